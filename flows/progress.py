@@ -1,0 +1,41 @@
+"""Progress bars. Stages report here, and nothing shows unless the command line is watching."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+_lock = threading.Lock()
+_displays: list[Progress] = []
+
+
+@contextmanager
+def shown() -> Iterator[None]:
+    """Show the bars on standard error."""
+    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as display:
+        _displays.append(display)
+        try:
+            yield
+        finally:
+            _displays.remove(display)
+
+
+def expect(label: str, steps: int) -> None:
+    """Add steps to a bar, making it if need be."""
+    with _lock:
+        for display in _displays if steps else ():
+            if bar := next((bar for bar in display.tasks if bar.description == label), None):
+                display.update(bar.id, total=(bar.total or 0) + steps)
+            else:
+                display.add_task(label, total=steps)
+
+
+def advance(label: str) -> None:
+    """Count one step."""
+    for display in _displays:
+        for bar in display.tasks:
+            if bar.description == label:
+                display.advance(bar.id)

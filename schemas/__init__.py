@@ -1,0 +1,1 @@
+"""The site file, frame schemas and units."""

@@ -1,0 +1,85 @@
+"""The schema of every frame. The published ones are described in docs/tables.md."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import dataframely as dy
+import polars as pl
+
+
+def _instant(*, nullable: bool = False, primary_key: bool = False) -> dy.Datetime:
+    return dy.Datetime(time_zone="UTC", time_unit="us", nullable=nullable, primary_key=primary_key)
+
+
+class Blocks(dy.Schema):
+    """One sensor's screened readings in one block of time, in kg/s or gauge Pa."""
+
+    time = _instant(primary_key=True)
+    sensor = dy.String(primary_key=True)
+    count = dy.Int32(min=1)
+    mean = dy.Float64()
+    spread = dy.Float64(min=0)
+    first = dy.Float64()
+    last = dy.Float64()
+    moves = dy.Int32(min=0)  # readings that differ from the one before; none if frozen
+    spikes = dy.Int32(min=0)
+
+
+class Leaks(dy.Schema):
+    """One leak, however many days it lasts."""
+
+    site = dy.String(primary_key=True)
+    leak_id = dy.String(primary_key=True)
+    onset = _instant()
+    detected_at = _instant()
+    ended_at = _instant(nullable=True)
+    pipe = dy.String(nullable=True)
+    position_m = dy.Float64(nullable=True, min=0)
+    position_low_m = dy.Float64(nullable=True, min=0)
+    position_high_m = dy.Float64(nullable=True, min=0)
+    rate_kg_s = dy.Float64()
+    lost_kg = dy.Float64(nullable=True)
+    method = dy.String()
+    note = dy.String(nullable=True)
+
+
+class Estimates(dy.Schema):
+    """One method's latest word on one leak."""
+
+    site = dy.String(primary_key=True)
+    leak_id = dy.String(primary_key=True)
+    method = dy.String(primary_key=True)
+    pipe = dy.String(nullable=True)
+    position_m = dy.Float64(nullable=True, min=0)
+    rate_kg_s = dy.Float64(nullable=True)
+    note = dy.String(nullable=True)
+
+
+class SensorFaults(dy.Schema):
+    """One spell of bad readings."""
+
+    site = dy.String()
+    start = _instant()
+    end = _instant(nullable=True)
+    kind = dy.String()
+    suspects = dy.List(dy.String(), min_length=1)
+    note = dy.String(nullable=True)
+
+
+class Days(dy.Schema):
+    """One site-day."""
+
+    site = dy.String(primary_key=True)
+    day = dy.Date(primary_key=True)
+    status = dy.String()
+    recorded_share = dy.Float64(min=0, max=1)
+    assessed_share = dy.Float64(min=0, max=1)
+    smallest_detectable_kg_s = dy.Float64(nullable=True, min=0)
+    note = dy.String(nullable=True)
+
+
+def frame_of(schema: type[dy.Schema], rows: Iterable[Mapping[str, Any]]) -> pl.DataFrame:
+    """Return the rows as a validated frame."""
+    frame = pl.DataFrame(list(rows), schema=schema.create_empty().schema)
+    schema.validate(frame)
+    return frame

@@ -1,0 +1,212 @@
+"""The site file: one pipeline, its sensors and its archive. See docs/site-file.md."""
+
+from datetime import UTC, datetime
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from leakflow.schemas.base import Name, NotNegative, Number, Positive, Section
+from leakflow.schemas.errors import suggest
+from leakflow.schemas.units import Conversion, check_unit, conversion_to_si
+
+
+class Archive(Section):
+    """Where the readings are."""
+
+    path: Name
+    time: Name
+
+
+class Period(Section):
+    """Leak-free time. A site gives its times in UTC, whatever the file wrote."""
+
+    start: datetime
+    end: datetime
+
+
+class Liquid(Section):
+    """A liquid of constant density."""
+
+    kind: Literal["liquid"]
+    density_kg_m3: Positive
+    kinematic_viscosity_m2_s: Positive
+
+
+class Node(Section):
+    """A junction or an end."""
+
+    elevation_m: Number
+    head_m: Number | None = None
+    dead_end: bool = False
+    lon: Annotated[Number, Field(ge=-180, le=180)] | None = None
+    lat: Annotated[Number, Field(ge=-90, le=90)] | None = None
+
+
+class Pipe(Section):
+    """A pipe as drawn. Positions count from `from`; the flow may run either way."""
+
+    from_node: Name = Field(alias="from")
+    to_node: Name = Field(alias="to")
+    length_m: Positive
+    diameter_m: Positive
+    roughness_m: NotNegative = 1e-4
+    wave_speed_m_s: Positive = 1000.0
+    friction_uncertainty: Positive = 0.025
+
+    @model_validator(mode="after")
+    def _is_plausible(self) -> Self:
+        if self.from_node == self.to_node:
+            raise ValueError("'from' and 'to' are the same node; a pipe joins two")
+        if self.diameter_m > 15:
+            raise ValueError(f"diameter_m = {self.diameter_m:g} is too wide; give it in metres")
+        if self.roughness_m > 0.1 * self.diameter_m:
+            raise ValueError("roughness_m is over a tenth of the diameter; give it in metres")
+        return self
+
+
+class Sensor(Section):
+    """A flow meter or a pressure transmitter."""
+
+    measures: Literal["inflow", "outflow", "pressure"]
+    node: Name
+    unit: str
+    accuracy: Annotated[Positive, Field(le=0.5)] | None = None
+
+    @field_validator("unit")
+    @classmethod
+    def _suits_the_sensor(cls, unit: str, info: ValidationInfo) -> str:
+        if "measures" in info.data:
+            check_unit(unit, is_pressure=info.data["measures"] == "pressure")
+        return unit
+
+    @property
+    def is_meter(self) -> bool:
+        """Whether it measures a flow."""
+        return self.measures != "pressure"
+
+
+class Detection(Section):
+    """How readily the site alarms."""
+
+    years_between_false_alarms: Annotated[Number, Field(ge=0.01)] = 10.0
+    assessed_leak_share: Annotated[Positive, Field(le=1)] = 0.10
+    block_s: Positive | None = None
+
+    @field_validator("block_s")
+    @classmethod
+    def _tiles_the_day(cls, block_s: float | None) -> float | None:
+        if block_s is not None and (block_s < 0.05 or 900_000_000 % round(block_s * 1e6)):
+            raise ValueError("must divide 900 s and be at least 0.05; try 10, 60 or 300")
+        return block_s
+
+
+class Site(Section):
+    """A validated site file."""
+
+    name: Annotated[Name, Field(max_length=80)]
+    timezone: str
+    archive: Archive | None = None
+    baseline: tuple[Period, ...] = ()
+    fluid: Liquid
+    nodes: dict[str, Node]
+    pipes: Annotated[dict[str, Pipe], Field(min_length=1)]
+    sensors: Annotated[dict[str, Sensor], Field(min_length=1)]
+    detection: Detection = Detection()
+
+    @property
+    def zone(self) -> ZoneInfo:
+        """The zone of the site's days."""
+        return ZoneInfo(self.timezone)
+
+    def conversion(self, sensor: str) -> Conversion:
+        """Return the conversion of a sensor's readings to kg/s or gauge Pa."""
+        return conversion_to_si(self.sensors[sensor].unit, self.fluid.density_kg_m3)
+
+    @field_validator("timezone")
+    @classmethod
+    def _is_a_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            cure = suggest(name, sorted(available_timezones()))
+            raise ValueError(f"'{name}' is not an IANA time zone; {cure}") from None
+        return name
+
+    @field_validator("baseline", mode="before")
+    @classmethod
+    def _one_or_many(cls, baseline: Any) -> Any:
+        return [baseline] if isinstance(baseline, dict) else baseline
+
+    @field_validator("baseline")
+    @classmethod
+    def _in_utc_order(cls, periods: tuple[Period, ...], info: ValidationInfo) -> tuple[Period, ...]:
+        zone = ZoneInfo(info.data.get("timezone", "UTC"))
+        ordered = sorted(
+            (Period(start=in_utc(p.start, zone), end=in_utc(p.end, zone)) for p in periods),
+            key=lambda period: period.start,
+        )
+        if any(period.end <= period.start for period in ordered):
+            raise ValueError("'end' must come after 'start'")
+        if any(later.start < earlier.end for earlier, later in pairwise(ordered)):
+            raise ValueError("two baselines overlap; end one before the next starts")
+        return tuple(ordered)
+
+    @model_validator(mode="after")
+    def _is_one_network(self) -> Self:
+        references = [(f"sensors.{name}.node", s.node) for name, s in self.sensors.items()]
+        for name, pipe in self.pipes.items():
+            references += [
+                (f"pipes.{name}.from", pipe.from_node),
+                (f"pipes.{name}.to", pipe.to_node),
+            ]
+        for key, node in references:
+            if node not in self.nodes:
+                raise ValueError(f"{key}: '{node}' is not in [nodes]; {suggest(node, self.nodes)}")
+        first = next(iter(self.pipes.values())).from_node
+        reached = self._reachable_from(first)
+        stray = [f"pipes.{name}" for name, p in self.pipes.items() if p.from_node not in reached]
+        stray += [f"nodes.{name}" for name in self.nodes if name not in reached]
+        if stray:
+            raise ValueError(
+                f"{stray[0]}: not connected to node '{first}'; "
+                "add the pipe that joins them, or give it a site file of its own"
+            )
+        return self
+
+    def neighbours(self) -> dict[str, list[str]]:
+        """Return, for each node, the far end of every pipe that meets it."""
+        found: dict[str, list[str]] = {name: [] for name in self.nodes}
+        for pipe in self.pipes.values():
+            found[pipe.from_node].append(pipe.to_node)
+            found[pipe.to_node].append(pipe.from_node)
+        return found
+
+    def _reachable_from(self, node: str) -> set[str]:
+        neighbours, reached, frontier = self.neighbours(), {node}, [node]
+        while frontier:
+            fresh = set(neighbours[frontier.pop()]) - reached
+            reached |= fresh
+            frontier.extend(fresh)
+        return reached
+
+    def metering_gaps(self) -> list[str]:
+        """Return why the site's mass balance cannot be closed; empty if it can."""
+        metered = {sensor.node for sensor in self.sensors.values() if sensor.is_meter}
+        gaps = [
+            f"nodes.{name}: fluid can enter or leave here unmetered, which would look like a "
+            "leak; add its flow meter to [sensors], or set dead_end = true if it is sealed"
+            for name, others in self.neighbours().items()
+            if name not in metered
+            and not self.nodes[name].dead_end
+            and (len(others) == 1 or self.nodes[name].head_m is not None)
+        ]
+        if not gaps and len(metered) < 2:
+            gaps.append("sensors: a mass balance needs flow meters at two nodes or more; add them")
+        return gaps
+
+
+def in_utc(moment: datetime, zone: ZoneInfo) -> datetime:
+    """Return `moment` in UTC, reading it in `zone` if it carries no offset."""
+    return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).astimezone(UTC)

@@ -1,0 +1,1 @@
+"""All input and output: archives, site files and the result store."""

@@ -1,0 +1,1 @@
+"""Pure functions, a subpackage a stage."""

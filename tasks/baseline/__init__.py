@@ -1,0 +1,1 @@
+"""What a site looks like without a leak."""

@@ -1,0 +1,120 @@
+"""Learn white noise and drift from the baseline, by marginal likelihood on a grid.
+
+A day shows only a few swings of the drift, so its size is uncertain. Positions use the most likely
+size; alarms use a larger one, since too small a drift buys sensitivity with false alarms.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.balance import balance_channel, meter_errors
+from leakflow.tasks.model.channel import essential_columns
+from leakflow.tasks.model.fitting import Fit
+from leakflow.tasks.model.noise import Noise, Profile
+from leakflow.tasks.model.plant import Plant
+from leakflow.tasks.model.problem import build_problem
+from leakflow.tasks.model.record import Record
+from leakflow.tasks.model.whitening import Memory
+
+_METER_DRIFT = 2e-4  # of the reading: the prior's centre, and the least that is believed
+_HEAD_DRIFT = 1e-4
+_DRIFT_TIME_S = 4 * 3600.0
+_DRIFT_FACTORS = np.geomspace(0.25, 256, 21)
+_PRIOR_LN_SD = 1.0
+_CAUTIOUS_QUANTILE = 0.85
+
+
+def assumed_noise(plant: Plant, profile: Profile) -> Noise:
+    """Return the noise to expect before looking at any residual."""
+    drift_sd = _HEAD_DRIFT * profile.level
+    drift_sd[plant.meters] = _METER_DRIFT * profile.level[plant.meters]
+    return Noise(profile.spread, drift_sd, _DRIFT_TIME_S)
+
+
+def _scaled(noise: Noise, sensors: slice, white: float, drift: float) -> Noise:
+    white_sd, drift_sd = noise.white_sd.copy(), noise.drift_sd.copy()
+    white_sd[sensors] *= white
+    drift_sd[sensors] *= drift
+    return replace(noise, white_sd=white_sd, drift_sd=drift_sd)
+
+
+def _weights(deviance: Floats) -> Floats:
+    weights: Floats = np.exp(-0.5 * (deviance - deviance.min()))
+    return weights / weights.sum()
+
+
+def _drift_factor(deviance: Floats, share: float = 0.5) -> float:
+    weights = _weights(deviance + (np.log(_DRIFT_FACTORS) / _PRIOR_LN_SD) ** 2)
+    quantile = np.interp(share, np.cumsum(weights) - weights / 2, np.log(_DRIFT_FACTORS))
+    return max(1.0, float(np.exp(quantile)))
+
+
+def _difference_sd(series: Floats) -> float:
+    """Return the white part's standard deviation, whatever the steps and outliers."""
+    steps = np.abs(np.diff(series, axis=0))
+    return float(np.sqrt(np.mean(np.minimum(steps, 5 * np.median(steps)) ** 2) / 2))
+
+
+def learn_meter_noise(record: Record, plant: Plant, profile: Profile) -> Noise:
+    """Return the noise with the meters' part, and the drift's memory, learnt from the balance."""
+    noise, meters = assumed_noise(plant, profile), plant.meters
+    errors = meter_errors(record, plant, profile, noise)
+    for _ in range(2):  # the second pass has the right idea of an outlier
+        channel = balance_channel(record, plant, profile, noise)
+        constants = essential_columns(errors, channel.variance)
+        residual, _, _ = channel.with_states(constants).innovations(np.empty((len(record), 0)))
+        noise = _scaled(noise, meters, max(_difference_sd(residual), 0.05), 1.0)
+
+    block_s = float(record.duration_s.min())
+    span_s = max(float(record.duration_s.sum()), 16 * block_s)
+    times_s = np.geomspace(2 * block_s, span_s / 2, 7)
+    whites = np.array([0.6, 0.8, 0.92, 1.0, 1.1])
+    deviance = np.empty((len(whites), len(times_s), len(_DRIFT_FACTORS)))
+    for i, white in enumerate(whites):
+        channel = balance_channel(record, plant, profile, _scaled(noise, meters, white, 1.0))
+        channel = channel.with_states(constants)
+        for j, k in np.ndindex(deviance.shape[1:]):
+            loading, memory = channel.loading.copy(), (Memory(times_s[j]), *channel.memory[1:])
+            loading[:, 0] *= _DRIFT_FACTORS[k]
+            deviance[i, j, k] = replace(channel, loading=loading, memory=memory).deviance()
+    expected_s = min(_DRIFT_TIME_S, span_s / 6)
+    deviance += (np.log(times_s / expected_s)[:, None] / _PRIOR_LN_SD) ** 2
+    weights = _weights(deviance + (np.log(_DRIFT_FACTORS) / _PRIOR_LN_SD) ** 2)
+    ln_time = weights.sum(axis=(0, 2)) @ np.log(times_s)
+    nearest = deviance[:, np.argmin(np.abs(np.log(times_s) - ln_time))]
+    white = float(weights.sum(axis=(1, 2)) @ whites)
+    by_drift = nearest[np.argmin(np.abs(whites - white))]
+    drift = _drift_factor(by_drift)
+    return replace(
+        _scaled(noise, meters, white, drift),
+        drift_time_s=float(np.exp(ln_time)),
+        caution=_drift_factor(by_drift, _CAUTIOUS_QUANTILE) / drift,
+    )
+
+
+def learn_head_noise(fit: Fit) -> Noise:
+    """Return the noise with the heads' part learnt from what a leak-free fit leaves over."""
+    problem, model = fit.problem, fit.model
+    plant, calibration = problem.plant, problem.calibration
+    at_prior = model.residual - model.by_parameter @ fit.prior_offset
+    columns = np.concatenate([at_prior[:, :, None], model.by_parameter], axis=2)
+
+    def deviance(white: float, drift: float) -> float:
+        noise = _scaled(calibration.noise, plant.heads, white, drift)
+        trial = build_problem(plant, replace(calibration, noise=noise), problem.record)
+        whitened, log_determinant = trial.whiten(model.by_reading, columns)
+        gram = whitened.T @ whitened
+        information = gram[1:, 1:] + np.eye(len(gram) - 1)
+        explained = gram[0, 1:] @ np.linalg.solve(information, gram[0, 1:])
+        return float(gram[0, 0] - explained + log_determinant + np.linalg.slogdet(information)[1])
+
+    whites, drift = np.geomspace(0.25, 16, 13), 1.0
+    for _ in range(2):
+        prior = (np.log(whites) / (0.5 * _PRIOR_LN_SD)) ** 2
+        weights = _weights(np.array([deviance(w, drift) for w in whites]) + prior)
+        white = float(np.exp(weights @ np.log(whites)))
+        drift = _drift_factor(np.array([deviance(white, d) for d in _DRIFT_FACTORS]))
+        whites = white * np.geomspace(0.5, 1.5, 7)
+    return _scaled(calibration.noise, plant.heads, white, drift)

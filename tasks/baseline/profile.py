@@ -1,0 +1,72 @@
+"""What each sensor usually reads."""
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.noise import Profile
+from leakflow.tasks.model.plant import Plant
+from leakflow.tasks.model.record import Record
+
+_SLOWEST_M_S = 0.05
+_SMALLEST_METER_SHARE = 0.02
+_LOWEST_HEAD_M = 0.5
+_USUAL_FLOW_NOISE = 0.003  # assumed where blocks hold too few readings to show it
+_USUAL_PRESSURE_NOISE = 0.001
+_LEAST_NOISE = 2e-5
+
+
+def describe_sensors(record: Record, plant: Plant) -> Profile:
+    """Summarise a leak-free record in which every flow meter has readings."""
+    meters, heads, network = plant.meters, plant.heads, plant.network
+
+    def quantile(values: Floats, share: float, absent: float = 0.0) -> Floats:
+        known = [column[np.isfinite(column)] for column in values.T]
+        return np.array([np.quantile(k, share) if len(k) else absent for k in known])
+
+    def where_known(values: Floats) -> Floats:
+        return np.where(np.isnan(record.value), np.nan, values)
+
+    # An upper quantile, so that a line that pumps part of the day is scaled by its pumping.
+    level = quantile(np.abs(record.value), 0.8)
+    slowest_kg_s = _SLOWEST_M_S * plant.density_kg_m3 * network.area_m2.min()
+    throughput_kg_s = max(0.5 * float(level[meters].sum()), slowest_kg_s)
+    level[meters] = np.maximum(level[meters], _SMALLEST_METER_SHARE * throughput_kg_s)
+    highest_pa = level[heads].max(initial=_LOWEST_HEAD_M * plant.pa_per_m)
+    level[heads] = np.maximum(level[heads], 0.05 * highest_pa)
+
+    count = quantile(where_known(record.count), 0.5)
+    usual = np.full(len(level), _USUAL_PRESSURE_NOISE)
+    usual[meters], usual[plant.gauges.stop :] = _USUAL_FLOW_NOISE, 0.0
+    flow_kg_s = np.nansum(np.abs(record.value[:, meters]), axis=1)
+    running = flow_kg_s >= 0.5 * np.quantile(flow_kg_s, 0.8)
+    spread = np.where(count >= 3, quantile(where_known(record.spread)[running], 0.5), usual * level)
+    moving = where_known(record.moves / np.maximum(record.count, 1))[running]
+
+    branches = len(plant.meter_sign) - 1
+    flow_m3_s = np.full((1, network.pipe_count), throughput_kg_s / plant.density_kg_m3 / branches)
+    head_loss_pa = plant.pa_per_m * float(network.head_losses(flow_m3_s)[0].sum()) / branches**0.5
+    heads_m = plant.heads_m(record.value[running])
+    if plant.can_locate and (complete := np.isfinite(heads_m).all(axis=1)).any():
+        head_loss_pa = plant.pa_per_m * float(np.median(np.ptp(heads_m[complete], axis=1)))
+    head_loss_pa = max(head_loss_pa, 0.01 * highest_pa)
+    inertia = float((network.length_m / network.area_m2).sum()) / branches**1.5
+    travel_s = float((network.length_m / network.wave_speed_m_s).sum()) / branches**0.5
+    return Profile(
+        level=level,
+        centre=quantile(record.value[running], 0.5, absent=highest_pa),
+        low=quantile(record.value, 0.0, absent=-np.inf),
+        high=quantile(record.value, 1.0, absent=np.inf),
+        spread=np.maximum(spread, _LEAST_NOISE * level),
+        count=count,
+        move_share=np.where(count >= 3, quantile(moving, 0.5), _mean(moving)),
+        throughput_kg_s=throughput_kg_s,
+        head_loss_pa=head_loss_pa,
+        inertia_pa_s2_kg=inertia,
+        travel_s=travel_s,
+        settling_s=4 * travel_s + min(2 * inertia * throughput_kg_s / head_loss_pa, 40 * travel_s),
+    )
+
+
+def _mean(values: Floats) -> Floats:
+    mean: Floats = np.nansum(values, axis=0) / np.maximum(np.isfinite(values).sum(axis=0), 1)
+    return mean

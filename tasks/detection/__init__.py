@@ -1,0 +1,1 @@
+"""Changes in the balances, and their causes."""

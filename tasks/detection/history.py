@@ -1,0 +1,59 @@
+"""Keep the past small, so that a night costs the same after a year as after a week."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.problem import Calibration
+from leakflow.tasks.model.record import Record
+
+RECENT_BLOCKS = 576
+_MERGED_BLOCKS = 6
+_MOST_BASELINE = 192
+_MOST_LATER = 384
+_KEPT_AROUND_ONSET = 12
+_GOLDEN = 0.6180339887498949
+
+
+def age(
+    old: Record, leaving: Record, calibration: Calibration, onsets_s: Sequence[float]
+) -> Record:
+    """Return the old blocks with those that leave the recent window, merged and thinned."""
+    slot_s = _MERGED_BLOCKS * calibration.block_s
+    edges_s = np.array([calibration.end_s, *onsets_s])
+    if len(leaving):
+        # A block in which something changed stays by itself.
+        side = sum(
+            (times[:, None] > edges_s).sum(axis=1) for times in (leaving.start_s, leaving.end_s)
+        )
+        old += _merge(leaving, np.floor(leaving.middle_s / slot_s) + side)
+    # An even, repeatable order of discard that no daily cycle lines up with.
+    priority = (np.floor(old.middle_s / slot_s) * _GOLDEN) % 1
+    for edge_s in edges_s[1:]:
+        priority[np.argsort(np.abs(old.middle_s - edge_s))[: 2 * _KEPT_AROUND_ONSET]] = -1
+    in_baseline, keep = old.middle_s < calibration.end_s, np.ones(len(old), bool)
+    for part, most in ((in_baseline, _MOST_BASELINE), (~in_baseline, _MOST_LATER)):
+        rows = np.flatnonzero(part)
+        keep[rows[np.argsort(priority[rows], kind="stable")[most:]]] = False
+    return old[keep]
+
+
+def _merge(record: Record, group: Floats) -> Record:
+    first = np.flatnonzero(np.diff(group, prepend=-np.inf))
+    sizes = np.diff(first, append=len(record))
+
+    def total(values: Floats) -> Floats:
+        return np.add.reduceat(values, first, axis=0)
+
+    value = total(record.value) / sizes[:, None]
+    scatter = (record.value - np.repeat(value, sizes, axis=0)) ** 2 + record.spread**2
+    return Record(
+        start_s=record.start_s[first],
+        end_s=record.end_s[first + sizes - 1],
+        value=value,
+        spread=np.nan_to_num(np.sqrt(total(scatter) / sizes[:, None])),
+        count=sizes[:, None] ** 2 / total(1 / np.maximum(record.count, 1)),
+        moves=total(record.moves),
+        packing_kg_s=total(record.packing_kg_s) / sizes,
+    )

@@ -1,0 +1,113 @@
+"""The sequential test: a generalised likelihood ratio for a step, at every block.
+
+For each possible onset, the whitened residual is correlated with the whitened step. The ratio is
+a standard normal variable while nothing changes, whatever the drift and the calibration's errors.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import stdtrit
+
+from leakflow.tasks.detection.changes import Watch, explained, measure, retime
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.channel import Channel
+from leakflow.tasks.model.events import Change
+
+_YEAR_S = 365.25 * 86_400
+_LOOKS_PER_BLOCK = 4  # each block ends tests of several lengths, which are far from independent
+_FEWEST_BLOCKS = 3
+_OLDER_ONSETS = 40
+_MOST_ALARMS = 24
+_MOST_CHANGES = 16
+_WITHDRAWN_BELOW_SD = 3.0
+
+
+def alarm_threshold(
+    years_between_false_alarms: float, block_s: float, baseline_blocks: float
+) -> float:
+    """Return the ratio that noise alone passes at most that often.
+
+    It is Student's, because the noise was itself measured on a finite baseline.
+    """
+    chance = block_s / (_LOOKS_PER_BLOCK * years_between_false_alarms * _YEAR_S)
+    return float(-stdtrit(baseline_blocks / 2, chance))
+
+
+def step_ratios(channel: Channel, since_s: float, watch: Watch) -> tuple[Floats, Floats, Floats]:
+    """Return, for each block after `since_s`, the strongest ratio, its onset and its size."""
+    rows = np.arange(len(channel))
+    first = int(np.searchsorted(channel.end_s, since_s, side="right"))
+    older = first - np.geomspace(1, max(first, 1), _OLDER_ONSETS).astype(int)
+    earliest = int(np.searchsorted(channel.end_s, watch.earliest_s, side="right"))
+    onsets = np.unique(np.maximum(np.concatenate([older, rows[first :: watch.stride]]), earliest))
+    onsets = np.minimum(onsets, len(channel) - 1)
+    residual, steps, _ = channel.innovations((rows[:, None] >= onsets) * channel.drive[:, None])
+    score = np.cumsum(steps * residual[:, None], axis=0)[first:]
+    information = np.maximum(np.cumsum(steps**2, axis=0)[first:], 1e-300)
+    is_judged = rows[first:, None] >= np.maximum(onsets, earliest) + _FEWEST_BLOCKS - 1
+    ratio = np.where(is_judged, score / np.sqrt(information), 0.0)
+    best = np.arange(len(ratio)), np.abs(ratio).argmax(axis=1)
+    return ratio[best], channel.start_s[onsets[best[1]]], score[best] / information[best]
+
+
+def first_alarm(
+    channel: Channel, known: Sequence[Change], since_s: float, watch: Watch
+) -> Change | None:
+    """Return the first unknown change that passes the threshold after `since_s`."""
+    if not len(channel) or channel.end_s[-1] <= max(since_s, watch.earliest_s):
+        return None
+    ratio, onset_s, size = step_ratios(explained(channel, known, watch), since_s, watch)
+    if not (passed := np.flatnonzero(np.abs(ratio) > watch.threshold)).size:
+        return None
+    at = passed[0]
+    return Change(
+        detected_s=float(channel.end_s[at - len(ratio)]),
+        onset_s=float(onset_s[at]),
+        size=float(size[at]),
+        size_sd=float(size[at] / ratio[at]),
+    )
+
+
+def track_changes(
+    channel: Channel, known: Sequence[Change], since_s: float, fixed_before_s: float, watch: Watch
+) -> tuple[list[Change], float]:
+    """Return the changes, old and new, and the time up to which they explain the channel.
+
+    Steps detected before `fixed_before_s` keep their times. Changes that later data no longer
+    support are withdrawn.
+    """
+
+    def retimed(part: Channel, changes: Sequence[Change]) -> list[Change]:
+        changes = list(changes)
+        for index, change in enumerate(changes):
+            if change.growth_s > 0 or change.detected_s > fixed_before_s:
+                changes[index] = retime(part, change, changes[:index] + changes[index + 1 :], watch)
+        return measure(part, changes, watch)[0]
+
+    changes, explained_s = list(known), np.inf
+    for count in range(_MOST_ALARMS + 1):
+        if (alarm := first_alarm(channel, changes, since_s, watch)) is None:
+            break
+        if count == _MOST_ALARMS or len(changes) >= _MOST_CHANGES:
+            explained_s = alarm.onset_s
+            break
+        # Look a little further, but not so far as to take in the next change too.
+        onset, seen = np.searchsorted(channel.end_s, [alarm.onset_s, alarm.detected_s])
+        part = channel.first(seen + 1 + int(np.clip(seen - onset, _FEWEST_BLOCKS, 48)))
+        reshaped = retimed(part, changes)
+        if changes and first_alarm(part, reshaped, since_s, watch) is None:
+            changes, since_s = reshaped, float(part.end_s[-1])
+        else:
+            added = retime(part, alarm, changes, watch)
+            changes, since_s = retimed(part, [*changes, added]), alarm.detected_s
+    changes = retimed(channel, changes)
+    while doubtful := [
+        change
+        for change in changes
+        if change.detected_s > fixed_before_s
+        and abs(change.size) < _WITHDRAWN_BELOW_SD * change.size_sd
+    ]:
+        changes.remove(min(doubtful, key=lambda change: abs(change.size) / change.size_sd))
+        changes = retimed(channel, changes)
+    return changes, explained_s

@@ -1,0 +1,132 @@
+"""A pipe network as arrays, and the same network cut open at its leaks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
+
+from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradients
+from leakflow.tasks.hydraulics.numerics import Floats, Ints, for_kernel
+
+# A piece of no length would make the network's matrix singular.
+_SHORTEST_PIECE = 1e-6
+
+
+class Place(NamedTuple):
+    """A point on a pipe, as the share of its length from its start."""
+
+    pipe: int
+    fraction: float
+
+
+@dataclass(frozen=True)
+class Network:
+    """Nodes and pipes by index. Flow is positive from `start` to `end`."""
+
+    elevation_m: Floats
+    start: Ints
+    end: Ints
+    length_m: Floats
+    diameter_m: Floats
+    roughness_m: Floats
+    wave_speed_m_s: Floats
+    friction_scale: Floats
+    viscosity_m2_s: float
+
+    @property
+    def node_count(self) -> int:
+        """The number of nodes."""
+        return len(self.elevation_m)
+
+    @property
+    def pipe_count(self) -> int:
+        """The number of pipes."""
+        return len(self.start)
+
+    @property
+    def area_m2(self) -> Floats:
+        """Each pipe's cross-section."""
+        return 0.25 * np.pi * self.diameter_m**2
+
+    @property
+    def storage_m2(self) -> Floats:
+        """The volume that each pipe takes up per metre of head."""
+        return GRAVITY_M_S2 * self.area_m2 * self.length_m / self.wave_speed_m_s**2
+
+    @property
+    def inertance_s2_m2(self) -> Floats:
+        """The head that each pipe needs per unit rate of change of its flow."""
+        return self.length_m / (GRAVITY_M_S2 * self.area_m2)
+
+    def incidence(self) -> Floats:
+        """Return [pipe, node]: +1 where a pipe ends and -1 where it starts."""
+        nodes = np.arange(self.node_count)
+        return (self.end[:, None] == nodes).astype(float) - (self.start[:, None] == nodes)
+
+    def head_losses(self, flow_m3_s: Floats) -> Floats:
+        """Return [loss, its derivative by flow, by ln roughness] for flows [case, pipe]."""
+        gradients = head_gradients(
+            for_kernel(flow_m3_s), self.diameter_m, self.roughness_m, self.viscosity_m2_s
+        )
+        return gradients * (self.length_m * self.friction_scale)
+
+
+@dataclass(frozen=True)
+class CutNetwork:
+    """A network with a node at each leak. Original nodes and pipes keep their indices."""
+
+    network: Network
+    parent: Ints  # the original pipe of each piece
+    leak_node: Ints
+    piece_before: Ints  # for each leak, the piece that ends at it
+    piece_after: Ints
+    begins: Floats  # by piece: the fractions of its pipe that it spans
+    ends: Floats
+
+    def on_whole(self, place: Place) -> Place:
+        """Return a place on a piece as a place on the original pipe."""
+        begin, end = self.begins[place.pipe], self.ends[place.pipe]
+        return Place(int(self.parent[place.pipe]), float(begin + place.fraction * (end - begin)))
+
+
+def cut_at(network: Network, places: Sequence[Place]) -> CutNetwork:
+    """Return the network with a new node at each place; pipes run straight between nodes."""
+    count = len(places)
+    parent = np.array([*range(network.pipe_count), *(place.pipe for place in places)], np.int64)
+    start, end = network.start[parent], network.end[parent]
+    begins, ends = np.zeros(len(parent)), np.ones(len(parent))
+    elevation_m = np.concatenate([network.elevation_m, np.zeros(count)])
+    leak_node = network.node_count + np.arange(count)
+    after, before = network.pipe_count + np.arange(count), np.zeros(count, np.int64)
+    last_piece = np.arange(network.pipe_count)
+    for leak in sorted(range(count), key=lambda index: places[index]):
+        pipe, fraction = places[leak]
+        before[leak], last_piece[pipe] = last_piece[pipe], after[leak]
+        end[before[leak]] = start[after[leak]] = leak_node[leak]
+        ends[before[leak]] = begins[after[leak]] = fraction
+        low, high = network.elevation_m[[network.start[pipe], network.end[pipe]]]
+        elevation_m[leak_node[leak]] = low + fraction * (high - low)
+    pieces = replace(
+        network,
+        elevation_m=elevation_m,
+        start=start,
+        end=end,
+        length_m=network.length_m[parent] * np.maximum(ends - begins, _SHORTEST_PIECE),
+        diameter_m=network.diameter_m[parent],
+        roughness_m=network.roughness_m[parent],
+        wave_speed_m_s=network.wave_speed_m_s[parent],
+        friction_scale=network.friction_scale[parent],
+    )
+    return CutNetwork(pieces, parent, leak_node, before, after, begins, ends)
+
+
+def distances_m(network: Network, place: Place) -> Floats:
+    """Return the shortest distance along the pipes from a place to each node, and to itself."""
+    cut = cut_at(network, [place]).network
+    lengths_m = np.full((cut.node_count, cut.node_count), np.inf)
+    np.minimum.at(lengths_m, (cut.start, cut.end), cut.length_m)
+    graph = csgraph_from_dense(lengths_m, null_value=np.inf)
+    distance_m: Floats = dijkstra(graph, directed=False, indices=network.node_count)
+    return distance_m

@@ -1,0 +1,29 @@
+"""Array types, and the one way that kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+_Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
+
+
+def compiled(kernel: _Kernel) -> _Kernel:
+    """Compile with Numba, keeping the machine code on disk where some folder is writable."""
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(_Kernel, numba.njit(cache=True, **options)(kernel))
+    except RuntimeError:
+        return cast(_Kernel, numba.njit(**options)(kernel))
+
+
+def for_kernel(values: Any) -> Floats:
+    """Return a writable, contiguous float array: any other layout is compiled afresh."""
+    array: Floats = np.require(values, dtype=np.float64, requirements=["C", "W"])
+    return array

@@ -1,0 +1,192 @@
+"""The steady state of any network, by Todini and Pilati's gradient method.
+
+Nodes are renumbered into a narrow band, so a line or a comb costs time in proportion to its pipes.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from leakflow.tasks.hydraulics.friction import head_gradient
+from leakflow.tasks.hydraulics.network import Network
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled, for_kernel
+
+_MAX_ITERATIONS = 100
+_FLOW_TOLERANCE = 1e-7  # Newton's next step would be of the order of its square
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """Solutions of many cases; the first axis is the case."""
+
+    head_m: Floats
+    flow_m3_s: Floats
+    leak_m3_s: Floats  # by node
+    response_s_m2: Floats  # [case, probe, node]: a probe's head per unit inflow at a node
+    converged: Bools
+
+
+def solve_steady(
+    network: Network,
+    fixed_node: Ints,
+    fixed_head_m: Floats,
+    demand_m3_s: Floats | None = None,
+    orifice_m2_5_s: Floats | None = None,
+    probe_node: Ints | None = None,
+) -> SteadyState:
+    """Solve each case, given its heads [case, fixed node] and draws [case, node].
+
+    An orifice of coefficient c passes c sqrt(pressure head), and nothing under suction.
+    """
+    shape = (len(fixed_head_m), network.node_count)
+    rank = _band_order(network)
+    by_rank = np.argsort(rank)
+
+    def ranked(values: Floats | None) -> Floats:
+        return np.zeros(shape) if values is None else for_kernel(values[:, by_rank])
+
+    head, flow, leak, response, converged = _solve_cases(
+        rank[network.start],
+        rank[network.end],
+        network.length_m * network.friction_scale,
+        network.diameter_m,
+        network.roughness_m,
+        network.viscosity_m2_s,
+        network.elevation_m[by_rank],
+        rank[fixed_node],
+        for_kernel(fixed_head_m),
+        ranked(demand_m3_s),
+        ranked(orifice_m2_5_s),
+        rank[:0] if probe_node is None else rank[probe_node],
+        int(np.abs(rank[network.start] - rank[network.end]).max()),
+    )
+    return SteadyState(head[:, rank], flow, leak[:, rank], response[:, :, rank], converged)
+
+
+def _band_order(network: Network) -> Ints:
+    size = network.node_count
+    links = coo_array((np.ones(network.pipe_count), (network.start, network.end)), (size, size))
+    return np.argsort(reverse_cuthill_mckee(links.tocsr())).astype(np.int64)
+
+
+@compiled
+def _factor(band: Floats) -> None:
+    """Overwrite a symmetric matrix, stored as band[i, k] = A[i + k, i], with its L D L'."""
+    size, width = band.shape
+    for i in range(size):
+        reach = min(width, size - i)
+        for k in range(1, reach):
+            multiplier = band[i, k] / band[i, 0]
+            if multiplier != 0.0:
+                for j in range(k, reach):
+                    band[i + k, j - k] -= multiplier * band[i, j]
+            band[i, k] = multiplier
+
+
+@compiled
+def _substitute(band: Floats, vector: Floats) -> None:
+    size, width = band.shape
+    for i in range(size):
+        for k in range(1, min(width, size - i)):
+            vector[i + k] -= band[i, k] * vector[i]
+    for i in range(size - 1, -1, -1):
+        vector[i] /= band[i, 0]
+        for k in range(1, min(width, size - i)):
+            vector[i] -= band[i, k] * vector[i + k]
+
+
+@compiled
+def _solve_cases(
+    start: Ints,
+    end: Ints,
+    friction_length: Floats,
+    diameter: Floats,
+    roughness: Floats,
+    viscosity: float,
+    elevation: Floats,
+    fixed: Ints,
+    fixed_head: Floats,
+    demand: Floats,
+    orifice: Floats,
+    probes: Ints,
+    bandwidth: int,
+) -> tuple[Floats, Floats, Floats, Floats, Bools]:
+    cases, nodes = demand.shape
+    pipes = len(start)
+    heads, flows, leaks = (
+        np.empty((cases, nodes)),
+        np.empty((cases, pipes)),
+        np.empty((cases, nodes)),
+    )
+    response = np.zeros((cases, len(probes), nodes))
+    converged = np.zeros(cases, np.bool_)
+    free = np.ones(nodes, np.bool_)
+    for node in fixed:
+        free[node] = False
+    head, flow, leak = np.empty(nodes), np.empty(pipes), np.empty(nodes)
+    band, step = np.empty((nodes, bandwidth + 1)), np.empty(nodes)
+    conductance, opening = np.empty(pipes), np.empty(nodes)
+    previous = np.empty(pipes)
+    for case in range(cases):
+        if case == 0 or not converged[case - 1]:  # otherwise start from the case before
+            for pipe in range(pipes):
+                flow[pipe] = 0.5 * diameter[pipe] ** 2
+            for node in range(nodes):
+                head[node], leak[node] = fixed_head[case, 0], 0.0
+        for index in range(len(fixed)):
+            head[fixed[index]] = fixed_head[case, index]
+        for _ in range(_MAX_ITERATIONS):
+            band.fill(0.0)
+            for node in range(nodes):
+                coefficient, pressure = orifice[case, node], head[node] - elevation[node]
+                if coefficient <= 0.0 or leak[node] <= 0.0:
+                    leak[node] = max(coefficient, 0.0) * math.sqrt(max(pressure, 0.0))
+                opening[node] = 0.0
+                if leak[node] > 0.0:  # linear in its flow, which is smooth where sqrt is not
+                    opening[node] = coefficient * coefficient / (2 * leak[node])
+                    leak[node] = 0.5 * leak[node] + opening[node] * pressure
+                band[node, 0] = opening[node]
+                step[node] = -demand[case, node] - leak[node]
+            for pipe in range(pipes):
+                a, b = start[pipe], end[pipe]
+                loss, slope, _ = head_gradient(
+                    flow[pipe], diameter[pipe], roughness[pipe], viscosity
+                )
+                conductance[pipe] = 1 / (slope * friction_length[pipe])
+                previous[pipe] = flow[pipe]
+                flow[pipe] += (head[a] - head[b] - loss * friction_length[pipe]) * conductance[pipe]
+                step[a] -= flow[pipe]
+                step[b] += flow[pipe]
+                band[a, 0] += conductance[pipe]
+                band[b, 0] += conductance[pipe]
+                if free[a] and free[b]:
+                    band[min(a, b), abs(a - b)] -= conductance[pipe]
+            for node in fixed:
+                step[node] = 0.0
+            _factor(band)
+            _substitute(band, step)
+            moved, total = 0.0, 1e-7
+            for pipe in range(pipes):
+                flow[pipe] += (step[start[pipe]] - step[end[pipe]]) * conductance[pipe]
+                moved += abs(flow[pipe] - previous[pipe])
+                total += abs(flow[pipe])
+            for node in range(nodes):
+                head[node] += step[node]
+                leak[node] += opening[node] * step[node]
+                pressure = max(head[node] - elevation[node], 0.0)
+                passed = max(orifice[case, node], 0.0) * math.sqrt(pressure)
+                moved += abs(leak[node] - passed)
+                leaks[case, node], heads[case, node] = passed, head[node]
+            if moved <= _FLOW_TOLERANCE * total:
+                converged[case] = True
+                break
+        for pipe in range(pipes):
+            flows[case, pipe] = flow[pipe]
+        for index in range(len(probes)):
+            if free[probes[index]]:
+                response[case, index, probes[index]] = 1.0
+                _substitute(band, response[case, index])
+    return heads, flows, leaks, response, converged

@@ -1,0 +1,1 @@
+"""Raw readings to screened blocks in SI units."""

@@ -1,0 +1,125 @@
+"""Condense raw readings to blocks. Days are independent here."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import polars as pl
+
+from leakflow.schemas.frames import Blocks
+from leakflow.schemas.site import Site
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled
+from leakflow.tasks.ingest.spikes import find_spikes
+
+# Each divides a quarter of an hour, so blocks never straddle any zone's midnight.
+_BLOCK_LENGTHS_S = (0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 15, 30, 60, 100, 150, 300, 450, 900)
+_BLOCKS_IN_BASELINE = 200
+_USUAL_BLOCK_S = 300
+_IMPOSSIBLE = 1e15  # loggers write values such as 3.4e38 for "no reading"
+
+
+def reading_interval_s(times_us: Ints) -> float:
+    """Return the usual time between sorted readings."""
+    stride = max(1, len(times_us) // 10_000)
+    steps_us = times_us[1::stride] - times_us[:-1:stride]
+    return float(np.median(steps_us)) / 1e6 if len(steps_us) else float(_BLOCK_LENGTHS_S[-1])
+
+
+def choose_block_s(interval_s: float, baseline_s: float) -> float:
+    """Return a block length that leaves the baseline enough blocks to learn its noise from."""
+    longest_s = min(baseline_s / _BLOCKS_IN_BASELINE, _USUAL_BLOCK_S)
+    preferred_s = max((s for s in _BLOCK_LENGTHS_S if s <= longest_s), default=0.0)
+    shortest_s = min((s for s in _BLOCK_LENGTHS_S if s >= 0.98 * interval_s), default=900)
+    return float(max(preferred_s, shortest_s))
+
+
+def condense(readings: Iterable[pl.DataFrame], site: Site, block_s: float) -> pl.DataFrame:
+    """Return `Blocks` for frames whose first column is sorted UTC time and the rest sensors."""
+    parts = [Blocks.create_empty()]
+    for frame in readings:
+        times_us = frame.to_series(0).to_physical().to_numpy(writable=True)
+        parts += [
+            _condense_sensor(times_us, column, site, block_s) for column in frame.get_columns()[1:]
+        ]
+    return pl.concat(parts).sort("sensor", "time")
+
+
+def _condense_sensor(times_us: Ints, column: pl.Series, site: Site, block_s: float) -> pl.DataFrame:
+    values = column.cast(pl.Float64).to_numpy(writable=True)
+    if not (present := np.abs(values) < _IMPOSSIBLE).all():
+        times_us, values = times_us[present], values[present]
+    interval_s = reading_interval_s(times_us)
+    spike = find_spikes(values, interval_s)
+    start_us, statistics = _summarise(
+        times_us, values, spike, round(block_s * 1e6), round(interval_s * 1e6)
+    )
+    count, mean, spread, first, last, moves, spikes = statistics.T
+    scale, offset = site.conversion(column.name)
+    blocks = pl.DataFrame(
+        {
+            "time": start_us,
+            "sensor": pl.repeat(column.name, len(start_us), eager=True),
+            "count": count,
+            "mean": mean * scale + offset,
+            "spread": spread * scale,
+            "first": first * scale + offset,
+            "last": last * scale + offset,
+            "moves": moves,
+            "spikes": spikes,
+        }
+    )
+    return blocks.filter(pl.col("count") > 0).cast(Blocks.create_empty().schema)
+
+
+@compiled
+def _edge_mean(values: Floats, spike: Bools, index: int, direction: int, wanted: int) -> float:
+    total, taken = 0.0, 0
+    while taken < wanted:
+        if not spike[index]:
+            total += values[index]
+            taken += 1
+        index += direction
+    return total / wanted
+
+
+@compiled
+def _summarise(
+    times_us: Ints, values: Floats, spike: Bools, block_us: int, interval_us: int
+) -> tuple[Ints, Floats]:
+    size = len(values)
+    most = min(size, (times_us[-1] - times_us[0]) // block_us + 2) if size else 0
+    start_us, statistics = np.empty(most, np.int64), np.zeros((most, 7))
+    block = i = 0
+    held = math.nan
+    while i < size:
+        start_us[block] = times_us[i] // block_us * block_us
+        stop_us, first, previous = start_us[block] + block_us, i, -1
+        count = filled = moves = 0
+        origin = total = squares = 0.0
+        while i < size and times_us[i] < stop_us:
+            if not spike[i]:
+                if previous < 0:
+                    origin = values[i]  # sums about it lose no digits
+                elif times_us[i] - times_us[previous] > 1.5 * interval_us:
+                    # Bridge holes, or sensors with different holes would disagree on a ramp.
+                    holes = round((times_us[i] - times_us[previous]) / interval_us) - 1
+                    total += holes * (0.5 * (values[i] + values[previous]) - origin)
+                    squares += holes * (0.5 * (values[i] + values[previous]) - origin) ** 2
+                    filled += holes
+                total += values[i] - origin
+                squares += (values[i] - origin) ** 2
+                moves += values[i] != held and not math.isnan(held)
+                held = values[i]
+                count += 1
+                previous = i
+            i += 1
+        if count:
+            weight, edge = count + filled, max(1, count // 8)
+            row = statistics[block]
+            row[0], row[1] = count, origin + total / weight
+            row[2] = math.sqrt(max(squares - total * total / weight, 0.0) / max(weight - 1, 1))
+            row[3] = _edge_mean(values, spike, first, 1, edge)
+            row[4] = _edge_mean(values, spike, i - 1, -1, edge)
+            row[5], row[6] = moves, i - first - count
+        block += 1
+    return start_us[:block], statistics[:block]

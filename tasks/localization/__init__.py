@@ -1,0 +1,1 @@
+"""Where a leak is, by each method."""

@@ -1,0 +1,72 @@
+"""What every localization method is given, and what it returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.network import Network, Place
+from leakflow.tasks.hydraulics.numerics import Bools
+from leakflow.tasks.model.fitting import Fit
+from leakflow.tasks.model.parameters import Parameters
+from leakflow.tasks.model.plant import Plant
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One method's word on one leak. Without a place, the note says why."""
+
+    method: str
+    place: Place | None = None
+    rate_kg_s: float | None = None
+    note: str | None = None
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One leak of a fitted story. Methods take all from it but this leak's place."""
+
+    fit: Fit
+    event: int
+    rate_kg_s: float
+
+    @property
+    def plant(self) -> Plant:
+        """The site."""
+        return self.fit.problem.plant
+
+    @property
+    def parameters(self) -> Parameters:
+        """Friction and sensor corrections."""
+        return Parameters.of(self.fit.parameters, self.plant)
+
+    @property
+    def network(self) -> Network:
+        """The calibrated network."""
+        return self.parameters.network(self.plant.network)
+
+    def other_leaks(self) -> tuple[list[Place], list[int]]:
+        """Return the other leaks' places, and their indices among the fit's leaks."""
+        events = self.fit.events
+        others = [(e.place, i) for i, e in enumerate(events) if e.place and i != self.event]
+        return [place for place, _ in others], [self.fit.leak_number(i) for _, i in others]
+
+    def steady_rows(self) -> Bools:
+        """Flag the steady blocks in which the leak ran at half its peak or more.
+
+        Blocks from before any later leak are preferred, as the papers take leaks in turn.
+        """
+        problem, event = self.fit.problem, self.fit.events[self.event]
+        record = problem.record
+        size = event.shapes(record.start_s, record.end_s) @ [c.size for c in event.changes]
+        rows = size > 0.5 * size.max(initial=0.0)
+        if not rows.any():
+            return rows
+        scatter = np.where(np.isnan(record.value), 0.0, problem.variance)
+        rows &= (scatter <= 9 * np.quantile(scatter[rows], 0.75, axis=0)).all(axis=1)
+        later_s = [e.onset_s for e in self.fit.events if e.is_leak and e.onset_s > event.onset_s]
+        alone = rows & (record.end_s <= min(later_s, default=np.inf))
+        return alone if alone.sum() >= 12 else rows
+
+
+Locator = Callable[[Evidence], Sequence[Estimate]]

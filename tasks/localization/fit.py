@@ -1,0 +1,116 @@
+"""The `fit` method: the most probable pipe, and a 95% interval along it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.network import Place, distances_m
+from leakflow.tasks.localization.search import fit_pipes
+from leakflow.tasks.model.events import Event
+from leakflow.tasks.model.fitting import Fit
+from leakflow.tasks.model.problem import Problem
+
+_CONFIDENCE = 0.95
+_WORTH_A_NOTE = 0.05
+_POOR_FIT = 2.0
+_SMALLEST_PRESSURE_M = 0.05
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a leak is. The interval is in metres from the start of its pipe."""
+
+    place: Place
+    low_m: float
+    high_m: float
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _OnPipe:
+    """The posterior of the leak's place, given the pipe: a normal cut off at the pipe's ends."""
+
+    fit: Fit
+    place: Place
+    low: float
+    high: float
+    log_mass: float
+
+
+def place_leak(
+    problem: Problem, events: Sequence[Event], leak: int
+) -> tuple[Fit, Placement | None]:
+    """Return the fit on the most probable pipe, and the place, unless it could not leak there."""
+    fits = fit_pipes(problem, events, leak)
+    scale, plant = fits[0].misfit_scale, problem.plant
+    pipes = sorted((_on_pipe(fit, leak, scale) for fit in fits), key=lambda on: -on.log_mass)
+    best = pipes[0]
+    running = best.fit.events[leak].shapes(problem.record.start_s, problem.record.end_s)[:, 0] > 0
+    node = plant.network.node_count + best.fit.leak_number(leak)
+    if best.fit.model.equations.pressure_m[running, node].max(initial=0) < _SMALLEST_PRESSURE_M:
+        return best.fit, None
+
+    weights = np.exp([on.log_mass - best.log_mass for on in pipes])
+    notes = [
+        f"It may instead be on pipe {plant.pipe_name(on.place.pipe)}, near "
+        f"{plant.position_m(on.place):.0f} m ({share:.0%} likely)."
+        for on, share in zip(pipes[1:], weights[1:] / weights.sum(), strict=True)
+        if share >= _WORTH_A_NOTE
+    ]
+    length_m = float(plant.network.length_m[best.place.pipe])
+    low_m, high_m = best.low * length_m, best.high * length_m
+    reach_m = 0.75 * (high_m - low_m)
+    distance_m = distances_m(plant.network, best.place)
+    notes += [
+        f"A leak this close to meter {plant.sensor_names[meter]} cannot be told from that meter "
+        "going wrong: check it before digging."
+        for meter, node in enumerate(plant.sensor_node[plant.meters])
+        if distance_m[node] <= reach_m
+    ]
+    notes += [
+        "An earlier leak lies about here too; this may be the same one widening."
+        for event in best.fit.events
+        if event.place
+        and event.onset_s < events[leak].onset_s < event.end_s
+        and event.place.pipe == best.place.pipe
+        and low_m <= plant.position_m(event.place) <= high_m
+    ][:1]
+    if scale > _POOR_FIT:
+        notes.append("The model fits the readings poorly, and the interval is widened for that.")
+    return best.fit, Placement(best.place, low_m, high_m, tuple(notes))
+
+
+def why_unplaced(problem: Problem, heads_were_read: bool) -> str:
+    """Return why a leak has no position, and what would give one."""
+    plant = problem.plant
+    if heads_were_read:
+        return (
+            "No position: by the readings the pipe is not under pressure; check the elevations "
+            "and whether the pressure units are gauge or absolute."
+        )
+    if plant.can_locate:
+        return "No position: the pressure sensors gave no usable readings while it ran."
+    nodes = list(plant.site.nodes)
+    lacking = set(plant.sensor_node[plant.meters]) - set(plant.sensor_node[plant.heads])
+    names = " and ".join(nodes[node] for node in sorted(lacking))
+    return f"No position: that takes a pressure sensor at {names}."
+
+
+def _on_pipe(fit: Fit, leak: int, misfit_scale: float) -> _OnPipe:
+    place, column = fit.events[leak].place, fit.columns[leak][0]
+    assert place is not None
+    mean, sd = fit.unbounded[column], np.sqrt(fit.covariance[column, column] * misfit_scale)
+    fractions = np.linspace(max(0, place.fraction - 6 * sd), min(1, place.fraction + 6 * sd), 2001)
+    misfit = fit.unbounded_misfit / misfit_scale + ((fractions - mean) / sd) ** 2
+    density = np.exp(-0.5 * (misfit - misfit.min()))
+    ranked = np.argsort(-density)
+    inside = ranked[: np.searchsorted(np.cumsum(density[ranked]), _CONFIDENCE * density.sum()) + 1]
+    step_m = (fractions[1] - fractions[0]) * fit.problem.plant.network.length_m[place.pipe]
+    return _OnPipe(
+        fit=fit,
+        place=place,
+        low=min(float(fractions[inside].min()), place.fraction),
+        high=max(float(fractions[inside].max()), place.fraction),
+        log_mass=float(np.log(density.sum() * step_m) - 0.5 * misfit.min()),
+    )

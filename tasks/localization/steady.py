@@ -1,0 +1,66 @@
+"""The `steady` method: González et al.'s closed form, on calibrated readings.
+
+The paper's trunk is here each path from the inlet to a pressure sensor. A leak off a path shows
+at the junction where it leaves, so the place that suits all paths best may lie inside a branch.
+"""
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.gradient import locate_on_path
+from leakflow.tasks.hydraulics.network import Place, cut_at
+from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.localization.evidence import Estimate, Evidence
+
+_METHOD = "steady"
+
+
+def locate_steady(evidence: Evidence) -> list[Estimate]:
+    """Place the leak from the mean head drops; other leaks count as known branches."""
+    plant, model, problem = evidence.plant, evidence.fit.model, evidence.fit.problem
+    rows = evidence.steady_rows()
+    known = np.isfinite(problem.record.value[:, plant.heads])
+    heads = np.flatnonzero(known[rows].sum(axis=0) > 0.5 * rows.sum())
+    rows &= known[:, heads].all(axis=1)
+    nodes = plant.sensor_node[plant.heads][heads]
+    if len(set(nodes)) < 2 or not rows.any():
+        return [Estimate(_METHOD, note="It needs steady pressure readings at two nodes.")]
+
+    heads_m = plant.heads_m(model.values[rows])[:, heads].mean(axis=0)
+    root = int(heads_m.argmax())
+    places, numbers = evidence.other_leaks()
+    cut = cut_at(evidence.network, places)
+    if (tree := hang_from(cut.network, nodes[root])) is None:
+        return [Estimate(_METHOD, note="It does not apply to a network with loops.")]
+    others_m3_s = model.leak_kg_s[rows][:, numbers] / plant.density_kg_m3
+    draws = np.hstack([plant.draws_m3_s(model.values[rows]), others_m3_s])
+    leak_m3_s = -draws.sum(axis=1, keepdims=True)
+    if leak_m3_s.mean() <= 0:
+        return [Estimate(_METHOD, note="No flow is lost in its steady blocks.")]
+    flows = tree.flows(draws)
+    before_m, after_m = (
+        cut.network.head_losses(q)[0].mean(axis=0) for q in (flows + leak_m3_s, flows)
+    )
+
+    paths = {h: tree.path_to(node) for h, node in enumerate(nodes) if node != nodes[root]}
+    unexplained_m = np.array(
+        [heads_m[root] - heads_m[h] - after_m[p].sum() for h, p in paths.items()]
+    )
+    weight = 1 / np.array([np.sum((before_m - after_m)[p]) for p in paths.values()])
+
+    def misfit(path_to_leak: list[int], share: float) -> float:
+        extra_m = np.zeros(cut.network.pipe_count)
+        extra_m[path_to_leak] = (before_m - after_m)[path_to_leak]
+        extra_m[path_to_leak[-1]] *= share
+        return float(
+            np.sum((weight * (unexplained_m - [extra_m[p].sum() for p in paths.values()])) ** 2)
+        )
+
+    candidates = []
+    for head, path in paths.items():
+        section, share = locate_on_path(
+            heads_m[root] - heads_m[head], before_m[path], after_m[path]
+        )
+        candidates.append((path[: section + 1].tolist(), share))
+    route, share = min(candidates, key=lambda candidate: misfit(*candidate))
+    place = cut.on_whole(Place(route[-1], share if tree.direction[route[-1]] > 0 else 1 - share))
+    return [Estimate(_METHOD, place, float(leak_m3_s.mean()) * plant.density_kg_m3)]

@@ -1,0 +1,1 @@
+"""The statistical model of a site, shared by calibration, detection and localization."""

@@ -1,0 +1,96 @@
+"""The mass balance as a channel (Delgado-Aguiñaga et al., eq. 22).
+
+It trusts the meters far less than the hydraulic fit does: real meters disagree by an amount
+that depends on the flow, and a false alarm costs more than a wide prior.
+"""
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.numerics import Floats, compiled, for_kernel
+from leakflow.tasks.model.channel import Channel
+from leakflow.tasks.model.noise import (
+    AGEING,
+    AGEING_SHARE,
+    Noise,
+    Profile,
+    outlier_variance,
+    reading_scale,
+    white_variance,
+)
+from leakflow.tasks.model.plant import Plant
+from leakflow.tasks.model.record import Record
+from leakflow.tasks.model.whitening import Memory
+
+_OFFSET_SD = 0.1  # of the throughput
+_SLOPE_SD = 0.07  # a meter's error per unit change of its flow
+_BEND_SD = 0.01  # the change of that slope at each knot
+_KNOTS = (0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5, 2.5)  # distance from the usual flow, in levels
+_BACKLASH = 0.0075
+_WANDER_WITH_PRESSURE = 0.02
+_WANDER_WITHOUT = 0.04
+
+
+def imbalance_kg_s(record: Record, plant: Plant) -> Floats:
+    """Return inflow less outflow less packing, as the meters read it."""
+    return record.value[:, plant.meters] @ plant.meter_sign - np.nan_to_num(record.packing_kg_s)
+
+
+def closed_flows(record: Record, plant: Plant, noise: Noise) -> Floats:
+    """Return the flows adjusted to balance, which frees them of the imbalance's own noise."""
+    flows, weight = record.value[:, plant.meters], noise.white_sd[plant.meters] ** 2
+    return flows - np.outer(flows @ plant.meter_sign, plant.meter_sign * weight / weight.sum())
+
+
+@compiled
+def _with_backlash(series: Floats, play: Floats) -> Floats:
+    """Follow each column only when it moves by more than its play.
+
+    A meter's own wander is in the imbalance too, and would be learnt as a steep slope.
+    """
+    for row in range(1, len(series)):
+        for k in range(len(play)):
+            series[row, k] = min(
+                max(series[row - 1, k], series[row, k] - play[k]), series[row, k] + play[k]
+            )
+    return series
+
+
+def meter_errors(record: Record, plant: Plant, profile: Profile, noise: Noise) -> Floats:
+    """Return the imbalance that each unknown of the meters would cause at one sigma."""
+    level = profile.level[plant.meters]
+    offset = closed_flows(record, plant, noise) - profile.centre[plant.meters]
+    offset = _with_backlash(for_kernel(offset), _BACKLASH * level)
+    bends = [np.maximum(side * offset - knot * level, 0.0) for knot in _KNOTS for side in (1, -1)]
+    return np.column_stack(
+        [
+            np.full(len(record), _OFFSET_SD * profile.throughput_kg_s),
+            np.nan_to_num(record.packing_kg_s),
+            _SLOPE_SD * offset,
+            _BEND_SD * np.hstack(bends),
+        ]
+    )
+
+
+def balance_channel(record: Record, plant: Plant, profile: Profile, noise: Noise) -> Channel:
+    """Return the imbalance of fully metered blocks with its noise, short of `meter_errors`."""
+    meters, gauges = plant.meters, plant.gauges
+    residual = imbalance_kg_s(record, plant)
+    variance = white_variance(record, plant, profile, noise)[:, meters].sum(axis=1)
+    scale = reading_scale(record, profile)[:, meters]
+    drift = noise.caution * np.linalg.norm(scale * noise.drift_sd[meters], axis=1)
+    ageing = AGEING_SHARE * np.linalg.norm(scale * profile.level[meters], axis=1)
+    # A leak is an orifice, so its flow follows the root of some pressure.
+    roots = np.sqrt(np.maximum(record.filled(profile.centre) / profile.level, 0.0))[:, gauges]
+    drive = roots.mean(axis=1) if roots.size else np.ones(len(record))
+    flows = (closed_flows(record, plant, noise) - profile.centre[meters]) / profile.level[meters]
+    return Channel(
+        start_s=record.start_s,
+        end_s=record.end_s,
+        residual=residual,
+        variance=variance + outlier_variance(residual, variance + drift**2),
+        loading=np.column_stack([drift, ageing]),
+        memory=(Memory(noise.drift_time_s), AGEING),
+        drive=drive,
+        modulation=0.5 * np.hstack([roots - 1, flows]),
+        wander=np.where(np.isnan(record.packing_kg_s), _WANDER_WITHOUT, _WANDER_WITH_PRESSURE),
+    )

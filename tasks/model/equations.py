@@ -1,0 +1,110 @@
+"""The equations that true readings satisfy, linearised.
+
+Row 0 is the mass balance [kg/s]. Each further row is one head's pressure less the pressure that
+the steady model reaches there from the first head [Pa]. Derivatives come from the solver's own
+factorised matrix, so they cost about one more iteration.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.network import Place, cut_at
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.hydraulics.steady import solve_steady
+from leakflow.tasks.model.parameters import Parameters
+from leakflow.tasks.model.plant import Plant
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Residuals [block, row] and their derivatives [block, row, ...]."""
+
+    residual: Floats
+    by_value: Floats  # by each sensor's true value
+    by_friction: Floats  # by each pipe's ln friction
+    by_roughness: Floats
+    by_draw: Floats  # by an unmetered kg/s at each node, the leaks' nodes last
+    by_fraction: Floats  # by each leak's place along its pipe
+    pressure_m: Floats  # [block, node], the leaks' nodes last
+    converged: Bools
+
+
+def linearise(
+    plant: Plant,
+    parameters: Parameters,
+    values: Floats,
+    packing_kg_s: Floats,
+    places: Sequence[Place],
+    orifice_m2_5_s: Floats,
+) -> Equations:
+    """Evaluate the equations at true values [block, sensor] and orifices [block, leak]."""
+    density, blocks, leaks = plant.density_kg_m3, len(values), len(places)
+    cut = cut_at(parameters.network(plant.network), places)
+    network = cut.network
+    anchor = plant.sensor_node[plant.heads][:1] if plant.head_count else plant.sensor_node[:1]
+    others = plant.sensor_node[plant.heads][1:]
+    heads_m = plant.heads_m(values) if plant.head_count else np.zeros((blocks, 1))
+    state = solve_steady(
+        network,
+        anchor,
+        heads_m[:, :1],
+        np.hstack([plant.draws_m3_s(values), np.zeros((blocks, leaks))]),
+        np.hstack([np.zeros((blocks, plant.network.node_count)), orifice_m2_5_s]),
+        np.concatenate([cut.leak_node, others]),
+    )
+    pressure_m = state.head_m - network.elevation_m
+    leak_m3_s = state.leak_m3_s[:, cut.leak_node]
+    opening = 0.5 * leak_m3_s / np.maximum(pressure_m[:, cut.leak_node], 1e-3)
+    balance = values[:, plant.meters] @ plant.meter_sign - packing_kg_s - density * leak_m3_s.sum(1)
+    residual = np.column_stack(
+        [balance, plant.pa_per_m * (heads_m[:, 1:] - state.head_m[:, others])]
+    )
+
+    # What a unit inflow [m3/s] at each node does to each row, through the heads.
+    by_inflow = -np.concatenate(
+        [
+            density * np.einsum("bl,bln->bn", opening, state.response_s_m2[:, :leaks])[:, None],
+            plant.pa_per_m * state.response_s_m2[:, leaks:],
+        ],
+        axis=1,
+    )
+    by_draw = -by_inflow / density
+    by_draw[:, 0] -= 1.0
+    by_leak_head = density * opening[:, None] * by_draw[:, :, cut.leak_node]
+
+    by_value = np.zeros((*residual.shape, values.shape[1]))
+    by_value[:, :, plant.meters] = (
+        -plant.meter_sign * by_draw[:, :, plant.sensor_node[plant.meters]]
+    )
+    if plant.head_count:
+        by_heads = by_value[:, :, plant.heads]
+        by_heads[:, :, 0] = by_leak_head.sum(axis=2) / plant.pa_per_m
+        by_heads[:, 1:, 0] -= 1.0
+        by_heads[:, 1:, 1:] = np.eye(len(others))
+
+    loss, slope, rough = network.head_losses(state.flow_m3_s)
+    by_loss = (by_inflow[:, :, network.start] - by_inflow[:, :, network.end]) / slope[:, None]
+
+    def by_pipe(change: Floats) -> Floats:
+        pieces = by_loss * change[:, None]
+        whole = pieces[:, :, : plant.network.pipe_count].copy()
+        for piece in cut.piece_after:
+            whole[:, :, cut.parent[piece]] += pieces[:, :, piece]
+        return whole
+
+    by_length = by_loss * (loss / network.length_m)[:, None]
+    pipes, drawn = cut.parent[cut.piece_after], plant.network
+    rise_m = drawn.elevation_m[drawn.end[pipes]] - drawn.elevation_m[drawn.start[pipes]]
+    moved = by_length[:, :, cut.piece_before] - by_length[:, :, cut.piece_after]
+    return Equations(
+        residual=residual,
+        by_value=by_value,
+        by_friction=by_pipe(loss),
+        by_roughness=by_pipe(rough),
+        by_draw=by_draw,
+        by_fraction=moved * drawn.length_m[pipes] - by_leak_head * rise_m,
+        pressure_m=pressure_m,
+        converged=state.converged,
+    )

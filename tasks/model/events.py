@@ -1,0 +1,68 @@
+"""Changes seen in a channel, and the leaks and sensor shifts that they add up to."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.hydraulics.numerics import Floats
+
+
+@dataclass(frozen=True)
+class Change:
+    """A step, or a rise as 1 - exp(-t / growth). `detected_s` never moves and identifies it."""
+
+    detected_s: float
+    onset_s: float
+    growth_s: float = 0.0
+    size: float = 0.0  # in the channel's unit, once fully grown
+    size_sd: float = 0.0
+    is_abrupt: bool = True  # whether the data rule out slow growth
+
+
+@dataclass(frozen=True)
+class Event:
+    """A leak, or, if it has suspects, a lasting shift of the first of those sensors."""
+
+    changes: tuple[Change, ...]
+    end: Change | None = None
+    suspects: tuple[int, ...] = ()
+    place: Place | None = None
+
+    @property
+    def is_leak(self) -> bool:
+        """Whether fluid is lost."""
+        return not self.suspects
+
+    @property
+    def onset_s(self) -> float:
+        """When it began."""
+        return self.changes[0].onset_s
+
+    @property
+    def end_s(self) -> float:
+        """When it stopped; infinite while it lasts."""
+        return self.end.onset_s if self.end else math.inf
+
+    @property
+    def all_changes(self) -> tuple[Change, ...]:
+        """Its changes, with the one that ended it."""
+        return (*self.changes, self.end) if self.end else self.changes
+
+    def shapes(self, start_s: Floats, end_s: Floats) -> Floats:
+        """Return how far each change has come in each block; zero after the end."""
+        running = 1 - progress(start_s, end_s, self.end_s, 0.0)
+        return np.column_stack(
+            [progress(start_s, end_s, c.onset_s, c.growth_s) * running for c in self.changes]
+        )
+
+
+def progress(start_s: Floats, end_s: Floats, onset_s: float, growth_s: float) -> Floats:
+    """Return the mean, over each block, of a unit change."""
+    since_start, since_end = np.maximum(start_s - onset_s, 0.0), np.maximum(end_s - onset_s, 0.0)
+    area = since_end - since_start
+    if growth_s > 0:
+        area = area + growth_s * np.exp(-since_start / growth_s) * np.expm1(-area / growth_s)
+    mean: Floats = area / (end_s - start_s)
+    return mean

@@ -1,0 +1,214 @@
+"""The joint fit: the baseline's parameters, leaks and sensor shifts, all at once.
+
+Every reading has errors, so this is a Gauss-Helmert adjustment: the equations are linearised at
+reconciled readings. At raw ones, noise would pass for information wherever the flow is constant.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.model.equations import Equations, linearise
+from leakflow.tasks.model.events import Event
+from leakflow.tasks.model.parameters import Parameters
+from leakflow.tasks.model.problem import Problem
+
+_ENOUGH = 0.05  # a step that would lower the misfit by less ends the search
+_FRACTION_SD = 3.0  # flat along the pipe, yet finite where the data say nothing
+_LARGEST_STEP_SD = 3.0
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The model at one estimate. Parameters are counted in prior standard deviations."""
+
+    equations: Equations
+    residual: Floats  # of the readings as recorded
+    by_reading: Floats
+    by_parameter: Floats
+    values: Floats  # the readings as recorded, corrected
+    leak_kg_s: Floats  # [block, leak]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The best estimate under one explanation. `events` carry the fitted places."""
+
+    problem: Problem
+    events: tuple[Event, ...]
+    misfit: float  # chi-square, priors included
+    parameters: Floats
+    covariance: Floats
+    unbounded: Floats  # the estimate if leaks could lie beyond their pipes' ends
+    unbounded_misfit: float
+    columns: tuple[Ints, ...]  # each event's parameters; a leak's first is its fraction
+    model: Linearised
+    prior_offset: Floats  # the linearisation point less the prior mean, in prior sds
+
+    @property
+    def misfit_scale(self) -> float:
+        """How much larger the errors' variance is than the baseline led one to expect."""
+        return max(1.0, self.misfit / self.model.residual.size)
+
+    def leak_number(self, event: int) -> int:
+        """Return an event's index among the leaks."""
+        return sum(earlier.is_leak for earlier in self.events[:event])
+
+
+def fit_events(problem: Problem, events: Sequence[Event], iterations: int = 12) -> Fit:
+    """Fit by Gauss-Newton from the baseline's calibration, keeping each leak on its pipe."""
+    model = _Model(problem, events)
+    estimate = model.first_guess()
+    reconciled = problem.readings
+    for iteration in range(iterations):
+        linear = model.at(estimate, reconciled)
+        stacked = np.concatenate([linear.residual[:, :, None], linear.by_parameter], axis=2)
+        whitened, _ = problem.whiten(linear.by_reading, stacked)
+        gram, offset = whitened.T @ whitened, (estimate - model.prior_mean) / model.prior_sd
+        information, gradient = gram[1:, 1:] + np.eye(len(offset)), gram[1:, 0] + offset
+        step = model.bounded_step(estimate, information, gradient)
+        gain = -float(step @ (2 * gradient + information @ step))
+        if iteration == iterations - 1 or (iteration and gain < _ENOUGH):
+            break
+        step *= min(1.0, _LARGEST_STEP_SD / max(np.abs(step[:2]).max(), 1e-9))
+        estimate = estimate + step * model.prior_sd
+        left = linear.residual + linear.by_parameter @ step
+        pull = np.linalg.solve(problem.white_covariance(linear.by_reading), left[:, :, None])
+        reconciled = problem.readings - problem.variance * (linear.by_reading * pull).sum(axis=1)
+    covariance = np.linalg.inv(information)
+    misfit = float(gram[0, 0] + offset @ offset)
+    best = estimate + step * model.prior_sd
+    return Fit(
+        problem=problem,
+        events=model.placed(best),
+        misfit=misfit - gain,
+        parameters=best,
+        covariance=covariance * np.outer(model.prior_sd, model.prior_sd),
+        unbounded=estimate - covariance @ gradient * model.prior_sd,
+        unbounded_misfit=misfit - float(gradient @ covariance @ gradient),
+        columns=tuple(model.columns),
+        model=linear,
+        prior_offset=offset,
+    )
+
+
+class _Model:
+    """Lays the events' unknowns out after the leak-free ones, and linearises them all.
+
+    A leak has a fraction and, per change, a flow at the usual pressure.
+    A shift has, per change, a zero and a gain.
+    """
+
+    def __init__(self, problem: Problem, events: Sequence[Event]) -> None:
+        self.problem, self.events = problem, tuple(events)
+        plant, record, profile = problem.plant, problem.record, problem.calibration.profile
+        self.shapes = [event.shapes(record.start_s, record.end_s) for event in events]
+        self.leaks = [index for index, event in enumerate(events) if event.is_leak]
+        usual_m = profile.level[plant.heads].mean() / plant.pa_per_m if plant.head_count else 1.0
+        self.orifice_per_kg_s = 1 / (plant.density_kg_m3 * np.sqrt(usual_m))
+        sd = list(problem.calibration.prior_sd)
+        mean = [0.0] * len(sd)
+        self.columns: list[Ints] = []
+        for event in events:
+            first = len(sd)
+            scales = [abs(change.size) + change.size_sd for change in event.changes]
+            if event.is_leak:
+                mean += [0.5, *(change.size for change in event.changes)]
+                sd += [_FRACTION_SD, *(2 * scale for scale in scales)]
+            else:
+                mean += [0.0] * (2 * len(scales))
+                sd += [*scales, *(scale / profile.level[event.suspects[0]] for scale in scales)]
+            self.columns.append(np.arange(first, len(sd)))
+        self.prior_mean, self.prior_sd = np.array(mean), np.array(sd)
+        self.fractions = np.array([self.columns[leak][0] for leak in self.leaks], np.int64)
+
+    def first_guess(self) -> Floats:
+        estimate, calibrated = self.prior_mean.copy(), self.problem.calibration.parameters
+        estimate[: len(calibrated)] = calibrated
+        estimate[self.fractions] = [self._place(leak).fraction for leak in self.leaks]
+        return estimate
+
+    def _place(self, event: int) -> Place:
+        return self.events[event].place or Place(0, 0.5)
+
+    def _places(self, estimate: Floats) -> list[Place]:
+        fractions = np.clip(estimate[self.fractions], 0.0, 1.0).tolist()
+        return [
+            Place(self._place(leak).pipe, f) for leak, f in zip(self.leaks, fractions, strict=True)
+        ]
+
+    def placed(self, estimate: Floats) -> tuple[Event, ...]:
+        places = dict(zip(self.leaks, self._places(estimate), strict=True))
+        return tuple(replace(event, place=places.get(i)) for i, event in enumerate(self.events))
+
+    def bounded_step(self, estimate: Floats, information: Floats, gradient: Floats) -> Floats:
+        """Return Newton's step, pinning at its pipe's end any leak that would leave it."""
+        step, free = np.zeros(len(estimate)), np.ones(len(estimate), bool)
+        while True:
+            pull = gradient[free] + information[np.ix_(free, ~free)] @ step[~free]
+            step[free] = -np.linalg.solve(information[np.ix_(free, free)], pull)
+            reached = estimate[self.fractions] + step[self.fractions] * _FRACTION_SD
+            outside = free[self.fractions] & ((reached < 0) | (reached > 1))
+            if not outside.any():
+                return step
+            pinned = self.fractions[outside]
+            step[pinned] = (np.clip(reached[outside], 0, 1) - estimate[pinned]) / _FRACTION_SD
+            free[pinned] = False
+
+    def at(self, estimate: Floats, reconciled: Floats) -> Linearised:
+        problem, plant = self.problem, self.problem.plant
+        parameters = Parameters.of(estimate, plant)
+        gain = np.tile(1 + parameters.gain, (len(reconciled), 1))
+        zero = np.tile(parameters.zero, (len(reconciled), 1))
+        sizes_kg_s = []
+        for event, shapes, columns in zip(self.events, self.shapes, self.columns, strict=True):
+            if event.is_leak:
+                sizes_kg_s.append(np.maximum(shapes @ estimate[columns[1:]], 0.0))
+            else:
+                zeros, gains = np.split(estimate[columns], 2)
+                zero[:, event.suspects[0]] += shapes @ zeros
+                gain[:, event.suspects[0]] += shapes @ gains
+        orifice = self.orifice_per_kg_s * np.array(sizes_kg_s).reshape(-1, len(reconciled)).T
+        packing = np.nan_to_num(problem.record.packing_kg_s)
+        equations = linearise(
+            plant,
+            parameters,
+            reconciled * gain + zero,
+            packing * (1 + parameters.common[2]),
+            self._places(estimate),
+            orifice,
+        )
+        nodes = plant.network.node_count
+        per_orifice = plant.density_kg_m3 * np.sqrt(np.maximum(equations.pressure_m[:, nodes:], 0))
+
+        jacobian = np.zeros((*equations.residual.shape, len(estimate)))
+        by = Parameters.of(jacobian, plant)
+        by.friction[:], by.roughness[:] = equations.by_friction, equations.by_roughness
+        by.common[:, :, 0], by.common[:, :, 1] = by.friction.sum(axis=2), by.roughness.sum(axis=2)
+        by.common[:, 0, 2] = -packing
+        by.zero[:], by.gain[:] = equations.by_value, equations.by_value * reconciled[:, None]
+        for index, (event, columns) in enumerate(zip(self.events, self.columns, strict=True)):
+            shapes = self.shapes[index][:, None]
+            if event.is_leak:
+                leak = self.leaks.index(index)
+                by_size = equations.by_draw[:, :, nodes + leak] * per_orifice[:, leak, None]
+                jacobian[:, :, columns[0]] = equations.by_fraction[:, :, leak]
+                jacobian[:, :, columns[1:]] = self.orifice_per_kg_s * by_size[:, :, None] * shapes
+            else:
+                parts = [
+                    part[:, :, event.suspects[0], None] * shapes for part in (by.zero, by.gain)
+                ]
+                jacobian[:, :, columns] = np.concatenate(parts, axis=2)
+        by_reading = equations.by_value * gain[:, None]
+        unreconciled = (by_reading * (problem.readings - reconciled)[:, None]).sum(axis=2)
+        return Linearised(
+            equations=equations,
+            residual=equations.residual + unreconciled,
+            by_reading=by_reading,
+            by_parameter=jacobian * self.prior_sd,
+            values=problem.readings * gain + zero,
+            leak_kg_s=orifice * per_orifice,
+        )

@@ -1,0 +1,90 @@
+"""How far each block's readings can be trusted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.plant import Plant
+from leakflow.tasks.model.record import Record
+from leakflow.tasks.model.whitening import Memory
+
+# Instruments age in ways that no baseline is long enough to show.
+AGEING_SHARE = 0.001
+AGEING = Memory(time_s=365 * 86_400.0, first_variance=0.0)
+
+_RAMP_PER_SD = 3.5  # an even ramp moves sqrt(12) times its standard deviation
+_PACKING_ERROR = 0.3
+_OUTLIER_SD = 5.0
+_OUTLIER_WINDOW = 5
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What each sensor usually read during the baseline."""
+
+    level: Floats  # a positive scale
+    centre: Floats
+    low: Floats
+    high: Floats
+    spread: Floats
+    count: Floats  # readings in a block; 0 if the baseline has none
+    move_share: Floats  # of readings that differ from the one before
+    throughput_kg_s: float
+    head_loss_pa: float
+    inertia_pa_s2_kg: float
+    travel_s: float  # of a pressure wave, end to end
+    settling_s: float
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Each sensor's white noise per reading, and its drift: a Gauss-Markov process."""
+
+    white_sd: Floats
+    drift_sd: Floats
+    drift_time_s: float
+    caution: float = 1.0  # how much larger the meters' drift may be; alarms allow for it
+
+
+def reading_scale(record: Record, profile: Profile) -> Floats:
+    """Return how much larger than usual errors are, since they grow with the reading."""
+    scale: Floats = np.fmax(1.0, np.abs(record.value) / profile.level)
+    return scale
+
+
+def white_variance(record: Record, plant: Plant, profile: Profile, noise: Noise) -> Floats:
+    """Return the variance of each block mean, with what a steady model misses in a transient."""
+    scale = reading_scale(record, profile)
+    variance: Floats = (noise.white_sd * scale) ** 2 / np.maximum(record.count, 1)
+    swing = np.sqrt(np.maximum(record.spread**2 - (2 * profile.spread * scale) ** 2, 0.0))
+    unseen = np.clip(0.8 - record.count / np.maximum(profile.count, 1), 0.0, 1.0)
+    flow_swing = swing[:, plant.meters].max(axis=1)
+    share = (swing / profile.level)[:, plant.meters].max(axis=1)
+    # Sensors differ in their lag, and in the part of a block that they saw.
+    variance += (0.1 * swing) ** 2 + (
+        2 * unseen * np.fmax(swing, share[:, None] * profile.level)
+    ) ** 2
+
+    stored = swing[:, plant.heads] @ plant.packing_kg_pa / record.duration_s
+    unmeasured = _RAMP_PER_SD * flow_swing * np.minimum(1, 2 * profile.travel_s / record.duration_s)
+    packing = np.hypot(_PACKING_ERROR * record.packing_kg_s, stored)
+    packing = np.where(np.isnan(packing), unmeasured, packing)
+    weight = profile.level[plant.meters] ** 2
+    variance[:, plant.meters] += np.outer(packing**2, weight / weight.sum())
+
+    inertia = profile.inertia_pa_s2_kg * _RAMP_PER_SD * share * profile.throughput_kg_s
+    curvature = profile.head_loss_pa * share**2
+    variance[:, plant.heads] += ((inertia / record.duration_s) ** 2 + curvature**2)[:, None]
+    return variance
+
+
+def outlier_variance(residual: Floats, variance: Floats) -> Floats:
+    """Return extra variance that mutes a block or two unlike their neighbours. Steps stay."""
+    if len(residual) < _OUTLIER_WINDOW:
+        return np.zeros_like(residual)
+    usual, edge = median_filter(residual, _OUTLIER_WINDOW), _OUTLIER_WINDOW // 2
+    usual[:edge], usual[-edge:] = usual[edge], usual[-edge - 1]
+    squared = (residual - usual) ** 2
+    return np.where(squared > _OUTLIER_SD**2 * variance, 4 * squared, 0.0)

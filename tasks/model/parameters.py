@@ -1,0 +1,61 @@
+"""The unknowns of the leak-free model, their priors and their meaning."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.network import Network
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.noise import Profile
+from leakflow.tasks.model.plant import Plant
+
+# Pipes of one site age alike, so most of the drawings' error is common to them all.
+_COMMON_FRICTION_SD = 0.15
+_COMMON_ROUGHNESS_SD = 1.0
+_PIPE_ROUGHNESS_SD_PER_FRICTION_SD = 7.5  # turbulent friction grows as roughness^0.15 or so
+_PACKING_SD = 0.5
+_ZERO_PER_ACCURACY = 0.5
+_ELEVATION_SD_PER_LOSS = 0.002
+_FIXED_HEAD_SD_PER_LOSS = 0.01
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Views into one vector. All are zero for a site that matches its drawings."""
+
+    common: Floats  # ln friction, ln roughness, and the share by which packing is off
+    friction: Floats  # ln, by pipe
+    roughness: Floats  # ln, by pipe
+    gain: Floats  # by sensor: true = reading * (1 + gain) + zero
+    zero: Floats
+
+    @classmethod
+    def of(cls, vector: Floats, plant: Plant) -> "Parameters":
+        """Split the leading part of the last axis."""
+        pipes, sensors = plant.network.pipe_count, len(plant.sensor_names)
+        edges = np.cumsum([3, pipes, pipes, sensors, sensors])
+        return cls(*np.split(vector, edges, axis=-1)[:-1])
+
+    def network(self, drawn: Network) -> Network:
+        """Return the network with this friction."""
+        roughness_m = drawn.roughness_m * np.exp(self.common[1] + self.roughness)
+        return replace(
+            drawn,
+            friction_scale=np.exp(self.common[0] + self.friction),
+            roughness_m=np.minimum(roughness_m, 0.2 * drawn.diameter_m),
+        )
+
+    def correct(self, readings: Floats) -> Floats:
+        """Return the true values behind readings [..., sensor]."""
+        return readings * (1 + self.gain) + self.zero
+
+
+def prior_sd(plant: Plant, profile: Profile) -> Floats:
+    """Return each parameter's standard deviation before any data."""
+    by_pipe = np.array([pipe.friction_uncertainty for pipe in plant.site.pipes.values()]) / 2**0.5
+    zero = _ZERO_PER_ACCURACY * plant.accuracy * profile.level
+    zero[plant.heads] = np.hypot(zero[plant.heads], _ELEVATION_SD_PER_LOSS * profile.head_loss_pa)
+    zero[plant.gauges.stop :] = _FIXED_HEAD_SD_PER_LOSS * profile.head_loss_pa
+    common = [_COMMON_FRICTION_SD, _COMMON_ROUGHNESS_SD, _PACKING_SD]
+    roughness = _PIPE_ROUGHNESS_SD_PER_FRICTION_SD * by_pipe
+    return np.concatenate([common, by_pipe, roughness, plant.accuracy, zero])

@@ -1,0 +1,148 @@
+"""A site as arrays. Sensors are ordered: flow meters, pressure sensors, then fixed heads."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import laplacian
+
+from leakflow.schemas.site import Site
+from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
+from leakflow.tasks.hydraulics.network import Network, Place
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
+
+_METER_ACCURACY = 0.005
+_PRESSURE_ACCURACY = 0.0025
+
+
+@dataclass(frozen=True)
+class Plant:
+    """The network as drawn, and what is measured on it.
+
+    A head that the site file fixes counts as a pressure sensor that never moves.
+    """
+
+    site: Site
+    network: Network
+    sensor_names: tuple[str, ...]
+    sensor_node: Ints
+    accuracy: Floats
+    meter_sign: Floats  # +1 for an inflow, -1 for an outflow
+    fixed_pa: Floats
+    packing_kg_pa: Floats  # mass that the network takes up as each head's pressure rises
+
+    @property
+    def density_kg_m3(self) -> float:
+        """The fluid's density."""
+        return self.site.fluid.density_kg_m3
+
+    @property
+    def pa_per_m(self) -> float:
+        """The pressure of a metre of head."""
+        return self.density_kg_m3 * GRAVITY_M_S2
+
+    @property
+    def meters(self) -> slice:
+        """The flow meters among the sensors."""
+        return slice(0, len(self.meter_sign))
+
+    @property
+    def heads(self) -> slice:
+        """The pressure sensors and fixed heads."""
+        return slice(len(self.meter_sign), len(self.sensor_names))
+
+    @property
+    def gauges(self) -> slice:
+        """The pressure sensors."""
+        return slice(len(self.meter_sign), len(self.sensor_names) - len(self.fixed_pa))
+
+    @property
+    def head_count(self) -> int:
+        """The number of pressure sensors and fixed heads."""
+        return len(self.packing_kg_pa)
+
+    @property
+    def can_locate(self) -> bool:
+        """Whether some head loss is known, which takes heads at two nodes."""
+        return len(set(self.sensor_node[self.heads])) >= 2
+
+    def heads_m(self, readings: Floats) -> Floats:
+        """Return the piezometric heads in readings [..., sensor]."""
+        elevation_m = self.network.elevation_m[self.sensor_node[self.heads]]
+        return readings[..., self.heads] / self.pa_per_m + elevation_m
+
+    def draws_m3_s(self, readings: Floats) -> Floats:
+        """Return the metered flow out of each node, for readings [case, sensor]."""
+        draws = np.zeros((len(readings), self.network.node_count))
+        for meter, sign in enumerate(self.meter_sign):
+            draws[:, self.sensor_node[meter]] -= sign * readings[:, meter] / self.density_kg_m3
+        return draws
+
+    def pipe_name(self, pipe: int) -> str:
+        """Return the site file's name for a pipe."""
+        return list(self.site.pipes)[pipe]
+
+    def position_m(self, place: Place) -> float:
+        """Return a place's distance from its pipe's `from` node."""
+        return float(place.fraction * self.network.length_m[place.pipe])
+
+
+def build_network(site: Site) -> Network:
+    """Return the site's network as drawn."""
+    index = {name: i for i, name in enumerate(site.nodes)}
+    pipes = site.pipes.values()
+    return Network(
+        elevation_m=np.array([node.elevation_m for node in site.nodes.values()], float),
+        start=np.array([index[pipe.from_node] for pipe in pipes], np.int64),
+        end=np.array([index[pipe.to_node] for pipe in pipes], np.int64),
+        length_m=np.array([pipe.length_m for pipe in pipes], float),
+        diameter_m=np.array([pipe.diameter_m for pipe in pipes], float),
+        roughness_m=np.array([pipe.roughness_m for pipe in pipes], float),
+        wave_speed_m_s=np.array([pipe.wave_speed_m_s for pipe in pipes], float),
+        friction_scale=np.ones(len(pipes)),
+        viscosity_m2_s=site.fluid.kinematic_viscosity_m2_s,
+    )
+
+
+def build_plant(site: Site) -> Plant:
+    """Return the site as arrays."""
+    network, nodes = build_network(site), list(site.nodes)
+    sensors = dict(sorted(site.sensors.items(), key=lambda item: not item[1].is_meter))
+    fixed_m = {
+        name: node.head_m - node.elevation_m
+        for name, node in site.nodes.items()
+        if node.head_m is not None
+    }
+    sensor_node = np.array(
+        [nodes.index(n) for n in (*(s.node for s in sensors.values()), *fixed_m)]
+    )
+    meter_sign = [1.0 if s.measures == "inflow" else -1.0 for s in sensors.values() if s.is_meter]
+    accuracy = [
+        sensor.accuracy or (_METER_ACCURACY if sensor.is_meter else _PRESSURE_ACCURACY)
+        for sensor in sensors.values()
+    ]
+    return Plant(
+        site=site,
+        network=network,
+        sensor_names=(*sensors, *(f"{name}.head_m" for name in fixed_m)),
+        sensor_node=sensor_node,
+        accuracy=np.array(accuracy + [_PRESSURE_ACCURACY] * len(fixed_m)),
+        meter_sign=np.array(meter_sign),
+        fixed_pa=np.array(list(fixed_m.values()), float) * site.fluid.density_kg_m3 * GRAVITY_M_S2,
+        packing_kg_pa=_storage_shares_m2(network, sensor_node[len(meter_sign) :]) / GRAVITY_M_S2,
+    )
+
+
+def _storage_shares_m2(network: Network, head_node: Ints) -> Floats:
+    """Split the network's storage among the known heads, interpolating between them."""
+    if not len(head_node):
+        return np.zeros(0)
+    size, ends = network.node_count, (network.start, network.end)
+    conductance = network.diameter_m**5 / network.length_m
+    links = coo_array((conductance / conductance.max(), ends), (size, size))
+    matrix = laplacian((links + links.T).toarray())
+    pins = np.zeros((size, len(head_node)))
+    pins[head_node, np.arange(len(head_node))] = 1e6
+    shape = np.linalg.solve(matrix + np.diag(pins.sum(axis=1)), pins)
+    shares: Floats = 0.5 * network.storage_m2 @ (shape[network.start] + shape[network.end])
+    return shares

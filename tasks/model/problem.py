@@ -1,0 +1,123 @@
+"""A least-squares problem: some blocks, their errors, and the priors."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.model.equations import linearise
+from leakflow.tasks.model.events import Change
+from leakflow.tasks.model.noise import (
+    AGEING,
+    AGEING_SHARE,
+    Noise,
+    Profile,
+    outlier_variance,
+    reading_scale,
+    white_variance,
+)
+from leakflow.tasks.model.parameters import Parameters
+from leakflow.tasks.model.plant import Plant
+from leakflow.tasks.model.record import Record
+from leakflow.tasks.model.whitening import Memory, whiten
+
+_MISSING_SD = 0.3  # of the highest pressure: so wide that the model fills the hole
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What one baseline taught about a site."""
+
+    start_s: float
+    end_s: float
+    block_s: float
+    block_count: int
+    profile: Profile
+    noise: Noise
+    prior_sd: Floats
+    parameters: Floats
+    covariance: Floats
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Fully metered blocks with fixed weights, so that rival explanations can be compared."""
+
+    plant: Plant
+    calibration: Calibration
+    record: Record
+    readings: Floats  # with holes filled
+    variance: Floats
+
+    def rows(self, keep: Bools) -> "Problem":
+        """Return the problem on some of its blocks."""
+        return replace(
+            self,
+            record=self.record[keep],
+            readings=self.readings[keep],
+            variance=self.variance[keep],
+        )
+
+    def settled_after(self, changes: Iterable[Change]) -> "Problem":
+        """Return the problem without the blocks in which a sudden change was taking place."""
+        keep, calibration = np.ones(len(self.record), bool), self.calibration
+        for change in changes:
+            if change.growth_s < 3 * calibration.block_s:
+                lasts_s = calibration.block_s + calibration.profile.settling_s + 3 * change.growth_s
+                start_s = change.onset_s - calibration.block_s
+                keep &= ~self.record.overlaps(start_s, change.onset_s + lasts_s)
+        return self.rows(keep)
+
+    def white_covariance(self, by_reading: Floats) -> Floats:
+        """Return the covariance [block, row, row] of the equations' white errors."""
+        return (by_reading * self.variance[:, None]) @ by_reading.transpose(0, 2, 1)
+
+    def drift(self, by_reading: Floats) -> tuple[Floats, list[Memory]]:
+        """Return the loading and memory of each sensor's drift and ageing."""
+        noise, profile = self.calibration.noise, self.calibration.profile
+        scaled = by_reading * reading_scale(self.record, profile)[:, None]
+        loading = np.concatenate(
+            [scaled * noise.drift_sd, scaled * AGEING_SHARE * profile.level], -1
+        )
+        return loading, [Memory(noise.drift_time_s)] * len(profile.level) + [AGEING] * len(
+            profile.level
+        )
+
+    def whiten(self, by_reading: Floats, columns: Floats) -> tuple[Floats, float]:
+        """Return `columns` [block, row, k] whitened and flattened, and the log determinant."""
+        whitened, log_determinant = whiten(
+            columns,
+            self.white_covariance(by_reading),
+            *self.drift(by_reading),
+            self.record.middle_s,
+        )
+        return whitened.reshape(-1, columns.shape[2]), log_determinant
+
+
+def build_problem(plant: Plant, calibration: Calibration, record: Record) -> Problem:
+    """Weigh the blocks of a fully metered record."""
+    profile = calibration.profile
+    variance = white_variance(record, plant, profile, calibration.noise)
+    highest_pa = profile.level[plant.heads].max(initial=profile.head_loss_pa)
+    variance[np.isnan(record.value)] = (_MISSING_SD * highest_pa) ** 2
+    problem = Problem(plant, calibration, record, record.filled(profile.centre), variance)
+
+    parameters = Parameters.of(calibration.parameters, plant)
+    equations = linearise(
+        plant,
+        parameters,
+        parameters.correct(problem.readings),
+        np.nan_to_num(record.packing_kg_s),
+        (),
+        np.empty((len(record), 0)),
+    )
+    usual = (equations.by_value**2 * (variance + calibration.noise.drift_sd**2)[:, None]).sum(
+        axis=2
+    )
+    extra = np.column_stack(
+        [outlier_variance(*row) for row in zip(equations.residual.T, usual.T, strict=True)]
+    )
+    variance[:, plant.meters] += extra[:, :1]
+    variance[:, plant.heads] += extra[:, 1:].max(axis=1, initial=0.0)[:, None]
+    return problem.rows(equations.converged)

@@ -1,0 +1,101 @@
+"""Condensed readings as arrays: a row a block, a column a sensor."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import polars as pl
+
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.model.plant import Plant
+
+
+@dataclass(frozen=True)
+class Record:
+    """Blocks in time order. Times are Unix seconds; values kg/s or gauge Pa, NaN if unknown."""
+
+    start_s: Floats
+    end_s: Floats
+    value: Floats
+    spread: Floats
+    count: Floats
+    moves: Floats
+    packing_kg_s: Floats  # the rate at which the pipes store fluid
+
+    def __len__(self) -> int:
+        return len(self.start_s)
+
+    def __getitem__(self, rows: slice | Bools | Ints) -> "Record":
+        return Record(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def __add__(self, later: "Record") -> "Record":
+        names = [field.name for field in fields(self)]
+        return Record(*(np.concatenate([getattr(self, n), getattr(later, n)]) for n in names))
+
+    @property
+    def duration_s(self) -> Floats:
+        """Each block's length."""
+        return self.end_s - self.start_s
+
+    @property
+    def middle_s(self) -> Floats:
+        """Each block's mid-time."""
+        return 0.5 * (self.start_s + self.end_s)
+
+    def overlaps(self, start_s: float, end_s: float) -> Bools:
+        """Flag the blocks that share some time with the interval."""
+        return (self.end_s > start_s) & (self.start_s < end_s)
+
+    def without(self, bad: Bools, plant: Plant) -> "Record":
+        """Return the record with the flagged readings [block, sensor] unknown."""
+        return replace(
+            self,
+            value=np.where(bad, np.nan, self.value),
+            packing_kg_s=np.where(bad[:, plant.gauges].any(axis=1), np.nan, self.packing_kg_s),
+        )
+
+    def metered(self, plant: Plant) -> "Record":
+        """Return the blocks in which every flow is known."""
+        return self[np.isfinite(self.value[:, plant.meters]).all(axis=1)]
+
+    def filled(self, fallback: Floats) -> Floats:
+        """Return the values with holes bridged in time, or by `fallback` if nothing is known."""
+        values = self.value.copy()
+        for sensor in np.flatnonzero(np.isnan(values).any(axis=0)):
+            known = np.isfinite(values[:, sensor])
+            values[:, sensor] = (
+                np.interp(self.start_s, self.start_s[known], values[known, sensor])
+                if known.any()
+                else fallback[sensor]
+            )
+        return values
+
+
+def build_record(blocks: pl.DataFrame, plant: Plant, block_s: float) -> Record:
+    """Return a `Blocks` frame as arrays."""
+    start_us, row = np.unique(blocks["time"].to_physical().to_numpy(), return_inverse=True)
+    index = {name: i for i, name in enumerate(plant.sensor_names)}
+    column = blocks["sensor"].replace_strict(index, return_dtype=pl.Int64).to_numpy()
+
+    def table(name: str, absent: float, fixed: Floats | float) -> Floats:
+        values = np.full((len(start_us), len(index)), absent)
+        values[row, column.astype(np.int64)] = blocks[name].to_numpy()
+        values[:, plant.gauges.stop :] = fixed
+        return values
+
+    first, last = (
+        table(edge, np.nan, 0.0)[:, plant.heads] @ plant.packing_kg_pa for edge in ("first", "last")
+    )
+    touching = np.diff(start_us) == round(block_s * 1e6)
+    between = 0.5 * (last[:-1] + first[1:])
+    touching &= np.isfinite(between)
+    first[1:][touching] = last[:-1][touching] = between[touching]
+    has_gauges = plant.gauges.stop > plant.gauges.start
+    return Record(
+        start_s=start_us / 1e6,
+        end_s=(start_us + round(block_s * 1e6)) / 1e6,
+        value=table("mean", np.nan, plant.fixed_pa),
+        spread=table("spread", 0.0, 0.0),
+        count=table("count", 0.0, 1.0),
+        moves=table("moves", 0.0, 0.0),
+        packing_kg_s=(last - first) / block_s if has_gauges else np.full(len(start_us), np.nan),
+    )

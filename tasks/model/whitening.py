@@ -1,0 +1,101 @@
+"""Generalised least squares in linear time: a Kalman filter turns correlated errors white."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.numerics import Floats, compiled, for_kernel
+
+
+class Memory(NamedTuple):
+    """How a Gauss-Markov state of unit variance forgets. By default, it is an unknown constant."""
+
+    time_s: float = math.inf
+    first_variance: float = 1.0
+
+
+def whiten(
+    columns: Floats, white: Floats, loading: Floats, memory: Sequence[Memory], time_s: Floats
+) -> tuple[Floats, float]:
+    """Return the standardised innovations of `columns`, and the errors' log determinant.
+
+    The errors of `columns` [time, row, column] are white with covariance `white` [time, row, row],
+    plus `loading` [time, row, state] times states that behave as `memory` says.
+    The filter is causal: a leading part of the result is the result for that part.
+    """
+    memory_s, first_variance = for_kernel(np.transpose(memory))
+    return _filter(
+        np.array(columns, dtype=float, order="C"),
+        for_kernel(np.linalg.cholesky(white)),
+        np.array(loading, dtype=float, order="C"),
+        memory_s,
+        first_variance,
+        for_kernel(time_s),
+    )
+
+
+@compiled
+def _filter(
+    columns: Floats,
+    root: Floats,
+    loading: Floats,
+    memory_s: Floats,
+    first_variance: Floats,
+    time_s: Floats,
+) -> tuple[Floats, float]:
+    steps, rows, width = columns.shape
+    states = len(memory_s)
+    mean, covariance = np.zeros((states, width)), np.diag(first_variance)
+    decay, gain = np.ones(states), np.empty(states)
+    log_determinant = 0.0
+    for t in range(steps):
+        for i in range(states):
+            decay[i] = math.exp(-(time_s[t] - time_s[max(t - 1, 0)]) / memory_s[i])
+        for i in range(states):
+            factor = decay[i]
+            for j in range(states):
+                covariance[i, j] *= factor * decay[j]
+            if factor < 1.0:
+                covariance[i, i] += 1 - factor * factor
+                for k in range(width):
+                    mean[i, k] *= factor
+        for row in range(rows):  # make the rows' white errors independent, of unit variance
+            for earlier in range(row):
+                factor = root[t, row, earlier]
+                for k in range(width):
+                    columns[t, row, k] -= factor * columns[t, earlier, k]
+                for i in range(states):
+                    loading[t, row, i] -= factor * loading[t, earlier, i]
+            factor = 1 / root[t, row, row]
+            for k in range(width):
+                columns[t, row, k] *= factor
+            for i in range(states):
+                loading[t, row, i] *= factor
+        for row in range(rows):
+            innovation, seen = columns[t, row], loading[t, row]
+            gain.fill(0.0)
+            for i in range(states):
+                factor = seen[i]
+                if factor != 0.0:
+                    for j in range(states):
+                        gain[j] += factor * covariance[i, j]
+                    for k in range(width):
+                        innovation[k] -= factor * mean[i, k]
+            variance = 1.0
+            for i in range(states):
+                variance += seen[i] * gain[i]
+            log_determinant += math.log(variance * root[t, row, row] ** 2)
+            factor = 1 / math.sqrt(variance)
+            for i in range(states):
+                gain[i] *= factor
+            for k in range(width):
+                innovation[k] *= factor
+            for i in range(states):
+                factor = gain[i]
+                for j in range(states):
+                    covariance[i, j] -= factor * gain[j]
+                for k in range(width):
+                    mean[i, k] += factor * innovation[k]
+    return columns, log_determinant

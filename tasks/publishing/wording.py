@@ -1,0 +1,80 @@
+"""Results in plain words, in the site's own units and time."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+import polars as pl
+
+from leakflow.schemas.site import Site
+
+_LISTED = 5
+
+
+def flow_in_site_units(rate_kg_s: float, site: Site) -> str:
+    """Return a rate in the unit of the site's first flow meter."""
+    name = next((name for name, sensor in site.sensors.items() if sensor.is_meter), None)
+    if name is None:
+        return f"{rate_kg_s:.3g} kg/s"
+    value = float(f"{rate_kg_s / site.conversion(name).scale:.3g}")
+    return f"{value:,g} {site.sensors[name].unit}"
+
+
+def local_time(moment: datetime, site: Site) -> str:
+    """Return a moment as the site's clocks showed it."""
+    return f"{moment.astimezone(site.zone):%Y-%m-%d %H:%M %Z}"
+
+
+def _span(start: datetime, end: datetime | None, site: Site) -> str:
+    if end is None:
+        return f"since {local_time(start, site)}"
+    return f"from {local_time(start, site)} to {local_time(end, site)}"
+
+
+def describe_leak(leak: Mapping[str, Any], site: Site) -> str:
+    """Return one sentence that an operator can act on."""
+    where = "place unknown"
+    if leak["pipe"] is not None:
+        pipe = site.pipes[leak["pipe"]]
+        digits = 1 if pipe.length_m < 500 else 0
+        at, low, high = (f"{leak[f'position{k}_m']:,.{digits}f}" for k in ("", "_low", "_high"))
+        where = f"on pipe {leak['pipe']}, {at} m from {pipe.from_node} (95%: {low} to {high} m)"
+    rate, when = (
+        flow_in_site_units(leak["rate_kg_s"], site),
+        _span(leak["onset"], leak["ended_at"], site),
+    )
+    return f"{'Past leak' if leak['ended_at'] else 'LEAK'} of {rate} {when}, {where}."
+
+
+def describe_fault(fault: Mapping[str, Any], site: Site) -> str:
+    """Return one sentence on a sensor fault."""
+    when = _span(fault["start"], fault["end"], site)
+    return f"Sensor fault ({fault['kind']}) of {' or '.join(fault['suspects'])} {when}."
+
+
+def summarise(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
+    """Return the state of a site, most urgent first."""
+    days, leaks, faults = tables["days"], tables["leaks"], tables["sensor_faults"]
+    shown = pl.concat(
+        [leaks.filter(pl.col("ended_at").is_null()), leaks.drop_nulls("ended_at").tail(_LISTED)]
+    )
+    lines = [
+        " ".join(filter(None, [describe_leak(leak, site), leak["note"]]))
+        for leak in shown.iter_rows(named=True)
+    ]
+    lines += [describe_fault(fault, site) for fault in faults.tail(_LISTED).iter_rows(named=True)]
+    if earlier := len(leaks) + len(faults) - len(lines):
+        lines.append(f"{earlier} earlier leaks or faults are in the tables.")
+    if days.is_empty():
+        return [*lines, "NOT ASSESSED: no day to diagnose."]
+    last = days.row(-1, named=True)
+    if last["status"] == "clear":
+        smallest = flow_in_site_units(last["smallest_detectable_kg_s"], site)
+        lines.append(f"No leak on {last['day']}; a sudden one of {smallest} would have shown.")
+    elif last["status"] == "baseline":
+        lines.append(f"{last['day']} is baseline time, which the site file declares leak-free.")
+    elif last["note"]:
+        lines.append(f"NOT ASSESSED in full on {last['day']}: {last['note']}")
+    counts = days["status"].value_counts().sort("status").iter_rows()
+    tally = ", ".join(f"{count} {status.replace('_', ' ')}" for status, count in counts)
+    return [*lines, f"Days from {days['day'][0]} to {last['day']}: {tally}."]

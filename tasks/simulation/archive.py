@@ -1,0 +1,88 @@
+"""Simulate a site's archive, a day at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+import numpy as np
+import polars as pl
+
+from leakflow.schemas.calendar import day_bounds, days_touched
+from leakflow.schemas.scenario import Scenario
+from leakflow.schemas.site import Site, in_utc
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.hydraulics.steady import solve_steady
+from leakflow.tasks.model.plant import Plant, build_plant
+from leakflow.tasks.simulation.instruments import Instruments
+from leakflow.tasks.simulation.operation import Operation, plan_operation
+
+_ROWS_AT_ONCE = 100_000
+
+
+@dataclass(frozen=True)
+class SimulatedDay:
+    """What the historian stored, and each leak's true flow [kg/s]."""
+
+    day: date
+    readings: pl.DataFrame
+    leak_flows: pl.DataFrame
+
+
+def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
+    """Yield the days in order. The same scenario always gives the same readings."""
+    plant = build_plant(site)
+    operation_rng, instrument_rng = np.random.default_rng(scenario.seed).spawn(2)
+    operation = plan_operation(plant, scenario, operation_rng)
+    sensors = plant.sensor_names[: plant.gauges.stop]
+    nominal = _steady(plant, operation, np.zeros(1))[0, : len(sensors)]
+    instruments = Instruments(plant, scenario, nominal, instrument_rng)
+    scale, offset = np.transpose([site.conversion(name) for name in sensors])
+    start = in_utc(scenario.start, site.zone)
+    end, step = start + timedelta(hours=scenario.duration_h), timedelta(seconds=scenario.interval_s)
+    clock = site.archive.time if site.archive else "time"
+    leaks = [f"leak_{number}_kg_s" for number in range(1, len(scenario.leaks) + 1)]
+    for day in days_touched(start, end, site.zone):
+        first, stop = (
+            -((start - min(max(t, start), end)) // step) for t in day_bounds(day, site.zone)
+        )
+        stored, flows = [], []
+        for row in range(first, stop, _ROWS_AT_ONCE):
+            time_us = np.arange(row, min(row + _ROWS_AT_ONCE, stop)) * (
+                step // timedelta(microseconds=1)
+            )
+            true = _steady(plant, operation, time_us / 1e6)
+            readings, kept = instruments.read(time_us / 1e6, true[:, : len(sensors)])
+            time = pl.Series(clock, time_us + round(start.timestamp() * 1e6)).cast(
+                pl.Datetime("us", "UTC")
+            )
+            values = dict(zip(sensors, ((readings - offset) / scale).T, strict=True))
+            stored.append(pl.DataFrame({clock: time, **values}, nan_to_null=True).filter(kept))
+            flows.append(
+                pl.DataFrame(
+                    {"time": time, **dict(zip(leaks, true[:, len(sensors) :].T, strict=True))}
+                )
+            )
+        if stored:
+            yield SimulatedDay(day, pl.concat(stored), pl.concat(flows))
+
+
+def _steady(plant: Plant, operation: Operation, time_s: Floats) -> Floats:
+    """Return the sensors' true values, then the leaks' flows, as a run of steady states."""
+    network, given = operation.cut.network, operation.at(time_s)
+    state = solve_steady(
+        network, operation.fixed_node, given.head_m, given.demand_m3_s, given.orifice_m2_5_s
+    )
+    outflow_m3_s = state.flow_m3_s @ network.incidence()
+    return _observe(plant, operation, outflow_m3_s, state.head_m)
+
+
+def _observe(plant: Plant, operation: Operation, outflow_m3_s: Floats, head_m: Floats) -> Floats:
+    meter_node, gauge_node = plant.sensor_node[plant.meters], plant.sensor_node[plant.gauges]
+    sharing = np.bincount(meter_node)[meter_node]
+    return np.hstack(
+        [
+            -plant.meter_sign * outflow_m3_s[:, meter_node] / sharing * plant.density_kg_m3,
+            (head_m - operation.cut.network.elevation_m)[:, gauge_node] * plant.pa_per_m,
+            outflow_m3_s[:, operation.cut.leak_node] * plant.density_kg_m3,
+        ]
+    )

@@ -1,0 +1,134 @@
+"""A scenario as boundary conditions: pumps and reservoirs hold heads; outlets are valves."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from leakflow.schemas.errors import InputError
+from leakflow.schemas.scenario import Scenario
+from leakflow.tasks.hydraulics.network import CutNetwork, Place, cut_at
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.hydraulics.steady import solve_steady
+from leakflow.tasks.model.plant import Plant
+
+HOUR_S = 3600.0
+_DAY_S = 86_400.0
+_FASTEST_M_S = 1.5
+_LEAST_PRESSURE_M = 20.0
+
+
+@dataclass(frozen=True)
+class Boundaries:
+    """Conditions at some times; each array is [time, ...]."""
+
+    head_m: Floats  # by fixed node
+    demand_m3_s: Floats  # by node, as are the rest
+    orifice_m2_5_s: Floats
+
+
+@dataclass(frozen=True)
+class Operation:
+    """The true network, cut at its leaks, and how it is run. Times are seconds from the start."""
+
+    scenario: Scenario
+    cut: CutNetwork
+    fixed_node: Ints
+    nominal: Boundaries  # with every leak fully open
+    settings: dict[int, tuple[Floats, Floats]]  # by node: times and multiples of the nominal
+    phase: Floats  # of each node's daily cycle; NaN where there is none
+
+    def at(self, time_s: Floats) -> Boundaries:
+        """Return the conditions at these times."""
+        cycle = np.nan_to_num(np.sin(2 * np.pi * time_s[:, None] / _DAY_S + self.phase))
+        setting = 1 + self.scenario.operations.daily_swing * cycle
+        for node, schedule in self.settings.items():
+            setting[:, node] *= np.interp(time_s, *schedule)
+        for node, leak in zip(self.cut.leak_node, self.scenario.leaks, strict=True):
+            age_h = time_s / HOUR_S - leak.start_h
+            grown = (
+                -np.expm1(-np.maximum(age_h, 0) / leak.growth_h) if leak.growth_h else age_h >= 0
+            )
+            setting[:, node] = grown * (time_s / HOUR_S < (leak.end_h or np.inf))
+        elevation_m = self.cut.network.elevation_m[self.fixed_node]
+        return Boundaries(
+            head_m=elevation_m + (self.nominal.head_m - elevation_m) * setting[:, self.fixed_node],
+            demand_m3_s=self.nominal.demand_m3_s * setting,
+            orifice_m2_5_s=self.nominal.orifice_m2_5_s * setting,
+        )
+
+
+def plan_operation(plant: Plant, scenario: Scenario, rng: np.random.Generator) -> Operation:
+    """Draw the true friction and the random steps, and size the valves and leaks."""
+    site, drawn, errors = plant.site, plant.network, scenario.errors
+    nodes, pipes = list(site.nodes), list(site.pipes)
+    scatter = errors.friction * rng.normal() + errors.pipe_friction * rng.normal(size=len(pipes))
+    places = [
+        Place(pipes.index(leak.pipe), leak.position_m / site.pipes[leak.pipe].length_m)
+        for leak in scenario.leaks
+    ]
+    cut = cut_at(replace(drawn, friction_scale=np.exp(scatter)), places)
+    fixed_node, head_m, draw_m3_s, pressure_m = _nominal_state(plant, scenario, cut)
+    for node, leak in zip(cut.leak_node, scenario.leaks, strict=True):
+        draw_m3_s[node] = leak.rate_kg_s / plant.density_kg_m3
+    if (pressure_m[draw_m3_s > 0] <= 0).any():
+        raise InputError("heads_m: too low to deliver the flows; raise it, or lower flows_kg_s")
+    orifice = np.maximum(draw_m3_s, 0) / np.sqrt(np.maximum(pressure_m, 1e-9))
+
+    valves = np.flatnonzero(draw_m3_s[: len(nodes)])
+    pumps = [node for node in fixed_node if site.nodes[nodes[node]].head_m is None]
+    phase = np.full(cut.network.node_count, np.nan)
+    phase[valves] = rng.uniform(0, 2 * np.pi, len(valves))
+    operations, duration_s = scenario.operations, scenario.duration_h * HOUR_S
+    moves = [(m.at_h * HOUR_S, nodes.index(m.node), m.to, m.over_s) for m in scenario.moves]
+    scripted = {move[1] for move in moves}
+    if free := [int(node) for node in (*pumps, *valves) if node not in scripted]:
+        for _ in range(rng.poisson(operations.steps_per_day * duration_s / _DAY_S)):
+            to = 1 + operations.step_size * rng.uniform(-1, 1)
+            moves.append((rng.uniform(0, duration_s), rng.choice(free), to, operations.step_time_s))
+    nominal = Boundaries(head_m[None], np.minimum(draw_m3_s, 0)[None], orifice[None])
+    return Operation(scenario, cut, fixed_node, nominal, _schedules(moves), phase)
+
+
+def _schedules(moves: list[tuple[float, int, float, float]]) -> dict[int, tuple[Floats, Floats]]:
+    corners: dict[int, list[tuple[float, float]]] = {}
+    for at_s, node, to, over_s in sorted(moves):
+        points = corners.setdefault(int(node), [(0.0, 1.0)])
+        at_s = max(at_s, points[-1][0])
+        points += [(at_s, points[-1][1]), (at_s + over_s, to)]
+    return {node: (np.array(p)[:, 0], np.array(p)[:, 1]) for node, p in corners.items()}
+
+
+def _nominal_state(
+    plant: Plant, scenario: Scenario, cut: CutNetwork
+) -> tuple[Ints, Floats, Floats, Floats]:
+    """Return the fixed nodes, their heads, and each node's leak-free draw and pressure head.
+
+    What the scenario leaves open is chosen for a brisk flow and ample pressure.
+    """
+    site, network, nodes = plant.site, cut.network, list(plant.site.nodes)
+    heads = {name: node.head_m for name, node in site.nodes.items() if node.head_m is not None}
+    heads |= scenario.heads_m
+    meters = list(zip(plant.sensor_node[plant.meters], plant.meter_sign, strict=True))
+    is_head_open = not heads
+    if is_head_open:
+        heads = {nodes[max(meters, key=lambda meter: meter[1])[0]]: 0.0}
+    fixed_node = np.array([nodes.index(name) for name in heads])
+    head_m = np.array(list(heads.values()), float)
+    draw_m3_s = np.zeros(network.node_count)
+    for node, sign in meters:
+        area_m2 = network.area_m2[(network.start == node) | (network.end == node)].min()
+        draw_m3_s[node] = 0.0 if node in fixed_node else area_m2 * (1.0 if sign < 0 else -0.3)
+    if draw_m3_s.any():
+        flow_m3_s = solve_steady(
+            network, fixed_node[:1], head_m[None, :1], draw_m3_s[None]
+        ).flow_m3_s
+        draw_m3_s *= _FASTEST_M_S / np.abs(flow_m3_s / network.area_m2).max()
+    for name, flow_kg_s in scenario.flows_kg_s.items():
+        node = nodes.index(name)
+        draw_m3_s[node] = np.sign(draw_m3_s[node]) * flow_kg_s / plant.density_kg_m3
+    solved_m = solve_steady(network, fixed_node, head_m[None], draw_m3_s[None]).head_m[0]
+    pressure_m = solved_m - network.elevation_m
+    if is_head_open:
+        lift_m = max(_LEAST_PRESSURE_M, 0.7 * np.ptp(solved_m)) - pressure_m.min()
+        head_m, pressure_m = head_m + lift_m, pressure_m + lift_m
+    return fixed_node, head_m, draw_m3_s, pressure_m
