@@ -1,0 +1,110 @@
+"""Sites and shortcuts that many tests share."""
+
+import json
+from datetime import UTC, datetime, timedelta
+
+import polars as pl
+
+from leakflow.schemas.scenario import Scenario
+from leakflow.schemas.site import Site
+from leakflow.storage.simulated import write_day
+from leakflow.tasks.simulation.archive import simulate
+
+START = datetime(2026, 1, 1, tzinfo=UTC)
+WATER = {"kind": "liquid", "density_kg_m3": 998.2, "kinematic_viscosity_m2_s": 1.004e-6}
+
+
+def at(hours):
+    """Return the time that many hours into a simulation."""
+    return START + timedelta(hours=hours)
+
+
+def site_table(elevations_m, pipes, *, pressure=True, **overrides):
+    """Return a site file's content. The first node is the inlet; other ends are outlets."""
+    ends = [node for pipe in pipes.values() for node in pipe[:2]]
+    sensors = {}
+    for number, node in enumerate(node for node in elevations_m if ends.count(node) == 1):
+        measures = "outflow" if number else "inflow"
+        sensors[f"F_{node}"] = {"measures": measures, "node": node, "unit": "m3/h"}
+        if pressure:
+            sensors[f"P_{node}"] = {"measures": "pressure", "node": node, "unit": "barg"}
+    keys = ("from", "to", "length_m", "diameter_m")
+    return {
+        "name": "test",
+        "timezone": "UTC",
+        "archive": {"path": "archive/*.parquet", "time": "time"},
+        "baseline": {"start": START, "end": at(24)},
+        "fluid": dict(WATER),
+        "nodes": {node: {"elevation_m": z} for node, z in elevations_m.items()},
+        "pipes": {name: dict(zip(keys, pipe, strict=True)) for name, pipe in pipes.items()},
+        "sensors": sensors,
+        **overrides,
+    }
+
+
+def line_table(**overrides):
+    """A main of 10 km in two pipes."""
+    pipes = {"P1": ("IN", "J", 6000, 0.3), "P2": ("J", "OUT", 4000, 0.3)}
+    return site_table({"IN": 10, "J": 25, "OUT": 18}, pipes, **overrides)
+
+
+def branched_table(**overrides):
+    """A main with two branches, one of them drawn against the flow."""
+    pipes = {
+        "P1": ("IN", "J1", 2500, 0.4),
+        "B1": ("J1", "D1", 1500, 0.2),
+        "P2": ("J1", "J2", 3000, 0.35),
+        "B2": ("D2", "J2", 1200, 0.2),
+        "P3": ("J2", "OUT", 2500, 0.25),
+    }
+    elevations_m = {"IN": 30, "J1": 35, "D1": 28, "J2": 40, "D2": 44, "OUT": 33}
+    return site_table(elevations_m, pipes, **overrides)
+
+
+def leak(pipe="P1", position_m=3500, rate_kg_s=2.0, start_h=36.3, **more):
+    """Return a scenario's leak."""
+    return {
+        "pipe": pipe,
+        "position_m": position_m,
+        "rate_kg_s": rate_kg_s,
+        "start_h": start_h,
+        **more,
+    }
+
+
+def simulated(table, **scenario):
+    """Return the simulated days of a site."""
+    return list(simulate(Site.model_validate(table), Scenario.model_validate(scenario)))
+
+
+def readings(table, **scenario):
+    """Return a site's simulated readings as one frame."""
+    return pl.concat(day.readings for day in simulated(table, **scenario))
+
+
+def toml_text(table):
+    """Return a table as TOML."""
+
+    def text(value):
+        if isinstance(value, dict):
+            return "{ " + ", ".join(pairs(value)) + " }"
+        if isinstance(value, list | tuple):
+            return "[" + ", ".join(map(text, value)) + "]"
+        return (
+            value.isoformat()
+            if isinstance(value, datetime)
+            else json.dumps(value, ensure_ascii=False)
+        )
+
+    def pairs(mapping):
+        return [f"{text(key)} = {text(value)}" for key, value in mapping.items()]
+
+    return "\n".join(pairs(table)) + "\n"
+
+
+def write_site(folder, table, **scenario):
+    """Write a site file and its simulated archive, and return the site file's path."""
+    for day in simulated(table, **scenario):
+        write_day(folder / "archive", day.day, day.readings)
+    (folder / "site.toml").write_text(toml_text(table), encoding="utf-8")
+    return folder / "site.toml"
