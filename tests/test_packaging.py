@@ -1,0 +1,33 @@
+"""What a built wheel holds. `.ci/run` also installs one and runs its demo."""
+
+import zipfile
+from pathlib import Path
+
+import pytest
+from hatchling.builders.wheel import WheelBuilder
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    folder = str(tmp_path_factory.mktemp("dist"))
+    (path,) = WheelBuilder(str(ROOT)).build(directory=folder, versions=["standard"])
+    with zipfile.ZipFile(path) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def test_wheel_holds_the_source_and_examples_and_nothing_else(wheel):
+    expected = {"leakflow/__init__.py", "leakflow/py.typed"} | {
+        f"leakflow/{path.relative_to(ROOT).as_posix()}"
+        for folder in ("conf", "flows", "schemas", "storage", "tasks")
+        for path in (ROOT / folder).rglob("*")
+        if path.is_file() and "__pycache__" not in path.parts
+    }
+    assert "leakflow/conf/examples/hill-main.toml" in expected
+    assert {name for name in wheel if ".dist-info/" not in name} == expected
+
+
+def test_wheel_installs_the_command(wheel):
+    (name,) = (name for name in wheel if name.endswith(".dist-info/entry_points.txt"))
+    assert b"leakflow = leakflow.flows.cli:main" in wheel[name]
