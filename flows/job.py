@@ -95,9 +95,9 @@ class Job:
         return sorted(day for day in needed if day in self.files and not is_current(day))
 
 
-def inputs_of(files: Sequence[ArchiveFile]) -> str:
-    """Return a digest that changes with any of the files."""
-    return fingerprint([(file.path, file.stamp) for file in files])
+def inputs_of(files: Sequence[ArchiveFile]) -> tuple[str, ...]:
+    """Return a digest of each file that changes when the file does."""
+    return tuple(fingerprint(file.path, file.stamp) for file in files)
 
 
 def archive_settings(site: Site) -> str:
@@ -108,7 +108,8 @@ def archive_settings(site: Site) -> str:
 def load_sites(site_files: Sequence[Path]) -> dict[Path, Site]:
     """Load the files of sites to monitor, or raise InputError with all that is wrong in them."""
     sites: dict[Path, Site] = {}
-    problems, named = [], {}
+    named: dict[str, Path] = {}
+    problems = []
     for path in dict.fromkeys(site_files):
         try:
             site = sites[path] = load_toml(path, Site)
@@ -159,6 +160,10 @@ def prepare(site_file: Path, site: Site, store: Store) -> Job:
     if not (files := archive.by_day()):
         errors = [file.error for file in archive.files if file.error]
         raise ArchiveError("\n".join(errors) or f"{site_file}: the archive's files hold no rows")
+    oldest = min(files)
+    done = before.condensed.get(oldest)
+    if len(files) > 1 and done and not done.error and {*inputs_of(files[oldest])} < {*done.inputs}:
+        del files[oldest]  # retention took part of this day; its stored blocks hold the whole
     baselines = site.baseline or (_first_day(archive, files, before),)
     spans = [
         (p, [d for d in days_touched(p.start, p.end, site.zone) if d in files]) for p in baselines
@@ -199,12 +204,13 @@ def _block_s(
     period: Period,
 ) -> float:
     """Return the block length that suits a baseline; refuse a baseline without readings."""
-    zone, interval_s, recorded_s, errors = archive.site.zone, 0.0, 0.0, []
+    zone, interval_s, recorded_s, any_damaged = archive.site.zone, 0.0, 0.0, False
     for day in days_touched(period.start, period.end, zone):
-        if day in before.condensed and day not in files:
-            return before.block_s
-        errors += [file.error for file in files.get(day, ()) if file.error]
         readable = [file for file in files.get(day, ()) if not file.error]
+        is_damaged = len(readable) < len(files.get(day, ()))
+        if day in before.condensed and (is_damaged or day not in files):
+            return before.block_s
+        any_damaged |= is_damaged
         if readable and recorded_s < _ENOUGH_BASELINE_S:
             start, end = day_bounds(day, zone)
             times = archive.read_times(readable, max(start, period.start), min(end, period.end))
@@ -213,8 +219,8 @@ def _block_s(
                 recorded_s += interval_s * len(times)
     if recorded_s:
         return choose_block_s(interval_s, recorded_s)
-    if errors:
-        raise ArchiveError("\n".join(errors))
+    if any_damaged:  # any length will do: the run names the file and marks the days as failed
+        return choose_block_s(0.0, _ENOUGH_BASELINE_S)
     raise InputError(
         f"{site_file}: baseline: no readings from {period.start.astimezone(zone):%Y-%m-%d %H:%M} "
         f"to {period.end.astimezone(zone):%Y-%m-%d %H:%M %Z}; choose a time in the archive, "

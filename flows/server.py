@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from prefect import settings
 from prefect.client.orchestration import get_client
@@ -30,7 +31,7 @@ def prefect_server() -> Iterator[str]:
     from prefect.server.api.server import SubprocessASGIServer
 
     with tempfile.TemporaryDirectory(prefix="leakflow-prefect-") as folder:
-        own = {
+        own: dict[Any, Any] = {
             "server.database.connection_url": f"sqlite+aiosqlite:///{folder}/prefect.db",
             "server.register_blocks_on_start": False,
             "server.ui.enabled": False,

@@ -59,6 +59,11 @@ def condense_days(job: Job, days: Sequence[date]) -> dict[date, CondensedDay]:
 def diagnose(job: Job, request: Request, fresh: Mapping[date, CondensedDay]) -> SiteOutcome:
     """Calibrate, fold over the days that changed, locate the leaks and publish."""
     site, plant, days = job.site, build_plant(job.site), job.days_to_publish(request)
+    # A file that has left the archive takes its error with it.
+    earlier = {
+        day: done if day in job.files else replace(done, error=None)
+        for day, done in job.before.condensed.items()
+    }
     manifest = replace(
         job.before,
         code_version=__version__,
@@ -69,7 +74,7 @@ def diagnose(job: Job, request: Request, fresh: Mapping[date, CondensedDay]) -> 
         baselines=tuple(period.model_dump(mode="json") for period in job.baselines),
         baseline_inputs=job.baseline_inputs,
         block_s=job.block_s,
-        condensed=dict(sorted({**job.before.condensed, **fresh}.items())),
+        condensed=dict(sorted({**earlier, **fresh}.items())),
     )
     errors = [file.error for file in job.archive.files if file.error and not file.days]
     errors += [day.error for day in fresh.values() if day.error]

@@ -3,6 +3,7 @@
 from datetime import UTC, datetime
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import quote
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -123,6 +124,13 @@ class Site(Section):
     def conversion(self, sensor: str) -> Conversion:
         """Return the conversion of a sensor's readings to kg/s or gauge Pa."""
         return conversion_to_si(self.sensors[sensor].unit, self.fluid.density_kg_m3)
+
+    @field_validator("name")
+    @classmethod
+    def _fits_a_folder_name(cls, name: str) -> str:
+        if len(quote(name, safe="")) > 250:
+            raise ValueError("too long to name a folder of results; shorten it")
+        return name
 
     @field_validator("timezone")
     @classmethod

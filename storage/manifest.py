@@ -20,7 +20,7 @@ def fingerprint(*parts: Any) -> str:
 class CondensedDay:
     """A day's blocks, and what they were made from."""
 
-    inputs: str  # digest of the archive files
+    inputs: tuple[str, ...]  # a digest of each archive file
     settings: str  # digest of the sensors, units and block length
     blocks: str | None = None  # a stored file
     error: str | None = None

@@ -1,0 +1,27 @@
+from datetime import datetime
+
+import pytest
+
+from leakflow.schemas.site import Site
+from support import at, branched_table, line_table
+
+
+def test_a_baseline_without_an_offset_is_in_the_sites_zone():
+    baseline = {"start": datetime(2026, 1, 1, 1), "end": at(24)}
+    [period] = Site.model_validate(line_table(timezone="Europe/Oslo", baseline=baseline)).baseline
+    assert (period.start, period.end) == (at(0), at(24))
+
+
+def test_overlapping_baselines_are_refused():
+    periods = [{"start": at(0), "end": at(24)}, {"start": at(23), "end": at(48)}]
+    with pytest.raises(ValueError, match="overlap"):
+        Site.model_validate(line_table(baseline=periods))
+
+
+def test_an_end_needs_a_meter_unless_it_is_sealed():
+    table = branched_table()
+    del table["sensors"]["F_D1"]
+    [gap] = Site.model_validate(table).metering_gaps()
+    assert gap.startswith("nodes.D1")
+    table["nodes"]["D1"]["dead_end"] = True
+    assert Site.model_validate(table).metering_gaps() == []

@@ -1,0 +1,45 @@
+import pytest
+
+from leakflow.schemas.units import FLOW_UNITS, PRESSURE_UNITS, conversion_to_si
+
+# A reading, and the same in kg/s or gauge Pa at 800 kg/m3. Factors are from NIST SP 811.
+BY_HAND = {
+    "m3/s": (1, 800),
+    "m3/min": (3, 40),
+    "m3/h": (9, 2),
+    "m3/d": (108, 1),
+    "L/s": (5, 4),
+    "L/min": (75, 1),
+    "L/h": (4500, 1),
+    "ML/d": (86.4, 800),
+    "gpm": (1, 800 * 6.309020e-5),
+    "MGD": (1, 800 * 4.381264e-2),
+    "cfs": (1, 800 * 2.831685e-2),
+    "bbl/h": (3600, 800 * 0.1589873),
+    "bbl/d": (86_400, 800 * 0.1589873),
+    "kg/s": (3, 3),
+    "kg/h": (7200, 2),
+    "t/h": (18, 5),
+    "lb/h": (1, 1.259979e-4),
+    "Pag": (7, 7),
+    "Paa": (101_425, 100),
+    "kPag": (2, 2000),
+    "kPaa": (100, -1325),
+    "MPag": (2, 2e6),
+    "MPaa": (1, 898_675),
+    "mbarg": (2, 200),
+    "mbara": (1014.25, 100),
+    "barg": (2, 2e5),
+    "bara": (2, 98_675),
+    "psig": (1, 6894.757),
+    "psia": (100, 588_150.7),
+    "m": (10, 78_453.2),
+    "ft": (1, 0.8 * 2989.067),
+}
+
+
+@pytest.mark.parametrize("unit", [*FLOW_UNITS, *PRESSURE_UNITS])
+def test_every_unit_against_a_hand_value(unit):
+    reading, expected = BY_HAND[unit]
+    scale, offset = conversion_to_si(unit, density_kg_m3=800)
+    assert reading * scale + offset == pytest.approx(expected, rel=1e-6)

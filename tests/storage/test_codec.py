@@ -1,0 +1,34 @@
+import math
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+from numpy.typing import NDArray
+
+from leakflow.storage.codec import from_plain, pack, unpack
+
+
+@dataclass(frozen=True)
+class Part:
+    rate: float
+    day: date | None = None
+
+
+@dataclass(frozen=True)
+class Whole:
+    values: NDArray[np.float64]
+    parts: tuple[Part, ...]
+    by_day: dict[date, Part]
+
+
+def test_a_round_trip_is_exact():
+    day, values = date(2026, 1, 1), np.array([[0.1, np.nan], [-np.inf, 1e-300]])
+    whole = Whole(values, (Part(np.float64(1 / 3), day), Part(math.inf)), {day: Part(0.0)})
+    back = unpack(Whole, pack(whole))
+    np.testing.assert_array_equal(back.values, values, strict=True)
+    assert (back.parts, back.by_day) == (whole.parts, whole.by_day)
+    assert pack(back) == pack(whole)
+
+
+def test_unknown_fields_are_ignored_and_absent_ones_take_defaults():
+    assert from_plain(Part, {"rate": 2.0, "added_later": 1}) == Part(2.0, None)
