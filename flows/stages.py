@@ -81,7 +81,9 @@ def diagnose(job: Job, request: Request, fresh: Mapping[date, CondensedDay]) -> 
     try:
         manifest = replace(manifest, calibrations=_calibrate(job, manifest, plant, request.force))
     except BaselineError as error:
-        reason = f"{job.site_file}: {error}"
+        needed = (day for period in job.baselines for day in job.baseline_days(period))
+        unread = next(filter(None, (manifest.condensed[day].error for day in needed)), None)
+        reason = f"{job.site_file}: " + (f"baseline: needs {unread}" if unread else str(error))
         failed = with_failed_days(job.store.read_table("days"), site.name, days, reason)
         tables = {**manifest.tables, "days": job.store.put_frame(failed)}
         publish(job.store, replace(manifest, tables=tables))

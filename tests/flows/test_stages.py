@@ -205,6 +205,7 @@ def test_a_corrupt_file_fails_by_name_and_heals(original, fresh, damage, day, ex
     damage(day_file(fresh, day))
     assert f"{day_file(fresh, day)}: cannot be read" in run(fresh).errors[0]
     assert statuses(fresh) == expected
+    assert str(day_file(fresh, day)) in table(fresh, "days")["note"][day - 1]
     shutil.copy(day_file(original, day), fresh / "archive")
     assert run(fresh).errors == ()
     assert_same_tables(fresh / "out", original / "out")
