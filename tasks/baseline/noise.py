@@ -42,7 +42,7 @@ def _scaled(noise: Noise, sensors: slice, white: float, drift: float) -> Noise:
 
 def _weights(deviance: Floats) -> Floats:
     weights: Floats = np.exp(-0.5 * (deviance - deviance.min()))
-    return weights / weights.sum()
+    return weights / float(weights.sum())
 
 
 def _drift_factor(deviance: Floats, share: float = 0.5) -> float:
@@ -76,7 +76,10 @@ def learn_meter_noise(record: Record, plant: Plant, profile: Profile) -> Noise:
         channel = balance_channel(record, plant, profile, _scaled(noise, meters, white, 1.0))
         channel = channel.with_states(constants)
         for j, k in np.ndindex(deviance.shape[1:]):
-            loading, memory = channel.loading.copy(), (Memory(times_s[j]), *channel.memory[1:])
+            loading, memory = (
+                channel.loading.copy(),
+                (Memory(float(times_s[j])), *channel.memory[1:]),
+            )
             loading[:, 0] *= _DRIFT_FACTORS[k]
             deviance[i, j, k] = replace(channel, loading=loading, memory=memory).deviance()
     expected_s = min(_DRIFT_TIME_S, span_s / 6)

@@ -40,6 +40,8 @@ def describe_sensors(record: Record, plant: Plant) -> Profile:
     flow_kg_s = np.nansum(np.abs(record.value[:, meters]), axis=1)
     running = flow_kg_s >= 0.5 * np.quantile(flow_kg_s, 0.8)
     spread = np.where(count >= 3, quantile(where_known(record.spread)[running], 0.5), usual * level)
+    spread = np.maximum(spread, _LEAST_NOISE * level)
+    calm_spread = np.maximum(2 * spread, 1.5 * quantile(where_known(record.spread)[running], 0.8))
     moving = where_known(record.moves / np.maximum(record.count, 1))[running]
 
     branches = len(plant.meter_sign) - 1
@@ -56,7 +58,8 @@ def describe_sensors(record: Record, plant: Plant) -> Profile:
         centre=quantile(record.value[running], 0.5, absent=highest_pa),
         low=quantile(record.value, 0.0, absent=-np.inf),
         high=quantile(record.value, 1.0, absent=np.inf),
-        spread=np.maximum(spread, _LEAST_NOISE * level),
+        spread=spread,
+        calm_spread=calm_spread,
         count=count,
         move_share=np.where(count >= 3, quantile(moving, 0.5), _mean(moving)),
         throughput_kg_s=throughput_kg_s,

@@ -92,7 +92,9 @@ def describe_leaks(
         rate_kg_s, lost_kg = _rate_and_loss(event, blocks, flow_kg_s)
         evidence = Evidence(fit or fit_events(problem, story), index, rate_kg_s)
         notes = placement.notes if placement else (why_unplaced(problem, index in placeable),)
-        own = Estimate("fit", placement and placement.place, rate_kg_s, " ".join(notes) or None)
+        own = Estimate(
+            "fit", placement.place if placement else None, rate_kg_s, " ".join(notes) or None
+        )
         findings.append(
             LeakFinding(
                 onset_s=event.onset_s,

@@ -171,7 +171,7 @@ def _forget(state: State, monitor: Monitor) -> State:
     if state.recent is None or len(state.recent) <= RECENT_BLOCKS:
         return state
     calibration, recent = monitor.calibrations[state.baseline], state.recent[-RECENT_BLOCKS:]
-    over = [i for i, e in enumerate(state.story) if e.end and e.end.detected_s < recent.start_s[0]]
+    over = _finished(state.story, recent.start_s[0])
     closed = state.closed + _describe(state, monitor, over) if over else state.closed
     leaving = _usable(state, state.recent[:-RECENT_BLOCKS], monitor)
     onsets_s = [change.onset_s for change in changes_of(state.story)]
@@ -181,3 +181,14 @@ def _forget(state: State, monitor: Monitor) -> State:
         old = old[~old.overlaps(event.onset_s, event.end_s + calibration.profile.settling_s)]
     story = tuple(event for index, event in enumerate(state.story) if index not in over)
     return replace(state, old=old, recent=recent, story=story, closed=closed)
+
+
+def _finished(story: Story, before_s: float) -> list[int]:
+    """Return the events long over whose blocks no remaining event needs."""
+    over = [i for i, event in enumerate(story) if event.end and event.end.detected_s < before_s]
+    while True:
+        needed_s = [c.onset_s for i, e in enumerate(story) if i not in over for c in e.all_changes]
+        free = [i for i in over if not any(story[i].onset_s < t < story[i].end_s for t in needed_s)]
+        if free == over:
+            return over
+        over = free

@@ -63,7 +63,9 @@ class Network:
     def incidence(self) -> Floats:
         """Return [pipe, node]: +1 where a pipe ends and -1 where it starts."""
         nodes = np.arange(self.node_count)
-        return (self.end[:, None] == nodes).astype(float) - (self.start[:, None] == nodes)
+        return np.where(self.end[:, None] == nodes, 1.0, 0.0) - np.where(
+            self.start[:, None] == nodes, 1.0, 0.0
+        )
 
     def head_losses(self, flow_m3_s: Floats) -> Floats:
         """Return [loss, its derivative by flow, by ln roughness] for flows [case, pipe]."""

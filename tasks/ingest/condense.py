@@ -35,7 +35,7 @@ def choose_block_s(interval_s: float, baseline_s: float) -> float:
 
 def condense(readings: Iterable[pl.DataFrame], site: Site, block_s: float) -> pl.DataFrame:
     """Return `Blocks` for frames whose first column is sorted UTC time and the rest sensors."""
-    parts = [Blocks.create_empty()]
+    parts: list[pl.DataFrame] = [Blocks.create_empty()]
     for frame in readings:
         times_us = frame.to_series(0).to_physical().to_numpy(writable=True)
         parts += [

@@ -59,7 +59,7 @@ class Evidence:
         problem, event = self.fit.problem, self.fit.events[self.event]
         record = problem.record
         size = event.shapes(record.start_s, record.end_s) @ [c.size for c in event.changes]
-        rows = size > 0.5 * size.max(initial=0.0)
+        rows: Bools = size > 0.5 * size.max(initial=0.0)
         if not rows.any():
             return rows
         scatter = np.where(np.isnan(record.value), 0.0, problem.variance)

@@ -22,6 +22,8 @@ from leakflow.tasks.model.record import Record
 from leakflow.tasks.model.whitening import Memory
 
 _OFFSET_SD = 0.1  # of the throughput
+_ZERO_SD = 0.005
+_RESTING_BELOW = 0.1
 _SLOPE_SD = 0.07  # a meter's error per unit change of its flow
 _BEND_SD = 0.01  # the change of that slope at each knot
 _KNOTS = (0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5, 2.5)  # distance from the usual flow, in levels
@@ -32,7 +34,8 @@ _WANDER_WITHOUT = 0.04
 
 def imbalance_kg_s(record: Record, plant: Plant) -> Floats:
     """Return inflow less outflow less packing, as the meters read it."""
-    return record.value[:, plant.meters] @ plant.meter_sign - np.nan_to_num(record.packing_kg_s)
+    net_kg_s: Floats = record.value[:, plant.meters] @ plant.meter_sign
+    return net_kg_s - np.where(np.isnan(record.packing_kg_s), 0.0, record.packing_kg_s)
 
 
 def closed_flows(record: Record, plant: Plant, noise: Noise) -> Floats:
@@ -58,16 +61,18 @@ def _with_backlash(series: Floats, play: Floats) -> Floats:
 def meter_errors(record: Record, plant: Plant, profile: Profile, noise: Noise) -> Floats:
     """Return the imbalance that each unknown of the meters would cause at one sigma."""
     level = profile.level[plant.meters]
-    offset = closed_flows(record, plant, noise) - profile.centre[plant.meters]
-    offset = _with_backlash(for_kernel(offset), _BACKLASH * level)
+    flows = _with_backlash(for_kernel(closed_flows(record, plant, noise)), _BACKLASH * level)
+    offset, usual = (
+        flows - profile.centre[plant.meters],
+        np.full(len(record), profile.throughput_kg_s),
+    )
     bends = [np.maximum(side * offset - knot * level, 0.0) for knot in _KNOTS for side in (1, -1)]
+    running = np.column_stack([_OFFSET_SD * usual, _SLOPE_SD * offset, _BEND_SD * np.hstack(bends)])
+    # However meters disagree while the line runs, they come close to zero when it rests.
+    resting = np.column_stack([_ZERO_SD * usual, _SLOPE_SD * flows])
+    runs = np.clip(np.abs(flows / level).max(axis=1, keepdims=True) / _RESTING_BELOW - 1, 0, 1)
     return np.column_stack(
-        [
-            np.full(len(record), _OFFSET_SD * profile.throughput_kg_s),
-            np.nan_to_num(record.packing_kg_s),
-            _SLOPE_SD * offset,
-            _BEND_SD * np.hstack(bends),
-        ]
+        [np.nan_to_num(record.packing_kg_s), runs * running, (1 - runs) * resting]
     )
 
 

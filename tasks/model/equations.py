@@ -89,7 +89,7 @@ def linearise(
 
     def by_pipe(change: Floats) -> Floats:
         pieces = by_loss * change[:, None]
-        whole = pieces[:, :, : plant.network.pipe_count].copy()
+        whole: Floats = pieces[:, :, : plant.network.pipe_count].copy()
         for piece in cut.piece_after:
             whole[:, :, cut.parent[piece]] += pieces[:, :, piece]
         return whole

@@ -29,6 +29,7 @@ class Profile:
     low: Floats
     high: Floats
     spread: Floats
+    calm_spread: Floats  # a block with more was not steady
     count: Floats  # readings in a block; 0 if the baseline has none
     move_share: Floats  # of readings that differ from the one before
     throughput_kg_s: float
@@ -58,7 +59,7 @@ def white_variance(record: Record, plant: Plant, profile: Profile, noise: Noise)
     """Return the variance of each block mean, with what a steady model misses in a transient."""
     scale = reading_scale(record, profile)
     variance: Floats = (noise.white_sd * scale) ** 2 / np.maximum(record.count, 1)
-    swing = np.sqrt(np.maximum(record.spread**2 - (2 * profile.spread * scale) ** 2, 0.0))
+    swing = np.sqrt(np.maximum(record.spread**2 - (profile.calm_spread * scale) ** 2, 0.0))
     unseen = np.clip(0.8 - record.count / np.maximum(profile.count, 1), 0.0, 1.0)
     flow_swing = swing[:, plant.meters].max(axis=1)
     share = (swing / profile.level)[:, plant.meters].max(axis=1)

@@ -22,7 +22,10 @@ from leakflow.tasks.model.plant import Plant
 from leakflow.tasks.model.record import Record
 from leakflow.tasks.model.whitening import Memory, whiten
 
-_MISSING_SD = 0.3  # of the highest pressure: so wide that the model fills the hole
+# Of the highest pressure. A missing head is left to the model; if all are missing, their
+# interpolated values must still give the leaks a pressure.
+_MISSING_SD = 10.0
+_ALL_MISSING_SD = 0.3
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,9 @@ def build_problem(plant: Plant, calibration: Calibration, record: Record) -> Pro
     profile = calibration.profile
     variance = white_variance(record, plant, profile, calibration.noise)
     highest_pa = profile.level[plant.heads].max(initial=profile.head_loss_pa)
-    variance[np.isnan(record.value)] = (_MISSING_SD * highest_pa) ** 2
+    missing = np.isnan(record.value)
+    hole_sd = np.where(missing[:, plant.heads].all(axis=1), _ALL_MISSING_SD, _MISSING_SD)
+    variance = np.where(missing, (hole_sd[:, None] * highest_pa) ** 2, variance)
     problem = Problem(plant, calibration, record, record.filled(profile.centre), variance)
 
     parameters = Parameters.of(calibration.parameters, plant)

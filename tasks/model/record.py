@@ -55,7 +55,7 @@ class Record:
 
     def metered(self, plant: Plant) -> "Record":
         """Return the blocks in which every flow is known."""
-        return self[np.isfinite(self.value[:, plant.meters]).all(axis=1)]
+        return self[np.flatnonzero(np.isfinite(self.value[:, plant.meters]).all(axis=1))]
 
     def filled(self, fallback: Floats) -> Floats:
         """Return the values with holes bridged in time, or by `fallback` if nothing is known."""

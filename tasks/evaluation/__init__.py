@@ -1,0 +1,1 @@
+"""How well a site's leaks can be found, by simulation."""

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+from leakflow.tasks.detection.changes import Watch
+from leakflow.tasks.detection.scan import alarm_threshold, step_ratios, track_changes
+from leakflow.tasks.model.channel import Channel
+from leakflow.tasks.model.whitening import Memory
+
+TIMES = np.arange(600.0)
+
+
+def channel_with(signal, seed):
+    """Unit white noise, drift of 0.5 that forgets in 40 blocks, and an unknown offset."""
+    rng = np.random.default_rng(seed)
+    drift = np.linalg.cholesky(np.exp(-np.abs(TIMES[:, None] - TIMES) / 40)) @ rng.normal(size=600)
+    ones = np.ones(600)
+    residual = signal + rng.normal(size=600) + 0.5 * drift + 30
+    loading, memory = np.column_stack([0.5 * ones, 100 * ones]), (Memory(40), Memory())
+    return Channel(
+        TIMES, TIMES + 1, residual, ones, loading, memory, ones, np.empty((600, 0)), 0 * ones
+    )
+
+
+def test_false_alarms_are_rarer_than_promised_despite_drift():
+    runs, blocks_between_alarms = 60, 2000
+    threshold = alarm_threshold(blocks_between_alarms / (365.25 * 86_400), 1.0, 1e6)
+    watch = Watch(1.0, 0.0, 200.0, threshold)
+    peaks = np.array([step_ratios(channel_with(0, s), 200, watch)[0].max() for s in range(runs)])
+    assert (peaks > threshold).sum() <= runs * 400 / blocks_between_alarms
+    assert np.median(peaks) > 1.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rise_and_a_fall_are_timed_and_sized(seed):
+    signal = 10.0 * (TIMES >= 300) - 10.0 * (TIMES >= 450)
+    changes, _ = track_changes(channel_with(signal, seed), [], 200, 0, Watch(1, 0, 200, 5))
+    assert [c.onset_s for c in changes] == pytest.approx([300, 450], abs=1)
+    assert [c.size for c in changes] == pytest.approx([10, -10], abs=1.5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_growth_is_one_change_and_not_a_staircase(seed):
+    signal = -30 * np.expm1(-np.maximum(TIMES - 250, 0) / 80)
+    (change,), _ = track_changes(channel_with(signal, seed), [], 200, 0, Watch(1, 0, 200, 5))
+    assert (change.onset_s, change.growth_s) == pytest.approx((250, 80), abs=12)

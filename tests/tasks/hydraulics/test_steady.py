@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+import wntr
+from networks import epanet_model, network_of, random_network
+
+from leakflow.tasks.hydraulics.network import Place, cut_at, distances_m
+from leakflow.tasks.hydraulics.steady import solve_steady
+
+
+@pytest.mark.parametrize(("seed", "loops"), [(0, 0), (1, 0), (2, 2), (3, 5)])
+def test_agrees_with_epanet_on_trees_and_loops(seed, loops, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(seed)
+    network = random_network(rng, 10, loops)
+    demand, orifice = rng.uniform(0.002, 0.01, 10), np.zeros(10)
+    demand[[0, 9]], orifice[[3, 6]] = 0, 5e-4
+    model = epanet_model(network, {0: 120.0, 9: 105.0}, demand, orifice)
+    peer = wntr.sim.EpanetSimulator(model).run_sim()
+    ours = solve_steady(
+        network, np.array([0, 9]), np.array([[120.0, 105.0]]), demand[None], orifice[None]
+    )
+    heads = peer.node["head"].loc[0, [f"n{n}" for n in range(10)]].to_numpy(float)
+    flows = (
+        peer.link["flowrate"].loc[0, [f"p{p}" for p in range(network.pipe_count)]].to_numpy(float)
+    )
+    # EPANET uses Swamee and Jain's approximation, which is within 1% of Colebrook here.
+    assert ours.head_m[0] == pytest.approx(heads, abs=0.01 * np.ptp(heads))
+    assert ours.flow_m3_s[0] == pytest.approx(flows, abs=0.006 * np.abs(flows).max())
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_network_conserves_mass_and_energy(seed):
+    rng = np.random.default_rng(seed)
+    network = random_network(rng, 12, int(rng.integers(4)))
+    demand = rng.normal(0, 0.01, (30, 12)) * 10.0 ** rng.integers(-4, 1, (30, 1))
+    orifice = rng.choice([0, 0, 1e-4, 1e-2], (30, 12))
+    state = solve_steady(network, np.array([0]), rng.uniform(-5, 60, (30, 1)), demand, orifice)
+    assert state.converged.all()
+    arriving = state.flow_m3_s @ network.incidence()
+    assert arriving[:, 1:] == pytest.approx((demand + state.leak_m3_s)[:, 1:], abs=1e-7)
+    assert network.head_losses(state.flow_m3_s)[0] == pytest.approx(
+        -state.head_m @ network.incidence().T, abs=1e-6
+    )
+    assert (state.leak_m3_s[state.head_m <= network.elevation_m] == 0).all()
+
+
+def test_equal_heads_give_no_flow_and_a_hole_under_suction_draws_nothing():
+    network = network_of([(0, 1, 100, 0.2), (1, 2, 100, 0.2)], [0, 15, 0])
+    state = solve_steady(
+        network, np.array([0, 2]), np.array([[10.0, 10.0]]), None, np.array([[0, 0.01, 0]])
+    )
+    assert state.converged.all()
+    assert state.flow_m3_s == pytest.approx(0, abs=1e-10)
+
+
+def test_cutting_keeps_lengths_and_slopes():
+    network = network_of([(0, 1, 1000, 0.2), (1, 2, 500, 0.2)], [0, 10, 0])
+    cut = cut_at(network, [Place(0, 0.7), Place(0, 0.2)])
+    assert cut.network.length_m == pytest.approx([200, 500, 300, 500])
+    assert cut.network.elevation_m[3:] == pytest.approx([7, 2])
+    assert cut.on_whole(Place(3, 0.5)) == pytest.approx((0, 0.45))
+    assert distances_m(network, Place(0, 0.7))[:3] == pytest.approx([700, 300, 800])

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+from diagnosis import diagnose, estimate
+
+from leakflow.tasks.localization.steady import locate_steady
+from support import branched_table, leak, line_table
+
+
+def test_intervals_cover_the_truth_and_are_not_padded():
+    errors_sd = []
+    for seed in range(12):
+        true_m = 800 + 400 * seed
+        (found,) = diagnose(
+            line_table(), leaks=[leak(position_m=true_m, start_h=30)], seed=seed, duration_h=48
+        )["leaks"]
+        sd_m = (found["position_high_m"] - found["position_low_m"]) / 3.92
+        errors_sd.append((found["position_m"] - true_m) / sd_m)
+    assert 0.45 < np.sqrt(np.mean(np.square(errors_sd))) < 1.4
+
+
+def test_leaks_in_turn_in_a_branch_and_the_trunk():
+    leaks = [leak("B2", 300, 4, 28), leak("P2", 2000, 5, 50)]
+    tables = diagnose(branched_table(), [locate_steady], leaks=leaks)
+    for number, true in enumerate(leaks):
+        for method, tolerance_m in (("fit", 100), ("steady", 200)):
+            found = estimate(tables, method, number)
+            assert found["pipe"] == true["pipe"]
+            assert found["position_m"] == pytest.approx(true["position_m"], abs=tolerance_m)
+
+
+def test_a_loop_is_placed_by_the_fit_while_steady_abstains():
+    table = branched_table()
+    table["pipes"]["L"] = {"from": "D1", "to": "J2", "length_m": 2500, "diameter_m": 0.2}
+    tables = diagnose(table, [locate_steady], leaks=[leak("P3", 1500, 5)], duration_h=48)
+    assert (tables["leaks"][0]["pipe"], tables["leaks"][0]["position_m"]) == (
+        "P3",
+        pytest.approx(1500, abs=100),
+    )
+    assert "loops" in estimate(tables, "steady")["note"]
+
+
+def test_a_sensor_that_never_reported_is_done_without():
+    gone = {"sensor": "P_IN", "kind": "missing", "start_h": 0}
+    (found,) = diagnose(
+        branched_table(), leaks=[leak("P2", 1000, 4)], faults=[gone], duration_h=48
+    )["leaks"]
+    assert found["pipe"] == "P2"
+    assert found["position_low_m"] < 1000 < found["position_high_m"]
+
+
+@pytest.mark.parametrize(
+    ("true", "words"),
+    [
+        (leak("P2", 3990), "cannot be told from that meter"),
+        (leak("P1", 5995, 0.6), "may instead be on pipe"),
+    ],
+)
+def test_doubt_is_spelt_out(true, words):
+    assert words in diagnose(line_table(), leaks=[true], duration_h=48)["leaks"][0]["note"]
+
+
+def test_without_pressure_the_note_names_the_sensors_that_would_place_it():
+    (found,) = diagnose(line_table(pressure=False), leaks=[leak()], duration_h=48)["leaks"]
+    assert found["position_m"] is None
+    assert "pressure sensor at IN and OUT" in found["note"]

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from leakflow.schemas.site import Site
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.model.equations import linearise
+from leakflow.tasks.model.parameters import Parameters
+from leakflow.tasks.model.plant import build_plant
+from support import branched_table
+
+
+@pytest.mark.parametrize("with_loop", [False, True])
+def test_derivatives_match_finite_differences(with_loop):
+    table = branched_table()
+    if with_loop:
+        table["pipes"]["L"] = {"from": "J1", "to": "J2", "length_m": 4000, "diameter_m": 0.2}
+    plant = build_plant(Site.model_validate(table))
+    pipes = plant.network.pipe_count
+    point = {
+        "vector": np.zeros(3 + 2 * pipes + 16),
+        "values": np.array([130, 35, 30, 60, 9e5, 7e5, 5e5, 6e5]),
+        "fractions": np.array([0.3, 0.6, 0.8]),
+    }
+
+    def at(vector, values, fractions):
+        places = [Place(pipe, f) for pipe, f in zip((2, 3, 2), fractions, strict=True)]
+        orifices = np.full((1, 3), 3e-4)
+        return linearise(
+            plant, Parameters.of(vector, plant), values[None], np.zeros(1), places, orifices
+        )
+
+    def differences(name, indices):
+        for index in indices:
+            step = 1e-4 * max(1, point[name][index]) * (np.arange(len(point[name])) == index)
+            up, down = (at(**{**point, name: point[name] + s}).residual[0] for s in (step, -step))
+            yield (up - down) / (2 * step.sum())
+
+    here = at(**point)
+    for analytic, name, indices in [
+        (here.by_value, "values", range(8)),
+        (here.by_fraction, "fractions", range(3)),
+        (here.by_friction, "vector", range(3, 3 + pipes)),
+        (here.by_roughness, "vector", range(3 + pipes, 3 + 2 * pipes)),
+    ]:
+        expected = np.array(list(differences(name, indices)))
+        assert pytest.approx(expected, rel=1e-4, abs=1e-9 * np.abs(expected).max()) == analytic[0].T
