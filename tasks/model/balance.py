@@ -35,7 +35,8 @@ _WANDER_WITHOUT = 0.04
 def imbalance_kg_s(record: Record, plant: Plant) -> Floats:
     """Return inflow less outflow less packing, as the meters read it."""
     net_kg_s: Floats = record.value[:, plant.meters] @ plant.meter_sign
-    return net_kg_s - np.where(np.isnan(record.packing_kg_s), 0.0, record.packing_kg_s)
+    packing_kg_s: Floats = np.nan_to_num(record.packing_kg_s)
+    return net_kg_s - packing_kg_s
 
 
 def closed_flows(record: Record, plant: Plant, noise: Noise) -> Floats:

@@ -1,0 +1,23 @@
+"""Commands on published results."""
+
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from leakflow.flows.commands.common import RESULTS, Out
+
+
+def show(
+    table: Literal["leaks", "estimates", "sensor_faults", "days"],
+    /,
+    *,
+    style: Annotated[Literal["table", "json", "csv"], Parameter(name="--format")] = "table",
+    out: Out = RESULTS,
+) -> int:
+    """Print a published table as it stands now."""
+    from leakflow.flows.show import as_csv, as_json, as_table
+    from leakflow.storage.store import Store
+
+    render = {"table": as_table, "json": as_json, "csv": as_csv}[style]
+    print(render(Store.at(out).read_table(table)))
+    return 0
