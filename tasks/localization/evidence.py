@@ -1,7 +1,7 @@
 """What every localization method is given, and what it returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +20,8 @@ class Estimate:
     place: Place | None = None
     rate_kg_s: float | None = None
     note: str | None = None
+    details: dict[str, tuple[float, ...]] = field(default_factory=dict)  # series kept for plotting
+    pipe: int | None = None  # from a method that names the pipe but no place on it
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,22 @@
+"""What the benchmarks share: timing, and a ratio held against its target."""
+
+import time
+
+
+def best_seconds(work, repeats=3):
+    """Return the least processor time of some runs, after one that compiles and warms caches."""
+    work()
+    times = []
+    for _ in range(repeats):
+        started = time.process_time()
+        work()
+        times.append(time.process_time() - started)
+    return min(times)
+
+
+def report(label, ratio, *, at_least=None, at_most=None):
+    """Print a ratio beside its target, and return whether it holds."""
+    holds = ratio >= at_least if at_most is None else ratio <= at_most
+    target = f"at least {at_least:g}" if at_most is None else f"at most {at_most:g}"
+    print(f"{label}: {ratio:.3g} ({target}: {'holds' if holds else 'MISSED'})")
+    return holds
