@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from leakflow import __version__
-from leakflow.flows.commands import monitor, results
+from leakflow.flows.commands import monitor, results, simulate, train
 from leakflow.schemas.errors import InputError, LeakflowError
 
 app = App(
@@ -23,6 +23,8 @@ for command in (
     monitor.nightly,
     monitor.backfill,
     results.show,
+    simulate.simulate,
+    train.train,
 ):
     app.command(command)
 

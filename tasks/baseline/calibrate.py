@@ -6,12 +6,13 @@ import numpy as np
 
 from leakflow.schemas.errors import BaselineError
 from leakflow.schemas.site import Period
-from leakflow.tasks.baseline.noise import learn_head_noise, learn_meter_noise
+from leakflow.tasks.baseline.noise import learn_head_noise, learn_meter_noise, posterior_weights
 from leakflow.tasks.baseline.profile import describe_sensors
+from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.balance import imbalance_kg_s
 from leakflow.tasks.model.dead_sensors import find_dead_spells, mask_spells
-from leakflow.tasks.model.fitting import fit_events
-from leakflow.tasks.model.parameters import prior_sd
+from leakflow.tasks.model.fitting import Fit, fit_events
+from leakflow.tasks.model.parameters import Parameters, prior_sd
 from leakflow.tasks.model.plant import Plant
 from leakflow.tasks.model.problem import Calibration, build_problem
 from leakflow.tasks.model.record import Record
@@ -21,6 +22,7 @@ _MOST_BLOCKS = 2016  # a week of five-minute blocks
 _STRETCH_BLOCKS = 288
 _LARGEST_DISAGREEMENT = 0.15
 _SURPRISE_SD = 2.5
+_SCATTER_LN_SD = 1.0
 
 
 def calibrate(record: Record, plant: Plant, period: Period, block_s: float) -> Calibration:
@@ -49,7 +51,7 @@ def calibrate(record: Record, plant: Plant, period: Period, block_s: float) -> C
         np.zeros(len(priors)),
         np.diag(priors**2),
     )
-    for round_number in range(6):
+    for round_number in range(7):
         fit = fit_events(build_problem(plant, calibration, record), ())
         # Where the data refute a datasheet or a drawing, that prior gives way.
         widened = np.maximum(calibration.prior_sd, np.abs(fit.parameters) / _SURPRISE_SD)
@@ -59,9 +61,32 @@ def calibrate(record: Record, plant: Plant, period: Period, block_s: float) -> C
         )
         if round_number == 1 and plant.can_locate:
             calibration = replace(calibration, noise=learn_head_noise(fit))
+        elif round_number == 2 and plant.can_locate:
+            calibration = replace(calibration, prior_sd=_with_pipe_scatter_learnt(fit))
         elif round_number > 1 and is_settled:
             break
     return calibration
+
+
+def _with_pipe_scatter_learnt(fit: Fit) -> Floats:
+    """Return the priors with the pipes' differences scaled to what the sensors can see of them.
+
+    Branches show how alike the pipes are. Pipes in series do not, and keep their prior.
+    """
+    sd, plant = fit.problem.calibration.prior_sd, fit.problem.plant
+    is_own = np.zeros(len(sd))
+    views = Parameters.of(is_own, plant)
+    views.friction[:] = views.roughness[:] = 1
+    information = np.linalg.inv(fit.covariance / np.outer(sd, sd))
+    score = information @ (fit.parameters / sd)
+    ln_scales = np.linspace(-2.5, 2.5, 21)
+    deviance = (ln_scales / _SCATTER_LN_SD) ** 2
+    for index, ln_scale in enumerate(ln_scales):
+        trial = information + np.diag(np.expm1(-2 * ln_scale * is_own))
+        deviance[index] += np.linalg.slogdet(trial)[1] + 2 * ln_scale * is_own.sum()
+        deviance[index] -= score @ np.linalg.solve(trial, score)
+    scaled: Floats = sd * np.exp(posterior_weights(deviance) @ ln_scales * is_own)
+    return scaled
 
 
 def _sample(record: Record) -> Record:

@@ -40,13 +40,14 @@ def _scaled(noise: Noise, sensors: slice, white: float, drift: float) -> Noise:
     return replace(noise, white_sd=white_sd, drift_sd=drift_sd)
 
 
-def _weights(deviance: Floats) -> Floats:
+def posterior_weights(deviance: Floats) -> Floats:
+    """Return probabilities for values of -2 ln(posterior) on an even grid."""
     weights: Floats = np.exp(-0.5 * (deviance - deviance.min()))
     return weights / float(weights.sum())
 
 
 def _drift_factor(deviance: Floats, share: float = 0.5) -> float:
-    weights = _weights(deviance + (np.log(_DRIFT_FACTORS) / _PRIOR_LN_SD) ** 2)
+    weights = posterior_weights(deviance + (np.log(_DRIFT_FACTORS) / _PRIOR_LN_SD) ** 2)
     quantile = np.interp(share, np.cumsum(weights) - weights / 2, np.log(_DRIFT_FACTORS))
     return max(1.0, float(np.exp(quantile)))
 
@@ -84,7 +85,7 @@ def learn_meter_noise(record: Record, plant: Plant, profile: Profile) -> Noise:
             deviance[i, j, k] = replace(channel, loading=loading, memory=memory).deviance()
     expected_s = min(_DRIFT_TIME_S, span_s / 6)
     deviance += (np.log(times_s / expected_s)[:, None] / _PRIOR_LN_SD) ** 2
-    weights = _weights(deviance + (np.log(_DRIFT_FACTORS) / _PRIOR_LN_SD) ** 2)
+    weights = posterior_weights(deviance + (np.log(_DRIFT_FACTORS) / _PRIOR_LN_SD) ** 2)
     ln_time = weights.sum(axis=(0, 2)) @ np.log(times_s)
     nearest = deviance[:, np.argmin(np.abs(np.log(times_s) - ln_time))]
     white = float(weights.sum(axis=(1, 2)) @ whites)
@@ -116,7 +117,7 @@ def learn_head_noise(fit: Fit) -> Noise:
     whites, drift = np.geomspace(0.25, 16, 13), 1.0
     for _ in range(2):
         prior = (np.log(whites) / (0.5 * _PRIOR_LN_SD)) ** 2
-        weights = _weights(np.array([deviance(w, drift) for w in whites]) + prior)
+        weights = posterior_weights(np.array([deviance(w, drift) for w in whites]) + prior)
         white = float(np.exp(weights @ np.log(whites)))
         drift = _drift_factor(np.array([deviance(white, d) for d in _DRIFT_FACTORS]))
         whites = white * np.geomspace(0.5, 1.5, 7)

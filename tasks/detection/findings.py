@@ -91,6 +91,8 @@ def describe_leaks(
             blocks, flow_kg_s = record, np.sum([series[c] for c in event.changes], axis=0)
         rate_kg_s, lost_kg = _rate_and_loss(event, blocks, flow_kg_s)
         evidence = Evidence(fit or fit_events(problem, story), index, rate_kg_s)
+        for locate in locators:
+            evidence = replace(evidence, earlier=(*evidence.earlier, *locate(evidence)))
         notes = placement.notes if placement else (why_unplaced(problem, index in placeable),)
         own = Estimate(
             "fit", placement.place if placement else None, rate_kg_s, " ".join(notes) or None
@@ -104,7 +106,7 @@ def describe_leaks(
                 lost_kg=lost_kg,
                 placement=placement,
                 notes=(*notes, *_timing_notes(event, channel, problem)),
-                estimates=(own, *(found for locate in locators for found in locate(evidence))),
+                estimates=(own, *evidence.earlier),
             )
         )
     return findings

@@ -56,8 +56,10 @@ def _channels(fit: Fit, watch: Watch) -> list[Channel]:
             end_s=record.end_s,
             residual=residual[:, head],
             variance=1 / information[:, head],
-            loading=np.column_stack([drift[:, head], tolerated_pa[head] * ones]),
-            memory=(memory[0], memory[-1], Memory(_TOLERATED_BLOCKS * watch.block_s)),
+            loading=np.column_stack(
+                [drift[:, head], np.full((len(record), 2), tolerated_pa[head])]
+            ),
+            memory=(memory[0], memory[-1], memory[-1], Memory(_TOLERATED_BLOCKS * watch.block_s)),
             drive=ones,
             modulation=np.empty((len(record), 0)),
             wander=0 * ones,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from leakflow.tasks.hydraulics.network import Network, Place
-from leakflow.tasks.hydraulics.numerics import Bools
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.model.fitting import Fit
 from leakflow.tasks.model.parameters import Parameters
 from leakflow.tasks.model.plant import Plant
@@ -31,6 +31,7 @@ class Evidence:
     fit: Fit
     event: int
     rate_kg_s: float
+    earlier: tuple[Estimate, ...] = ()  # from the methods that have already run
 
     @property
     def plant(self) -> Plant:
@@ -69,6 +70,26 @@ class Evidence:
         later_s = [e.onset_s for e in self.fit.events if e.is_leak and e.onset_s > event.onset_s]
         alone = rows & (record.end_s <= min(later_s, default=np.inf))
         return alone if alone.sum() >= 12 else rows
+
+    def rows_with_heads(self) -> tuple[Bools, Ints]:
+        """Return the steady blocks, and the heads that they all have; none if no loss shows."""
+        plant, rows = self.plant, self.steady_rows()
+        known = np.isfinite(self.fit.problem.record.value[:, plant.heads])
+        heads = np.flatnonzero(known[rows].sum(axis=0) > 0.5 * rows.sum())
+        rows &= known[:, heads].all(axis=1)
+        is_enough = len(set(plant.sensor_node[plant.heads][heads])) >= 2 and rows.any()
+        return rows, heads if is_enough else heads[:0]
+
+    def draws_m3_s(self, rows: Bools) -> Floats:
+        """Return the flow out of each node, then out of each of the other leaks."""
+        model, plant = self.fit.model, self.plant
+        others_m3_s = model.leak_kg_s[rows][:, self.other_leaks()[1]] / plant.density_kg_m3
+        return np.hstack([plant.draws_m3_s(model.values[rows]), others_m3_s])
+
+    def suspect_pipe(self) -> int:
+        """Return the pipe that the latest method to name one named; else the first."""
+        named = [e.place.pipe if e.place else e.pipe for e in self.earlier]
+        return next((pipe for pipe in reversed(named) if pipe is not None), 0)
 
 
 Locator = Callable[[Evidence], Sequence[Estimate]]

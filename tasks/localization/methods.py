@@ -1,9 +1,13 @@
 """The methods that give a second opinion beside `fit`."""
 
+from leakflow.tasks.localization.ekf import locate_by_ekf
 from leakflow.tasks.localization.evidence import Locator
 from leakflow.tasks.localization.steady import locate_steady
 
 
-def locators() -> list[Locator]:
-    """Return every method. One that the site's sensors do not allow abstains, and says why."""
-    return [locate_steady]
+def locators(*classifiers: Locator) -> list[Locator]:
+    """Return every method. One that the site's sensors do not allow abstains, and says why.
+
+    The observers come last, since they start on the pipe that the others name.
+    """
+    return [locate_steady, *classifiers, locate_by_ekf]

@@ -16,23 +16,18 @@ _METHOD = "steady"
 
 def locate_steady(evidence: Evidence) -> list[Estimate]:
     """Place the leak from the mean head drops; other leaks count as known branches."""
-    plant, model, problem = evidence.plant, evidence.fit.model, evidence.fit.problem
-    rows = evidence.steady_rows()
-    known = np.isfinite(problem.record.value[:, plant.heads])
-    heads = np.flatnonzero(known[rows].sum(axis=0) > 0.5 * rows.sum())
-    rows &= known[:, heads].all(axis=1)
+    plant, model = evidence.plant, evidence.fit.model
+    rows, heads = evidence.rows_with_heads()
     nodes = plant.sensor_node[plant.heads][heads]
-    if len(set(nodes)) < 2 or not rows.any():
+    if not len(heads):
         return [Estimate(_METHOD, note="It needs steady pressure readings at two nodes.")]
 
     heads_m = plant.heads_m(model.values[rows])[:, heads].mean(axis=0)
     root = int(heads_m.argmax())
-    places, numbers = evidence.other_leaks()
-    cut = cut_at(evidence.network, places)
+    cut = cut_at(evidence.network, evidence.other_leaks()[0])
     if (tree := hang_from(cut.network, nodes[root])) is None:
         return [Estimate(_METHOD, note="It does not apply to a network with loops.")]
-    others_m3_s = model.leak_kg_s[rows][:, numbers] / plant.density_kg_m3
-    draws = np.hstack([plant.draws_m3_s(model.values[rows]), others_m3_s])
+    draws = evidence.draws_m3_s(rows)
     leak_m3_s = -draws.sum(axis=1, keepdims=True)
     if leak_m3_s.mean() <= 0:
         return [Estimate(_METHOD, note="No flow is lost in its steady blocks.")]

@@ -42,7 +42,10 @@ def imbalance_kg_s(record: Record, plant: Plant) -> Floats:
 def closed_flows(record: Record, plant: Plant, noise: Noise) -> Floats:
     """Return the flows adjusted to balance, which frees them of the imbalance's own noise."""
     flows, weight = record.value[:, plant.meters], noise.white_sd[plant.meters] ** 2
-    return flows - np.outer(flows @ plant.meter_sign, plant.meter_sign * weight / weight.sum())
+    closed: Floats = flows - np.outer(
+        flows @ plant.meter_sign, plant.meter_sign * weight / weight.sum()
+    )
+    return closed
 
 
 @compiled

@@ -12,7 +12,7 @@ from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 
 _METER_ACCURACY = 0.005
-_PRESSURE_ACCURACY = 0.0025
+_PRESSURE_ACCURACY = 0.001
 
 
 @dataclass(frozen=True)

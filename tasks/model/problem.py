@@ -26,6 +26,9 @@ from leakflow.tasks.model.whitening import Memory, whiten
 # interpolated values must still give the leaks a pressure.
 _MISSING_SD = 10.0
 _ALL_MISSING_SD = 0.3
+_LIKELY_AGEING = (
+    0.2 * AGEING_SHARE
+)  # alarms allow for the worst instrument, positions for a usual one
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class Problem:
         noise, profile = self.calibration.noise, self.calibration.profile
         scaled = by_reading * reading_scale(self.record, profile)[:, None]
         loading = np.concatenate(
-            [scaled * noise.drift_sd, scaled * AGEING_SHARE * profile.level], -1
+            [scaled * noise.drift_sd, scaled * _LIKELY_AGEING * profile.level], -1
         )
         return loading, [Memory(noise.drift_time_s)] * len(profile.level) + [AGEING] * len(
             profile.level

@@ -1,0 +1,164 @@
+"""The `ekf` method: Delgado-Aguiñaga et al.'s two observers, on the calibrated blocks.
+
+For a suspect pipe, EKF 1 finds the heads at its ends from the sound network on either side, the
+meters on either side give its end flows (eq. 26), and EKF 2 finds the leak within it. The search
+starts on the classifier's pipe, and moves to a neighbour while that surprises the filters less.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.head_observer import Uncertain, track_heads
+from leakflow.tasks.hydraulics.leak_observer import Conduit, track_leak
+from leakflow.tasks.hydraulics.network import Network, Place, cut_at
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.localization.evidence import Estimate, Evidence
+
+_METHOD = "ekf"
+_FEWEST_BLOCKS = 6
+_MOST_PIPES = 60  # EKF 1 is dense
+_DIVERGED_ABOVE = 25.0  # mean surprise; 1 if all is as the baseline led one to expect
+_GOOD_BELOW = 3.0
+_BURN_IN = 0.2
+_DISTANCE_WANDER = 0.05  # of the length, over the whole run: enough to forget a poor start
+_PLOTTED = 200
+
+
+@dataclass(frozen=True)
+class _Readings:
+    """The leak's steady blocks, by node. Other leaks are nodes with a draw."""
+
+    network: Network
+    step_s: Floats
+    is_known: Bools
+    head_m: Uncertain
+    draw_m3_s: Uncertain
+
+
+@dataclass(frozen=True)
+class _Run:
+    distance_m: Floats
+    leak_m3_s: float
+    surprise: float
+
+
+def locate_by_ekf(evidence: Evidence) -> list[Estimate]:
+    """Return the mean of the position's track, after its first fifth."""
+    plant, record = evidence.plant, evidence.fit.problem.record
+    rows, heads = evidence.rows_with_heads()
+    if not len(heads) or rows.sum() < _FEWEST_BLOCKS:
+        return [Estimate(_METHOD, note="It needs steady pressure readings at two nodes.")]
+    cut = cut_at(evidence.network, evidence.other_leaks()[0])
+    network = cut.network
+    if hang_from(network, 0) is None or network.pipe_count > _MOST_PIPES:
+        return [
+            Estimate(
+                _METHOD, note=f"It needs a network without loops, of up to {_MOST_PIPES} pipes."
+            )
+        ]
+    readings = _by_node(evidence, network, rows, heads)
+    suspect = evidence.suspect_pipe()
+    runs = _search(readings, int(np.argmax(network.length_m * (cut.parent == suspect))))
+    if not runs:
+        return [Estimate(_METHOD, note="It needs a pressure sensor on each side of the pipe.")]
+    pipe, run = min(runs.items(), key=lambda item: item[1].surprise)
+    shown = np.unique(np.linspace(0, rows.sum() - 1, _PLOTTED).astype(int))
+    places = [cut.on_whole(Place(pipe, d / network.length_m[pipe])) for d in run.distance_m]
+    details = {
+        "time_s": tuple(record.end_s[rows][shown].tolist()),
+        "position_m": tuple(plant.position_m(places[step]) for step in shown),
+    }
+    if run.surprise > _DIVERGED_ABOVE or run.leak_m3_s <= 0:
+        note = "The filter diverged: no single leak explains the readings."
+        return [Estimate(_METHOD, note=note, details=details)]
+    fraction = np.mean([place.fraction for place in places[int(_BURN_IN * len(places)) :]])
+    place = Place(places[0].pipe, float(fraction))
+    return [Estimate(_METHOD, place, run.leak_m3_s * plant.density_kg_m3, details=details)]
+
+
+def _search(readings: _Readings, first: int) -> dict[int, _Run]:
+    """Try the neighbours of the best pipe so far, until it is good and none of them is better."""
+    network, runs = readings.network, dict[int, _Run]()
+    tried, expanded, centre = set[int](), set[int](), first
+    while True:
+        expanded.add(centre)
+        ends = [network.start[centre], network.end[centre]]
+        near = np.flatnonzero(np.isin(network.start, ends) | np.isin(network.end, ends)).tolist()
+        runs |= {
+            pipe: run for pipe in near if pipe not in tried and (run := _observe(readings, pipe))
+        }
+        tried.update(near)
+        ranked = sorted(
+            tried, key=lambda pipe: (runs[pipe].surprise if pipe in runs else np.inf, pipe)
+        )
+        is_found = (
+            ranked[0] in expanded and ranked[0] in runs and runs[ranked[0]].surprise < _GOOD_BELOW
+        )
+        if is_found or tried == expanded:
+            return runs
+        centre = next(pipe for pipe in ranked if pipe not in expanded)
+
+
+def _by_node(evidence: Evidence, network: Network, rows: Bools, heads: Ints) -> _Readings:
+    plant, problem, values = evidence.plant, evidence.fit.problem, evidence.fit.model.values[rows]
+    variance = problem.variance[rows] + problem.calibration.noise.drift_sd**2
+    head_m, head_variance, draw_variance = np.zeros((3, len(values), network.node_count))
+    nodes = plant.sensor_node[plant.heads][heads]
+    # Where a node has both, the sensor overrules the site file's fixed head.
+    head_m[:, nodes[::-1]] = plant.heads_m(values)[:, heads[::-1]]
+    head_variance[:, nodes[::-1]] = variance[:, plant.heads][:, heads[::-1]] / plant.pa_per_m**2
+    for meter, node in enumerate(plant.sensor_node[plant.meters]):
+        draw_variance[:, node] += variance[:, meter] / plant.density_kg_m3**2
+    draw_variance += 1e-3 * draw_variance.max(axis=1, keepdims=True)
+    time_s = problem.record.middle_s[rows]
+    return _Readings(
+        network=network,
+        step_s=np.diff(time_s, prepend=time_s[0] - problem.calibration.block_s),
+        is_known=np.isin(np.arange(network.node_count), nodes),
+        head_m=Uncertain(head_m, head_variance),
+        draw_m3_s=Uncertain(evidence.draws_m3_s(rows), draw_variance),
+    )
+
+
+def _observe(readings: _Readings, pipe: int) -> _Run | None:
+    """Run both filters for one pipe, unless a side of it has no known head."""
+    network, step_s = readings.network, readings.step_s
+    ends = [int(network.start[pipe]), int(network.end[pipe])]
+    tree = hang_from(network, ends[0])
+    assert tree is not None
+    beyond = tree.flows(np.eye(network.node_count))[:, pipe] > 0
+    if not (readings.is_known[beyond].any() and readings.is_known[~beyond].any()):
+        return None
+    draw, draw_variance = (values.copy() for values in readings.draw_m3_s)
+    flow = np.column_stack([-draw[:, ~beyond].sum(axis=1), draw[:, beyond].sum(axis=1)])
+    flow_variance = np.column_stack(
+        [draw_variance[:, side].sum(axis=1) for side in (~beyond, beyond)]
+    )
+    draw[:, ends] += flow * [1, -1]
+    draw_variance[:, ends] += flow_variance
+    others = np.flatnonzero(np.arange(network.pipe_count) != pipe)
+    heads, head_surprise = track_heads(
+        network, others, readings.is_known, step_s, readings.head_m, Uncertain(draw, draw_variance)
+    )
+
+    conduit, end_heads_m = Conduit.of(network, pipe), heads.value[:, ends]
+    middle_m = network.elevation_m[ends].mean()
+    lost_m3_s = flow[:, 0] - flow[:, 1]
+    coefficient = abs(lost_m3_s.mean()) / np.sqrt(max(end_heads_m.mean() - middle_m, 0.1))
+    first = [flow[0, 0], end_heads_m[0].mean(), flow[0, 1], conduit.length_m / 2, coefficient]
+    flow_sd, head_sd = np.sqrt(flow_variance[0]), np.ptp(end_heads_m[0])
+    track = track_leak(
+        conduit,
+        step_s,
+        np.hstack([end_heads_m, flow]),
+        np.hstack([heads.variance[:, ends], flow_variance]),
+        np.array(first),
+        np.array([flow_sd[0], head_sd, flow_sd[1], conduit.length_m / 12**0.5, coefficient]),
+        np.array([_DISTANCE_WANDER * conduit.length_m, 0.3 * coefficient]) ** 2 / step_s.sum(),
+    )
+    settled = slice(int(_BURN_IN * len(step_s)), None)
+    surprise = (head_surprise + 2 * track.surprise)[settled].mean() / readings.is_known.sum()
+    leak_m3_s = (track.state[:, 0] - track.state[:, 2])[settled].mean()
+    return _Run(track.state[:, 3], float(leak_m3_s), float(np.nan_to_num(surprise, nan=np.inf)))
