@@ -1,9 +1,9 @@
 """A scenario to simulate. See docs/simulation.md. Times are hours after `start`."""
 
 from datetime import UTC, datetime
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from leakflow.schemas.base import Name, NotNegative, Number, Positive, Section
 from leakflow.schemas.errors import suggest
@@ -30,24 +30,39 @@ class Move(Section):
     over_s: Positive = 60.0
 
 
-class Leak(Section):
+class Spell(Section):
+    """Something that starts, and may end."""
+
+    start_h: NotNegative
+    end_h: Positive | None = None
+
+    @model_validator(mode="after")
+    def _ends_after_it_starts(self) -> Self:
+        if self.end_h is not None and self.end_h <= self.start_h:
+            raise ValueError("end_h must come after start_h; both count from the scenario's start")
+        return self
+
+
+class Isolation(Spell):
+    """A pump or reservoir is shut off from the pipes."""
+
+    node: Name
+
+
+class Leak(Spell):
     """An orifice that passes `rate_kg_s` at the nominal pressure, once fully grown."""
 
     pipe: Name
     position_m: NotNegative
     rate_kg_s: Positive
-    start_h: NotNegative
     growth_h: NotNegative = 0.0
-    end_h: Positive | None = None
 
 
-class Fault(Section):
+class Fault(Spell):
     """A sensor going wrong. `size` is a share of the reading (gain) or of its nominal (offset)."""
 
     sensor: Name
     kind: Literal["gain", "offset", "frozen", "zero", "missing"]
-    start_h: NotNegative
-    end_h: Positive | None = None
     size: Number = 0.0
 
 
@@ -73,25 +88,34 @@ class Errors(Section):
 class Scenario(Section):
     """What happens to a site, and how it is recorded."""
 
+    mode: Literal["steady", "dynamic"] = "steady"
     start: datetime = datetime(2026, 1, 1, tzinfo=UTC)
-    duration_h: Positive = 72.0
+    duration_h: Annotated[Positive, Field(le=1e6)] = 72.0
     interval_s: Annotated[Number, Field(ge=0.001)] = 30.0
     seed: Annotated[int, Field(ge=0)] = 0
     heads_m: dict[str, Number] = Field(default_factory=dict)
     flows_kg_s: dict[str, Positive] = Field(default_factory=dict)
     operations: Operations = Operations()
     moves: tuple[Move, ...] = ()
+    isolations: tuple[Isolation, ...] = ()
     leaks: tuple[Leak, ...] = ()
     faults: tuple[Fault, ...] = ()
     errors: Errors = Errors()
 
+    @model_validator(mode="after")
+    def _can_be_run(self) -> Self:
+        if self.isolations and self.mode == "steady":
+            raise ValueError('isolations: a sealed line has no steady state; set mode = "dynamic"')
+        return self
+
     def mismatches(self, site: Site) -> list[str]:
-        """Return what it refers to that the site does not have."""
+        """Return what it refers to that the site, or the simulated time, does not have."""
         ends = {sensor.node for sensor in site.sensors.values() if sensor.is_meter}
         references = [
             *((f"heads_m.{node}", node, ends) for node in self.heads_m),
             *((f"flows_kg_s.{node}", node, ends) for node in self.flows_kg_s),
             *((f"moves[{n}].node", m.node, ends) for n, m in enumerate(self.moves, 1)),
+            *((f"isolations[{n}].node", i.node, ends) for n, i in enumerate(self.isolations, 1)),
             *((f"leaks[{n}].pipe", k.pipe, set(site.pipes)) for n, k in enumerate(self.leaks, 1)),
             *(
                 (f"faults[{n}].sensor", f.sensor, set(site.sensors))
@@ -102,6 +126,18 @@ class Scenario(Section):
             f"{key}: '{name}' does not fit the site; {suggest(name, sorted(known))}"
             for key, name, known in references
             if name not in known
+        ]
+        starts_h = {
+            "moves[{}].at_h": [move.at_h for move in self.moves],
+            "isolations[{}].start_h": [isolation.start_h for isolation in self.isolations],
+            "leaks[{}].start_h": [leak.start_h for leak in self.leaks],
+            "faults[{}].start_h": [fault.start_h for fault in self.faults],
+        }
+        problems += [
+            f"{key.format(n)}: after the end; give under {self.duration_h:g}, or raise duration_h"
+            for key, hours in starts_h.items()
+            for n, hour in enumerate(hours, 1)
+            if hour >= self.duration_h
         ]
         return problems + [
             f"leaks[{n}].position_m: beyond the pipe; give at most {pipe.length_m:g}"

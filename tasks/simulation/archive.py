@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -10,9 +11,10 @@ import polars as pl
 from leakflow.schemas.calendar import day_bounds, days_touched
 from leakflow.schemas.scenario import Scenario
 from leakflow.schemas.site import Site, in_utc
+from leakflow.tasks.hydraulics.characteristics import Trace
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.hydraulics.steady import solve_steady
 from leakflow.tasks.model.plant import Plant, build_plant
+from leakflow.tasks.simulation.hydraulics import DynamicStates, steady_states
 from leakflow.tasks.simulation.instruments import Instruments
 from leakflow.tasks.simulation.operation import Operation, plan_operation
 
@@ -34,7 +36,10 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
     operation_rng, instrument_rng = np.random.default_rng(scenario.seed).spawn(2)
     operation = plan_operation(plant, scenario, operation_rng)
     sensors = plant.sensor_names[: plant.gauges.stop]
-    nominal = _steady(plant, operation, np.zeros(1))[0, : len(sensors)]
+    is_dynamic = scenario.mode == "dynamic"
+    states = DynamicStates(operation) if is_dynamic else partial(steady_states, operation)
+    before = steady_states(operation, np.array([-scenario.interval_s if is_dynamic else 0.0]))
+    nominal = _observe(plant, operation, before)[0, : len(sensors)]
     instruments = Instruments(plant, scenario, nominal, instrument_rng)
     scale, offset = np.transpose([site.conversion(name) for name in sensors])
     start = in_utc(scenario.start, site.zone)
@@ -50,7 +55,7 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
             time_us = np.arange(row, min(row + _ROWS_AT_ONCE, stop)) * (
                 step // timedelta(microseconds=1)
             )
-            true = _steady(plant, operation, time_us / 1e6)
+            true = _observe(plant, operation, states(time_us / 1e6))
             readings, kept = instruments.read(time_us / 1e6, true[:, : len(sensors)])
             time = pl.Series(clock, time_us + round(start.timestamp() * 1e6)).cast(
                 pl.Datetime("us", "UTC")
@@ -66,17 +71,17 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
             yield SimulatedDay(day, pl.concat(stored), pl.concat(flows))
 
 
-def _steady(plant: Plant, operation: Operation, time_s: Floats) -> Floats:
-    """Return the sensors' true values, then the leaks' flows, as a run of steady states."""
-    network, given = operation.cut.network, operation.at(time_s)
-    state = solve_steady(
-        network, operation.fixed_node, given.head_m, given.demand_m3_s, given.orifice_m2_5_s
-    )
-    outflow_m3_s = state.flow_m3_s @ network.incidence()
-    return _observe(plant, operation, outflow_m3_s, state.head_m)
+def nominal_inflow_kg_s(site: Site, scenario: Scenario) -> float:
+    """Return what enters the network as the scenario starts."""
+    plant = build_plant(site)
+    operation = plan_operation(plant, scenario, np.random.default_rng(scenario.seed))
+    outflow_m3_s = steady_states(operation, np.zeros(1)).outflow_m3_s
+    return float(np.maximum(-outflow_m3_s, 0).sum() * plant.density_kg_m3)
 
 
-def _observe(plant: Plant, operation: Operation, outflow_m3_s: Floats, head_m: Floats) -> Floats:
+def _observe(plant: Plant, operation: Operation, trace: Trace) -> Floats:
+    """Return the sensors' true values, then the leaks' flows."""
+    head_m, outflow_m3_s = trace
     meter_node, gauge_node = plant.sensor_node[plant.meters], plant.sensor_node[plant.gauges]
     sharing = np.bincount(meter_node)[meter_node]
     return np.hstack(

@@ -21,7 +21,7 @@ _LEAST_PRESSURE_M = 20.0
 class Boundaries:
     """Conditions at some times; each array is [time, ...]."""
 
-    head_m: Floats  # by fixed node
+    head_m: Floats  # by fixed node; NaN while it is shut off
     demand_m3_s: Floats  # by node, as are the rest
     orifice_m2_5_s: Floats
 
@@ -36,6 +36,7 @@ class Operation:
     nominal: Boundaries  # with every leak fully open
     settings: dict[int, tuple[Floats, Floats]]  # by node: times and multiples of the nominal
     phase: Floats  # of each node's daily cycle; NaN where there is none
+    isolated: tuple[int, ...]  # each isolation's place among the fixed nodes
 
     def at(self, time_s: Floats) -> Boundaries:
         """Return the conditions at these times."""
@@ -50,8 +51,12 @@ class Operation:
             )
             setting[:, node] = grown * (time_s / HOUR_S < (leak.end_h or np.inf))
         elevation_m = self.cut.network.elevation_m[self.fixed_node]
+        head_m = elevation_m + (self.nominal.head_m - elevation_m) * setting[:, self.fixed_node]
+        for index, spell in zip(self.isolated, self.scenario.isolations, strict=True):
+            start_s, end_s = spell.start_h * HOUR_S, (spell.end_h or np.inf) * HOUR_S
+            head_m[(time_s >= start_s) & (time_s < end_s), index] = np.nan
         return Boundaries(
-            head_m=elevation_m + (self.nominal.head_m - elevation_m) * setting[:, self.fixed_node],
+            head_m=head_m,
             demand_m3_s=self.nominal.demand_m3_s * setting,
             orifice_m2_5_s=self.nominal.orifice_m2_5_s * setting,
         )
@@ -86,7 +91,15 @@ def plan_operation(plant: Plant, scenario: Scenario, rng: np.random.Generator) -
             to = 1 + operations.step_size * rng.uniform(-1, 1)
             moves.append((rng.uniform(0, duration_s), rng.choice(free), to, operations.step_time_s))
     nominal = Boundaries(head_m[None], np.minimum(draw_m3_s, 0)[None], orifice[None])
-    return Operation(scenario, cut, fixed_node, nominal, _schedules(moves), phase)
+    held = [nodes[node] for node in fixed_node]
+    for number, isolation in enumerate(scenario.isolations, 1):
+        if isolation.node not in held:
+            raise InputError(
+                f"isolations[{number}].node: '{isolation.node}' is no pump or reservoir; "
+                "shut it with a move to 0"
+            )
+    isolated = tuple(held.index(isolation.node) for isolation in scenario.isolations)
+    return Operation(scenario, cut, fixed_node, nominal, _schedules(moves), phase, isolated)
 
 
 def _schedules(moves: list[tuple[float, int, float, float]]) -> dict[int, tuple[Floats, Floats]]:
@@ -124,6 +137,8 @@ def _nominal_state(
         ).flow_m3_s
         draw_m3_s *= _FASTEST_M_S / np.abs(flow_m3_s / network.area_m2).max()
     for name, flow_kg_s in scenario.flows_kg_s.items():
+        if name in heads:
+            raise InputError(f"flows_kg_s.{name}: its head is held, so its flow follows; remove it")
         node = nodes.index(name)
         draw_m3_s[node] = np.sign(draw_m3_s[node]) * flow_kg_s / plant.density_kg_m3
     solved_m = solve_steady(network, fixed_node, head_m[None], draw_m3_s[None]).head_m[0]

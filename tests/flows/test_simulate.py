@@ -1,0 +1,112 @@
+"""`leakflow simulate`, as a user runs it."""
+
+from datetime import date
+from importlib import resources
+
+import polars as pl
+import pytest
+
+from leakflow.flows.cli import main
+from leakflow.schemas.site import Site
+from leakflow.storage.toml_files import load_toml
+from leakflow.tasks.evaluation.trial import diagnose_readings
+from support import at, branched_table, leak, toml_text
+
+
+def simulate(folder, *flags, table=None, out="out", **scenario):
+    (folder / "site.toml").write_text(toml_text(table or branched_table()))
+    if scenario:
+        (folder / "scenario.toml").write_text(toml_text(scenario))
+        flags += ("--scenario", str(folder / "scenario.toml"))
+    return main(["simulate", str(folder / "site.toml"), "--out", str(folder / out), *flags])
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def assert_diagnosed_as_its_truth(out):
+    days = [(date.fromisoformat(p.stem), pl.read_parquet(p)) for p in sorted(out.glob("archive/*"))]
+    [found] = diagnose_readings(load_toml(out / "site.toml", Site), days)["leaks"].to_dicts()
+    [true] = pl.read_parquet(out / "truth/leaks.parquet").to_dicts()
+    flows = pl.read_parquet(out / "truth/leak_flows/*.parquet").filter(pl.col("leak_1_kg_s") > 1e-6)
+    assert abs(flows["time"][0] - true["onset"]).total_seconds() <= 30
+    assert abs(found["onset"] - true["onset"]).total_seconds() < 900
+    assert found["rate_kg_s"] == pytest.approx(flows["leak_1_kg_s"].mean(), rel=0.15)
+
+
+def test_by_default_there_is_one_leak_and_a_baseline_before_it(tmp_path):
+    table = branched_table(baseline={"start": at(-900), "end": at(-800)})
+    assert simulate(tmp_path, table=table) == 0
+    assert load_toml(tmp_path / "out/site.toml", Site).name == "test-simulated"
+    assert_diagnosed_as_its_truth(tmp_path / "out")
+
+
+def test_the_dynamic_example(tmp_path):
+    examples = resources.files("leakflow") / "conf" / "examples"
+    site, scenario = str(examples / "hill-main.toml"), str(examples / "hill-main-surge.toml")
+    assert main(["simulate", site, "--scenario", scenario, "--out", str(tmp_path)]) == 0
+    assert_diagnosed_as_its_truth(tmp_path)
+
+
+def test_the_written_scenario_repeats_the_run(tmp_path):
+    fault = {"sensor": "P_IN", "kind": "frozen", "start_h": 2, "end_h": 3}
+    assert simulate(tmp_path, "--seed", "7", duration_h=4, faults=[fault]) == 0
+    assert simulate(tmp_path, "--scenario", str(tmp_path / "out/scenario.toml"), out="again") == 0
+    assert simulate(tmp_path, out="other", duration_h=4, faults=[fault]) == 0
+    first, again, other = (
+        pl.read_parquet(tmp_path / out / "archive") for out in ("out", "again", "other")
+    )
+    assert first.equals(again)
+    assert not first.equals(other)
+    faults = pl.read_parquet(tmp_path / "out/truth/sensor_faults.parquet")
+    assert faults.rows() == [(at(2), at(3), "P_IN", "frozen", 0.0)]
+
+
+def test_a_rerun_only_adds_what_is_missing(tmp_path):
+    assert simulate(tmp_path, duration_h=26) == 0
+    before = files(tmp_path)
+    (tmp_path / "out/archive/2026-01-02.parquet").unlink()
+    assert simulate(tmp_path, duration_h=26) == 0
+    assert simulate(tmp_path, "--seed", "1", duration_h=26) == 2
+    assert files(tmp_path) == before
+
+
+@pytest.mark.parametrize("name", ["site.toml", "scenario.toml", "archive/2026-01-01.parquet"])
+def test_a_users_files_are_left_alone(tmp_path, capsys, name):
+    theirs = tmp_path / "out" / name
+    theirs.parent.mkdir(parents=True)
+    theirs.write_text("mine")
+    assert simulate(tmp_path, duration_h=2) == 2
+    assert "choose another --out" in capsys.readouterr().err
+    assert files(tmp_path / "out") == {theirs: b"mine"}
+
+
+@pytest.mark.parametrize("path", ["data", "data/**/*.parquet", "data/*/*/*.parquet"])
+def test_nothing_is_added_to_the_real_archive(tmp_path, capsys, path):
+    table = branched_table(archive={"path": path, "time": "time"})
+    assert simulate(tmp_path, table=table, out="data/trial") == 2
+    assert "inside the archive" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("scenario", "message"),
+    [
+        ({"leaks": [leak(pipe="p1")]}, "did you mean 'P1'?"),
+        ({"leaks": [leak(position_m=9000)]}, "beyond the pipe"),
+        ({"leaks": [leak(position_m=1, start_h=80)]}, "leaks[1].start_h: after the end"),
+        ({"leaks": [leak(position_m=1, end_h=5)]}, "end_h must come after"),
+        ({"leaks": [leak(position_m=1, start_h=0)]}, "start leaks and faults later"),
+        ({"heads_m": {"IN": 20}}, "heads_m: too low"),
+        ({"flows_kg_s": {"IN": 20}}, "its head is held"),
+        ({"mode": "fast"}, "'steady' or 'dynamic'"),
+        ({"isolations": [{"node": "IN", "start_h": 1}]}, 'set mode = "dynamic"'),
+        ({"mode": "dynamic", "isolations": [{"node": "OUT", "start_h": 1}]}, "is no pump"),
+    ],
+)
+def test_a_bad_scenario_is_explained_and_writes_nothing(tmp_path, capsys, scenario, message):
+    assert simulate(tmp_path, **scenario) == 2
+    error = capsys.readouterr().err
+    assert "scenario.toml: " in error
+    assert message in error
+    assert not (tmp_path / "out").exists()
