@@ -94,6 +94,11 @@ class Job:
 
         return sorted(day for day in needed if day in self.files and not is_current(day))
 
+    def baseline_days_to_condense(self) -> list[date]:
+        """Return those of the days to condense that some baseline needs."""
+        needed = {day for period in self.baselines for day in self.baseline_days(period)}
+        return [day for day in self.days_to_condense(Request()) if day in needed]
+
 
 def inputs_of(files: Sequence[ArchiveFile]) -> tuple[str, ...]:
     """Return a digest of each file that changes when the file does."""

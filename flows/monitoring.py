@@ -1,4 +1,4 @@
-"""The nightly and backfill flows."""
+"""The nightly and backfill flows, and the way that any flow runs its sites."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -7,7 +7,7 @@ from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from prefect import flow, get_run_logger, task
+from prefect import Task, flow, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.futures import PrefectFuture
 from prefect.runtime import flow_run
@@ -24,7 +24,7 @@ from leakflow.storage.store import Store
 
 _DAYS_PER_TASK = 16  # a task costs Prefect some 20 ms, and a day often less
 _SITES_AT_ONCE = 32  # each holds a lock and its manifest
-_WORKERS = min(os.cpu_count() or 1, 4)  # more threads only contend for the interpreter
+WORKERS = min(os.cpu_count() or 1, 4)  # more threads only contend for the interpreter
 
 
 class RunFailed(LeakflowError):
@@ -41,13 +41,13 @@ def _condense(job: Job, days: Sequence[date]) -> dict[date, CondensedDay]:
 
 
 @task(name="diagnose", cache_policy=NO_CACHE, persist_result=False)
-def _diagnose(job: Job, request: Request, parts: Sequence[dict[date, CondensedDay]]) -> SiteOutcome:
+def _diagnose(job: Job, parts: Sequence[dict[date, CondensedDay]], request: Request) -> SiteOutcome:
     return stages.diagnose(
         job, request, {day: done for part in parts for day, done in part.items()}
     )
 
 
-@flow(name="nightly", task_runner=ThreadPoolTaskRunner[Any](_WORKERS), persist_result=False)
+@flow(name="nightly", task_runner=ThreadPoolTaskRunner[Any](WORKERS), persist_result=False)
 def nightly(site_files: list[Path], out: str, day: date | None = None) -> list[SiteOutcome]:
     """Diagnose each day up to `day` that is unpublished or whose inputs changed.
 
@@ -61,7 +61,7 @@ def nightly(site_files: list[Path], out: str, day: date | None = None) -> list[S
     )
 
 
-@flow(name="backfill", task_runner=ThreadPoolTaskRunner[Any](_WORKERS), persist_result=False)
+@flow(name="backfill", task_runner=ThreadPoolTaskRunner[Any](WORKERS), persist_result=False)
 def backfill(
     site_files: list[Path],
     out: str,
@@ -78,6 +78,17 @@ def backfill(
 def _run(
     site_files: list[Path], out: str, request_for: Callable[[Site], Request]
 ) -> list[SiteOutcome]:
+    def submit(job: Job) -> list[PrefectFuture[Any]]:
+        request = request_for(job.site)
+        return submit_site(job, job.days_to_condense(request), _diagnose, request)
+
+    return run_sites(site_files, out, submit)
+
+
+def run_sites(
+    site_files: list[Path], out: str, submit: Callable[[Job], list[PrefectFuture[Any]]]
+) -> list[SiteOutcome]:
+    """Run each site's tasks under its lock. If some fail, finish the rest and raise RunFailed."""
     sites, store = load_sites(site_files), Store.at(out)
     store.create()
     # Locks are taken in one order by every run, so two runs cannot wait for each other.
@@ -90,7 +101,7 @@ def _run(
                 site = sites[path]
                 try:
                     locks.enter_context(store.site(site.name).writing())
-                    running[path] = _submit(prepare(path, site, store), request_for(site))
+                    running[path] = submit(prepare(path, site, store))
                 except Exception as error:
                     outcomes[path] = _failure(site, error)
             for path, futures in running.items():
@@ -108,22 +119,22 @@ def _run(
     return ordered
 
 
-def _submit(job: Job, request: Request) -> list[PrefectFuture[Any]]:
-    """Start a site's tasks. The last one returns its outcome."""
-    days, named = job.days_to_condense(request), job.site.name.replace("{", "{{").replace("}", "}}")
+def submit_site(
+    job: Job, days: Sequence[date], finish: Task[..., SiteOutcome], *arguments: Any
+) -> list[PrefectFuture[Any]]:
+    """Condense the days, then start `finish(job, parts, *arguments)`, whose future comes last."""
+    named = job.site.name.replace("{", "{{").replace("}", "}}")
     progress.expect("Reading days", len(days))
     opaque: Any = quote(job)  # or Prefect would search the whole manifest for futures
-    size = min(_DAYS_PER_TASK, max(4, len(days) // _WORKERS))
+    size = min(_DAYS_PER_TASK, max(4, len(days) // WORKERS))
     parts: list[Any] = [
         _condense.with_options(task_run_name=f"condense {named} from {days[first]}").submit(
             opaque, days[first : first + size]
         )
         for first in range(0, len(days), size)
     ]
-    return [
-        *parts,
-        _diagnose.with_options(task_run_name=f"diagnose {named}").submit(opaque, request, parts),
-    ]
+    last = finish.with_options(task_run_name=f"{finish.name} {named}")
+    return [*parts, last.submit(opaque, parts, *arguments)]
 
 
 def _failure(site: Site, error: Exception) -> SiteOutcome:

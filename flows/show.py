@@ -48,4 +48,4 @@ def printable(text: str) -> str:
 
 
 def _flat(table: pl.DataFrame) -> pl.DataFrame:
-    return table.with_columns(pl.col(pl.List(pl.String)).list.join("; "))
+    return table.with_columns(pl.selectors.list().cast(pl.List(pl.String)).list.join("; "))

@@ -55,6 +55,17 @@ class Estimates(dy.Schema):
     note = dy.String(nullable=True)
 
 
+class EstimateDetails(dy.Schema):
+    """One value of a series that a method keeps beside its estimate."""
+
+    site = dy.String(primary_key=True)
+    leak_id = dy.String(primary_key=True)
+    method = dy.String(primary_key=True)
+    series = dy.String(primary_key=True)
+    step = dy.Int32(primary_key=True, min=0)
+    value = dy.Float64(nullable=True)
+
+
 class SensorFaults(dy.Schema):
     """One spell of bad readings."""
 
@@ -76,6 +87,70 @@ class Days(dy.Schema):
     assessed_share = dy.Float64(min=0, max=1)
     smallest_detectable_kg_s = dy.Float64(nullable=True, min=0)
     note = dy.String(nullable=True)
+
+
+class _OfBaseline(dy.Schema):
+    site = dy.String()
+    baseline_start = _instant()
+
+
+class Classifiers(_OfBaseline):
+    """One baseline's classifier, or why it has none."""
+
+    neighbours = dy.Int32(nullable=True, min=1)
+    scenarios = dy.Int32(nullable=True, min=1)
+    accuracy = dy.Float64(nullable=True, min=0, max=1)
+    note = dy.String(nullable=True)
+
+
+class TrainingSet(_OfBaseline):
+    """One simulated leak."""
+
+    pipe = dy.String()
+    position_m = dy.Float64(min=0)
+    leak_share = dy.Float64(min=0)
+    rate_kg_s = dy.Float64(min=0)
+    operating_point = dy.Int32(min=0)
+    noise_scale = dy.Float64(min=0)
+    held_out = dy.Bool()
+    nodes = dy.List(dy.String())
+    residual_kg_s = dy.List(dy.Float64())
+
+
+class ClassifierAccuracy(_OfBaseline):
+    """Held-out accuracy for one size of leak and level of noise."""
+
+    leak_share = dy.Float64(min=0)
+    noise_scale = dy.Float64(min=0)
+    scenarios = dy.Int32(min=1)
+    accuracy = dy.Float64(min=0, max=1)
+
+
+class ClassifierConfusion(_OfBaseline):
+    """One cell of the confusion matrix."""
+
+    pipe = dy.String()
+    predicted = dy.String()
+    scenarios = dy.Int32(min=1)
+    share = dy.Float64(min=0, max=1)
+
+
+class ClassifierMetrics(_OfBaseline):
+    """How one distance metric did."""
+
+    metric = dy.String()
+    neighbours = dy.Int32(min=1)
+    cross_validated = dy.Float64(min=0, max=1)
+    held_out = dy.Float64(min=0, max=1)
+
+
+class ConfusablePipes(_OfBaseline):
+    """A pipe that is often taken for another."""
+
+    pipe = dy.String()
+    predicted = dy.String()
+    share = dy.Float64(min=0, max=1)
+    share_without_noise = dy.Float64(min=0, max=1)
 
 
 def frame_of(schema: type[dy.Schema], rows: Iterable[Mapping[str, Any]]) -> pl.DataFrame:

@@ -51,6 +51,8 @@ class Manifest:
     block_s: float = 0.0
     condensed: dict[date, CondensedDay] = field(default_factory=dict)
     calibrations: dict[str, str] = field(default_factory=dict)  # by digest of their inputs
+    training_inputs: str = ""  # digest of the calibrations that the models came from
+    models: tuple[str, ...] = ()  # a classifier for each baseline
     assessed: dict[date, AssessedDay] = field(default_factory=dict)
     tables: dict[str, str] = field(default_factory=dict)
 
@@ -58,6 +60,7 @@ class Manifest:
         """Return the stored files that it refers to."""
         names = [day.blocks for day in self.condensed.values()]
         names += [day.state for day in self.assessed.values()]
+        names += self.models
         return {*filter(None, names), *self.calibrations.values(), *self.tables.values()}
 
 

@@ -23,7 +23,7 @@ def check_input(sites: Sequence[Path], out: str) -> None:
     check_sites(sites, Store.at(out))
 
 
-def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str) -> int:
+def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str, table: str = "leaks") -> int:
     """Run a flow with a server and progress bars, print its summary, and return the exit code."""
     from leakflow.flows import progress
     from leakflow.flows.monitoring import RunFailed
@@ -39,10 +39,11 @@ def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str) -> int:
     for outcome in outcomes:
         count = outcome.days_diagnosed
         done = f"{count} day{'s' * (count != 1)} diagnosed" if count else "up to date"
+        done = "trained" if outcome.trained and not count else done
         print(f"{printable(outcome.site)}: {done if outcome.summary else 'FAILED, not assessed'}")
         for line in outcome.summary:
             print(f"  {printable(line)}")
         for error in outcome.errors:
             print(f"error: {printable(outcome.site)}: {error}", file=sys.stderr)
-    print(f"The results are in {out}; `leakflow show leaks --out {out}` lists them.")
+    print(f"The results are in {out}; `leakflow show {table} --out {out}` lists them.")
     return int(any(outcome.errors for outcome in outcomes))

@@ -6,9 +6,23 @@ from cyclopts import Parameter
 
 from leakflow.flows.commands.common import RESULTS, Out
 
+Table = Literal[
+    "leaks",
+    "estimates",
+    "estimate_details",
+    "sensor_faults",
+    "days",
+    "classifiers",
+    "training_set",
+    "classifier_accuracy",
+    "classifier_confusion",
+    "classifier_metrics",
+    "confusable_pipes",
+]
+
 
 def show(
-    table: Literal["leaks", "estimates", "sensor_faults", "days"],
+    table: Table,
     /,
     *,
     style: Annotated[Literal["table", "json", "csv"], Parameter(name="--format")] = "table",

@@ -1,5 +1,6 @@
 """Findings as the published tables."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from leakflow.schemas.calendar import day_bounds
-from leakflow.schemas.frames import Days, Estimates, Leaks, SensorFaults, frame_of
+from leakflow.schemas.frames import Days, EstimateDetails, Estimates, Leaks, SensorFaults, frame_of
 from leakflow.tasks.detection.coverage import Coverage
 from leakflow.tasks.detection.findings import LeakFinding
 from leakflow.tasks.detection.fold import Monitor, Register
@@ -38,12 +39,26 @@ def build_tables(
             "site": site,
             "leak_id": leak_id,
             "method": estimate.method,
-            **_position(estimate.place, plant),
+            **_position(estimate.place, plant, estimate.pipe),
             "rate_kg_s": estimate.rate_kg_s,
             "note": estimate.note,
         }
         for leak_id, leak in leaks.items()
         for estimate in leak.estimates
+    ]
+    details = [
+        {
+            "site": site,
+            "leak_id": leak_id,
+            "method": estimate.method,
+            "series": series,
+            "step": step,
+            "value": value if math.isfinite(value) else None,
+        }
+        for leak_id, leak in leaks.items()
+        for estimate in leak.estimates
+        for series, values in estimate.details.items()
+        for step, value in enumerate(values)
     ]
     faults = [
         {
@@ -59,6 +74,7 @@ def build_tables(
     return {
         "leaks": frame_of(Leaks, (_leak_row(*item, plant) for item in leaks.items())),
         "estimates": frame_of(Estimates, estimates),
+        "estimate_details": frame_of(EstimateDetails, details),
         "sensor_faults": frame_of(SensorFaults, faults),
         "days": frame_of(
             Days, (_day_row(day, days[day], monitor, register) for day in sorted(days))
@@ -88,9 +104,9 @@ def _identified(leaks: Sequence[LeakFinding], plant: Plant) -> Iterator[tuple[st
         yield f"{plant.site.name}-{day:%Y%m%d}-{counts[day]}", leak
 
 
-def _position(place: Place | None, plant: Plant) -> dict[str, Any]:
+def _position(place: Place | None, plant: Plant, pipe: int | None = None) -> dict[str, Any]:
     if place is None:
-        return {"pipe": None, "position_m": None}
+        return {"pipe": None if pipe is None else plant.pipe_name(pipe), "position_m": None}
     return {"pipe": plant.pipe_name(place.pipe), "position_m": plant.position_m(place)}
 
 

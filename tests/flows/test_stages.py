@@ -15,7 +15,7 @@ from leakflow.flows.job import Request, check_sites, prepare
 from leakflow.storage.store import Store
 from support import START, at, leak, line_table, toml_text, write_site
 
-TABLES = ("leaks", "estimates", "sensor_faults", "days")
+TABLES = ("leaks", "estimates", "estimate_details", "sensor_faults", "days", "training_set")
 STATUSES = ["baseline", "clear", "clear", "clear", "leak", "leak"]
 
 

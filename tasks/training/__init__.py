@@ -1,0 +1,1 @@
+"""Simulated leaks of a calibrated site, and the classifier trained on them."""

@@ -1,0 +1,107 @@
+"""Flow residuals: what enters at each end, less what the heads there would drive in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.network import Network, Place, cut_at
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.hydraulics.steady import solve_steady
+from leakflow.tasks.model.plant import Plant
+
+_LEAST_FLOW = 0.2  # of the usual; near rest, the heads say little about the flows
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """Operating points: the heads at the ends, and the flows metered elsewhere."""
+
+    ends: Ints
+    head_m: Floats  # [case, end]
+    draw_m3_s: Floats  # [case, node]; the solver ignores those at the ends
+
+    @property
+    def inflow_m3_s(self) -> Floats:
+        """The metered flow into the network [case, end]."""
+        return -self.draw_m3_s[:, self.ends]
+
+    def __getitem__(self, cases: Ints) -> "Boundary":
+        return Boundary(self.ends, self.head_m[cases], self.draw_m3_s[cases])
+
+
+@dataclass(frozen=True)
+class Response:
+    """What the network does at each operating point; NaN where the solver failed."""
+
+    inflow_m3_s: Floats  # [case, end]
+    leak_m3_s: Floats  # [case, place]
+    pressure_m: Floats  # [case, place]
+
+
+def end_nodes(plant: Plant) -> Ints:
+    """Return the nodes at which both flow and head are known."""
+    return np.intersect1d(plant.sensor_node[plant.meters], plant.sensor_node[plant.heads])
+
+
+def needed_sensors(plant: Plant) -> Bools:
+    """Flag the sensors that a residual is made from."""
+    needed = np.isin(plant.sensor_node, end_nodes(plant))
+    needed[plant.meters] = True
+    return needed
+
+
+def throughput_kg_s(plant: Plant, values: Floats) -> Floats:
+    """Return the flow through the site, for values [block, sensor]."""
+    total_kg_s: Floats = np.abs(values[:, plant.meters]).sum(axis=1)
+    return 0.5 * total_kg_s
+
+
+def is_flowing(plant: Plant, values: Floats, usual_kg_s: float) -> Bools:
+    """Flag the blocks with enough flow for a residual."""
+    return throughput_kg_s(plant, values) > _LEAST_FLOW * usual_kg_s
+
+
+def boundary_of(plant: Plant, values: Floats) -> Boundary:
+    """Return the operating points in true values [case, sensor]."""
+    ends, heads_m, nodes = end_nodes(plant), plant.heads_m(values), plant.sensor_node[plant.heads]
+    head_m = np.column_stack([heads_m[:, nodes == end].mean(axis=1) for end in ends])
+    return Boundary(ends, head_m, plant.draws_m3_s(values))
+
+
+def respond(
+    network: Network,
+    boundary: Boundary,
+    places: Sequence[Place] = (),
+    orifice_m2_5_s: Floats | None = None,
+) -> Response:
+    """Solve the network at each operating point, with orifices [case, place]."""
+    cut = cut_at(network, places)
+    orifices = np.zeros((len(boundary.head_m), cut.network.node_count))
+    draws = np.zeros_like(orifices)
+    draws[:, : network.node_count] = boundary.draw_m3_s
+    if orifice_m2_5_s is not None:
+        orifices[:, cut.leak_node] = orifice_m2_5_s
+    state = solve_steady(cut.network, boundary.ends, boundary.head_m, draws, orifices)
+    solved = np.where(state.converged, 1.0, np.nan)[:, None]
+    return Response(
+        solved * (state.flow_m3_s @ -cut.network.incidence()[:, boundary.ends]),
+        solved * state.leak_m3_s[:, cut.leak_node],
+        solved * (state.head_m[:, cut.leak_node] - cut.network.elevation_m[cut.leak_node]),
+    )
+
+
+def residuals_kg_s(
+    plant: Plant,
+    network: Network,
+    values: Floats,
+    places: Sequence[Place] = (),
+    orifice_m2_5_s: Floats | None = None,
+) -> Floats:
+    """Return measured less nominal inflow [case, end] (Delgado-Aguiñaga et al., eq. 18).
+
+    The nominal is solved at the measured heads, with the leaks already known as orifices.
+    """
+    boundary = boundary_of(plant, values)
+    nominal = respond(network, boundary, places, orifice_m2_5_s)
+    return plant.density_kg_m3 * (boundary.inflow_m3_s - nominal.inflow_m3_s)

@@ -1,0 +1,145 @@
+"""The labelled data set: pipes x positions x sizes x operating points x noise."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.network import Network, Place
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.model.dead_sensors import find_dead_spells, mask_spells
+from leakflow.tasks.model.parameters import Parameters
+from leakflow.tasks.model.plant import Plant
+from leakflow.tasks.model.problem import Calibration
+from leakflow.tasks.model.record import Record
+from leakflow.tasks.training.residuals import (
+    Boundary,
+    boundary_of,
+    is_flowing,
+    needed_sensors,
+    residuals_kg_s,
+    respond,
+    throughput_kg_s,
+)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Positions along each pipe, and sizes as shares of the usual flow."""
+
+    fractions: tuple[float, ...]
+    leak_shares: tuple[float, ...]
+
+
+# The two share no position and no size: a size seen before would flatter Euclid's distance.
+TRAINING = Grid(tuple((step + 0.5) / 12 for step in range(12)), (0.01, 0.02, 0.05, 0.1))
+HELD_OUT = Grid(tuple((step + 0.5) / 8 for step in range(8)), (0.007, 0.014, 0.03, 0.07))
+NOISE_SCALES = (0.0, 0.5, 1.0)
+_AVERAGED_BLOCKS = 12
+_LEAST_PRESSURE_M = 0.05
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """Simulated leaks, one a row."""
+
+    pipe: Ints
+    fraction: Floats
+    leak_share: Floats
+    operating_point: Ints
+    rate_kg_s: Floats
+    noise_scale: Floats
+    residual_kg_s: Floats  # [row, end]
+
+    def __len__(self) -> int:
+        return len(self.pipe)
+
+    def __getitem__(self, rows: Bools | Ints) -> "Scenarios":
+        return Scenarios(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def __add__(self, more: "Scenarios") -> "Scenarios":
+        return Scenarios(*(np.concatenate([v, vars(more)[k]]) for k, v in vars(self).items()))
+
+    @property
+    def is_held_out(self) -> Bools:
+        """Flag the rows that no model is trained on."""
+        return np.isin(self.fraction, HELD_OUT.fractions)
+
+
+def operating_points(plant: Plant, calibration: Calibration, record: Record) -> Floats:
+    """Return true values [point, sensor]: the baseline's blocks, averaged in bands of flow."""
+    record = record[
+        (record.middle_s >= calibration.start_s) & (record.middle_s < calibration.end_s)
+    ]
+    record = mask_spells(record, plant, find_dead_spells(record, plant, calibration.profile))
+    values = Parameters.of(calibration.parameters, plant).correct(record.value)
+    values = np.nan_to_num(values[np.isfinite(values[:, needed_sensors(plant)]).all(axis=1)])
+    values = values[is_flowing(plant, values, calibration.profile.throughput_kg_s)]
+    if not len(values):
+        return values
+    count = min(5 if plant.network.pipe_count <= 30 else 2, len(values))
+    bands = np.array_split(values[np.argsort(throughput_kg_s(plant, values))], count)
+    return np.array([band.mean(axis=0) for band in bands])
+
+
+def simulate_leaks(
+    network: Network, points: Boundary, grid: Grid, usual_m3_s: float, density_kg_m3: float
+) -> Scenarios:
+    """Return a noise-free leak of each size at each place and operating point.
+
+    Each pipe is cut once, at all positions, so that one call solves all its scenarios.
+    Places without pressure cannot leak, and are left out.
+    """
+    fractions, shares = np.array(grid.fractions), np.array(grid.leak_shares)
+    counts = (len(points.head_m), len(shares), len(fractions))
+    point, size, position = np.indices(counts).reshape(3, -1)
+    cases, share, repeated = np.arange(len(point)), shares[size], points[point]
+    rates, residuals = [], []
+    for pipe in range(network.pipe_count):
+        places = [Place(pipe, fraction) for fraction in grid.fractions]
+        nominal = respond(network, points, places)
+        pressure_m = nominal.pressure_m[point, position]
+        pressure_m = np.where(pressure_m > _LEAST_PRESSURE_M, pressure_m, np.inf)
+        orifices = np.zeros((len(cases), len(places)))
+        orifices[cases, position] = share * usual_m3_s / np.sqrt(pressure_m)
+        leaking = respond(network, repeated, places, orifices)
+        rates.append(leaking.leak_m3_s[cases, position])
+        residuals.append(leaking.inflow_m3_s - nominal.inflow_m3_s[point])
+    pipes, case = np.indices((network.pipe_count, len(cases))).reshape(2, -1)
+    scenarios = Scenarios(
+        pipe=pipes,
+        fraction=fractions[position[case]],
+        leak_share=share[case],
+        operating_point=point[case],
+        rate_kg_s=density_kg_m3 * np.concatenate(rates),
+        noise_scale=np.zeros(len(case)),
+        residual_kg_s=density_kg_m3 * np.concatenate(residuals),
+    )
+    return scenarios[scenarios.rate_kg_s > 0]
+
+
+def build_scenarios(plant: Plant, calibration: Calibration, points: Floats, seed: int) -> Scenarios:
+    """Return the site's data set, for operating points as true values [point, sensor]."""
+    network = Parameters.of(calibration.parameters, plant).network(plant.network)
+    boundary, density = boundary_of(plant, points), plant.density_kg_m3
+    usual_m3_s = calibration.profile.throughput_kg_s / density
+    clean = simulate_leaks(network, boundary, TRAINING, usual_m3_s, density)
+    clean += simulate_leaks(network, boundary, HELD_OUT, usual_m3_s, density)
+    noisy = clean[np.repeat(np.arange(len(clean)), len(NOISE_SCALES))]
+    noisy.noise_scale[:] = np.tile(NOISE_SCALES, len(clean))
+    rng, sensor_sd = np.random.default_rng(seed), _sensor_sd(calibration)
+    for number, values in enumerate(points):
+        # An error in a head moves the nominal flows, often by more than a meter's own error.
+        nudged = values + np.vstack([np.zeros(len(values)), np.diag(sensor_sd)])
+        unmoved, *moved = residuals_kg_s(plant, network, nudged)
+        rows = noisy.operating_point == number
+        errors = rng.standard_normal((rows.sum(), len(values))) @ np.nan_to_num(moved - unmoved)
+        noisy.residual_kg_s[rows] += noisy.noise_scale[rows, None] * errors
+    return noisy
+
+
+def _sensor_sd(calibration: Calibration) -> Floats:
+    """Return each sensor's error in the mean of a few blocks: drift, and what is left of noise."""
+    readings = _AVERAGED_BLOCKS * np.maximum(calibration.profile.count, 1)
+    noise = calibration.noise
+    sd: Floats = np.hypot(noise.drift_sd, noise.white_sd / np.sqrt(readings))
+    return sd

@@ -1,0 +1,87 @@
+"""Choose k for each distance metric, and judge it on held-out positions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.training.scenarios import Scenarios
+
+NEIGHBOUR_COUNTS = (5, 9, 15, 25, 41)  # fewer would make probabilities all or nothing
+# Each as a Minkowski power, once `_embedded` has mapped the residuals.
+_POWERS = {
+    "cosine": 2.0,
+    "euclidean": 2.0,
+    "manhattan": 1.0,
+    "chebyshev": np.inf,
+    "minkowski": 3.0,
+    "mahalanobis": 2.0,
+}
+METRICS = tuple(_POWERS)
+_FOLDS = 4
+_FEWEST_QUERIES, _MOST_QUERIES = 100, 800
+_WORK = 1e8  # queries x stored numbers; a large network is judged on fewer queries
+
+
+@dataclass(frozen=True)
+class Trial:
+    """How one metric did, at its best k. Accuracies are over all sizes and noise levels."""
+
+    metric: str
+    neighbours: int
+    cross_validated: float
+    held_out: float
+
+
+def try_metric(metric: str, training: Scenarios, held_out: Scenarios, seed: int) -> Trial:
+    """Cross-validate k with each position wholly in one fold; all metrics get the same queries."""
+    from sklearn.model_selection import GroupKFold
+
+    rng = np.random.default_rng(seed)
+    queries = int(np.clip(_WORK / training.residual_kg_s.size, _FEWEST_QUERIES, _MOST_QUERIES))
+    positions = np.unique(training.pipe + training.fraction, return_inverse=True)[1]
+    folds = GroupKFold(_FOLDS, shuffle=True, random_state=seed)
+    right = []
+    for kept, left_out in folds.split(training.pipe, groups=positions):
+        asked = training[rng.permutation(left_out)[: queries // _FOLDS]]
+        nearest = _nearest_pipes(metric, training[kept], asked, max(NEIGHBOUR_COUNTS))
+        right.append([_majority(nearest[:, :k]) == asked.pipe for k in NEIGHBOUR_COUNTS])
+    accuracy = np.hstack(right).mean(axis=1)
+    best = len(accuracy) - 1 - int(accuracy[::-1].argmax())  # on a tie, the smoother vote
+    asked = held_out[rng.permutation(len(held_out))[:queries]]
+    found = predict(metric, NEIGHBOUR_COUNTS[best], training, asked)
+    return Trial(
+        metric, NEIGHBOUR_COUNTS[best], float(accuracy[best]), float(np.mean(found == asked.pipe))
+    )
+
+
+def predict(metric: str, neighbours: int, training: Scenarios, asked: Scenarios) -> Ints:
+    """Return the pipe that wins the vote, for each scenario asked about."""
+    return _majority(_nearest_pipes(metric, training, asked, neighbours))
+
+
+def _nearest_pipes(metric: str, training: Scenarios, asked: Scenarios, count: int) -> Ints:
+    from sklearn.neighbors import NearestNeighbors
+
+    known, queries = _embedded(metric, training.residual_kg_s, asked.residual_kg_s)
+    search = NearestNeighbors(n_neighbors=min(count, len(known)), p=_POWERS[metric]).fit(known)
+    pipes: Ints = training.pipe[search.kneighbors(queries, return_distance=False)]
+    return pipes
+
+
+def _embedded(metric: str, known: Floats, queries: Floats) -> list[Floats]:
+    """Map residuals to where a tree can search: cosine ranks as Euclid does on the unit sphere."""
+    if metric == "cosine":
+        return [r / np.linalg.norm(r, axis=1, keepdims=True) for r in (known, queries)]
+    if metric == "mahalanobis":
+        variances, axes = np.linalg.eigh(np.cov(known.T))
+        whitening = axes / np.sqrt(np.maximum(variances, 1e-12 * variances.max()))
+        return [known @ whitening, queries @ whitening]
+    return [known, queries]
+
+
+def _majority(pipes: Ints) -> Ints:
+    votes = np.zeros((len(pipes), pipes.max() + 1), np.int64)
+    np.add.at(votes, (np.arange(len(pipes))[:, None], pipes), 1)
+    winner: Ints = votes.argmax(axis=1)
+    return winner
