@@ -105,7 +105,7 @@ def describe_leaks(
                 rate_kg_s=rate_kg_s,
                 lost_kg=lost_kg,
                 placement=placement,
-                notes=(*notes, *_timing_notes(event, channel, problem)),
+                notes=(*notes, *_timing_notes(event, story, channel, problem)),
                 estimates=(own, *evidence.earlier),
             )
         )
@@ -126,7 +126,7 @@ def _rate_and_loss(event: Event, record: Record, flow_kg_s: Floats) -> tuple[flo
     return float(rates[recent].mean()), float(rates @ np.diff(edges_s))
 
 
-def _timing_notes(event: Event, channel: Channel, problem: Problem) -> list[str]:
+def _timing_notes(event: Event, story: Story, channel: Channel, problem: Problem) -> list[str]:
     notes, watch = [], watch_for(problem.plant, problem.calibration)
     if event.changes[0].growth_s > 3 * watch.block_s:
         notes.append("It grew gradually, so its onset is approximate.")
@@ -134,6 +134,12 @@ def _timing_notes(event: Event, channel: Channel, problem: Problem) -> list[str]
         start, end = (datetime.fromtimestamp(t, problem.plant.site.zone) for t in gap)
         notes.append(
             f"It began in a gap in the readings, {start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}."
+        )
+    shifted_s = [other.onset_s for other in story if is_head_shift(other, problem)]
+    if any(abs(onset_s - event.onset_s) < 6 * watch.block_s for onset_s in shifted_s):
+        notes.append(
+            "The pressures shifted as it began, in a way that one leak does not explain: "
+            "two may have opened together, so treat the position with caution."
         )
     if len(event.changes) > 1:
         notes.append("Its size has changed since it began.")

@@ -35,11 +35,15 @@ class Conduit(NamedTuple):
     @classmethod
     def of(cls, network: Network, pipe: int) -> "Conduit":
         """Return a network's pipe."""
-        by_pipe = network.length_m, network.diameter_m, network.roughness_m, network.friction_scale
         return cls(
-            *(float(values[pipe]) for values in by_pipe),
-            *(network.viscosity_m2_s, 0.5 * float(network.storage_m2[pipe])),
-            *network.elevation_m[[network.start[pipe], network.end[pipe]]].tolist(),
+            length_m=float(network.length_m[pipe]),
+            diameter_m=float(network.diameter_m[pipe]),
+            roughness_m=float(network.roughness_m[pipe]),
+            friction_scale=float(network.friction_scale[pipe]),
+            viscosity_m2_s=network.viscosity_m2_s,
+            storage_m2=0.5 * float(network.storage_m2[pipe]),
+            start_elevation_m=float(network.elevation_m[network.start[pipe]]),
+            end_elevation_m=float(network.elevation_m[network.end[pipe]]),
         )
 
 
@@ -66,19 +70,19 @@ def track_leak(
     `wander` is the variance per second of the distance and of the coefficient.
     """
     arrays = (for_kernel(a) for a in (step_s, measured, variance, first_state, first_sd, wander))
-    return LeakTrack(*_run(conduit, *arrays, tolerance))
+    return LeakTrack(*_run(conduit, tolerance, *arrays))
 
 
 @compiled
 def _run(
     conduit: Conduit,
+    tolerance: float,
     step_s: Floats,
     measured: Floats,
     variance: Floats,
     first_state: Floats,
     first_sd: Floats,
     wander: Floats,
-    tolerance: float,
 ) -> tuple[Floats, Floats]:
     length, diameter, roughness, scale, viscosity, storage, low, high = conduit
     inertia = 1 / (GRAVITY_M_S2 * 0.25 * math.pi * diameter * diameter)

@@ -19,7 +19,7 @@ from leakflow.tasks.localization.evidence import Estimate, Evidence
 _METHOD = "ekf"
 _FEWEST_BLOCKS = 6
 _MOST_PIPES = 60  # EKF 1 is dense
-_DIVERGED_ABOVE = 25.0  # mean surprise; 1 if all is as the baseline led one to expect
+_DIVERGED_ABOVE = 9.0  # mean surprise; 1 if all is as the baseline led one to expect
 _GOOD_BELOW = 3.0
 _BURN_IN = 0.2
 _DISTANCE_WANDER = 0.05  # of the length, over the whole run: enough to forget a poor start

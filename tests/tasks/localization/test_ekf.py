@@ -1,8 +1,11 @@
+import polars as pl
 import pytest
 from diagnosis import diagnose, estimate
 
+from leakflow.schemas.site import Site
+from leakflow.tasks.evaluation.trial import diagnose_readings
 from leakflow.tasks.localization.ekf import locate_by_ekf
-from support import branched_table, leak, line_table
+from support import at, branched_table, leak, line_table, simulated
 
 
 @pytest.mark.parametrize(
@@ -23,9 +26,14 @@ def test_finds_the_pipe_and_the_place_by_itself(table, leaks):
         assert found["rate_kg_s"] == pytest.approx(true["rate_kg_s"], rel=0.12)
 
 
-def test_two_leaks_that_open_together_make_it_diverge_and_abstain():
-    leaks = [leak("B1", 1200, 10, 30), leak("B2", 200, 10, 30)]
-    found = estimate(diagnose(branched_table(), [locate_by_ekf], leaks=leaks, duration_h=48), "ekf")
+def test_a_pressure_that_no_leak_explains_makes_it_diverge_and_abstain():
+    table = line_table()
+    seconds = pl.col("time").dt.epoch("s")
+    hunting = pl.col("P_OUT") + 0.1 * (seconds / 300).sin() * (pl.col("time") > at(34))
+    days = simulated(table, leaks=[leak(start_h=30)], duration_h=48)
+    days = [(day.day, day.readings.with_columns(hunting)) for day in days]
+    estimates = diagnose_readings(Site.model_validate(table), days, [locate_by_ekf])["estimates"]
+    found = estimates.row(by_predicate=pl.col("method") == "ekf", named=True)
     assert found["position_m"] is None
     assert "diverged" in found["note"]
 

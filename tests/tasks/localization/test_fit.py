@@ -63,3 +63,9 @@ def test_without_pressure_the_note_names_the_sensors_that_would_place_it():
     (found,) = diagnose(line_table(pressure=False), leaks=[leak()], duration_h=48)["leaks"]
     assert found["position_m"] is None
     assert "pressure sensor at IN and OUT" in found["note"]
+
+
+def test_two_leaks_that_open_together_are_not_placed_as_one_in_silence():
+    leaks = [leak("B1", 1200, 10, 30), leak("B2", 200, 10, 30)]
+    (found,) = diagnose(branched_table(), leaks=leaks, duration_h=48)["leaks"]
+    assert "two may have opened together" in found["note"]
