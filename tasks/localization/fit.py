@@ -77,7 +77,10 @@ def place_leak(
         and low_m <= plant.position_m(event.place) <= high_m
     ][:1]
     if scale > _POOR_FIT:
-        notes.append("The model fits the readings poorly, and the interval is widened for that.")
+        notes.append(
+            "One leak fits the readings poorly: two may have opened together, or the site file "
+            "may be wrong, so treat the position with caution."
+        )
     return best.fit, Placement(best.place, low_m, high_m, tuple(notes))
 
 

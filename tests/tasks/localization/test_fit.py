@@ -65,7 +65,16 @@ def test_without_pressure_the_note_names_the_sensors_that_would_place_it():
     assert "pressure sensor at IN and OUT" in found["note"]
 
 
-def test_two_leaks_that_open_together_are_not_placed_as_one_in_silence():
-    leaks = [leak("B1", 1200, 10, 30), leak("B2", 200, 10, 30)]
-    (found,) = diagnose(branched_table(), leaks=leaks, duration_h=48)["leaks"]
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        {"leaks": [leak("B1", 1200, 10, 30), leak("B2", 200, 10, 30)]},
+        {
+            "leaks": [leak("P2", 1500, 5, 30)],
+            "faults": [{"sensor": "P_D1", "kind": "offset", "size": 0.05, "start_h": 30.2}],
+        },
+    ],
+)
+def test_what_one_leak_cannot_explain_is_not_placed_in_silence(scenario):
+    (found,) = diagnose(branched_table(), duration_h=48, **scenario)["leaks"]
     assert "two may have opened together" in found["note"]
