@@ -50,13 +50,13 @@ def true_leaks(site: Site, scenario: Scenario) -> pl.DataFrame:
     """Return a row for each leak. `leak` is its number in the columns of the true flows."""
     schema = pl.Schema(
         {
-            "leak": pl.Int64,
+            "leak": pl.Int64(),
             "onset": _TIME,
             "ended_at": _TIME,
-            "pipe": pl.String,
-            "position_m": pl.Float64,
-            "rate_kg_s": pl.Float64,
-            "growth_h": pl.Float64,
+            "pipe": pl.String(),
+            "position_m": pl.Float64(),
+            "rate_kg_s": pl.Float64(),
+            "growth_h": pl.Float64(),
         }
     )
     rows = [
@@ -76,7 +76,13 @@ def true_leaks(site: Site, scenario: Scenario) -> pl.DataFrame:
 def true_faults(site: Site, scenario: Scenario) -> pl.DataFrame:
     """Return a row for each scripted sensor fault."""
     schema = pl.Schema(
-        {"start": _TIME, "end": _TIME, "sensor": pl.String, "kind": pl.String, "size": pl.Float64}
+        {
+            "start": _TIME,
+            "end": _TIME,
+            "sensor": pl.String(),
+            "kind": pl.String(),
+            "size": pl.Float64(),
+        }
     )
     rows = [
         (*_span(site, scenario, fault.start_h, fault.end_h), fault.sensor, fault.kind, fault.size)
