@@ -49,7 +49,7 @@ def open_epanet(network, points, place, folder):
     toolkit.ENopenH()
     inlet, leak = (toolkit.ENgetnodeindex(f"n{node}") for node in (0, network.node_count))
     ends = [toolkit.ENgetnodeindex(f"n{node}") for node in points.ends]
-    pressures_m = respond(network, points, [place]).pressure_m[:, 0]
+    pressures_m = respond(network, points, [place]).pressure_m[:, -1]
 
     def solve():
         inflows_l_s = []

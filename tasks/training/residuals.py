@@ -36,7 +36,7 @@ class Response:
 
     inflow_m3_s: Floats  # [case, end]
     leak_m3_s: Floats  # [case, place]
-    pressure_m: Floats  # [case, place]
+    pressure_m: Floats  # [case, node], the places last
 
 
 def end_nodes(plant: Plant) -> Ints:
@@ -87,7 +87,7 @@ def respond(
     return Response(
         solved * (state.flow_m3_s @ -cut.network.incidence()[:, boundary.ends]),
         solved * state.leak_m3_s[:, cut.leak_node],
-        solved * (state.head_m[:, cut.leak_node] - cut.network.elevation_m[cut.leak_node]),
+        solved * (state.head_m - cut.network.elevation_m),
     )
 
 

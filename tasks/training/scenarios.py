@@ -93,11 +93,11 @@ def simulate_leaks(
     counts = (len(points.head_m), len(shares), len(fractions))
     point, size, position = np.indices(counts).reshape(3, -1)
     cases, share, repeated = np.arange(len(point)), shares[size], points[point]
-    rates, residuals = [], []
+    nominal, rates, residuals = respond(network, points), [], []
     for pipe in range(network.pipe_count):
         places = [Place(pipe, fraction) for fraction in grid.fractions]
-        nominal = respond(network, points, places)
-        pressure_m = nominal.pressure_m[point, position]
+        first_m, last_m = nominal.pressure_m[point][:, [network.start[pipe], network.end[pipe]]].T
+        pressure_m = first_m + fractions[position] * (last_m - first_m)
         pressure_m = np.where(pressure_m > _LEAST_PRESSURE_M, pressure_m, np.inf)
         orifices = np.zeros((len(cases), len(places)))
         orifices[cases, position] = share * usual_m3_s / np.sqrt(pressure_m)
