@@ -11,12 +11,12 @@ from leakflow.flows import progress
 from leakflow.flows.job import Job, Request, archive_settings, inputs_of
 from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.errors import ArchiveError, BaselineError
-from leakflow.schemas.frames import Blocks
+from leakflow.schemas.frames import Blocks, Evidence
 from leakflow.schemas.site import Period
 from leakflow.storage.codec import pack, unpack
 from leakflow.storage.manifest import AssessedDay, CondensedDay, Manifest, fingerprint, publish
 from leakflow.tasks.baseline.calibrate import calibrate
-from leakflow.tasks.detection.coverage import Coverage, measure_coverage
+from leakflow.tasks.detection.coverage import Coverage, evidence_frame, measure_coverage
 from leakflow.tasks.detection.fold import Monitor, State, advance, register
 from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.localization.knn import KnnLocator
@@ -34,6 +34,7 @@ from leakflow.tasks.training.report import SCHEMAS, summarise_training, training
 _ANALYSIS_REVISION = 1
 _TRAINING_REVISION = 1  # likewise for the classifiers and their data sets
 _LATEST_CHECKPOINTS = 3
+_EVIDENCE_DAYS = 14
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def diagnose(job: Job, request: Request, fresh: Mapping[date, CondensedDay]) -> 
         return SiteOutcome(site.name, errors=(*dict.fromkeys(errors), reason))
     manifest = _with_models(job, manifest, plant, request.force)
     knn = KnnLocator([unpack(Classifier, job.store.get(name)) for name in manifest.models])
-    monitor = Monitor(plant, _calibrations(job, manifest), [*locators(), knn])
+    monitor = Monitor(plant, _calibrations(job, manifest), locators(knn))
     state, assessed, changed = _fold(job, manifest, monitor, days, request)
     outcomes = {
         day: DayOutcome(
@@ -86,6 +87,8 @@ def diagnose(job: Job, request: Request, fresh: Mapping[date, CondensedDay]) -> 
         for day, done in assessed.items()
     }
     frames = build_tables(monitor, register(state, monitor), outcomes)
+    latest = [job.store.get_frame(assessed[day].evidence) for day in days[-_EVIDENCE_DAYS:]]
+    frames["evidence"] = pl.concat([Evidence.create_empty(), *latest])
     tables = {**manifest.tables, **{name: job.store.put_frame(f) for name, f in frames.items()}}
     publish(job.store, replace(manifest, assessed=assessed, tables=tables))
     summary = summarise(frames, site)
@@ -251,6 +254,7 @@ def _fold(
         start, end = day_bounds(day, job.site.zone)
         coverage = measure_coverage(record, assessment, (end - start).total_seconds())
         saved = job.store.put(pack(state), ".npz") if day in kept else None
-        assessed[day] = AssessedDay(lineage, **vars(coverage), state=saved)
+        seen = job.store.put_frame(evidence_frame(record, assessment, job.site.name))
+        assessed[day] = AssessedDay(lineage, **vars(coverage), evidence=seen, state=saved)
         progress.advance("Diagnosing days")
     return state, assessed, len(days) - unchanged

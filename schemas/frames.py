@@ -153,6 +153,18 @@ class ConfusablePipes(_OfBaseline):
     share_without_noise = dy.Float64(min=0, max=1)
 
 
+class Evidence(dy.Schema):
+    """What detection saw in one block."""
+
+    site = dy.String(primary_key=True)
+    time = _instant(primary_key=True)
+    imbalance_kg_s = dy.Float64(nullable=True)
+    detectable_kg_s = dy.Float64(nullable=True, min=0)
+    assessed = dy.Bool()
+    t2_ratio = dy.Float64(nullable=True, min=0)
+    q_ratio = dy.Float64(nullable=True, min=0)
+
+
 def frame_of(schema: type[dy.Schema], rows: Iterable[Mapping[str, Any]]) -> pl.DataFrame:
     """Return the rows as a validated frame."""
     frame = pl.DataFrame(list(rows), schema=schema.create_empty().schema)

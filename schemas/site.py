@@ -35,14 +35,42 @@ class Liquid(Section):
     kinematic_viscosity_m2_s: Positive
 
 
+class PumpCurve(Section):
+    """The head that a fixed-speed pump delivers at its node, above the elevations' datum."""
+
+    flow_m3_s: tuple[NotNegative, ...]
+    head_m: tuple[Number, ...]
+
+    @model_validator(mode="after")
+    def _falls(self) -> Self:
+        if len(self.flow_m3_s) != len(self.head_m) or len(set(self.flow_m3_s)) < 2:
+            raise ValueError("give a head_m for each of two or more different values of flow_m3_s")
+        points = sorted(zip(self.flow_m3_s, self.head_m, strict=True))
+        if points[-1][1] > points[0][1]:
+            raise ValueError("the head rises with the flow; check the order of the two lists")
+        return self
+
+
 class Node(Section):
     """A junction or an end."""
 
     elevation_m: Number
     head_m: Number | None = None
+    pump_curve: PumpCurve | None = None
     dead_end: bool = False
     lon: Annotated[Number, Field(ge=-180, le=180)] | None = None
     lat: Annotated[Number, Field(ge=-90, le=90)] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_head(self) -> Self:
+        if self.head_m is not None and self.pump_curve:
+            raise ValueError("head_m and pump_curve contradict each other; keep one")
+        return self
+
+    @property
+    def gives_head(self) -> bool:
+        """Whether the site file says what the head is here."""
+        return self.head_m is not None or self.pump_curve is not None
 
 
 class Pipe(Section):
@@ -208,7 +236,7 @@ class Site(Section):
             for name, others in self.neighbours().items()
             if name not in metered
             and not self.nodes[name].dead_end
-            and (len(others) == 1 or self.nodes[name].head_m is not None)
+            and (len(others) == 1 or self.nodes[name].gives_head)
         ]
         if not gaps and len(metered) < 2:
             gaps.append("sensors: a mass balance needs flow meters at two nodes or more; add them")

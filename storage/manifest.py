@@ -34,6 +34,7 @@ class AssessedDay:
     recorded_share: float
     assessed_share: float
     smallest_detectable_kg_s: float | None
+    evidence: str  # a stored file
     state: str | None = None  # a stored checkpoint, kept for some days
 
 
@@ -59,7 +60,7 @@ class Manifest:
     def files(self) -> set[str]:
         """Return the stored files that it refers to."""
         names = [day.blocks for day in self.condensed.values()]
-        names += [day.state for day in self.assessed.values()]
+        names += [name for day in self.assessed.values() for name in (day.evidence, day.state)]
         names += self.models
         return {*filter(None, names), *self.calibrations.values(), *self.tables.values()}
 

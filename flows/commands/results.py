@@ -12,6 +12,7 @@ Table = Literal[
     "estimate_details",
     "sensor_faults",
     "days",
+    "evidence",
     "classifiers",
     "training_set",
     "classifier_accuracy",

@@ -12,6 +12,7 @@ from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.balance import imbalance_kg_s
 from leakflow.tasks.model.dead_sensors import find_dead_spells, mask_spells
 from leakflow.tasks.model.fitting import Fit, fit_events
+from leakflow.tasks.model.line import learn_flow_pattern
 from leakflow.tasks.model.parameters import Parameters, prior_sd
 from leakflow.tasks.model.plant import Plant
 from leakflow.tasks.model.problem import Calibration, build_problem
@@ -65,7 +66,7 @@ def calibrate(record: Record, plant: Plant, period: Period, block_s: float) -> C
             calibration = replace(calibration, prior_sd=_with_pipe_scatter_learnt(fit))
         elif round_number > 1 and is_settled:
             break
-    return calibration
+    return replace(calibration, flow_pattern=learn_flow_pattern(record, plant))
 
 
 def _with_pipe_scatter_learnt(fit: Fit) -> Floats:

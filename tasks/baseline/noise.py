@@ -105,8 +105,7 @@ def learn_head_noise(fit: Fit) -> Noise:
     at_prior = model.residual - model.by_parameter @ fit.prior_offset
     columns = np.concatenate([at_prior[:, :, None], model.by_parameter], axis=2)
 
-    def deviance(white: float, drift: float) -> float:
-        noise = _scaled(calibration.noise, plant.heads, white, drift)
+    def deviance(noise: Noise) -> float:
         trial = build_problem(plant, replace(calibration, noise=noise), problem.record)
         whitened, log_determinant = trial.whiten(model.by_reading, columns)
         gram = whitened.T @ whitened
@@ -114,11 +113,25 @@ def learn_head_noise(fit: Fit) -> Noise:
         explained = gram[0, 1:] @ np.linalg.solve(information, gram[0, 1:])
         return float(gram[0, 0] - explained + log_determinant + np.linalg.slogdet(information)[1])
 
-    whites, drift = np.geomspace(0.25, 16, 13), 1.0
-    for _ in range(2):
-        prior = (np.log(whites) / (0.5 * _PRIOR_LN_SD)) ** 2
-        weights = posterior_weights(np.array([deviance(w, drift) for w in whites]) + prior)
-        white = float(np.exp(weights @ np.log(whites)))
-        drift = _drift_factor(np.array([deviance(white, d) for d in _DRIFT_FACTORS]))
-        whites = white * np.geomspace(0.5, 1.5, 7)
-    return _scaled(calibration.noise, plant.heads, white, drift)
+    # A reservoir's level may swing far more than any sensor drifts, so the two are learnt apart.
+    groups = [slice(plant.gauges.stop, plant.heads.stop), plant.gauges]
+    groups = [group for group in groups if group.stop > group.start]
+    factors, whites = np.ones((len(groups), 2)), np.geomspace(0.25, 16, 13)
+
+    def noise_with(group: int, white: float, drift: float) -> Noise:
+        noise = calibration.noise
+        for other, sensors in enumerate(groups):
+            noise = _scaled(noise, sensors, *((white, drift) if other == group else factors[other]))
+        return noise
+
+    for attempt, group in np.ndindex(2, len(groups)):
+        white, drift = factors[group].tolist()
+        trials = white * np.geomspace(0.5, 1.5, 7) if attempt else whites
+        misfit = np.array([deviance(noise_with(group, trial, drift)) for trial in trials])
+        weights = posterior_weights(misfit + (np.log(trials) / (0.5 * _PRIOR_LN_SD)) ** 2)
+        white = float(np.exp(weights @ np.log(trials)))
+        drift = _drift_factor(
+            np.array([deviance(noise_with(group, white, d)) for d in _DRIFT_FACTORS])
+        )
+        factors[group] = white, drift
+    return noise_with(0, *factors[0])

@@ -7,7 +7,6 @@ from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.plant import Plant
 from leakflow.tasks.model.record import Record
 
-_SLOWEST_M_S = 0.05
 _SMALLEST_METER_SHARE = 0.02
 _LOWEST_HEAD_M = 0.5
 _USUAL_FLOW_NOISE = 0.003  # assumed where blocks hold too few readings to show it
@@ -28,8 +27,7 @@ def describe_sensors(record: Record, plant: Plant) -> Profile:
 
     # An upper quantile, so that a line that pumps part of the day is scaled by its pumping.
     level = quantile(np.abs(record.value), 0.8)
-    slowest_kg_s = _SLOWEST_M_S * plant.density_kg_m3 * network.area_m2.min()
-    throughput_kg_s = max(0.5 * float(level[meters].sum()), slowest_kg_s)
+    throughput_kg_s = max(0.5 * float(level[meters].sum()), plant.slowest_kg_s)
     level[meters] = np.maximum(level[meters], _SMALLEST_METER_SHARE * throughput_kg_s)
     highest_pa = level[heads].max(initial=_LOWEST_HEAD_M * plant.pa_per_m)
     level[heads] = np.maximum(level[heads], 0.05 * highest_pa)

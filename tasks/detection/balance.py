@@ -81,4 +81,9 @@ def calibrated_balance(
     whitened_step, _, _ = usual.innovations(np.empty((len(step), 0)))
     unsteady_variance = np.maximum(channel.variance - usual_variance, 0.0)
     variance = 1 / (whitened_step @ whitened_step) + calibration_variance + unsteady_variance
-    return imbalance_kg_s, (watch.threshold + _FOUND_SD) * np.sqrt(variance)
+    # A hole shows only under pressure, which a line at rest without gauges may have lost.
+    is_resting = plant.is_resting(record.value)
+    drive = np.where(
+        is_resting & np.isnan(record.packing_kg_s), np.nan, channel.drive.clip(1e-3, 1)
+    )
+    return imbalance_kg_s, (watch.threshold + _FOUND_SD) * np.sqrt(variance) / drive

@@ -22,6 +22,7 @@ _RESIZES_AN_EVENT = -4.0
 _METER_FOR_A_LOSS = 20.0
 _EQUALLY_SUSPECT = 9.0
 _CANCELS_WITHIN = 0.15
+_FOLLOWS_PRESSURE = 0.25  # how far an unseen pump step may move an open leak's flow
 _NEAR_AN_END = 0.15
 
 Story = tuple[Event, ...]
@@ -100,7 +101,7 @@ def _continuations(
     problem: Problem, story: Story, change: Change, flow_kg_s: Mapping[float, float]
 ) -> Iterator[tuple[float, Story]]:
     """Yield the handicap and story of each way in which the change may belong to an open event."""
-    added_kg_s = flow_kg_s[change.detected_s]
+    added_kg_s, is_blind = flow_kg_s[change.detected_s], not sees_head_loss(problem, change.onset_s)
     for index, event in enumerate(story):
         if event.end or is_head_shift(event, problem):
             continue
@@ -108,7 +109,7 @@ def _continuations(
         after_kg_s = before_kg_s + added_kg_s
         resized = with_event(story, index, replace(event, changes=(*event.changes, change)))
         if before_kg_s * added_kg_s > 0:
-            if not change.is_abrupt:
+            if not change.is_abrupt or (is_blind and added_kg_s / before_kg_s < _FOLLOWS_PRESSURE):
                 yield _CONTINUES_GROWTH, resized
         elif abs(after_kg_s) < max(_CANCELS_WITHIN * abs(before_kg_s), 3.5 * change.size_sd):
             left = abs(after_kg_s / before_kg_s) if before_kg_s else 0.0

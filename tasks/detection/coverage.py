@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
+from leakflow.schemas.frames import Evidence
 from leakflow.tasks.detection.fold import Assessment
 from leakflow.tasks.model.record import Record
 
@@ -21,10 +23,21 @@ def measure_coverage(day: Record, assessment: Assessment, day_s: float) -> Cover
     """Summarise a day's blocks."""
     if not len(day):
         return Coverage()
-    assessed = assessment.detectable_kg_s <= assessment.limit_kg_s
     known = assessment.detectable_kg_s[np.isfinite(assessment.detectable_kg_s)]
     return Coverage(
         recorded_share=min(1.0, round(float(day.duration_s.sum()) / day_s, 6)),
-        assessed_share=float(assessed.mean()),
+        assessed_share=float(assessment.is_assessed.mean()),
         smallest_detectable_kg_s=float(np.median(known)) if len(known) else None,
     )
+
+
+def evidence_frame(day: Record, assessment: Assessment, site: str) -> pl.DataFrame:
+    """Return a day's rows of `evidence`."""
+    figures = {name: values for name, values in vars(assessment).items() if name != "limit_kg_s"}
+    columns = {
+        "time": np.round(day.start_s * 1e6).astype(np.int64),
+        "assessed": assessment.is_assessed,
+    }
+    frame = pl.DataFrame(columns | figures, nan_to_null=True).with_columns(site=pl.lit(site))
+    schema = Evidence.create_empty().schema
+    return frame.select(schema.names()).cast(schema)

@@ -93,7 +93,9 @@ def describe_leaks(
         evidence = Evidence(fit or fit_events(problem, story), index, rate_kg_s)
         for locate in locators:
             evidence = replace(evidence, earlier=(*evidence.earlier, *locate(evidence)))
-        notes = placement.notes if placement else (why_unplaced(problem, index in placeable),)
+        notes = (
+            placement.notes if placement else (why_unplaced(problem, event, index in placeable),)
+        )
         own = Estimate(
             "fit", placement.place if placement else None, rate_kg_s, " ".join(notes) or None
         )

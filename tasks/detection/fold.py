@@ -15,9 +15,10 @@ from leakflow.tasks.detection.findings import (
 )
 from leakflow.tasks.detection.history import RECENT_BLOCKS, age
 from leakflow.tasks.detection.story import changes_of, update_story
-from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.localization.evidence import Locator
 from leakflow.tasks.model.dead_sensors import Spell, find_dead_spells, mask_spells, merge_spells
+from leakflow.tasks.model.line import flow_pattern_ratios
 from leakflow.tasks.model.plant import Plant
 from leakflow.tasks.model.problem import Calibration, Problem, build_problem
 from leakflow.tasks.model.record import Record
@@ -71,11 +72,19 @@ class Assessment:
     imbalance_kg_s: Floats
     detectable_kg_s: Floats
     limit_kg_s: Floats  # a block is assessed if a leak this large would show
+    # The flow-only PCA, over its limits. Operations move it too, so it never raises an alarm.
+    t2_ratio: Floats
+    q_ratio: Floats
+
+    @property
+    def is_assessed(self) -> Bools:
+        """Flag the blocks in which a leak would have been noticed."""
+        return self.detectable_kg_s <= self.limit_kg_s
 
 
 def advance(state: State, day: Record, monitor: Monitor) -> tuple[State, Assessment]:
     """Take in one day's blocks."""
-    assessment = Assessment(*np.full((3, len(day)), np.nan))
+    assessment = Assessment(*np.full((5, len(day)), np.nan))
     starts_s = [calibration.start_s for calibration in monitor.calibrations]
     baselines = np.searchsorted(starts_s, day.middle_s, side="right") - 1
     for baseline in np.unique(baselines[baselines >= 0]).tolist():
@@ -142,13 +151,14 @@ def _take_in(state: State, new: Record, monitor: Monitor) -> tuple[State, Floats
     recent = state.recent + new if state.recent else new
     spells = merge_spells([*state.spells, *find_dead_spells(recent, plant, calibration.profile)])
     state = replace(state, recent=recent, spells=spells)
-    figures = np.full((3, len(new)), np.nan)
+    figures = np.full((5, len(new)), np.nan)
     figures[2] = plant.site.detection.assessed_leak_share * calibration.profile.throughput_kg_s
     record = _record(state, monitor)
     if not (fresh := record.start_s >= new.start_s[0]).any():
         return state, figures
     balanced = np.isin(new.start_s, record.start_s[fresh])
     figures[:2, balanced] = np.array(calibrated_balance(record, plant, calibration))[:, fresh]
+    figures[3:, balanced] = flow_pattern_ratios(record, plant, calibration.flow_pattern)[:, fresh]
     if record.end_s[-1] > calibration.end_s:
         problem = build_problem(plant, calibration, record)
         story, explained_s = update_story(state.story, problem, new.start_s[0], recent.start_s[0])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from leakflow.tasks.hydraulics.network import Network
+from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 
 
@@ -26,6 +26,10 @@ class Tree:
             pipes.append(self.feed[node])
             node = self.above[node]
         return np.array(pipes[::-1], np.int64)
+
+    def place_on(self, pipe: int, share: float) -> Place:
+        """Return the place that lies this share of a pipe away from the root."""
+        return Place(pipe, share if self.direction[pipe] > 0 else 1 - share)
 
     def flows(self, draws: Floats) -> Floats:
         """Return each pipe's flow away from the root: the draws [case, node] beyond it."""

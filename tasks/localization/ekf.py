@@ -107,7 +107,7 @@ def _by_node(evidence: Evidence, network: Network, rows: Bools, heads: Ints) -> 
     head_m, head_variance, draw_variance = np.zeros((3, len(values), network.node_count))
     nodes = plant.sensor_node[plant.heads][heads]
     # Where a node has both, the sensor overrules the site file's fixed head.
-    head_m[:, nodes[::-1]] = plant.heads_m(values)[:, heads[::-1]]
+    head_m[:, nodes[::-1]] = evidence.heads_m(rows)[:, heads[::-1]]
     head_variance[:, nodes[::-1]] = variance[:, plant.heads][:, heads[::-1]] / plant.pa_per_m**2
     for meter, node in enumerate(plant.sensor_node[plant.meters]):
         draw_variance[:, node] += variance[:, meter] / plant.density_kg_m3**2

@@ -80,6 +80,10 @@ class Evidence:
         is_enough = len(set(plant.sensor_node[plant.heads][heads])) >= 2 and rows.any()
         return rows, heads if is_enough else heads[:0]
 
+    def heads_m(self, rows: Bools) -> Floats:
+        """Return the calibrated heads."""
+        return self.plant.heads_m(self.fit.model.values[rows], self.parameters.droop)
+
     def draws_m3_s(self, rows: Bools) -> Floats:
         """Return the flow out of each node, then out of each of the other leaks."""
         model, plant = self.fit.model, self.plant

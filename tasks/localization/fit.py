@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakflow.tasks.hydraulics.network import Place, distances_m
+from leakflow.tasks.hydraulics.numerics import Bools
 from leakflow.tasks.localization.search import fit_pipes
 from leakflow.tasks.model.events import Event
 from leakflow.tasks.model.fitting import Fit
@@ -76,6 +77,7 @@ def place_leak(
         and event.place.pipe == best.place.pipe
         and low_m <= plant.position_m(event.place) <= high_m
     ][:1]
+    notes += _fallback_notes(problem, running)
     if scale > _POOR_FIT:
         notes.append(
             "One leak fits the readings poorly: two may have opened together, or the site file "
@@ -84,7 +86,7 @@ def place_leak(
     return best.fit, Placement(best.place, low_m, high_m, tuple(notes))
 
 
-def why_unplaced(problem: Problem, heads_were_read: bool) -> str:
+def why_unplaced(problem: Problem, event: Event, heads_were_read: bool) -> str:
     """Return why a leak has no position, and what would give one."""
     plant = problem.plant
     if heads_were_read:
@@ -92,12 +94,39 @@ def why_unplaced(problem: Problem, heads_were_read: bool) -> str:
             "No position: by the readings the pipe is not under pressure; check the elevations "
             "and whether the pressure units are gauge or absolute."
         )
-    if plant.can_locate:
-        return "No position: the pressure sensors gave no usable readings while it ran."
+    if failed := _failed_gauges(problem, problem.record.overlaps(event.onset_s, event.end_s)):
+        names = " and ".join(plant.sensor_names[gauge] for gauge in failed)
+        return f"No position: that takes {names}, which gave no usable readings while it ran."
     nodes = list(plant.site.nodes)
     lacking = set(plant.sensor_node[plant.meters]) - set(plant.sensor_node[plant.heads])
-    names = " and ".join(nodes[node] for node in sorted(lacking))
-    return f"No position: that takes a pressure sensor at {names}."
+    if not lacking:
+        return "No position: the line was at rest while it ran."
+    return (
+        "No position: that takes a pressure sensor at "
+        + " and ".join(nodes[node] for node in sorted(lacking))
+        + ", or else a head_m or pump_curve there in the site file."
+    )
+
+
+def _failed_gauges(problem: Problem, rows: Bools) -> list[int]:
+    """Return the pressure sensors that were out for a quarter of these blocks or more."""
+    gauges, lost = problem.plant.gauges, np.isnan(problem.record.value[rows]).sum(axis=0)
+    return [g for g in range(gauges.start, gauges.stop) if lost[g] >= max(1, rows.sum() / 4)]
+
+
+def _fallback_notes(problem: Problem, rows: Bools) -> list[str]:
+    plant = problem.plant
+    given = {plant.sensor_node[s]: s for s in range(plant.gauges.stop, plant.heads.stop)}
+    return [
+        f"While {plant.sensor_names[gauge]} was out, the position falls back on "
+        + (
+            f"the flows and {plant.sensor_names[given[node]]}."
+            if node in given
+            else "the other sensors."
+        )
+        for gauge in _failed_gauges(problem, rows)
+        for node in [plant.sensor_node[gauge]]
+    ]
 
 
 def _on_pipe(fit: Fit, leak: int, misfit_scale: float) -> _OnPipe:

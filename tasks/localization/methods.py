@@ -2,6 +2,7 @@
 
 from leakflow.tasks.localization.ekf import locate_by_ekf
 from leakflow.tasks.localization.evidence import Locator
+from leakflow.tasks.localization.lienard import locate_by_lienard
 from leakflow.tasks.localization.steady import locate_steady
 
 
@@ -10,4 +11,4 @@ def locators(*classifiers: Locator) -> list[Locator]:
 
     The observers come last, since they start on the pipe that the others name.
     """
-    return [locate_steady, *classifiers, locate_by_ekf]
+    return [locate_steady, locate_by_lienard, *classifiers, locate_by_ekf]

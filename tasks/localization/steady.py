@@ -7,7 +7,7 @@ at the junction where it leaves, so the place that suits all paths best may lie 
 import numpy as np
 
 from leakflow.tasks.hydraulics.gradient import locate_on_path
-from leakflow.tasks.hydraulics.network import Place, cut_at
+from leakflow.tasks.hydraulics.network import cut_at
 from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.localization.evidence import Estimate, Evidence
 
@@ -16,13 +16,13 @@ _METHOD = "steady"
 
 def locate_steady(evidence: Evidence) -> list[Estimate]:
     """Place the leak from the mean head drops; other leaks count as known branches."""
-    plant, model = evidence.plant, evidence.fit.model
+    plant = evidence.plant
     rows, heads = evidence.rows_with_heads()
     nodes = plant.sensor_node[plant.heads][heads]
     if not len(heads):
         return [Estimate(_METHOD, note="It needs steady pressure readings at two nodes.")]
 
-    heads_m = plant.heads_m(model.values[rows])[:, heads].mean(axis=0)
+    heads_m = evidence.heads_m(rows)[:, heads].mean(axis=0)
     root = int(heads_m.argmax())
     cut = cut_at(evidence.network, evidence.other_leaks()[0])
     if (tree := hang_from(cut.network, nodes[root])) is None:
@@ -57,5 +57,5 @@ def locate_steady(evidence: Evidence) -> list[Estimate]:
         )
         candidates.append((path[: section + 1].tolist(), share))
     route, share = min(candidates, key=lambda candidate: misfit(*candidate))
-    place = cut.on_whole(Place(route[-1], share if tree.direction[route[-1]] > 0 else 1 - share))
+    place = cut.on_whole(tree.place_on(route[-1], share))
     return [Estimate(_METHOD, place, float(leak_m3_s.mean()) * plant.density_kg_m3)]

@@ -25,6 +25,7 @@ class Equations:
     by_value: Floats  # by each sensor's true value
     by_friction: Floats  # by each pipe's ln friction
     by_roughness: Floats
+    by_droop: Floats  # [block, row]
     by_draw: Floats  # by an unmetered kg/s at each node, the leaks' nodes last
     by_fraction: Floats  # by each leak's place along its pipe
     pressure_m: Floats  # [block, node], the leaks' nodes last
@@ -45,7 +46,7 @@ def linearise(
     network = cut.network
     anchor = plant.sensor_node[plant.heads][:1] if plant.head_count else plant.sensor_node[:1]
     others = plant.sensor_node[plant.heads][1:]
-    heads_m = plant.heads_m(values) if plant.head_count else np.zeros((blocks, 1))
+    heads_m = plant.heads_m(values, parameters.droop) if plant.head_count else np.zeros((blocks, 1))
     state = solve_steady(
         network,
         anchor,
@@ -83,6 +84,14 @@ def linearise(
         by_heads[:, :, 0] = by_leak_head.sum(axis=2) / plant.pa_per_m
         by_heads[:, 1:, 0] -= 1.0
         by_heads[:, 1:, 1:] = np.eye(len(others))
+    droop_m, droop_slope = plant.droop_m(values)
+    by_head = plant.pa_per_m * by_value[:, :, plant.heads]
+    feeds = (
+        plant.sensor_node[plant.heads, None] == plant.sensor_node[plant.meters]
+    ) * plant.meter_sign
+    by_value[:, :, plant.meters] += (
+        by_head * droop_slope[:, None] @ feeds * parameters.droop / density
+    )
 
     loss, slope, rough = network.head_losses(state.flow_m3_s)
     by_loss = (by_inflow[:, :, network.start] - by_inflow[:, :, network.end]) / slope[:, None]
@@ -103,6 +112,7 @@ def linearise(
         by_value=by_value,
         by_friction=by_pipe(loss),
         by_roughness=by_pipe(rough),
+        by_droop=(by_head * droop_m[:, None]).sum(axis=2),
         by_draw=by_draw,
         by_fraction=moved * drawn.length_m[pipes] - by_leak_head * rise_m,
         pressure_m=pressure_m,

@@ -188,7 +188,7 @@ class _Model:
         by = Parameters.of(jacobian, plant)
         by.friction[:], by.roughness[:] = equations.by_friction, equations.by_roughness
         by.common[:, :, 0], by.common[:, :, 1] = by.friction.sum(axis=2), by.roughness.sum(axis=2)
-        by.common[:, 0, 2] = -packing
+        by.common[:, 0, 2], by.common[:, :, 3] = -packing, equations.by_droop
         by.zero[:], by.gain[:] = equations.by_value, equations.by_value * reconciled[:, None]
         for index, (event, columns) in enumerate(zip(self.events, self.columns, strict=True)):
             shapes = self.shapes[index][:, None]

@@ -14,6 +14,7 @@ _COMMON_FRICTION_SD = 0.15
 _COMMON_ROUGHNESS_SD = 1.0
 _PIPE_ROUGHNESS_SD_PER_FRICTION_SD = 7.5  # turbulent friction grows as roughness^0.15 or so
 _PACKING_SD = 0.5
+_DROOP_SD = 0.05  # of the fall of a pump's curve
 _ZERO_PER_ACCURACY = 0.5
 _ELEVATION_SD_PER_LOSS = 0.001
 _FIXED_HEAD_SD_PER_LOSS = 0.01
@@ -23,7 +24,7 @@ _FIXED_HEAD_SD_PER_LOSS = 0.01
 class Parameters:
     """Views into one vector. All are zero for a site that matches its drawings."""
 
-    common: Floats  # ln friction, ln roughness, and the share by which packing is off
+    common: Floats  # ln friction, ln roughness, and the shares by which packing and droop are off
     friction: Floats  # ln, by pipe
     roughness: Floats  # ln, by pipe
     gain: Floats  # by sensor: true = reading * (1 + gain) + zero
@@ -33,8 +34,13 @@ class Parameters:
     def of(cls, vector: Floats, plant: Plant) -> "Parameters":
         """Split the leading part of the last axis."""
         pipes, sensors = plant.network.pipe_count, len(plant.sensor_names)
-        edges = np.cumsum([3, pipes, pipes, sensors, sensors])
+        edges = np.cumsum([4, pipes, pipes, sensors, sensors])
         return cls(*np.split(vector, edges, axis=-1)[:-1])
+
+    @property
+    def droop(self) -> float:
+        """How much steeper the pumps' curves are than the site file's."""
+        return 1 + float(self.common[3])
 
     def network(self, drawn: Network) -> Network:
         """Return the network with this friction."""
@@ -56,6 +62,6 @@ def prior_sd(plant: Plant, profile: Profile) -> Floats:
     zero = _ZERO_PER_ACCURACY * plant.accuracy * profile.level
     zero[plant.heads] = np.hypot(zero[plant.heads], _ELEVATION_SD_PER_LOSS * profile.head_loss_pa)
     zero[plant.gauges.stop :] = _FIXED_HEAD_SD_PER_LOSS * profile.head_loss_pa
-    common = [_COMMON_FRICTION_SD, _COMMON_ROUGHNESS_SD, _PACKING_SD]
+    common = [_COMMON_FRICTION_SD, _COMMON_ROUGHNESS_SD, _PACKING_SD, _DROOP_SD]
     roughness = _PIPE_ROUGHNESS_SD_PER_FRICTION_SD * by_pipe
     return np.concatenate([common, by_pipe, roughness, plant.accuracy, zero])

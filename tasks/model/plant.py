@@ -6,11 +6,12 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import laplacian
 
-from leakflow.schemas.site import Site
+from leakflow.schemas.site import Node, Site
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.network import Network, Place
-from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
+_SLOWEST_M_S = 0.05
 _METER_ACCURACY = 0.005
 _PRESSURE_ACCURACY = 0.001
 
@@ -19,7 +20,8 @@ _PRESSURE_ACCURACY = 0.001
 class Plant:
     """The network as drawn, and what is measured on it.
 
-    A head that the site file fixes counts as a pressure sensor that never moves.
+    A head that the site file gives counts as a pressure sensor that never moves. For a pump it
+    reads the shut-off pressure, and the curve's droop is added from the metered flow.
     """
 
     site: Site
@@ -29,6 +31,7 @@ class Plant:
     accuracy: Floats
     meter_sign: Floats  # +1 for an inflow, -1 for an outflow
     fixed_pa: Floats
+    droop: Floats  # [2, head]: metres per m3/s delivered, and per its square
     packing_kg_pa: Floats  # mass that the network takes up as each head's pressure rises
 
     @property
@@ -40,6 +43,11 @@ class Plant:
     def pa_per_m(self) -> float:
         """The pressure of a metre of head."""
         return self.density_kg_m3 * GRAVITY_M_S2
+
+    @property
+    def slowest_kg_s(self) -> float:
+        """The flow below which the site is at rest."""
+        return _SLOWEST_M_S * self.density_kg_m3 * float(self.network.area_m2.min())
 
     @property
     def meters(self) -> slice:
@@ -66,10 +74,21 @@ class Plant:
         """Whether some head loss is known, which takes heads at two nodes."""
         return len(set(self.sensor_node[self.heads])) >= 2
 
-    def heads_m(self, readings: Floats) -> Floats:
-        """Return the piezometric heads in readings [..., sensor]."""
+    def is_resting(self, readings: Floats) -> Bools:
+        """Flag the cases of readings [case, sensor] in which no meter shows a flow."""
+        return np.asarray(~(np.abs(readings[:, self.meters]) > self.slowest_kg_s).any(axis=1))
+
+    def droop_m(self, readings: Floats) -> tuple[Floats, Floats]:
+        """Return what the pumps' flows add to each head [case, head], and its slope by flow."""
+        delivered = -self.draws_m3_s(readings)[:, self.sensor_node[self.heads]]
+        linear, square = self.droop
+        return (linear + square * delivered) * delivered, linear + 2 * square * delivered
+
+    def heads_m(self, readings: Floats, droop_scale: float = 1.0) -> Floats:
+        """Return the piezometric heads in readings [case, sensor]."""
         elevation_m = self.network.elevation_m[self.sensor_node[self.heads]]
-        return readings[..., self.heads] / self.pa_per_m + elevation_m
+        pressure_m = readings[:, self.heads] / self.pa_per_m
+        return pressure_m + elevation_m + droop_scale * self.droop_m(readings)[0]
 
     def draws_m3_s(self, readings: Floats) -> Floats:
         """Return the metered flow out of each node, for readings [case, sensor]."""
@@ -104,18 +123,25 @@ def build_network(site: Site) -> Network:
     )
 
 
+def head_curve(node: Node) -> Floats:
+    """Return a, b, c of the head a + b q + c q² at a flow q; two points give a level start."""
+    if node.pump_curve is None:
+        return np.array([node.head_m, 0.0, 0.0])
+    powers = [0, 1, 2] if len(set(node.pump_curve.flow_m3_s)) > 2 else [0, 2]
+    curve = node.pump_curve
+    return np.asarray(
+        np.polynomial.polynomial.polyfit(curve.flow_m3_s, curve.head_m, powers), float
+    )
+
+
 def build_plant(site: Site) -> Plant:
     """Return the site as arrays."""
     network, nodes = build_network(site), list(site.nodes)
     sensors = dict(sorted(site.sensors.items(), key=lambda item: not item[1].is_meter))
-    fixed_m = {
-        name: node.head_m - node.elevation_m
-        for name, node in site.nodes.items()
-        if node.head_m is not None
-    }
-    sensor_node = np.array(
-        [nodes.index(n) for n in (*(s.node for s in sensors.values()), *fixed_m)]
-    )
+    given = {name: node for name, node in site.nodes.items() if node.gives_head}
+    curves = np.array([head_curve(node) for node in given.values()]).reshape(-1, 3).T
+    fixed_m = curves[0] - [node.elevation_m for node in given.values()]
+    sensor_node = np.array([nodes.index(n) for n in (*(s.node for s in sensors.values()), *given)])
     meter_sign = [1.0 if s.measures == "inflow" else -1.0 for s in sensors.values() if s.is_meter]
     accuracy = [
         sensor.accuracy or (_METER_ACCURACY if sensor.is_meter else _PRESSURE_ACCURACY)
@@ -124,11 +150,15 @@ def build_plant(site: Site) -> Plant:
     return Plant(
         site=site,
         network=network,
-        sensor_names=(*sensors, *(f"{name}.head_m" for name in fixed_m)),
+        sensor_names=(
+            *sensors,
+            *(f"{name}.{'pump_curve' if n.pump_curve else 'head_m'}" for name, n in given.items()),
+        ),
         sensor_node=sensor_node,
         accuracy=np.array(accuracy + [_PRESSURE_ACCURACY] * len(fixed_m)),
         meter_sign=np.array(meter_sign),
-        fixed_pa=np.array(list(fixed_m.values()), float) * site.fluid.density_kg_m3 * GRAVITY_M_S2,
+        fixed_pa=fixed_m * site.fluid.density_kg_m3 * GRAVITY_M_S2,
+        droop=np.hstack([np.zeros((2, len(sensors) - len(meter_sign))), curves[1:]]),
         packing_kg_pa=_storage_shares_m2(network, sensor_node[len(meter_sign) :]) / GRAVITY_M_S2,
     )
 

@@ -18,6 +18,7 @@ from leakflow.tasks.model.noise import (
     white_variance,
 )
 from leakflow.tasks.model.parameters import Parameters
+from leakflow.tasks.model.pca import Pca
 from leakflow.tasks.model.plant import Plant
 from leakflow.tasks.model.record import Record
 from leakflow.tasks.model.whitening import Memory, whiten
@@ -44,6 +45,7 @@ class Calibration:
     prior_sd: Floats
     parameters: Floats
     covariance: Floats
+    flow_pattern: Pca | None = None
 
 
 @dataclass(frozen=True)

@@ -90,10 +90,13 @@ def build_record(blocks: pl.DataFrame, plant: Plant, block_s: float) -> Record:
     touching &= np.isfinite(between)
     first[1:][touching] = last[:-1][touching] = between[touching]
     has_gauges = plant.gauges.stop > plant.gauges.start
+    value = table("mean", np.nan, plant.fixed_pa)
+    # A line at rest is cut off from its reservoirs and pumps.
+    value[plant.is_resting(value), plant.gauges.stop :] = np.nan
     return Record(
         start_s=start_us / 1e6,
         end_s=(start_us + round(block_s * 1e6)) / 1e6,
-        value=table("mean", np.nan, plant.fixed_pa),
+        value=value,
         spread=table("spread", 0.0, 0.0),
         count=table("count", 0.0, 1.0),
         moves=table("moves", 0.0, 0.0),

@@ -8,8 +8,9 @@ from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Scenario
 from leakflow.tasks.hydraulics.network import CutNetwork, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.hydraulics.pumps import solve_pumped
 from leakflow.tasks.hydraulics.steady import solve_steady
-from leakflow.tasks.model.plant import Plant
+from leakflow.tasks.model.plant import Plant, head_curve
 
 HOUR_S = 3600.0
 _DAY_S = 86_400.0
@@ -36,6 +37,7 @@ class Operation:
     nominal: Boundaries  # with every leak fully open
     settings: dict[int, tuple[Floats, Floats]]  # by node: times and multiples of the nominal
     phase: Floats  # of each node's daily cycle; NaN where there is none
+    droop: Floats  # [2, fixed node]: what a pump's curve adds per m3/s, and per its square
     isolated: tuple[int, ...]  # each isolation's place among the fixed nodes
 
     def at(self, time_s: Floats) -> Boundaries:
@@ -72,7 +74,7 @@ def plan_operation(plant: Plant, scenario: Scenario, rng: np.random.Generator) -
         for leak in scenario.leaks
     ]
     cut = cut_at(replace(drawn, friction_scale=np.exp(scatter)), places)
-    fixed_node, head_m, draw_m3_s, pressure_m = _nominal_state(plant, scenario, cut)
+    fixed_node, head_m, droop, draw_m3_s, pressure_m = _nominal_state(plant, scenario, cut)
     for node, leak in zip(cut.leak_node, scenario.leaks, strict=True):
         draw_m3_s[node] = leak.rate_kg_s / plant.density_kg_m3
     if (pressure_m[draw_m3_s > 0] <= 0).any():
@@ -80,7 +82,7 @@ def plan_operation(plant: Plant, scenario: Scenario, rng: np.random.Generator) -
     orifice = np.maximum(draw_m3_s, 0) / np.sqrt(np.maximum(pressure_m, 1e-9))
 
     valves = np.flatnonzero(draw_m3_s[: len(nodes)])
-    pumps = [node for node in fixed_node if site.nodes[nodes[node]].head_m is None]
+    pumps = [node for node in fixed_node if not site.nodes[nodes[node]].gives_head]
     phase = np.full(cut.network.node_count, np.nan)
     phase[valves] = rng.uniform(0, 2 * np.pi, len(valves))
     operations, duration_s = scenario.operations, scenario.duration_h * HOUR_S
@@ -91,6 +93,10 @@ def plan_operation(plant: Plant, scenario: Scenario, rng: np.random.Generator) -
             to = 1 + operations.step_size * rng.uniform(-1, 1)
             moves.append((rng.uniform(0, duration_s), rng.choice(free), to, operations.step_time_s))
     nominal = Boundaries(head_m[None], np.minimum(draw_m3_s, 0)[None], orifice[None])
+    if droop.any() and scenario.mode == "dynamic":
+        raise InputError(
+            'mode: a pump_curve is simulated in "steady" mode only; or give its heads_m'
+        )
     held = [nodes[node] for node in fixed_node]
     for number, isolation in enumerate(scenario.isolations, 1):
         if isolation.node not in held:
@@ -99,7 +105,7 @@ def plan_operation(plant: Plant, scenario: Scenario, rng: np.random.Generator) -
                 "shut it with a move to 0"
             )
     isolated = tuple(held.index(isolation.node) for isolation in scenario.isolations)
-    return Operation(scenario, cut, fixed_node, nominal, _schedules(moves), phase, isolated)
+    return Operation(scenario, cut, fixed_node, nominal, _schedules(moves), phase, droop, isolated)
 
 
 def _schedules(moves: list[tuple[float, int, float, float]]) -> dict[int, tuple[Floats, Floats]]:
@@ -113,20 +119,21 @@ def _schedules(moves: list[tuple[float, int, float, float]]) -> dict[int, tuple[
 
 def _nominal_state(
     plant: Plant, scenario: Scenario, cut: CutNetwork
-) -> tuple[Ints, Floats, Floats, Floats]:
-    """Return the fixed nodes, their heads, and each node's leak-free draw and pressure head.
+) -> tuple[Ints, Floats, Floats, Floats, Floats]:
+    """Return the fixed nodes, their heads and droop, and each node's leak-free draw and pressure.
 
     What the scenario leaves open is chosen for a brisk flow and ample pressure.
     """
     site, network, nodes = plant.site, cut.network, list(plant.site.nodes)
-    heads = {name: node.head_m for name, node in site.nodes.items() if node.head_m is not None}
-    heads |= scenario.heads_m
+    heads = {name: head_curve(node) for name, node in site.nodes.items() if node.gives_head}
+    heads |= {name: np.array([head_m, 0, 0]) for name, head_m in scenario.heads_m.items()}
     meters = list(zip(plant.sensor_node[plant.meters], plant.meter_sign, strict=True))
     is_head_open = not heads
     if is_head_open:
-        heads = {nodes[max(meters, key=lambda meter: meter[1])[0]]: 0.0}
+        heads = {nodes[max(meters, key=lambda meter: meter[1])[0]]: np.zeros(3)}
     fixed_node = np.array([nodes.index(name) for name in heads])
-    head_m = np.array(list(heads.values()), float)
+    curves = np.array(list(heads.values()), float).T
+    head_m, droop = curves[0], curves[1:]
     draw_m3_s = np.zeros(network.node_count)
     for node, sign in meters:
         area_m2 = network.area_m2[(network.start == node) | (network.end == node)].min()
@@ -141,9 +148,9 @@ def _nominal_state(
             raise InputError(f"flows_kg_s.{name}: its head is held, so its flow follows; remove it")
         node = nodes.index(name)
         draw_m3_s[node] = np.sign(draw_m3_s[node]) * flow_kg_s / plant.density_kg_m3
-    solved_m = solve_steady(network, fixed_node, head_m[None], draw_m3_s[None]).head_m[0]
+    solved_m = solve_pumped(network, fixed_node, head_m[None], droop, draw_m3_s[None]).head_m[0]
     pressure_m = solved_m - network.elevation_m
     if is_head_open:
         lift_m = max(_LEAST_PRESSURE_M, 0.7 * np.ptp(solved_m)) - pressure_m.min()
         head_m, pressure_m = head_m + lift_m, pressure_m + lift_m
-    return fixed_node, head_m, draw_m3_s, pressure_m
+    return fixed_node, head_m, droop, draw_m3_s, pressure_m

@@ -122,3 +122,20 @@ def test_a_new_baseline_ends_what_was_open():
     table = line_table(baseline=[{"start": at(0), "end": at(24)}, {"start": at(48), "end": at(72)}])
     tables = diagnose(table, duration_h=96, leaks=[leak(), leak("P2", 2000, 3, 80)])
     assert [k["ended_at"] for k in tables["leaks"]] == [at(48), None]
+
+
+def test_without_gauges_an_open_leak_that_follows_a_pump_step_is_still_one_leak():
+    moves = [{"node": "IN", "at_h": 40, "to": 1.3}, {"node": "OUT", "at_h": 40, "to": 0.85}]
+    assert (
+        len(diagnose(line_table(pressure=False), leaks=[leak(rate_kg_s=4)], moves=moves)["leaks"])
+        == 1
+    )
+
+
+@pytest.mark.parametrize(("pressure", "share"), [(True, 1.0), (False, 0.5)])
+def test_a_line_at_rest_is_assessed_only_if_gauges_show_it_under_pressure(pressure, share):
+    tables = diagnose(
+        line_table(pressure=pressure), moves=[{"node": "OUT", "at_h": 36, "to": 0}], duration_h=48
+    )
+    assert tables["leaks"] == []
+    assert tables["days"][1]["assessed_share"] == pytest.approx(share, abs=0.03)

@@ -14,10 +14,12 @@ def test_derivatives_match_finite_differences(with_loop):
     table = branched_table()
     if with_loop:
         table["pipes"]["L"] = {"from": "J1", "to": "J2", "length_m": 4000, "diameter_m": 0.2}
+        table["nodes"]["IN"]["pump_curve"] = {"flow_m3_s": [0, 0.1, 0.2], "head_m": [130, 120, 90]}
+        del table["sensors"]["P_IN"]
     plant = build_plant(Site.model_validate(table))
     pipes = plant.network.pipe_count
     point = {
-        "vector": np.zeros(3 + 2 * pipes + 16),
+        "vector": np.zeros(4 + 2 * pipes + 16),
         "values": np.array([130, 35, 30, 60, 9e5, 7e5, 5e5, 6e5]),
         "fractions": np.array([0.3, 0.6, 0.8]),
     }
@@ -39,8 +41,8 @@ def test_derivatives_match_finite_differences(with_loop):
     for analytic, name, indices in [
         (here.by_value, "values", range(8)),
         (here.by_fraction, "fractions", range(3)),
-        (here.by_friction, "vector", range(3, 3 + pipes)),
-        (here.by_roughness, "vector", range(3 + pipes, 3 + 2 * pipes)),
+        (here.by_friction, "vector", range(4, 4 + pipes)),
+        (here.by_roughness, "vector", range(4 + pipes, 4 + 2 * pipes)),
     ]:
         expected = np.array(list(differences(name, indices)))
         assert pytest.approx(expected, rel=1e-4, abs=1e-9 * np.abs(expected).max()) == analytic[0].T

@@ -1,0 +1,58 @@
+"""A site that is one plain line, with a meter at each end."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.lienard import section_flows
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.model.pca import Pca, fit_pca
+from leakflow.tasks.model.plant import Plant
+from leakflow.tasks.model.record import Record
+
+_MOST_COMPONENTS = 2  # two end flows drive all sections
+
+
+@dataclass(frozen=True)
+class Line:
+    """The pipes from the inlet to the outlet."""
+
+    inlet: int
+    outlet: int
+    path: Ints
+    direction: Floats  # along the path: +1 where a pipe is drawn towards the outlet
+
+
+def line_of(plant: Plant) -> Line | None:
+    """Return the site as a line, unless it has branches, loops or draws along the way."""
+    nodes = plant.sensor_node[plant.meters][np.argsort(-plant.meter_sign)]
+    tree = hang_from(plant.network, int(nodes[0])) if len(set(nodes)) == 2 else None
+    outlet = next((int(node) for node in nodes if node != nodes[0]), 0)
+    if tree is None or len(path := tree.path_to(outlet)) < plant.network.pipe_count:
+        return None
+    return Line(int(nodes[0]), outlet, path, tree.direction[path])
+
+
+def model_flows_m3_s(plant: Plant, line: Line, time_s: Floats, readings: Floats) -> Floats:
+    """Return the Liénard model's flows [block, point], in eq. 19's order: the outlet's first."""
+    draws, step_s = plant.draws_m3_s(readings), np.diff(time_s, prepend=time_s[0] - 1.0)
+    inflow, outflow = -draws[:, line.inlet], draws[:, line.outlet]
+    return section_flows(plant.network, line.path, step_s, inflow, outflow)[:, ::-1]
+
+
+def learn_flow_pattern(record: Record, plant: Plant) -> Pca | None:
+    """Return the PCA of a line's leak-free section flows; the nominal flow is their mean."""
+    if (line := line_of(plant)) is None:
+        return None
+    return fit_pca(
+        model_flows_m3_s(plant, line, record.middle_s, record.value), _MOST_COMPONENTS, seed=0
+    )
+
+
+def flow_pattern_ratios(record: Record, plant: Plant, pca: Pca | None) -> Floats:
+    """Return T² and Q [2, block] as multiples of their limits; NaN unless the site is a line."""
+    if pca is None or (line := line_of(plant)) is None:
+        return np.full((2, len(record)), np.nan)
+    t2, q = pca.statistics(model_flows_m3_s(plant, line, record.middle_s, record.value))
+    return np.array([t2 / pca.t2_limit, q / pca.q_limit])
