@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from leakflow import __version__
-from leakflow.flows.commands import monitor, results, simulate, train
+from leakflow.flows.commands import evaluate, monitor, results, simulate, train
 from leakflow.schemas.errors import InputError, LeakflowError
 
 app = App(
@@ -19,6 +19,7 @@ app = App(
 )
 
 for command in (
+    evaluate.evaluate,
     monitor.demo,
     monitor.nightly,
     monitor.backfill,

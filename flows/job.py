@@ -17,6 +17,10 @@ from leakflow.tasks.ingest.condense import choose_block_s, reading_interval_s
 _ENOUGH_BASELINE_S = 86_400.0
 
 
+class _NoArchiveError(InputError):
+    """The archive's path matches no file, and never has."""
+
+
 @dataclass(frozen=True)
 class Request:
     """Which days a run is asked for. An open end is the archive's."""
@@ -110,7 +114,7 @@ def archive_settings(site: Site) -> str:
     return fingerprint(site.timezone, site.archive and site.archive.model_dump(exclude={"path"}))
 
 
-def load_sites(site_files: Sequence[Path]) -> dict[Path, Site]:
+def load_sites(site_files: Sequence[Path], needs_archive: bool = True) -> dict[Path, Site]:
     """Load the files of sites to monitor, or raise InputError with all that is wrong in them."""
     sites: dict[Path, Site] = {}
     named: dict[str, Path] = {}
@@ -122,7 +126,7 @@ def load_sites(site_files: Sequence[Path]) -> dict[Path, Site]:
             problems.append(str(error))
             continue
         found = site.metering_gaps()
-        if site.archive is None:
+        if needs_archive and site.archive is None:
             found.append("archive: missing; add [archive] with 'path' and 'time'")
         if (other := named.setdefault(site.name.casefold(), path)) != path:
             found.append(f"name: '{site.name}' is also the name in {other}; make it unique")
@@ -132,13 +136,15 @@ def load_sites(site_files: Sequence[Path]) -> dict[Path, Site]:
     return sites
 
 
-def check_sites(site_files: Sequence[Path], store: Store) -> dict[Path, Site]:
+def check_sites(
+    site_files: Sequence[Path], store: Store, needs_archive: bool = True
+) -> dict[Path, Site]:
     """Raise InputError if any site file is wrong, by itself or against its archive."""
     store.check()
-    sites, problems = load_sites(site_files), []
+    sites, problems = load_sites(site_files, needs_archive), []
     for path, site in sites.items():
         try:
-            prepare(path, site, store)
+            (prepare if needs_archive else prepare_if_archived)(path, site, store)
         except InputError as error:
             problems.append(str(error))
         except (LeakflowError, OSError):
@@ -156,7 +162,7 @@ def prepare(site_file: Path, site: Site, store: Store) -> Job:
     known = before.inputs if before.archive_settings == archive_settings(site) else ()
     archive = open_archive(site, site_file, {file.path: file for file in known})
     if not archive.files:
-        kind = ArchiveError if before.condensed else InputError
+        kind = ArchiveError if before.condensed else _NoArchiveError
         raise kind(
             f"{site_file}: archive.path: no file matches '{site.archive.path}'; "
             "the path counts from the site file's folder"
@@ -183,6 +189,14 @@ def prepare(site_file: Path, site: Site, store: Store) -> Job:
     block_s = site.detection.block_s or min(lengths_s)
     inputs = "" if site.detection.block_s else inputs
     return Job(site_file, archive, site_store, before, files, baselines, inputs, block_s)
+
+
+def prepare_if_archived(site_file: Path, site: Site, store: Store) -> Job | None:
+    """Do as `prepare` does, or return None for a site that has no readings yet."""
+    try:
+        return prepare(site_file, site, store) if site.archive else None
+    except _NoArchiveError:
+        return None
 
 
 def _first_day(

@@ -1,7 +1,7 @@
 """The nightly and backfill flows, and the way that any flow runs its sites."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
@@ -88,8 +88,19 @@ def _run(
 def run_sites(
     site_files: list[Path], out: str, submit: Callable[[Job], list[PrefectFuture[Any]]]
 ) -> list[SiteOutcome]:
+    """Run the tasks of sites that have archives, as `run_locked` does."""
+    return run_locked(
+        load_sites(site_files), out, lambda path, site, store: submit(prepare(path, site, store))
+    )
+
+
+def run_locked(
+    sites: Mapping[Path, Site],
+    out: str,
+    submit: Callable[[Path, Site, Store], list[PrefectFuture[Any]]],
+) -> list[SiteOutcome]:
     """Run each site's tasks under its lock. If some fail, finish the rest and raise RunFailed."""
-    sites, store = load_sites(site_files), Store.at(out)
+    store = Store.at(out)
     store.create()
     # Locks are taken in one order by every run, so two runs cannot wait for each other.
     paths = sorted(sites, key=lambda path: sites[path].name)
@@ -101,7 +112,7 @@ def run_sites(
                 site = sites[path]
                 try:
                     locks.enter_context(store.site(site.name).writing())
-                    running[path] = submit(prepare(path, site, store))
+                    running[path] = submit(path, site, store)
                 except Exception as error:
                     outcomes[path] = _failure(site, error)
             for path, futures in running.items():
@@ -120,10 +131,10 @@ def run_sites(
 
 
 def submit_site(
-    job: Job, days: Sequence[date], finish: Task[..., SiteOutcome], *arguments: Any
+    job: Job, days: Sequence[date], finish: Task[..., Any], *arguments: Any
 ) -> list[PrefectFuture[Any]]:
     """Condense the days, then start `finish(job, parts, *arguments)`, whose future comes last."""
-    named = job.site.name.replace("{", "{{").replace("}", "}}")
+    named = run_name(job.site)
     progress.expect("Reading days", len(days))
     opaque: Any = quote(job)  # or Prefect would search the whole manifest for futures
     size = min(_DAYS_PER_TASK, max(4, len(days) // WORKERS))
@@ -135,6 +146,11 @@ def submit_site(
     ]
     last = finish.with_options(task_run_name=f"{finish.name} {named}")
     return [*parts, last.submit(opaque, parts, *arguments)]
+
+
+def run_name(site: Site) -> str:
+    """Return the site's name, safe from Prefect's formatting of task run names."""
+    return site.name.replace("{", "{{").replace("}", "}}")
 
 
 def _failure(site: Site, error: Exception) -> SiteOutcome:

@@ -165,6 +165,100 @@ class Evidence(dy.Schema):
     q_ratio = dy.Float64(nullable=True, min=0)
 
 
+class EvaluationSetup(dy.Schema):
+    """What a site's evaluation simulated."""
+
+    site = dy.String(primary_key=True)
+    calibrated = dy.Bool()
+    inflow_kg_s = dy.Float64(min=0)
+    interval_s = dy.Float64(min=0)
+    meter_noise = dy.Float64(min=0)
+    pressure_noise = dy.Float64(min=0)
+    baseline_h = dy.Float64(min=0)
+    leak_h = dy.Float64(min=0)
+    positions = dy.Int32(min=1)
+    runs = dy.Int32(min=1)
+    seed = dy.Int64(min=0)
+    note = dy.String()
+
+
+class EvaluationTrials(dy.Schema):
+    """One simulated archive, with a leak or without, and what detection made of it."""
+
+    site = dy.String(primary_key=True)
+    trial = dy.Int32(primary_key=True, min=0)
+    run = dy.Int32(min=0)
+    noise_scale = dy.Float64(min=0)
+    leak_share = dy.Float64(min=0)
+    pipe = dy.String(nullable=True)
+    position_m = dy.Float64(nullable=True, min=0)
+    rate_kg_s = dy.Float64(nullable=True, min=0)
+    detected = dy.Bool(nullable=True)
+    delay_s = dy.Float64(nullable=True, min=0)
+    false_alarms = dy.Int32(nullable=True, min=0)
+    watched_h = dy.Float64(nullable=True, min=0)
+    note = dy.String(nullable=True)
+
+
+class EvaluationEstimates(dy.Schema):
+    """One method's word on one trial's leak."""
+
+    site = dy.String(primary_key=True)
+    trial = dy.Int32(primary_key=True, min=0)
+    method = dy.String(primary_key=True)
+    pipe = dy.String(nullable=True)
+    position_m = dy.Float64(nullable=True, min=0)
+    rate_kg_s = dy.Float64(nullable=True)
+    right_pipe = dy.Bool(nullable=True)
+    position_error_m = dy.Float64(nullable=True)
+    size_error_kg_s = dy.Float64(nullable=True)
+    size_error_share = dy.Float64(nullable=True)
+    covered = dy.Bool(nullable=True)
+    compute_s = dy.Float64(min=0)
+    note = dy.String(nullable=True)
+
+
+class EvaluationMethods(dy.Schema):
+    """How one method did at one size and noise; over all of them where these are null."""
+
+    site = dy.String()
+    method = dy.String()
+    leak_share = dy.Float64(nullable=True, min=0)
+    noise_scale = dy.Float64(nullable=True, min=0)
+    leaks = dy.Int32(min=0)
+    detected = dy.Int32(min=0)
+    detection_rate = dy.Float64(nullable=True, min=0, max=1)
+    delay_s = dy.Float64(nullable=True, min=0)
+    false_alarms = dy.Int32(min=0)
+    leak_free_h = dy.Float64(min=0)
+    extra_alarms = dy.Int32(min=0)
+    abstention_rate = dy.Float64(nullable=True, min=0, max=1)
+    right_pipe_rate = dy.Float64(nullable=True, min=0, max=1)
+    size_bias_kg_s = dy.Float64(nullable=True)
+    size_sd_kg_s = dy.Float64(nullable=True, min=0)
+    size_bias_share = dy.Float64(nullable=True)
+    size_sd_share = dy.Float64(nullable=True, min=0)
+    position_bias_m = dy.Float64(nullable=True)
+    position_sd_m = dy.Float64(nullable=True, min=0)
+    median_miss_m = dy.Float64(nullable=True, min=0)
+    p90_miss_m = dy.Float64(nullable=True, min=0)
+    coverage = dy.Float64(nullable=True, min=0, max=1)
+    compute_s = dy.Float64(nullable=True, min=0)
+    note = dy.String(nullable=True)
+
+
+class EvaluationRanking(dy.Schema):
+    """One method against the others, on one set of criteria."""
+
+    site = dy.String(primary_key=True)
+    criteria = dy.String(primary_key=True)
+    method = dy.String(primary_key=True)
+    on_front = dy.Bool()
+    gol = dy.Float64(min=0, max=1)
+    aoi = dy.Float64(min=0, max=1)
+    dra = dy.Float64(min=0)
+
+
 def frame_of(schema: type[dy.Schema], rows: Iterable[Mapping[str, Any]]) -> pl.DataFrame:
     """Return the rows as a validated frame."""
     frame = pl.DataFrame(list(rows), schema=schema.create_empty().schema)

@@ -15,12 +15,12 @@ Out = Annotated[str, Parameter(help="The result store.")]
 Sites = Annotated[list[Path], Parameter(name="SITE", help="Site files.")]
 
 
-def check_input(sites: Sequence[Path], out: str) -> None:
+def check_input(sites: Sequence[Path], out: str, needs_archive: bool = True) -> None:
     """Refuse wrong site files before Prefect is even imported."""
     from leakflow.flows.job import check_sites
     from leakflow.storage.store import Store
 
-    check_sites(sites, Store.at(out))
+    check_sites(sites, Store.at(out), needs_archive)
 
 
 def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str, table: str = "leaks") -> int:
@@ -40,6 +40,7 @@ def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str, table: str =
         count = outcome.days_diagnosed
         done = f"{count} day{'s' * (count != 1)} diagnosed" if count else "up to date"
         done = "trained" if outcome.trained and not count else done
+        done = f"{outcome.trials} simulated trials" if outcome.trials else done
         print(f"{printable(outcome.site)}: {done if outcome.summary else 'FAILED, not assessed'}")
         for line in outcome.summary:
             print(f"  {printable(line)}")

@@ -19,6 +19,11 @@ Table = Literal[
     "classifier_confusion",
     "classifier_metrics",
     "confusable_pipes",
+    "evaluation_setup",
+    "evaluation_trials",
+    "evaluation_estimates",
+    "evaluation_methods",
+    "evaluation_ranking",
 ]
 
 

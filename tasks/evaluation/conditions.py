@@ -1,0 +1,134 @@
+"""How a site is run and recorded in its trials: as its baseline shows, or by default."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from leakflow.schemas.errors import InputError
+from leakflow.schemas.scenario import Errors, Scenario
+from leakflow.schemas.site import Period, Site, in_utc
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.parameters import Parameters
+from leakflow.tasks.model.plant import Plant, build_plant
+from leakflow.tasks.model.problem import Calibration
+from leakflow.tasks.simulation.archive import nominal_inflow_kg_s
+from leakflow.tasks.simulation.operation import HOUR_S
+
+# Spans count in blocks, so that a trial costs the same on a test rig as on a trunk main.
+ONSET_BLOCKS = (24, 60)  # after the baseline
+LEAK_BLOCKS = 144
+_BASELINE_BLOCKS = (60, 288)
+_OUTAGE_BLOCKS = 6
+_USUAL_BLOCK_S = 300.0
+_MOST_READINGS_IN_BLOCK = 30
+_START = datetime(2026, 1, 1)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The site with the trials' baseline, and the leak-free scenario that each trial varies."""
+
+    site: Site
+    scenario: Scenario
+    block_s: float
+    inflow_kg_s: float
+    is_calibrated: bool
+    note: str
+
+    @property
+    def baseline_h(self) -> float:
+        """The length of the simulated baseline, with which each trial starts."""
+        period = self.site.baseline[0]
+        return (period.end - period.start) / timedelta(hours=1)
+
+    @property
+    def leak_h(self) -> float:
+        """How long each leak runs before its trial ends."""
+        return LEAK_BLOCKS * self.block_s / HOUR_S
+
+
+def default_conditions(site: Site) -> Conditions:
+    """Return the simulator's defaults, for a site without readings."""
+    note = (
+        "The site has no archive, so flows, pressures and noise are the simulator's defaults: "
+        "your instruments may do better or worse."
+    )
+    block_s = site.detection.block_s or _USUAL_BLOCK_S
+    scenario = Scenario(interval_s=max(block_s / 10, 0.001))
+    return _conditions(site, scenario, block_s, _BASELINE_BLOCKS[1], False, note)
+
+
+def calibrated_conditions(site: Site, calibration: Calibration) -> Conditions:
+    """Return the flows, pressure, reading interval and noise of a calibrated baseline."""
+    plant, profile, block_s = build_plant(site), calibration.profile, calibration.block_s
+    count = max(float(profile.count[plant.meters].max()), 1.0)
+    simulated_count = min(count, _MOST_READINGS_IN_BLOCK)
+    usual = Parameters.of(calibration.parameters, plant).correct(profile.centre)
+    scenario = Scenario(
+        interval_s=block_s / simulated_count,
+        errors=_errors(plant, calibration, simulated_count),
+        **_operating_point(plant, usual),
+    )
+    began = datetime.fromtimestamp(calibration.start_s, site.zone)
+    note = f"Flows, pressure, reading interval and noise follow the baseline of {began:%Y-%m-%d}."
+    blocks = int(np.clip(calibration.block_count, *_BASELINE_BLOCKS))
+    try:
+        return _conditions(site, scenario, block_s, blocks, True, note)
+    except InputError:
+        note += " The pipes as drawn cannot deliver its flows at its pressure, so that is raised."
+        raised = scenario.model_copy(update={"heads_m": {}})
+        return _conditions(site, raised, block_s, blocks, True, note)
+
+
+def _conditions(
+    site: Site, scenario: Scenario, block_s: float, blocks: int, is_calibrated: bool, note: str
+) -> Conditions:
+    start = in_utc(_START, site.zone)
+    baseline = Period(start=start, end=start + timedelta(seconds=blocks * block_s))
+    detection = site.detection.model_copy(update={"block_s": block_s})
+    site = site.model_copy(update={"baseline": (baseline,), "detection": detection})
+    errors = scenario.errors.model_copy(update={"outage_h": _OUTAGE_BLOCKS * block_s / HOUR_S})
+    scenario = scenario.model_copy(update={"start": start, "errors": errors})
+    as_drawn = errors.model_copy(update={"friction": 0.0, "pipe_friction": 0.0})
+    inflow_kg_s = nominal_inflow_kg_s(site, scenario.model_copy(update={"errors": as_drawn}))
+    if not inflow_kg_s > 0:
+        raise InputError("nodes: nothing flows between the heads that they give; check head_m")
+    return Conditions(site, scenario, block_s, inflow_kg_s, is_calibrated, note)
+
+
+def _operating_point(plant: Plant, usual: Floats) -> dict[str, Any]:
+    """Hold the heads that the site file gives, or else the inlet's; the other ends draw flows."""
+    nodes = list(plant.site.nodes)
+    held = {name for name, node in plant.site.nodes.items() if node.gives_head}
+    heads_m = {}
+    if not held:
+        inlet = plant.sensor_node[np.argmax(plant.meter_sign)]
+        held = {nodes[inlet]}
+        if (is_there := plant.sensor_node[plant.heads] == inlet).any():
+            heads_m[nodes[inlet]] = float(plant.heads_m(usual[None])[0, is_there].mean())
+    metered = plant.sensor_node[plant.meters]
+    flows_kg_s = np.abs(np.bincount(metered, plant.meter_sign * usual[plant.meters]))
+    return {
+        "heads_m": heads_m,
+        "flows_kg_s": {
+            nodes[node]: max(float(flows_kg_s[node]), 1e-6)
+            for node in metered
+            if nodes[node] not in held
+        },
+    }
+
+
+def _errors(plant: Plant, calibration: Calibration, simulated_count: float) -> Errors:
+    """Return shares that give each kind of sensor the summed variance that the site's have."""
+    profile, noise = calibration.profile, calibration.noise
+    # Where the readings are thinned, a block's mean is kept as noisy as it is on the site.
+    white_sd = noise.white_sd * np.sqrt(simulated_count / np.maximum(profile.count, 1))
+    shares = {"drift_time_h": noise.drift_time_s / HOUR_S}
+    for kind, sensors in (("meter", plant.meters), ("pressure", plant.gauges)):
+        if level := np.linalg.norm(profile.centre[sensors]):
+            shares[f"{kind}_noise"] = float(np.linalg.norm(white_sd[sensors]) / level)
+            shares[f"{kind}_drift"] = float(np.linalg.norm(noise.drift_sd[sensors]) / level)
+            shares[f"{kind}_gain"] = float(plant.accuracy[sensors].mean())
+    return Errors().model_copy(update=shares)

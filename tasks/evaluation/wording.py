@@ -1,0 +1,96 @@
+"""An evaluation in plain words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import polars as pl
+
+from leakflow.tasks.evaluation.report import overall
+
+_RELIABLE = 0.95
+_MORE_ABSTENTIONS = 0.1  # than the readiest method, for another still to be compared with it
+_CLEARLY_CLOSER = 0.8
+
+
+def summarise_evaluation(tables: Mapping[str, pl.DataFrame]) -> list[str]:
+    """Return sentences on what the site can detect, and which method to trust."""
+    setup, methods = tables["evaluation_setup"].row(0, named=True), tables["evaluation_methods"]
+    lines = [
+        "These figures come from simulation, not from real leaks. "
+        + setup["note"].removeprefix("From simulation. "),
+        f"Each leak opens at once and runs for {_duration(3600 * setup['leak_h'])}; "
+        f"the inflow is {setup['inflow_kg_s']:.4g} kg/s.",
+    ]
+    cells = methods.filter(method="fit").drop_nulls(["leak_share", "noise_scale"])
+    for cell in cells.filter(pl.col("leaks") > 0).partition_by("noise_scale"):
+        lines.append(_detection(cell.to_dicts(), setup["inflow_kg_s"]))
+    total = overall(methods).row(0, named=True)
+    alarms = f"False alarms: {total['false_alarms']} in {_duration(3600 * total['leak_free_h'])}"
+    lines.append(
+        f"{alarms} without a leak, which is too short to show rare ones; "
+        f"{total['extra_alarms']} beside the {total['leaks']} leaks."
+    )
+    if total["detected"]:
+        rows = overall(methods).sort("p90_miss_m", "abstention_rate", nulls_last=True).to_dicts()
+        lines += [*map(_method, rows), _advice(rows)]
+    front = tables["evaluation_ranking"].filter(criteria="precision", on_front=True)["method"]
+    if len(front):
+        lines.append(f"On the Pareto front of precision, best first: {', '.join(front)}.")
+    if len(reasons := tables["evaluation_trials"]["note"].drop_nulls()):
+        lines.append(f"Warning: {len(reasons)} of the trials could not be run ({reasons[0]}).")
+    return lines
+
+
+def _detection(sizes: list[dict[str, Any]], inflow_kg_s: float) -> str:
+    """Describe one level of noise, from its rows in order of size."""
+    counts = ", ".join(f"{r['detected']}/{r['leaks']} at {100 * r['leak_share']:g}%" for r in sizes)
+    text = f"At {sizes[0]['noise_scale']:g}x noise, "
+    unreliable = [number for number, row in enumerate(sizes) if row["detection_rate"] < _RELIABLE]
+    if not (reliable := sizes[max(unreliable, default=-1) + 1 :]):
+        return f"{text}even the largest size tried was not found reliably. Found: {counts}."
+    share, delay = reliable[0]["leak_share"], _duration(reliable[0]["delay_s"])
+    return (
+        f"{text}leaks from {100 * share:g}% ({share * inflow_kg_s:.3g} kg/s) up were found "
+        f"reliably, that size typically after {delay}. Found: {counts}."
+    )
+
+
+def _method(row: dict[str, Any]) -> str:
+    if row["right_pipe_rate"] is None:
+        return f"{row['method']}: placed no leak. {row['note'] or ''}".strip()
+    parts = [f"right pipe {row['right_pipe_rate']:.0%}"]
+    if row["p90_miss_m"] is not None:
+        half, most = _length(row["median_miss_m"]), _length(row["p90_miss_m"])
+        parts.append(f"half within {half}, 9 in 10 within {most}")
+    if row["size_sd_share"] is not None:
+        parts.append(f"size {row['size_bias_share']:+.1%} +/- {row['size_sd_share']:.1%}")
+    if row["coverage"] is not None:
+        parts.append(f"its 95% interval held {row['coverage']:.0%}")
+    if row["abstention_rate"]:
+        parts.append(f"abstained on {row['abstention_rate']:.0%}")
+    return f"{row['method']}: {'; '.join(parts)}."
+
+
+def _advice(rows: list[dict[str, Any]]) -> str:
+    """Favour `fit`, which alone has an interval, unless another is clearly closer."""
+    if not (placing := [row for row in rows if row["p90_miss_m"] is not None]):
+        return "No method gives a position with these sensors."
+    fewest = min(row["abstention_rate"] for row in placing)
+    ready = [row for row in placing if row["abstention_rate"] <= fewest + _MORE_ABSTENTIONS]
+    best = min(
+        ready,
+        key=lambda row: row["p90_miss_m"] * (_CLEARLY_CLOSER if row["method"] == "fit" else 1),
+    )
+    if best["method"] == "fit":
+        return "Trust fit for the position: no method that answers as often is clearly closer."
+    return f"Trust {best['method']} for the position: of those that usually answer, it is closest."
+
+
+def _length(metres: float) -> str:
+    return f"{metres:,.0f} m" if metres >= 10 else f"{metres:.2g} m"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:,.0f} h"
