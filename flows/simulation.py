@@ -36,7 +36,7 @@ def simulate_site(
     folder.check_apart(real, site_file)
     scenario = load_toml(scenario_file, Scenario) if scenario_file else None
     try:
-        scenario = scenario or default_scenario(real)
+        scenario = scenario.suited_to(real) if scenario else default_scenario(real)
         if problems := scenario.mismatches(real):
             raise InputError("\n".join(problems))
         if seed is not None:

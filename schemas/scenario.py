@@ -21,6 +21,10 @@ class Operations(Section):
     step_time_s: Positive = 60.0
 
 
+# A gas line's demand swings widely, and its compressors move gently.
+_GAS_OPERATIONS = {"daily_swing": 0.15, "step_size": 0.03, "step_time_s": 900.0}
+
+
 class Move(Section):
     """A pump's pressure, or a valve's opening, goes to `to` times its nominal value."""
 
@@ -94,6 +98,7 @@ class Scenario(Section):
     interval_s: Annotated[Number, Field(ge=0.001)] = 30.0
     seed: Annotated[int, Field(ge=0)] = 0
     heads_m: dict[str, Number] = Field(default_factory=dict)
+    pressures_bara: dict[str, Positive] = Field(default_factory=dict)
     flows_kg_s: dict[str, Positive] = Field(default_factory=dict)
     operations: Operations = Operations()
     moves: tuple[Move, ...] = ()
@@ -108,11 +113,21 @@ class Scenario(Section):
             raise ValueError('isolations: a sealed line has no steady state; set mode = "dynamic"')
         return self
 
+    def suited_to(self, site: Site) -> Self:
+        """Return it with a gas line's defaults for what it leaves out, if the site is one."""
+        if not site.is_gas:
+            return self
+        given = self.operations.model_dump(exclude_unset=True)
+        mode = self.mode if "mode" in self.model_fields_set else "dynamic"
+        operations = Operations.model_validate(_GAS_OPERATIONS | given)
+        return self.model_copy(update={"mode": mode, "operations": operations})
+
     def mismatches(self, site: Site) -> list[str]:
         """Return what it refers to that the site, or the simulated time, does not have."""
         ends = {sensor.node for sensor in site.sensors.values() if sensor.is_meter}
         references = [
             *((f"heads_m.{node}", node, ends) for node in self.heads_m),
+            *((f"pressures_bara.{node}", node, ends) for node in self.pressures_bara),
             *((f"flows_kg_s.{node}", node, ends) for node in self.flows_kg_s),
             *((f"moves[{n}].node", m.node, ends) for n, m in enumerate(self.moves, 1)),
             *((f"isolations[{n}].node", i.node, ends) for n, i in enumerate(self.isolations, 1)),
@@ -127,6 +142,12 @@ class Scenario(Section):
             for key, name, known in references
             if name not in known
         ]
+        if site.is_gas and self.heads_m:
+            problems.append("heads_m: a gas has no head; give pressures_bara")
+        if site.is_gas and self.isolations:
+            problems.append("isolations: not simulated for a gas; move the outlet to 0 instead")
+        if self.pressures_bara and not site.is_gas:
+            problems.append("pressures_bara: for a gas only; give heads_m")
         starts_h = {
             "moves[{}].at_h": [move.at_h for move in self.moves],
             "isolations[{}].start_h": [isolation.start_h for isolation in self.isolations],

@@ -12,6 +12,7 @@ from leakflow.tasks.simulation.archive import simulate
 
 START = datetime(2026, 1, 1, tzinfo=UTC)
 WATER = {"kind": "liquid", "density_kg_m3": 998.2, "kinematic_viscosity_m2_s": 1.004e-6}
+GAS = {"kind": "gas", "sound_speed_m_s": 350.0, "dynamic_viscosity_pa_s": 1.1e-5}
 
 
 def at(hours):
@@ -59,6 +60,15 @@ def branched_table(**overrides):
     }
     elevations_m = {"IN": 30, "J1": 35, "D1": 28, "J2": 40, "D2": 44, "OUT": 33}
     return site_table(elevations_m, pipes, **overrides)
+
+
+def gas_table(**overrides):
+    """A gas line of 80 km in two pipes, over a hill. It carries about 37 kg/s from 70 bara."""
+    pipes = {"P1": ("IN", "J", 50_000, 0.45), "P2": ("J", "OUT", 30_000, 0.4)}
+    table = site_table({"IN": 20, "J": 180, "OUT": 90}, pipes, fluid=dict(GAS))
+    for sensor in table["sensors"].values():
+        sensor["unit"] = "bara" if sensor["measures"] == "pressure" else "kg/s"
+    return table | overrides
 
 
 def leak(pipe="P1", position_m=3500, rate_kg_s=2.0, start_h=36.3, **more):

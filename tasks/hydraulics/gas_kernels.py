@@ -232,7 +232,7 @@ def advance(
                     p_new[j + 1] += max(work[_PRESSURE, j], -0.9 * p_new[j + 1])
                 if by_demand:
                     p_new[faces] = np.sqrt(p_new[cells] ** 2 - fall[cells])
-                # Implicit friction damps less than AMDA's error excites: it takes a second sweep.
+                # AMDA's solve is approximate, so it sweeps twice to make up for its longer step.
                 is_settled = not moved > _LINEAR_WITHIN * largest + _STILL_KG_S
                 if not implicit or (is_settled and (iteration > 0 or solver != AMDA)):
                     break

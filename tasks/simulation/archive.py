@@ -1,6 +1,6 @@
 """Simulate a site's archive, a day at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import partial
@@ -14,6 +14,7 @@ from leakflow.schemas.site import Site, in_utc
 from leakflow.tasks.hydraulics.characteristics import Trace
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.plant import Plant, build_plant
+from leakflow.tasks.simulation.gas import GasStates
 from leakflow.tasks.simulation.hydraulics import DynamicStates, steady_states
 from leakflow.tasks.simulation.instruments import Instruments
 from leakflow.tasks.simulation.operation import Operation, plan_operation
@@ -32,15 +33,11 @@ class SimulatedDay:
 
 def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
     """Yield the days in order. The same scenario always gives the same readings."""
-    plant = build_plant(site)
+    plant, scenario = build_plant(site), scenario.suited_to(site)
     operation_rng, instrument_rng = np.random.default_rng(scenario.seed).spawn(2)
-    operation = plan_operation(plant, scenario, operation_rng)
+    nominal, true_values = _plan(plant, scenario, operation_rng)
     sensors = plant.sensor_names[: plant.gauges.stop]
-    is_dynamic = scenario.mode == "dynamic"
-    states = DynamicStates(operation) if is_dynamic else partial(steady_states, operation)
-    before = steady_states(operation, np.array([-scenario.interval_s if is_dynamic else 0.0]))
-    nominal = _observe(plant, operation, before)[0, : len(sensors)]
-    instruments = Instruments(plant, scenario, nominal, instrument_rng)
+    instruments = Instruments(plant, scenario, nominal[: len(sensors)], instrument_rng)
     scale, offset = np.transpose([site.conversion(name) for name in sensors])
     start = in_utc(scenario.start, site.zone)
     end, step = start + timedelta(hours=scenario.duration_h), timedelta(seconds=scenario.interval_s)
@@ -55,7 +52,7 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
             time_us = np.arange(row, min(row + _ROWS_AT_ONCE, stop)) * (
                 step // timedelta(microseconds=1)
             )
-            true = _observe(plant, operation, states(time_us / 1e6))
+            true = true_values(time_us / 1e6)
             readings, kept = instruments.read(time_us / 1e6, true[:, : len(sensors)])
             time = pl.Series(clock, time_us + round(start.timestamp() * 1e6)).cast(
                 pl.Datetime("us", "UTC")
@@ -74,9 +71,25 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
 def nominal_inflow_kg_s(site: Site, scenario: Scenario) -> float:
     """Return what enters the network as the scenario starts."""
     plant = build_plant(site)
-    operation = plan_operation(plant, scenario, np.random.default_rng(scenario.seed))
+    rng = np.random.default_rng(scenario.seed)
+    if site.is_gas:
+        return abs(GasStates(plant, scenario.suited_to(site), rng).nominal_kg_s)
+    operation = plan_operation(plant, scenario, rng)
     outflow_m3_s = steady_states(operation, np.zeros(1)).outflow_m3_s
     return float(np.maximum(-outflow_m3_s, 0).sum() * plant.density_kg_m3)
+
+
+def _plan(
+    plant: Plant, scenario: Scenario, rng: np.random.Generator
+) -> tuple[Floats, Callable[[Floats], Floats]]:
+    """Return the true values at the start, and what gives them at the readings' times in turn."""
+    if plant.site.is_gas:
+        gas = GasStates(plant, scenario, rng)
+        return gas.first, gas
+    operation, is_dynamic = plan_operation(plant, scenario, rng), scenario.mode == "dynamic"
+    states = DynamicStates(operation) if is_dynamic else partial(steady_states, operation)
+    before = steady_states(operation, np.array([-scenario.interval_s if is_dynamic else 0.0]))
+    return _observe(plant, operation, before)[0], lambda t: _observe(plant, operation, states(t))
 
 
 def _observe(plant: Plant, operation: Operation, trace: Trace) -> Floats:

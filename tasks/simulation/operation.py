@@ -1,11 +1,13 @@
 """A scenario as boundary conditions: pumps and reservoirs hold heads; outlets are valves."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from leakflow.schemas.errors import InputError
-from leakflow.schemas.scenario import Scenario
+from leakflow.schemas.scenario import Leak, Scenario
+from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.network import CutNetwork, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.pumps import solve_pumped
@@ -16,6 +18,8 @@ HOUR_S = 3600.0
 _DAY_S = 86_400.0
 _FASTEST_M_S = 1.5
 _LEAST_PRESSURE_M = 20.0
+
+Schedules = dict[int, tuple[Floats, Floats]]  # by node: times and multiples of the nominal
 
 
 @dataclass(frozen=True)
@@ -35,23 +39,16 @@ class Operation:
     cut: CutNetwork
     fixed_node: Ints
     nominal: Boundaries  # with every leak fully open
-    settings: dict[int, tuple[Floats, Floats]]  # by node: times and multiples of the nominal
+    settings: Schedules
     phase: Floats  # of each node's daily cycle; NaN where there is none
     droop: Floats  # [2, fixed node]: what a pump's curve adds per m3/s, and per its square
     isolated: tuple[int, ...]  # each isolation's place among the fixed nodes
 
     def at(self, time_s: Floats) -> Boundaries:
         """Return the conditions at these times."""
-        cycle = np.nan_to_num(np.sin(2 * np.pi * time_s[:, None] / _DAY_S + self.phase))
-        setting = 1 + self.scenario.operations.daily_swing * cycle
-        for node, schedule in self.settings.items():
-            setting[:, node] *= np.interp(time_s, *schedule)
+        setting = settings_at(self.scenario, self.settings, self.phase, time_s)
         for node, leak in zip(self.cut.leak_node, self.scenario.leaks, strict=True):
-            age_h = time_s / HOUR_S - leak.start_h
-            grown = (
-                -np.expm1(-np.maximum(age_h, 0) / leak.growth_h) if leak.growth_h else age_h >= 0
-            )
-            setting[:, node] = grown * (time_s / HOUR_S < (leak.end_h or np.inf))
+            setting[:, node] = opening(leak, time_s)
         elevation_m = self.cut.network.elevation_m[self.fixed_node]
         head_m = elevation_m + (self.nominal.head_m - elevation_m) * setting[:, self.fixed_node]
         for index, spell in zip(self.isolated, self.scenario.isolations, strict=True):
@@ -64,16 +61,55 @@ class Operation:
         )
 
 
-def plan_operation(plant: Plant, scenario: Scenario, rng: np.random.Generator) -> Operation:
-    """Draw the true friction and the random steps, and size the valves and leaks."""
-    site, drawn, errors = plant.site, plant.network, scenario.errors
-    nodes, pipes = list(site.nodes), list(site.pipes)
-    scatter = errors.friction * rng.normal() + errors.pipe_friction * rng.normal(size=len(pipes))
-    places = [
-        Place(pipes.index(leak.pipe), leak.position_m / site.pipes[leak.pipe].length_m)
+def settings_at(scenario: Scenario, schedules: Schedules, phase: Floats, time_s: Floats) -> Floats:
+    """Return [time, node]: multiples of the nominal, from the daily cycle and the moves."""
+    cycle = np.nan_to_num(np.sin(2 * np.pi * time_s[:, None] / _DAY_S + phase))
+    setting: Floats = 1 + scenario.operations.daily_swing * cycle
+    for node, schedule in schedules.items():
+        setting[:, node] *= np.interp(time_s, *schedule)
+    return setting
+
+
+def opening(leak: Leak, time_s: Floats) -> Floats:
+    """Return how far a leak is open, from 0 to 1."""
+    age_h = time_s / HOUR_S - leak.start_h
+    grown = -np.expm1(-np.maximum(age_h, 0) / leak.growth_h) if leak.growth_h else age_h >= 0
+    return np.where(time_s / HOUR_S < (leak.end_h or np.inf), grown, 0.0)
+
+
+def draw_friction_scale(site: Site, scenario: Scenario, rng: np.random.Generator) -> Floats:
+    """Return each pipe's true friction, as a multiple of the drawing's."""
+    errors, count = scenario.errors, len(site.pipes)
+    return np.exp(errors.friction * rng.normal() + errors.pipe_friction * rng.normal(size=count))
+
+
+def leak_places(site: Site, scenario: Scenario) -> list[Place]:
+    """Return where the leaks are."""
+    return [
+        Place(list(site.pipes).index(leak.pipe), leak.position_m / site.pipes[leak.pipe].length_m)
         for leak in scenario.leaks
     ]
-    cut = cut_at(replace(drawn, friction_scale=np.exp(scatter)), places)
+
+
+def draw_schedules(
+    site: Site, scenario: Scenario, movable: Sequence[int], rng: np.random.Generator
+) -> Schedules:
+    """Return the scripted moves, and random steps of the movable nodes that have none."""
+    operations, duration_s, nodes = scenario.operations, scenario.duration_h * HOUR_S, [*site.nodes]
+    moves = [(m.at_h * HOUR_S, nodes.index(m.node), m.to, m.over_s) for m in scenario.moves]
+    scripted = {move[1] for move in moves}
+    if free := [int(node) for node in movable if node not in scripted]:
+        for _ in range(rng.poisson(operations.steps_per_day * duration_s / _DAY_S)):
+            to = 1 + operations.step_size * rng.uniform(-1, 1)
+            moves.append((rng.uniform(0, duration_s), rng.choice(free), to, operations.step_time_s))
+    return _schedules(moves)
+
+
+def plan_operation(plant: Plant, scenario: Scenario, rng: np.random.Generator) -> Operation:
+    """Draw the true friction and the random steps, and size the valves and leaks."""
+    site, nodes = plant.site, list(plant.site.nodes)
+    network = replace(plant.network, friction_scale=draw_friction_scale(site, scenario, rng))
+    cut = cut_at(network, leak_places(site, scenario))
     fixed_node, head_m, droop, draw_m3_s, pressure_m = _nominal_state(plant, scenario, cut)
     for node, leak in zip(cut.leak_node, scenario.leaks, strict=True):
         draw_m3_s[node] = leak.rate_kg_s / plant.density_kg_m3
@@ -85,13 +121,7 @@ def plan_operation(plant: Plant, scenario: Scenario, rng: np.random.Generator) -
     pumps = [node for node in fixed_node if not site.nodes[nodes[node]].gives_head]
     phase = np.full(cut.network.node_count, np.nan)
     phase[valves] = rng.uniform(0, 2 * np.pi, len(valves))
-    operations, duration_s = scenario.operations, scenario.duration_h * HOUR_S
-    moves = [(m.at_h * HOUR_S, nodes.index(m.node), m.to, m.over_s) for m in scenario.moves]
-    scripted = {move[1] for move in moves}
-    if free := [int(node) for node in (*pumps, *valves) if node not in scripted]:
-        for _ in range(rng.poisson(operations.steps_per_day * duration_s / _DAY_S)):
-            to = 1 + operations.step_size * rng.uniform(-1, 1)
-            moves.append((rng.uniform(0, duration_s), rng.choice(free), to, operations.step_time_s))
+    schedules = draw_schedules(site, scenario, [*pumps, *valves], rng)
     nominal = Boundaries(head_m[None], np.minimum(draw_m3_s, 0)[None], orifice[None])
     if droop.any() and scenario.mode == "dynamic":
         raise InputError(
@@ -105,10 +135,10 @@ def plan_operation(plant: Plant, scenario: Scenario, rng: np.random.Generator) -
                 "shut it with a move to 0"
             )
     isolated = tuple(held.index(isolation.node) for isolation in scenario.isolations)
-    return Operation(scenario, cut, fixed_node, nominal, _schedules(moves), phase, droop, isolated)
+    return Operation(scenario, cut, fixed_node, nominal, schedules, phase, droop, isolated)
 
 
-def _schedules(moves: list[tuple[float, int, float, float]]) -> dict[int, tuple[Floats, Floats]]:
+def _schedules(moves: list[tuple[float, int, float, float]]) -> Schedules:
     corners: dict[int, list[tuple[float, float]]] = {}
     for at_s, node, to, over_s in sorted(moves):
         points = corners.setdefault(int(node), [(0.0, 1.0)])

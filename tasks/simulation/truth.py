@@ -18,7 +18,7 @@ _TIME = pl.Datetime("us", "UTC")
 def default_scenario(site: Site) -> Scenario:
     """Return three ordinary days, with a leak on the longest pipe from the second."""
     name, pipe = max(site.pipes.items(), key=lambda item: item[1].length_m)
-    calm = Scenario(start=datetime(2026, 1, 1))
+    calm = Scenario(start=datetime(2026, 1, 1)).suited_to(site)
     rate_kg_s = float(f"{_DEFAULT_LEAK_SHARE * nominal_inflow_kg_s(site, calm):.2g}")
     if not rate_kg_s > 0:
         raise InputError("heads_m: nothing flows; give a --scenario with heads that differ")
