@@ -10,7 +10,15 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from leakflow.schemas.base import Name, NotNegative, Number, Positive, Section
 from leakflow.schemas.errors import suggest
-from leakflow.schemas.units import Conversion, check_unit, conversion_to_si
+from leakflow.schemas.units import (
+    GAS_REFERENCE_PA,
+    HEAD_M,
+    STANDARD_FLOW_M3_S,
+    VOLUME_FLOW_M3_S,
+    Conversion,
+    check_unit,
+    conversion_to_si,
+)
 
 
 class Archive(Section):
@@ -33,6 +41,25 @@ class Liquid(Section):
     kind: Literal["liquid"]
     density_kg_m3: Positive
     kinematic_viscosity_m2_s: Positive
+
+
+class Gas(Section):
+    """An isothermal gas. Its standard density is that at 15 °C and 1 atm."""
+
+    kind: Literal["gas"]
+    sound_speed_m_s: Positive
+    dynamic_viscosity_pa_s: Positive
+    standard_density_kg_m3: Positive | None = None
+
+    @property
+    def density_kg_m3(self) -> float:
+        """Its density at the reference pressure."""
+        return GAS_REFERENCE_PA / self.sound_speed_m_s**2
+
+    @property
+    def kinematic_viscosity_m2_s(self) -> float:
+        """Its kinematic viscosity at the reference pressure."""
+        return self.dynamic_viscosity_pa_s / self.density_kg_m3
 
 
 class PumpCurve(Section):
@@ -138,7 +165,7 @@ class Site(Section):
     timezone: str
     archive: Archive | None = None
     baseline: tuple[Period, ...] = ()
-    fluid: Liquid
+    fluid: Annotated[Liquid | Gas, Field(discriminator="kind")]
     nodes: dict[str, Node]
     pipes: Annotated[dict[str, Pipe], Field(min_length=1)]
     sensors: Annotated[dict[str, Sensor], Field(min_length=1)]
@@ -149,9 +176,16 @@ class Site(Section):
         """The zone of the site's days."""
         return ZoneInfo(self.timezone)
 
+    @property
+    def is_gas(self) -> bool:
+        """Whether it carries a gas."""
+        return isinstance(self.fluid, Gas)
+
     def conversion(self, sensor: str) -> Conversion:
         """Return the conversion of a sensor's readings to kg/s or gauge Pa."""
-        return conversion_to_si(self.sensors[sensor].unit, self.fluid.density_kg_m3)
+        fluid = self.fluid
+        density = fluid.standard_density_kg_m3 if isinstance(fluid, Gas) else fluid.density_kg_m3
+        return conversion_to_si(self.sensors[sensor].unit, density or 0.0)
 
     @field_validator("name")
     @classmethod
@@ -210,6 +244,43 @@ class Site(Section):
                 "add the pipe that joins them, or give it a site file of its own"
             )
         return self
+
+    @model_validator(mode="after")
+    def _suits_the_fluid(self) -> Self:
+        for name, sensor in self.sensors.items():
+            where = f"sensors.{name}.unit: '{sensor.unit}'"
+            if not isinstance(self.fluid, Gas):
+                if sensor.unit in STANDARD_FLOW_M3_S:
+                    raise ValueError(f"{where} is for gas; use a plain volume or mass flow")
+            elif sensor.unit in VOLUME_FLOW_M3_S | HEAD_M:
+                cure = "a mass flow, Sm3/h, Nm3/h or MMSCFD" if sensor.is_meter else "bara or barg"
+                raise ValueError(f"{where} is for liquids; for a gas use {cure}")
+            elif sensor.unit in STANDARD_FLOW_M3_S and not self.fluid.standard_density_kg_m3:
+                raise ValueError(
+                    f"{where} needs the gas's density; add fluid.standard_density_kg_m3"
+                )
+        if self.is_gas:
+            self._require_gas_line()
+        return self
+
+    def _require_gas_line(self) -> None:
+        neighbours = self.neighbours()
+        ends = sorted(name for name, others in neighbours.items() if len(others) == 1)
+        if len(ends) != 2 or len(self.pipes) >= len(self.nodes):
+            fork = max(neighbours, key=lambda name: len(neighbours[name]))
+            raise ValueError(
+                f"nodes.{fork}: the gas models cover one line, without branches or loops; "
+                "give each metered stretch a site file of its own"
+            )
+        for name, node in self.nodes.items():
+            if node.gives_head:
+                raise ValueError(f"nodes.{name}: a gas has no head_m or pump_curve; remove it")
+        gauges = sorted(sensor.node for sensor in self.sensors.values() if not sensor.is_meter)
+        if gauges != ends or {s.node for s in self.sensors.values() if s.is_meter} != set(ends):
+            raise ValueError(
+                "sensors: line pack can only be followed with a flow meter and one pressure sensor "
+                f"at each end of a gas line ({' and '.join(ends)}); list those, and no others"
+            )
 
     def neighbours(self) -> dict[str, list[str]]:
         """Return, for each node, the far end of every pipe that meets it."""

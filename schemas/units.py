@@ -6,6 +6,7 @@ from leakflow.schemas.errors import suggest
 
 STANDARD_GRAVITY_M_S2 = 9.80665
 STANDARD_ATMOSPHERE_PA = 101_325.0
+GAS_REFERENCE_PA = 7e6  # at which a gas is likened to a liquid; no result depends on it
 
 _US_GALLON_M3 = 3.785411784e-3
 _FOOT_M = 0.3048
@@ -26,10 +27,19 @@ VOLUME_FLOW_M3_S = {
     "bbl/d": 42 * _US_GALLON_M3 / 86_400,
 }
 MASS_FLOW_KG_S = {"kg/s": 1.0, "kg/h": 1 / 3600, "t/h": 1 / 3.6, "lb/h": 0.45359237 / 3600}
+# Volumes of gas at 1 atm and 15 °C. Normal ones are at 0 °C; US ones at 14.73 psi and 60 °F.
+_NORMAL_M3 = 288.15 / 273.15
+_STANDARD_CUBIC_FOOT_M3 = _FOOT_M**3 * 14.73 / 14.695949 * 288.15 / 288.705556
+STANDARD_FLOW_M3_S = {
+    "Sm3/h": 1 / 3600,
+    "Sm3/d": 1 / 86_400,
+    "Nm3/h": _NORMAL_M3 / 3600,
+    "MMSCFD": 1e6 * _STANDARD_CUBIC_FOOT_M3 / 86_400,
+}
 HEAD_M = {"m": 1.0, "ft": _FOOT_M}
 _PRESSURE_PA = {"Pa": 1.0, "kPa": 1e3, "MPa": 1e6, "mbar": 1e2, "bar": 1e5, "psi": 6894.757293168}
 
-FLOW_UNITS = (*VOLUME_FLOW_M3_S, *MASS_FLOW_KG_S)
+FLOW_UNITS = (*VOLUME_FLOW_M3_S, *MASS_FLOW_KG_S, *STANDARD_FLOW_M3_S)
 PRESSURE_UNITS = (*(stem + datum for stem in _PRESSURE_PA for datum in "ga"), *HEAD_M)
 
 
@@ -50,11 +60,14 @@ def check_unit(unit: str, *, is_pressure: bool) -> None:
 
 
 def conversion_to_si(unit: str, density_kg_m3: float) -> Conversion:
-    """Return the conversion of a flow to kg/s, or of a pressure to gauge Pa."""
+    """Return the conversion of a flow to kg/s, or of a pressure to gauge Pa.
+
+    For a gas, the density is that at standard conditions.
+    """
     if unit in MASS_FLOW_KG_S:
         return Conversion(MASS_FLOW_KG_S[unit])
-    if unit in VOLUME_FLOW_M3_S:
-        return Conversion(VOLUME_FLOW_M3_S[unit] * density_kg_m3)
+    if volume_m3_s := (VOLUME_FLOW_M3_S | STANDARD_FLOW_M3_S).get(unit):
+        return Conversion(volume_m3_s * density_kg_m3)
     if unit in HEAD_M:
         return Conversion(HEAD_M[unit] * density_kg_m3 * STANDARD_GRAVITY_M_S2)
     return Conversion(_PRESSURE_PA[unit[:-1]], -STANDARD_ATMOSPHERE_PA if unit[-1] == "a" else 0.0)

@@ -1,6 +1,7 @@
 """Read a TOML file into a validated model, with errors that name the key and the cure."""
 
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -31,31 +32,41 @@ def load_toml(path: Path, model: type[_Model]) -> _Model:
 
 
 def _explain(error: ErrorDetails, schema: dict[str, Any]) -> str:
-    location = error["loc"]
+    location, keys = _walk(schema, error["loc"])
     key = ".".join(f"[{part + 1}]" if isinstance(part, int) else part for part in location)
     key = key.replace(".[", "[")
     if error["type"] == "extra_forbidden":
-        return f"{key}: unknown key; {suggest(str(location[-1]), _keys_at(schema, location[:-1]))}"
+        return f"{key}: unknown key; {suggest(str(location[-1]), keys)}"
     if error["type"] == "missing":
         return f"{key}: missing; add it"
+    if error["type"] in ("union_tag_invalid", "union_tag_not_found"):
+        kinds = error["ctx"].get("expected_tags", "the kinds in the manual")
+        return f"{key}.kind: missing or unknown; use one of {kinds}"
     if error["type"] == "value_error":
         reason = str(error["ctx"]["error"])
         return f"{key}: {reason}" if key else reason
     wanted = error["msg"].replace("Input should", "it should", 1)
-    if error["type"] in ("model_type", "dict_type"):
+    if error["type"] in ("model_type", "dict_type", "model_attributes_type"):
         wanted = "it should be a table of keys"
     return f"{key}: found {str(error['input'])[:60]!r}, but {wanted[0].lower()}{wanted[1:]}"
 
 
-def _keys_at(schema: dict[str, Any], location: tuple[int | str, ...]) -> list[str]:
-    """Return the keys that a table may hold, by walking the model's JSON schema."""
+def _walk(
+    schema: dict[str, Any], location: Sequence[int | str]
+) -> tuple[list[int | str], list[str]]:
+    """Return an error's location as the file has it, and the keys that its table may hold."""
 
     def resolved(node: dict[str, Any]) -> dict[str, Any]:
         node = node.get("anyOf", [node])[0]
         return dict(schema["$defs"][node["$ref"].rpartition("/")[2]]) if "$ref" in node else node
 
-    node = schema
+    node, path, keys = schema, [], []
     for part in location:
+        if chosen := node.get("discriminator", {}).get("mapping", {}).get(part):
+            node = resolved({"$ref": chosen})  # pydantic names the table's kind; the file does not
+            continue
+        path.append(part)
+        keys = list(node.get("properties", {}))
         inner = node.get("properties", {}).get(part) or node.get("items")
         node = resolved(inner or node.get("additionalProperties") or {})
-    return list(node.get("properties", {}))
+    return path, keys

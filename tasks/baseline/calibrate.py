@@ -6,17 +6,20 @@ import numpy as np
 
 from leakflow.schemas.errors import BaselineError
 from leakflow.schemas.site import Period
+from leakflow.tasks.baseline.gas import calibrate_gas
 from leakflow.tasks.baseline.noise import learn_head_noise, learn_meter_noise, posterior_weights
 from leakflow.tasks.baseline.profile import describe_sensors
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.balance import imbalance_kg_s
 from leakflow.tasks.model.dead_sensors import find_dead_spells, mask_spells
 from leakflow.tasks.model.fitting import Fit, fit_events
+from leakflow.tasks.model.gas import corrected_gas_blocks
 from leakflow.tasks.model.line import learn_flow_pattern
 from leakflow.tasks.model.parameters import Parameters, prior_sd
 from leakflow.tasks.model.plant import Plant
 from leakflow.tasks.model.problem import Calibration, build_problem
 from leakflow.tasks.model.record import Record
+from leakflow.tasks.model.steadied import steady_record
 
 _FEWEST_BLOCKS = 20
 _MOST_BLOCKS = 2016  # a week of five-minute blocks
@@ -24,6 +27,7 @@ _STRETCH_BLOCKS = 288
 _LARGEST_DISAGREEMENT = 0.15
 _SURPRISE_SD = 2.5
 _SCATTER_LN_SD = 1.0
+_SETTLED_MEMORIES = 3
 
 
 def calibrate(record: Record, plant: Plant, period: Period, block_s: float) -> Calibration:
@@ -34,10 +38,15 @@ def calibrate(record: Record, plant: Plant, period: Period, block_s: float) -> C
     spells = find_dead_spells(record, plant, describe_sensors(record, plant))
     record = mask_spells(record, plant, spells)
     _require_blocks(record, plant, period)
-    record = record.metered(plant)
-    profile = describe_sensors(record, plant)
+    profile = describe_sensors(record.metered(plant), plant)
+    read, gas = _sample(record), None
+    if plant.site.is_gas:
+        gas = calibrate_gas(read, plant)
+        profile = replace(profile, settling_s=_SETTLED_MEMORIES * gas.memory_s)
+        record, _ = steady_record(record, plant, gas, profile)
+        _require_blocks(record, plant, period)
+    record = _sample(record.metered(plant))
     _require_balance(record, plant, profile.throughput_kg_s)
-    record = _sample(record)
 
     priors = prior_sd(plant, profile)
     noise = learn_meter_noise(record, plant, profile)
@@ -66,7 +75,9 @@ def calibrate(record: Record, plant: Plant, period: Period, block_s: float) -> C
             calibration = replace(calibration, prior_sd=_with_pipe_scatter_learnt(fit))
         elif round_number > 1 and is_settled:
             break
-    return replace(calibration, flow_pattern=learn_flow_pattern(record, plant))
+    if gas:
+        gas = replace(gas, baseline=corrected_gas_blocks(plant, read, calibration.parameters))
+    return replace(calibration, flow_pattern=learn_flow_pattern(record, plant), gas=gas)
 
 
 def _with_pipe_scatter_learnt(fit: Fit) -> Floats:

@@ -30,6 +30,8 @@ def assumed_noise(plant: Plant, profile: Profile) -> Noise:
     """Return the noise to expect before looking at any residual."""
     drift_sd = _HEAD_DRIFT * profile.level
     drift_sd[plant.meters] = _METER_DRIFT * profile.level[plant.meters]
+    if plant.site.is_gas:  # the gauges' noise, through the line pack, hides the drift from view
+        drift_sd *= 2
     return Noise(profile.spread, drift_sd, _DRIFT_TIME_S)
 
 

@@ -22,7 +22,9 @@ from leakflow.tasks.model.line import flow_pattern_ratios
 from leakflow.tasks.model.plant import Plant
 from leakflow.tasks.model.problem import Calibration, Problem, build_problem
 from leakflow.tasks.model.record import Record
+from leakflow.tasks.model.steadied import LinePack, steady_record
 
+_GAS_PASSES = 3
 _SPELL_NOTES = {
     "missing": "No readings, while other sensors recorded.",
     "frozen": "The reading did not move.",
@@ -60,6 +62,7 @@ class State:
     spells: tuple[Spell, ...] = ()
     story: Story = ()
     closed: Register = Register()
+    pack: LinePack | None = None  # a gas line's state where the recent blocks begin
 
 
 @dataclass(frozen=True)
@@ -127,23 +130,34 @@ def register(state: State, monitor: Monitor, ended_s: float | None = None) -> Re
     )
 
 
-def _usable(state: State, recent: Record, monitor: Monitor) -> Record:
+def _screened(state: State, recent: Record, monitor: Monitor) -> Record:
     plant, profile = monitor.plant, monitor.calibrations[state.baseline].profile
     spells = [spell for spell in state.spells if spell.end_s >= recent.start_s[0]]
     uncalibrated = np.broadcast_to(profile.count == 0, recent.value.shape)
-    return mask_spells(recent, plant, spells).without(uncalibrated, plant).metered(plant)
+    return mask_spells(recent, plant, spells).without(uncalibrated, plant)
+
+
+def _usable(state: State, recent: Record, monitor: Monitor) -> tuple[Record, LinePack | None]:
+    """Return the leading recent blocks that have a balance, and a gas line's state after them."""
+    plant, calibration = monitor.plant, monitor.calibrations[state.baseline]
+    record, pack = _screened(state, recent, monitor), state.pack
+    if gas := calibration.gas:
+        record, pack = steady_record(record, plant, gas, calibration.profile, state.story, pack)
+    return record.metered(plant), pack
 
 
 def _record(state: State, monitor: Monitor) -> Record:
     assert state.recent is not None
-    usable = _usable(state, state.recent, monitor)
+    usable, _ = _usable(state, state.recent, monitor)
     return state.old + usable if state.old else usable
 
 
 def _problem(state: State, monitor: Monitor) -> Problem:
-    return build_problem(
-        monitor.plant, monitor.calibrations[state.baseline], _record(state, monitor)
-    )
+    calibration = monitor.calibrations[state.baseline]
+    problem = build_problem(monitor.plant, calibration, _record(state, monitor))
+    if calibration.gas and state.recent:
+        return replace(problem, unsteadied=_screened(state, state.recent, monitor))
+    return problem
 
 
 def _take_in(state: State, new: Record, monitor: Monitor) -> tuple[State, Floats]:
@@ -159,11 +173,18 @@ def _take_in(state: State, new: Record, monitor: Monitor) -> tuple[State, Floats
     balanced = np.isin(new.start_s, record.start_s[fresh])
     figures[:2, balanced] = np.array(calibrated_balance(record, plant, calibration))[:, fresh]
     figures[3:, balanced] = flow_pattern_ratios(record, plant, calibration.flow_pattern)[:, fresh]
-    if record.end_s[-1] > calibration.end_s:
-        problem = build_problem(plant, calibration, record)
+    if record.end_s[-1] <= calibration.end_s:
+        return state, figures
+    # A leak that has been placed changes a gas line's pack, which in turn refines the leak.
+    for _ in range(_GAS_PASSES if calibration.gas else 1):
+        problem = _problem(state, monitor)
         story, explained_s = update_story(state.story, problem, new.start_s[0], recent.start_s[0])
-        figures[1, new.end_s > explained_s] = np.nan
         state = replace(state, story=story)
+        if not any(
+            event.place and event.changes[-1].onset_s > recent.start_s[0] for event in story
+        ):
+            break
+    figures[1, new.end_s > explained_s] = np.nan
     return state, figures
 
 
@@ -183,14 +204,14 @@ def _forget(state: State, monitor: Monitor) -> State:
     calibration, recent = monitor.calibrations[state.baseline], state.recent[-RECENT_BLOCKS:]
     over = _finished(state.story, recent.start_s[0])
     closed = state.closed + _describe(state, monitor, over) if over else state.closed
-    leaving = _usable(state, state.recent[:-RECENT_BLOCKS], monitor)
+    leaving, pack = _usable(state, state.recent[:-RECENT_BLOCKS], monitor)
     onsets_s = [change.onset_s for change in changes_of(state.story)]
     old = age(state.old or leaving[:0], leaving, calibration, onsets_s)
     for index in over:  # without its blocks, the model need not remember it
         event = state.story[index]
         old = old[~old.overlaps(event.onset_s, event.end_s + calibration.profile.settling_s)]
     story = tuple(event for index, event in enumerate(state.story) if index not in over)
-    return replace(state, old=old, recent=recent, story=story, closed=closed)
+    return replace(state, old=old, recent=recent, story=story, closed=closed, pack=pack)
 
 
 def _finished(story: Story, before_s: float) -> list[int]:

@@ -53,7 +53,7 @@ def _merge(record: Record, group: Floats) -> Record:
         end_s=record.end_s[first + sizes - 1],
         value=value,
         spread=np.nan_to_num(np.sqrt(total(scatter) / sizes[:, None])),
-        count=sizes[:, None] ** 2 / total(1 / np.maximum(record.count, 1)),
+        count=sizes[:, None] ** 2 / total(1 / np.where(record.count > 0, record.count, 1)),
         moves=total(record.moves),
         packing_kg_s=total(record.packing_kg_s) / sizes,
     )

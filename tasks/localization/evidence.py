@@ -8,6 +8,7 @@ import numpy as np
 from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.model.fitting import Fit
+from leakflow.tasks.model.gas import GasBlocks, corrected_gas_blocks
 from leakflow.tasks.model.parameters import Parameters
 from leakflow.tasks.model.plant import Plant
 
@@ -89,6 +90,12 @@ class Evidence:
         model, plant = self.fit.model, self.plant
         others_m3_s = model.leak_kg_s[rows][:, self.other_leaks()[1]] / plant.density_kg_m3
         return np.hstack([plant.draws_m3_s(model.values[rows]), others_m3_s])
+
+    def gas_blocks(self) -> GasBlocks:
+        """Return a gas line's recent usable blocks, by the baseline's calibration."""
+        record = self.fit.problem.unsteadied
+        assert record is not None
+        return corrected_gas_blocks(self.plant, record, self.fit.problem.calibration.parameters)
 
     def suspect_pipe(self) -> int:
         """Return the pipe that the latest method to name one named; else the first."""

@@ -13,7 +13,13 @@ from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.hydraulics.steady import solve_steady
 from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.localization.evidence import Estimate, Evidence
-from leakflow.tasks.model.line import Line, flow_pattern_ratios, line_of, model_flows_m3_s
+from leakflow.tasks.model.line import (
+    Line,
+    distance_along_m,
+    flow_pattern_ratios,
+    line_of,
+    model_flows_m3_s,
+)
 
 _METHOD = "lienard"
 
@@ -46,7 +52,7 @@ def locate_by_lienard(evidence: Evidence) -> list[Estimate]:
 
     length_m = float(plant.network.length_m.sum())
     section = int(np.abs(residuals).argmin())
-    earlier_m = np.array([_along_m(evidence, line, place) for place in evidence.other_leaks()[0]])
+    earlier_m = np.array([distance_along_m(plant, place) for place in evidence.other_leaks()[0]])
     coarse_m = split_equivalent(section * length_m / SECTIONS, lost_m3_s, earlier_m, earlier_m3_s)
     is_unusual = (
         flow_pattern_ratios(problem.record[rows], plant, problem.calibration.flow_pattern) > 1
@@ -60,12 +66,6 @@ def locate_by_lienard(evidence: Evidence) -> list[Estimate]:
     rate_kg_s = float(lost_m3_s - earlier_m3_s.sum()) * plant.density_kg_m3
     details = {"residual_m3_s": tuple(residuals.tolist()), "section_position_m": (coarse_m,)}
     return [Estimate(_METHOD, place, rate_kg_s, note, details)]
-
-
-def _along_m(evidence: Evidence, line: Line, place: Place) -> float:
-    step, lengths_m = list(line.path).index(place.pipe), evidence.plant.network.length_m[line.path]
-    share = place.fraction if line.direction[step] > 0 else 1 - place.fraction
-    return float(lengths_m[:step].sum() + share * lengths_m[step])
 
 
 def _refine(evidence: Evidence, line: Line, rows: Bools, nominal_m3_s: Floats) -> Place:

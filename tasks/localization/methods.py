@@ -1,7 +1,10 @@
 """The methods that give a second opinion beside `fit`."""
 
+from collections.abc import Sequence
+from functools import partial
+
 from leakflow.tasks.localization.ekf import locate_by_ekf
-from leakflow.tasks.localization.evidence import Locator
+from leakflow.tasks.localization.evidence import Estimate, Evidence, Locator
 from leakflow.tasks.localization.lienard import locate_by_lienard
 from leakflow.tasks.localization.steady import locate_steady
 
@@ -11,4 +14,9 @@ def locators(*classifiers: Locator) -> list[Locator]:
 
     The observers come last, since they start on the pipe that the others name.
     """
-    return [locate_steady, locate_by_lienard, *classifiers, locate_by_ekf]
+    liquid = (locate_steady, locate_by_lienard, *classifiers, locate_by_ekf)
+    return [partial(_for_liquids, locate) for locate in liquid]
+
+
+def _for_liquids(locate: Locator, evidence: Evidence) -> Sequence[Estimate]:
+    return [] if evidence.plant.site.is_gas else locate(evidence)

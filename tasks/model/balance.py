@@ -74,10 +74,9 @@ def meter_errors(record: Record, plant: Plant, profile: Profile, noise: Noise) -
     running = np.column_stack([_OFFSET_SD * usual, _SLOPE_SD * offset, _BEND_SD * np.hstack(bends)])
     # However meters disagree while the line runs, they come close to zero when it rests.
     resting = np.column_stack([_ZERO_SD * usual, _SLOPE_SD * flows])
+    packing = 2 * plant.packing_doubt * np.nan_to_num(record.packing_kg_s)
     runs = np.clip(np.abs(flows / level).max(axis=1, keepdims=True) / _RESTING_BELOW - 1, 0, 1)
-    return np.column_stack(
-        [np.nan_to_num(record.packing_kg_s), runs * running, (1 - runs) * resting]
-    )
+    return np.column_stack([packing, runs * running, (1 - runs) * resting])
 
 
 def balance_channel(record: Record, plant: Plant, profile: Profile, noise: Noise) -> Channel:

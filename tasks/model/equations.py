@@ -25,6 +25,7 @@ class Equations:
     by_value: Floats  # by each sensor's true value
     by_friction: Floats  # by each pipe's ln friction
     by_roughness: Floats
+    by_packing: Floats  # [block, row]
     by_droop: Floats  # [block, row]
     by_draw: Floats  # by an unmetered kg/s at each node, the leaks' nodes last
     by_fraction: Floats  # by each leak's place along its pipe
@@ -47,11 +48,17 @@ def linearise(
     anchor = plant.sensor_node[plant.heads][:1] if plant.head_count else plant.sensor_node[:1]
     others = plant.sensor_node[plant.heads][1:]
     heads_m = plant.heads_m(values, parameters.droop) if plant.head_count else np.zeros((blocks, 1))
+    # The pipes take up what is packed about each head, and so carry the mean of the end flows.
+    packs = np.zeros(network.node_count)
+    np.add.at(
+        packs, plant.sensor_node[plant.heads], plant.packing_kg_pa / plant.packing_kg_pa.sum()
+    )
     state = solve_steady(
         network,
         anchor,
         heads_m[:, :1],
-        np.hstack([plant.draws_m3_s(values), np.zeros((blocks, leaks))]),
+        np.hstack([plant.draws_m3_s(values), np.zeros((blocks, leaks))])
+        + np.outer(packing_kg_s / density, packs),
         np.hstack([np.zeros((blocks, plant.network.node_count)), orifice_m2_5_s]),
         np.concatenate([cut.leak_node, others]),
     )
@@ -113,6 +120,7 @@ def linearise(
         by_friction=by_pipe(loss),
         by_roughness=by_pipe(rough),
         by_droop=(by_head * droop_m[:, None]).sum(axis=2),
+        by_packing=by_draw @ packs if plant.head_count else by_draw[:, :, 0],
         by_draw=by_draw,
         by_fraction=moved * drawn.length_m[pipes] - by_leak_head * rise_m,
         pressure_m=pressure_m,

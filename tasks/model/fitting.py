@@ -18,6 +18,7 @@ from leakflow.tasks.model.problem import Problem
 
 _ENOUGH = 0.05  # a step that would lower the misfit by less ends the search
 _FRACTION_SD = 3.0  # flat along the pipe, yet finite where the data say nothing
+_FOLLOWS_SD = 0.7
 _LARGEST_STEP_SD = 3.0
 
 
@@ -98,7 +99,8 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = 12) 
 class _Model:
     """Lays the events' unknowns out after the leak-free ones, and linearises them all.
 
-    A leak has a fraction and, per change, a flow at the usual pressure.
+    A leak has a fraction and, per change, a flow at the usual pressure. A gas leak may be
+    an offtake that holds its flow, so it also has a weight on each gauge's pressure.
     A shift has, per change, a zero and a gain.
     """
 
@@ -109,6 +111,9 @@ class _Model:
         self.leaks = [index for index, event in enumerate(events) if event.is_leak]
         usual_m = profile.level[plant.heads].mean() / plant.pa_per_m if plant.head_count else 1.0
         self.orifice_per_kg_s = 1 / (plant.density_kg_m3 * np.sqrt(usual_m))
+        follows = np.sqrt(np.abs(problem.readings / profile.level))[:, plant.gauges] - 1
+        self.follows = follows if plant.site.is_gas else follows[:, :0]
+        weights = self.follows.shape[1]
         sd = list(problem.calibration.prior_sd)
         mean = [0.0] * len(sd)
         self.columns: list[Ints] = []
@@ -116,8 +121,8 @@ class _Model:
             first = len(sd)
             scales = [abs(change.size) + change.size_sd for change in event.changes]
             if event.is_leak:
-                mean += [0.5, *(change.size for change in event.changes)]
-                sd += [_FRACTION_SD, *(2 * scale for scale in scales)]
+                mean += [0.5, *(change.size for change in event.changes), *[0.0] * weights]
+                sd += [_FRACTION_SD, *(2 * scale for scale in scales), *[_FOLLOWS_SD] * weights]
             else:
                 mean += [0.0] * (2 * len(scales))
                 sd += [*scales, *(scale / profile.level[event.suspects[0]] for scale in scales)]
@@ -163,10 +168,13 @@ class _Model:
         parameters = Parameters.of(estimate, plant)
         gain = np.tile(1 + parameters.gain, (len(reconciled), 1))
         zero = np.tile(parameters.zero, (len(reconciled), 1))
-        sizes_kg_s = []
+        sizes_kg_s, by_own = [], []
         for event, shapes, columns in zip(self.events, self.shapes, self.columns, strict=True):
             if event.is_leak:
-                sizes_kg_s.append(np.maximum(shapes @ estimate[columns[1:]], 0.0))
+                sizes, weights = np.split(estimate[columns[1:]], [shapes.shape[1]])
+                size, factor = shapes @ sizes, 1 + self.follows @ weights
+                sizes_kg_s.append(np.maximum(size * factor, 0.0))
+                by_own.append(np.hstack([shapes * factor[:, None], self.follows * size[:, None]]))
             else:
                 zeros, gains = np.split(estimate[columns], 2)
                 zero[:, event.suspects[0]] += shapes @ zeros
@@ -188,7 +196,8 @@ class _Model:
         by = Parameters.of(jacobian, plant)
         by.friction[:], by.roughness[:] = equations.by_friction, equations.by_roughness
         by.common[:, :, 0], by.common[:, :, 1] = by.friction.sum(axis=2), by.roughness.sum(axis=2)
-        by.common[:, 0, 2], by.common[:, :, 3] = -packing, equations.by_droop
+        by.common[:, :, 2] = equations.by_packing * packing[:, None]
+        by.common[:, :, 3] = equations.by_droop
         by.zero[:], by.gain[:] = equations.by_value, equations.by_value * reconciled[:, None]
         for index, (event, columns) in enumerate(zip(self.events, self.columns, strict=True)):
             shapes = self.shapes[index][:, None]
@@ -196,7 +205,9 @@ class _Model:
                 leak = self.leaks.index(index)
                 by_size = equations.by_draw[:, :, nodes + leak] * per_orifice[:, leak, None]
                 jacobian[:, :, columns[0]] = equations.by_fraction[:, :, leak]
-                jacobian[:, :, columns[1:]] = self.orifice_per_kg_s * by_size[:, :, None] * shapes
+                jacobian[:, :, columns[1:]] = (
+                    self.orifice_per_kg_s * by_size[:, :, None] * by_own[leak][:, None]
+                )
             else:
                 parts = [
                     part[:, :, event.suspects[0], None] * shapes for part in (by.zero, by.gain)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakflow.tasks.hydraulics.lienard import section_flows
+from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.model.pca import Pca, fit_pca
@@ -34,6 +35,25 @@ def line_of(plant: Plant) -> Line | None:
     return Line(int(nodes[0]), outlet, path, tree.direction[path])
 
 
+def distance_along_m(plant: Plant, place: Place) -> float:
+    """Return how far a place on a plain line is from the inlet."""
+    line = line_of(plant)
+    assert line is not None
+    step, lengths_m = list(line.path).index(place.pipe), plant.network.length_m[line.path]
+    share = place.fraction if line.direction[step] > 0 else 1 - place.fraction
+    return float(lengths_m[:step].sum() + share * lengths_m[step])
+
+
+def place_along(plant: Plant, distance_m: float) -> Place:
+    """Return the place on a plain line at this distance from the inlet, or the nearer end."""
+    line = line_of(plant)
+    assert line is not None
+    lengths_m = plant.network.length_m[line.path]
+    step = int(np.searchsorted(np.cumsum(lengths_m)[:-1], distance_m))
+    share = float(np.clip((distance_m - lengths_m[:step].sum()) / lengths_m[step], 0, 1))
+    return Place(int(line.path[step]), share if line.direction[step] > 0 else 1 - share)
+
+
 def model_flows_m3_s(plant: Plant, line: Line, time_s: Floats, readings: Floats) -> Floats:
     """Return the Liénard model's flows [block, point], in eq. 19's order: the outlet's first."""
     draws, step_s = plant.draws_m3_s(readings), np.diff(time_s, prepend=time_s[0] - 1.0)
@@ -43,7 +63,7 @@ def model_flows_m3_s(plant: Plant, line: Line, time_s: Floats, readings: Floats)
 
 def learn_flow_pattern(record: Record, plant: Plant) -> Pca | None:
     """Return the PCA of a line's leak-free section flows; the nominal flow is their mean."""
-    if (line := line_of(plant)) is None:
+    if plant.site.is_gas or (line := line_of(plant)) is None:
         return None
     return fit_pca(
         model_flows_m3_s(plant, line, record.middle_s, record.value), _MOST_COMPONENTS, seed=0

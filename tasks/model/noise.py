@@ -58,7 +58,7 @@ def reading_scale(record: Record, profile: Profile) -> Floats:
 def white_variance(record: Record, plant: Plant, profile: Profile, noise: Noise) -> Floats:
     """Return the variance of each block mean, with what a steady model misses in a transient."""
     scale = reading_scale(record, profile)
-    variance: Floats = (noise.white_sd * scale) ** 2 / np.maximum(record.count, 1)
+    variance: Floats = (noise.white_sd * scale) ** 2 / np.where(record.count > 0, record.count, 1)
     swing = np.sqrt(np.maximum(record.spread**2 - (profile.calm_spread * scale) ** 2, 0.0))
     unseen = np.clip(0.8 - record.count / np.maximum(profile.count, 1), 0.0, 1.0)
     flow_swing = swing[:, plant.meters].max(axis=1)
@@ -70,7 +70,9 @@ def white_variance(record: Record, plant: Plant, profile: Profile, noise: Noise)
 
     stored = swing[:, plant.heads] @ plant.packing_kg_pa / record.duration_s
     unmeasured = _RAMP_PER_SD * flow_swing * np.minimum(1, 2 * profile.travel_s / record.duration_s)
+    # A gas line's packing comes from a transient model, a liquid's from the end pressures alone.
     packing = np.hypot(_PACKING_ERROR * record.packing_kg_s, stored)
+    packing = 0 * packing if plant.site.is_gas else packing
     packing = np.where(np.isnan(packing), unmeasured, packing)
     weight = profile.level[plant.meters] ** 2
     variance[:, plant.meters] += np.outer(packing**2, weight / weight.sum())

@@ -13,7 +13,6 @@ from leakflow.tasks.model.plant import Plant
 _COMMON_FRICTION_SD = 0.15
 _COMMON_ROUGHNESS_SD = 1.0
 _PIPE_ROUGHNESS_SD_PER_FRICTION_SD = 7.5  # turbulent friction grows as roughness^0.15 or so
-_PACKING_SD = 0.5
 _DROOP_SD = 0.05  # of the fall of a pump's curve
 _ZERO_PER_ACCURACY = 0.5
 _ELEVATION_SD_PER_LOSS = 0.001
@@ -62,6 +61,6 @@ def prior_sd(plant: Plant, profile: Profile) -> Floats:
     zero = _ZERO_PER_ACCURACY * plant.accuracy * profile.level
     zero[plant.heads] = np.hypot(zero[plant.heads], _ELEVATION_SD_PER_LOSS * profile.head_loss_pa)
     zero[plant.gauges.stop :] = _FIXED_HEAD_SD_PER_LOSS * profile.head_loss_pa
-    common = [_COMMON_FRICTION_SD, _COMMON_ROUGHNESS_SD, _PACKING_SD, _DROOP_SD]
+    common = [_COMMON_FRICTION_SD, _COMMON_ROUGHNESS_SD, plant.packing_doubt, _DROOP_SD]
     roughness = _PIPE_ROUGHNESS_SD_PER_FRICTION_SD * by_pipe
     return np.concatenate([common, by_pipe, roughness, plant.accuracy, zero])

@@ -1,12 +1,12 @@
 """A site as arrays. Sensors are ordered: flow meters, pressure sensors, then fixed heads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import laplacian
 
-from leakflow.schemas.site import Node, Site
+from leakflow.schemas.site import Gas, Node, Site
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
@@ -74,6 +74,11 @@ class Plant:
         """Whether some head loss is known, which takes heads at two nodes."""
         return len(set(self.sensor_node[self.heads])) >= 2
 
+    @property
+    def packing_doubt(self) -> float:
+        """The share by which the rate of packing may be off, before calibration."""
+        return 0.05 if self.site.is_gas else 0.5
+
     def is_resting(self, readings: Floats) -> Bools:
         """Flag the cases of readings [case, sensor] in which no meter shows a flow."""
         return np.asarray(~(np.abs(readings[:, self.meters]) > self.slowest_kg_s).any(axis=1))
@@ -110,7 +115,7 @@ def build_network(site: Site) -> Network:
     """Return the site's network as drawn."""
     index = {name: i for i, name in enumerate(site.nodes)}
     pipes = site.pipes.values()
-    return Network(
+    network = Network(
         elevation_m=np.array([node.elevation_m for node in site.nodes.values()], float),
         start=np.array([index[pipe.from_node] for pipe in pipes], np.int64),
         end=np.array([index[pipe.to_node] for pipe in pipes], np.int64),
@@ -121,6 +126,10 @@ def build_network(site: Site) -> Network:
         friction_scale=np.ones(len(pipes)),
         viscosity_m2_s=site.fluid.kinematic_viscosity_m2_s,
     )
+    if isinstance(site.fluid, Gas):  # its slopes are the transient model's business
+        speed_m_s = np.full(len(pipes), site.fluid.sound_speed_m_s)
+        return replace(network, elevation_m=0 * network.elevation_m, wave_speed_m_s=speed_m_s)
+    return network
 
 
 def head_curve(node: Node) -> Floats:
@@ -147,6 +156,8 @@ def build_plant(site: Site) -> Plant:
         sensor.accuracy or (_METER_ACCURACY if sensor.is_meter else _PRESSURE_ACCURACY)
         for sensor in sensors.values()
     ]
+    if site.is_gas:  # its record holds the squares of the pressures
+        accuracy[len(meter_sign) :] = [2 * share for share in accuracy[len(meter_sign) :]]
     return Plant(
         site=site,
         network=network,

@@ -8,6 +8,7 @@ import numpy as np
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.model.equations import linearise
 from leakflow.tasks.model.events import Change
+from leakflow.tasks.model.gas import GasCalibration
 from leakflow.tasks.model.noise import (
     AGEING,
     AGEING_SHARE,
@@ -46,6 +47,7 @@ class Calibration:
     parameters: Floats
     covariance: Floats
     flow_pattern: Pca | None = None
+    gas: GasCalibration | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Problem:
     record: Record
     readings: Floats  # with holes filled
     variance: Floats
+    unsteadied: Record | None = None  # a gas line's recent blocks as they were read
 
     def rows(self, keep: Bools) -> "Problem":
         """Return the problem on some of its blocks."""

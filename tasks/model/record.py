@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 import polars as pl
 
+from leakflow.schemas.units import GAS_REFERENCE_PA, STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.model.plant import Plant
 
@@ -91,13 +92,18 @@ def build_record(blocks: pl.DataFrame, plant: Plant, block_s: float) -> Record:
     first[1:][touching] = last[:-1][touching] = between[touching]
     has_gauges = plant.gauges.stop > plant.gauges.start
     value = table("mean", np.nan, plant.fixed_pa)
+    spread = table("spread", 0.0, 0.0)
+    if plant.site.is_gas:  # see gas.py
+        relative = np.maximum(value[:, plant.gauges] + STANDARD_ATMOSPHERE_PA, 0) / GAS_REFERENCE_PA
+        value[:, plant.gauges] = 0.5 * GAS_REFERENCE_PA * relative**2
+        spread[:, plant.gauges] *= np.nan_to_num(relative)
     # A line at rest is cut off from its reservoirs and pumps.
     value[plant.is_resting(value), plant.gauges.stop :] = np.nan
     return Record(
         start_s=start_us / 1e6,
         end_s=(start_us + round(block_s * 1e6)) / 1e6,
         value=value,
-        spread=table("spread", 0.0, 0.0),
+        spread=spread,
         count=table("count", 0.0, 1.0),
         moves=table("moves", 0.0, 0.0),
         packing_kg_s=(last - first) / block_s if has_gauges else np.full(len(start_us), np.nan),

@@ -78,6 +78,8 @@ def train_classifier(
 
 
 def _why_unsuited(plant: Plant) -> str | None:
+    if plant.site.is_gas:
+        return "It is for liquids."
     if plant.network.pipe_count == 1:
         return "The site has one pipe, so there is none to choose between."
     if len(end_nodes(plant)) < 2:

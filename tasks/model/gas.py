@@ -1,0 +1,91 @@
+"""A gas line, in the terms of the liquid model.
+
+In steady, level flow the square of a gas's pressure falls as a liquid's pressure does, and a hole
+passes gas in proportion to the pressure. So a record holds P = p² / (2 p_ref) for each gauge, and
+the liquid equations apply to it as they stand. `steadied.py` deals with unsteadiness and slopes.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from leakflow.schemas.site import Gas
+from leakflow.schemas.units import GAS_REFERENCE_PA
+from leakflow.tasks.hydraulics.gas import GasLine
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.line import Line, line_of
+from leakflow.tasks.model.parameters import Parameters
+from leakflow.tasks.model.plant import Plant
+from leakflow.tasks.model.record import Record
+
+
+@dataclass(frozen=True)
+class GasBlocks:
+    """Block means at the two ends, with absolute pressures."""
+
+    time_s: Floats
+    inlet_pa: Floats
+    outlet_pa: Floats
+    inflow_kg_s: Floats
+    outflow_kg_s: Floats
+
+
+@dataclass(frozen=True)
+class GasCalibration:
+    """The transient model that the baseline supports."""
+
+    sound_speed_m_s: float
+    friction_scale: float
+    memory_s: float  # in which the line forgets a disturbance by a factor of e
+    baseline: GasBlocks | None = None
+
+    def line(self, plant: Plant) -> GasLine:
+        """Return the calibrated line."""
+        drawn = gas_line(plant)
+        scale = drawn.friction_scale * self.friction_scale
+        return replace(drawn, sound_speed_m_s=self.sound_speed_m_s, friction_scale=scale)
+
+
+def route(plant: Plant) -> Line:
+    """Return the pipes from inlet to outlet, which every gas site has."""
+    line = line_of(plant)
+    assert line is not None
+    return line
+
+
+def gas_line(plant: Plant) -> GasLine:
+    """Return the line as drawn."""
+    fluid, network, line = plant.site.fluid, plant.network, route(plant)
+    assert isinstance(fluid, Gas)
+    elevation_m = np.array([node.elevation_m for node in plant.site.nodes.values()])
+    return GasLine(
+        length_m=network.length_m[line.path],
+        diameter_m=network.diameter_m[line.path],
+        rise_m=(elevation_m[network.end] - elevation_m[network.start])[line.path] * line.direction,
+        roughness_m=network.roughness_m[line.path],
+        friction_scale=network.friction_scale[line.path],
+        sound_speed_m_s=fluid.sound_speed_m_s,
+        viscosity_pa_s=fluid.dynamic_viscosity_pa_s,
+    )
+
+
+def gas_blocks(plant: Plant, time_s: Floats, values: Floats) -> GasBlocks:
+    """Return a record's values [block, sensor] by end. A gas site has one gauge at each."""
+    line, nodes = route(plant), list(plant.sensor_node[plant.gauges])
+    pressure_pa = np.sqrt(2 * GAS_REFERENCE_PA * np.maximum(values[:, plant.gauges], 1.0))
+    draws_kg_s = plant.draws_m3_s(values) * plant.density_kg_m3
+    return GasBlocks(
+        time_s=time_s,
+        inlet_pa=pressure_pa[:, nodes.index(line.inlet)],
+        outlet_pa=pressure_pa[:, nodes.index(line.outlet)],
+        inflow_kg_s=-draws_kg_s[:, line.inlet],
+        outflow_kg_s=draws_kg_s[:, line.outlet],
+    )
+
+
+def corrected_gas_blocks(plant: Plant, record: Record, parameters: Floats) -> GasBlocks:
+    """Return the blocks in which all sensors were read, with their gains and zeros applied."""
+    record = record[np.flatnonzero(np.isfinite(record.value).all(axis=1))]
+    return gas_blocks(
+        plant, record.middle_s, Parameters.of(parameters, plant).correct(record.value)
+    )
