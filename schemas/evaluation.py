@@ -16,7 +16,7 @@ class Plan:
     sizes: tuple[float, ...] = (0.0025, 0.005, 0.02, 0.05)
     positions: int = 3
     noise: tuple[float, ...] = (1.0, 3.0)
-    runs: int = 6
+    runs: int = 12
     seed: int = 0
 
     def __post_init__(self) -> None:

@@ -9,7 +9,9 @@ import numpy as np
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Errors, Scenario
 from leakflow.schemas.site import Period, Site, in_utc
+from leakflow.schemas.units import GAS_REFERENCE_PA, STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.gas import gas_blocks
 from leakflow.tasks.model.parameters import Parameters
 from leakflow.tasks.model.plant import Plant, build_plant
 from leakflow.tasks.model.problem import Calibration
@@ -77,8 +79,8 @@ def calibrated_conditions(site: Site, calibration: Calibration) -> Conditions:
     try:
         return _conditions(site, scenario, block_s, blocks, True, note)
     except InputError:
-        note += " The pipes as drawn cannot deliver its flows at its pressure, so that is raised."
-        raised = scenario.model_copy(update={"heads_m": {}})
+        note += " Its pressure is too low for the pipes as drawn, so the simulator's is used."
+        raised = scenario.model_copy(update={"heads_m": {}, "pressures_bara": {}})
         return _conditions(site, raised, block_s, blocks, True, note)
 
 
@@ -102,16 +104,20 @@ def _operating_point(plant: Plant, usual: Floats) -> dict[str, Any]:
     """Hold the heads that the site file gives, or else the inlet's; the other ends draw flows."""
     nodes = list(plant.site.nodes)
     held = {name for name, node in plant.site.nodes.items() if node.gives_head}
-    heads_m = {}
+    heads_m, pressures_bara = {}, {}
     if not held:
         inlet = plant.sensor_node[np.argmax(plant.meter_sign)]
         held = {nodes[inlet]}
-        if (is_there := plant.sensor_node[plant.heads] == inlet).any():
+        if plant.site.is_gas:
+            inlet_pa = gas_blocks(plant, np.zeros(1), usual[None]).inlet_pa[0]
+            pressures_bara[nodes[inlet]] = float(inlet_pa) / 1e5
+        elif (is_there := plant.sensor_node[plant.heads] == inlet).any():
             heads_m[nodes[inlet]] = float(plant.heads_m(usual[None])[0, is_there].mean())
     metered = plant.sensor_node[plant.meters]
     flows_kg_s = np.abs(np.bincount(metered, plant.meter_sign * usual[plant.meters]))
     return {
         "heads_m": heads_m,
+        "pressures_bara": pressures_bara,
         "flows_kg_s": {
             nodes[node]: max(float(flows_kg_s[node]), 1e-6)
             for node in metered
@@ -123,12 +129,22 @@ def _operating_point(plant: Plant, usual: Floats) -> dict[str, Any]:
 def _errors(plant: Plant, calibration: Calibration, simulated_count: float) -> Errors:
     """Return shares that give each kind of sensor the summed variance that the site's have."""
     profile, noise = calibration.profile, calibration.noise
+    # Line pack mixes a gas's pressure noise into its flows', so go by the readings' own scatter.
+    own_sd = profile.spread if plant.site.is_gas else noise.white_sd
     # Where the readings are thinned, a block's mean is kept as noisy as it is on the site.
-    white_sd = noise.white_sd * np.sqrt(simulated_count / np.maximum(profile.count, 1))
+    white_sd = own_sd * np.sqrt(simulated_count / np.maximum(profile.count, 1))
+    nominal = profile.centre.copy()
+    if plant.site.is_gas:  # its record holds p² / (2 p_ref), whose errors are p / p_ref times p's
+        absolute_pa = np.sqrt(2 * GAS_REFERENCE_PA * nominal[plant.gauges])
+        nominal[plant.gauges] = (
+            (absolute_pa - STANDARD_ATMOSPHERE_PA) * absolute_pa / GAS_REFERENCE_PA
+        )
     shares = {"drift_time_h": noise.drift_time_s / HOUR_S}
     for kind, sensors in (("meter", plant.meters), ("pressure", plant.gauges)):
-        if level := np.linalg.norm(profile.centre[sensors]):
+        if level := np.linalg.norm(nominal[sensors]):
             shares[f"{kind}_noise"] = float(np.linalg.norm(white_sd[sensors]) / level)
             shares[f"{kind}_drift"] = float(np.linalg.norm(noise.drift_sd[sensors]) / level)
             shares[f"{kind}_gain"] = float(plant.accuracy[sensors].mean())
+    if plant.site.is_gas:  # likewise, the plant's accuracy is that of a square
+        shares["pressure_gain"] /= 2
     return Errors().model_copy(update=shares)

@@ -8,6 +8,7 @@ import polars as pl
 from leakflow.tasks.evaluation.report import overall
 
 _RELIABLE = 0.95
+_ENOUGH_RUNS = 10
 _MORE_ABSTENTIONS = 0.1  # than the readiest method, for another still to be compared with it
 _CLEARLY_CLOSER = 0.8
 
@@ -35,7 +36,9 @@ def summarise_evaluation(tables: Mapping[str, pl.DataFrame]) -> list[str]:
         lines += [*map(_method, rows), _advice(rows)]
     front = tables["evaluation_ranking"].filter(criteria="precision", on_front=True)["method"]
     if len(front):
-        lines.append(f"On the Pareto front of precision, best first: {', '.join(front)}.")
+        lines.append(f"On the Pareto front of precision: {', '.join(sorted(front))}.")
+    if setup["runs"] < _ENOUGH_RUNS:
+        lines.append(f"With under {_ENOUGH_RUNS} runs the figures are rough; raise --runs.")
     if len(reasons := tables["evaluation_trials"]["note"].drop_nulls()):
         lines.append(f"Warning: {len(reasons)} of the trials could not be run ({reasons[0]}).")
     return lines

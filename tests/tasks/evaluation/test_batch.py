@@ -18,7 +18,7 @@ from leakflow.tasks.evaluation.report import evaluation_tables
 from leakflow.tasks.evaluation.trial import condense_readings, diagnose_readings, joined
 from leakflow.tasks.model.plant import build_plant
 from leakflow.tasks.simulation.archive import simulate
-from support import branched_table, line_table, simulated
+from support import branched_table, gas_table, line_table, simulated
 
 PLAN = Plan(sizes=(1e-5, 0.05), positions=2, noise=(1.0,), runs=2)
 
@@ -112,6 +112,22 @@ def test_a_baseline_sets_the_conditions(interval_s, simulated_s):
     thinned = np.sqrt(interval_s / simulated_s)
     for name, share in errors.items():
         assert getattr(found.scenario.errors, name) == pytest.approx(share * thinned, rel=0.25)
+
+
+def test_a_gas_line_is_evaluated_as_its_baseline_ran():
+    errors = {"meter_noise": 0.004, "pressure_noise": 0.0008}
+    found = conditions_of(
+        gas_table(), pressures_bara={"IN": 60}, flows_kg_s={"OUT": 25}, errors=errors
+    )
+    assert found.scenario.pressures_bara == {"IN": pytest.approx(60, rel=0.01)}
+    assert found.inflow_kg_s == pytest.approx(25, rel=0.05)
+    for name, share in errors.items():
+        assert getattr(found.scenario.errors, name) == pytest.approx(share, rel=0.25)
+    plan = Plan(sizes=(0.1,), positions=2, noise=(1.0,), runs=1)
+    estimates = run_batch(found, plan, 0, ticking()).estimates
+    assert "steady" not in {e["method"] for e in estimates}
+    misses_m = [e["position_error_m"] for e in estimates if e["method"] == "fit"]
+    assert misses_m == pytest.approx([0, 0], abs=0.1 * 80_000)
 
 
 def test_trials_that_cannot_be_simulated_are_neither_found_nor_missed(conditions):
