@@ -124,11 +124,15 @@ def cut_at(network: Network, places: Sequence[Place]) -> CutNetwork:
     return CutNetwork(pieces, parent, leak_node, before, after, begins, ends)
 
 
+def shortest_paths(network: Network, cost: Floats, source: int) -> Floats:
+    """Return the least total cost, given by pipe, from a node to each node."""
+    costs = np.full((network.node_count, network.node_count), np.inf)
+    np.minimum.at(costs, (network.start, network.end), cost)
+    least: Floats = dijkstra(csgraph_from_dense(costs, null_value=np.inf), False, source)
+    return least
+
+
 def distances_m(network: Network, place: Place) -> Floats:
     """Return the shortest distance along the pipes from a place to each node, and to itself."""
     cut = cut_at(network, [place]).network
-    lengths_m = np.full((cut.node_count, cut.node_count), np.inf)
-    np.minimum.at(lengths_m, (cut.start, cut.end), cut.length_m)
-    graph = csgraph_from_dense(lengths_m, null_value=np.inf)
-    distance_m: Floats = dijkstra(graph, directed=False, indices=network.node_count)
-    return distance_m
+    return shortest_paths(cut, cut.length_m, network.node_count)

@@ -1,0 +1,1 @@
+"""Leaks from the echoes of a valve closure (Kim)."""

@@ -1,0 +1,120 @@
+"""A valve test as a model: the network, the closure, and the clock that traces are compared on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from leakflow.tasks.hydraulics.characteristics import Transient
+from leakflow.tasks.hydraulics.impedance import Friction, Laplace, Waves, linear_waves
+from leakflow.tasks.hydraulics.network import Network, Place, cut_at
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.hydraulics.steady import SteadyState, solve_steady
+
+BLUR_STEPS = 3.0  # traces are compared after this much Gaussian smoothing
+_STRIDE = 2
+
+
+class Hole(NamedTuple):
+    """A leak: an orifice at a place."""
+
+    place: Place
+    orifice_m2_5_s: float
+
+
+@dataclass(frozen=True)
+class Bench:
+    """Times count from the first step. Heads are [step, sensor]."""
+
+    network: Network
+    fixed_node: Ints
+    fixed_head_m: Floats
+    valve_node: int
+    sensor_node: Ints
+    flow_before_m3_s: float
+    flow_after_m3_s: float
+    closes_at_s: float
+    closing_time_s: float
+    step_s: float
+    step_count: int
+
+    def tuned(self, unknowns: Floats) -> "Bench":
+        """Return the bench with a vector of departures applied; see `prior_sd`."""
+        delay_s, ln_closing, ln_flow, ln_friction, ln_speed = unknowns[:5]
+        network = replace(
+            self.network,
+            friction_scale=self.network.friction_scale * np.exp(ln_friction),
+            wave_speed_m_s=self.network.wave_speed_m_s * np.exp(ln_speed + unknowns[5:]),
+        )
+        stopped_m3_s = (self.flow_before_m3_s - self.flow_after_m3_s) * np.exp(ln_flow)
+        return replace(
+            self,
+            network=network,
+            closes_at_s=self.closes_at_s + delay_s,
+            closing_time_s=self.closing_time_s * np.exp(ln_closing),
+            flow_before_m3_s=self.flow_after_m3_s + stopped_m3_s,
+        )
+
+    @property
+    def prior_sd(self) -> Floats:
+        """Of the closure's start, duration and flow; of friction; of all wave speeds, and each."""
+        start_sd_s = self.closing_time_s + 5 * self.step_s
+        return np.array([start_sd_s, 0.5, 0.2, 0.3, 0.04, *[0.015] * self.network.pipe_count])
+
+    @property
+    def valve_flow_m3_s(self) -> Floats:
+        """The flow through the valve at each step."""
+        closure_s = [self.closes_at_s, self.closes_at_s + self.closing_time_s]
+        flows = [self.flow_before_m3_s, self.flow_after_m3_s]
+        return np.interp(self.step_s * np.arange(self.step_count), closure_s, flows)
+
+    @property
+    def laplace(self) -> Laplace:
+        """The transform of smoothed traces."""
+        return Laplace(_STRIDE * self.step_s, len(self.smooth(np.zeros(self.step_count))))
+
+    def smooth(self, series: Floats, steps: float = BLUR_STEPS) -> Floats:
+        """Return a trace blurred and thinned, without the end that the blur cannot see past."""
+        blurred: Floats = gaussian_filter1d(series, steps, axis=0, mode="nearest")
+        return blurred[: -int(2 * steps) : _STRIDE]
+
+    def _conditions(self, holes: Sequence[Hole]) -> tuple[Network, Floats, Floats]:
+        network = cut_at(self.network, [hole.place for hole in holes]).network
+        demand = np.zeros((self.step_count, network.node_count))
+        demand[:, self.valve_node] = self.valve_flow_m3_s
+        orifice = [0.0] * self.network.node_count + [hole.orifice_m2_5_s for hole in holes]
+        return network, demand, np.array(orifice)
+
+    def steady(self, holes: Sequence[Hole] = ()) -> SteadyState:
+        """Return the state before the closure. The holes are the last nodes."""
+        network, demand, orifice = self._conditions(holes)
+        return solve_steady(
+            network, self.fixed_node, self.fixed_head_m[None], demand[:1], orifice[None]
+        )
+
+    def heads_m(self, holes: Sequence[Hole] = ()) -> Floats:
+        """Return the sensors' heads by the nonlinear model."""
+        network, demand, orifice = self._conditions(holes)
+        run = Transient(
+            network, self.step_s, self.fixed_node, self.fixed_head_m, demand[0], orifice
+        )
+        return run.advance(demand_m3_s=demand, watched_node=self.sensor_node).head_m
+
+    def waves(self, friction: Friction = "steady") -> Waves:
+        """Return the sound network, linearised."""
+        return linear_waves(
+            self.network, self.steady().flow_m3_s[0], self.laplace.frequencies, friction
+        )
+
+    def surge(self) -> Floats:
+        """Return the smoothed flow that the closure holds back."""
+        return self.smooth(self.flow_before_m3_s - self.valve_flow_m3_s)
+
+    def linear_heads_m(self, friction: Friction) -> Floats:
+        """Return the rise of the sensors' smoothed heads by the impedance matrix, without leaks."""
+        impedance = self.waves(friction).impedance(self.fixed_node)[
+            :, self.sensor_node, self.valve_node
+        ]
+        return self.laplace.inverse(impedance * self.laplace.forward(self.surge())[:, None])

@@ -1,0 +1,108 @@
+"""From a screened valve test to its leaks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.transient.bench import Bench
+from leakflow.tasks.transient.fitting import TraceFit, calibrate_bench, fit_trace
+from leakflow.tasks.transient.search import WORTH_A_LEAK, best_addition, find_holes, hole_covariance
+from leakflow.tasks.transient.signatures import Signatures, leak_signatures
+
+_EQUALLY_GOOD = 9.0  # chi-square
+_POOR_FIT = 0.01  # RMS residual, as a share of the surge
+
+
+@dataclass(frozen=True)
+class EchoLeak:
+    """A leak found by its echo. The 95% interval is in metres from its pipe's start."""
+
+    place: Place
+    low_m: float
+    high_m: float
+    rate_m3_s: float
+    rivals: tuple[Place, ...]  # places on other pipes that fit about as well
+
+
+@dataclass(frozen=True)
+class ValveFindings:
+    """What one test showed. Signals are [time, sensor], smoothed."""
+
+    bench: Bench  # calibrated
+    leaks: tuple[EchoLeak, ...]
+    is_poor_fit: bool
+    grid_pipe: Ints
+    detectable_m3_s: Floats  # the smallest leak that would show, at even places along the pipes
+    grid_length_m: Floats  # of pipe that each of those places stands for
+    time_s: Floats
+    measured_signal_m: Floats  # the trace less the leak-free one (Kim's eq. 18)
+    fitted_signal_m: Floats
+
+
+def diagnose_test(
+    bench: Bench, trace_m: Floats, reference_m: Floats | None, seed: int = 0
+) -> ValveFindings:
+    """Find the leaks in heads [step, sensor], against a leak-free reference or else the model."""
+    target = calibrate_bench(bench, trace_m if reference_m is None else reference_m)
+    if reference_m is not None:
+        target = replace(target, trace_m=trace_m, reference_m=reference_m, damping_m=None)
+    signatures = leak_signatures(target.bench)
+    fit = find_holes(target, signatures, fit_trace(target, None, ()), seed)
+    tuned, network = target.bench.tuned(fit.tuning), bench.network
+
+    leaks = []
+    rates_m3_s = tuned.steady(fit.holes).leak_m3_s[0, network.node_count :]
+    sd_m = np.sqrt(fit.variance * hole_covariance(fit.by_hole)[:, 0]) if fit.holes else np.zeros(0)
+    for index, (place, _) in enumerate(fit.holes):
+        length_m = float(network.length_m[place.pipe])
+        # However clean the trace, the model's fronts are only as sharp as its step.
+        reach_m = 1.96 * float(
+            np.hypot(sd_m[index], 0.1 * network.wave_speed_m_s[place.pipe] * bench.step_s)
+        )
+        at_m = place.fraction * length_m
+        rivals = _rivals(bench, fit, signatures, index)
+        leaks.append(
+            EchoLeak(
+                place,
+                max(at_m - reach_m, 0.0),
+                min(at_m + reach_m, length_m),
+                float(rates_m3_s[index]),
+                rivals,
+            )
+        )
+
+    strength = np.linalg.norm(signatures.without(fit.nuisance).columns, axis=0)
+    detectable = (
+        (np.sqrt(WORTH_A_LEAK) + 1.645) * np.sqrt(fit.variance) / np.maximum(strength, 1e-30)
+    )
+    fitted_m = tuned.smooth(
+        tuned.heads_m(fit.holes)
+        - tuned.heads_m([hole._replace(orifice_m2_5_s=0.0) for hole in fit.holes])
+    )
+    return ValveFindings(
+        bench=tuned,
+        leaks=tuple(sorted(leaks, key=lambda leak: leak.place)),
+        is_poor_fit=bool(fit.residual_m.std() > _POOR_FIT * np.ptp(trace_m)),
+        grid_pipe=signatures.pipe,
+        detectable_m3_s=np.where(
+            signatures.root_pressure > 0, detectable * signatures.root_pressure, np.inf
+        ),
+        grid_length_m=(network.length_m / np.bincount(signatures.pipe))[signatures.pipe],
+        time_s=bench.laplace.step_s * np.arange(len(fitted_m)),
+        measured_signal_m=fitted_m + fit.residual_m.reshape(fitted_m.shape),
+        fitted_signal_m=fitted_m,
+    )
+
+
+def _rivals(bench: Bench, fit: TraceFit, signatures: Signatures, index: int) -> tuple[Place, ...]:
+    """Return the best place on each other pipe where the leak would fit about as well."""
+    place, (_, gain) = fit.holes[index].place, best_addition(fit, signatures, leaving=index)
+    enough = gain[signatures.pipe == place.pipe].max() - _EQUALLY_GOOD * fit.variance
+    best = [
+        int(np.argmax(gain * (signatures.pipe == pipe)))
+        for pipe in range(bench.network.pipe_count)
+        if pipe != place.pipe
+    ]
+    return tuple(signatures.place(rival) for rival in best if gain[rival] >= max(enough, 1e-30))

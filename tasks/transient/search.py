@@ -1,0 +1,162 @@
+"""Choose the number of leaks and their pipes.
+
+Kim's search proposes leaks in one pipe; a sparse fit over every pipe proposes others. The nonlinear
+model refines each proposal. A leak stays only if it lowers chi-square by `WORTH_A_LEAK`.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import orth
+
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.transient.bench import Hole
+from leakflow.tasks.transient.fitting import Target, TraceFit, fit_trace, slow_variance
+from leakflow.tasks.transient.kim import fit_sizes, identify_pipe, search_pipe
+from leakflow.tasks.transient.signatures import Signatures
+
+# Schwarz's criterion for two unknowns and a few thousand samples is 16. The rest pays for the search.
+WORTH_A_LEAK = 30.0
+_LEAST_SHARE = 0.003  # of the flow that the valve stops
+_MOST_LEAKS = 12
+_ROUNDS = 6
+_SAME_LEAK_PLACES = 3
+
+
+def find_holes(target: Target, signatures: Signatures, sound: TraceFit, seed: int) -> TraceFit:
+    """Return the best explanation, which may be the one without leaks."""
+    best = sound
+    for _ in range(_ROUNDS):
+        trials = (
+            _refine(target, best, holes) for holes in _proposals(target, signatures, best, seed)
+        )
+        if (better := next((trial for trial in trials if _is_better(trial, best)), None)) is None:
+            break
+        best = better
+    return best
+
+
+def _proposals(
+    target: Target, signatures: Signatures, fit: TraceFit, seed: int
+) -> Iterator[list[Hole]]:
+    """Yield sets of leaks that may explain the trace better, while anything is left to explain."""
+    least = _least_m3_s(target) / np.maximum(signatures.root_pressure, 1e-9)
+    added, gain = best_addition(fit, signatures)
+    if (gain := gain * (added > 0.1 * least)).max() < WORTH_A_LEAK * fit.variance / 10:
+        return
+    seen = signatures.without(fit.nuisance)
+    signal_m = fit.residual_m + sum(seen.at(place) * size for place, size in fit.holes)
+    orifices, anywhere_m = fit_sizes(seen.columns, signal_m)
+    variance = max(slow_variance(anywhere_m), fit.least_variance)
+    if not fit.holes:
+        pipe, left_m = identify_pipe(seen, signal_m)
+        if slow_variance(left_m) < 3 * variance:  # one pipe accounts for about everything
+            yield search_pipe(target.bench, seen, signal_m, pipe, WORTH_A_LEAK * variance / 3, seed)
+    large = [hole for hole in _gather(seen, orifices) if hole.orifice_m2_5_s > least.min()]
+    if not _is_same(sparse := _simplify(large, seen, signal_m, variance), fit.holes):
+        yield sparse
+    if (gain := gain * (added > least)).max() > WORTH_A_LEAK * fit.variance / 3:
+        yield [*fit.holes, Hole(signatures.place(int(gain.argmax())), float(added[gain.argmax()]))]
+
+
+def _least_m3_s(target: Target) -> float:
+    return _LEAST_SHARE * abs(target.bench.flow_before_m3_s - target.bench.flow_after_m3_s)
+
+
+def _is_same(holes: Sequence[Hole], others: Sequence[Hole]) -> bool:
+    return len(holes) == len(others) and all(
+        a.place.pipe == b.place.pipe and abs(a.place.fraction - b.place.fraction) < 0.02
+        for a, b in zip(sorted(holes), sorted(others), strict=True)
+    )
+
+
+def best_addition(
+    fit: TraceFit, signatures: Signatures, leaving: int | None = None
+) -> tuple[Floats, Floats]:
+    """Return, by place, the orifice of one more leak and the fall in misfit that it would bring.
+
+    With `leaving`, the leak would take the place of that hole.
+    """
+    staying = [index for index in range(len(fit.holes)) if index != leaving]
+    slopes = fit.by_hole[:, staying].reshape(len(fit.residual_m), -1)
+    basis = orth(
+        np.hstack([fit.nuisance, slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-30)])
+    )
+    columns, signal_m = signatures.without(basis).columns, fit.residual_m
+    if leaving is not None:
+        place, orifice = fit.holes[leaving]
+        signal_m = signal_m + signatures.at(place) * orifice
+    score = np.maximum(signal_m @ columns, 0.0)
+    orifices = score / np.maximum((columns**2).sum(axis=0), 1e-30)
+    return orifices, orifices * score
+
+
+def _is_better(trial: TraceFit, best: TraceFit) -> bool:
+    more = len(trial.holes) - len(best.holes)
+    return (best.misfit - trial.misfit) / min(
+        trial.variance, best.variance
+    ) > WORTH_A_LEAK * more + 1
+
+
+def _gather(signatures: Signatures, orifices: Floats) -> list[Hole]:
+    """Join neighbouring places of a sparse fit into leaks."""
+    used = np.flatnonzero(orifices)
+    apart = (np.diff(used) > _SAME_LEAK_PLACES) | (np.diff(signatures.pipe[used]) != 0)
+    return [
+        Hole(
+            Place(
+                int(signatures.pipe[group[0]]),
+                float(np.average(signatures.fraction[group], weights=orifices[group])),
+            ),
+            float(orifices[group].sum()),
+        )
+        for group in filter(len, np.split(used, np.flatnonzero(apart) + 1))
+    ]
+
+
+def _simplify(
+    holes: Sequence[Hole], signatures: Signatures, signal_m: Floats, variance: float
+) -> list[Hole]:
+    """Drop, by the linear model, the leaks that the others can stand in for."""
+    places = [hole.place for hole in holes]
+    while places:
+        columns = np.transpose([signatures.at(place) for place in places])
+        orifices, left_m = fit_sizes(columns, signal_m)
+        loss = _loss_without(columns[:, :, None], orifices)
+        if (
+            len(places) <= _MOST_LEAKS
+            and loss.min() > WORTH_A_LEAK * max(variance, slow_variance(left_m)) / 3
+        ):
+            return list(map(Hole, places, orifices.tolist()))
+        del places[int(loss.argmin())]
+    return []
+
+
+def hole_covariance(by_hole: Floats) -> Floats:
+    """Return the variances [hole, unknown] of the holes' unknowns, for errors of unit variance."""
+    slopes = by_hole.reshape(len(by_hole), -1)
+    scale = np.maximum(np.linalg.norm(slopes, axis=0), 1e-30)
+    information = (slopes / scale).T @ (slopes / scale) + 1e-10 * np.eye(len(scale))
+    variances: Floats = np.diag(np.linalg.inv(information)) / scale**2
+    return variances.reshape(by_hole.shape[1:])
+
+
+def _loss_without(by_hole: Floats, orifices: Floats) -> Floats:
+    return orifices**2 / hole_covariance(by_hole)[:, -1]
+
+
+def _refine(target: Target, start: TraceFit, holes: Sequence[Hole]) -> TraceFit:
+    """Calibrate all leaks at once, dropping one by one those that are not worth their keep."""
+    bench, least_m3_s = target.bench, _least_m3_s(target)
+    while True:
+        fit = fit_trace(target, start.tuning, holes)
+        if not fit.holes:
+            return fit
+        orifices = np.array([hole.orifice_m2_5_s for hole in fit.holes])
+        worth = _loss_without(fit.by_hole, orifices) / fit.variance
+        worth *= bench.steady(fit.holes).leak_m3_s[0, -len(orifices) :] > least_m3_s
+        if worth.min() > WORTH_A_LEAK:
+            return fit
+        dropped = {int(worth.argmin()), *np.flatnonzero(worth == 0).tolist()}
+        start, holes = fit, [hole for index, hole in enumerate(fit.holes) if index not in dropped]

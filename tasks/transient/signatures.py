@@ -1,0 +1,74 @@
+"""What a small leak at each place would add to the trace."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.transient.bench import BLUR_STEPS, Bench
+from leakflow.tasks.transient.paths import echo_times_s
+
+
+@dataclass(frozen=True)
+class Signatures:
+    """Places on a grid finer than the trace resolves, and their signals. To first order these add."""
+
+    pipe: Ints
+    fraction: Floats
+    echo_s: Floats  # after the closure begins
+    root_pressure: Floats  # flow per unit orifice, before the closure
+    columns: Floats  # [smoothed sample and sensor, place], per unit orifice
+
+    def __getitem__(self, places: Ints) -> "Signatures":
+        by_place = (self.pipe, self.fraction, self.echo_s, self.root_pressure)
+        pipe, fraction, echo_s, root = by_place
+        return Signatures(
+            pipe[places], fraction[places], echo_s[places], root[places], self.columns[:, places]
+        )
+
+    def place(self, index: int) -> Place:
+        """Return one of the places."""
+        return Place(int(self.pipe[index]), float(self.fraction[index]))
+
+    def at(self, place: Place) -> Floats:
+        """Return the signal of any place, by interpolation."""
+        own = np.flatnonzero(self.pipe == place.pipe)
+        index = np.interp(place.fraction, self.fraction[own], np.arange(len(own)))
+        low, high, share = own[int(index)], own[min(int(index) + 1, len(own) - 1)], index % 1
+        signal: Floats = (1 - share) * self.columns[:, low] + share * self.columns[:, high]
+        return signal
+
+    def without(self, basis: Floats) -> "Signatures":
+        """Return the signals less what orthonormal nuisance columns could explain."""
+        return replace(self, columns=self.columns - basis @ (basis.T @ self.columns))
+
+
+def leak_signatures(bench: Bench) -> Signatures:
+    """Return the signals: the surge at each place drives an orifice, whose flow returns as a wave."""
+    network, laplace, waves = bench.network, bench.laplace, bench.waves()
+    impedance = waves.impedance(bench.fixed_node)
+    at_nodes = impedance[:, :, bench.valve_node] * laplace.forward(bench.surge())[:, None]
+    pressure_m = bench.steady().head_m[0] - network.elevation_m
+    parts = []
+    for pipe in range(network.pipe_count):
+        spacing_m = 0.5 * BLUR_STEPS * bench.step_s * network.wave_speed_m_s[pipe]
+        count = int(np.ceil(network.length_m[pipe] / spacing_m))
+        fractions = (np.arange(count) + 0.5) / count
+        before_m = np.interp(
+            fractions, [0, 1], pressure_m[[network.start[pipe], network.end[pipe]]]
+        )
+        during_m = before_m + laplace.inverse(waves.along(pipe, fractions, at_nodes))
+        root = np.sqrt(np.maximum(before_m, 0))
+        drawn = laplace.forward(np.sqrt(np.maximum(during_m, 0)) - root)
+        heard = [
+            laplace.inverse(-drawn * waves.along(pipe, fractions, impedance[:, sensor]))
+            for sensor in bench.sensor_node
+        ]
+        parts.append(
+            (np.full(count, pipe), fractions, root, np.stack(heard, axis=1).reshape(-1, count))
+        )
+    pipes, fractions, root, columns = (
+        np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)
+    )
+    return Signatures(pipes, fractions, echo_times_s(bench, pipes, fractions), root, columns)
