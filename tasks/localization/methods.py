@@ -5,6 +5,7 @@ from functools import partial
 
 from leakflow.tasks.localization.ekf import locate_by_ekf
 from leakflow.tasks.localization.evidence import Estimate, Evidence, Locator
+from leakflow.tasks.localization.gas import locate_by_gas_models
 from leakflow.tasks.localization.lienard import locate_by_lienard
 from leakflow.tasks.localization.steady import locate_steady
 
@@ -15,7 +16,7 @@ def locators(*classifiers: Locator) -> list[Locator]:
     The observers come last, since they start on the pipe that the others name.
     """
     liquid = (locate_steady, locate_by_lienard, *classifiers, locate_by_ekf)
-    return [partial(_for_liquids, locate) for locate in liquid]
+    return [*(partial(_for_liquids, locate) for locate in liquid), locate_by_gas_models]
 
 
 def _for_liquids(locate: Locator, evidence: Evidence) -> Sequence[Estimate]:
