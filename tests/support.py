@@ -63,7 +63,7 @@ def branched_table(**overrides):
 
 
 def gas_table(**overrides):
-    """A gas line of 80 km in two pipes, over a hill. It carries about 37 kg/s from 70 bara."""
+    """A gas line of 80 km in two pipes, over a hill. It carries about 33 kg/s from 70 bara."""
     pipes = {"P1": ("IN", "J", 50_000, 0.45), "P2": ("J", "OUT", 30_000, 0.4)}
     table = site_table({"IN": 20, "J": 180, "OUT": 90}, pipes, fluid=dict(GAS))
     for sensor in table["sensors"].values():

@@ -93,12 +93,9 @@ def locate_by_gas_models(evidence: Evidence) -> list[Estimate]:
     plant, gas = evidence.plant, evidence.fit.problem.calibration.gas
     if gas is None or gas.baseline is None:
         return []
-    line, blocks = gas.line(plant), evidence.gas_blocks()
+    line, blocks = gas.line(plant), _without_shifts(evidence).gas_blocks()
     block_s = float(evidence.fit.problem.record.duration_s[0])
-    others = [e for i, e in enumerate(evidence.fit.events) if e.place and i != evidence.event]
-    known_kg_s = np.zeros((len(blocks.time_s), len(others)))
-    for column, other in enumerate(others):
-        known_kg_s[:, column] = _size(other, blocks.time_s, block_s)
+    known_kg_s = _other_leaks_kg_s(evidence, blocks.time_s, block_s)
     known_m = np.array([distance_along_m(plant, place) for place in evidence.other_leaks()[0]])
     recent = _Stretch(blocks, block_s, gas.memory_s, known_m, known_kg_s)
     none = np.empty((len(gas.baseline.time_s), 0))
@@ -126,7 +123,7 @@ def _objection(
     if sound.sum() < _LEAST_BLOCKS:
         return "The baseline has no unbroken stretch long enough for the model to settle."
     if rows.sum() < _LEAST_BLOCKS:
-        return "The leak has not yet run long enough, with all sensors sound, for it to settle."
+        return "The leak has not run long enough, with all four sensors read, for it to settle."
     span_s = max(len(rows), len(sound)) * recent.block_s
     if model == "amda" and span_s * line.sound_speed_m_s > _MOST_CROSSINGS * line.total_length_m:
         return "On a line this short, its time steps would be too many."
@@ -203,23 +200,49 @@ def _unbiased(flows: EndFlows, bias: EndFlows) -> EndFlows:
     return replace(flows, inflow=flows.inflow - at_inlet, outflow=flows.outflow - at_outlet)
 
 
+def _without_shifts(evidence: Evidence) -> Evidence:
+    """Return the evidence with the sensors' shifts, as fitted, taken out of the readings."""
+    fit, record = evidence.fit, evidence.fit.problem.unsteadied
+    assert record is not None
+    value = record.value.copy()
+    for event, columns in zip(fit.events, fit.columns, strict=True):
+        if not event.is_leak:
+            shapes, sensor = event.shapes(record.start_s, record.end_s), event.suspects[0]
+            zeros, gains = np.split(fit.parameters[columns], 2)
+            value[:, sensor] += shapes @ zeros + record.value[:, sensor] * (shapes @ gains)
+    problem = replace(fit.problem, unsteadied=replace(record, value=value))
+    return replace(evidence, fit=replace(fit, problem=problem))
+
+
+def _other_leaks_kg_s(evidence: Evidence, time_s: Floats, block_s: float) -> Floats:
+    """Return the other leaks' fitted flows [block, leak]."""
+    fit, numbers = evidence.fit, evidence.other_leaks()[1]
+    leaks, flows = [e for e in fit.events if e.is_leak], np.zeros((len(time_s), len(numbers)))
+    for column, number in enumerate(numbers):
+        fitted = np.interp(time_s, fit.problem.record.middle_s, fit.model.leak_kg_s[:, number])
+        flows[:, column] = fitted * (_size(leaks[number], time_s, block_s) > 0)
+    return flows
+
+
 def _size(event: Event, middle_s: Floats, block_s: float) -> Floats:
     shapes = event.shapes(middle_s - 0.5 * block_s, middle_s + 0.5 * block_s)
     return shapes @ np.array([change.size for change in event.changes])
 
 
 def _leaking_rows(evidence: Evidence, recent: _Stretch) -> Bools:
-    """Flag the blocks in which the leak ran at half its peak or more, and no sensor had shifted.
+    """Flag the blocks in which the leak ran at half its peak or more, once both ends felt it.
 
-    Those before both ends have felt the leak are left out.
+    Blocks from before any later leak are preferred, as the paper takes one leak at a time.
     """
     events, time_s = evidence.fit.events, recent.blocks.time_s
     size = _size(events[evidence.event], time_s, recent.block_s)
     rows = recent.is_settled & (size > 0.5 * size.max(initial=0.0))
     rows &= time_s > events[evidence.event].onset_s + _SETTLED_AFTER * recent.memory_s
-    for shift in (event for event in events if not event.is_leak):
-        rows &= (time_s < shift.onset_s - recent.block_s) | (time_s > shift.end_s + recent.block_s)
-    return _whole_days(recent, rows)
+    later_s = [
+        e.onset_s for e in events if e.is_leak and e.onset_s > events[evidence.event].onset_s
+    ]
+    alone = rows & (time_s + recent.block_s < min(later_s, default=np.inf))
+    return _whole_days(recent, alone if alone.sum() >= _STEADY_OVER_BLOCKS else rows)
 
 
 def _whole_days(stretch: _Stretch, rows: Bools) -> Bools:
