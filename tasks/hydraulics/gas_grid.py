@@ -41,7 +41,8 @@ class GasLine:
     def reduction(self, distance_m: Floats) -> Floats:
         """Return reduced over true pressure at these distances."""
         height_m = np.interp(distance_m, self.joints_m, np.append(0.0, np.cumsum(self.rise_m)))
-        return np.exp(GRAVITY_M_S2 * height_m / self.sound_speed_m_s**2)
+        factor: Floats = np.exp(GRAVITY_M_S2 * height_m / self.sound_speed_m_s**2)
+        return factor
 
     def resistance_share(self, distance_m: Floats) -> Floats:
         """Return the share of the line's resistance to flow that lies before each distance."""
@@ -78,7 +79,8 @@ class Grid(NamedTuple):
 
 def nodes_m(line: GasLine, cells: int) -> Floats:
     """Return where pressures are known: the inlet, each cell's centre and the outlet."""
-    return line.total_length_m * np.concatenate([[0.0], (np.arange(cells) + 0.5) / cells, [1.0]])
+    shares: Floats = np.concatenate([[0.0], (np.arange(cells) + 0.5) / cells, [1.0]])
+    return line.total_length_m * shares
 
 
 def build_grid(line: GasLine, cells: int) -> Grid:

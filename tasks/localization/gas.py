@@ -93,7 +93,7 @@ def locate_by_gas_models(evidence: Evidence) -> list[Estimate]:
     plant, gas = evidence.plant, evidence.fit.problem.calibration.gas
     if gas is None or gas.baseline is None:
         return []
-    line, blocks = gas.line(plant), _without_shifts(evidence).gas_blocks()
+    line, blocks = gas.line(plant), evidence.gas_blocks()
     block_s = float(evidence.fit.problem.record.duration_s[0])
     known_kg_s = _other_leaks_kg_s(evidence, blocks.time_s, block_s)
     known_m = np.array([distance_along_m(plant, place) for place in evidence.other_leaks()[0]])
@@ -178,7 +178,8 @@ def _estimate(
         method,
         place_along(evidence.plant, float(line.distance_at(mean.share)[0])),
         rate_kg_s,
-        f"{note}. Place and rate are means over {rows.sum() * recent.block_s / 3600:.3g} h.",
+        f"{note}. Place and rate are means over {rows.sum() * recent.block_s / 3600:.3g} h."
+        + _caveat(evidence, recent.blocks.time_s[rows]),
         {k: tuple(v[:: 1 + len(v) // _TRACK_POINTS].tolist()) for k, v in series.items()},
     )
 
@@ -200,18 +201,12 @@ def _unbiased(flows: EndFlows, bias: EndFlows) -> EndFlows:
     return replace(flows, inflow=flows.inflow - at_inlet, outflow=flows.outflow - at_outlet)
 
 
-def _without_shifts(evidence: Evidence) -> Evidence:
-    """Return the evidence with the sensors' shifts, as fitted, taken out of the readings."""
-    fit, record = evidence.fit, evidence.fit.problem.unsteadied
-    assert record is not None
-    value = record.value.copy()
-    for event, columns in zip(fit.events, fit.columns, strict=True):
-        if not event.is_leak:
-            shapes, sensor = event.shapes(record.start_s, record.end_s), event.suspects[0]
-            zeros, gains = np.split(fit.parameters[columns], 2)
-            value[:, sensor] += shapes @ zeros + record.value[:, sensor] * (shapes @ gains)
-    problem = replace(fit.problem, unsteadied=replace(record, value=value))
-    return replace(evidence, fit=replace(fit, problem=problem))
+def _caveat(evidence: Evidence, time_s: Floats) -> str:
+    """Return a warning if a sensor may have shifted in these blocks."""
+    shifts = [event for event in evidence.fit.events if not event.is_leak]
+    if any(((time_s > shift.onset_s) & (time_s < shift.end_s)).any() for shift in shifts):
+        return " A sensor may have shifted; this method does not correct for that, as fit does."
+    return ""
 
 
 def _other_leaks_kg_s(evidence: Evidence, time_s: Floats, block_s: float) -> Floats:
@@ -226,21 +221,20 @@ def _other_leaks_kg_s(evidence: Evidence, time_s: Floats, block_s: float) -> Flo
 
 def _size(event: Event, middle_s: Floats, block_s: float) -> Floats:
     shapes = event.shapes(middle_s - 0.5 * block_s, middle_s + 0.5 * block_s)
-    return shapes @ np.array([change.size for change in event.changes])
+    size: Floats = shapes @ np.array([change.size for change in event.changes])
+    return size
 
 
 def _leaking_rows(evidence: Evidence, recent: _Stretch) -> Bools:
     """Flag the blocks in which the leak ran at half its peak or more, once both ends felt it.
 
-    Blocks from before any later leak are preferred, as the paper takes one leak at a time.
+    Blocks from before any later leak or sensor shift are preferred.
     """
     events, time_s = evidence.fit.events, recent.blocks.time_s
     size = _size(events[evidence.event], time_s, recent.block_s)
     rows = recent.is_settled & (size > 0.5 * size.max(initial=0.0))
     rows &= time_s > events[evidence.event].onset_s + _SETTLED_AFTER * recent.memory_s
-    later_s = [
-        e.onset_s for e in events if e.is_leak and e.onset_s > events[evidence.event].onset_s
-    ]
+    later_s = [e.onset_s for e in events if e.onset_s > events[evidence.event].onset_s]
     alone = rows & (time_s + recent.block_s < min(later_s, default=np.inf))
     return _whole_days(recent, alone if alone.sum() >= _STEADY_OVER_BLOCKS else rows)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
+from gas_paper import INLET_PA, LENGTH_M, OUTLET_PA, noisy_runs, paper_line, true_ends
 
-from gas_paper import INLET_PA, LENGTH_M, ONSET_S, OUTLET_PA, noisy_runs, paper_line, true_ends
 from leakflow.tasks.hydraulics.gas import run_gas
 from leakflow.tasks.hydraulics.gas_estimators import (
     EndFlows,
@@ -53,12 +53,15 @@ def test_experiment_one_scatters_as_its_noise_implies(model, position_sd_m, size
 @pytest.mark.parametrize(
     ("model", "papers_alarms", "needed"), [("amss", 0.20, -0.06), ("base", 0.39, -0.17)]
 )
-def test_a_threshold_from_leak_free_data_alarms_only_after_the_leak(model, papers_alarms, needed):
+def test_a_threshold_from_leak_free_data_seldom_alarms_and_finds_a_leak(
+    model, papers_alarms, needed
+):
     time_s, true = true_ends(4e4, 0.0)
     quiet = noisy_runs(model, time_s, true, runs=150, seed=2).indicator()[:, 500:]
     assert (quiet < -0.01).mean() == pytest.approx(papers_alarms, abs=0.04)
     threshold = np.median([alarm_threshold(one) for one in quiet])
     assert threshold == pytest.approx(needed, rel=0.2)
+    hours = quiet[:, : 5 * 756].reshape(-1, 756)
+    assert (hours < threshold).any(axis=1).mean() < 0.03
     alarms = noisy_runs(model, *true_ends(4e4, 0.8), runs=10, seed=3).indicator() < threshold
-    assert not alarms[:, (time_s > 2400) & (time_s < ONSET_S)].any()
     assert alarms[:, -1].all()

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from gas_paper import INLET_PA, OUTLET_PA, STEP_S, paper_line, paper_run
 from scipy.integrate import solve_ivp
 
-from gas_paper import INLET_PA, OUTLET_PA, STEP_S, paper_line, paper_run
 from leakflow.tasks.hydraulics.friction import friction_factor
 from leakflow.tasks.hydraulics.gas import MODELS, GasLine, run_gas, stable_step_s
 

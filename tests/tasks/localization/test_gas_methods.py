@@ -1,6 +1,6 @@
 import pytest
-
 from diagnosis import diagnose, estimate
+
 from leakflow.tasks.localization.gas import locate_by_gas_models
 from support import gas_table, leak, line_table
 
@@ -17,7 +17,8 @@ def test_transient_models_place_a_leak_under_daily_swings_and_amss_abstains(seed
         assert found["rate_kg_s"] == pytest.approx(0.8, rel=0.1)
         assert "past its threshold by 2026-01-02 1" in found["note"]
     amss = estimate(tables, "gas-amss")
-    assert amss["position_m"] is None and "not steady" in amss["note"]
+    assert amss["position_m"] is None
+    assert "not steady" in amss["note"]
 
 
 def test_all_four_place_a_second_leak_on_a_steady_line():

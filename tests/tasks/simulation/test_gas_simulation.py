@@ -35,7 +35,8 @@ def test_line_pack_swings_with_the_demand_and_runs_on_over_midnight():
     frame = readings(gas_table(), errors=EXACT, operations={"steps_per_day": 0.0})
     packing = (frame["F_IN"] - frame["F_OUT"]).to_numpy()[2000:]
     assert np.ptp(frame["F_OUT"].to_numpy()) == pytest.approx(0.3 * frame["F_OUT"].mean(), rel=0.01)
-    assert packing.max() > 0.5 and abs(packing[-2880:].mean()) < 1e-3
+    assert packing.max() > 0.5
+    assert abs(packing[-2880:].mean()) < 1e-3
     assert np.abs(np.diff(packing, 2)).max() < 1e-4
     steady = readings(gas_table(), errors=EXACT, mode="steady")
     assert steady["F_IN"].to_numpy() == pytest.approx(steady["F_OUT"].to_numpy())
