@@ -53,9 +53,7 @@ def test_experiment_one_scatters_as_its_noise_implies(model, position_sd_m, size
 @pytest.mark.parametrize(
     ("model", "papers_alarms", "needed"), [("amss", 0.20, -0.06), ("base", 0.39, -0.17)]
 )
-def test_a_threshold_from_leak_free_data_seldom_alarms_and_finds_a_leak(
-    model, papers_alarms, needed
-):
+def test_a_leak_free_threshold_seldom_alarms_and_finds_a_leak(model, papers_alarms, needed):
     time_s, true = true_ends(4e4, 0.0)
     quiet = noisy_runs(model, time_s, true, runs=150, seed=2).indicator()[:, 500:]
     assert (quiet < -0.01).mean() == pytest.approx(papers_alarms, abs=0.04)

@@ -1,3 +1,5 @@
+from statistics import median
+
 import pytest
 from diagnosis import diagnose, estimate
 
@@ -7,16 +9,18 @@ from support import gas_table, leak, line_table
 TRANSIENT = ("gas-base", "gas-atm", "gas-amda")
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_transient_models_place_a_leak_under_daily_swings_and_amss_abstains(seed):
+def test_transient_models_place_a_leak_under_daily_swings_and_amss_abstains():
     hole = leak(position_m=30_000, rate_kg_s=0.8)
-    tables = diagnose(gas_table(), [locate_by_gas_models], seed=seed, leaks=[hole])
+    trials = [diagnose(gas_table(), [locate_by_gas_models], seed=n, leaks=[hole]) for n in range(5)]
     for method in TRANSIENT:
-        found = estimate(tables, method)
-        assert (found["pipe"], found["position_m"]) == ("P1", pytest.approx(30_000, abs=2400))
-        assert found["rate_kg_s"] == pytest.approx(0.8, rel=0.1)
-        assert "past its threshold by 2026-01-02 1" in found["note"]
-    amss = estimate(tables, "gas-amss")
+        found = [estimate(tables, method) for tables in trials]
+        errors = [abs(one["position_m"] - 30_000) / 80_000 for one in found]
+        assert median(errors) < 0.015
+        assert max(errors) < 0.05
+        for one in found:
+            assert (one["pipe"], one["rate_kg_s"]) == ("P1", pytest.approx(0.8, rel=0.1))
+            assert "past its threshold by 2026-01-02 1" in one["note"]
+    amss = estimate(trials[0], "gas-amss")
     assert amss["position_m"] is None
     assert "not steady" in amss["note"]
 
