@@ -56,7 +56,7 @@ class Laplace:
 
 @dataclass(frozen=True)
 class Waves:
-    """Each pipe's equations, d/dx [H, Q] = [[2 skew, -series], [-shunt, 0]] [H, Q], by [s, pipe]."""
+    """By [s, pipe], the terms of d/dx [H, Q] = [[2 skew, -series], [-shunt, 0]] [H, Q]."""
 
     network: Network
     series: Complexes

@@ -64,6 +64,11 @@ class Bench:
         return np.array([start_sd_s, 0.5, 0.2, 0.3, 0.04, *[0.015] * self.network.pipe_count])
 
     @property
+    def stopped_m3_s(self) -> float:
+        """How much the valve changes the flow."""
+        return abs(self.flow_before_m3_s - self.flow_after_m3_s)
+
+    @property
     def valve_flow_m3_s(self) -> Floats:
         """The flow through the valve at each step."""
         closure_s = [self.closes_at_s, self.closes_at_s + self.closing_time_s]
@@ -94,13 +99,14 @@ class Bench:
             network, self.fixed_node, self.fixed_head_m[None], demand[:1], orifice[None]
         )
 
-    def heads_m(self, holes: Sequence[Hole] = ()) -> Floats:
-        """Return the sensors' heads by the nonlinear model."""
-        network, demand, orifice = self._conditions(holes)
+    def heads_m(self, holes: Sequence[Hole] = (), substeps: int = 1) -> Floats:
+        """Return the sensors' heads by the nonlinear model, which may divide each step."""
+        fine = replace(self, step_s=self.step_s / substeps, step_count=self.step_count * substeps)
+        network, demand, orifice = fine._conditions(holes)
         run = Transient(
-            network, self.step_s, self.fixed_node, self.fixed_head_m, demand[0], orifice
+            network, fine.step_s, self.fixed_node, self.fixed_head_m, demand[0], orifice
         )
-        return run.advance(demand_m3_s=demand, watched_node=self.sensor_node).head_m
+        return run.advance(demand_m3_s=demand, watched_node=self.sensor_node).head_m[::substeps]
 
     def waves(self, friction: Friction = "steady") -> Waves:
         """Return the sound network, linearised."""
@@ -114,7 +120,6 @@ class Bench:
 
     def linear_heads_m(self, friction: Friction) -> Floats:
         """Return the rise of the sensors' smoothed heads by the impedance matrix, without leaks."""
-        impedance = self.waves(friction).impedance(self.fixed_node)[
-            :, self.sensor_node, self.valve_node
-        ]
-        return self.laplace.inverse(impedance * self.laplace.forward(self.surge())[:, None])
+        impedance = self.waves(friction).impedance(self.fixed_node)
+        from_valve = impedance[:, self.sensor_node, self.valve_node]
+        return self.laplace.inverse(from_valve * self.laplace.forward(self.surge())[:, None])

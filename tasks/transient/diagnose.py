@@ -7,11 +7,18 @@ import numpy as np
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.transient.bench import Bench
-from leakflow.tasks.transient.fitting import TraceFit, calibrate_bench, fit_trace
-from leakflow.tasks.transient.search import WORTH_A_LEAK, best_addition, find_holes, hole_covariance
+from leakflow.tasks.transient.fitting import TraceFit, calibrate_bench, fit_trace, leak_signal_m
+from leakflow.tasks.transient.search import (
+    LEAST_SHARE,
+    WORTH_A_LEAK,
+    best_addition,
+    find_holes,
+    hole_covariance,
+)
 from leakflow.tasks.transient.signatures import Signatures, leak_signatures
 
 _EQUALLY_GOOD = 9.0  # chi-square
+_SHARPEST_STEPS = 0.1  # however clean the trace, a front is timed no better than this
 _POOR_FIT = 0.01  # RMS residual, as a share of the surge
 
 
@@ -52,48 +59,42 @@ def diagnose_test(
     fit = find_holes(target, signatures, fit_trace(target, None, ()), seed)
     tuned, network = target.bench.tuned(fit.tuning), bench.network
 
-    leaks = []
-    rates_m3_s = tuned.steady(fit.holes).leak_m3_s[0, network.node_count :]
-    sd_m = np.sqrt(fit.variance * hole_covariance(fit.by_hole)[:, 0]) if fit.holes else np.zeros(0)
-    for index, (place, _) in enumerate(fit.holes):
-        length_m = float(network.length_m[place.pipe])
-        # However clean the trace, the model's fronts are only as sharp as its step.
-        reach_m = 1.96 * float(
-            np.hypot(sd_m[index], 0.1 * network.wave_speed_m_s[place.pipe] * bench.step_s)
-        )
-        at_m = place.fraction * length_m
-        rivals = _rivals(bench, fit, signatures, index)
-        leaks.append(
-            EchoLeak(
-                place,
-                max(at_m - reach_m, 0.0),
-                min(at_m + reach_m, length_m),
-                float(rates_m3_s[index]),
-                rivals,
-            )
-        )
-
-    strength = np.linalg.norm(signatures.without(fit.nuisance).columns, axis=0)
-    detectable = (
-        (np.sqrt(WORTH_A_LEAK) + 1.645) * np.sqrt(fit.variance) / np.maximum(strength, 1e-30)
-    )
-    fitted_m = tuned.smooth(
-        tuned.heads_m(fit.holes)
-        - tuned.heads_m([hole._replace(orifice_m2_5_s=0.0) for hole in fit.holes])
-    )
+    fitted_m = tuned.smooth(leak_signal_m(tuned, fit.holes))
     return ValveFindings(
         bench=tuned,
-        leaks=tuple(sorted(leaks, key=lambda leak: leak.place)),
+        leaks=_describe_leaks(tuned, fit, signatures),
         is_poor_fit=bool(fit.residual_m.std() > _POOR_FIT * np.ptp(trace_m)),
         grid_pipe=signatures.pipe,
-        detectable_m3_s=np.where(
-            signatures.root_pressure > 0, detectable * signatures.root_pressure, np.inf
-        ),
+        detectable_m3_s=_detectable_m3_s(tuned, fit, signatures),
         grid_length_m=(network.length_m / np.bincount(signatures.pipe))[signatures.pipe],
         time_s=bench.laplace.step_s * np.arange(len(fitted_m)),
         measured_signal_m=fitted_m + fit.residual_m.reshape(fitted_m.shape),
         fitted_signal_m=fitted_m,
     )
+
+
+def _describe_leaks(bench: Bench, fit: TraceFit, signatures: Signatures) -> tuple[EchoLeak, ...]:
+    if not fit.holes:
+        return ()
+    network, leaks = bench.network, []
+    rates_m3_s = bench.steady(fit.holes).leak_m3_s[0, network.node_count :].tolist()
+    sd_m = np.sqrt(fit.variance * hole_covariance(fit.by_hole)[:, 0])
+    for index, (place, _) in enumerate(fit.holes):
+        length_m = float(network.length_m[place.pipe])
+        sharpest_m = _SHARPEST_STEPS * bench.step_s * network.wave_speed_m_s[place.pipe]
+        at_m, reach_m = place.fraction * length_m, 1.96 * float(np.hypot(sd_m[index], sharpest_m))
+        low_m, high_m = max(at_m - reach_m, 0.0), min(at_m + reach_m, length_m)
+        rivals = _rivals(bench, fit, signatures, index)
+        leaks.append(EchoLeak(place, low_m, high_m, rates_m3_s[index], rivals))
+    return tuple(sorted(leaks, key=lambda leak: leak.place))
+
+
+def _detectable_m3_s(bench: Bench, fit: TraceFit, signatures: Signatures) -> Floats:
+    """Return, by place, the leak that would be reported 19 times in 20."""
+    strength = np.maximum(np.linalg.norm(signatures.without(fit.nuisance).columns, axis=0), 1e-30)
+    orifices = (np.sqrt(WORTH_A_LEAK) + 1.645) * np.sqrt(fit.variance) / strength
+    rates_m3_s = np.maximum(orifices * signatures.root_pressure, LEAST_SHARE * bench.stopped_m3_s)
+    return np.where(signatures.root_pressure > 0, rates_m3_s, np.inf)
 
 
 def _rivals(bench: Bench, fit: TraceFit, signatures: Signatures, index: int) -> tuple[Place, ...]:

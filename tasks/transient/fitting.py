@@ -11,10 +11,14 @@ from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.transient.bench import BLUR_STEPS, Bench, Hole
 
-_VALVE_UNKNOWNS = 3
+_COMMON_UNKNOWNS = 5  # the closure, friction and overall wave speed may change after a reference
 _MODEL_ERROR = 3e-4  # of the surge: the least misfit that is believed
 _CORRELATED_SAMPLES = (8, 32)
 _DIFFERENCE_STEP = 0.05  # of a unit; units are about a step's worth of time
+_PRIOR_REACH = 6.0  # standard deviations
+# The solver rounds a front a little in each pipe. Finer steps keep that from looking like a leak.
+_SURGE_SUBSTEPS = 4
+_ECHO_SUBSTEPS = 2
 
 
 @dataclass(frozen=True)
@@ -51,16 +55,12 @@ class TraceFit:
 
 def slow_variance(residual_m: Floats) -> float:
     """Return the variance of white noise that would blur an echo as much as this residual does."""
-    return max(
-        size
-        * float(
-            np.mean(
-                residual_m[: len(residual_m) // size * size].reshape(-1, size).mean(axis=1) ** 2
-            )
-        )
-        for size in _CORRELATED_SAMPLES
-        if size <= len(residual_m)
-    )
+
+    def of_blocks(size: int) -> float:
+        blocks = residual_m[: len(residual_m) // size * size].reshape(-1, size)
+        return size * float(np.mean(blocks.mean(axis=1) ** 2))
+
+    return max(of_blocks(min(size, len(residual_m))) for size in _CORRELATED_SAMPLES)
 
 
 def calibrate_bench(bench: Bench, trace_m: Floats) -> Target:
@@ -70,7 +70,7 @@ def calibrate_bench(bench: Bench, trace_m: Floats) -> Target:
     """
     target, tuning, blur = Target(bench, trace_m), None, bench.step_count / 30
     while blur > 1.5 * BLUR_STEPS:
-        tuning = fit_trace(target, tuning, (), blur, evaluations=6).tuning
+        tuning = fit_trace(target, tuning, (), blur, evaluations=4).tuning
         blur /= 2.5
     tuned = bench if tuning is None else bench.tuned(tuning)
     damping_m = tuned.linear_heads_m("laminar") - tuned.linear_heads_m("steady")
@@ -83,81 +83,117 @@ def fit_trace(
     tuning: Floats | None,
     holes: Sequence[Hole],
     blur: float = BLUR_STEPS,
-    evaluations: int = 12,
+    evaluations: int = 8,
 ) -> TraceFit:
     """Refine the tuning and the holes, each on its pipe, by least squares."""
-    bench, network = target.bench, target.bench.network
-    prior_sd, pipes = bench.prior_sd, np.array([hole.place.pipe for hole in holes], np.int64)
-    free = len(prior_sd) if target.reference_m is None else _VALVE_UNKNOWNS
-    surge_m, span_s = float(np.ptp(target.trace_m)), bench.step_count * bench.step_s
-    reach = network.wave_speed_m_s[pipes] * bench.step_s / network.length_m[pipes]
-    usual_orifice = 0.01 * abs(bench.flow_before_m3_s - bench.flow_after_m3_s) / np.sqrt(surge_m)
-    timing = [bench.step_s, min(bench.step_s / bench.closing_time_s, 0.5), 0.01, 0.1]
-    tuning_unit = np.array([*timing, *[4 * bench.step_s / span_s] * (len(prior_sd) - 4)])[:free]
-    unit = np.concatenate([tuning_unit, reach, np.full(len(holes), usual_orifice)])
-    margin = np.minimum(1.01 * reach, 0.4)  # the solver delays a wave in a shorter piece
-    low = np.concatenate([-6 * prior_sd[:free], margin, np.zeros(len(holes))]) / unit
-    high = np.concatenate([6 * prior_sd[:free], 1 - margin, np.full(len(holes), np.inf)]) / unit
-
-    def unpack(scaled: Floats) -> tuple[Floats, tuple[Hole, ...]]:
-        own, fractions, orifices = np.split(scaled * unit, [free, free + len(holes)])
-        places = map(Place, pipes.tolist(), fractions.tolist())
-        return np.pad(own, (0, len(prior_sd) - free)), tuple(map(Hole, places, orifices.tolist()))
-
-    offsets = np.tile(np.eye(len(bench.sensor_node)), (len(bench.smooth(target.trace_m, blur)), 1))
-    known = orth(
-        offsets if target.damping_m is None else np.column_stack([offsets, target.damping_m])
-    )
-    sound_m: dict[tuple[Place, ...], Floats] = {}
-
-    def residual_m(scaled: Floats) -> Floats:
-        own, trial = unpack(scaled)
-        left_m = target.trace_m - bench.tuned(own).heads_m(trial)
-        if target.reference_m is not None:
-            # On the same cut network, so that the solver's own errors cancel too.
-            if (places := tuple(hole.place for hole in trial)) not in sound_m:
-                sound_m[places] = bench.heads_m([Hole(place, 0.0) for place in places])
-            left_m -= target.reference_m - sound_m[places]
-        smoothed_m = bench.smooth(left_m, blur).ravel()
-        left: Floats = smoothed_m - known @ (known.T @ smoothed_m)
-        return left
-
-    first = np.concatenate(
-        [
-            np.zeros(free) if tuning is None else tuning[:free],
-            [h.place.fraction for h in holes],
-            [h.orifice_m2_5_s for h in holes],
-        ]
-    )
-    first = np.clip(first / unit, low + 1e-6, high - 1e-6)
-    least_variance = (_MODEL_ERROR * surge_m) ** 2
-    prior = (
-        np.eye(free, len(unit))
-        * unit
-        * np.sqrt(least_variance * (blur / BLUR_STEPS) ** 3)
-        / prior_sd[:free, None]
-    )
-
-    def jacobian(scaled: Floats) -> Floats:
-        here = residual_m(scaled)
-        steps = np.diag(np.where(scaled + _DIFFERENCE_STEP < high, 1, -1) * _DIFFERENCE_STEP)
-        return np.vstack(
-            [np.transpose([(residual_m(scaled + s) - here) / s.sum() for s in steps]), prior]
-        )
-
+    problem = _Problem(target, holes, blur)
     found = least_squares(
-        lambda scaled: np.append(residual_m(scaled), prior @ scaled),
-        first,
-        jacobian,
-        bounds=(low, high),
+        problem.residuals,
+        problem.pack(tuning, holes),
+        problem.jacobian,
+        bounds=(problem.low, problem.high),
         x_scale="jac",
-        ftol=2e-3,
+        ftol=5e-3,
         gtol=None,
         max_nfev=evaluations,
     )
-    slopes = found.jac[:-free] / unit
-    nuisance = orth(np.hstack([known, found.jac[:-free, :free]]), rcond=1e-5)
-    by_hole = -(slopes[:, free:] - nuisance @ (nuisance.T @ slopes[:, free:]))
-    by_hole = by_hole.reshape(len(slopes), 2, -1).transpose(0, 2, 1)
-    by_hole[:, :, 0] /= network.length_m[pipes]
-    return TraceFit(*unpack(found.x), found.fun[:-free], nuisance, by_hole, least_variance)
+    free = problem.free
+    residual_m, slopes = found.fun[:-free], found.jac[:-free]
+    nuisance = orth(np.hstack([problem.known, slopes[:, :free]]), rcond=1e-5)
+    by_unknown = -without(nuisance, slopes[:, free:]) / problem.unit[free:]
+    by_fraction, by_orifice = np.split(by_unknown, 2, axis=1)
+    by_metre = by_fraction / target.bench.network.length_m[problem.pipes]
+    by_hole = np.stack([by_metre, by_orifice], axis=2)
+    return TraceFit(*problem.unpack(found.x), residual_m, nuisance, by_hole, problem.least_variance)
+
+
+def without(basis: Floats, series: Floats) -> Floats:
+    """Return the part of a series, or of each column, that an orthonormal basis cannot explain."""
+    rest: Floats = series - basis @ (basis.T @ series)
+    return rest
+
+
+def _closed(holes: Sequence[Hole]) -> list[Hole]:
+    """Return holes that pass nothing: the solver then errs as it does with the open ones."""
+    return [Hole(hole.place, 0.0) for hole in holes]
+
+
+def leak_signal_m(bench: Bench, holes: Sequence[Hole]) -> Floats:
+    """Return what holes add to the sensors' heads, by the nonlinear model."""
+    return bench.heads_m(holes, _ECHO_SUBSTEPS) - bench.heads_m(_closed(holes), _ECHO_SUBSTEPS)
+
+
+class _Problem:
+    """Least squares in scaled unknowns: the free tuning, the holes' fractions, their orifices."""
+
+    def __init__(self, target: Target, holes: Sequence[Hole], blur: float) -> None:
+        bench, network = target.bench, target.bench.network
+        self.target, self.blur = target, blur
+        self.pipes = np.array([hole.place.pipe for hole in holes], np.int64)
+        self.free = len(bench.prior_sd) if target.reference_m is None else _COMMON_UNKNOWNS
+        prior_sd, surge_m = bench.prior_sd[: self.free], float(np.ptp(target.trace_m))
+        self.least_variance = (_MODEL_ERROR * surge_m) ** 2
+
+        tuning_unit = np.full(len(bench.prior_sd), 4 / bench.step_count)
+        tuning_unit[:4] = bench.step_s, min(bench.step_s / bench.closing_time_s, 0.5), 0.01, 0.1
+        reach = (network.wave_speed_m_s * bench.step_s / network.length_m)[self.pipes]
+        orifice_unit = np.full(len(holes), 0.01 * bench.stopped_m3_s / np.sqrt(surge_m))
+        self.unit = np.concatenate([tuning_unit[: self.free], reach, orifice_unit])
+
+        margin = np.minimum(1.01 * reach, 0.4)  # the solver delays a wave in a shorter piece
+        widest, shut = _PRIOR_REACH * prior_sd, np.zeros(len(holes))
+        self.low = np.concatenate([-widest, margin, shut]) / self.unit
+        self.high = np.concatenate([widest, 1 - margin, shut + np.inf]) / self.unit
+
+        error_m = np.sqrt(self.least_variance * (blur / BLUR_STEPS) ** 3)
+        self.prior = np.eye(self.free, len(self.unit)) * self.unit * error_m / prior_sd[:, None]
+        samples = len(bench.smooth(target.trace_m, blur))
+        known = np.tile(np.eye(len(bench.sensor_node)), (samples, 1))  # each sensor's offset
+        if target.damping_m is not None:
+            known = np.column_stack([known, target.damping_m])
+        self.known: Floats = orth(known)
+
+    def pack(self, tuning: Floats | None, holes: Sequence[Hole]) -> Floats:
+        own = np.zeros(self.free) if tuning is None else tuning[: self.free]
+        fractions = [hole.place.fraction for hole in holes]
+        values = np.concatenate([own, fractions, [hole.orifice_m2_5_s for hole in holes]])
+        scaled: Floats = np.clip(values / self.unit, self.low + 1e-6, self.high - 1e-6)
+        return scaled
+
+    def unpack(self, scaled: Floats) -> tuple[Floats, tuple[Hole, ...]]:
+        own, rest = np.split(scaled * self.unit, [self.free])
+        fractions, orifices = np.split(rest, 2)
+        places = map(Place, self.pipes.tolist(), fractions.tolist())
+        tuning = np.pad(own, (0, len(self.target.bench.prior_sd) - self.free))
+        return tuning, tuple(map(Hole, places, orifices.tolist()))
+
+    def residuals(self, scaled: Floats) -> Floats:
+        (tuning, holes), target = self.unpack(scaled), self.target
+        tuned = target.bench.tuned(tuning)
+        if target.reference_m is None:
+            model_m = tuned.heads_m((), _SURGE_SUBSTEPS if self.blur == BLUR_STEPS else 1)
+            if holes:
+                model_m += leak_signal_m(tuned, holes)
+        else:
+            sound_m = target.bench.heads_m(_closed(holes), _ECHO_SUBSTEPS)
+            model_m = target.reference_m + tuned.heads_m(holes, _ECHO_SUBSTEPS) - sound_m
+        return np.append(self._compared(target.trace_m - model_m), self.prior @ scaled)
+
+    def jacobian(self, scaled: Floats) -> Floats:
+        """Return the residuals' slopes, by differences on the plain step."""
+        bench, (tuning, holes) = self.target.bench, self.unpack(scaled)
+        tuned = bench.tuned(tuning)
+        here_m = tuned.heads_m(holes)
+        sound_m = tuned.heads_m(_closed(holes)) if holes else here_m
+        steps = np.where(scaled + _DIFFERENCE_STEP < self.high, 1, -1) * _DIFFERENCE_STEP
+        slopes = []
+        for step, shifted in zip(steps, scaled + np.diag(steps), strict=True):
+            retuning, moved = self.unpack(shifted)
+            change_m = bench.tuned(retuning).heads_m(moved) - here_m
+            if _closed(moved) != _closed(holes):  # moving a cut changes the solver's own error
+                change_m -= tuned.heads_m(_closed(moved)) - sound_m
+            slopes.append(-self._compared(change_m) / step)
+        return np.vstack([np.transpose(slopes), self.prior])
+
+    def _compared(self, heads_m: Floats) -> Floats:
+        return without(self.known, self.target.bench.smooth(heads_m, self.blur).ravel())

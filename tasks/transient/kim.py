@@ -1,15 +1,18 @@
 """Kim's search of one pipe: identify it, then its single-path and its dual-path section."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
-from scipy.optimize import differential_evolution, nnls
+from scipy.optimize import differential_evolution, least_squares, nnls
 
 from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.transient.bench import BLUR_STEPS, Bench, Hole
 from leakflow.tasks.transient.paths import single_path_section
 from leakflow.tasks.transient.signatures import Signatures
 
 _MOST_DUAL_PATH_LEAKS = 4
+_MOST_CORRECTIONS = 4
 
 
 def fit_sizes(columns: Floats, signal_m: Floats) -> tuple[Floats, Floats]:
@@ -30,85 +33,117 @@ def identify_pipe(signatures: Signatures, signal_m: Floats) -> tuple[int, Floats
     return min(left_m.items(), key=lambda item: float(item[1] @ item[1]))
 
 
+@dataclass(frozen=True)
+class _Match:
+    """One pipe's signatures against a signal. Leaks are given as fractions of the pipe."""
+
+    grid: Floats
+    columns: Floats
+    signal_m: Floats
+
+    def until(self, samples: int) -> "_Match":
+        """Return the match of the first samples alone, whatever their level."""
+        columns, signal_m = self.columns[:samples], self.signal_m[:samples]
+        return _Match(self.grid, columns - columns.mean(axis=0), signal_m - signal_m.mean())
+
+    def reduced(self) -> "_Match":
+        """Return the same match, but for a constant misfit, in as many rows as places."""
+        basis, columns = np.linalg.qr(self.columns)
+        return replace(self, columns=columns, signal_m=basis.T @ self.signal_m)
+
+    def sizes(self, fractions: Floats) -> tuple[Floats, Floats]:
+        places = np.arange(len(self.grid))
+        distance = np.abs(places[:, None] - np.interp(fractions, self.grid, places))
+        return fit_sizes(self.columns @ np.maximum(1 - distance, 0), self.signal_m)
+
+    def misfit(self, fractions: Floats) -> float:
+        return float(np.sum(self.sizes(fractions)[1] ** 2))
+
+    def with_best_of(self, candidates: Floats, fractions: Floats) -> Floats:
+        return min((np.append(fractions, other) for other in candidates), key=self.misfit)
+
+    def refitted(self, fractions: Floats) -> Floats:
+        """Return the leaks moved, all at once, to where they fit best."""
+        if not len(fractions):
+            return fractions
+        found = least_squares(
+            lambda trial: self.sizes(trial)[1], fractions, bounds=(0, 1), ftol=1e-4, max_nfev=20
+        )
+        return np.asarray(found.x)
+
+    def pruned(self, fractions: Floats, worth: float) -> Floats:
+        """Return the leaks without those that the others, refitted, can stand in for."""
+        while len(fractions):
+            fewer = (self.refitted(np.delete(fractions, i)) for i in range(len(fractions)))
+            best = min(fewer, key=self.misfit)
+            if self.misfit(best) - self.misfit(fractions) > worth:
+                break
+            fractions = best
+        return fractions
+
+
 def search_pipe(
     bench: Bench, signatures: Signatures, signal_m: Floats, pipe: int, worth: float, seed: int
 ) -> list[Hole]:
     """Return the pipe's leaks. Each must lower the sum of squares by `worth`."""
     own = signatures[np.flatnonzero(signatures.pipe == pipe)]
+    match = _Match(own.fraction, own.columns, signal_m)
+    whole = match.reduced()
     low, high = single_path_section(bench, pipe)
-    single = own[np.flatnonzero((own.fraction >= low) & (own.fraction <= high))]
-    places = _single_path(bench, single, signal_m, worth)
+    echo_s = np.where((own.fraction >= low) & (own.fraction <= high), own.echo_s, np.inf)
+    fractions = _single_path(bench, match, echo_s, worth)
     if high - low < 1 - 1e-9:
-        dual = (high, 1.0) if low == 0 else (0.0, low)
-        places += _dual_path(own, signal_m, places, dual, worth, seed)
-    orifices, _ = fit_sizes(_columns(own, places, len(signal_m)), signal_m)
-    return [Hole(place, size) for place, size in zip(places, orifices, strict=True) if size > 0]
+        fractions = _dual_path(whole, fractions, (0.0, low) if low else (high, 1.0), worth, seed)
+    fractions = _calibrate_together(whole, fractions, worth)
+    places = [Place(pipe, fraction) for fraction in fractions.tolist()]
+    return list(map(Hole, places, whole.sizes(fractions)[0].tolist()))
 
 
-def _columns(signatures: Signatures, places: list[Place], samples: int) -> Floats:
-    return np.array([signatures.at(place) for place in places]).reshape(-1, samples).T
-
-
-def _single_path(bench: Bench, section: Signatures, signal_m: Floats, worth: float) -> list[Place]:
-    """Follow the echoes in time: fit each front by itself, take its leak away, and go on."""
-    order, laplace = np.argsort(section.echo_s), bench.laplace
+def _single_path(bench: Bench, match: _Match, echo_s: Floats, worth: float) -> Floats:
+    """Follow the echoes in time. Each front adds a leak, and those before it are refitted."""
     front_s = bench.closing_time_s + 4 * BLUR_STEPS * bench.step_s
-    time_s = np.repeat(laplace.step_s * np.arange(laplace.count), len(bench.sensor_node))
-    found: list[int] = []
-    passed_s = -np.inf
-    for index in order.tolist():
-        if (echo_s := section.echo_s[index]) < passed_s:
+    found, passed_s = np.zeros(0), -np.inf
+    for now_s in np.sort(echo_s[np.isfinite(echo_s)]):
+        if now_s < passed_s:
             continue
-        heard = time_s <= bench.closes_at_s + echo_s + 2 * front_s
-        near = order[
-            (section.echo_s[order] >= echo_s) & (section.echo_s[order] <= echo_s + 1.5 * front_s)
-        ]
-
-        def misfit(extra: list[int], heard: Bools = heard) -> float:
-            columns = section.columns[:, found + extra][heard]
-            _, left_m = fit_sizes(
-                columns - columns.mean(axis=0), signal_m[heard] - signal_m[heard].mean()
-            )
-            return float(left_m @ left_m)
-
-        before = misfit([])
-        if (
-            before > worth
-            and (after := [misfit([other]) for other in near.tolist()])
-            and before - min(after) > worth
-        ):
-            best = int(near[np.argmin(after)])
-            if section.echo_s[best] <= echo_s + 0.5 * front_s:  # its whole front has been heard
-                found.append(best)
-                passed_s = section.echo_s[best] + 0.5 * front_s
-    return [section.place(index) for index in found]
+        steps = int((bench.closes_at_s + now_s + front_s) / bench.laplace.step_s) + 1
+        heard = match.until(steps * len(bench.sensor_node))
+        if (before := heard.misfit(found)) <= worth:
+            continue
+        near = np.flatnonzero(np.abs(echo_s - now_s) <= front_s)
+        trial = heard.with_best_of(match.grid[near], found)
+        front_at_s = echo_s[np.searchsorted(match.grid, trial[-1])]
+        if front_at_s <= now_s and before - heard.misfit(trial) > worth:  # heard in full
+            found, passed_s = heard.refitted(trial), front_at_s + front_s
+    return found
 
 
 def _dual_path(
-    own: Signatures,
-    signal_m: Floats,
-    known: list[Place],
-    section: tuple[float, float],
-    worth: float,
-    seed: int,
-) -> list[Place]:
+    match: _Match, known: Floats, section: tuple[float, float], worth: float, seed: int
+) -> Floats:
     """Suppose one leak more at a time, placed by differential evolution on the whole signal."""
-    pipe = int(own.pipe[0])
-    basis, small = np.linalg.qr(own.columns)  # the search then works on a few dozen numbers
-    reduced = Signatures(own.pipe, own.fraction, own.echo_s, own.root_pressure, small)
-    signal = basis.T @ signal_m
-
-    def misfit(fractions: Floats) -> float:
-        places = known + [Place(pipe, fraction) for fraction in fractions.tolist()]
-        _, left = fit_sizes(_columns(reduced, places, len(signal)), signal)
-        return float(left @ left)
-
-    best, least = np.zeros(0), misfit(np.zeros(0))
+    best = known
     for count in range(1, _MOST_DUAL_PATH_LEAKS + 1):
         found = differential_evolution(
-            misfit, [section] * count, rng=seed, maxiter=40, polish=False
+            lambda more: match.misfit(np.append(known, more)),
+            [section] * count,
+            rng=seed,
+            maxiter=20,
+            polish=False,
         )
-        if least - found.fun < worth:
+        trial = match.refitted(np.append(known, found.x))
+        if match.misfit(best) - match.misfit(trial) < worth:
             break
-        best, least = found.x, found.fun
-    return [Place(pipe, fraction) for fraction in best.tolist()]
+        best = trial
+    return best
+
+
+def _calibrate_together(match: _Match, fractions: Floats, worth: float) -> Floats:
+    """Refit all leaks on the whole signal, add any that both stages missed, and drop the idle."""
+    fractions = match.refitted(fractions)
+    for _ in range(_MOST_CORRECTIONS):
+        trial = match.refitted(match.with_best_of(match.grid, fractions))
+        if match.misfit(fractions) - match.misfit(trial) < worth:
+            break
+        fractions = trial
+    return match.pruned(fractions, worth)

@@ -16,9 +16,10 @@ from leakflow.tasks.transient.fitting import Target, TraceFit, fit_trace, slow_v
 from leakflow.tasks.transient.kim import fit_sizes, identify_pipe, search_pipe
 from leakflow.tasks.transient.signatures import Signatures
 
-# Schwarz's criterion for two unknowns and a few thousand samples is 16. The rest pays for the search.
+# Schwarz's criterion is 16 for two unknowns and a few thousand samples; the rest is for searching.
 WORTH_A_LEAK = 30.0
-_LEAST_SHARE = 0.003  # of the flow that the valve stops
+_WORTH_A_TRIAL = WORTH_A_LEAK / 3  # the linear model only proposes, so it is asked for less
+LEAST_SHARE = 0.003  # of the flow that the valve stops
 _MOST_LEAKS = 12
 _ROUNDS = 6
 _SAME_LEAK_PLACES = 3
@@ -52,16 +53,16 @@ def _proposals(
     if not fit.holes:
         pipe, left_m = identify_pipe(seen, signal_m)
         if slow_variance(left_m) < 3 * variance:  # one pipe accounts for about everything
-            yield search_pipe(target.bench, seen, signal_m, pipe, WORTH_A_LEAK * variance / 3, seed)
+            yield search_pipe(target.bench, seen, signal_m, pipe, _WORTH_A_TRIAL * variance, seed)
     large = [hole for hole in _gather(seen, orifices) if hole.orifice_m2_5_s > least.min()]
     if not _is_same(sparse := _simplify(large, seen, signal_m, variance), fit.holes):
         yield sparse
-    if (gain := gain * (added > least)).max() > WORTH_A_LEAK * fit.variance / 3:
+    if (gain := gain * (added > least)).max() > _WORTH_A_TRIAL * fit.variance:
         yield [*fit.holes, Hole(signatures.place(int(gain.argmax())), float(added[gain.argmax()]))]
 
 
 def _least_m3_s(target: Target) -> float:
-    return _LEAST_SHARE * abs(target.bench.flow_before_m3_s - target.bench.flow_after_m3_s)
+    return LEAST_SHARE * target.bench.stopped_m3_s
 
 
 def _is_same(holes: Sequence[Hole], others: Sequence[Hole]) -> bool:
@@ -80,9 +81,8 @@ def best_addition(
     """
     staying = [index for index in range(len(fit.holes)) if index != leaving]
     slopes = fit.by_hole[:, staying].reshape(len(fit.residual_m), -1)
-    basis = orth(
-        np.hstack([fit.nuisance, slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-30)])
-    )
+    directions = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-30)
+    basis = orth(np.hstack([fit.nuisance, directions]))
     columns, signal_m = signatures.without(basis).columns, fit.residual_m
     if leaving is not None:
         place, orifice = fit.holes[leaving]
@@ -94,25 +94,20 @@ def best_addition(
 
 def _is_better(trial: TraceFit, best: TraceFit) -> bool:
     more = len(trial.holes) - len(best.holes)
-    return (best.misfit - trial.misfit) / min(
-        trial.variance, best.variance
-    ) > WORTH_A_LEAK * more + 1
+    fall = (best.misfit - trial.misfit) / min(trial.variance, best.variance)
+    return fall > WORTH_A_LEAK * more + 1
 
 
 def _gather(signatures: Signatures, orifices: Floats) -> list[Hole]:
     """Join neighbouring places of a sparse fit into leaks."""
     used = np.flatnonzero(orifices)
     apart = (np.diff(used) > _SAME_LEAK_PLACES) | (np.diff(signatures.pipe[used]) != 0)
-    return [
-        Hole(
-            Place(
-                int(signatures.pipe[group[0]]),
-                float(np.average(signatures.fraction[group], weights=orifices[group])),
-            ),
-            float(orifices[group].sum()),
-        )
-        for group in filter(len, np.split(used, np.flatnonzero(apart) + 1))
-    ]
+    holes = []
+    for group in filter(len, np.split(used, np.flatnonzero(apart) + 1)):
+        centre = float(np.average(signatures.fraction[group], weights=orifices[group]))
+        place = Place(int(signatures.pipe[group[0]]), centre)
+        holes.append(Hole(place, float(orifices[group].sum())))
+    return holes
 
 
 def _simplify(
@@ -124,10 +119,8 @@ def _simplify(
         columns = np.transpose([signatures.at(place) for place in places])
         orifices, left_m = fit_sizes(columns, signal_m)
         loss = _loss_without(columns[:, :, None], orifices)
-        if (
-            len(places) <= _MOST_LEAKS
-            and loss.min() > WORTH_A_LEAK * max(variance, slow_variance(left_m)) / 3
-        ):
+        enough = _WORTH_A_TRIAL * max(variance, slow_variance(left_m))
+        if len(places) <= _MOST_LEAKS and loss.min() > enough:
             return list(map(Hole, places, orifices.tolist()))
         del places[int(loss.argmin())]
     return []

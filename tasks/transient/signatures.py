@@ -7,12 +7,13 @@ import numpy as np
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.transient.bench import BLUR_STEPS, Bench
+from leakflow.tasks.transient.fitting import without
 from leakflow.tasks.transient.paths import echo_times_s
 
 
 @dataclass(frozen=True)
 class Signatures:
-    """Places on a grid finer than the trace resolves, and their signals. To first order these add."""
+    """Places closer than the trace resolves, and their signals, which add to first order."""
 
     pipe: Ints
     fraction: Floats
@@ -21,11 +22,8 @@ class Signatures:
     columns: Floats  # [smoothed sample and sensor, place], per unit orifice
 
     def __getitem__(self, places: Ints) -> "Signatures":
-        by_place = (self.pipe, self.fraction, self.echo_s, self.root_pressure)
-        pipe, fraction, echo_s, root = by_place
-        return Signatures(
-            pipe[places], fraction[places], echo_s[places], root[places], self.columns[:, places]
-        )
+        by_place = (self.pipe, self.fraction, self.echo_s, self.root_pressure, self.columns)
+        return Signatures(*(values[..., places] for values in by_place))  # type: ignore[arg-type]
 
     def place(self, index: int) -> Place:
         """Return one of the places."""
@@ -41,11 +39,11 @@ class Signatures:
 
     def without(self, basis: Floats) -> "Signatures":
         """Return the signals less what orthonormal nuisance columns could explain."""
-        return replace(self, columns=self.columns - basis @ (basis.T @ self.columns))
+        return replace(self, columns=without(basis, self.columns))
 
 
 def leak_signatures(bench: Bench) -> Signatures:
-    """Return the signals: the surge at each place drives an orifice, whose flow returns as a wave."""
+    """Return the signals: the surge drives an orifice, whose flow returns as a wave."""
     network, laplace, waves = bench.network, bench.laplace, bench.waves()
     impedance = waves.impedance(bench.fixed_node)
     at_nodes = impedance[:, :, bench.valve_node] * laplace.forward(bench.surge())[:, None]
@@ -55,9 +53,8 @@ def leak_signatures(bench: Bench) -> Signatures:
         spacing_m = 0.5 * BLUR_STEPS * bench.step_s * network.wave_speed_m_s[pipe]
         count = int(np.ceil(network.length_m[pipe] / spacing_m))
         fractions = (np.arange(count) + 0.5) / count
-        before_m = np.interp(
-            fractions, [0, 1], pressure_m[[network.start[pipe], network.end[pipe]]]
-        )
+        ends_m = pressure_m[[network.start[pipe], network.end[pipe]]]
+        before_m = np.interp(fractions, [0, 1], ends_m)
         during_m = before_m + laplace.inverse(waves.along(pipe, fractions, at_nodes))
         root = np.sqrt(np.maximum(before_m, 0))
         drawn = laplace.forward(np.sqrt(np.maximum(during_m, 0)) - root)
@@ -65,9 +62,8 @@ def leak_signatures(bench: Bench) -> Signatures:
             laplace.inverse(-drawn * waves.along(pipe, fractions, impedance[:, sensor]))
             for sensor in bench.sensor_node
         ]
-        parts.append(
-            (np.full(count, pipe), fractions, root, np.stack(heard, axis=1).reshape(-1, count))
-        )
+        columns = np.stack(heard, axis=1).reshape(-1, count)
+        parts.append((np.full(count, pipe), fractions, root, columns))
     pipes, fractions, root, columns = (
         np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)
     )
