@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from leakflow import __version__
-from leakflow.flows.commands import evaluate, monitor, results, simulate, train
+from leakflow.flows.commands import evaluate, monitor, results, simulate, train, transient
 from leakflow.schemas.errors import InputError, LeakflowError
 
 app = App(
@@ -26,6 +26,7 @@ for command in (
     results.show,
     simulate.simulate,
     train.train,
+    transient.transient,
 ):
     app.command(command)
 

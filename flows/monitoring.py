@@ -154,6 +154,11 @@ def run_name(site: Site) -> str:
 
 
 def _failure(site: Site, error: Exception) -> SiteOutcome:
+    return SiteOutcome(site.name, errors=(failure_reason(site, error),))
+
+
+def failure_reason(site: Site, error: Exception) -> str:
+    """Return an error as the user is told it, logging the traceback of an unforeseen one."""
     if isinstance(error, LeakflowError):
         reason = str(error)
     elif isinstance(error, OSError):
@@ -161,4 +166,4 @@ def _failure(site: Site, error: Exception) -> SiteOutcome:
     else:
         get_run_logger().error("%s failed", site.name, exc_info=error)
         reason = f"internal error ({type(error).__name__}: {error}); LEAKFLOW_DEBUG=1 shows where"
-    return SiteOutcome(site.name, errors=(reason,))
+    return reason

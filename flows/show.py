@@ -28,7 +28,7 @@ def as_csv(table: pl.DataFrame) -> str:
 def as_table(table: pl.DataFrame) -> str:
     """Return aligned columns, every row and cell in full."""
     if table.is_empty():
-        return "No rows. `leakflow show days` tells which time was assessed."
+        return "No rows. `leakflow show days` and `show valve_tests` tell what was assessed."
 
     def cell(value: Any) -> str:
         if isinstance(value, float):

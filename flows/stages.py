@@ -49,6 +49,7 @@ class SiteOutcome:
     errors: tuple[str, ...] = ()
     trained: bool = False  # by the training flow
     trials: int = 0  # simulated by the evaluation flow
+    tests: int = 0  # valve tests that were new or had changed
 
 
 def condense_days(job: Job, days: Sequence[date]) -> dict[date, CondensedDay]:

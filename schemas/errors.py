@@ -20,6 +20,10 @@ class BaselineError(LeakflowError):
     """The baseline's readings cannot calibrate the site."""
 
 
+class TraceError(LeakflowError):
+    """No part of a valve test's trace can be used."""
+
+
 class StoreError(LeakflowError):
     """The result store cannot be read or written."""
 

@@ -30,7 +30,7 @@ class Leaks(dy.Schema):
 
     site = dy.String(primary_key=True)
     leak_id = dy.String(primary_key=True)
-    onset = _instant()
+    onset = _instant(nullable=True)
     detected_at = _instant()
     ended_at = _instant(nullable=True)
     pipe = dy.String(nullable=True)
@@ -87,6 +87,34 @@ class Days(dy.Schema):
     assessed_share = dy.Float64(min=0, max=1)
     smallest_detectable_kg_s = dy.Float64(nullable=True, min=0)
     note = dy.String(nullable=True)
+
+
+class ValveTests(dy.Schema):
+    """One valve test, and how much of the network it assessed."""
+
+    site = dy.String(primary_key=True)
+    test_id = dy.String(primary_key=True)
+    taken_at = _instant()
+    valve_node = dy.String()
+    has_reference = dy.Bool()
+    status = dy.String()
+    leaks = dy.Int32(nullable=True, min=0)
+    assessed_share = dy.Float64(min=0, max=1)
+    smallest_detectable_kg_s = dy.Float64(nullable=True, min=0)
+    used_from_s = dy.Float64(nullable=True)
+    used_to_s = dy.Float64(nullable=True)
+    note = dy.String(nullable=True)
+
+
+class ValveSignals(dy.Schema):
+    """One sample of a test's leak signal: the trace less the leak-free one."""
+
+    site = dy.String(primary_key=True)
+    test_id = dy.String(primary_key=True)
+    sensor = dy.String(primary_key=True)
+    time_s = dy.Float64()
+    measured_m = dy.Float64()
+    fitted_m = dy.Float64()
 
 
 class _OfBaseline(dy.Schema):

@@ -2,10 +2,13 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any
 
+import polars as pl
+
+from leakflow.schemas.errors import StoreError
 from leakflow.storage.archive import ArchiveFile
 from leakflow.storage.codec import from_plain, to_plain
 from leakflow.storage.store import SiteStore
@@ -39,6 +42,15 @@ class AssessedDay:
 
 
 @dataclass(frozen=True)
+class StoredTest:
+    """One valve test's own rows. The digests are empty if it failed."""
+
+    inputs: str  # digest of all that shapes the result
+    trace: str  # digest of the trace alone
+    tables: dict[str, str]
+
+
+@dataclass(frozen=True)
 class Manifest:
     """One site's published state. File names refer to the site's stored files."""
 
@@ -55,6 +67,7 @@ class Manifest:
     training_inputs: str = ""  # digest of the calibrations that the models came from
     models: tuple[str, ...] = ()  # a classifier for each baseline
     assessed: dict[date, AssessedDay] = field(default_factory=dict)
+    valve_tests: dict[str, StoredTest] = field(default_factory=dict)  # by test_id
     tables: dict[str, str] = field(default_factory=dict)
 
     def files(self) -> set[str]:
@@ -62,6 +75,7 @@ class Manifest:
         names = [day.blocks for day in self.condensed.values()]
         names += [name for day in self.assessed.values() for name in (day.evidence, day.state)]
         names += self.models
+        names += [name for test in self.valve_tests.values() for name in test.tables.values()]
         return {*filter(None, names), *self.calibrations.values(), *self.tables.values()}
 
 
@@ -72,4 +86,29 @@ def load_manifest(store: SiteStore) -> Manifest:
 
 def publish(store: SiteStore, manifest: Manifest) -> None:
     """Make the manifest's files the site's results."""
+    manifest = replace(manifest, tables={**manifest.tables, **_with_test_rows(store, manifest)})
     store.commit(to_plain(manifest), manifest.files())
+
+
+def _with_test_rows(store: SiteStore, manifest: Manifest) -> dict[str, str]:
+    """Return the tables that valve tests write to, with each test's rows in them once.
+
+    Every flow publishes through here, so none needs to know of the others' rows.
+    """
+    parts: dict[str, list[pl.DataFrame]] = {}
+    for test_id, test in manifest.valve_tests.items():
+        for table, name in test.tables.items():
+            try:
+                parts.setdefault(table, []).append(store.get_frame(name))
+            except StoreError:
+                raise StoreError(
+                    f"{store.folder}: the rows of {test_id} are missing or damaged; "
+                    "run `leakflow transient` on that test again"
+                ) from None
+    for table in parts.keys() & {"leaks", "estimates"} if manifest.assessed else ():
+        published = store.get_frame(manifest.tables[table])
+        parts[table].insert(0, published.filter(pl.col("method") != "transient"))
+    return {
+        table: store.put_frame(pl.concat(frames, how="diagonal_relaxed"))
+        for table, frames in parts.items()
+    }

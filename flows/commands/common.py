@@ -41,6 +41,8 @@ def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str, table: str =
         done = f"{count} day{'s' * (count != 1)} diagnosed" if count else "up to date"
         done = "trained" if outcome.trained and not count else done
         done = f"{outcome.trials} simulated trials" if outcome.trials else done
+        if outcome.tests:
+            done = f"{outcome.tests} valve test{'s' * (outcome.tests != 1)} diagnosed"
         print(f"{printable(outcome.site)}: {done if outcome.summary else 'FAILED, not assessed'}")
         for line in outcome.summary:
             print(f"  {printable(line)}")

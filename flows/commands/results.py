@@ -13,6 +13,8 @@ Table = Literal[
     "sensor_faults",
     "days",
     "evidence",
+    "valve_tests",
+    "valve_signals",
     "classifiers",
     "training_set",
     "classifier_accuracy",

@@ -39,10 +39,11 @@ def describe_leak(leak: Mapping[str, Any], site: Site) -> str:
         digits = 1 if pipe.length_m < 500 else 0
         at, low, high = (f"{leak[f'position{k}_m']:,.{digits}f}" for k in ("", "_low", "_high"))
         where = f"on pipe {leak['pipe']}, {at} m from {pipe.from_node} (95%: {low} to {high} m)"
-    rate, when = (
-        flow_in_site_units(leak["rate_kg_s"], site),
-        _span(leak["onset"], leak["ended_at"], site),
-    )
+    rate = flow_in_site_units(leak["rate_kg_s"], site)
+    if leak["onset"] is None:
+        when = f"found {local_time(leak['detected_at'], site)}"
+    else:
+        when = _span(leak["onset"], leak["ended_at"], site)
     return f"{'Past leak' if leak['ended_at'] else 'LEAK'} of {rate} {when}, {where}."
 
 
@@ -78,3 +79,24 @@ def summarise(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
     counts = days["status"].value_counts().sort("status").iter_rows()
     tally = ", ".join(f"{count} {status.replace('_', ' ')}" for status, count in counts)
     return [*lines, f"Days from {days['day'][0]} to {last['day']}: {tally}."]
+
+
+def summarise_valve_test(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
+    """Return a test's leaks, then what it assessed. Caveats on the whole test are told once."""
+    test = tables["valve_tests"].row(0, named=True)
+    caveats, count = test["note"] or "", test["leaks"]
+    lines = [
+        f"{describe_leak(leak, site)} {(leak['note'] or '').removesuffix(caveats)}".strip()
+        for leak in tables["leaks"].iter_rows(named=True)
+    ]
+    verdict = {
+        "leak": f"{count} leak{'s' * (count != 1)}",
+        "clear": "no leak",
+        "not_assessed": "NOT ASSESSED in full, though no leak showed",
+    }[test["status"]]
+    if (smallest_kg_s := test["smallest_detectable_kg_s"]) is not None:
+        verdict += (
+            f"; {test['assessed_share']:.0%} of the length was assessed, where one of typically "
+            f"{flow_in_site_units(smallest_kg_s, site)} would show"
+        )
+    return [*lines, f"Test of {local_time(test['taken_at'], site)}: {verdict}. {caveats}".strip()]

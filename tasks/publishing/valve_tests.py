@@ -1,0 +1,124 @@
+"""A valve test's findings as its rows of the published tables."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from leakflow.schemas.frames import Estimates, Leaks, ValveSignals, ValveTests, frame_of
+from leakflow.schemas.site import Site
+from leakflow.schemas.valve_test import ValveTest
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.transient.diagnose import ValveFindings
+from leakflow.tasks.transient.screening import Screened, is_heard
+
+_CLEAR_SHARE = 0.95  # of the length; no test sees the last metres before a reservoir
+_POOR_FIT = (
+    "The model fits the trace poorly, so leaks may be missed, misplaced or unreal; "
+    "check the site file's pipes and the closure."
+)
+
+
+def valve_test_tables(
+    test: ValveTest, site: Site, screened: Screened, findings: ValveFindings
+) -> dict[str, pl.DataFrame]:
+    """Return the test's part of each table."""
+    test_id, density_kg_m3 = test.test_id(site), site.fluid.density_kg_m3
+    assessed = _assessed(screened, findings)
+    share = min(float(np.average(assessed, weights=findings.grid_length_m)), 1.0)
+    notes = [*screened.notes, *_unassessed(site, findings, assessed, share)]
+    notes += [_POOR_FIT] * findings.is_poor_fit
+    leaks = []
+    for number, leak in enumerate(findings.leaks, 1):
+        rivals = [
+            "Pipe {pipe} at {position_m:,.1f} m fits about as well.".format(**_at(rival, site))
+            for rival in leak.rivals
+        ]
+        leaks.append(
+            {
+                "site": site.name,
+                "leak_id": f"{test_id}-leak{number}",
+                "detected_at": test.moment(site),
+                **_at(leak.place, site),
+                "position_low_m": leak.low_m,
+                "position_high_m": leak.high_m,
+                "rate_kg_s": leak.rate_m3_s * density_kg_m3,
+                "method": "transient",
+                "note": " ".join([*rivals, *notes]) or None,
+            }
+        )
+    is_clear = share >= _CLEAR_SHARE and not findings.is_poor_fit
+    detectable_kg_s = density_kg_m3 * findings.detectable_m3_s[assessed > 0]
+    row = {
+        **_heading(test, site),
+        "status": "leak" if leaks else "clear" if is_clear else "not_assessed",
+        "leaks": len(leaks),
+        "assessed_share": share,
+        "smallest_detectable_kg_s": float(np.median(detectable_kg_s)) if share else None,
+        "used_from_s": screened.start_s,
+        "used_to_s": screened.start_s + screened.bench.step_s * (screened.bench.step_count - 1),
+        "note": " ".join(notes) or None,
+    }
+    signals = [
+        {
+            "site": site.name,
+            "test_id": test_id,
+            "sensor": sensor,
+            "time_s": screened.start_s + time_s,
+            "measured_m": findings.measured_signal_m[step, column],
+            "fitted_m": findings.fitted_signal_m[step, column],
+        }
+        for column, sensor in enumerate(screened.sensors)
+        for step, time_s in enumerate(findings.time_s)
+    ]
+    return {
+        "leaks": frame_of(Leaks, leaks),
+        "estimates": frame_of(Estimates, leaks),
+        "valve_tests": frame_of(ValveTests, [row]),
+        "valve_signals": frame_of(ValveSignals, signals),
+    }
+
+
+def failed_test_tables(test: ValveTest, site: Site, reason: str) -> dict[str, pl.DataFrame]:
+    """Return the part of each table for a test that could not be used."""
+    row = {**_heading(test, site), "status": "failed", "assessed_share": 0.0, "note": reason}
+    return {
+        "leaks": Leaks.create_empty(),
+        "estimates": Estimates.create_empty(),
+        "valve_tests": frame_of(ValveTests, [row]),
+        "valve_signals": ValveSignals.create_empty(),
+    }
+
+
+def _heading(test: ValveTest, site: Site) -> dict[str, Any]:
+    return {
+        "site": site.name,
+        "test_id": test.test_id(site),
+        "taken_at": test.moment(site),
+        "valve_node": test.valve.node,
+        "has_reference": test.reference is not None,
+    }
+
+
+def _at(place: Place, site: Site) -> dict[str, Any]:
+    name = list(site.pipes)[place.pipe]
+    return {"pipe": name, "position_m": place.fraction * site.pipes[name].length_m}
+
+
+def _assessed(screened: Screened, findings: ValveFindings) -> Floats:
+    """Return 1 for each place where a leak as large as the valve's flow would have shown."""
+    pipe, bench = findings.grid_pipe, screened.bench
+    before = np.arange(len(pipe)) - np.searchsorted(pipe, pipe)
+    fraction = (before + 0.5) / np.bincount(pipe)[pipe]
+    return is_heard(bench, pipe, fraction) * (findings.detectable_m3_s <= bench.flow_before_m3_s)
+
+
+def _unassessed(site: Site, findings: ValveFindings, assessed: Floats, share: float) -> list[str]:
+    missed = 1 - np.bincount(findings.grid_pipe, assessed) / np.bincount(findings.grid_pipe)
+    pipes = [
+        f"{part:.0%} of {name}"
+        for name, part in zip(site.pipes, missed, strict=True)
+        if part > 1 - _CLEAR_SHARE
+    ]
+    return [f"Not assessed: {1 - share:.0%} of the length ({', '.join(pipes)})."] if pipes else []
