@@ -109,9 +109,9 @@ class ValveTests(dy.Schema):
 class ValveSignals(dy.Schema):
     """One sample of a test's leak signal: the trace less the leak-free one."""
 
-    site = dy.String(primary_key=True)
-    test_id = dy.String(primary_key=True)
-    sensor = dy.String(primary_key=True)
+    site = dy.String()
+    test_id = dy.String()
+    sensor = dy.String()
     time_s = dy.Float64()
     measured_m = dy.Float64()
     fitted_m = dy.Float64()
