@@ -90,6 +90,8 @@ def measure(
         weight = _shape(channel, change)
         per_unknown = weight @ block / max(float(weight @ (weight * channel.drive)), 1e-9)
         size_sd = float(np.sqrt(per_unknown @ covariance[own, own] @ per_unknown))
+        if not weight.any():  # its blocks have since been found unusable
+            size_sd = abs(change.size) + change.size_sd
         sized.append(replace(change, size=float(per_unknown @ estimate[own]), size_sd=size_sd))
     return sized, series
 

@@ -100,7 +100,7 @@ def why_unplaced(problem: Problem, event: Event, heads_were_read: bool) -> str:
     nodes = list(plant.site.nodes)
     lacking = set(plant.sensor_node[plant.meters]) - set(plant.sensor_node[plant.heads])
     if not lacking:
-        return "No position: the line was at rest while it ran."
+        return "No position: it ran too briefly, or while the line was at rest."
     return (
         "No position: that takes a pressure sensor at "
         + " and ".join(nodes[node] for node in sorted(lacking))

@@ -1,6 +1,7 @@
 """The `gas-*` methods: a leak's place and size from the residuals of each of four flow models."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
@@ -88,7 +89,7 @@ class _Stretch:
         return math.sqrt(np.mean(uniform_filter1d(packing[rows], _STEADY_OVER_BLOCKS) ** 2))
 
 
-def locate_by_gas_models(evidence: Evidence) -> list[Estimate]:
+def locate_by_gas_models(evidence: Evidence, models: Sequence[GasModel] = MODELS) -> list[Estimate]:
     """Return each model's word on a gas line's leak; nothing for a liquid."""
     plant, gas = evidence.plant, evidence.fit.problem.calibration.gas
     if gas is None or gas.baseline is None:
@@ -107,7 +108,7 @@ def locate_by_gas_models(evidence: Evidence) -> list[Estimate]:
             return Estimate(f"gas-{model}", note=reason)
         return _estimate(evidence, model, line, recent, rows, baseline, sound)
 
-    return [estimate(model) for model in MODELS]
+    return [estimate(model) for model in models]
 
 
 def _objection(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
+from leakflow.tasks.hydraulics.gas import MODELS
 from leakflow.tasks.localization.ekf import locate_by_ekf
 from leakflow.tasks.localization.evidence import Estimate, Evidence, Locator
 from leakflow.tasks.localization.gas import locate_by_gas_models
@@ -16,7 +17,8 @@ def locators(*classifiers: Locator) -> list[Locator]:
     The observers come last, since they start on the pipe that the others name.
     """
     liquid = (locate_steady, locate_by_lienard, *classifiers, locate_by_ekf)
-    return [*(partial(_for_liquids, locate) for locate in liquid), locate_by_gas_models]
+    gas = [partial(locate_by_gas_models, models=[model]) for model in MODELS]
+    return [*(partial(_for_liquids, locate) for locate in liquid), *gas]
 
 
 def _for_liquids(locate: Locator, evidence: Evidence) -> Sequence[Estimate]:

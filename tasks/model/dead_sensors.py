@@ -30,6 +30,7 @@ class Spell:
 def find_dead_spells(record: Record, plant: Plant, profile: Profile) -> list[Spell]:
     """Return the spells in a record of unmerged blocks."""
     spells = []
+    briefest = _SHORTEST_BLOCKS if plant.site.is_gas else 1  # line pack can feed a gas outlet
     silent, flowing = _is_silent(record, plant, profile), _is_flowing(record, plant, profile)
     for sensor in range(plant.gauges.stop):
         value = record.value[:, sensor]
@@ -39,7 +40,7 @@ def find_dead_spells(record: Record, plant: Plant, profile: Profile) -> list[Spe
         )
         still &= flowing[known]  # at rest, nothing need move
         runs = [("missing", run) for run in _runs(np.isnan(value), _SHORTEST_MISSING_BLOCKS)]
-        runs += [("dropout", known[run]) for run in _runs(silent[known, sensor], 1)]
+        runs += [("dropout", known[run]) for run in _runs(silent[known, sensor], briefest)]
         runs += [
             ("frozen", known[run])
             for run in _runs(still, _SHORTEST_BLOCKS)

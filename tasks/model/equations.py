@@ -50,9 +50,7 @@ def linearise(
     heads_m = plant.heads_m(values, parameters.droop) if plant.head_count else np.zeros((blocks, 1))
     # The pipes take up what is packed about each head, and so carry the mean of the end flows.
     packs = np.zeros(network.node_count)
-    np.add.at(
-        packs, plant.sensor_node[plant.heads], plant.packing_kg_pa / plant.packing_kg_pa.sum()
-    )
+    np.add.at(packs, plant.sensor_node[plant.heads], plant.packing_share)
     state = solve_steady(
         network,
         anchor,

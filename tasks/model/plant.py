@@ -75,6 +75,11 @@ class Plant:
         return len(set(self.sensor_node[self.heads])) >= 2
 
     @property
+    def packing_share(self) -> Floats:
+        """The share of the network's storage about each head."""
+        return self.packing_kg_pa / float(self.packing_kg_pa.sum() or 1.0)
+
+    @property
     def packing_doubt(self) -> float:
         """The share by which the rate of packing may be off, before calibration."""
         return 0.05 if self.site.is_gas else 0.5
@@ -85,7 +90,7 @@ class Plant:
 
     def droop_m(self, readings: Floats) -> tuple[Floats, Floats]:
         """Return what the pumps' flows add to each head [case, head], and its slope by flow."""
-        delivered = -self.draws_m3_s(readings)[:, self.sensor_node[self.heads]]
+        delivered = -self.draws_m3_s(np.nan_to_num(readings))[:, self.sensor_node[self.heads]]
         linear, square = self.droop
         return (linear + square * delivered) * delivered, linear + 2 * square * delivered
 

@@ -27,6 +27,8 @@ _SHARP_ERROR = 0.3  # of a bend in the flow, which block means cannot resolve
 _UNECHOED_SHARE = 0.02  # of the flow
 _USELESS_ERROR = 0.05
 _SLOW_BLOCKS = 13
+_SMOOTHINGS = 3
+_SHARP_ABOVE = 6  # times the median bend
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,9 @@ def model_flows(
     measured = np.column_stack([ends.inflow_kg_s, ends.outflow_kg_s])
     pulse, echo = (np.abs(_bend(flows)) for flows in (flow_kg_s, np.nan_to_num(measured)))
     share = pulse / max(float(np.abs(flow_kg_s).mean()), 1e-9)
-    is_unechoed = (share > _UNECHOED_SHARE) & (maximum_filter1d(echo, 3, axis=0) < 0.25 * pulse)
+    is_unechoed = (share > np.maximum(_UNECHOED_SHARE, 8 * np.median(share, axis=0))) & (
+        maximum_filter1d(echo, 3, axis=0) < 0.25 * pulse
+    )
     upset = np.maximum(upset, 3 * (share * is_unechoed).max(axis=1))
     error_share, error = np.empty(len(record)), before.error_share if before else 0.0
     for row, decay in enumerate(np.exp(-record.duration_s / memory_s)):
@@ -95,6 +99,30 @@ def model_flows(
 def _bend(series: Floats) -> Floats:
     padded = np.concatenate([series[:1], series, series[-1:]])
     return 0.5 * np.diff(padded, 2, axis=0)
+
+
+def _without_jitter(flow_kg_s: Floats, record: Record) -> tuple[Floats, Floats]:
+    """Smooth away the model's answer to the gauges' noise. Return the flows and their error.
+
+    Block means cannot resolve a sharp bend, nor the slope at either end of an unbroken stretch.
+    """
+    bend = np.abs(_bend(flow_kg_s))
+    limit = _SHARP_ABOVE * np.median(bend, axis=0)
+    breaks = np.concatenate([[True], record.start_s[1:] > record.end_s[:-1], [True]])
+    # Noisy gauges hide a pulse's bends, but not the pulse.
+    pulse = np.abs(
+        flow_kg_s - uniform_filter1d(flow_kg_s, 2 * _SLOW_BLOCKS - 1, axis=0, mode="nearest")
+    )
+    is_pulse = pulse > np.maximum(limit, _SHARP_ABOVE * np.median(pulse, axis=0))
+    is_rough = ((bend > limit) | is_pulse).any(axis=1) | breaks[1:] | breaks[:-1]
+    is_near = maximum_filter1d(is_rough, 2 * _SMOOTHINGS + 1)[:, None]
+    sharp = _SHARP_ERROR * np.maximum(bend - limit, 0.0)
+    smooth_kg_s = flow_kg_s
+    for _ in range(_SMOOTHINGS):
+        smooth_kg_s = smooth_kg_s + 0.5 * _bend(smooth_kg_s)
+    return np.where(is_near, flow_kg_s, smooth_kg_s), maximum_filter1d(
+        sharp, 3, axis=0
+    ) + 0.5 * is_near * limit
 
 
 def _trajectory(record: Record, means: Floats) -> tuple[Floats, Floats, Ints]:
@@ -148,20 +176,18 @@ def steady_record(
         network, plant.sensor_node[plant.gauges], plant.heads_m(record.value), draws
     )
     steady_kg_s = steady.flow_m3_s @ network.incidence()[:, [ends.inlet, ends.outlet]] * [-1, 1]
-    excess = model.flow_kg_s - plant.density_kg_m3 * steady_kg_s
+    smooth_kg_s, unresolved_kg_s = _without_jitter(model.flow_kg_s, record)
+    excess = smooth_kg_s - plant.density_kg_m3 * steady_kg_s
     packing = uniform_filter1d(excess[:, 0] - excess[:, 1], _SLOW_BLOCKS, mode="nearest")
-    excess -= packing[:, None] * [0.5, -0.5]
+    at_inlet = plant.packing_share[plant.sensor_node[plant.gauges] == ends.inlet].sum()
+    excess -= packing[:, None] * [at_inlet, at_inlet - 1]
 
     meters, is_inlet = plant.meters, plant.sensor_node[plant.meters] == ends.inlet
     end = np.where(is_inlet, 0, 1)
     per_meter = np.where(is_inlet, 1, -1) * plant.meter_sign / np.bincount(end)[end]
     value, count = record.value.copy(), np.broadcast_to(record.count, record.value.shape).copy()
     value[:, meters] -= excess[:, end] * per_meter
-    bend = np.abs(_bend(model.flow_kg_s))
-    sharp = _SHARP_ERROR * np.maximum(bend - 4 * np.median(bend, axis=0), 0.0)
-    error = np.hypot(
-        maximum_filter1d(sharp, 3, axis=0), profile.throughput_kg_s * model.error_share[:, None]
-    )
+    error = np.hypot(unresolved_kg_s, profile.throughput_kg_s * model.error_share[:, None])
     # The model's error is expressed as a meter that gave fewer readings.
     count[:, meters] = 1 / (
         1 / np.maximum(count[:, meters], 1) + (error[:, end] / profile.spread[meters]) ** 2

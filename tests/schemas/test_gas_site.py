@@ -1,0 +1,55 @@
+import pytest
+
+from leakflow.schemas.errors import InputError
+from leakflow.schemas.site import Site
+from leakflow.storage.toml_files import load_toml
+from support import GAS, branched_table, gas_table, toml_text
+
+
+def with_unit(unit, sensor="F_IN", **fluid):
+    table = gas_table(fluid=GAS | fluid)
+    table["sensors"][sensor]["unit"] = unit
+    return table
+
+
+# A million standard cubic feet is 28,328 m3 at 15 °C and 1 atm, and a normal m3 is 1.0549 of those.
+@pytest.mark.parametrize(
+    ("unit", "m3_h"), [("Sm3/h", 1), ("Nm3/h", 1.0549), ("MMSCFD", 28_328 / 24)]
+)
+def test_standard_volumes_become_mass(unit, m3_h):
+    site = Site.model_validate(with_unit(unit, standard_density_kg_m3=0.72))
+    assert site.conversion("F_IN").scale == pytest.approx(0.72 * m3_h / 3600, rel=1e-4)
+
+
+def branched_gas():
+    table = branched_table(fluid=GAS)
+    for sensor in table["sensors"].values():
+        sensor["unit"] = "bara" if sensor["measures"] == "pressure" else "kg/s"
+    return table
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        (branched_gas(), "nodes.J1: the gas models cover one line, without branches"),
+        (with_unit("Sm3/h"), "add fluid.standard_density_kg_m3"),
+        (with_unit("m3/h"), "sensors.F_IN.unit: 'm3/h' is for liquids"),
+        (with_unit("m", "P_IN"), "for a gas use bara or barg"),
+        (
+            gas_table(sensors={k: s for k, s in gas_table()["sensors"].items() if k != "P_OUT"}),
+            "at each end",
+        ),
+        (
+            gas_table(fluid=GAS | {"sound_speed": 1}),
+            "fluid.sound_speed: unknown key; did you mean 'sound_speed_m_s'",
+        ),
+        (
+            gas_table(fluid={"kind": "steam"}),
+            "fluid.kind: missing or unknown; use one of 'liquid', 'gas'",
+        ),
+    ],
+)
+def test_what_the_gas_models_cannot_take_is_refused_with_the_reason(table, words, tmp_path):
+    (tmp_path / "site.toml").write_text(toml_text(table))
+    with pytest.raises(InputError, match=words):
+        load_toml(tmp_path / "site.toml", Site)
