@@ -68,10 +68,3 @@ def record(bench, holes=(), noise_m=0.0, seed=0, substeps=5):
     """The sensors' heads, simulated on a finer step than the diagnosis uses."""
     heads_m = bench.heads_m(holes, substeps)
     return heads_m + np.random.default_rng(seed).normal(0, noise_m, heads_m.shape)
-
-
-def linear_rise_m(bench, leaks=(), friction="steady", first_order=False):
-    """The sensors' smoothed rise by the impedance matrix; leaks are (place, admittance)."""
-    impedance = bench.waves(friction).impedance(bench.fixed_node, leaks, first_order=first_order)
-    surge = bench.laplace.forward(bench.surge())[:, None]
-    return bench.laplace.inverse(impedance[:, bench.sensor_node, bench.valve_node] * surge)

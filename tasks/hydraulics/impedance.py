@@ -38,7 +38,7 @@ class Laplace:
     def frequencies(self) -> Complexes:
         """The values of s = sigma + i omega."""
         omega = 2 * np.pi * np.arange(self.size // 2 + 1)
-        return (_WRAP_AROUND + 1j * omega) / (self.size * self.step_s)
+        return np.asarray((_WRAP_AROUND + 1j * omega) / (self.size * self.step_s), complex)
 
     def forward(self, signal: Floats) -> Complexes:
         """Transform along the first axis. The signal holds its last value."""
@@ -51,7 +51,7 @@ class Laplace:
         return np.asarray((decayed.T / self._decay(self.count)).T)
 
     def _decay(self, count: int) -> Floats:
-        return np.exp(-_WRAP_AROUND / self.size * np.arange(count))
+        return np.asarray(np.exp(-_WRAP_AROUND / self.size * np.arange(count)))
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,8 @@ class Waves:
         near, far = np.exp(-whole * fractions), np.exp(-whole * (1 - fractions))
         across = np.exp(-whole)
         start, end = at_nodes[:, network.start[pipe], None], at_nodes[:, network.end[pipe], None]
-        return ((start - across * end) * near + (end - across * start) * far) / (1 - across**2)
+        standing = (start - across * end) * near + (end - across * start) * far
+        return np.asarray(standing / (1 - across**2))
 
 
 def linear_waves(
@@ -149,8 +150,9 @@ def linear_waves(
     resistance = network.head_losses(flow_m3_s[None])[1, 0] / network.length_m
     series, skew = s / g_area + resistance, np.zeros_like(shunt)
     if friction == "laminar":
-        radial = 0.5j * network.diameter_m * np.sqrt(s / network.viscosity_m2_s)
-        series = s / g_area / (1 - 2 * jve(1, radial) / (radial * jve(0, radial)))
+        bores_m, bore = np.unique(network.diameter_m, return_inverse=True)
+        radial = 0.5j * bores_m * np.sqrt(s / network.viscosity_m2_s)
+        series = s / g_area / (1 - 2 * jve(1, radial) / (radial * jve(0, radial)))[:, bore]
     elif friction == "turbulent":
         temporal, convective = acceleration_loss
         series = series + temporal * s / g_area

@@ -73,7 +73,7 @@ class Bench:
         """The flow through the valve at each step."""
         closure_s = [self.closes_at_s, self.closes_at_s + self.closing_time_s]
         flows = [self.flow_before_m3_s, self.flow_after_m3_s]
-        return np.interp(self.step_s * np.arange(self.step_count), closure_s, flows)
+        return np.asarray(np.interp(self.step_s * np.arange(self.step_count), closure_s, flows))
 
     @property
     def laplace(self) -> Laplace:
@@ -118,8 +118,15 @@ class Bench:
         """Return the smoothed flow that the closure holds back."""
         return self.smooth(self.flow_before_m3_s - self.valve_flow_m3_s)
 
-    def linear_heads_m(self, friction: Friction) -> Floats:
-        """Return the rise of the sensors' smoothed heads by the impedance matrix, without leaks."""
-        impedance = self.waves(friction).impedance(self.fixed_node)
+    def linear_heads_m(
+        self, friction: Friction = "steady", holes: Sequence[Hole] = (), first_order: bool = False
+    ) -> Floats:
+        """Return the rise of the sensors' smoothed heads by the impedance matrix."""
+        network = cut_at(self.network, [hole.place for hole in holes]).network
+        state, nodes = self.steady(holes), slice(self.network.node_count, None)
+        pressure_m = np.maximum(state.head_m[0] - network.elevation_m, 1e-9)
+        admittance = (state.leak_m3_s[0] / (2 * pressure_m))[nodes]
+        leaks = [(hole.place, y) for hole, y in zip(holes, admittance.tolist(), strict=True)]
+        impedance = self.waves(friction).impedance(self.fixed_node, leaks, first_order=first_order)
         from_valve = impedance[:, self.sensor_node, self.valve_node]
         return self.laplace.inverse(from_valve * self.laplace.forward(self.surge())[:, None])

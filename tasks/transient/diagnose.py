@@ -1,13 +1,19 @@
 """From a screened valve test to its leaks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.transient.bench import Bench
-from leakflow.tasks.transient.fitting import TraceFit, calibrate_bench, fit_trace, leak_signal_m
+from leakflow.tasks.transient.fitting import (
+    Target,
+    TraceFit,
+    calibrate_bench,
+    fit_trace,
+    leak_signal_m,
+)
 from leakflow.tasks.transient.search import (
     LEAST_SHARE,
     WORTH_A_LEAK,
@@ -52,9 +58,8 @@ def diagnose_test(
     bench: Bench, trace_m: Floats, reference_m: Floats | None, seed: int = 0
 ) -> ValveFindings:
     """Find the leaks in heads [step, sensor], against a leak-free reference or else the model."""
-    target = calibrate_bench(bench, trace_m if reference_m is None else reference_m)
-    if reference_m is not None:
-        target = replace(target, trace_m=trace_m, reference_m=reference_m, damping_m=None)
+    calibrated = calibrate_bench(bench, trace_m if reference_m is None else reference_m)
+    target = Target(calibrated, trace_m, reference_m)
     signatures = leak_signatures(target.bench)
     fit = find_holes(target, signatures, fit_trace(target, None, ()), seed)
     tuned, network = target.bench.tuned(fit.tuning), bench.network
@@ -67,7 +72,7 @@ def diagnose_test(
         grid_pipe=signatures.pipe,
         detectable_m3_s=_detectable_m3_s(tuned, fit, signatures),
         grid_length_m=(network.length_m / np.bincount(signatures.pipe))[signatures.pipe],
-        time_s=bench.laplace.step_s * np.arange(len(fitted_m)),
+        time_s=bench.laplace.step_s * np.arange(len(fitted_m), dtype=np.float64),
         measured_signal_m=fitted_m + fit.residual_m.reshape(fitted_m.shape),
         fitted_signal_m=fitted_m,
     )

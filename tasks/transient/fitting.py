@@ -1,7 +1,9 @@
 """Fit the nonlinear model to a trace: the closure, the wave speeds, and any leaks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
@@ -16,6 +18,7 @@ _MODEL_ERROR = 3e-4  # of the surge: the least misfit that is believed
 _CORRELATED_SAMPLES = (8, 32)
 _DIFFERENCE_STEP = 0.05  # of a unit; units are about a step's worth of time
 _PRIOR_REACH = 6.0  # standard deviations
+_SLIGHT_DAMPING = 0.1  # of the laminar law: below it, the slopes do without
 # The solver rounds a front a little in each pipe. Finer steps keep that from looking like a leak.
 _SURGE_SUBSTEPS = 4
 _ECHO_SUBSTEPS = 2
@@ -28,7 +31,6 @@ class Target:
     bench: Bench
     trace_m: Floats
     reference_m: Floats | None = None  # the bench is then already tuned to it
-    damping_m: Floats | None = None  # the shape of unsteady friction, in unknown amount
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,8 @@ def slow_variance(residual_m: Floats) -> float:
     return max(of_blocks(min(size, len(residual_m))) for size in _CORRELATED_SAMPLES)
 
 
-def calibrate_bench(bench: Bench, trace_m: Floats) -> Target:
-    """Return the trace as a target, with the bench tuned to it as if it had no leak.
+def calibrate_bench(bench: Bench, trace_m: Floats) -> Bench:
+    """Return the bench tuned to a trace, as if it had no leak.
 
     It is fitted blurred first, since fronts that miss each other give no gradient.
     """
@@ -72,10 +74,7 @@ def calibrate_bench(bench: Bench, trace_m: Floats) -> Target:
     while blur > 1.5 * BLUR_STEPS:
         tuning = fit_trace(target, tuning, (), blur, evaluations=4).tuning
         blur /= 2.5
-    tuned = bench if tuning is None else bench.tuned(tuning)
-    damping_m = tuned.linear_heads_m("laminar") - tuned.linear_heads_m("steady")
-    target = replace(target, damping_m=damping_m.ravel())
-    return replace(target, bench=bench.tuned(fit_trace(target, tuning, ()).tuning))
+    return bench.tuned(fit_trace(target, tuning, ()).tuning)
 
 
 def fit_trace(
@@ -99,7 +98,7 @@ def fit_trace(
     )
     free = problem.free
     residual_m, slopes = found.fun[:-free], found.jac[:-free]
-    nuisance = orth(np.hstack([problem.known, slopes[:, :free]]), rcond=1e-5)
+    nuisance = orth(np.hstack([problem.point(found.x).linear, slopes[:, :free]]), rcond=1e-5)
     by_unknown = -without(nuisance, slopes[:, free:]) / problem.unit[free:]
     by_fraction, by_orifice = np.split(by_unknown, 2, axis=1)
     by_metre = by_fraction / target.bench.network.length_m[problem.pipes]
@@ -121,6 +120,23 @@ def _closed(holes: Sequence[Hole]) -> list[Hole]:
 def leak_signal_m(bench: Bench, holes: Sequence[Hole]) -> Floats:
     """Return what holes add to the sensors' heads, by the nonlinear model."""
     return bench.heads_m(holes, _ECHO_SUBSTEPS) - bench.heads_m(_closed(holes), _ECHO_SUBSTEPS)
+
+
+def _unsteady_friction_m(bench: Bench, holes: Sequence[Hole]) -> Floats:
+    """Return the shape of unsteady friction, which the nonlinear model lacks. Its amount is fitted.
+
+    A sharp front meets only a thin layer at the wall, so the laminar law serves for any flow.
+    """
+    return (bench.linear_heads_m("laminar", holes) - bench.linear_heads_m("steady", holes)).ravel()
+
+
+class _Point(NamedTuple):
+    """The model at one value of the unknowns. Sensor offsets and damping are fitted linearly."""
+
+    residual_m: Floats
+    linear: Floats  # orthonormal: what those two could explain
+    damping_m: Floats
+    damping_share: float
 
 
 class _Problem:
@@ -147,11 +163,7 @@ class _Problem:
 
         error_m = np.sqrt(self.least_variance * (blur / BLUR_STEPS) ** 3)
         self.prior = np.eye(self.free, len(self.unit)) * self.unit * error_m / prior_sd[:, None]
-        samples = len(bench.smooth(target.trace_m, blur))
-        known = np.tile(np.eye(len(bench.sensor_node)), (samples, 1))  # each sensor's offset
-        if target.damping_m is not None:
-            known = np.column_stack([known, target.damping_m])
-        self.known: Floats = orth(known)
+        self._points: dict[bytes, _Point] = {}
 
     def pack(self, tuning: Floats | None, holes: Sequence[Hole]) -> Floats:
         own = np.zeros(self.free) if tuning is None else tuning[: self.free]
@@ -167,21 +179,24 @@ class _Problem:
         tuning = np.pad(own, (0, len(self.target.bench.prior_sd) - self.free))
         return tuning, tuple(map(Hole, places, orifices.tolist()))
 
+    def point(self, scaled: Floats) -> _Point:
+        if (key := scaled.tobytes()) not in self._points:
+            left_m = self._smooth(self.target.trace_m - self._model_m(scaled))
+            sensors = len(self.target.bench.sensor_node)
+            offsets = np.tile(np.eye(sensors), (len(left_m) // sensors, 1))
+            damping_m = self._damping_m(scaled) if self.blur == BLUR_STEPS else 0 * left_m
+            columns = np.column_stack([offsets, damping_m])
+            share = float(np.linalg.lstsq(columns, left_m, rcond=1e-8)[0][-1])
+            linear = orth(columns, rcond=1e-8)
+            self._points[key] = _Point(without(linear, left_m), linear, damping_m, share)
+        return self._points[key]
+
     def residuals(self, scaled: Floats) -> Floats:
-        (tuning, holes), target = self.unpack(scaled), self.target
-        tuned = target.bench.tuned(tuning)
-        if target.reference_m is None:
-            model_m = tuned.heads_m((), _SURGE_SUBSTEPS if self.blur == BLUR_STEPS else 1)
-            if holes:
-                model_m += leak_signal_m(tuned, holes)
-        else:
-            sound_m = target.bench.heads_m(_closed(holes), _ECHO_SUBSTEPS)
-            model_m = target.reference_m + tuned.heads_m(holes, _ECHO_SUBSTEPS) - sound_m
-        return np.append(self._compared(target.trace_m - model_m), self.prior @ scaled)
+        return np.append(self.point(scaled).residual_m, self.prior @ scaled)
 
     def jacobian(self, scaled: Floats) -> Floats:
         """Return the residuals' slopes, by differences on the plain step."""
-        bench, (tuning, holes) = self.target.bench, self.unpack(scaled)
+        bench, (tuning, holes), point = self.target.bench, self.unpack(scaled), self.point(scaled)
         tuned = bench.tuned(tuning)
         here_m = tuned.heads_m(holes)
         sound_m = tuned.heads_m(_closed(holes)) if holes else here_m
@@ -192,8 +207,29 @@ class _Problem:
             change_m = bench.tuned(retuning).heads_m(moved) - here_m
             if _closed(moved) != _closed(holes):  # moving a cut changes the solver's own error
                 change_m -= tuned.heads_m(_closed(moved)) - sound_m
-            slopes.append(-self._compared(change_m) / step)
+            change_m = self._smooth(change_m)
+            if abs(point.damping_share) > _SLIGHT_DAMPING:
+                change_m += point.damping_share * (self._damping_m(shifted) - point.damping_m)
+            slopes.append(-without(point.linear, change_m) / step)
         return np.vstack([np.transpose(slopes), self.prior])
 
-    def _compared(self, heads_m: Floats) -> Floats:
-        return without(self.known, self.target.bench.smooth(heads_m, self.blur).ravel())
+    def _model_m(self, scaled: Floats) -> Floats:
+        (tuning, holes), target = self.unpack(scaled), self.target
+        tuned = target.bench.tuned(tuning)
+        if target.reference_m is None:
+            surge_m = tuned.heads_m((), _SURGE_SUBSTEPS if self.blur == BLUR_STEPS else 1)
+            return surge_m + leak_signal_m(tuned, holes) if holes else surge_m
+        sound_m = target.bench.heads_m(_closed(holes), _ECHO_SUBSTEPS)
+        return target.reference_m + tuned.heads_m(holes, _ECHO_SUBSTEPS) - sound_m
+
+    def _damping_m(self, scaled: Floats) -> Floats:
+        tuning, holes = self.unpack(scaled)
+        return _unsteady_friction_m(self.target.bench.tuned(tuning), holes) - self._in_reference_m
+
+    @cached_property
+    def _in_reference_m(self) -> Floats | float:
+        target = self.target
+        return 0.0 if target.reference_m is None else _unsteady_friction_m(target.bench, ())
+
+    def _smooth(self, heads_m: Floats) -> Floats:
+        return self.target.bench.smooth(heads_m, self.blur).ravel()

@@ -3,16 +3,20 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.optimize import differential_evolution, least_squares, nnls
 
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.transient.bench import BLUR_STEPS, Bench, Hole
+from leakflow.tasks.transient.fitting import slow_variance, without
 from leakflow.tasks.transient.paths import single_path_section
 from leakflow.tasks.transient.signatures import Signatures
 
 _MOST_DUAL_PATH_LEAKS = 4
 _MOST_CORRECTIONS = 4
+_LEAST_FRONT = 1e-3  # of what a leak must be worth, most of which comes long after its front
+_FRONT_OVER_NOISE = 20.0  # chi-square
 
 
 def fit_sizes(columns: Floats, signal_m: Floats) -> tuple[Floats, Floats]:
@@ -41,10 +45,14 @@ class _Match:
     columns: Floats
     signal_m: Floats
 
-    def until(self, samples: int) -> "_Match":
-        """Return the match of the first samples alone, whatever their level."""
+    def until(self, samples: int, nuisance: Floats) -> "_Match":
+        """Return the match of the first samples alone.
+
+        Taking the nuisance from the whole signal smears later echoes over them, so it goes again.
+        """
+        basis = orth(np.column_stack([np.ones(len(nuisance)), nuisance])[:samples], rcond=1e-3)
         columns, signal_m = self.columns[:samples], self.signal_m[:samples]
-        return _Match(self.grid, columns - columns.mean(axis=0), signal_m - signal_m.mean())
+        return _Match(self.grid, without(basis, columns), without(basis, signal_m))
 
     def reduced(self) -> "_Match":
         """Return the same match, but for a constant misfit, in as many rows as places."""
@@ -91,7 +99,7 @@ def search_pipe(
     whole = match.reduced()
     low, high = single_path_section(bench, pipe)
     echo_s = np.where((own.fraction >= low) & (own.fraction <= high), own.echo_s, np.inf)
-    fractions = _single_path(bench, match, echo_s, worth)
+    fractions = _single_path(bench, match, echo_s, own.removed, _LEAST_FRONT * worth)
     if high - low < 1 - 1e-9:
         fractions = _dual_path(whole, fractions, (0.0, low) if low else (high, 1.0), worth, seed)
     fractions = _calibrate_together(whole, fractions, worth)
@@ -99,15 +107,24 @@ def search_pipe(
     return list(map(Hole, places, whole.sizes(fractions)[0].tolist()))
 
 
-def _single_path(bench: Bench, match: _Match, echo_s: Floats, worth: float) -> Floats:
+def _single_path(
+    bench: Bench, match: _Match, echo_s: Floats, nuisance: Floats, worth: float
+) -> Floats:
     """Follow the echoes in time. Each front adds a leak, and those before it are refitted."""
     front_s = bench.closing_time_s + 4 * BLUR_STEPS * bench.step_s
     found, passed_s = np.zeros(0), -np.inf
+    if not np.isfinite(echo_s).any():
+        return found
+
+    def heard_by(time_s: float) -> _Match:
+        steps = int((bench.closes_at_s + time_s) / bench.laplace.step_s) + 1
+        return match.until(steps * len(bench.sensor_node), nuisance)
+
+    worth = max(worth, _FRONT_OVER_NOISE * slow_variance(heard_by(echo_s.min()).signal_m))
     for now_s in np.sort(echo_s[np.isfinite(echo_s)]):
         if now_s < passed_s:
             continue
-        steps = int((bench.closes_at_s + now_s + front_s) / bench.laplace.step_s) + 1
-        heard = match.until(steps * len(bench.sensor_node))
+        heard = heard_by(now_s + front_s)
         if (before := heard.misfit(found)) <= worth:
             continue
         near = np.flatnonzero(np.abs(echo_s - now_s) <= front_s)

@@ -20,10 +20,17 @@ class Signatures:
     echo_s: Floats  # after the closure begins
     root_pressure: Floats  # flow per unit orifice, before the closure
     columns: Floats  # [smoothed sample and sensor, place], per unit orifice
+    removed: Floats  # the nuisance that the columns are free of
 
     def __getitem__(self, places: Ints) -> "Signatures":
-        by_place = (self.pipe, self.fraction, self.echo_s, self.root_pressure, self.columns)
-        return Signatures(*(values[..., places] for values in by_place))  # type: ignore[arg-type]
+        return Signatures(
+            self.pipe[places],
+            self.fraction[places],
+            self.echo_s[places],
+            self.root_pressure[places],
+            self.columns[:, places],
+            self.removed,
+        )
 
     def place(self, index: int) -> Place:
         """Return one of the places."""
@@ -39,7 +46,7 @@ class Signatures:
 
     def without(self, basis: Floats) -> "Signatures":
         """Return the signals less what orthonormal nuisance columns could explain."""
-        return replace(self, columns=without(basis, self.columns))
+        return replace(self, columns=without(basis, self.columns), removed=basis)
 
 
 def leak_signatures(bench: Bench) -> Signatures:
@@ -67,4 +74,5 @@ def leak_signatures(bench: Bench) -> Signatures:
     pipes, fractions, root, columns = (
         np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)
     )
-    return Signatures(pipes, fractions, echo_times_s(bench, pipes, fractions), root, columns)
+    echo_s = echo_times_s(bench, pipes, fractions)
+    return Signatures(pipes, fractions, echo_s, root, columns, removed=columns[:, :0])

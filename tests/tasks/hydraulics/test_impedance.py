@@ -10,7 +10,6 @@ from kim_network import (
     bench_of,
     holes_of,
     kim_bench,
-    linear_rise_m,
     record,
 )
 from scipy.linalg import expm
@@ -27,12 +26,6 @@ RESERVOIR = np.array([0])
 
 def rms(values):
     return np.sqrt(np.mean(np.square(values)))
-
-
-def admittances(bench, holes):
-    state, first = bench.steady(holes), bench.network.node_count
-    slopes = state.leak_m3_s[0, first:] / (2 * state.head_m[0, first:])
-    return [(hole.place, slope) for hole, slope in zip(holes, slopes, strict=True)]
 
 
 def test_the_transform_turns_a_delay_into_a_shift():
@@ -58,19 +51,19 @@ def test_a_small_closure_matches_the_method_of_characteristics():
     bench = replace(kim_bench(), flow_after_m3_s=0.9 * 0.6388e-3)
     holes = holes_of(bench, FIVE_PLACES, SEVEN_PERCENT_M3_S)
     sound, leaky = (bench.smooth(m - m[0]) for m in (record(bench), record(bench, holes)))
-    linear = linear_rise_m(bench)
+    linear = bench.linear_heads_m()
     assert rms(linear - sound) < 0.005 * rms(sound)
-    signal = linear_rise_m(bench, admittances(bench, holes)) - linear
+    signal = bench.linear_heads_m(holes=holes) - linear
     assert rms(signal - (leaky - sound)) < 0.08 * rms(leaky - sound)
 
 
 @pytest.mark.parametrize(("count", "least", "most"), [(1, 0, 1e-6), (5, 0.005, 0.05)])
 def test_the_multiple_leak_function_is_exact_to_first_order(count, least, most):
     bench = kim_bench()
-    leaks = admittances(bench, holes_of(bench, FIVE_PLACES[:count], SEVEN_PERCENT_M3_S))
-    exact = linear_rise_m(bench, leaks)
-    error = linear_rise_m(bench, leaks, first_order=True) - exact
-    assert least <= rms(error) / rms(exact - linear_rise_m(bench)) < most
+    holes = holes_of(bench, FIVE_PLACES[:count], SEVEN_PERCENT_M3_S)
+    exact = bench.linear_heads_m(holes=holes)
+    error = bench.linear_heads_m(holes=holes, first_order=True) - exact
+    assert least <= rms(error) / rms(exact - bench.linear_heads_m()) < most
 
 
 def test_leaks_inside_a_pipe_act_as_leaks_at_nodes():
