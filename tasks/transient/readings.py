@@ -45,7 +45,8 @@ class Readings:
         time_s, rise_m = self.of(sensor)[0], self.rise_m(sensor)
         if not (above := int(np.argmax(rise_m >= level_m))):
             return None
-        return float(np.interp(level_m, *(v[above - 1 : above + 1] for v in (rise_m, time_s))))
+        around = slice(above - 1, above + 1)
+        return float(np.interp(level_m, rise_m[around], time_s[around]))
 
     def resampled_m(self, grid_s: Floats) -> Floats:
         """Return heads at evenly spaced times: each step's mean, where it has several readings."""
