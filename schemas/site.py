@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from urllib.parse import quote
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from leakflow.schemas.base import Name, NotNegative, Number, Positive, Section
 from leakflow.schemas.errors import suggest
@@ -21,11 +21,43 @@ from leakflow.schemas.units import (
 )
 
 
+_MOST_PIPES = 1000
+_MOST_SENSORS = 200
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        cure = suggest(name, sorted(available_timezones()))
+        raise ValueError(f"'{name}' is not an IANA time zone; {cure}") from None
+    return name
+
+
+Zone = Annotated[str, AfterValidator(_known_zone)]
+
+
 class Archive(Section):
     """Where the readings are."""
 
     path: Name
     time: Name
+    timezone: Zone | None = None  # of times that carry none, if it is not the site's
+    time_format: Name | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: Name | None = None
+    sheet: Name | None = None
+    missing_values: tuple[Number | str, ...] = ()
+    tag: Name | None = None
+    value: Name | None = None
+    quality: Name | None = None
+    hold_s: Annotated[NotNegative, Field(le=86_400)] | None = None
+
+    @model_validator(mode="after")
+    def _names_a_whole_row(self) -> Self:
+        if (self.tag is None) != (self.value is None) or (self.quality and not self.tag):
+            raise ValueError("a table with a row for each reading needs both 'tag' and 'value'")
+        return self
 
 
 class Period(Section):
@@ -87,6 +119,8 @@ class Node(Section):
     dead_end: bool = False
     lon: Annotated[Number, Field(ge=-180, le=180)] | None = None
     lat: Annotated[Number, Field(ge=-90, le=90)] | None = None
+    x: Number | None = None  # for drawing, in any one unit
+    y: Number | None = None
 
     @model_validator(mode="after")
     def _has_one_head(self) -> Self:
@@ -162,7 +196,7 @@ class Site(Section):
     """A validated site file."""
 
     name: Annotated[Name, Field(max_length=80)]
-    timezone: str
+    timezone: Zone
     archive: Archive | None = None
     baseline: tuple[Period, ...] = ()
     fluid: Annotated[Liquid | Gas, Field(discriminator="kind")]
@@ -194,15 +228,16 @@ class Site(Section):
             raise ValueError("too long to name a folder of results; shorten it")
         return name
 
-    @field_validator("timezone")
+    @field_validator("nodes", "pipes", "sensors", mode="before")
     @classmethod
-    def _is_a_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            cure = suggest(name, sorted(available_timezones()))
-            raise ValueError(f"'{name}' is not an IANA time zone; {cure}") from None
-        return name
+    def _within_limits(cls, table: Any, info: ValidationInfo) -> Any:
+        most = _MOST_SENSORS if info.field_name == "sensors" else _MOST_PIPES
+        if isinstance(table, dict) and len(table) > most:
+            raise ValueError(
+                f"{len(table):,} are listed, and the limit is {most:,}; "
+                "split the network into metered districts, with a site file each"
+            )
+        return table
 
     @field_validator("baseline", mode="before")
     @classmethod
