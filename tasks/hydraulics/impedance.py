@@ -17,7 +17,7 @@ from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 
 Complexes = NDArray[np.complex128]
-Friction = Literal["steady", "laminar", "turbulent"]
+Friction = Literal["none", "steady", "laminar", "turbulent"]
 
 _WRAP_AROUND = 12.0  # what comes round the end of the transform has decayed by e to this power
 
@@ -149,7 +149,9 @@ def linear_waves(
     shunt = s * g_area / network.wave_speed_m_s**2
     resistance = network.head_losses(flow_m3_s[None])[1, 0] / network.length_m
     series, skew = s / g_area + resistance, np.zeros_like(shunt)
-    if friction == "laminar":
+    if friction == "none":
+        series = s / g_area
+    elif friction == "laminar":
         bores_m, bore = np.unique(network.diameter_m, return_inverse=True)
         radial = 0.5j * bores_m * np.sqrt(s / network.viscosity_m2_s)
         series = s / g_area / (1 - 2 * jve(1, radial) / (radial * jve(0, radial)))[:, bore]

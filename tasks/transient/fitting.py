@@ -127,7 +127,7 @@ def _unsteady_friction_m(bench: Bench, holes: Sequence[Hole]) -> Floats:
 
     A sharp front meets only a thin layer at the wall, so the laminar law serves for any flow.
     """
-    return (bench.linear_heads_m("laminar", holes) - bench.linear_heads_m("steady", holes)).ravel()
+    return (bench.linear_heads_m("laminar", holes) - bench.linear_heads_m("none", holes)).ravel()
 
 
 class _Point(NamedTuple):

@@ -36,7 +36,7 @@ def test_the_transform_turns_a_delay_into_a_shift():
 
 
 def test_a_frictionless_line_has_the_textbook_impedance():
-    waves = linear_waves(replace(PIPE, friction_scale=np.zeros(1)), FLOW, S)
+    waves = linear_waves(PIPE, FLOW, S, "none")
     expected = 1200 / G_AREA * np.tanh(S * 400 / 1200)
     assert waves.impedance(RESERVOIR)[:, 1, 1] == pytest.approx(expected, rel=1e-3)
 

@@ -79,5 +79,14 @@ def test_a_partial_closure_is_enough():
     assert_found(diagnose(bench, [Place(0, 0.7)], with_reference=False), [Place(0, 0.7)])
 
 
+def test_unsteady_friction_is_not_taken_for_a_leak():
+    # The linear model with the exact laminar law, under a surge small enough for it to hold.
+    bench = replace(LINE, flow_before_m3_s=1e-4)
+    fine = replace(bench, step_s=bench.step_s / 2, step_count=2 * bench.step_count + 6)
+    holes = holes_of(bench, [Place(0, 0.7)], RATE_M3_S)
+    findings = diagnose_test(bench, 40 + fine.linear_heads_m("laminar", holes), None)
+    assert_found(findings, [Place(0, 0.7)])
+
+
 def test_a_branch_missing_from_the_drawing_is_a_poor_fit():
     assert diagnose_test(LINE, record(BRANCHED), None).is_poor_fit
