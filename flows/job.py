@@ -8,7 +8,8 @@ from pathlib import Path
 from leakflow.schemas.calendar import day_bounds, days_between, days_touched
 from leakflow.schemas.errors import ArchiveError, InputError, LeakflowError
 from leakflow.schemas.site import Period, Site
-from leakflow.storage.archive import ArchiveFile, SiteArchive, check_columns, open_archive
+from leakflow.storage.archive import SiteArchive, open_archive
+from leakflow.storage.archive_index import ArchiveFile, check_columns
 from leakflow.storage.manifest import Manifest, fingerprint, load_manifest
 from leakflow.storage.store import SiteStore, Store
 from leakflow.storage.toml_files import load_toml
@@ -111,7 +112,8 @@ def inputs_of(files: Sequence[ArchiveFile]) -> tuple[str, ...]:
 
 def archive_settings(site: Site) -> str:
     """Return a digest of how the site's files are read."""
-    return fingerprint(site.timezone, site.archive and site.archive.model_dump(exclude={"path"}))
+    reading = site.archive and site.archive.model_dump(exclude={"path"}, exclude_defaults=True)
+    return fingerprint(site.timezone, reading, sorted(site.sensors))
 
 
 def load_sites(site_files: Sequence[Path], needs_archive: bool = True) -> dict[Path, Site]:
@@ -167,7 +169,7 @@ def prepare(site_file: Path, site: Site, store: Store) -> Job:
             f"{site_file}: archive.path: no file matches '{site.archive.path}'; "
             "the path counts from the site file's folder"
         )
-    check_columns(archive, site_file)
+    check_columns(site, archive.files, site_file)
     if not (files := archive.by_day()):
         errors = [file.error for file in archive.files if file.error]
         raise ArchiveError("\n".join(errors) or f"{site_file}: the archive's files hold no rows")

@@ -1,5 +1,6 @@
 """The stages of one site's run, between storage and the pure tasks. The flows wrap them."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
@@ -21,7 +22,7 @@ from leakflow.flows.baselines import (
 from leakflow.flows.job import Job, Request, inputs_of
 from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.errors import ArchiveError, BaselineError
-from leakflow.schemas.frames import Evidence
+from leakflow.schemas.frames import Dropped, Evidence, frame_of
 from leakflow.storage.codec import pack, unpack
 from leakflow.storage.manifest import AssessedDay, CondensedDay, Manifest, fingerprint, publish
 from leakflow.tasks.detection.coverage import Coverage, evidence_frame, measure_coverage
@@ -31,7 +32,7 @@ from leakflow.tasks.localization.knn import KnnLocator
 from leakflow.tasks.localization.methods import locators
 from leakflow.tasks.model.plant import build_plant
 from leakflow.tasks.publishing.tables import DayOutcome, build_tables, with_failed_days
-from leakflow.tasks.publishing.wording import summarise
+from leakflow.tasks.publishing.wording import summarise, summarise_dropped
 from leakflow.tasks.training.classifier import Classifier
 from leakflow.tasks.training.report import SCHEMAS, summarise_training
 
@@ -58,8 +59,14 @@ def condense_days(job: Job, days: Sequence[date]) -> dict[date, CondensedDay]:
     for day in days:
         inputs = inputs_of(job.files[day])
         try:
-            blocks = condense(job.archive.read_day(job.files[day], day), job.site, job.block_s)
-            done[day] = CondensedDay(inputs, settings, job.store.put_frame(blocks))
+            dropped: Counter[str] = Counter()
+            readings = job.archive.read_day(job.files[day], day, dropped)
+            blocks = condense(readings, job.site, job.block_s, day)
+            dropped["spike"] += int(blocks["spikes"].sum())
+            name = job.store.put_frame(blocks)
+            done[day] = CondensedDay(
+                inputs, settings, name, dropped=dict(sorted((+dropped).items()))
+            )
         except ArchiveError as error:
             kept = job.before.condensed.get(day, CondensedDay(inputs, settings))
             done[day] = replace(kept, error=str(error))
@@ -95,9 +102,10 @@ def diagnose(job: Job, request: Request, fresh: Mapping[date, CondensedDay]) -> 
     frames = build_tables(monitor, register(state, monitor), outcomes)
     latest = [job.store.get_frame(assessed[day].evidence) for day in days[-_EVIDENCE_DAYS:]]
     frames["evidence"] = pl.concat([Evidence.create_empty(), *latest])
+    frames["dropped"] = _dropped(job, manifest)
     tables = {**manifest.tables, **{name: job.store.put_frame(f) for name, f in frames.items()}}
     publish(job.store, replace(manifest, assessed=assessed, tables=tables))
-    summary = summarise(frames, site)
+    summary = summarise(frames, site) + summarise_dropped(frames["dropped"], list(fresh))
     if not site.baseline:
         summary.append(
             "Warning: the site file has no [baseline], so the first day stands in; "
@@ -125,6 +133,20 @@ def train(job: Job, fresh: Mapping[date, CondensedDay], force: bool = False) -> 
         errors=tuple(dict.fromkeys(errors)),
         trained=is_due and not tables["training_set"].is_empty(),
     )
+
+
+def _dropped(job: Job, manifest: Manifest) -> pl.DataFrame:
+    undated: Counter[str] = Counter()
+    for file in job.archive.files:
+        undated.update(file.undated)
+        undated["file without this site's sensors"] += file.is_stray
+    counts = {None: +undated} | {day: done.dropped for day, done in manifest.condensed.items()}
+    rows = [
+        {"site": job.site.name, "day": day, "reason": reason, "count": count}
+        for day, by_reason in counts.items()
+        for reason, count in sorted(by_reason.items())
+    ]
+    return frame_of(Dropped, rows)
 
 
 def _fold(

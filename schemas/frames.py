@@ -181,6 +181,15 @@ class ConfusablePipes(_OfBaseline):
     share_without_noise = dy.Float64(min=0, max=1)
 
 
+class Dropped(dy.Schema):
+    """What was left out of one day's readings, for one reason."""
+
+    site = dy.String()
+    day = dy.Date(nullable=True)
+    reason = dy.String()
+    count = dy.Int64(min=1)
+
+
 class Evidence(dy.Schema):
     """What detection saw in one block."""
 

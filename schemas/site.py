@@ -20,7 +20,6 @@ from leakflow.schemas.units import (
     conversion_to_si,
 )
 
-
 _MOST_PIPES = 1000
 _MOST_SENSORS = 200
 
@@ -51,6 +50,7 @@ class Archive(Section):
     tag: Name | None = None
     value: Name | None = None
     quality: Name | None = None
+    good_quality: tuple[int | str, ...] = ()
     hold_s: Annotated[NotNegative, Field(le=86_400)] | None = None
 
     @model_validator(mode="after")

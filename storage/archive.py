@@ -1,34 +1,27 @@
-"""A site's archive: which files hold which days, and one day's readings."""
+"""A site's archive: one day's readings from whichever files hold them."""
 
-import glob
-import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
-from functools import lru_cache
+from datetime import date, datetime, timedelta
 from pathlib import Path
 
 import polars as pl
 
 from leakflow.schemas.calendar import day_bounds
-from leakflow.schemas.errors import ArchiveError, InputError, suggest
-from leakflow.schemas.site import Archive, Site
-from leakflow.storage.timestamps import to_utc, within
+from leakflow.schemas.errors import ArchiveError
+from leakflow.schemas.site import Site
+from leakflow.storage.archive_index import (
+    ArchiveFile,
+    index_files,
+    open_file,
+    settings_of,
+    unreadable_as_error,
+)
+from leakflow.storage.tags import by_sensor, carried_into, readings_of
 
-_UNREADABLE = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
 _VALUES_IN_MEMORY = 12_000_000
-_DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_/]?([01]\d)[-_/]?([0-3]\d)(?!\d)")
-
-
-@dataclass(frozen=True)
-class ArchiveFile:
-    """What one look at a file found. It holds while `stamp` stays the same."""
-
-    path: str  # relative to the site file, unless the site file's own is absolute
-    stamp: str
-    days: tuple[date, ...]
-    columns: tuple[str, ...] = ()
-    error: str | None = None
+_DAY = timedelta(days=1)
 
 
 @dataclass(frozen=True)
@@ -40,151 +33,89 @@ class SiteArchive:
     files: tuple[ArchiveFile, ...]
 
     def by_day(self) -> dict[date, list[ArchiveFile]]:
-        """Return the files that hold each day."""
+        """Return the files that each day needs; a held value may come from the day before."""
         found: dict[date, list[ArchiveFile]] = {}
         for file in self.files:
             for day in file.days:
                 found.setdefault(day, []).append(file)
-        return found
+        if not settings_of(self.site).tag:
+            return found
+        return {
+            day: [f for f in found.get(day - _DAY, ()) if f not in own and not f.error] + own
+            for day, own in found.items()
+        }
 
     def read_times(self, files: Sequence[ArchiveFile], start: datetime, end: datetime) -> pl.Series:
-        """Return the sorted, distinct UTC times of the rows in an interval."""
-        return self._read(files, [], start, end).to_series(0).unique().sort()
+        """Return the sorted, distinct UTC times of an interval's readings.
 
-    def read_day(self, files: Sequence[ArchiveFile], day: date) -> Iterator[pl.DataFrame]:
+        Where tags keep clocks of their own, they are those of the flow meter that has the most.
+        """
+        if not settings_of(self.site).tag:
+            return self._read(files, [], start, end, Counter()).to_series(0).unique().sort()
+        meters = [name for name, sensor in self.site.sensors.items() if sensor.is_meter]
+        frame = self._read(files, meters, start, end, Counter())
+        return max((frame.drop_nulls(name).to_series(0) for name in meters), key=len)
+
+    def read_day(
+        self, files: Sequence[ArchiveFile], day: date, dropped: Counter[str] | None = None
+    ) -> Iterator[pl.DataFrame]:
         """Yield a day's rows, a few sensors at a time: UTC time, then raw readings.
 
         Rows are sorted. Of rows with one time, each sensor's last reading counts, files being
-        taken in the order of their names.
+        taken in the order of their names. From a table with a row for each reading, null means
+        that nothing was stored and NaN a bad reading. `dropped` is told what was left out.
         """
         start, end = day_bounds(day, self.site.zone)
-        sensors = list(self.site.sensors)
-        rows = sum(self._row_count(file) // len(file.days) for file in files)
+        sensors, dropped = list(self.site.sensors), Counter() if dropped is None else dropped
+        for file in files:
+            if file.error:
+                raise ArchiveError(file.error)
+            with unreadable_as_error(self.folder / file.path):
+                dropped.update(open_file(self.folder, file, self.site).dropped(start, end))
+        rows = sum(file.row_count // len(file.days) for file in files)
         width = max(1, _VALUES_IN_MEMORY // max(rows, 1))
         for first in range(0, len(sensors), width):
-            frame = self._read(files, sensors[first : first + width], start, end)
+            names = sensors[first : first + width]
+            frame = self._read(files, names, start, end, dropped)
+            if settings_of(self.site).tag:
+                earlier = self._read(files, names, start - _DAY, start, Counter())
+                yield carried_into(frame, earlier, start, settings_of(self.site).hold_s)
+                continue
             times = frame.to_series(0)
-            if not (times.to_physical().diff() > 0).all():
-                latest = pl.all().fill_nan(None).drop_nulls().last()
+            if not (times.is_sorted() and (times.to_physical().diff() > 0).all()):
+                latest = pl.all().drop_nulls().last()
                 frame = frame.group_by(times.name).agg(latest).sort(times.name)
+                dropped["repeated time"] += 0 if first else len(times) - len(frame)
             yield frame
 
-    def _row_count(self, file: ArchiveFile) -> int:
-        if file.error:
-            raise ArchiveError(file.error)
-        try:
-            return int(_scan(self.folder / file.path).select(pl.len()).collect().item())
-        except _UNREADABLE as error:
-            raise ArchiveError(_damaged(self.folder / file.path, error)) from None
+    def dropped(self, files: Sequence[ArchiveFile], day: date) -> dict[str, int]:
+        """Return how many of a day's rows or readings are left out, by reason."""
+        counts: Counter[str] = Counter()
+        for _ in self.read_day(files, day, counts):
+            pass
+        return dict(+counts)
 
     def _read(
-        self, files: Sequence[ArchiveFile], sensors: Sequence[str], start: datetime, end: datetime
+        self,
+        files: Sequence[ArchiveFile],
+        sensors: Sequence[str],
+        start: datetime,
+        end: datetime,
+        dropped: Counter[str],
     ) -> pl.DataFrame:
-        time, zone, parts = _settings(self.site).time, self.site.zone, []
+        settings, parts = settings_of(self.site), []
         for file in files:
-            path = self.folder / file.path
-            readings = [
-                pl.nth(file.columns.index(name)) if name in file.columns else pl.lit(None)
-                for name in sensors
-            ]
-            try:
-                rows = _scan(path)
-                kind = rows.collect_schema()[time]
-                clock = pl.nth(file.columns.index(time))
-                part = rows.filter(within(clock, kind, zone, start, end)).select(
-                    to_utc(clock, kind, zone),
-                    *(
-                        r.cast(pl.Float64, strict=False).alias(n)
-                        for r, n in zip(readings, sensors, strict=True)
-                    ),
-                )
-                parts.append(part.collect())
-            except _UNREADABLE as error:
-                raise ArchiveError(_damaged(path, error)) from None
-        frame = pl.concat(parts)
-        return frame.filter(frame.to_series(0).is_between(start, end, closed="left"))
+            with unreadable_as_error(self.folder / file.path):
+                table = open_file(self.folder, file, self.site)
+                if settings.tag:
+                    parts.append(
+                        readings_of(table, settings, sensors, file.good_quality, start, end)
+                    )
+                else:
+                    parts.append(table.rows(sensors, start, end).collect())
+        return by_sensor(pl.concat(parts), sensors, dropped) if settings.tag else pl.concat(parts)
 
 
 def open_archive(site: Site, site_file: Path, known: Mapping[str, ArchiveFile]) -> SiteArchive:
     """List the site's files, looking inside only those that `known` does not already describe."""
-    folder, time, files = site_file.parent, _settings(site).time, []
-    for name in _list_files(folder, _settings(site).path):
-        status = (folder / name).stat()
-        stamp = f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
-        before = known.get(name)
-        is_current = before and before.stamp == stamp and not before.error
-        files.append(
-            before
-            if before and is_current
-            else _inspect(folder, name, stamp, time, site.timezone, before)
-        )
-    return SiteArchive(site, folder, tuple(files))
-
-
-def check_columns(archive: SiteArchive, site_file: Path) -> None:
-    """Raise InputError if the site file names a column that no file has."""
-    columns = dict.fromkeys(column for file in archive.files for column in file.columns)
-    wanted = {"archive.time": _settings(archive.site).time}
-    wanted |= {f"sensors.{name}": name for name in archive.site.sensors}
-    problems = [
-        f"{site_file}: {key}: the archive has no column '{name}'; {suggest(name, columns)}"
-        for key, name in wanted.items()
-        if columns and name not in columns
-    ]
-    if problems:
-        raise InputError("\n".join(problems))
-
-
-def _settings(site: Site) -> Archive:
-    assert site.archive is not None
-    return site.archive
-
-
-def _scan(path: Path) -> pl.LazyFrame:
-    return pl.scan_parquet(path, glob=False, hive_partitioning=False)
-
-
-def _list_files(folder: Path, pattern: str) -> list[str]:
-    if (folder / pattern).is_dir():
-        pattern = f"{glob.escape(pattern)}/**/*.parquet"
-    elif (folder / pattern).is_file():
-        pattern = glob.escape(pattern)
-    names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207 (may be absolute)
-    return sorted(name for name in names if (folder / name).is_file())
-
-
-@lru_cache(maxsize=100_000)  # the command line's checks and the flow both look
-def _inspect(
-    folder: Path, name: str, stamp: str, time: str, timezone: str, before: ArchiveFile | None
-) -> ArchiveFile:
-    path = folder / name
-    columns: tuple[str, ...] = ()
-    try:
-        rows = _scan(path)
-        schema = rows.collect_schema()
-        columns = tuple(schema)
-        if time not in schema:
-            error = f"{path}: no column '{time}'; move the file out of the archive, or mend it"
-        elif not isinstance(schema[time], pl.Datetime):
-            error = f"{path}: column '{time}' holds {schema[time]}; store it as timestamps"
-        else:
-            clock = pl.nth(columns.index(time))
-            if getattr(schema[time], "time_zone", None):
-                clock = clock.dt.truncate("15m").unique().dt.convert_time_zone(timezone)
-            days = rows.select(clock.dt.date().drop_nulls().unique().sort()).collect().to_series()
-            return ArchiveFile(name, stamp, tuple(days), columns)
-    except _UNREADABLE as unreadable:
-        error = _damaged(path, unreadable)
-    return ArchiveFile(name, stamp, before.days if before else _days_in_name(name), columns, error)
-
-
-def _days_in_name(name: str) -> tuple[date, ...]:
-    try:
-        return tuple(date(*map(int, found)) for found in _DATE_IN_NAME.findall(name)[-1:])
-    except ValueError:
-        return ()
-
-
-def _damaged(path: Path, error: BaseException) -> str:
-    reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
-    return f"{path}: cannot be read as Parquet ({reason}); export it again, or remove it"
+    return SiteArchive(site, site_file.parent, index_files(site, site_file.parent, known))

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from leakflow.schemas.errors import StoreError
-from leakflow.storage.archive import ArchiveFile
+from leakflow.storage.archive_index import ArchiveFile
 from leakflow.storage.codec import from_plain, to_plain
 from leakflow.storage.store import SiteStore
 
@@ -27,6 +27,7 @@ class CondensedDay:
     settings: str  # digest of the sensors, units and block length
     blocks: str | None = None  # a stored file
     error: str | None = None
+    dropped: dict[str, int] = field(default_factory=dict)  # rows or readings, by reason
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ Table = Literal[
     "sensor_faults",
     "days",
     "evidence",
+    "dropped",
     "valve_tests",
     "valve_signals",
     "classifiers",

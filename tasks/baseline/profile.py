@@ -12,6 +12,7 @@ _LOWEST_HEAD_M = 0.5
 _USUAL_FLOW_NOISE = 0.003  # assumed where blocks hold too few readings to show it
 _USUAL_PRESSURE_NOISE = 0.001
 _LEAST_NOISE = 2e-5
+_STRETCH_BLOCKS = 12
 
 
 def describe_sensors(record: Record, plant: Plant) -> Profile:
@@ -41,6 +42,11 @@ def describe_sensors(record: Record, plant: Plant) -> Profile:
     spread = np.maximum(spread, _LEAST_NOISE * level)
     calm_spread = np.maximum(2 * spread, 1.5 * quantile(where_known(record.spread)[running], 0.8))
     moving = where_known(record.moves / np.maximum(record.count, 1))[running]
+    move_share = np.where(count >= 3, quantile(moving, 0.5), _mean(moving))
+    if plant.site.archive and plant.site.archive.tag:
+        # A value stored on change may rest for hours, so it is judged by its calm stretches.
+        stretches = np.array_split(moving, max(1, len(moving) // _STRETCH_BLOCKS))
+        move_share = quantile(np.array([_mean(stretch) for stretch in stretches]), 0.1)
 
     branches = len(plant.meter_sign) - 1
     flow_m3_s = np.full((1, network.pipe_count), throughput_kg_s / plant.density_kg_m3 / branches)
@@ -59,7 +65,7 @@ def describe_sensors(record: Record, plant: Plant) -> Profile:
         spread=spread,
         calm_spread=calm_spread,
         count=count,
-        move_share=np.where(count >= 3, quantile(moving, 0.5), _mean(moving)),
+        move_share=move_share,
         throughput_kg_s=throughput_kg_s,
         head_loss_pa=head_loss_pa,
         inertia_pa_s2_kg=inertia,

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Iterable
+from datetime import date
 
 import numpy as np
 import polars as pl
 
+from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.frames import Blocks
 from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled
+from leakflow.tasks.ingest.holding import held_values, is_periodic, live_times_us
 from leakflow.tasks.ingest.spikes import find_spikes
 
 # Each divides a quarter of an hour, so blocks never straddle any zone's midnight.
@@ -33,32 +36,59 @@ def choose_block_s(interval_s: float, baseline_s: float) -> float:
     return float(max(preferred_s, shortest_s))
 
 
-def condense(readings: Iterable[pl.DataFrame], site: Site, block_s: float) -> pl.DataFrame:
-    """Return `Blocks` for frames whose first column is sorted UTC time and the rest sensors."""
+def condense(
+    readings: Iterable[pl.DataFrame], site: Site, block_s: float, day: date | None = None
+) -> pl.DataFrame:
+    """Return `Blocks` for frames whose first column is sorted UTC time and the rest sensors.
+
+    With a `day`, values that are held from before it or past it give no blocks outside it.
+    """
     parts: list[pl.DataFrame] = [Blocks.create_empty()]
     for frame in readings:
         times_us = frame.to_series(0).to_physical().to_numpy(writable=True)
-        parts += [
-            _condense_sensor(times_us, column, site, block_s) for column in frame.get_columns()[1:]
-        ]
-    return pl.concat(parts).sort("sensor", "time")
+        for column in frame.get_columns()[1:]:
+            screened = _screen(times_us, column, site, block_s)
+            parts.append(_blocks(*screened, column.name, site, block_s))
+    blocks = pl.concat(parts).sort("sensor", "time")
+    if day is None:
+        return blocks
+    return blocks.filter(pl.col("time").is_between(*day_bounds(day, site.zone), closed="left"))
 
 
-def _condense_sensor(times_us: Ints, column: pl.Series, site: Site, block_s: float) -> pl.DataFrame:
-    values = column.cast(pl.Float64).to_numpy(writable=True)
+def _screen(
+    all_us: Ints, column: pl.Series, site: Site, block_s: float
+) -> tuple[Ints, Floats, Bools]:
+    """Return one sensor's readings, evenly spaced if they were stored on change, and its spikes."""
+    times_us, values = all_us, column.cast(pl.Float64).to_numpy(writable=True)
     if not (present := np.abs(values) < _IMPOSSIBLE).all():
-        times_us, values = times_us[present], values[present]
+        times_us, values = all_us[present], values[present]
+    spike = find_spikes(values, reading_interval_s(times_us))
+    if site.archive is None or not site.archive.tag or not len(values):
+        return times_us, values, spike
+    stored = column.is_not_null().to_numpy()
+    if is_periodic(all_us[stored]) or site.archive.hold_s == 0:
+        return times_us, values, spike
+    series = np.full(len(all_us), np.nan)
+    series[present] = np.where(spike, np.nan, values)
+    grid_us = live_times_us(all_us, block_s, site.archive.hold_s)
+    held = held_values(all_us[stored], series[stored], grid_us, site.archive.hold_s)
+    known = np.isfinite(held)
+    return grid_us[known], held[known], np.zeros(known.sum(), np.bool_)
+
+
+def _blocks(
+    times_us: Ints, values: Floats, spike: Bools, sensor: str, site: Site, block_s: float
+) -> pl.DataFrame:
     interval_s = reading_interval_s(times_us)
-    spike = find_spikes(values, interval_s)
     start_us, statistics = _summarise(
         times_us, values, spike, round(block_s * 1e6), round(interval_s * 1e6)
     )
     count, mean, spread, first, last, moves, spikes = statistics.T
-    scale, offset = site.conversion(column.name)
+    scale, offset = site.conversion(sensor)
     blocks = pl.DataFrame(
         {
             "time": start_us,
-            "sensor": pl.repeat(column.name, len(start_us), eager=True),
+            "sensor": pl.repeat(sensor, len(start_us), eager=True),
             "count": count,
             "mean": mean * scale + offset,
             "spread": spread * scale,

@@ -1,7 +1,7 @@
 """Results in plain words, in the site's own units and time."""
 
-from collections.abc import Mapping
-from datetime import datetime
+from collections.abc import Mapping, Sequence
+from datetime import date, datetime
 from typing import Any
 
 import polars as pl
@@ -100,3 +100,11 @@ def summarise_valve_test(tables: Mapping[str, pl.DataFrame], site: Site) -> list
             f"{flow_in_site_units(smallest_kg_s, site)} would show"
         )
     return [*lines, f"Test of {local_time(test['taken_at'], site)}: {verdict}. {caveats}".strip()]
+
+
+def summarise_dropped(dropped: pl.DataFrame, days: Sequence[date]) -> list[str]:
+    """Return what was left out of the days just read, and of rows that have no day."""
+    lately = dropped.filter(pl.col("day").is_null() | pl.col("day").is_in(days))
+    counts = lately.group_by("reason").agg(pl.col("count").sum()).sort("reason").iter_rows()
+    listed = ", ".join(f"{count:,} ({reason})" for reason, count in counts)
+    return [f"Left out of the readings: {listed}."] if days and listed else []

@@ -8,10 +8,10 @@ import polars as pl
 import pyarrow.parquet as pq
 import pytest
 from polars.testing import assert_frame_equal
+from runs import run, table
 
 from leakflow import __version__
 from leakflow.flows import stages
-from leakflow.flows.job import Request, check_sites, prepare
 from leakflow.storage.store import Store
 from support import START, at, leak, line_table, toml_text, write_site
 
@@ -25,18 +25,6 @@ def january(day):
 
 def day_file(folder, day):
     return folder / "archive" / f"{january(day)}.parquet"
-
-
-def run(folder, out="out", **asked):
-    store, request = Store(folder / out), Request(**asked)
-    [(path, site)] = check_sites([folder / "site.toml"], store).items()
-    store.create()
-    job = prepare(path, site, store)
-    return stages.diagnose(job, request, stages.condense_days(job, job.days_to_condense(request)))
-
-
-def table(folder, name, out="out"):
-    return Store(folder / out).read_table(name)
 
 
 def statuses(folder):
