@@ -32,7 +32,7 @@ def assumed_noise(plant: Plant, profile: Profile) -> Noise:
     drift_sd[plant.meters] = _METER_DRIFT * profile.level[plant.meters]
     if plant.site.is_gas:  # the gauges' noise, through the line pack, hides the drift from view
         drift_sd *= 2
-    return Noise(profile.spread, drift_sd, _DRIFT_TIME_S)
+    return Noise(profile.spread, np.hypot(drift_sd, profile.rounding), _DRIFT_TIME_S)
 
 
 def _scaled(noise: Noise, sensors: slice, white: float, drift: float) -> Noise:

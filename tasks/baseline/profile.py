@@ -13,6 +13,7 @@ _USUAL_FLOW_NOISE = 0.003  # assumed where blocks hold too few readings to show 
 _USUAL_PRESSURE_NOISE = 0.001
 _LEAST_NOISE = 2e-5
 _STRETCH_BLOCKS = 12
+_LARGEST_DEADBAND = 0.01
 
 
 def describe_sensors(record: Record, plant: Plant) -> Profile:
@@ -47,6 +48,10 @@ def describe_sensors(record: Record, plant: Plant) -> Profile:
         # A value stored on change may rest for hours, so it is judged by its calm stretches.
         stretches = np.array_split(moving, max(1, len(moving) // _STRETCH_BLOCKS))
         move_share = quantile(np.array([_mean(stretch) for stretch in stretches]), 0.1)
+    # A block with a single move shows the deadband: its spread is a third of it or so.
+    deadband = 3 * quantile(np.where(record.moves == 1, record.spread, np.nan), 0.3)
+    resting = _mean(where_known((record.moves == 0).astype(float))[running]) * (count >= 3)
+    rounding = np.minimum(deadband, _LARGEST_DEADBAND * level) * np.sqrt(resting / 3)
 
     branches = len(plant.meter_sign) - 1
     flow_m3_s = np.full((1, network.pipe_count), throughput_kg_s / plant.density_kg_m3 / branches)
@@ -66,6 +71,7 @@ def describe_sensors(record: Record, plant: Plant) -> Profile:
         calm_spread=calm_spread,
         count=count,
         move_share=move_share,
+        rounding=rounding,
         throughput_kg_s=throughput_kg_s,
         head_loss_pa=head_loss_pa,
         inertia_pa_s2_kg=inertia,

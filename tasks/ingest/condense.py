@@ -68,6 +68,8 @@ def _screen(
     stored = column.is_not_null().to_numpy()
     if is_periodic(all_us[stored]) or site.archive.hold_s == 0:
         return times_us, values, spike
+    held_us = np.diff(times_us, append=times_us[-1])
+    spike &= held_us <= 3 * np.quantile(held_us, 0.1)  # what stood for long was no spike
     series = np.full(len(all_us), np.nan)
     series[present] = np.where(spike, np.nan, values)
     grid_us = live_times_us(all_us, block_s, site.archive.hold_s)

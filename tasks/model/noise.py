@@ -32,6 +32,7 @@ class Profile:
     calm_spread: Floats  # a block with more was not steady
     count: Floats  # readings in a block; 0 if the baseline has none
     move_share: Floats  # of readings that differ from the one before
+    rounding: Floats  # the lasting error of a reading that moves only in steps
     throughput_kg_s: float
     head_loss_pa: float
     inertia_pa_s2_kg: float

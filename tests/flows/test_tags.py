@@ -100,7 +100,7 @@ def test_values_stored_on_change_are_held_and_are_neither_outage_nor_fault(tmp_p
 
 
 def test_all_tags_falling_silent_is_an_outage_and_one_is_a_frozen_sensor(tmp_path):
-    rows = on_change(by_tag()).filter(~during(30, 36), ~during(52, 62, "F_OUT"))
+    rows = on_change(by_tag().filter(~during(30, 36), ~during(52, 62, "F_OUT")))
     leaks, faults, days = diagnosed(tmp_path, rows)
     assert leaks.is_empty()
     assert days["recorded_share"].to_list() == pytest.approx([1, 0.75, 1], abs=0.01)
