@@ -1,6 +1,7 @@
 """The schema of every frame. The published ones are described in docs/tables.md."""
 
 from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import Any
 
 import dataframely as dy
@@ -296,8 +297,14 @@ class EvaluationRanking(dy.Schema):
     dra = dy.Float64(min=0)
 
 
+@cache
+def columns_of(schema: type[dy.Schema]) -> pl.Schema:
+    """Return a schema's names and types, which dataframely is slow to work out."""
+    return schema.create_empty().schema
+
+
 def frame_of(schema: type[dy.Schema], rows: Iterable[Mapping[str, Any]]) -> pl.DataFrame:
     """Return the rows as a validated frame."""
-    frame = pl.DataFrame(list(rows), schema=schema.create_empty().schema)
+    frame = pl.DataFrame(list(rows), schema=columns_of(schema))
     schema.validate(frame)
     return frame

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from leakflow.schemas.frames import Evidence
+from leakflow.schemas.frames import Evidence, columns_of
 from leakflow.tasks.detection.fold import Assessment
 from leakflow.tasks.model.record import Record
 
@@ -39,5 +39,5 @@ def evidence_frame(day: Record, assessment: Assessment, site: str) -> pl.DataFra
         "assessed": assessment.is_assessed,
     }
     frame = pl.DataFrame(columns | figures, nan_to_null=True).with_columns(site=pl.lit(site))
-    schema = Evidence.create_empty().schema
+    schema = columns_of(Evidence)
     return frame.select(schema.names()).cast(schema)

@@ -5,6 +5,7 @@ Nodes are renumbered into a narrow band, so a line or a comb costs time in propo
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -42,7 +43,7 @@ def solve_steady(
     An orifice of coefficient c passes c sqrt(pressure head), and nothing under suction.
     """
     shape = (len(fixed_head_m), network.node_count)
-    rank = _band_order(network)
+    rank = _band_order(network.node_count, tuple(network.start), tuple(network.end))
     by_rank = np.argsort(rank)
 
     def ranked(values: Floats | None) -> Floats:
@@ -66,9 +67,9 @@ def solve_steady(
     return SteadyState(head[:, rank], flow, leak[:, rank], response[:, :, rank], converged)
 
 
-def _band_order(network: Network) -> Ints:
-    size = network.node_count
-    links = coo_array((np.ones(network.pipe_count), (network.start, network.end)), (size, size))
+@lru_cache(maxsize=256)  # a fit solves one layout again and again
+def _band_order(size: int, start: tuple[int, ...], end: tuple[int, ...]) -> Ints:
+    links = coo_array((np.ones(len(start)), (start, end)), (size, size))
     return np.argsort(reverse_cuthill_mckee(links.tocsr())).astype(np.int64)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.calendar import day_bounds
-from leakflow.schemas.frames import Blocks
+from leakflow.schemas.frames import Blocks, columns_of
 from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled
 from leakflow.tasks.ingest.holding import held_values, is_periodic, live_times_us
@@ -43,7 +43,7 @@ def condense(
 
     With a `day`, values that are held from before it or past it give no blocks outside it.
     """
-    parts: list[pl.DataFrame] = [Blocks.create_empty()]
+    parts: list[pl.DataFrame] = [pl.DataFrame(schema=columns_of(Blocks))]
     for frame in readings:
         times_us = frame.to_series(0).to_physical().to_numpy(writable=True)
         for column in frame.get_columns()[1:]:
@@ -100,7 +100,7 @@ def _blocks(
             "spikes": spikes,
         }
     )
-    return blocks.filter(pl.col("count") > 0).cast(Blocks.create_empty().schema)
+    return blocks.filter(pl.col("count") > 0).cast(columns_of(Blocks))
 
 
 @compiled
