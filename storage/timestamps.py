@@ -1,42 +1,86 @@
-"""Timestamps as archives hold them, to UTC."""
+"""Local clock times to UTC, through both clock changes."""
 
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import polars as pl
 
+SKIPPED = "time skipped by the clock change"
+REPEATED = "time repeated by the clock change"
 
-def within(
-    clock: pl.Expr, kind: pl.DataType, zone: ZoneInfo, start: datetime, end: datetime
-) -> pl.Expr:
-    """Select at least the rows of an interval, in a form that Parquet statistics can answer."""
-    assert isinstance(kind, pl.Datetime)
-    if kind.time_zone is None:
-        slack = timedelta(hours=2)  # keeps both passes of a repeated hour in view
-        start, end = (t.astimezone(zone).replace(tzinfo=None) for t in (start - slack, end + slack))
-    return clock.is_between(pl.lit(start).cast(kind), pl.lit(end).cast(kind), closed="left")
+_ORDERLY_SHARE = 0.9  # of steps that go forward; in a shuffled file the order tells nothing
 
 
-def to_utc(clock: pl.Expr, kind: pl.DataType, zone: ZoneInfo) -> pl.Expr:
-    """Return the times in UTC. Those without a zone are in `zone`.
+def is_newest_first(times: pl.Series) -> bool:
+    """Whether most steps go back in time."""
+    steps = times.drop_nulls().to_physical().diff()
+    return bool((steps < 0).sum() > (steps > 0).sum())
 
-    In the hour that autumn repeats, rows after the clock steps back are the second pass.
-    A time that spring skips is null.
+
+def steady_offset(zone: ZoneInfo, first: datetime, last: datetime) -> timedelta | None:
+    """Return the zone's offset from UTC, if no clock change is near these local times."""
+    days = range(-1, (last - first).days + 3)
+    offsets = {zone.utcoffset(first + timedelta(days=day)) for day in days}
+    return offsets.pop() if len(offsets) == 1 else None
+
+
+def local_to_utc(wall: pl.Series, zone: ZoneInfo, tags: pl.Series | None = None) -> pl.DataFrame:
+    """Return the UTC `time` of local times, given oldest first, and any `reason` to drop it.
+
+    In the hour that autumn repeats, rows after the clock's one step back are the second pass.
+    If it steps back never or often, the passes cannot be told apart. The time of a dropped
+    row is within an hour or so, which is enough to count it on its day.
     """
-    assert isinstance(kind, pl.Datetime)
-    if kind.time_zone is None and zone.key != "UTC":
-        repeated = clock.dt.replace_time_zone(
-            zone.key, ambiguous="null", non_existent="null"
-        ).is_null()
-        inside = pl.when(repeated).then(clock)
-        before = inside.forward_fill().shift(1)
-        stepped_back = ((inside < before) & (inside.dt.date() == before.dt.date())).fill_null(False)
-        passes = (
-            pl.when(stepped_back.cum_sum().over(clock.dt.date()) > 0)
-            .then(pl.lit("latest"))
-            .otherwise(pl.lit("earliest"))
+
+    def utc(times: pl.Series, ambiguous: str) -> pl.Series:
+        local = times.to_frame().select(
+            pl.all().dt.replace_time_zone(
+                zone.key, ambiguous=pl.lit(ambiguous), non_existent="null"
+            )
         )
-        clock = clock.dt.replace_time_zone(zone.key, ambiguous=passes, non_existent="null")
-    elif kind.time_zone is None:
-        clock = clock.dt.replace_time_zone("UTC")
-    return clock.dt.convert_time_zone("UTC").dt.cast_time_unit("us")
+        return local.to_series().dt.convert_time_zone("UTC")
+
+    time = utc(wall, "null")
+    reason = pl.repeat(None, len(wall), dtype=pl.Enum([SKIPPED, REPEATED]), eager=True)
+    rows = (time.is_null() & wall.is_not_null()).arg_true()
+    if len(rows):
+        odd = pl.DataFrame({"row": rows, "wall": wall.gather(rows)})
+        odd = odd.with_columns(
+            early=utc(odd["wall"], "earliest"),
+            late=utc(odd["wall"], "latest"),
+            near=utc(odd["wall"] + timedelta(hours=2), "earliest"),
+            tag=pl.lit("") if tags is None else tags.gather(rows),
+        )
+        second = _is_second_pass(tags is not None) if _is_orderly(wall, tags) else pl.lit(None)
+        odd = odd.with_columns(second=second.cast(pl.Boolean)).select(
+            time=pl.when("second").then("late").otherwise(pl.coalesce("early", "near")),
+            reason=pl.when(pl.col("early").is_null())
+            .then(pl.lit(SKIPPED))
+            .when(pl.col("second").is_null())
+            .then(pl.lit(REPEATED)),
+        )
+        time = time.to_physical().scatter(rows, odd["time"].to_physical()).cast(time.dtype)
+        reason = reason.cast(pl.String).scatter(rows, odd["reason"]).cast(reason.dtype)
+    return pl.DataFrame({"time": time, "reason": reason})
+
+
+def _is_orderly(wall: pl.Series, tags: pl.Series | None) -> bool:
+    step = pl.col("wall").to_physical().diff()
+    rows = pl.DataFrame({"wall": wall, "tag": tags}).drop_nulls("wall")
+    steps = rows.select(step if tags is None else step.over("tag")).to_series()
+    allowed = 1 if tags is None else tags.n_unique()
+    return bool((steps < 0).sum() <= allowed + (1 - _ORDERLY_SHARE) * len(steps))
+
+
+def _is_second_pass(has_tags: bool) -> pl.Expr:
+    wall, night = pl.col("wall"), pl.col("wall").dt.date()
+    step = wall.to_physical().diff()
+    back = ((step < 0) | ((step == 0) & (pl.len() == 2))).fill_null(False)  # hourly: 02:00, 02:00
+    by_tag = pl.when(back.sum() == 1).then(back.cum_sum() > 0).over(night, "tag")
+    if not has_tags:
+        return by_tag
+    # In a file ordered by time, the other tags place one that has few readings in that hour.
+    back = (step < 0).fill_null(False)
+    is_one_block = pl.col("row").max() - pl.col("row").min() + 1 == pl.len()
+    by_file = pl.when(is_one_block & (back.sum() == 1)).then(back.cum_sum() > 0).over(night)
+    return pl.coalesce(by_file, by_tag)

@@ -1,97 +1,128 @@
-"""A file of any form as a table of times and readings."""
+"""An open file of any form, as times and readings."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 import polars as pl
 
-from leakflow.schemas.errors import ArchiveError
-from leakflow.schemas.site import Archive
-from leakflow.storage.timestamps import to_utc, within
+from leakflow.storage.readers.numbers import is_sentinel
+from leakflow.storage.readers.problems import reading
 
-SUFFIXES = (".parquet", ".pq", ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm")
-
-
-class AmbiguousFile(ArchiveError):
-    """A file can be read in more than one way; a key of the site file settles it."""
+UNREADABLE_TIME = "unreadable time"
 
 
 @dataclass(frozen=True)
-class Table:
-    """An open file."""
+class Scan:
+    """The columns that stay in a Parquet file until they are asked for."""
 
+    rows: pl.LazyFrame
+    columns: dict[str, pl.Expr]
+    sentinels: Sequence[float] = ()
+    # The time, if it too stays in the file: its column, and how far that is ahead of UTC.
+    clock: tuple[pl.Expr, pl.Datetime, timedelta] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """An open file. Columns go by the names that were asked for."""
+
+    path: Path
     time: str
-    columns: tuple[str, ...]
-    found: frozenset[str]
     numbers: tuple[str, ...]
     texts: tuple[str, ...]
-    units: dict[str, str]
-    row_count: int
-    _rows: pl.LazyFrame
-    _zone: ZoneInfo | None
+    columns: tuple[str, ...]  # all that the file has, as it spells them
+    found: frozenset[str]
+    units: dict[str, str] = field(default_factory=dict)
+    sheet: str | None = None
+    row_count: int = 0
+    limits: tuple[datetime, datetime] | None = None
+    newest_first: bool = False
+    held: pl.DataFrame = field(default_factory=pl.DataFrame)  # in file order; no time: dropped
+    losses: pl.DataFrame = field(default_factory=pl.DataFrame)  # time, reason, count
+    scan: Scan | None = None
 
     def span(self) -> tuple[datetime, datetime] | None:
-        """Return the first and last time."""
-        times = pl.col(self.time)
-        first, last = self.rows([]).select(a=times.min(), b=times.max()).collect().row(0)
-        return None if first is None else (first, last)
+        """Return the first and the last time in UTC, if there are any."""
+        return self.limits
 
     def rows(
         self, names: Sequence[str], start: datetime | None = None, end: datetime | None = None
     ) -> pl.LazyFrame:
-        """Return the time and the named columns in [start, end)."""
-        rows, clock = self._rows, pl.col(self.time)
-        kind = rows.collect_schema()[self.time]
-        if self._zone and start and end:
-            rows = rows.filter(within(clock, kind, self._zone, start, end))
-        rows = rows.select(
-            to_utc(clock, kind, self._zone) if self._zone else clock,
-            *(
-                (pl.col(name) if name in self.found else pl.lit(None))
-                .cast(pl.String if name in self.texts else pl.Float64, strict=False)
-                .alias(name)
-                for name in names
-            ),
-        )
-        rows = rows.filter(clock >= start) if start else rows
-        return rows.filter(clock < end) if end else rows
+        """Return the time and the named columns in [start, end), in file order from the oldest.
+
+        Status words, sentinels, infinities and absent columns are null.
+        """
+        columns = []
+        for name in names:
+            value = _named(name) if name in self.found else pl.lit(None)
+            if name in self.texts:
+                value = value.cast(pl.String)
+            elif name in self.found and self.scan and name in self.scan.columns:
+                is_missing = is_sentinel(value, self.scan.sentinels)
+                value = pl.when(value.is_finite() & ~is_missing).then(value)
+            else:
+                value = value.cast(pl.Float64)
+            columns.append(value.alias(name))
+        rows = self._window(names, start, end).select(_named(self.time), *columns)
+        return rows.reverse() if self.newest_first else rows
 
     def dropped(self, start: datetime | None = None, end: datetime | None = None) -> dict[str, int]:
-        """Count what was left out, by reason."""
-        return {}
+        """Count the rows and readings left out, by reason. Those with no time are in no range."""
+        counts: Counter[str] = Counter()
+        if not self.losses.is_empty():
+            losses = self.losses.filter(_within(pl.col("time"), start, end))
+            counts.update(dict(losses.group_by("reason").agg(pl.sum("count")).iter_rows()))
+        if self.scan and self.scan.sentinels:
+            names = [name for name in self.numbers if name in self.scan.columns]
+            hits = [is_sentinel(_named(name), self.scan.sentinels).sum() for name in names]
+            with reading(self.path, "Parquet"):
+                found = self._window(names, start, end).select(pl.sum_horizontal(0, *hits))
+                counts["sentinel"] += found.collect().item()
+        return {reason: count for reason, count in sorted(counts.items()) if count}
+
+    def _window(
+        self, names: Sequence[str], start: datetime | None, end: datetime | None
+    ) -> pl.LazyFrame:
+        scan = self.scan
+        lazy = [scan.columns[name].alias(name) for name in names if scan and name in scan.columns]
+        if scan and scan.clock:
+            clock, kind, offset = scan.clock
+            time = clock.dt.cast_time_unit("us")
+            if kind.time_zone is None:
+                time = (time - offset if offset else time).dt.replace_time_zone("UTC")
+            bounds = (t and _as_stored(t.astimezone(UTC) + offset, kind) for t in (start, end))
+            rows = scan.rows.filter(clock.is_not_null(), _within(clock, *bounds))
+            return rows.select(time.dt.convert_time_zone("UTC").alias(self.time), *lazy)
+        if self.time not in self.held.columns:
+            kinds = {name: pl.Null() for name in names} | {self.time: pl.Datetime("us", "UTC")}
+            return pl.LazyFrame(schema=kinds)
+        is_wanted = _named(self.time).is_not_null() & _within(_named(self.time), start, end)
+        wanted = self.held.select(is_wanted).to_series().arg_true()
+        first, count = (wanted[0], wanted[-1] - wanted[0] + 1) if len(wanted) else (0, 0)
+        rows = self.held.slice(first, count).lazy()
+        if scan and lazy:
+            rows = pl.concat([rows, scan.rows.slice(first, count).select(lazy)], how="horizontal")
+        return rows.filter(is_wanted)
 
 
-def _scan(path: Path) -> pl.LazyFrame:
-    if path.suffix in SUFFIXES[:2]:
-        return pl.scan_parquet(path, glob=False, hive_partitioning=False)
-    return pl.scan_csv(path, glob=False, try_parse_dates=True)
+def _named(name: str) -> pl.Expr:
+    """Unlike `pl.col`, takes a name such as '*' literally."""
+    return pl.selectors.by_name(name).as_expr()
 
 
-def open_table(
-    path: Path,
-    settings: Archive,
-    zone: ZoneInfo | None,
-    numbers: Sequence[str],
-    texts: Sequence[str] = (),
-) -> Table:
-    """Open a file."""
-    try:
-        rows = _scan(path)
-        columns = tuple(rows.collect_schema())
-        count = rows.select(pl.len()).collect().item()
-    except (pl.exceptions.PolarsError, OSError) as error:
-        raise ArchiveError(f"{path}: cannot be read ({error})") from None
-    found = frozenset({settings.time, *numbers, *texts} & set(columns))
-    return Table(settings.time, columns, found, tuple(numbers), tuple(texts), {}, count, rows, zone)
+def _as_stored(moment: datetime, kind: pl.Datetime) -> pl.Expr:
+    """Return a bound of the column's own type, which Parquet statistics can answer."""
+    micros = (moment - datetime(1970, 1, 1, tzinfo=UTC)) // timedelta(microseconds=1)
+    ticks = {"ms": -(-micros // 1000), "us": micros, "ns": micros * 1000}[kind.time_unit]
+    return pl.lit(ticks, pl.Int64).cast(kind)
 
 
-def sniff_table(path: Path) -> Table:
-    """Open a file without settings: `time`, `numbers` and `texts` name its columns by kind."""
-    schema = _scan(path).collect_schema()
-    time = next((name for name, kind in schema.items() if kind.is_temporal()), next(iter(schema)))
-    numbers = [name for name, kind in schema.items() if kind.is_numeric()]
-    texts = [name for name in schema if name not in (time, *numbers)]
-    return open_table(path, Archive(path=path.name, time=time), ZoneInfo("UTC"), numbers, texts)
+def _within(
+    time: pl.Expr, start: datetime | pl.Expr | None, end: datetime | pl.Expr | None
+) -> pl.Expr:
+    start, end = (t.astimezone(UTC) if isinstance(t, datetime) else t for t in (start, end))
+    after = pl.lit(True) if start is None else time >= start
+    return after if end is None else after & (time < end)

@@ -1,0 +1,136 @@
+"""Read text as numbers, settling the decimal mark from the whole file."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import polars as pl
+
+from leakflow.schemas.errors import ArchiveError
+from leakflow.schemas.site import Archive
+from leakflow.storage.readers.problems import AmbiguousFile
+
+Place = Callable[[int], str]  # names a row of data, with its file, for a message
+
+_OTHER = {".": ",", ",": "."}
+_EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.234 or 1,234
+_STRAY_SHARE = 0.01  # of cells with the other mark: typing slips, which are dropped
+
+
+def _spelled_with(mark: str) -> str:
+    group = f"[{_OTHER[mark]} '\u2019\xa0\u2009\u202f]"
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}}"
+    return rf"^[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?$"
+
+
+def sentinels(settings: Archive) -> list[float]:
+    """Return the numbers that stand for a missing reading."""
+    listed = pl.Series([str(value).replace(",", ".") for value in settings.missing_values])
+    return listed.cast(pl.Float64, strict=False).drop_nulls().to_list()
+
+
+def is_sentinel(value: pl.Expr, listed: Sequence[float]) -> pl.Expr:
+    """Compare loosely enough for a sentinel that has passed through single precision."""
+    return pl.any_horizontal(False, *((value - s).abs() <= 6e-8 * abs(s) for s in listed))
+
+
+def read_numbers(
+    cells: Mapping[str, pl.Series], settings: Archive, separator: str | None, place: Place
+) -> dict[str, pl.DataFrame]:
+    """Return for each column of text its `value`, and the `reason` where text gave none."""
+    words = [word.strip().lower() for word in settings.missing_values if isinstance(word, str)]
+    columns = {name: _classify(column, words) for name, column in cells.items()}
+    evidence = {name: {mark: int(c[mark].sum()) for mark in ".,"} for name, c in columns.items()}
+    in_file = {mark: sum(counts[mark] for counts in evidence.values()) for mark in ".,"}
+    read = {}
+    for name, column in columns.items():
+        counts = evidence[name] if any(evidence[name].values()) else in_file
+        mark = _decimal_mark(name, column, counts, settings.decimal, separator, place)
+        read[name] = _convert(column, mark, sentinels(settings))
+        garbled = read[name]["reason"] == "unreadable number"
+        if garbled.sum() > max(read[name]["value"].count(), 2) and not settings.tag:
+            row = garbled.arg_true()[0]
+            raise ArchiveError(
+                f"{place(row)}: '{cells[name][row][:40]}' in column '{name}' is not a number, nor "
+                "are most others; export plain numbers, or list it in archive.missing_values"
+            )
+    return read
+
+
+def _classify(cells: pl.Series, words: Sequence[str]) -> pl.DataFrame:
+    """Return the text, and under each mark whether the cell can only be read with that one."""
+    text = pl.col("text")
+    frame = cells.to_frame("text").with_columns(
+        listed=text.str.to_lowercase().is_in(words) if words else pl.lit(False)
+    )
+    if cells.str.contains_any(["\u2212", "(", "'", "="]).any():
+        plain = text.str.replace(r"^'|^=\"(.*)\"$", "$1").str.replace(r"^\((\d.*)\)$", "-$1")
+        frame = frame.with_columns(plain.str.replace_all("\u2212", "-", literal=True))
+    fits = {mark: text.str.contains(_spelled_with(mark)) & ~pl.col("listed") for mark in ".,"}
+    frame = frame.with_columns(fit.alias(f"fits{mark}") for mark, fit in fits.items())
+    return frame.with_columns(
+        (pl.col(f"fits{mark}") & ~pl.col(f"fits{other}")).alias(mark)
+        for mark, other in _OTHER.items()
+    )
+
+
+def _decimal_mark(
+    name: str,
+    column: pl.DataFrame,
+    counts: Mapping[str, int],
+    chosen: str | None,
+    separator: str | None,
+    place: Place,
+) -> str:
+    text = column["text"]
+
+    def example(rows: pl.Series) -> str:
+        row = rows.arg_true()[0]
+        return f"{place(row)}: '{text[row]}' in column '{name}'"
+
+    either = text.str.contains(_EITHER)
+    if separator is None and not column[","].any() and not text.str.contains(",").any():
+        return "."  # the number cells of a workbook have no locale
+    if any(counts.values()):
+        mark = chosen or max(counts, key=counts.__getitem__)
+        other = _OTHER[mark]
+        is_mixed = counts[other] > _STRAY_SHARE * counts[mark]
+        if is_mixed and column[other].any():
+            cause = f"{example(column[other])} has '{other}' as its decimal mark"
+            if not counts[mark]:
+                raise AmbiguousFile(cause, f'set archive.decimal = "{other}", or leave it out')
+            raise ArchiveError(f"{cause}, and others have '{mark}'; export it with one of them")
+        if not (is_mixed and either.any()):
+            return mark
+    elif chosen or not either.any():
+        return chosen or "."
+    else:
+        # Only 1.234 and whole numbers. 998 beside 1.002 would mean thousands; 1002 would not.
+        mark = text.filter(either)[0][-4]
+        is_usual = mark == ("," if separator == ";" else ".")
+        is_single = not text.str.contains(_OTHER[mark], literal=True).any()
+        may_group = text.str.contains(r"^-?[1-9]\d\d$").any() and separator != ","
+        if is_single and (text.str.contains(r"^\d{4,}$").any() or (is_usual and not may_group)):
+            return str(mark)
+    raise AmbiguousFile(
+        f"{example(either)} may have a decimal mark or a thousands separator",
+        'set archive.decimal = "." or ","',
+    )
+
+
+def _convert(column: pl.DataFrame, mark: str, listed: Sequence[float]) -> pl.DataFrame:
+    text, value = pl.col("text"), pl.col("value")
+    digits = text.str.replace_all(rf"[^-+\deE{mark}]", "").str.replace(mark, ".", literal=True)
+    number = pl.when(pl.col(f"fits{mark}")).then(digits.cast(pl.Float64, strict=False))
+    reason = (
+        pl.when(pl.col("listed") | is_sentinel(value, listed))
+        .then(pl.lit("sentinel"))
+        .when(text.is_null() | value.is_finite())
+        .then(None)
+        .when(text.str.contains(r"^[-+<>]?[.,]?\d"))
+        .then(pl.lit("unreadable number"))
+        .otherwise(pl.lit("status word"))
+    )
+    return (
+        column.with_columns(value=number)
+        .with_columns(reason=reason)
+        .select(pl.when(pl.col("reason").is_null()).then(value).alias("value"), "reason")
+    )

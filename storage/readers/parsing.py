@@ -1,0 +1,124 @@
+"""Turn a file's raw columns into times and numbers, counting what is lost."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from leakflow.schemas.errors import ArchiveError
+from leakflow.schemas.site import Archive
+from leakflow.storage.readers.clock import read_clock
+from leakflow.storage.readers.numbers import Place, read_numbers
+from leakflow.storage.readers.problems import AmbiguousFile
+from leakflow.storage.readers.table import UNREADABLE_TIME, Table
+from leakflow.storage.timestamps import is_newest_first, local_to_utc
+
+
+def check_zone_label(table: Table, settings: Archive, zone: ZoneInfo) -> None:
+    """Refuse to read as local time a column that calls itself UTC."""
+    label = f"{table.time} {table.units.get(table.time, '')}".strip()
+    says_utc = re.search(r"(?i:(?<![a-z])(utc|gmt)|(?-i:[a-z](UTC|Utc)))(?![a-z]|\s*[-+]\d)", label)
+    if says_utc and settings.timezone is None and zone.key not in ("UTC", "Etc/UTC"):
+        raise AmbiguousFile(
+            f"{table.path}: '{label}' seems to be in UTC, but the site is in {zone.key}",
+            f'set archive.timezone = "UTC" or "{zone.key}"',
+        )
+
+
+def parse_columns(
+    table: Table,
+    cells: Mapping[str, pl.Series],
+    settings: Archive,
+    zone: ZoneInfo | None,
+    place: Place,
+    separator: str | None = None,
+    misshapen: pl.Series | None = None,
+) -> Table:
+    """Return the table holding these columns. A `misshapen` row is dropped."""
+    raw_time = cells[table.time].alias(table.time)
+    written = {name: cells[name] for name in table.numbers if name in cells}
+    if zone is None:
+        rows, newest_first = _seconds(raw_time, written, settings, separator, place)
+    else:
+        tags = cells.get(settings.tag or "")
+        rows, newest_first = _moments(table, raw_time, tags, settings, zone, place)
+    reason = pl.when(pl.col("time").is_null()).then(pl.lit(UNREADABLE_TIME))
+    if misshapen is not None:
+        reason = reason.when(misshapen).then(pl.lit("row does not fit the header"))
+    rows = rows.with_columns(reason=reason.otherwise(pl.col("reason").cast(pl.String)))
+    kept = rows["reason"].is_null()
+    if not kept.all():  # footers and the like say nothing about the decimal mark
+        written = {name: column.set(~kept, None) for name, column in written.items()}
+    times = rows.select(pl.when(kept).then("time")).to_series()
+    evidence = {table.time: raw_time} if zone is None and raw_time.dtype == pl.String else {}
+    numbers = read_numbers(written | evidence, settings, separator, place)
+    losses = [rows.drop_nulls("reason")] + [
+        rows.with_columns(numbers[name]["reason"]).drop_nulls("reason") for name in written
+    ]
+    held = {name: cells[name] for name in table.texts if name in cells}
+    held |= {name: numbers[name]["value"] for name in written} | {table.time: times}
+    limits = times.to_frame("t").select(first=pl.min("t"), last=pl.max("t")).row(0)
+    return replace(
+        table,
+        row_count=len(times),
+        limits=limits if zone and times.count() else None,
+        newest_first=newest_first,
+        held=pl.DataFrame(held),
+        losses=pl.concat(losses).group_by("time", "reason").len("count"),
+    )
+
+
+def _seconds(
+    cells: pl.Series,
+    others: Mapping[str, pl.Series],
+    settings: Archive,
+    separator: str | None,
+    place: Place,
+) -> tuple[pl.DataFrame, bool]:
+    if cells.dtype == pl.String:
+        read = read_numbers({**others, cells.name: cells}, settings, separator, place)
+        cells = read[cells.name]["value"]
+    elif not cells.dtype.is_numeric():
+        raise ArchiveError(f"{place(0)}: column '{cells.name}' does not hold seconds")
+    time = pl.col("time").cast(pl.Float64)
+    rows = cells.to_frame("time").select(pl.when(time.is_finite()).then(time), reason=None)
+    return rows, is_newest_first(rows["time"])
+
+
+def _moments(
+    table: Table,
+    cells: pl.Series,
+    tags: pl.Series | None,
+    settings: Archive,
+    zone: ZoneInfo,
+    place: Place,
+) -> tuple[pl.DataFrame, bool]:
+    clock = read_clock(cells, settings.time_format, zone, table.path, place)
+    wall, offset_s = pl.col("wall"), pl.col("offset_s")
+    local = clock.select(pl.when(offset_s.is_null()).then(wall)).to_series()
+    if local.count():
+        check_zone_label(table, settings, zone)
+        _refuse_dates_alone(local, tags, cells.name, place)
+    newest_first = is_newest_first(clock["wall"])
+    if newest_first:
+        rows = local_to_utc(local.reverse(), zone, tags if tags is None else tags.reverse())
+        rows = rows.reverse()
+    else:
+        rows = local_to_utc(local, zone, tags)
+    if local.count() < clock["wall"].count():
+        given = clock.select((wall - pl.duration(seconds=offset_s)).dt.replace_time_zone("UTC"))
+        rows = rows.with_columns(pl.col("time").fill_null(given.to_series()))
+    return rows, newest_first
+
+
+def _refuse_dates_alone(wall: pl.Series, tags: pl.Series | None, name: str, place: Place) -> None:
+    if not (wall.dt.truncate("1d") == wall).all():
+        return
+    rows = pl.DataFrame({"wall": wall, "tag": tags}).drop_nulls("wall")
+    if len(rows) > 2 * rows.n_unique():
+        raise ArchiveError(
+            f"{place(0)}: column '{name}' has dates without a time of day; "
+            "export the date and time in one column, or in two side by side"
+        )
