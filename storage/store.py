@@ -106,8 +106,17 @@ class SiteStore:
 
     def manifest(self) -> dict[str, Any]:
         """Return the manifest; empty before the first run."""
-        path = self.folder / "manifest.json"
+        return self.read_document("manifest")
+
+    def read_document(self, name: str) -> dict[str, Any]:
+        """Return one of the JSON files beside the manifest; empty if there is none."""
+        path = self.folder / f"{name}.json"
         return _read_json(path) if path.is_file() else {}
+
+    def write_document(self, name: str, document: Mapping[str, Any]) -> None:
+        """Replace one of those files. The caller holds the site's lock."""
+        content = json.dumps(document, indent=1, ensure_ascii=False).encode()
+        self._replace(self.folder / f"{name}.json", content)
 
     def put(self, content: bytes, suffix: str) -> str:
         """Store a file, and return its name."""
@@ -150,8 +159,7 @@ class SiteStore:
 
     def commit(self, manifest: Mapping[str, Any], in_use: Iterable[str]) -> None:
         """Publish the manifest's tables, then bring the Hive copies into line and tidy up."""
-        content = json.dumps(manifest, indent=1, ensure_ascii=False).encode()
-        self._replace(self.folder / "manifest.json", content)
+        self.write_document("manifest", manifest)
         for table, name in manifest["tables"].items():
             self._replace(self.root / table / self.partition / "data.parquet", self.get(name))
         kept = set(in_use)
