@@ -23,8 +23,10 @@ from leakflow.flows.job import Job, Request, inputs_of
 from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.errors import ArchiveError, BaselineError
 from leakflow.schemas.frames import Dropped, Evidence, frame_of
+from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S
 from leakflow.storage.codec import pack, unpack
 from leakflow.storage.manifest import AssessedDay, CondensedDay, Manifest, fingerprint, publish
+from leakflow.storage.resolutions import load_resolutions, with_resolutions
 from leakflow.tasks.detection.coverage import Coverage, evidence_frame, measure_coverage
 from leakflow.tasks.detection.fold import Monitor, State, advance, register
 from leakflow.tasks.ingest.condense import condense
@@ -90,7 +92,8 @@ def diagnose(job: Job, request: Request, fresh: Mapping[date, CondensedDay]) -> 
         return SiteOutcome(site.name, errors=(*dict.fromkeys(errors), reason))
     manifest = with_models(job, manifest, plant, request.force)
     knn = KnnLocator([unpack(Classifier, job.store.get(name)) for name in manifest.models])
-    monitor = Monitor(plant, load_calibrations(job, manifest), locators(knn))
+    resolutions = list(load_resolutions(job.store).values())
+    monitor = Monitor(plant, load_calibrations(job, manifest), locators(knn), resolutions)
     state, assessed, changed = _fold(job, manifest, monitor, days, request)
     outcomes = {
         day: DayOutcome(
@@ -105,6 +108,7 @@ def diagnose(job: Job, request: Request, fresh: Mapping[date, CondensedDay]) -> 
     frames["dropped"] = _dropped(job, manifest)
     tables = {**manifest.tables, **{name: job.store.put_frame(f) for name, f in frames.items()}}
     publish(job.store, replace(manifest, assessed=assessed, tables=tables))
+    frames["leaks"] = with_resolutions(frames["leaks"], load_resolutions(job.store))
     summary = summarise(frames, site) + summarise_dropped(frames["dropped"], list(fresh))
     if not site.baseline:
         summary.append(
@@ -158,7 +162,13 @@ def _fold(
     """
     lineage, lineages = fingerprint(list(manifest.calibrations), TRAINING_REVISION), []
     for day in days:
-        lineage = fingerprint(lineage, day, blocks_name(job, manifest, day))
+        end_s = day_bounds(day, job.site.zone)[1].timestamp() + SAME_LEAK_WITHIN_S
+        words = [
+            (w.detected_s, w.verdict, w.pipe, w.position_m)
+            for w in monitor.resolutions
+            if w.detected_s < end_s
+        ]
+        lineage = fingerprint(lineage, day, blocks_name(job, manifest, day), *words)
         lineages.append(lineage)
     resume, checkpoint, unchanged = 0, None, 0
     for day, lineage in zip(days, lineages, strict=True):

@@ -141,7 +141,8 @@ def publish_tests(
             errors.append(f"{job.test_file}: {result}")
             failed = failed_test_tables(job.test, site, result)
             tests[job.test_id] = StoredTest("", "", _put(failed, store))
-    publish(store, replace(manifest, valve_tests=dict(sorted(tests.items()))))
+    settings = manifest.settings if manifest.assessed else site.model_dump(mode="json")
+    publish(store, replace(manifest, settings=settings, valve_tests=dict(sorted(tests.items()))))
     return SiteOutcome(site.name, summary=tuple(summary), errors=tuple(errors), tests=fresh)
 
 

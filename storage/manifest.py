@@ -11,7 +11,10 @@ import polars as pl
 from leakflow.schemas.errors import StoreError
 from leakflow.storage.archive_index import ArchiveFile
 from leakflow.storage.codec import from_plain, to_plain
+from leakflow.storage.resolutions import load_resolutions, with_resolutions
 from leakflow.storage.store import SiteStore
+
+_TEST_LEAK_ID = r"-leak\d+$"
 
 
 def fingerprint(*parts: Any) -> str:
@@ -88,6 +91,9 @@ def load_manifest(store: SiteStore) -> Manifest:
 def publish(store: SiteStore, manifest: Manifest) -> None:
     """Make the manifest's files the site's results."""
     manifest = replace(manifest, tables={**manifest.tables, **_with_test_rows(store, manifest)})
+    if "leaks" in manifest.tables:
+        leaks = with_resolutions(store.get_frame(manifest.tables["leaks"]), load_resolutions(store))
+        manifest = replace(manifest, tables={**manifest.tables, "leaks": store.put_frame(leaks)})
     store.commit(to_plain(manifest), manifest.files())
 
 
@@ -108,7 +114,7 @@ def _with_test_rows(store: SiteStore, manifest: Manifest) -> dict[str, str]:
                 ) from None
     for table in parts.keys() & {"leaks", "estimates"} if manifest.assessed else ():
         published = store.get_frame(manifest.tables[table])
-        parts[table].insert(0, published.filter(pl.col("method") != "transient"))
+        parts[table].insert(0, published.filter(~pl.col("leak_id").str.contains(_TEST_LEAK_ID)))
     return {
         table: store.put_frame(pl.concat(frames, how="diagonal_relaxed"))
         for table, frames in parts.items()

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from leakflow.flows.commands.common import RESULTS, Out
+from leakflow.schemas.resolution import Verdict
 
 Table = Literal[
     "leaks",
@@ -43,4 +44,37 @@ def show(
 
     render = {"table": as_table, "json": as_json, "csv": as_csv}[style]
     print(render(Store.at(out).read_table(table)))
+    return 0
+
+
+def resolve(
+    leak_id: str,
+    /,
+    *,
+    verdict: Annotated[Verdict, Parameter(name="--as")],
+    position_m: float | None = None,
+    pipe: str | None = None,
+    note: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    out: Out = RESULTS,
+) -> int:
+    """Record what was found on site. It survives every rerun, and the model uses it.
+
+    Parameters
+    ----------
+    leak_id
+        As `leakflow show leaks` lists it.
+    verdict
+        What was found.
+    position_m
+        Where it was found, in metres from the pipe's `from` node.
+    pipe
+        The pipe, if it is not the one estimated.
+    note
+        Any text.
+    """
+    from leakflow.flows import resolving
+    from leakflow.flows.show import printable
+
+    resolving.resolve(out, leak_id, verdict, pipe=pipe, position_m=position_m, note=note)
+    print(f"{printable(leak_id)} is marked as {verdict}. The next run uses that.")
     return 0

@@ -109,7 +109,8 @@ def _continuations(
         after_kg_s = before_kg_s + added_kg_s
         resized = with_event(story, index, replace(event, changes=(*event.changes, change)))
         if before_kg_s * added_kg_s > 0:
-            if not change.is_abrupt or (is_blind and added_kg_s / before_kg_s < _FOLLOWS_PRESSURE):
+            follows = is_blind and added_kg_s / before_kg_s < _FOLLOWS_PRESSURE
+            if (follows or not change.is_abrupt) and not event.is_dismissed:
                 yield _CONTINUES_GROWTH, resized
         elif abs(after_kg_s) < max(_CANCELS_WITHIN * abs(before_kg_s), 3.5 * change.size_sd):
             left = abs(after_kg_s / before_kg_s) if before_kg_s else 0.0

@@ -32,9 +32,10 @@ class LeakFinding:
     ended_s: float | None
     rate_kg_s: float
     lost_kg: float
-    placement: Placement | None
-    notes: tuple[str, ...]
-    estimates: tuple[Estimate, ...]
+    placement: Placement | None = None
+    notes: tuple[str, ...] = ()
+    estimates: tuple[Estimate, ...] = ()
+    is_dismissed: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,11 @@ def describe_leaks(
         zip(changes, measure(channel, changes, watch_for(plant, calibration))[1], strict=True)
     )
     problem = problem.settled_after(changes_of(story))
-    placeable = [i for i in wanted if sees_head_loss(problem, story[i].onset_s, story[i].end_s)]
+    placeable = [
+        i
+        for i in wanted
+        if story[i].is_leak and sees_head_loss(problem, story[i].onset_s, story[i].end_s)
+    ]
     for index in placeable if len(story) > 1 else ():
         story = best_fit(problem, story, index).events
 
@@ -90,6 +95,13 @@ def describe_leaks(
         else:
             blocks, flow_kg_s = record, np.sum([series[c] for c in event.changes], axis=0)
         rate_kg_s, lost_kg = _rate_and_loss(event, blocks, flow_kg_s)
+        ended_s = event.end.onset_s if event.end else None
+        found = LeakFinding(event.onset_s, event.changes[0].detected_s, ended_s, rate_kg_s, lost_kg)
+        if event.is_dismissed:
+            names = " or ".join(plant.sensor_names[sensor] for sensor in event.suspects)
+            note = f"As a false alarm, its imbalance is put down to {names}."
+            findings.append(replace(found, notes=(note,), is_dismissed=True))
+            continue
         evidence = Evidence(fit or fit_events(problem, story), index, rate_kg_s)
         for locate in locators:
             evidence = replace(evidence, earlier=(*evidence.earlier, *locate(evidence)))
@@ -99,17 +111,9 @@ def describe_leaks(
         own = Estimate(
             "fit", placement.place if placement else None, rate_kg_s, " ".join(notes) or None
         )
+        notes += tuple(_timing_notes(event, story, channel, problem))
         findings.append(
-            LeakFinding(
-                onset_s=event.onset_s,
-                detected_s=event.changes[0].detected_s,
-                ended_s=event.end.onset_s if event.end else None,
-                rate_kg_s=rate_kg_s,
-                lost_kg=lost_kg,
-                placement=placement,
-                notes=(*notes, *_timing_notes(event, story, channel, problem)),
-                estimates=(own, *evidence.earlier),
-            )
+            replace(found, placement=placement, notes=notes, estimates=(own, *evidence.earlier))
         )
     return findings
 

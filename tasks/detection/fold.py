@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from leakflow.schemas.resolution import Resolution
 from leakflow.tasks.detection.balance import calibrated_balance
 from leakflow.tasks.detection.causes import Story
 from leakflow.tasks.detection.findings import (
@@ -39,6 +40,7 @@ class Monitor:
     plant: Plant
     calibrations: Sequence[Calibration]
     locators: Sequence[Locator] = ()
+    resolutions: Sequence[Resolution] = ()
 
 
 @dataclass(frozen=True)
@@ -178,7 +180,9 @@ def _take_in(state: State, new: Record, monitor: Monitor) -> tuple[State, Floats
     # A leak that has been placed changes a gas line's pack, which in turn refines the leak.
     for _ in range(_GAS_PASSES if calibration.gas else 1):
         problem = _problem(state, monitor)
-        story, explained_s = update_story(state.story, problem, new.start_s[0], recent.start_s[0])
+        story, explained_s = update_story(
+            state.story, problem, new.start_s[0], recent.start_s[0], monitor.resolutions
+        )
         state = replace(state, story=story)
         if not any(
             event.place and event.changes[-1].onset_s > recent.start_s[0] for event in story
@@ -190,7 +194,7 @@ def _take_in(state: State, new: Record, monitor: Monitor) -> tuple[State, Floats
 
 def _describe(state: State, monitor: Monitor, events: Sequence[int]) -> Register:
     problem, story = _problem(state, monitor), state.story
-    leaks = [index for index in events if story[index].is_leak]
+    leaks = [index for index in events if story[index].is_leak or story[index].is_dismissed]
     return Register(
         tuple(describe_leaks(story, leaks, problem, monitor.locators)),
         tuple(describe_shift(story[index], problem) for index in events if index not in leaks),

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from leakflow.schemas.resolution import Resolution
 from leakflow.tasks.detection.balance import watch_for, watched_balance
 from leakflow.tasks.detection.causes import (
     Story,
@@ -15,6 +16,7 @@ from leakflow.tasks.detection.causes import (
 from leakflow.tasks.detection.changes import measure
 from leakflow.tasks.detection.heads import first_head_change
 from leakflow.tasks.detection.scan import track_changes
+from leakflow.tasks.detection.verdicts import obey, verdicts_by_change
 from leakflow.tasks.model.channel import Channel
 from leakflow.tasks.model.events import Change, Event
 from leakflow.tasks.model.fitting import fit_events
@@ -36,7 +38,11 @@ def balance_events(story: Story, problem: Problem) -> Story:
 
 
 def update_story(
-    story: Story, problem: Problem, since_s: float, recent_s: float
+    story: Story,
+    problem: Problem,
+    since_s: float,
+    recent_s: float,
+    resolutions: Sequence[Resolution] = (),
 ) -> tuple[Story, float]:
     """Return the story given blocks that are new after `since_s`, and until when it explains them.
 
@@ -55,13 +61,15 @@ def update_story(
         open_from_s = recent_s
     problem = problem.settled_after(changes)
     shifts = tuple(event for event in story if is_head_shift(event, problem))
-    told = _retell(story, shifts, problem, channel, changes, open_from_s)
+    told = _retell(story, shifts, problem, channel, changes, open_from_s, resolutions)
     if not plant.can_locate:
         return told, explained_s
     watched = _watch_heads(told, problem, recent_s)
     found = tuple(event for event in watched if is_head_shift(event, problem))
     if found != shifts and changes:
-        return _retell(told, found, problem, channel, changes, open_from_s), explained_s
+        return _retell(
+            told, found, problem, channel, changes, open_from_s, resolutions
+        ), explained_s
     return watched, explained_s
 
 
@@ -81,6 +89,7 @@ def _retell(
     channel: Channel,
     changes: Sequence[Change],
     open_from_s: float,
+    resolutions: Sequence[Resolution],
 ) -> Story:
     """Keep what is settled, and find a cause for each later change of the balance in turn."""
     settled = {c.detected_s: c for c in changes if c.detected_s <= open_from_s}
@@ -88,6 +97,7 @@ def _retell(
     told = (*shifts, *_keep(balance_events(story, problem), lambda c: settled.get(c.detected_s)))
     problem = problem.settled_after(changes_of(shifts))
     _, series = measure(channel, changes, watch_for(problem.plant, problem.calibration))
+    verdicts = verdicts_by_change(resolutions, changes, channel.end_s[-1])
     for index, change in enumerate(changes):
         if change.detected_s > open_from_s:
             until_s = min((later.onset_s for later in changes[index + 1 :]), default=np.inf)
@@ -100,6 +110,9 @@ def _retell(
                 for other, added in zip(changes, series, strict=True)
             }
             before_next = problem.rows(problem.record.end_s <= until_s)
+            if word := verdicts.get(change.detected_s):
+                told = obey(before_next, told, change, word)
+                continue
             told = explain_imbalance(
                 before_next, told, change, flow_kg_s, places.get(change.detected_s)
             )

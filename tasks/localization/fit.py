@@ -52,6 +52,10 @@ def place_leak(
     if best.fit.model.equations.pressure_m[running, node].max(initial=0) < _SMALLEST_PRESSURE_M:
         return best.fit, None
 
+    if events[leak].is_pinned:
+        at_m = plant.position_m(best.place)
+        return best.fit, Placement(best.place, at_m, at_m, ())
+
     weights = np.exp([on.log_mass - best.log_mass for on in pipes])
     notes = [
         f"It may instead be on pipe {plant.pipe_name(on.place.pipe)}, near "

@@ -35,7 +35,7 @@ def fit_pipes(problem: Problem, events: Sequence[Event], leak: int) -> list[Fit]
     first = fit_events(problem, events)
     fits = {_place(first, leak).pipe: first}
     screened, best = None, first
-    while len(fits) < _MOST_FITS:
+    while len(fits) < _MOST_FITS and not events[leak].is_pinned:
         if screened is not best:
             screened, (excess, fraction) = best, _screen(best, leak)
         hopeful = [

@@ -29,6 +29,8 @@ class Event:
     end: Change | None = None
     suspects: tuple[int, ...] = ()
     place: Place | None = None
+    is_pinned: bool = False  # the operator gave its place
+    is_dismissed: bool = False  # it was published as a leak, and the operator found none
 
     @property
     def is_leak(self) -> bool:

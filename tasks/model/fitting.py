@@ -18,6 +18,7 @@ from leakflow.tasks.model.problem import Problem
 
 _ENOUGH = 0.05  # a step that would lower the misfit by less ends the search
 _FRACTION_SD = 3.0  # flat along the pipe, yet finite where the data say nothing
+_PINNED_SD = 1e-6
 _FOLLOWS_SD = 0.7
 _LARGEST_STEP_SD = 3.0
 
@@ -121,8 +122,17 @@ class _Model:
             first = len(sd)
             scales = [abs(change.size) + change.size_sd for change in event.changes]
             if event.is_leak:
-                mean += [0.5, *(change.size for change in event.changes), *[0.0] * weights]
-                sd += [_FRACTION_SD, *(2 * scale for scale in scales), *[_FOLLOWS_SD] * weights]
+                known = event.place if event.is_pinned else None
+                mean += [
+                    known.fraction if known else 0.5,
+                    *(change.size for change in event.changes),
+                    *[0.0] * weights,
+                ]
+                sd += [
+                    _PINNED_SD if known else _FRACTION_SD,
+                    *(2 * scale for scale in scales),
+                    *[_FOLLOWS_SD] * weights,
+                ]
             else:
                 mean += [0.0] * (2 * len(scales))
                 sd += [*scales, *(scale / profile.level[event.suspects[0]] for scale in scales)]
@@ -150,18 +160,20 @@ class _Model:
         return tuple(replace(event, place=places.get(i)) for i, event in enumerate(self.events))
 
     def bounded_step(self, estimate: Floats, information: Floats, gradient: Floats) -> Floats:
-        """Return Newton's step, pinning at its pipe's end any leak that would leave it."""
+        """Return Newton's step, stopping at its pipe's end any leak that would leave it."""
         step, free = np.zeros(len(estimate)), np.ones(len(estimate), bool)
         while True:
             pull = gradient[free] + information[np.ix_(free, ~free)] @ step[~free]
             step[free] = -np.linalg.solve(information[np.ix_(free, free)], pull)
-            reached = estimate[self.fractions] + step[self.fractions] * _FRACTION_SD
+            reached = estimate[self.fractions] + (step * self.prior_sd)[self.fractions]
             outside = free[self.fractions] & ((reached < 0) | (reached > 1))
             if not outside.any():
                 return step
-            pinned = self.fractions[outside]
-            step[pinned] = (np.clip(reached[outside], 0, 1) - estimate[pinned]) / _FRACTION_SD
-            free[pinned] = False
+            stopped = self.fractions[outside]
+            step[stopped] = (np.clip(reached[outside], 0, 1) - estimate[stopped]) / self.prior_sd[
+                stopped
+            ]
+            free[stopped] = False
 
     def at(self, estimate: Floats, reconciled: Floats) -> Linearised:
         problem, plant = self.problem, self.problem.plant

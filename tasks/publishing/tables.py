@@ -147,7 +147,9 @@ def _day_row(
         notes.append(f"A leak would have been noticed during only {seen:.1%} of the day.")
     if outcome.error:
         status = "failed"
-    elif any(touches(leak.onset_s, leak.ended_s) for leak in register.leaks):
+    elif any(
+        touches(leak.onset_s, leak.ended_s) for leak in register.leaks if not leak.is_dismissed
+    ):
         status = "leak"
     elif coverage.recorded_share and any(touches(f.start_s, f.end_s) for f in register.faults):
         status = "sensor_fault"

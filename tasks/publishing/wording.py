@@ -38,13 +38,19 @@ def describe_leak(leak: Mapping[str, Any], site: Site) -> str:
         pipe = site.pipes[leak["pipe"]]
         digits = 1 if pipe.length_m < 500 else 0
         at, low, high = (f"{leak[f'position{k}_m']:,.{digits}f}" for k in ("", "_low", "_high"))
-        where = f"on pipe {leak['pipe']}, {at} m from {pipe.from_node} (95%: {low} to {high} m)"
+        sure = "as found on site" if leak["method"] == "operator" else f"95%: {low} to {high} m"
+        where = f"on pipe {leak['pipe']}, {at} m from {pipe.from_node} ({sure})"
     rate = flow_in_site_units(leak["rate_kg_s"], site)
     if leak["onset"] is None:
         when = f"found {local_time(leak['detected_at'], site)}"
     else:
         when = _span(leak["onset"], leak["ended_at"], site)
-    return f"{'Past leak' if leak['ended_at'] else 'LEAK'} of {rate} {when}, {where}."
+    if leak.get("resolution") == "false-alarm":
+        return f"False alarm, by the operator's word, of {rate} {when}."
+    sentence = f"{'Past leak' if leak['ended_at'] else 'LEAK'} of {rate} {when}, {where}."
+    if leak.get("resolution") == "repaired" and not leak["ended_at"] and leak["onset"]:
+        return sentence + " It is marked as repaired, but the latest readings still show it."
+    return sentence + (f" Marked as {leak['resolution']}." if leak.get("resolution") else "")
 
 
 def describe_fault(fault: Mapping[str, Any], site: Site) -> str:
