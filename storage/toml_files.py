@@ -1,5 +1,6 @@
 """Read a TOML file into a validated model, with errors that name the key and the cure."""
 
+import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,26 +10,68 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from leakflow.schemas.errors import InputError, suggest
+from leakflow.storage.encodings import likely_encoding, marked_encoding
 
 _Model = TypeVar("_Model", bound=BaseModel)
+
+_MOST_BYTES = 10_000_000
+_PATH_KEYS = ("path", "site", "trace", "reference")
+_BACKSLASH_CURE = "between double quotes a backslash starts an escape; write paths with /"
 
 
 def load_toml(path: Path, model: type[_Model]) -> _Model:
     """Return the file's content as `model`, or raise InputError listing all that is wrong."""
-    try:
-        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; give the path of a TOML file") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: not UTF-8 text; save it as UTF-8") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}; mend that line") from None
+    content = _parse(path, _read_text(path))
     try:
         return model.model_validate(content)
     except ValidationError as invalid:
         schema = model.model_json_schema()
         problems = [_explain(error, schema) for error in invalid.errors()]
         raise InputError("\n".join(f"{path}: {problem}" for problem in problems)) from None
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; give the path of a TOML file") from None
+    if len(data) > _MOST_BYTES:
+        raise InputError(f"{path}: over {_MOST_BYTES:,} bytes; give the path of a TOML file")
+    try:
+        text = data.decode(marked_encoding(data) or likely_encoding(data))
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: not UTF-8 text; save it as UTF-8") from None
+    return re.sub(r"\r+\n?", "\n", text.removeprefix("\ufeff").rstrip("\x1a"))
+
+
+def _parse(path: Path, text: str) -> dict[str, Any]:
+    # "archive\new" is valid TOML, but holds a line break where a folder was meant.
+    keys = "|".join(_PATH_KEYS)
+    escaped = rf'(?m)^[ \t]*(?:archive\.)?(?:{keys})[ \t]*=[ \t]*"(?:[^"\\\n]|\\\\)*\\[bfnrt]'
+    if found := re.search(escaped, text):
+        number = text.count("\n", 0, found.end()) + 1
+        raise InputError(f"{path}: line {number}: {_BACKSLASH_CURE}")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: not valid TOML: brackets are nested too deeply") from None
+    except tomllib.TOMLDecodeError as error:
+        at = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1 if at else -1]
+        raise InputError(f"{path}: not valid TOML: {error}; {_cure(line)}") from None
+
+
+def _cure(line: str) -> str:
+    if re.search(r'"[^"]*\\', line):
+        return _BACKSLASH_CURE
+    if re.search("[\u2018-\u201f]", line):
+        return 'replace the curly quotation marks with straight ones (")'
+    if "\xa0" in line:
+        return "replace the non-breaking spaces on that line with plain ones"
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "write numbers with a decimal point and no thousands separator"
+    return "mend that line"
 
 
 def _explain(error: ErrorDetails, schema: dict[str, Any]) -> str:

@@ -1,21 +1,50 @@
 """Read a valve test's pressure trace."""
 
 import hashlib
+from collections.abc import Sequence
 from pathlib import Path
 
 import polars as pl
 
-from leakflow.schemas.errors import TraceError
+from leakflow.schemas.errors import ArchiveError, TraceError
+from leakflow.schemas.site import Archive
+from leakflow.storage.readers import AmbiguousFile, Table, open_table, reading, sniff_columns
+
+_NOT_SECONDS = ("ms", "msec", "us", "µs", "min", "h")
 
 
-def read_trace(path: Path) -> pl.DataFrame:
-    """Return all columns as the file has them."""
+def read_trace(path: Path, time: str | None = None, sensors: Sequence[str] = ()) -> pl.DataFrame:
+    """Return the seconds and those sensors; or, if the file lacks them, its own columns."""
     try:
-        with path.open("rb") as file:  # given a path, Polars would take it for a glob
-            return pl.read_parquet(file)
-    except (pl.exceptions.PolarsError, OSError) as error:
-        reason = str(error).partition("\n")[0]
-        raise TraceError(f"{path}: cannot be read ({reason}); export it as Parquet") from None
+        with reading(path, "a trace"):
+            if time and sensors:
+                table = open_table(path, Archive(path=path.name, time=time), None, sensors)
+                if time in table.found and len(table.found) > 1 and len(frame := _collect(table)):
+                    return frame
+            return _own_columns(path)
+    except AmbiguousFile as doubt:  # a test file has no keys to settle it
+        cure = "save the trace by itself as CSV, with commas between cells and decimal points"
+        raise TraceError(f"{doubt.cause}; {cure}") from None
+    except ArchiveError as error:
+        raise TraceError(str(error)) from None
+
+
+def _own_columns(path: Path) -> pl.DataFrame:
+    settings, numbers, _ = sniff_columns(path)
+    if not numbers:
+        raise TraceError(f"{path}: no column of numbers; export seconds and pressures")
+    seconds = settings.time if settings.time in numbers else numbers[0]
+    numbers.remove(seconds)
+    frame = _collect(open_table(path, settings.model_copy(update={"time": seconds}), None, numbers))
+    if seconds == settings.time:
+        return frame
+    return frame.with_columns(pl.lit(None, pl.Datetime).alias(settings.time))  # not seconds
+
+
+def _collect(table: Table) -> pl.DataFrame:
+    if (unit := table.units.get(table.time, "")).lower() in _NOT_SECONDS:
+        raise TraceError(f"{table.path}: column '{table.time}' is in {unit}; export it in seconds")
+    return table.rows([name for name in table.numbers if name in table.found]).collect()
 
 
 def trace_digest(path: Path) -> str:

@@ -69,7 +69,9 @@ def find_header(rows: Rows, wanted: Sequence[str]) -> Header:
     """Return the row with most of the wanted names (the time's first), or else the likeliest."""
     keys = {folded(name) for name in wanted}
     counts = [len(keys.intersection(map(folded, row))) if keys else 0 for row in rows]
-    at = counts.index(max(counts)) if any(counts) else _likeliest_header(rows)
+    at = _likeliest_header(rows) if max(counts, default=0) < 2 else None
+    if any(counts) and (at is None or not counts[at]):
+        at = counts.index(max(counts))
     if at is None:
         return Header()
     names = list(rows[at])
@@ -153,4 +155,4 @@ def sort_columns(names: Sequence[str], rows: Rows) -> tuple[str | None, list[str
     choices = moments or numbers or list(cells)
     time = next(filter(_TIME_WORD.search, choices), choices[0] if choices else None)
     texts = [name for name in cells if name not in (time, *numbers, *moments)]
-    return time, [name for name in numbers if name != time], texts
+    return time, numbers, texts

@@ -61,8 +61,9 @@ def _classify(cells: pl.Series, words: Sequence[str]) -> pl.DataFrame:
     frame = cells.to_frame("text").with_columns(
         listed=text.str.to_lowercase().is_in(words) if words else pl.lit(False)
     )
-    if cells.str.contains_any(["\u2212", "(", "'", "="]).any():
+    if cells.str.contains("^['(=]|\u2212|-$").any():
         plain = text.str.replace(r"^'|^=\"(.*)\"$", "$1").str.replace(r"^\((\d.*)\)$", "-$1")
+        plain = plain.str.replace(r"^(\d.*)-$", "-$1")
         frame = frame.with_columns(plain.str.replace_all("\u2212", "-", literal=True))
     fits = {mark: text.str.contains(_spelled_with(mark)) & ~pl.col("listed") for mark in ".,"}
     frame = frame.with_columns(fit.alias(f"fits{mark}") for mark, fit in fits.items())
@@ -98,7 +99,10 @@ def _decimal_mark(
             if not counts[mark]:
                 raise AmbiguousFile(cause, f'set archive.decimal = "{other}", or leave it out')
             raise ArchiveError(f"{cause}, and others have '{mark}'; export it with one of them")
-        if not (is_mixed and either.any()):
+        # A few cells typed as 9,8 must not turn a column of 9.839 into thousands.
+        grouped = (either & text.str.contains(other, literal=True)).sum()
+        is_outvoted = not chosen and grouped > counts[mark]
+        if not ((is_mixed and either.any()) or is_outvoted):
             return mark
     elif chosen or not either.any():
         return chosen or "."

@@ -1,6 +1,7 @@
 """Open a file in whichever form its content shows."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from threading import Lock
 from zoneinfo import ZoneInfo
@@ -14,7 +15,7 @@ from leakflow.storage.readers.header import date_and_time, folded, positions, so
 from leakflow.storage.readers.numbers import Place
 from leakflow.storage.readers.parquet import open_parquet, sort_parquet_columns
 from leakflow.storage.readers.parsing import parse_columns
-from leakflow.storage.readers.problems import reading
+from leakflow.storage.readers.problems import AmbiguousFile, reading
 from leakflow.storage.readers.table import Table
 from leakflow.storage.readers.text import text_grid
 from leakflow.storage.readers.workbook import workbook_grid
@@ -78,11 +79,31 @@ def sniff_columns(
 
 
 def sniff_table(path: Path, settings: Archive | None = None, zone: ZoneInfo = _UTC) -> Table:
-    """Open a file whose columns are not known; `time`, `numbers` and `texts` sort them."""
+    """Open a file whose columns are not known; `time`, `numbers` and `texts` sort them.
+
+    If its dates or numbers are ambiguous it has a `doubt`, no span, and at most its texts to read.
+    """
     settings, numbers, texts = sniff_columns(path, settings)
-    return open_table(
-        path, settings.model_copy(update={"timezone": zone.key}), zone, numbers, texts
-    )
+    settings = settings.model_copy(update={"timezone": zone.key})
+    numbers = [name for name in numbers if name != settings.time]
+    try:
+        return open_table(path, settings, zone, numbers, texts)
+    except AmbiguousFile as doubt:
+        any_order = settings.model_copy(update={"time_format": settings.time_format or "day-first"})
+        try:
+            table = open_table(path, any_order, zone, [], [*texts, *numbers])
+        except AmbiguousFile:
+            table = Table(
+                path, settings.time, (), (), (settings.time, *numbers, *texts), frozenset()
+            )
+        return replace(
+            table,
+            numbers=tuple(numbers),
+            texts=tuple(texts),
+            found=table.found - set(numbers),
+            limits=None,
+            doubt=str(doubt),
+        )
 
 
 def _remember(key: Hashable, table: Table) -> None:

@@ -10,6 +10,7 @@ import polars as pl
 from leakflow.schemas.errors import ArchiveError
 from leakflow.schemas.site import Archive
 from leakflow.storage.readers.clock import read_clock
+from leakflow.storage.readers.header import is_moment
 from leakflow.storage.readers.numbers import Place, read_numbers
 from leakflow.storage.readers.problems import AmbiguousFile
 from leakflow.storage.readers.table import UNREADABLE_TIME, Table
@@ -44,15 +45,19 @@ def parse_columns(
     else:
         tags = cells.get(settings.tag or "")
         rows, newest_first = _moments(table, raw_time, tags, settings, zone, place)
-    reason = pl.when(pl.col("time").is_null()).then(pl.lit(UNREADABLE_TIME))
-    if misshapen is not None:
-        reason = reason.when(misshapen).then(pl.lit("row does not fit the header"))
-    rows = rows.with_columns(reason=reason.otherwise(pl.col("reason").cast(pl.String)))
+    rows = rows.with_columns(
+        reason=pl.when(pl.col("time").is_null())
+        .then(pl.lit(UNREADABLE_TIME))
+        .when(False if misshapen is None else misshapen)
+        .then(pl.lit("row does not fit the header"))
+        .otherwise(pl.col("reason").cast(pl.String))
+    )
     kept = rows["reason"].is_null()
     if not kept.all():  # footers and the like say nothing about the decimal mark
         written = {name: column.set(~kept, None) for name, column in written.items()}
     times = rows.select(pl.when(kept).then("time")).to_series()
     evidence = {table.time: raw_time} if zone is None and raw_time.dtype == pl.String else {}
+    evidence = {name: column.set(~kept, None) for name, column in evidence.items()}
     numbers = read_numbers(written | evidence, settings, separator, place)
     losses = [rows.drop_nulls("reason")] + [
         rows.with_columns(numbers[name]["reason"]).drop_nulls("reason") for name in written
@@ -77,11 +82,11 @@ def _seconds(
     separator: str | None,
     place: Place,
 ) -> tuple[pl.DataFrame, bool]:
-    if cells.dtype == pl.String:
+    if cells.dtype == pl.String and not any(map(is_moment, cells.drop_nulls().head(1))):
         read = read_numbers({**others, cells.name: cells}, settings, separator, place)
         cells = read[cells.name]["value"]
     elif not cells.dtype.is_numeric():
-        raise ArchiveError(f"{place(0)}: column '{cells.name}' does not hold seconds")
+        cells = pl.repeat(None, len(cells), dtype=pl.Float64, eager=True)
     time = pl.col("time").cast(pl.Float64)
     rows = cells.to_frame("time").select(pl.when(time.is_finite()).then(time), reason=None)
     return rows, is_newest_first(rows["time"])

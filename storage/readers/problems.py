@@ -16,6 +16,8 @@ MOST_TEXT_CELLS = 100_000_000  # in the columns that are read
 MOST_WORKBOOK_BYTES = 500_000_000  # unzipped
 MOST_SHEET_CELLS = 20_000_000
 
+_DAMAGE = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
+
 
 class AmbiguousFile(ArchiveError):
     """A file can be read in more than one way; a key of the site file settles it."""
@@ -37,9 +39,10 @@ def check_limit(path: Path, count: int, most: int, what: str) -> None:
 @contextmanager
 def reading(path: Path, form: str, *more: type[Exception]) -> Iterator[None]:
     """Turn a library's complaint about a file into an ArchiveError."""
+    damage: tuple[type[BaseException], ...] = (*_DAMAGE, *more)
     try:
         yield
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, *more) as error:
+    except damage as error:
         reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
         raise ArchiveError(
             f"{path}: cannot be read as {form} ({reason}); export it again, or remove it"

@@ -37,6 +37,7 @@ class Table:
     found: frozenset[str]
     units: dict[str, str] = field(default_factory=dict)
     sheet: str | None = None
+    doubt: str | None = None  # of a sniffed file: what a key of the site file has to settle
     row_count: int = 0
     limits: tuple[datetime, datetime] | None = None
     newest_first: bool = False

@@ -30,7 +30,7 @@ def text_grid(path: Path, encoding: str | None, wanted: Sequence[str]) -> Grid:
     head = head if len(head) == len(data) else head[: head.rfind(b"\n") + 1]
     lines = [line.decode() for line in islice(io.BytesIO(head), HEAD_ROWS)]
     declared = re.match(r'(?i)"?sep=([,;\t|])', lines[0]) if lines else None
-    grids = []
+    grids: list[Grid] = []
     for separator in declared[1] if declared else _SEPARATORS:
         if separator == " " and any(grid.header.merit[2] > 1 for grid in grids):
             break

@@ -16,7 +16,7 @@ from leakflow.storage.readers.grid import MISSHAPEN, Grid, tidy_text
 from leakflow.storage.readers.header import HEAD_ROWS, find_header, positions, trimmed
 from leakflow.storage.readers.problems import AmbiguousFile, check_limit, reading
 
-_FILLED_CELL = re.compile(rb""" r=["']([A-Z]+\d+)["'][^>/]*>""")
+_FILLED_CELL = re.compile(rb""" r=["']([A-Z]{1,9}\d{1,12})["'][^>/]*>""")
 _DAMAGE = (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError)
 
 
@@ -55,9 +55,9 @@ def _check_size(path: Path) -> None:
             with book.open(name) as part:
                 while chunk := part.read(4_000_000):
                     if cells := _FILLED_CELL.findall(overlap + chunk):
-                        letters = {cell.rstrip(b"0123456789")[:9] for cell in cells}
+                        letters = {cell.rstrip(b"0123456789") for cell in cells}
                         width = max(width, *map(_column_number, letters))
-                        height = max(height, int(re.sub(rb"\D", b"", cells[-1])[:12]))
+                        height = max(height, *map(int, re.findall(rb"\d+", b"".join(cells))))
                     overlap = chunk[-200:]
                     what = "cells from A1 to a sheet's last filled row and column"
                     check_limit(path, width * height, problems.MOST_SHEET_CELLS, what)
@@ -72,16 +72,26 @@ def _sheet_grid(path: Path, book: fastexcel.ExcelReader, name: str, wanted: Sequ
     rows = [[trimmed(cell) for cell in row] for row in sheet.to_polars().iter_rows()]
     header = find_header(rows, wanted)
     first = header.first_data_row
-    load = partial(_load, path, book, name, first)
+    left = sheet.selected_columns[0].absolute_index if rows else 0  # empty columns are left out
+    load = partial(_load, path, book, name, first, left)
     return Grid(header, rows[first:], load, f"sheet '{name}', row", first + 1, sheet=name)
 
 
 def _load(
-    path: Path, book: fastexcel.ExcelReader, name: str, first: int, columns: Sequence[int]
+    path: Path,
+    book: fastexcel.ExcelReader,
+    name: str,
+    first: int,
+    left: int,
+    columns: Sequence[int],
 ) -> pl.DataFrame:
     with reading(path, "a workbook", *_DAMAGE):
         sheet = book.load_sheet(
-            name, header_row=None, skip_rows=0, use_columns=list(columns), dtypes="string"
+            name,
+            header_row=None,
+            skip_rows=0,
+            use_columns=[left + c for c in columns],
+            dtypes="string",
         )
         cells = sheet.to_polars().slice(first)
     return cells.select(

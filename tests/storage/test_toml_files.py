@@ -1,0 +1,30 @@
+"""Site files as Windows editors save them."""
+
+import pytest
+
+from leakflow.schemas.errors import InputError
+from leakflow.schemas.site import Archive
+from leakflow.storage.toml_files import load_toml
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_encodings_and_line_ends(tmp_path, encoding, end):
+    text = ["# 15 °C", r'path = "año\\new"', 'time = "Fécha"', ""]
+    (tmp_path / "a.toml").write_bytes(end.join(text).encode(encoding))
+    assert load_toml(tmp_path / "a.toml", Archive) == Archive(path=r"año\new", time="Fécha")
+
+
+@pytest.mark.parametrize(
+    ("line", "cure"),
+    [
+        (r'path = "C:\Users\data"', "write paths with /"),
+        (r'path = "archive\new"', "write paths with /"),
+        ("path = \u201carchive\u201d", "curly"),
+        ("hold_s = 1,5", "decimal point"),
+    ],
+)
+def test_slips_are_explained(tmp_path, line, cure):
+    (tmp_path / "a.toml").write_text(f'time = "t"\n{line}\n', encoding="utf-8")
+    with pytest.raises(InputError, match=f"line 2.*{cure}"):
+        load_toml(tmp_path / "a.toml", Archive)
