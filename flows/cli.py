@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from leakflow import __version__
-from leakflow.flows.commands import evaluate, monitor, results, simulate, train, transient
+from leakflow.flows.commands import evaluate, monitor, results, setup, simulate, train, transient
 from leakflow.schemas.errors import InputError, LeakflowError
 
 app = App(
@@ -24,6 +24,9 @@ for command in (
     monitor.nightly,
     monitor.backfill,
     results.show,
+    results.resolve,
+    setup.init,
+    setup.check,
     simulate.simulate,
     train.train,
     transient.transient,

@@ -1,0 +1,1 @@
+"""Draft a site file, and check one against its readings."""

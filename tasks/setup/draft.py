@@ -1,0 +1,155 @@
+"""Write a commented site file. Blanks and guesses start with MARK, which no run accepts."""
+
+import re
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import date, timedelta
+from typing import Any
+
+from leakflow.tasks.setup.epanet import CarriedNetwork
+from leakflow.tasks.setup.guessing import guess_sensor
+
+MARK = "?"
+_MOST_OTHERS = 300
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a look at an archive found."""
+
+    keys: dict[str, str]  # of [archive]
+    units: dict[str, str]  # by column or tag; empty where the file states none
+    first_day: date | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def draft_site(name: str, survey: Survey, network: CarriedNetwork | None) -> str:
+    """Return the text of a site file."""
+    day = survey.first_day
+    start, end = (f"{day + timedelta(days=n)}T00:00:00" if day else "" for n in (0, 1))
+    lines = [
+        f'# Replace each "{MARK}" with a value; write numbers without quotes.',
+        f'# "{MARK}text" is a guess: correct it, or delete the {MARK} to accept it.',
+        "# Then run `leakflow check` on this file.",
+        _entry("name", name),
+        _entry("timezone", MARK, 'of the site\'s clocks, such as "Europe/Oslo" or "UTC"'),
+        "",
+        *_comments(survey.notes),
+        "[archive]",
+        *(_entry(key, value) for key, value in survey.keys.items()),
+        "",
+        "# Time known to be free of leaks, with the usual range of flows.",
+        "[baseline]",
+        _entry("start", MARK + start, "" if day else "such as 2026-03-02T00:00:00"),
+        _entry("end", MARK + end),
+        "",
+        *(_carried(network) if network else _blank_network()),
+        "",
+        '# measures: "inflow" (into the network), "outflow" or "pressure". node: one of [nodes].',
+        "# unit: such as m3/h, L/s, gpm, kg/s, Sm3/h; barg, psig (gauge), bara, psia (absolute).",
+        "# Delete the lines of sensors that are not on this pipeline.",
+        "[sensors]",
+        *_sensors(survey.units),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def open_questions(table: dict[str, Any], within: str = "") -> Iterator[str]:
+    """Yield, with its key and cure, each value of a site file that is still marked."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from open_questions(value, f"{within}{key}.")
+        elif value == MARK:
+            yield f'{within}{key}: not filled in; replace "{MARK}" with its value'
+        elif isinstance(value, str) and value.startswith(MARK):
+            yield f"{within}{key}: '{value[1:]}' is a guess; correct it, or delete the {MARK}"
+
+
+def _blank_network() -> list[str]:
+    pipe = {"from": "Inlet", "to": "Outlet", "length_m": MARK, "diameter_m": MARK}
+    return [
+        '# For a gas: kind = "gas", sound_speed_m_s, dynamic_viscosity_pa_s and',
+        "# standard_density_kg_m3, in place of these.",
+        "[fluid]",
+        _entry("kind", f"{MARK}liquid"),
+        _entry("density_kg_m3", MARK, "998.2 for water at 20 °C"),
+        _entry("kinematic_viscosity_m2_s", MARK, "1.0e-6 for water at 20 °C"),
+        "",
+        "# Each end, junction, summit and dip. Add head_m where a reservoir holds the head.",
+        "[nodes]",
+        *(_entry(name, {"elevation_m": MARK}) for name in ("Inlet", "Outlet")),
+        "",
+        "# Diameters are inner. Add roughness_m if it is far from 0.0001.",
+        "[pipes]",
+        _entry("Main", pipe),
+    ]
+
+
+def _carried(network: CarriedNetwork) -> list[str]:
+    cure = "no pipe can stand for it: delete this line and keep one side, metered here"
+    return [
+        "# From the EPANET model.",
+        *_comments(network.notes),
+        "[fluid]",
+        *(_entry(key, value) for key, value in network.fluid.items()),
+        "",
+        "[nodes]",
+        *(_entry(name, keys) for name, keys in network.nodes.items()),
+        "",
+        "[pipes]",
+        *(_entry(name, MARK, cure) for name in network.blocking),
+        *(_entry(name, keys) for name, keys in network.pipes.items()),
+    ]
+
+
+def _sensors(units: dict[str, str]) -> list[str]:
+    lines, others = [], []
+    for name, stated in units.items():
+        remark = f"the file says {stated}" if stated else ""
+        if (guess := guess_sensor(name, stated)) is None:
+            others.append("# " + _entry(name, dict.fromkeys(("measures", "node", "unit"), MARK)))
+            continue
+        keys = {
+            "measures": guess.measures if guess.is_measure_sure else MARK + guess.measures,
+            "node": MARK,
+            "unit": guess.unit if guess.is_unit_sure else MARK + guess.unit,
+        }
+        lines.append(_entry(name, keys, remark))
+    if others:
+        lines.append(
+            "# These look like neither flows nor pressures. Remove the # from any that is."
+        )
+    if len(others) > _MOST_OTHERS:
+        others[_MOST_OTHERS:] = [f"# ... and {len(others) - _MOST_OTHERS:,} more."]
+    return lines + others
+
+
+def _comments(notes: list[str]) -> list[str]:
+    return [
+        line
+        for note in notes
+        for line in textwrap.wrap(
+            _escaped(note), 100, initial_indent="# - ", subsequent_indent="#   "
+        )
+    ]
+
+
+def _entry(key: str, value: Any, remark: str = "") -> str:
+    key = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+    return f"{key} = {_value(value)}" + (f"  # {_escaped(remark)}" if remark else "")
+
+
+def _value(value: Any) -> str:
+    """Return TOML on one line, which TOML writers do not offer for tables."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(_entry(key, inner) for key, inner in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_value, value)) + "]"
+    if isinstance(value, str):
+        return '"' + _escaped(value.replace("\\", "\\\\").replace('"', '\\"')) + '"'
+    return str(value).lower() if isinstance(value, bool) else repr(float(f"{value:.10g}"))
+
+
+def _escaped(text: str) -> str:
+    return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in text)

@@ -1,0 +1,208 @@
+"""Carry an EPANET model over to a site file's tables, and say what is lost on the way."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from leakflow.schemas.epanet import EpanetModel, ModelLink
+from leakflow.schemas.site import Node
+from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradient
+from leakflow.tasks.model.plant import head_curve
+
+Tables = dict[str, dict[str, Any]]
+
+MATCHED_SPEED_M_S = 1.0
+_ROUGHEST = 0.099  # of the diameter; a site file allows a tenth
+_VALVE_ROUGHNESS_M = 1e-4
+_SHORTEST_VALVE_M = 0.1
+_CURVE_TOLERANCE = 0.05  # of its fall, as far as a site's pump_curve is trusted
+_DEGREE_M = 111_195.0
+_NAMED = 12
+
+
+@dataclass(frozen=True)
+class CarriedNetwork:
+    """The site file's tables, and what the user should know about them."""
+
+    fluid: dict[str, Any]
+    nodes: Tables
+    pipes: Tables
+    notes: list[str]
+    blocking: list[str]  # links without which the network is not the real one
+
+
+def carry_over(model: EpanetModel) -> CarriedNetwork:
+    """Return the model as a site file has it."""
+    degree = Counter(node for link in model.links.values() for node in (link.start, link.end))
+    nodes = {name: _node(model, name, degree[name]) for name in model.nodes if degree[name]}
+    lost_pumps, fed = [], Counter(pump.end for pump in model.pumps.values())
+    for name, pump in model.pumps.items():
+        if fed[pump.end] == 1 and pump.end in nodes and (curve := _pump_curve(model, name)):
+            nodes[pump.end]["pump_curve"] = curve
+        else:
+            lost_pumps.append(name)
+    for pump in model.pumps.values():
+        for end in {pump.start, pump.end} & nodes.keys():
+            nodes[end].pop("dead_end", None)
+    pipes, unmatched = {}, []
+    for name, link in model.links.items():
+        pipes[name], is_matched = _pipe(model, link)
+        unmatched += [name] * (not is_matched)
+    _place(model, nodes)
+    if model.control_valves or (model.closed and model.has_controls):  # ends may not be sealed
+        for node in nodes.values():
+            node.pop("dead_end", None)
+
+    inner = [n for n in lost_pumps if {model.pumps[n].start, model.pumps[n].end} <= nodes.keys()]
+    kept = {name: model.nodes[name] for name in nodes}
+    reservoirs = {name: node for name, node in kept.items() if node.kind == "reservoir"}
+    remarks: dict[str, Iterable[str]] = {
+        "Demands are not carried over; each needs a meter, or it will look like a leak": (
+            name for name, node in kept.items() if node.has_demand
+        ),
+        "Tanks need a meter; list a level, in m or ft, as the node's pressure": (
+            name for name, node in kept.items() if node.kind == "tank"
+        ),
+        "Reservoirs lie at their surface; lower elevation_m to the pipe's own": reservoirs,
+        "Reservoirs whose head follows a pattern have no head_m": (
+            name for name, node in reservoirs.items() if node.has_head_pattern
+        ),
+        "Ends without a demand are taken as sealed (dead_end)": (
+            name for name, node in nodes.items() if "dead_end" in node
+        ),
+        "Pumps that give no pump_curve are left out; measure the pressure after them": lost_pumps,
+        "Control valves are left out": model.control_valves,
+        "Open and throttling valves are pipes with the same loss": (
+            name for name, link in model.links.items() if not link.length_m
+        ),
+        "Check valves are plain pipes": model.check_valves,
+        "Closed links are left out": model.closed,
+        "Nodes that no open pipe reaches are left out": (n for n in model.nodes if n not in nodes),
+        "No roughness gives the model's loss to 5% in these; they have the nearest": unmatched,
+        "Emitters are left out": model.emitters,
+        "Patterns are left out": model.patterns,
+    }
+    notes = [f"{text}: {listed}." for text, names in remarks.items() if (listed := _list(names))]
+    if model.has_controls:
+        notes.append("Controls and rules are left out; links are as the model starts them.")
+    if model.formula != "D-W" or any(link.minor_loss for link in model.links.values()):
+        notes.append(
+            f"Each roughness_m gives the model's loss ({model.formula} and minor losses) "
+            f"at {MATCHED_SPEED_M_S:g} m/s."
+        )
+    if (parts := _part_count(model, list(nodes))) > 1:
+        notes.append(f"The pipes form {parts} separate networks; give each a site file of its own.")
+    fluid = {
+        "kind": "liquid",
+        "density_kg_m3": model.density_kg_m3,
+        "kinematic_viscosity_m2_s": model.viscosity_m2_s,
+    }
+    return CarriedNetwork(fluid, nodes, pipes, notes, [*model.control_valves, *inner])
+
+
+def _list(names: Iterable[str]) -> str:
+    names = list(names)
+    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+    return ", ".join(names[:_NAMED]) + more
+
+
+def _node(model: EpanetModel, name: str, degree: int) -> dict[str, Any]:
+    node = model.nodes[name]
+    keys: dict[str, Any] = {"elevation_m": node.elevation_m}
+    if node.kind == "reservoir" and not node.has_head_pattern:
+        keys["head_m"] = node.elevation_m
+    if node.kind == "junction" and degree == 1 and not node.has_demand:
+        keys["dead_end"] = True
+    return keys
+
+
+def _pipe(model: EpanetModel, link: ModelLink) -> tuple[dict[str, Any], bool]:
+    """Return a pipe that loses what the link does at the matched speed, and whether it can."""
+    diameter_m, length_m = link.diameter_m, link.length_m
+    flow_m3_s = MATCHED_SPEED_M_S * math.pi * diameter_m**2 / 4
+    minor_m = link.minor_loss * MATCHED_SPEED_M_S**2 / (2 * GRAVITY_M_S2)
+
+    def slope(roughness_m: float) -> float:
+        return head_gradient(flow_m3_s, diameter_m, roughness_m, model.viscosity_m2_s)[0]
+
+    roughest_m, is_matched = _ROUGHEST * diameter_m, True
+    if not length_m:
+        roughness_m = min(_VALVE_ROUGHNESS_M, roughest_m)
+        length_m = max(minor_m / slope(roughness_m), _SHORTEST_VALVE_M)
+    elif model.formula == "D-W" and not minor_m and link.roughness <= roughest_m:
+        roughness_m = link.roughness
+    else:
+        if model.formula == "H-W":
+            wanted = 10.667 * (flow_m3_s / link.roughness) ** 1.852 / diameter_m**4.871
+        elif model.formula == "C-M":
+            wanted = (link.roughness * MATCHED_SPEED_M_S) ** 2 / (diameter_m / 4) ** (4 / 3)
+        else:
+            wanted = slope(min(link.roughness, diameter_m))
+        wanted += minor_m / length_m
+        if wanted <= slope(0.0):
+            roughness_m = 0.0
+        elif wanted >= slope(roughest_m):
+            roughness_m = roughest_m
+        else:
+            roughness_m = brentq(lambda trial_m: slope(trial_m) - wanted, 0.0, roughest_m)
+        is_matched = math.isclose(slope(roughness_m), wanted, rel_tol=0.05)
+    keys = {"from": link.start, "to": link.end, "length_m": length_m, "diameter_m": diameter_m}
+    return keys | {"roughness_m": float(f"{roughness_m:.4g}")}, is_matched
+
+
+def _pump_curve(model: EpanetModel, name: str) -> dict[str, list[float]] | None:
+    """Return the curve of a pump that lifts from a fixed level, if a parabola follows it."""
+    pump = model.pumps[name]
+    source, points = model.nodes[pump.start], pump.curve
+    is_piped = any(pump.start in (link.start, link.end) for link in model.links.values())
+    if source.kind != "reservoir" or source.has_head_pattern or is_piped or not points:
+        return None
+    if model.nodes[pump.end].kind != "junction":
+        return None
+    if len(points) == 1:  # EPANET's rule for a design point
+        ((flow, head),) = points
+        points = ((0.0, head * 4 / 3), (flow, head), (2 * flow, 0.0))
+    flows, heads = np.array(points).T + np.array([[0.0], [source.elevation_m]])
+    if (np.diff(flows) <= 0).any() or (np.diff(heads) >= 0).any() or flows[0] < 0:
+        return None
+    dense = np.linspace(flows[0], flows[-1], 21)
+    if len(points) == 3 and not flows[0]:  # EPANET fits a power law to these, and joins others
+        power = math.log((heads[0] - heads[2]) / (heads[0] - heads[1]), flows[2] / flows[1])
+        true_m = heads[0] - (heads[0] - heads[1]) * (dense / flows[1]) ** power
+    else:
+        true_m = np.interp(dense, flows, heads)
+    if len(points) == 2:  # a site's two points would start level
+        flows, heads = dense[::10], true_m[::10]
+    curve = {"flow_m3_s": flows.tolist(), "head_m": heads.tolist()}
+    parabola = head_curve(Node.model_validate({"elevation_m": 0.0, "pump_curve": curve}))
+    misfit_m = np.abs(np.polyval(parabola[::-1], dense) - true_m).max()
+    return curve if misfit_m <= _CURVE_TOLERANCE * np.ptp(heads) else None
+
+
+def _place(model: EpanetModel, nodes: Tables) -> None:
+    """Add coordinates: as degrees only if the pipes are about as long as that would make them."""
+    at = {name: position for name in nodes if (position := model.nodes[name].position)}
+    ratios = []
+    for link in model.links.values():
+        if link.length_m and link.start in at and link.end in at:
+            (x, y), (to_x, to_y) = at[link.start], at[link.end]
+            degrees = math.hypot((to_x - x) * math.cos(math.radians(y)), to_y - y)
+            ratios.append(degrees * _DEGREE_M / link.length_m)
+    on_globe = all(abs(x) <= 180 and abs(y) <= 90 for x, y in at.values())
+    keys = ("lon", "lat") if on_globe and ratios and 0.4 < np.median(ratios) < 1.5 else ("x", "y")
+    for name, position in at.items():
+        nodes[name].update(zip(keys, position, strict=True))
+
+
+def _part_count(model: EpanetModel, nodes: list[str]) -> int:
+    index = {name: i for i, name in enumerate(nodes)}
+    ends = np.array([(index[link.start], index[link.end]) for link in model.links.values()]).T
+    graph = coo_array((np.ones(len(model.links)), tuple(ends)), (len(nodes), len(nodes)))
+    return int(connected_components(graph, directed=False)[0])

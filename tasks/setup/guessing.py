@@ -1,0 +1,74 @@
+"""Guess what a column measures, and in which unit, from its name and the file's row of units."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from leakflow.schemas.units import FLOW_UNITS, HEAD_M, PRESSURE_UNITS
+
+
+def _plain(unit: str) -> str:
+    """Return a unit without what its spellings differ in: 'm³/hr' and 'M3H' are both 'm3h'."""
+    text = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", unit).lower())
+    return re.sub(r"(h)(?:r|our)$|(s)ec$|(d)ay$", r"\1\2\3", text)
+
+
+_UNITS = {_plain(unit): unit for unit in (*FLOW_UNITS, *PRESSURE_UNITS)} | {
+    "lps": "L/s",
+    "lpm": "L/min",
+    "cmh": "m3/h",
+    "cms": "m3/s",
+    "cmd": "m3/d",
+    "galmin": "gpm",
+    "usgpm": "gpm",
+    "ft3s": "cfs",
+    "bph": "bbl/h",
+    "bpd": "bbl/d",
+    "mh2o": "m",
+    "mwc": "m",
+    "mca": "m",
+    "fth2o": "ft",
+}
+_WITHOUT_DATUM = {_plain(unit[:-1]): unit for unit in PRESSURE_UNITS if unit.endswith("g")}
+# A head may count from the datum, and gallons may be imperial.
+_DOUBTFUL = {*HEAD_M, "MGD"}
+_FLOW = re.compile(r"\b(f|f[iq]?t|fi|fm|q|qin|qout)\b|flow|caudal|debit|durchfluss|vazao|portata")
+_PRESSURE = re.compile(r"\b(p|pi?t|pi|pre|pin|pout|head|level)\b|pres|druck")
+_IN = re.compile(r"\b(q?in|inlet|inflow|supply|source|upstream|entrada|entree|zulauf)\b")
+_OUT = re.compile(r"\b(q?out|outlet|outflow|delivery|offtake|downstream|salida|sortie|ablauf)\b")
+
+
+@dataclass(frozen=True)
+class SensorGuess:
+    """What a column seems to be. Empty text is unknown; only what the file states is sure."""
+
+    measures: str
+    unit: str
+    is_unit_sure: bool
+
+    @property
+    def is_measure_sure(self) -> bool:
+        """Whether the unit settles it; no unit says which way a flow runs."""
+        return self.measures == "pressure" and self.is_unit_sure
+
+
+def guess_sensor(name: str, stated_unit: str = "") -> SensorGuess | None:
+    """Return a guess, or None for a column that looks like neither a flow nor a pressure.
+
+    >>> guess_sensor("Inlet flow (m³/hr)")
+    SensorGuess(measures='inflow', unit='m3/h', is_unit_sure=True)
+    >>> guess_sensor("PT101", "bar")
+    SensorGuess(measures='pressure', unit='barg', is_unit_sure=False)
+    """
+    bracketed = re.search(r"[(\[](.+)[)\]]\s*$", name)
+    stated = _plain(stated_unit or (bracketed[1] if bracketed else ""))
+    unaccented = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    parts = re.split(r"[\W_]+", unaccented)
+    spellings = [stated] if stated else [_plain("".join(parts[-n:])) for n in (2, 1)]
+    unit = next(filter(None, map((_UNITS | _WITHOUT_DATUM).get, spellings)), "")
+    words = " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", unaccented)).lower()
+    is_sure = stated in _UNITS and unit not in _DOUBTFUL
+    if unit in FLOW_UNITS or (not unit and _FLOW.search(words) and "pres" not in words):
+        way = "inflow" if _IN.search(words) else "outflow" if _OUT.search(words) else ""
+        return SensorGuess(way, unit, is_sure)
+    return SensorGuess("pressure", unit, is_sure) if unit or _PRESSURE.search(words) else None

@@ -1,0 +1,34 @@
+"""Which methods a site's sensors allow, by the conditions that the methods themselves test."""
+
+from leakflow.tasks.hydraulics.gas import MODELS
+from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.localization.ekf import _MOST_PIPES
+from leakflow.tasks.model.line import line_of
+from leakflow.tasks.model.plant import Plant
+from leakflow.tasks.training.classifier import _why_unsuited
+
+
+def obstacles(plant: Plant) -> dict[str, str | None]:
+    """Return, for each method for the site's fluid, why it cannot place a leak; None if it can."""
+    if plant.site.is_gas:  # a gas site is refused unless it has all that these need
+        return dict.fromkeys(["fit", *(f"gas-{model}" for model in MODELS)])
+    heads = None
+    if not plant.can_locate:
+        heads = "It needs a pressure sensor, head_m or pump_curve at two nodes."
+    loops = None if hang_from(plant.network, 0) else "It needs a network without loops."
+    size = f"It takes up to {_MOST_PIPES} pipes."
+    return {
+        "fit": heads and f"{heads} Until then, leaks are found and sized but not placed.",
+        "steady": loops or heads,
+        "lienard": _why_not_lienard(plant),
+        "knn": _why_unsuited(plant),
+        "ekf": loops or (size if plant.network.pipe_count > _MOST_PIPES else heads),
+    }
+
+
+def _why_not_lienard(plant: Plant) -> str | None:
+    if (line := line_of(plant)) is None:
+        return "It needs a plain line with a meter at each end."
+    ends = [list(plant.site.nodes)[node] for node in (line.inlet, line.outlet)]
+    lacking = [name for name in ends if not plant.site.nodes[name].gives_head]
+    return f"It needs head_m or a pump_curve at {' and '.join(lacking)}." if lacking else None

@@ -1,0 +1,116 @@
+"""Find likely mistakes in a site file, by trying the simple changes that would cure a symptom."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+
+from leakflow.schemas.site import Gas, Site
+from leakflow.schemas.units import (
+    FLOW_UNITS,
+    HEAD_M,
+    PRESSURE_UNITS,
+    STANDARD_FLOW_M3_S,
+    VOLUME_FLOW_M3_S,
+    conversion_to_si,
+)
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.plant import Plant
+from leakflow.tasks.setup.symptoms import Examiner
+
+_CASES = 48
+_MOST_MISTAKES = 4
+_MOST_CURES = 4
+_MOST_TO_SWAP = 20
+_AS_GOOD = 0.15  # of misfit: roughness as drawn is seldom nearer than this
+_TIED = 0.03
+_CURED = (9, 0)
+
+
+@dataclass(frozen=True)
+class Mistake:
+    """A symptom, and the changes that would each cure it, the best fit first."""
+
+    symptom: str
+    cures: tuple[str, ...]
+    advice: str
+
+
+@dataclass(frozen=True)
+class _Change:
+    text: str
+    units: dict[int, str] = field(default_factory=dict)
+    reversed: tuple[int, ...] = ()
+    swapped: tuple[int, ...] = ()
+
+
+def find_mistakes(plant: Plant, readings: Floats) -> list[Mistake]:
+    """Examine leak-free blocks [block, sensor], in SI units and the plant's order, without gaps."""
+    picked = np.unique(np.linspace(0, len(readings) - 1, _CASES).astype(int))
+    readings = np.hstack([readings[picked], np.tile(plant.fixed_pa, (len(picked), 1))])
+    examiner, mistakes = Examiner(plant), list[Mistake]()
+    changes = list(_changes(plant))
+    while len(mistakes) < _MOST_MISTAKES and (symptom := examiner.first_symptom(readings)):
+        trials = []
+        for change in changes:
+            left = examiner.first_symptom(_changed(plant, readings, change))
+            trials.append((left.rank if left else _CURED, change))
+        furthest = max((rank for rank, _ in trials), default=symptom.rank)
+        if furthest <= symptom.rank:
+            return [*mistakes, Mistake(symptom.text, (), symptom.advice)]
+        scored = [
+            (examiner.misfit(_changed(plant, readings, change)), change)
+            for rank, change in trials
+            if rank == furthest
+        ]
+        least = min(misfit for misfit, _ in scored)
+        scored.sort(key=lambda pair: (pair[0] - least) // _TIED)  # ties keep the commoner first
+        best = scored[0][1]
+        cures = [change.text for misfit, change in scored if misfit <= least + _AS_GOOD]
+        mistakes.append(Mistake(symptom.text, tuple(cures[:_MOST_CURES]), symptom.advice))
+        readings = _changed(plant, readings, best)
+        settled = {*best.units, *best.swapped}
+        changes = [change for change in changes if not settled & {*change.units, *change.swapped}]
+    return mistakes
+
+
+def _changes(plant: Plant) -> Iterator[_Change]:
+    site, names = plant.site, plant.sensor_names[: plant.gauges.stop]
+    sensors = [site.sensors[name] for name in names]
+    meters, gauges = range(plant.gauges.start), range(plant.gauges.start, plant.gauges.stop)
+    yield _Change("inflow and outflow exchanged, at every meter", reversed=tuple(meters))
+    for meter in meters:
+        other = "outflow" if sensors[meter].measures == "inflow" else "inflow"
+        yield _Change(f'measures = "{other}" for {names[meter]}', reversed=(meter,))
+    for kind, units in ((gauges, PRESSURE_UNITS), (meters, FLOW_UNITS)):
+        for a, b in combinations(kind if len(kind) <= _MOST_TO_SWAP else (), 2):
+            if sensors[a].node != sensors[b].node:
+                yield _Change(f"{names[a]} and {names[b]} in each other's place", swapped=(a, b))
+        alike = [tuple(i for i in kind if sensors[i].unit == sensors[one].unit) for one in kind]
+        for group in dict.fromkeys([*((one,) for one in kind), *alike]):
+            written, listed = sensors[group[0]].unit, ", ".join(names[i] for i in group)
+            for unit in units:
+                if unit != written and _suits(site, unit):
+                    yield _Change(f'unit = "{unit}" for {listed}', dict.fromkeys(group, unit))
+
+
+def _suits(site: Site, unit: str) -> bool:
+    if not isinstance(site.fluid, Gas):
+        return unit not in STANDARD_FLOW_M3_S
+    if unit in STANDARD_FLOW_M3_S:
+        return site.fluid.standard_density_kg_m3 is not None
+    return unit not in VOLUME_FLOW_M3_S and unit not in HEAD_M
+
+
+def _changed(plant: Plant, readings: Floats, change: _Change) -> Floats:
+    """Return the readings as they would be, had the site file been written with the change."""
+    fluid, changed = plant.site.fluid, readings.copy()
+    density = fluid.standard_density_kg_m3 if isinstance(fluid, Gas) else fluid.density_kg_m3
+    for sensor, unit in change.units.items():
+        old = plant.site.conversion(plant.sensor_names[sensor])
+        new = conversion_to_si(unit, density or 0.0)
+        changed[:, sensor] = (readings[:, sensor] - old.offset) / old.scale * new.scale + new.offset
+    changed[:, list(change.reversed)] *= -1
+    changed[:, list(change.swapped)] = changed[:, list(change.swapped[::-1])]
+    return changed

@@ -1,0 +1,195 @@
+"""Ways in which leak-free readings can contradict a site file.
+
+The limits are wide: they pass whatever calibration could put right.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from leakflow.schemas.site import Gas
+from leakflow.schemas.units import GAS_REFERENCE_PA, STANDARD_ATMOSPHERE_PA
+from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.hydraulics.steady import solve_steady
+from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.model.plant import Plant
+
+_HIGHEST_PA = 4e7
+_SLACK_PA = 5e3
+_UNUSUAL_COST = 0.3  # of misfit, for a line that is nearly unpressurised, or very fast
+_IMBALANCE = {"liquid": 0.1, "gas": 0.2}  # a gas line packs and unpacks
+_FASTEST_M_S = {"liquid": 10.0, "gas": 40.0}
+_SLOWEST_M_S = 0.02
+_LOSS_RATIOS = (0.5, 2.5)  # measured over drawn
+_HEAD_SLACK_M = 2.0
+_PRESSURE_SLACK = 0.01
+_OFFSET_ATMOSPHERES = 0.7
+_SCATTER_SHARE = 0.05
+_FEWEST_FOR_A_LINE = 12
+
+
+class Symptom(NamedTuple):
+    """A contradiction. One of a lower rank makes those above it meaningless."""
+
+    rank: tuple[int, int]
+    text: str
+    advice: str  # for when no simple change cures it
+
+
+class Examiner:
+    """Holds readings [case, sensor], in kg/s and gauge Pa, against the drawings."""
+
+    def __init__(self, plant: Plant) -> None:
+        self.plant = plant
+        self._nodes = plant.sensor_node[plant.heads]
+        self._tree = tree = hang_from(plant.network, int(plant.sensor_node[0]))
+        self._on_path = np.zeros((plant.network.pipe_count, len(self._nodes)))
+        for head, node in enumerate(self._nodes):
+            if tree and node != plant.sensor_node[0]:
+                self._on_path[tree.path_to(node), head] = 1.0
+        self._solved: tuple[bytes, Floats, Floats] | None = None
+
+    def first_symptom(self, readings: Floats) -> Symptom | None:
+        """Return the most basic contradiction, if there is any."""
+        for test in (self._pressures, self._balance, self._speeds, self._losses):
+            for symptom in test(readings):
+                return symptom
+        return None
+
+    def misfit(self, readings: Floats) -> float:
+        """Return how far the balance and head losses are off, to rank explanations by."""
+        measured, drawn = self._drops_m(readings)
+        off = np.abs(measured - drawn).sum() / (np.abs(drawn).sum() + len(drawn) * _HEAD_SLACK_M)
+        is_slack = np.median(readings[:, self.plant.gauges], axis=0) < _SLACK_PA
+        is_fast = (
+            self._top_speeds_m_s(readings).max() > _FASTEST_M_S[self.plant.site.fluid.kind] / 3
+        )
+        unusual = float(is_slack.any()) + float(is_fast)
+        return 5 * abs(self._imbalance(readings)) + float(off) + _UNUSUAL_COST * unusual
+
+    def _pressures(self, readings: Floats) -> Iterator[Symptom]:
+        for gauge in range(self.plant.gauges.start, self.plant.gauges.stop):
+            usual_pa = float(np.median(readings[:, gauge]))
+            if not -STANDARD_ATMOSPHERE_PA < usual_pa < _HIGHEST_PA:
+                why = "below a vacuum" if usual_pa < 0 else "more than a pipeline holds"
+                text = f"{self.plant.sensor_names[gauge]} reads {usual_pa / 1e5:,.4g} barg, {why}."
+                yield Symptom((0, gauge), text, "Check its unit, and archive.missing_values.")
+
+    def _imbalance(self, readings: Floats) -> float:
+        """Return the usual net inflow, as a share of the larger of inflow and outflow."""
+        signed = readings[:, self.plant.meters] * self.plant.meter_sign
+        larger = np.maximum(signed.clip(min=0).sum(axis=1), -signed.clip(max=0).sum(axis=1))
+        flowing = larger > 0.2 * np.quantile(larger, 0.9)
+        return (
+            float(np.median(signed.sum(axis=1)[flowing] / larger[flowing])) if any(flowing) else 0
+        )
+
+    def _balance(self, readings: Floats) -> Iterator[Symptom]:
+        share = self._imbalance(readings)
+        if abs(share) > _IMBALANCE[self.plant.site.fluid.kind]:
+            what = "enters is not seen to leave" if share > 0 else "leaves is not seen to enter"
+            yield Symptom(
+                (1, 0),
+                f"The meters do not balance: {abs(share):.0%} of what {what}.",
+                "Look for a flow without a meter, a wrong unit, or a leak in the baseline.",
+            )
+
+    def _top_speeds_m_s(self, readings: Floats) -> Floats:
+        plant = self.plant
+        speeds = np.abs(self._solve(readings)[0]) / plant.network.area_m2
+        if plant.site.is_gas:
+            absolute_pa = np.median(readings[:, plant.gauges]) + STANDARD_ATMOSPHERE_PA
+            speeds = speeds * GAS_REFERENCE_PA / absolute_pa
+        return np.asarray(np.quantile(speeds, 0.9, axis=0))
+
+    def _speeds(self, readings: Floats) -> Iterator[Symptom]:
+        plant, high = self.plant, self._top_speeds_m_s(readings)
+        pipe = int(high.argmax())
+        if not _SLOWEST_M_S < high[pipe] < _FASTEST_M_S[plant.site.fluid.kind]:
+            yield Symptom(
+                (2, 0),
+                f"The top speed would be {high[pipe]:,.3g} m/s, in pipe {plant.pipe_name(pipe)}.",
+                "Check the meters' units and diameter_m, and that the line flows in the baseline.",
+            )
+
+    def _losses(self, readings: Floats) -> Iterator[Symptom]:
+        plant = self.plant
+        if not plant.can_locate:
+            return
+        measured, drawn = self._drops_m(readings)
+        names, top = plant.sensor_names[plant.heads], self._top(readings)
+        pressure_m = np.abs(self._heads_m(readings) - plant.network.elevation_m[self._nodes])
+        slack_m = _HEAD_SLACK_M + _PRESSURE_SLACK * np.median(pressure_m, axis=0)
+        low, high = np.sort(np.multiply.outer(_LOSS_RATIOS, drawn), axis=0)
+        beyond_m = np.median(np.maximum(low - measured, measured - high), axis=0) - slack_m
+        advice = "Check their units and nodes, the elevations, and the pipes' sizes and roughness."
+        if beyond_m[head := int(beyond_m.argmax())] > 0:
+            found, due = np.median(measured[:, head]), np.median(drawn[:, head])
+            text = f"is {found:,.1f} m, where the pipes as drawn would lose {due:,.1f} m"
+            if plant.site.is_gas:
+                text = f"is {found / (due or np.nan):,.2g} times what the pipes as drawn would lose"
+            yield Symptom((3, 0), f"The loss from {names[top]} to {names[head]} {text}.", advice)
+        if plant.site.is_gas or plant.droop.any():
+            return
+        for head, name in enumerate(names):
+            offset_m, scatter_m = _apart_from_flow_m(measured[:, head], drawn[:, head])
+            if scatter_m > max(slack_m[head], _SCATTER_SHARE * np.abs(drawn[:, head]).mean()):
+                text = f"The loss from {names[top]} to {name} wanders by {scatter_m:.1f} m"
+                yield Symptom((3, 0), f"{text}, whatever the flow.", advice)
+            least_m = _OFFSET_ATMOSPHERES * STANDARD_ATMOSPHERE_PA / plant.pa_per_m
+            if abs(offset_m) > max(least_m, slack_m[head]):
+                text = f"{abs(offset_m):.1f} m of the head between {names[top]} and {name}"
+                yield Symptom((3, 0), f"{text} would remain without any flow.", advice)
+
+    def _top(self, readings: Floats) -> int:
+        return int(np.median(self._solve(readings)[1], axis=0).argmax())
+
+    def _drops_m(self, readings: Floats) -> tuple[Floats, Floats]:
+        """Return the measured and the drawn falls [case, head] from the head furthest upstream."""
+        if not self.plant.can_locate:
+            return np.zeros((1, 1)), np.zeros((1, 1))
+        measured, drawn = self._heads_m(readings), self._solve(readings)[1]
+        top = self._top(readings)
+        return measured[:, [top]] - measured, drawn[:, [top]] - drawn
+
+    def _heads_m(self, readings: Floats) -> Floats:
+        plant = self.plant
+        if not isinstance(gas := plant.site.fluid, Gas):
+            return plant.heads_m(readings)
+        height_m = np.array([node.elevation_m for node in plant.site.nodes.values()])[self._nodes]
+        to_level = np.exp(GRAVITY_M_S2 * (height_m - height_m.mean()) / gas.sound_speed_m_s**2)
+        level_pa = (readings[:, plant.heads] + STANDARD_ATMOSPHERE_PA) * to_level
+        heads_m: Floats = level_pa**2 / (2 * GAS_REFERENCE_PA * plant.pa_per_m)
+        return heads_m
+
+    def _solve(self, readings: Floats) -> tuple[Floats, Floats]:
+        """Return the flows [case, pipe] and relative heads [case, head] that the meters imply."""
+        plant, key = self.plant, readings[:, self.plant.meters].tobytes()
+        if self._solved is None or self._solved[0] != key:
+            draws = plant.draws_m3_s(readings)
+            if self._tree:  # spares compiling the solver
+                flows = self._tree.flows(draws)
+                self._solved = key, flows, -plant.network.head_losses(flows)[0] @ self._on_path
+            else:
+                level_m = np.zeros((len(draws), 1))
+                state = solve_steady(plant.network, plant.sensor_node[:1], level_m, draws)
+                self._solved = key, state.flow_m3_s, state.head_m[:, self._nodes]
+        return self._solved[1:]
+
+
+def _apart_from_flow_m(measured_m: Floats, drawn_m: Floats) -> tuple[float, float]:
+    """Return the offset and the scatter of a fall that the flow leaves unexplained, where clear."""
+    if len(drawn_m) < _FEWEST_FOR_A_LINE or drawn_m.std() <= 1e-6 * np.abs(drawn_m).mean():
+        return 0.0, 0.0
+    line, covariance = np.polyfit(drawn_m, measured_m, 1, cov=True)
+    left_m = measured_m - np.polyval(line, drawn_m)
+    scatter_m = float(np.subtract(*np.quantile(left_m, [0.84, 0.16]))) / 2
+    if line[0] < _LOSS_RATIOS[0]:  # the fall hardly follows the flow, as between fixed heads
+        return 0.0, scatter_m
+    # The meters' noise flattens this line, which feigns an offset; so fit it the other way too.
+    explained = 1 - left_m.var() / measured_m.var()
+    steep_m = measured_m.mean() - line[0] / explained * drawn_m.mean()
+    offset_m = float(np.median([0.0, line[1], steep_m]))  # the lesser, if they agree in sign
+    return offset_m * (abs(offset_m) > 10 * np.sqrt(covariance[1, 1])), scatter_m

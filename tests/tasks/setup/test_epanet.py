@@ -1,0 +1,178 @@
+"""A carried-over network, against EPANET's own solution of the same file."""
+
+import sys
+
+import numpy as np
+import pytest
+from wntr.epanet.toolkit import ENepanet
+from wntr.epanet.util import EN
+
+from leakflow.schemas.errors import InputError
+from leakflow.schemas.site import Node, Site
+from leakflow.storage.epanet import read_epanet
+from leakflow.tasks.model.plant import build_network, head_curve
+from leakflow.tasks.setup.epanet import carry_over
+
+# Metres in the unit of length and of diameter, and m3/s in the unit of flow.
+UNITS = {"LPS": (1, 1e-3, 1e-3), "CMH": (1, 1e-3, 1 / 3600), "GPM": (0.3048, 0.0254, 6.30902e-5)}
+
+
+def model(units="LPS", formula="H-W", roughness=120, minor=0, extra=""):
+    """A loop fed from a reservoir, with speeds from 0.6 to 1.3 m/s."""
+    length, width, flow = UNITS[units]
+    pipes = [("R", "A", 2000, 0.35), ("A", "B", 900, 0.25), ("A", "C", 1200, 0.25)]
+    pipes += [("B", "D", 700, 0.2), ("C", "D", 500, 0.2)]
+    demands = {"A": 0, "B": 0.02, "C": 0.02, "D": 0.06}
+    return "\n".join(
+        [
+            "[JUNCTIONS]",
+            *(f"{node} {10 / length} {q / flow}" for node, q in demands.items()),
+            f"[RESERVOIRS]\nR {90 / length}\n[PIPES]",
+            *(
+                f"{a}{b} {a} {b} {m / length} {d / width} {roughness} {minor}"
+                for a, b, m, d in pipes
+            ),
+            f"[OPTIONS]\nUnits {units}\nHeadloss {formula}\nAccuracy 0.00001\n{extra}\n[END]\n",
+        ]
+    )
+
+
+def carried(tmp_path, text, encoding="utf-8", told=None):
+    (tmp_path / "m.inp").write_bytes(text.encode(encoding))
+    return carry_over(read_epanet(tmp_path / "m.inp", told))
+
+
+def epanet(tmp_path, nodes, links):
+    """Return EPANET's heads and flows, in the file's units."""
+    solver = ENepanet()
+    solver.ENopen(str(tmp_path / "m.inp"), str(tmp_path / "m.rpt"), "")
+    solver.ENopenH()
+    solver.ENinitH(0)
+    solver.ENrunH()
+    heads = {n: solver.ENgetnodevalue(solver.ENgetnodeindex(n), EN.HEAD) for n in nodes}
+    flows = [solver.ENgetlinkvalue(solver.ENgetlinkindex(n), EN.FLOW) for n in links]
+    solver.ENcloseH()
+    solver.ENclose()
+    return heads, np.array(flows)
+
+
+VALVE = "[JUNCTIONS]\nE 10 30\n[VALVES]\nV D E 200 TCV 40 0"
+
+
+@pytest.mark.parametrize(
+    ("units", "formula", "roughness", "minor", "extra"),
+    [
+        ("LPS", "H-W", 120, 0, ""),
+        ("GPM", "H-W", 90, 0, ""),
+        ("CMH", "H-W", 140, 12, ""),
+        ("LPS", "D-W", 0.5, 0, "Viscosity 5"),
+        ("GPM", "D-W", 0.85, 12, "Viscosity 0.00005"),
+        ("GPM", "C-M", 0.012, 0, ""),
+        ("LPS", "C-M", 0.014, 5, VALVE),
+    ],
+)
+def test_each_pipe_loses_what_epanet_says(tmp_path, units, formula, roughness, minor, extra):
+    network = carried(tmp_path, model(units, formula, roughness, minor, extra))
+    sensors = {"F": {"measures": "inflow", "node": "R", "unit": "L/s"}}
+    tables = {key: getattr(network, key) for key in ("fluid", "nodes", "pipes")}
+    site = Site.model_validate({"name": "m", "timezone": "UTC", "sensors": sensors, **tables})
+    heads, flows = epanet(tmp_path, site.nodes, site.pipes)
+    length_m, _, flow_m3_s = UNITS[units]
+    theirs = [(heads[p.from_node] - heads[p.to_node]) * length_m for p in site.pipes.values()]
+    ours = build_network(site).head_losses(flows[None] * flow_m3_s)[0, 0]
+    assert ours == pytest.approx(theirs, rel=0.03)
+    assert site.nodes["R"].head_m == pytest.approx(90)
+    assert site.nodes["A"].elevation_m == pytest.approx(10)
+
+
+def pumped(curve, options=""):
+    points = "\n".join(f"K {flow} {head}" for flow, head in curve)
+    return (
+        "[JUNCTIONS]\nA 5 0\nB 10 45\n[RESERVOIRS]\nR 20\n[PIPES]\nP A B 1000 250 120\n"
+        f"[PUMPS]\nU R A HEAD K {options}\n[CURVES]\n{points}\n[OPTIONS]\nUnits LPS\n"
+    )
+
+
+@pytest.mark.parametrize(
+    ("curve", "options"),
+    [
+        ([(60, 50)], ""),
+        ([(60, 50)], "SPEED 0.9"),
+        ([(0, 80), (60, 66), (100, 42)], ""),
+        ([(20, 80), (90, 40)], ""),
+    ],
+)
+def test_a_pump_gives_epanets_head(tmp_path, curve, options):
+    network = carried(tmp_path, pumped(curve, options))
+    parabola = head_curve(Node.model_validate(network.nodes["A"]))
+    heads, _ = epanet(tmp_path, ["A"], [])
+    assert np.polyval(parabola[::-1], 0.045) == pytest.approx(heads["A"], abs=0.1)
+    assert list(network.nodes) == ["A", "B"]
+
+
+def test_a_curve_that_is_no_parabola_is_left_out(tmp_path):
+    network = carried(tmp_path, pumped([(0, 80), (30, 79), (40, 40), (100, 35)]))
+    assert network.nodes["A"] == {"elevation_m": 5}
+    assert any("no pump_curve" in note and note.endswith(": U.") for note in network.notes)
+
+
+def test_it_says_what_is_lost(tmp_path):
+    extra = (
+        "[TANKS]\nT 50 3 0 6 10 0\n[PIPES]\nDT D T 100 200 120\nShut B C 50 100 120 0 Closed\n"
+        "[VALVES]\nPRV1 B D 150 PRV 30 0\n[PATTERNS]\nDaily 1 1.2\n[EMITTERS]\nB 0.1\n"
+        "[CONTROLS]\nLINK AB CLOSED AT TIME 5\n[STATUS]\nCD Closed"
+    )
+    network = carried(tmp_path, model(extra=extra))
+    notes = "\n".join(network.notes)
+    for said in (
+        "leak: B, C, D.",
+        "pressure: T.",
+        "out: CD, Shut.",
+        "Daily",
+        "Controls",
+        "out: B.",
+    ):
+        assert said in notes
+    assert network.blocking == ["PRV1"]
+    assert not {"Shut", "CD", "PRV1"} & network.pipes.keys()
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "told"),
+    [
+        ("Brønn", "utf-8-sig", None),
+        ("Brønn", "cp1252", None),
+        ("水厂", "utf-16", None),
+        ("Узел", "cp1251", "cp1251"),
+    ],
+)
+def test_names_survive_their_encoding(tmp_path, name, encoding, told):
+    text = f"[JUNCTIONS]\r\n{name} 1 1\r\n[RESERVOIRS]\r\nR 9\r\n[PIPES]\r\nP R {name} 1000 8 120"
+    pipe = carried(tmp_path, text, encoding, told).pipes["P"]
+    assert (pipe["to"], pipe["length_m"]) == (name, pytest.approx(304.8))  # US units by default
+
+
+@pytest.mark.parametrize(
+    ("places", "keys"),
+    [
+        ("R 10.4 60.1\nA 10.43 60.11", {"lon", "lat"}),
+        ("R 10 60\nA 30 70", {"x", "y"}),
+        ("R 500000 6650000\nA 502000 6650000", {"x", "y"}),
+    ],
+)
+def test_coordinates_are_degrees_only_if_the_lengths_agree(tmp_path, places, keys):
+    nodes = carried(tmp_path, model(extra=f"[COORDINATES]\n{places}")).nodes
+    assert nodes["A"].keys() == {"elevation_m", *keys}
+    assert nodes["B"].keys() == {"elevation_m"}
+
+
+@pytest.mark.parametrize("text", ["", "time,flow\n1,2", "[PIPES]\nP A B", model(roughness="x")])
+def test_a_bad_model_is_refused_by_name(tmp_path, text):
+    with pytest.raises(InputError, match=r"m\.inp: "):
+        carried(tmp_path, text)
+
+
+def test_without_wntr_it_names_the_extra(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "wntr.epanet.io", None)
+    with pytest.raises(InputError, match=r"leakflow\[epanet\]"):
+        carried(tmp_path, model())
