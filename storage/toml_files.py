@@ -38,11 +38,20 @@ def _read_text(path: Path) -> str:
         raise InputError(f"{path}: {error.strerror}; give the path of a TOML file") from None
     if len(data) > _MOST_BYTES:
         raise InputError(f"{path}: over {_MOST_BYTES:,} bytes; give the path of a TOML file")
+    encoding = marked_encoding(data) or likely_encoding(data)
+    refusal = InputError(f"{path}: not UTF-8 text; save it as UTF-8")
+    if encoding == "cp1252" and not _looks_western(re.sub(rb"(?m)(^|\s)#.*", b"", data)):
+        raise refusal
     try:
-        text = data.decode(marked_encoding(data) or likely_encoding(data))
+        text = data.decode(encoding)
     except UnicodeDecodeError:
-        raise InputError(f"{path}: not UTF-8 text; save it as UTF-8") from None
+        raise refusal from None
     return re.sub(r"\r+\n?", "\n", text.removeprefix("\ufeff").rstrip("\x1a"))
+
+
+def _looks_western(data: bytes) -> bool:
+    """Other scripts come in runs of high bytes, and damaged UTF-8 has some whole characters."""
+    return not re.search(rb"[\x80-\xff]{3}", data) and data.decode(errors="ignore").isascii()
 
 
 def _parse(path: Path, text: str) -> dict[str, Any]:

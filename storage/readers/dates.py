@@ -28,6 +28,7 @@ _WRITTEN = r"""(?xi)^'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?
         \s* (?:(?P<sign>[-+]) (?P<hours>[01]?[0-9]) (?::?(?P<minutes>[0-5][0-9]))? )?
         (?:\[[\w/+-]+\])?
     )?$"""
+_ROWS_AT_ONCE = 100_000  # a cell's parts take ten times its memory
 _CURE = 'set archive.time_format = "day-first" or "month-first"'
 
 
@@ -40,7 +41,8 @@ def read_written(
         wall = iso.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="us", strict=False)
         if wall.count() == cells.count():
             return wall.to_frame("wall").with_columns(offset_s=pl.lit(None, pl.Int32))
-    parts = _split(cells, zone)
+    starts = range(0, max(len(cells), 1), _ROWS_AT_ONCE)
+    parts = pl.concat(_split(cells.slice(start, _ROWS_AT_ONCE), zone) for start in starts)
     open_rows = parts["is_open"].fill_null(False)
     if order not in _ORDERS:
         order = _settle_order(parts.filter(open_rows), cells, open_rows.arg_true(), path, place)

@@ -12,6 +12,7 @@ Place = Callable[[int], str]  # names a row of data, with its file, for a messag
 
 _OTHER = {".": ",", ",": "."}
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.234 or 1,234
+_TEXT = pl.col("text")
 _STRAY_SHARE = 0.01  # of cells with the other mark: typing slips, which are dropped
 
 
@@ -37,6 +38,13 @@ def read_numbers(
 ) -> dict[str, pl.DataFrame]:
     """Return for each column of text its `value`, and the `reason` where text gave none."""
     words = [word.strip().lower() for word in settings.missing_values if isinstance(word, str)]
+    if separator in (",", None) and settings.decimal != "," and all(map(_is_plain, cells.values())):
+        return {
+            name: _with_reasons(
+                _listed(column, words), _TEXT.cast(pl.Float64, strict=False), settings
+            )
+            for name, column in cells.items()
+        }
     columns = {name: _classify(column, words) for name, column in cells.items()}
     evidence = {name: {mark: int(c[mark].sum()) for mark in ".,"} for name, c in columns.items()}
     in_file = {mark: sum(counts[mark] for counts in evidence.values()) for mark in ".,"}
@@ -44,7 +52,7 @@ def read_numbers(
     for name, column in columns.items():
         counts = evidence[name] if any(evidence[name].values()) else in_file
         mark = _decimal_mark(name, column, counts, settings.decimal, separator, place)
-        read[name] = _convert(column, mark, sentinels(settings))
+        read[name] = _with_reasons(column, _number(mark), settings)
         garbled = read[name]["reason"] == "unreadable number"
         if garbled.sum() > max(read[name]["value"].count(), 2) and not settings.tag:
             row = garbled.arg_true()[0]
@@ -55,12 +63,20 @@ def read_numbers(
     return read
 
 
+def _is_plain(cells: pl.Series) -> bool:
+    """Whether it has only words and numbers with a point, which need no slow pattern."""
+    others = cells.filter(cells.cast(pl.Float64, strict=False).is_null())
+    return not others.str.contains(r"\d").any()
+
+
+def _listed(cells: pl.Series, words: Sequence[str]) -> pl.DataFrame:
+    is_listed = _TEXT.str.to_lowercase().is_in(words) if words else pl.lit(False)
+    return cells.to_frame("text").with_columns(listed=is_listed)
+
+
 def _classify(cells: pl.Series, words: Sequence[str]) -> pl.DataFrame:
     """Return the text, and under each mark whether the cell can only be read with that one."""
-    text = pl.col("text")
-    frame = cells.to_frame("text").with_columns(
-        listed=text.str.to_lowercase().is_in(words) if words else pl.lit(False)
-    )
+    text, frame = _TEXT, _listed(cells, words)
     if cells.str.contains("^['(=]|\u2212|-$").any():
         plain = text.str.replace(r"^'|^=\"(.*)\"$", "$1").str.replace(r"^\((\d.*)\)$", "-$1")
         plain = plain.str.replace(r"^(\d.*)-$", "-$1")
@@ -120,10 +136,13 @@ def _decimal_mark(
     )
 
 
-def _convert(column: pl.DataFrame, mark: str, listed: Sequence[float]) -> pl.DataFrame:
-    text, value = pl.col("text"), pl.col("value")
-    digits = text.str.replace_all(rf"[^-+\deE{mark}]", "").str.replace(mark, ".", literal=True)
-    number = pl.when(pl.col(f"fits{mark}")).then(digits.cast(pl.Float64, strict=False))
+def _number(mark: str) -> pl.Expr:
+    digits = _TEXT.str.replace_all(rf"[^-+\deE{mark}]", "").str.replace(mark, ".", literal=True)
+    return pl.when(pl.col(f"fits{mark}")).then(digits.cast(pl.Float64, strict=False))
+
+
+def _with_reasons(column: pl.DataFrame, number: pl.Expr, settings: Archive) -> pl.DataFrame:
+    text, value, listed = _TEXT, pl.col("value"), sentinels(settings)
     reason = (
         pl.when(pl.col("listed") | is_sentinel(value, listed))
         .then(pl.lit("sentinel"))

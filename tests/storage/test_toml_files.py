@@ -28,3 +28,10 @@ def test_slips_are_explained(tmp_path, line, cure):
     (tmp_path / "a.toml").write_text(f'time = "t"\n{line}\n', encoding="utf-8")
     with pytest.raises(InputError, match=f"line 2.*{cure}"):
         load_toml(tmp_path / "a.toml", Archive)
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "gbk"])
+def test_another_code_page_is_not_taken_for_a_western_one(tmp_path, encoding):
+    (tmp_path / "a.toml").write_text('path = "архив"\ntime = "t"', encoding=encoding)
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        load_toml(tmp_path / "a.toml", Archive)
