@@ -18,7 +18,7 @@ from leakflow.tasks.localization.evidence import Estimate, Evidence
 
 _METHOD = "ekf"
 _FEWEST_BLOCKS = 6
-_MOST_PIPES = 60  # EKF 1 is dense
+MOST_PIPES = 60  # EKF 1 is dense
 _DIVERGED_ABOVE = 9.0  # mean surprise; 1 if all is as the baseline led one to expect
 _GOOD_BELOW = 3.0
 _BURN_IN = 0.2
@@ -52,10 +52,10 @@ def locate_by_ekf(evidence: Evidence) -> list[Estimate]:
         return [Estimate(_METHOD, note="It needs steady pressure readings at two nodes.")]
     cut = cut_at(evidence.network, evidence.other_leaks()[0])
     network = cut.network
-    if hang_from(network, 0) is None or network.pipe_count > _MOST_PIPES:
+    if hang_from(network, 0) is None or network.pipe_count > MOST_PIPES:
         return [
             Estimate(
-                _METHOD, note=f"It needs a network without loops, of up to {_MOST_PIPES} pipes."
+                _METHOD, note=f"It needs a network without loops, of up to {MOST_PIPES} pipes."
             )
         ]
     readings = _by_node(evidence, network, rows, heads)

@@ -2,10 +2,10 @@
 
 from leakflow.tasks.hydraulics.gas import MODELS
 from leakflow.tasks.hydraulics.tree import hang_from
-from leakflow.tasks.localization.ekf import _MOST_PIPES
+from leakflow.tasks.localization.ekf import MOST_PIPES
 from leakflow.tasks.model.line import line_of
 from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.training.classifier import _why_unsuited
+from leakflow.tasks.training.classifier import why_unsuited
 
 
 def obstacles(plant: Plant) -> dict[str, str | None]:
@@ -16,13 +16,13 @@ def obstacles(plant: Plant) -> dict[str, str | None]:
     if not plant.can_locate:
         heads = "It needs a pressure sensor, head_m or pump_curve at two nodes."
     loops = None if hang_from(plant.network, 0) else "It needs a network without loops."
-    size = f"It takes up to {_MOST_PIPES} pipes."
+    size = f"It takes up to {MOST_PIPES} pipes."
     return {
         "fit": heads and f"{heads} Until then, leaks are found and sized but not placed.",
         "steady": loops or heads,
         "lienard": _why_not_lienard(plant),
-        "knn": _why_unsuited(plant),
-        "ekf": loops or (size if plant.network.pipe_count > _MOST_PIPES else heads),
+        "knn": why_unsuited(plant),
+        "ekf": loops or (size if plant.network.pipe_count > MOST_PIPES else heads),
     }
 
 

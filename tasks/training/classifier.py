@@ -59,7 +59,7 @@ def train_classifier(
 ) -> Training:
     """Simulate leaks at the operating points of a baseline's record, and learn from them."""
     identity = plant.site.name, calibration.start_s
-    if reason := _why_unsuited(plant):
+    if reason := why_unsuited(plant):
         return Training(Classifier(*identity, reason))
     if not len(points := operating_points(plant, calibration, record)):
         reason = "The baseline has no time with flow in which every end's pressure was read."
@@ -77,7 +77,7 @@ def train_classifier(
     )
 
 
-def _why_unsuited(plant: Plant) -> str | None:
+def why_unsuited(plant: Plant) -> str | None:
     if plant.site.is_gas:
         return "It is for liquids."
     if plant.network.pipe_count == 1:
