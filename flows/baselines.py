@@ -78,7 +78,7 @@ def _baseline_record(job: Job, manifest: Manifest, plant: Plant, period: Period)
 
 
 def _model_settings(job: Job) -> str:
-    described = job.site.model_dump(mode="json", exclude={"archive", "baseline"})
+    described = job.site.model_dump(mode="json", exclude={"alerts", "archive", "baseline"})
     return fingerprint(_ANALYSIS_REVISION, described, job.block_s)
 
 

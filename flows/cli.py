@@ -7,7 +7,16 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from leakflow import __version__
-from leakflow.flows.commands import evaluate, monitor, results, setup, simulate, train, transient
+from leakflow.flows.commands import (
+    evaluate,
+    monitor,
+    results,
+    serve,
+    setup,
+    simulate,
+    train,
+    transient,
+)
 from leakflow.schemas.errors import InputError, LeakflowError
 
 app = App(
@@ -25,6 +34,7 @@ for command in (
     monitor.backfill,
     results.show,
     results.resolve,
+    serve.serve,
     setup.init,
     setup.check,
     simulate.simulate,

@@ -20,7 +20,7 @@ from leakflow.flows.baselines import (
     with_inputs,
 )
 from leakflow.flows.job import Job, load_sites, prepare_if_archived
-from leakflow.flows.monitoring import WORKERS, run_locked, run_name, submit_site
+from leakflow.flows.monitoring import WORKERS, reported, run_locked, run_name, submit_site
 from leakflow.flows.stages import SiteOutcome
 from leakflow.schemas.errors import BaselineError, InputError, LeakflowError
 from leakflow.schemas.evaluation import Plan
@@ -89,9 +89,9 @@ def evaluation(
     noise: tuple[float, ...] = Plan.noise,
     runs: int = Plan.runs,
     seed: int = Plan.seed,
+    dask: str | None = None,
 ) -> list[SiteOutcome]:
     """Simulate leaks on each site, and publish how each method did."""
-    plan = Plan(sizes, positions, noise, runs, seed)
 
     def submit(path: Path, site: Site, store: Store) -> list[PrefectFuture[Any]]:
         surveying: list[PrefectFuture[Any]] = []
@@ -112,4 +112,6 @@ def evaluation(
         last = compare.submit(store.site(site.name), conditions, plan, batches)
         return [*surveying, *batches, last]
 
-    return run_locked(load_sites(site_files, needs_archive=False), out, submit)
+    with reported():
+        plan = Plan(sizes, positions, noise, runs, seed)
+        return run_locked(load_sites(site_files, needs_archive=False), out, submit, dask=dask)

@@ -1,22 +1,28 @@
 """The nightly and backfill flows, and the way that any flow runs its sites."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
-from datetime import UTC, date, datetime, timedelta
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import Any
 
+import httpx
 from prefect import Task, flow, get_run_logger, task
+from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.futures import PrefectFuture
-from prefect.runtime import flow_run
+from prefect.runtime import deployment, flow_run
 from prefect.task_runners import ThreadPoolTaskRunner
 from prefect.utilities.annotations import quote
 
 from leakflow.flows import progress, stages
+from leakflow.flows.alerts import Watch, last_good_sites, path_digest, raise_alerts
+from leakflow.flows.cluster import absolute_store, on_cluster
 from leakflow.flows.job import Job, Request, load_sites, prepare
 from leakflow.flows.stages import SiteOutcome
+from leakflow.flows.summary import as_markdown, print_outcomes
 from leakflow.schemas.errors import InputError, LeakflowError
 from leakflow.schemas.site import Site
 from leakflow.storage.manifest import CondensedDay
@@ -25,6 +31,9 @@ from leakflow.storage.store import Store
 _DAYS_PER_TASK = 16  # a task costs Prefect some 20 ms, and a day often less
 _SITES_AT_ONCE = 32  # each holds a lock and its manifest
 WORKERS = min(os.cpu_count() or 1, 4)  # more threads only contend for the interpreter
+_BAR = "Sites"
+
+Futures = list[PrefectFuture[Any]]
 
 
 class RunFailed(LeakflowError):
@@ -51,14 +60,15 @@ def _diagnose(job: Job, parts: Sequence[dict[date, CondensedDay]], request: Requ
 def nightly(site_files: list[Path], out: str, day: date | None = None) -> list[SiteOutcome]:
     """Diagnose each day up to `day` that is unpublished or whose inputs changed.
 
-    By default that is the day before the run was due, by each site's clocks.
+    By default that is the day before the run was due, by each site's clocks. A site whose file
+    is wrong fails alone.
     """
     due = datetime.fromtimestamp(flow_run.get_scheduled_start_time().timestamp(), UTC)
-    return _run(
-        site_files,
-        out,
-        lambda site: Request(last=day or due.astimezone(site.zone).date() - timedelta(1)),
-    )
+    watch = Watch(is_nightly=True, day=day, due=due)
+    with reported():
+        sites, refused = load_each(site_files)
+        submit = _monitor(lambda site: Request(last=watch.last_day(site)))
+        return run_sites(sites, out, submit, watch, refused=refused)
 
 
 @flow(name="backfill", task_runner=ThreadPoolTaskRunner[Any](WORKERS), persist_result=False)
@@ -68,66 +78,175 @@ def backfill(
     first: date | None = None,
     last: date | None = None,
     force: bool = False,
+    dask: str | None = None,
 ) -> list[SiteOutcome]:
-    """Diagnose a range of days, by default the whole archive. `force` redoes unchanged ones."""
-    if first and last and first > last:
-        raise InputError(f"the first day, {first}, comes after the last, {last}; swap them")
-    return _run(site_files, out, lambda _: Request(first, last, force))
+    """Diagnose a range of days, by default the whole archive. `force` redoes unchanged ones.
+
+    `dask` is the address of a Dask scheduler, whose workers then do the work.
+    """
+    with reported():
+        if first and last and first > last:
+            raise InputError(f"the first day, {first}, comes after the last, {last}; swap them")
+        submit = _monitor(lambda _: Request(first, last, force))
+        return run_sites(load_sites(site_files), out, submit, Watch(), dask)
 
 
-def _run(
-    site_files: list[Path], out: str, request_for: Callable[[Site], Request]
-) -> list[SiteOutcome]:
-    def submit(job: Job) -> list[PrefectFuture[Any]]:
+def _monitor(request_for: Callable[[Site], Request]) -> Callable[[Job], Futures]:
+    def submit(job: Job) -> Futures:
         request = request_for(job.site)
         return submit_site(job, job.days_to_condense(request), _diagnose, request)
 
-    return run_sites(site_files, out, submit)
+    return submit
+
+
+def load_each(site_files: Sequence[Path]) -> tuple[dict[Path, Site], dict[Path, str]]:
+    """Return the sites whose files are right, and what is wrong in each of the others."""
+    sites: dict[Path, Site] = {}
+    refused: dict[Path, str] = {}
+    named: dict[str, Path] = {}
+    for path in dict.fromkeys(site_files):
+        try:
+            site = load_sites([path])[path]
+            if (other := named.setdefault(site.name.casefold(), path)) != path:
+                load_sites([other, path])  # which words the clash
+            sites[path] = site
+        except InputError as error:
+            refused[path] = str(error)
+    return sites, refused
+
+
+@contextmanager
+def reported() -> Iterator[None]:
+    """Leave a summary of a run that ends before any site has an outcome."""
+    try:
+        yield
+    except RunFailed:
+        raise
+    except (LeakflowError, OSError) as error:
+        _report([SiteOutcome("All sites", errors=tuple(str(error).splitlines()))])
+        raise
+
+
+def _report(outcomes: Sequence[SiteOutcome]) -> None:
+    for outcome in outcomes:
+        get_run_logger().info("%s: %s", outcome.site, " ".join(outcome.summary + outcome.errors))
+    name, due = flow_run.get_flow_name(), flow_run.get_scheduled_start_time()
+    title = f"leakflow {name}, due {due.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
+    if deployment.get_id():  # no command is there to print it
+        print(title)
+        print_outcomes(outcomes)
+    try:
+        create_markdown_artifact(as_markdown(title, outcomes), key=f"leakflow-{name}")
+    except httpx.HTTPError as error:  # the results are published, and stand without it
+        get_run_logger().warning("The summary was not stored (%s)", type(error).__name__)
 
 
 def run_sites(
-    site_files: list[Path], out: str, submit: Callable[[Job], list[PrefectFuture[Any]]]
+    sites: Mapping[Path, Site],
+    out: str,
+    submit: Callable[[Job], Futures],
+    watch: Watch | None = None,
+    dask: str | None = None,
+    refused: Mapping[Path, str] | None = None,
 ) -> list[SiteOutcome]:
     """Run the tasks of sites that have archives, as `run_locked` does."""
-    return run_locked(
-        load_sites(site_files), out, lambda path, site, store: submit(prepare(path, site, store))
-    )
+
+    def prepared(path: Path, site: Site, store: Store) -> Futures:
+        return submit(prepare(path, site, store))
+
+    return run_locked(sites, out, prepared, watch, dask, refused)
 
 
 def run_locked(
     sites: Mapping[Path, Site],
     out: str,
-    submit: Callable[[Path, Site, Store], list[PrefectFuture[Any]]],
+    submit: Callable[[Path, Site, Store], Futures],
+    watch: Watch | None = None,
+    dask: str | None = None,
+    refused: Mapping[Path, str] | None = None,
 ) -> list[SiteOutcome]:
-    """Run each site's tasks under its lock. If some fail, finish the rest and raise RunFailed."""
+    """Run each site's tasks under its lock. If some fail, finish the rest and raise RunFailed.
+
+    With a `watch`, alerts are raised. `refused` says what is wrong in other sites' files.
+    """
+    if dask:  # workers have their own working folders
+        sites, out = {path.absolute(): site for path, site in sites.items()}, absolute_store(out)
     store = Store.at(out)
-    store.create()
+    try:
+        store.create()
+    except (LeakflowError, OSError) as error:
+        if watch and watch.is_nightly:  # nobody is there to read the error
+            for path, site in sites.items():
+                raise_alerts(path, site, _failure(site, error), None, watch)
+        raise
     # Locks are taken in one order by every run, so two runs cannot wait for each other.
     paths = sorted(sites, key=lambda path: sites[path].name)
     outcomes: dict[Path, SiteOutcome] = {}
-    for first in range(0, len(paths), _SITES_AT_ONCE):
-        with ExitStack() as locks:
-            running = {}
-            for path in paths[first : first + _SITES_AT_ONCE]:
-                site = sites[path]
-                try:
-                    locks.enter_context(store.site(site.name).writing())
-                    running[path] = submit(path, site, store)
-                except Exception as error:
-                    outcomes[path] = _failure(site, error)
-            for path, futures in running.items():
+    with ExitStack() as cluster:
+        if dask:
+            cluster.enter_context(on_cluster(dask, paths))
+            progress.expect(_BAR, len(paths))
+            cluster.enter_context(progress.remote())
+        for first in range(0, len(paths), _SITES_AT_ONCE):
+            batch = {path: sites[path] for path in paths[first : first + _SITES_AT_ONCE]}
+            outcomes |= _run_batch(batch, store, submit, watch)
+    ordered = [outcomes[path] for path in sites]
+    if refused and watch:
+        ordered += _refuse(refused, store, watch)
+    _report(ordered)
+    if any(outcome.errors for outcome in ordered):
+        raise RunFailed(ordered)
+    return ordered
+
+
+def _run_batch(
+    sites: Mapping[Path, Site],
+    store: Store,
+    submit: Callable[[Path, Site, Store], Futures],
+    watch: Watch | None,
+) -> dict[Path, SiteOutcome]:
+    outcomes, running, locked = {}, {}, {}
+    with ExitStack() as locks:
+        for path, site in sites.items():
+            try:
+                locks.enter_context(store.site(site.name).writing())
+                locked[path] = store.site(site.name)
+                running[path] = submit(path, site, store)
+            except Exception as error:
+                outcomes[path] = _failure(site, error)
+        for path, site in sites.items():
+            if futures := running.get(path):
                 for future in futures:
                     future.wait()
                 try:
                     outcomes[path] = [future.result() for future in futures][-1]
                 except Exception as error:
-                    outcomes[path] = _failure(sites[path], error)
-    ordered = [outcomes[path] for path in sites]
-    for outcome in ordered:
-        get_run_logger().info("%s: %s", outcome.site, " ".join(outcome.summary))
-    if any(outcome.errors for outcome in ordered):
-        raise RunFailed(ordered)
-    return ordered
+                    outcomes[path] = _failure(site, error)
+            if watch:
+                try:
+                    outcomes[path] = raise_alerts(
+                        path, site, outcomes[path], locked.get(path), watch
+                    )
+                except Exception as error:
+                    errors = (*outcomes[path].errors, f"alerts: {failure_reason(site, error)}")
+                    outcomes[path] = replace(outcomes[path], errors=errors)
+            progress.advance(_BAR)
+    return outcomes
+
+
+def _refuse(refused: Mapping[Path, str], store: Store, watch: Watch) -> Iterator[SiteOutcome]:
+    """Fail the sites whose files are wrong, and alert as their last good settings say."""
+    known = last_good_sites(list(refused), store)
+    for path, problem in refused.items():
+        site = known.get(path)
+        outcome = SiteOutcome(site.name if site else str(path), errors=tuple(problem.splitlines()))
+        with ExitStack() as lock:
+            name, locked = site.name if site else f"_{path_digest(path)}", None
+            with suppress(LeakflowError, OSError):
+                lock.enter_context(store.site(name).writing())
+                locked = store.site(name)
+            outcome = raise_alerts(path, site, outcome, locked, watch)
+        yield outcome
 
 
 def submit_site(
@@ -163,6 +282,10 @@ def failure_reason(site: Site, error: Exception) -> str:
         reason = str(error)
     elif isinstance(error, OSError):
         reason = f"{error}; put that right and run again"
+    elif type(error).__module__.startswith("distributed."):
+        reason = (
+            f"the Dask cluster lost its work ({type(error).__name__}); see its logs, and run again"
+        )
     else:
         get_run_logger().error("%s failed", site.name, exc_info=error)
         reason = f"internal error ({type(error).__name__}: {error}); LEAKFLOW_DEBUG=1 shows where"

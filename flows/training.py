@@ -11,8 +11,8 @@ from prefect.futures import PrefectFuture
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from leakflow.flows import stages
-from leakflow.flows.job import Job
-from leakflow.flows.monitoring import WORKERS, run_sites, submit_site
+from leakflow.flows.job import Job, load_sites
+from leakflow.flows.monitoring import WORKERS, reported, run_sites, submit_site
 from leakflow.flows.stages import SiteOutcome
 from leakflow.storage.manifest import CondensedDay
 
@@ -23,10 +23,13 @@ def _train(job: Job, parts: Sequence[dict[date, CondensedDay]], force: bool) -> 
 
 
 @flow(name="training", task_runner=ThreadPoolTaskRunner[Any](WORKERS), persist_result=False)
-def training(site_files: list[Path], out: str, force: bool = False) -> list[SiteOutcome]:
+def training(
+    site_files: list[Path], out: str, force: bool = False, dask: str | None = None
+) -> list[SiteOutcome]:
     """Calibrate each site and train its classifiers. `force` redoes current ones too."""
 
     def submit(job: Job) -> list[PrefectFuture[Any]]:
         return submit_site(job, job.baseline_days_to_condense(), _train, force)
 
-    return run_sites(site_files, out, submit)
+    with reported():
+        return run_sites(load_sites(site_files), out, submit, dask=dask)

@@ -10,7 +10,8 @@ from prefect.futures import PrefectFuture
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from leakflow.flows import progress
-from leakflow.flows.monitoring import WORKERS, failure_reason, run_locked, run_name
+from leakflow.flows.alerts import Watch
+from leakflow.flows.monitoring import WORKERS, failure_reason, reported, run_locked, run_name
 from leakflow.flows.stages import SiteOutcome
 from leakflow.flows.valve_job import ValveJob, examine, load_tests, publish_tests
 from leakflow.schemas.site import Site
@@ -41,8 +42,6 @@ def _publish(
 def transient(test_files: list[Path], out: str) -> list[SiteOutcome]:
     """Find the leaks in each valve test that is new or has changed."""
     by_site: dict[str, list[ValveJob]] = {}
-    for job in load_tests(test_files):
-        by_site.setdefault(job.site.name, []).append(job)
 
     def submit(_: Path, site: Site, store: Store) -> list[PrefectFuture[Any]]:
         jobs, part, named = by_site[site.name], store.site(site.name), run_name(site)
@@ -54,4 +53,8 @@ def transient(test_files: list[Path], out: str) -> list[SiteOutcome]:
         last = _publish.with_options(task_run_name=f"publish {named}")
         return [*results, last.submit(jobs, results, part)]
 
-    return run_locked({jobs[0].test_file: jobs[0].site for jobs in by_site.values()}, out, submit)
+    with reported():
+        for job in load_tests(test_files):
+            by_site.setdefault(job.site.name, []).append(job)
+        sites = {jobs[0].test_file: jobs[0].site for jobs in by_site.values()}
+        return run_locked(sites, out, submit, Watch(covers_days=False))

@@ -1,5 +1,6 @@
 """The site file: one pipeline, its sensors and its archive. See docs/site-file.md."""
 
+import re
 from datetime import UTC, datetime
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
@@ -192,6 +193,22 @@ class Detection(Section):
         return block_s
 
 
+class Alerts(Section):
+    """Where its alerts go. The URLs are secrets, so the file only names their variable."""
+
+    urls_env: str
+
+    @field_validator("urls_env", mode="before")
+    @classmethod
+    def _names_a_variable(cls, name: Any) -> Any:
+        if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+            raise ValueError(
+                "give the name of an environment variable, such as NORTH_ALERT_URLS, "
+                "and put the URLs in that; they are secrets"
+            )
+        return name
+
+
 class Site(Section):
     """A validated site file."""
 
@@ -204,6 +221,7 @@ class Site(Section):
     pipes: Annotated[dict[str, Pipe], Field(min_length=1)]
     sensors: Annotated[dict[str, Sensor], Field(min_length=1)]
     detection: Detection = Detection()
+    alerts: Alerts | None = None
 
     @property
     def zone(self) -> ZoneInfo:
@@ -238,6 +256,13 @@ class Site(Section):
                 "split the network into metered districts, with a site file each"
             )
         return table
+
+    @field_validator("alerts", mode="before")
+    @classmethod
+    def _is_a_table(cls, alerts: Any) -> Any:
+        if isinstance(alerts, str | list):  # the usual message would quote it, URLs and all
+            raise ValueError("write [alerts], with urls_env naming an environment variable")
+        return alerts
 
     @field_validator("baseline", mode="before")
     @classmethod

@@ -13,13 +13,20 @@ if TYPE_CHECKING:
 RESULTS = "leakflow-results"
 Out = Annotated[str, Parameter(help="The result store.")]
 Sites = Annotated[list[Path], Parameter(name="SITE", help="Site files.")]
+Dask = Annotated[
+    str | None, Parameter(help="The address of a Dask scheduler, whose workers then do the work.")
+]
 
 
-def check_input(sites: Sequence[Path], out: str, needs_archive: bool = True) -> None:
+def check_input(
+    sites: Sequence[Path], out: str, needs_archive: bool = True, dask: str | None = None
+) -> None:
     """Refuse wrong site files before Prefect is even imported."""
+    from leakflow.flows.cluster import check_address
     from leakflow.flows.job import check_sites
     from leakflow.storage.store import Store
 
+    check_address(dask)
     check_sites(sites, Store.at(out), needs_archive)
 
 
@@ -28,7 +35,7 @@ def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str, table: str =
     from leakflow.flows import progress
     from leakflow.flows.monitoring import RunFailed
     from leakflow.flows.server import prefect_server
-    from leakflow.flows.show import printable
+    from leakflow.flows.summary import print_outcomes
 
     print("Starting Prefect...", file=sys.stderr)
     with prefect_server(), progress.shown():
@@ -36,17 +43,6 @@ def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str, table: str =
             outcomes = flow()
         except RunFailed as failure:
             outcomes = failure.outcomes
-    for outcome in outcomes:
-        count = outcome.days_diagnosed
-        done = f"{count} day{'s' * (count != 1)} diagnosed" if count else "up to date"
-        done = "trained" if outcome.trained and not count else done
-        done = f"{outcome.trials} simulated trials" if outcome.trials else done
-        if outcome.tests:
-            done = f"{outcome.tests} valve test{'s' * (outcome.tests != 1)} diagnosed"
-        print(f"{printable(outcome.site)}: {done if outcome.summary else 'FAILED, not assessed'}")
-        for line in outcome.summary:
-            print(f"  {printable(line)}")
-        for error in outcome.errors:
-            print(f"error: {printable(outcome.site)}: {error}", file=sys.stderr)
+    print_outcomes(outcomes)
     print(f"The results are in {out}; `leakflow show {table} --out {out}` lists them.")
     return int(any(outcome.errors for outcome in outcomes))

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from leakflow.flows.commands.common import RESULTS, Out, Sites, check_input, run_flow
+from leakflow.flows.commands.common import RESULTS, Dask, Out, Sites, check_input, run_flow
 from leakflow.schemas.evaluation import Plan
 
 Numbers = Annotated[tuple[float, ...], Parameter(consume_multiple=True)]
@@ -19,6 +19,7 @@ def evaluate(
     noise: Numbers = Plan.noise,
     runs: int = Plan.runs,
     seed: int = Plan.seed,
+    dask: Dask = None,
     out: Out = RESULTS,
 ) -> int:
     """Simulate leaks on each site, to tell what it can detect and which method to trust.
@@ -37,7 +38,9 @@ def evaluate(
         The same seed gives the same trials.
     """
     plan = Plan(sizes, positions, noise, runs, seed)
-    check_input(sites, out, needs_archive=False)
+    check_input(sites, out, needs_archive=False, dask=dask)
     from leakflow.flows.evaluation import evaluation
 
-    return run_flow(lambda: evaluation(sites, out, **vars(plan)), out, "evaluation_methods")
+    return run_flow(
+        lambda: evaluation(sites, out, **vars(plan), dask=dask), out, "evaluation_methods"
+    )

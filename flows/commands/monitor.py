@@ -6,7 +6,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from leakflow.flows.commands.common import RESULTS, Out, Sites, check_input, run_flow
+from leakflow.flows.commands.common import RESULTS, Dask, Out, Sites, check_input, run_flow
 from leakflow.schemas.errors import InputError
 
 
@@ -43,6 +43,7 @@ def backfill(
     first: Annotated[date | None, Parameter(name="--from")] = None,
     last: Annotated[date | None, Parameter(name="--to")] = None,
     force: bool = False,
+    dask: Dask = None,
     out: Out = RESULTS,
 ) -> int:
     """Diagnose a range of days; by default the whole archive.
@@ -58,7 +59,7 @@ def backfill(
     """
     if first and last and first > last:
         raise InputError(f"--from {first} comes after --to {last}; swap them")
-    check_input(sites, out)
+    check_input(sites, out, dask=dask)
     from leakflow.flows import monitoring
 
-    return run_flow(lambda: monitoring.backfill(sites, out, first, last, force), out)
+    return run_flow(lambda: monitoring.backfill(sites, out, first, last, force, dask), out)

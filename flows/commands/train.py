@@ -1,9 +1,9 @@
 """`train`."""
 
-from leakflow.flows.commands.common import RESULTS, Out, Sites, check_input, run_flow
+from leakflow.flows.commands.common import RESULTS, Dask, Out, Sites, check_input, run_flow
 
 
-def train(sites: Sites, /, *, force: bool = False, out: Out = RESULTS) -> int:
+def train(sites: Sites, /, *, force: bool = False, dask: Dask = None, out: Out = RESULTS) -> int:
     """Simulate labelled leaks on each calibrated site, and train the k-NN classifier on them.
 
     Parameters
@@ -11,7 +11,7 @@ def train(sites: Sites, /, *, force: bool = False, out: Out = RESULTS) -> int:
     force
         Train again even if nothing changed.
     """
-    check_input(sites, out)
+    check_input(sites, out, dask=dask)
     from leakflow.flows.training import training
 
-    return run_flow(lambda: training(sites, out, force), out, "classifiers")
+    return run_flow(lambda: training(sites, out, force, dask), out, "classifiers")

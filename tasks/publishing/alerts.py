@@ -1,0 +1,183 @@
+"""What is worth an alert, and whether it has been raised before."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date, datetime, timedelta
+
+import polars as pl
+
+from leakflow.schemas.calendar import day_bounds
+from leakflow.schemas.site import Site
+from leakflow.tasks.publishing.wording import describe_fault, describe_leak
+
+LEAK, FAULT, NOT_ASSESSED = "leak", "sensor-fault", "not-assessed"
+_TITLES = {LEAK: "LEAK", FAULT: "sensor fault", NOT_ASSESSED: "NOT ASSESSED"}  # by urgency
+_REFINED_BY_S = 3600.0  # how far a brief spell may move and still be the same one
+_RECENT = timedelta(days=2)
+_SENT_SINGLY = 5
+_LISTED = 20
+
+
+@dataclass(frozen=True)
+class Alert:
+    """A leak, a fault or an unassessed day, and who has been told."""
+
+    kind: str
+    subjects: tuple[str, ...]  # the leak's id, the suspected sensors, or the day
+    text: str
+    start_s: float | None = None  # None if only its subject identifies it
+    end_s: float | None = None  # while it lasts, the end of the latest day
+    is_running: bool = False
+    is_resolved: bool = False
+    raised_s: float = 0.0
+    delivered: tuple[str, ...] = ()  # digests of destinations
+    is_owed: bool = False  # a delivery failed
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """One site's alerts so far."""
+
+    alerts: tuple[Alert, ...] = ()
+    watched_to_s: float | None = None  # the end of the latest day that a run has looked at
+    site_file: str = ""  # digest of its path, by which a site with a broken file is known
+
+
+@dataclass(frozen=True)
+class Review:
+    """The ledger after a run, and which of its alerts need acting on, by index."""
+
+    ledger: Ledger
+    new: tuple[int, ...]
+    due: tuple[int, ...]
+
+
+def failure_alert(day: date, reasons: Sequence[str]) -> Alert:
+    """Return the alert for a site that failed altogether."""
+    return Alert(NOT_ASSESSED, (str(day),), f"The run for {day} failed: {' '.join(reasons[:3])}")
+
+
+def latest_whole_day(days: pl.DataFrame | None, site: Site, now: datetime) -> date | None:
+    """Return the latest published day that is over. Today's readings are bound to be partial."""
+    today = now.astimezone(site.zone).date()
+    published = [] if days is None else days["day"].to_list()
+    return max((day for day in published if day < today), default=None)
+
+
+def find_alerts(tables: Mapping[str, pl.DataFrame], site: Site, now: datetime) -> Iterator[Alert]:
+    """Yield every leak and fault in the tables, and the latest day if it was not assessed."""
+    rows = {name: table.to_dicts() for name, table in tables.items()}
+    last = max((row["day"] for row in rows.get("days", ())), default=None)
+    seen_to = day_bounds(last, site.zone)[1] if last else now
+    for leak in rows.get("leaks", ()):
+        placed = leak if leak["pipe"] in site.pipes else {**leak, "pipe": None}
+        parts = describe_leak(placed, site), leak["note"], f"Its id is {leak['leak_id']}."
+        yield Alert(
+            LEAK,
+            (leak["leak_id"],),
+            " ".join(filter(None, parts)),
+            leak["onset"] and leak["onset"].timestamp(),
+            (leak["ended_at"] or seen_to).timestamp(),
+            is_running=leak["ended_at"] is None,
+            is_resolved=bool(leak.get("resolution")),
+        )
+    for fault in rows.get("sensor_faults", ()):
+        yield Alert(
+            FAULT,
+            tuple(fault["suspects"]),
+            " ".join(filter(None, [describe_fault(fault, site), fault["note"]])),
+            fault["start"].timestamp(),
+            (fault["end"] or seen_to).timestamp(),
+            is_running=fault["end"] is None,
+        )
+    latest = latest_whole_day(tables.get("days"), site, now)
+    for row in rows.get("days", ()):
+        # A day with a leak or a fault has a note too, if little of it was assessed.
+        if row["day"] == latest and (row["note"] or row["status"] in ("failed", "not_assessed")):
+            text = f"{latest} was not assessed in full. {row['note'] or ''}".strip()
+            yield Alert(NOT_ASSESSED, (str(latest),), text)
+
+
+def news_horizon_s(
+    ledger: Ledger, latest: tuple[datetime, datetime] | None, now: datetime, is_nightly: bool
+) -> float:
+    """Return the time before which a leak or fault that has ended is history.
+
+    A nightly run answers for all since the last run, or at first for its `latest` day.
+    """
+    recent_s = (now - _RECENT).timestamp()
+    if not is_nightly or latest is None:
+        return recent_s
+    return min(recent_s, latest[0].timestamp(), ledger.watched_to_s or recent_s)
+
+
+def review(ledger: Ledger, found: Sequence[Alert], horizon_s: float, now: datetime) -> Review:
+    """Bring the ledger's alerts up to date with what was found, and add what is news."""
+    alerts, new = list(ledger.alerts), []
+    known = _match(found, ledger.alerts)
+    for number, alert in enumerate(found):
+        if (index := known.get(number)) is not None:
+            old = alerts[index]
+            alerts[index] = replace(
+                alert, raised_s=old.raised_s, delivered=old.delivered, is_owed=old.is_owed
+            )
+        elif not alert.is_resolved and (
+            alert.is_running or alert.end_s is None or alert.end_s >= horizon_s
+        ):
+            new.append(len(alerts))
+            alerts.append(replace(alert, raised_s=now.timestamp()))
+    standing, recent_s = {*known.values(), *new}, (now - _RECENT).timestamp()
+    due = [
+        index
+        for index, alert in enumerate(alerts)
+        if (index in standing or alert.kind == NOT_ASSESSED)  # else later readings withdrew it
+        and not alert.is_resolved
+        # A run without destinations, as one by hand may be, must not use up the news.
+        and (
+            alert.is_owed
+            or (not alert.delivered and (alert.is_running or alert.raised_s >= recent_s))
+        )
+    ]
+    due.sort(key=lambda index: list(_TITLES).index(alerts[index].kind))
+    return Review(replace(ledger, alerts=tuple(alerts)), tuple(new), tuple(due))
+
+
+def _match(found: Sequence[Alert], raised: Sequence[Alert]) -> dict[int, int]:
+    """Pair findings with earlier alerts, one to one, the nearest in time first."""
+    pairs = sorted(
+        (distance_s, number, index)
+        for number, alert in enumerate(found)
+        for index, old in enumerate(raised)
+        if (distance_s := _distance_s(alert, old)) is not None
+    )
+    matched: dict[int, int] = {}
+    taken = set()
+    for _, number, index in pairs:
+        if number not in matched and index not in taken:
+            matched[number] = index
+            taken.add(index)
+    return matched
+
+
+def _distance_s(one: Alert, other: Alert) -> float | None:
+    """Return how far apart two alerts start, or None if they cannot be of the same thing."""
+    if one.kind != other.kind:
+        return None
+    is_same_subject = not set(one.subjects).isdisjoint(other.subjects)
+    if one.start_s is None or other.start_s is None or one.end_s is None or other.end_s is None:
+        return 0.0 if is_same_subject else None
+    overlaps = max(one.start_s, other.start_s) <= min(one.end_s, other.end_s) + _REFINED_BY_S
+    # A leak's id changes if corrected readings move its detection to another day.
+    is_same = (overlaps or is_same_subject) if one.kind == LEAK else (overlaps and is_same_subject)
+    return abs(one.start_s - other.start_s) if is_same else None
+
+
+def messages(site: str, alerts: Mapping[int, Alert]) -> list[tuple[list[int], str, str]]:
+    """Return the alerts that each message covers, its title and its body. Many make one."""
+    if len(alerts) <= _SENT_SINGLY:
+        return [([key], f"{site}: {_TITLES[a.kind]}", a.text) for key, a in alerts.items()]
+    kinds = ", ".join(dict.fromkeys(_TITLES[alert.kind] for alert in alerts.values()))
+    lines = [alert.text for alert in alerts.values()][:_LISTED]
+    if rest := len(alerts) - len(lines):
+        lines.append(f"{rest} more are in the tables.")
+    return [(list(alerts), f"{site}: {len(alerts)} alerts ({kinds})", "\n".join(lines))]

@@ -1,0 +1,174 @@
+"""Alerts and summaries, from real flows to a receiver on loopback."""
+
+import json
+import logging
+import threading
+from datetime import date
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import httpx
+import pytest
+from markdown_it import MarkdownIt
+from processes import eventually
+from valve_rig import trace, write_test
+
+from leakflow.flows.cli import main
+from leakflow.flows.stages import SiteOutcome
+from leakflow.flows.summary import as_markdown
+from leakflow.storage.store import Store
+from support import leak, line_table, toml_text, write_site
+
+SECRET = "s3cr3t-t0ken"
+
+
+@pytest.fixture
+def receiver():
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            box = self.path.split("/")[1]
+            if box not in server.down:
+                server.received.append((box, message["title"]))
+                server.bodies.append(message["message"])
+            self.send_response(500 if box in server.down else 200)
+            self.end_headers()
+
+        def log_message(self, *_):
+            pass
+
+    def take():
+        taken, server.received = sorted(server.received), []
+        return taken
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.received, server.bodies, server.down, server.take = [], [], set(), take
+        server.url = lambda box: f"json://127.0.0.1:{server.server_port}/{box}/{SECRET}"
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def test_the_nights_of_a_site(prefect_api, receiver, tmp_path, monkeypatch, capsys, caplog):
+    from leakflow.flows import monitoring
+
+    caplog.set_level(logging.DEBUG)
+    name, out = "alerted", tmp_path / "out"
+    site = write_site(tmp_path, line_table(name=name), interval_s=60, leaks=[leak()])
+
+    def night(day):
+        assert main(["nightly", str(site), "--day", f"2026-01-0{day}", "--out", str(out)]) == 0
+        return receiver.take()
+
+    assert night(2) == []  # no destination yet, which must not use up the news
+    site.write_text(toml_text(line_table(name=name, alerts={"urls_env": "OWN_URLS"})))
+    monkeypatch.setenv("OWN_URLS", receiver.url("own"))
+    monkeypatch.setenv("LEAKFLOW_ALERT_URLS", f"{receiver.url('all')} nonsense://{SECRET}")
+    receiver.down.add("own")
+    capsys.readouterr()
+    assert night(2) == [("all", "alerted: LEAK")]
+    assert "on pipe P1" in receiver.bodies[0]
+    printed = capsys.readouterr().out
+    assert "alerted: up to date" in printed
+    assert "1 alert did not reach URL 1 of OWN_URLS" in printed
+    assert "URL 2 of LEAKFLOW_ALERT_URLS is not an Apprise URL" in printed
+
+    receiver.down.clear()
+    monkeypatch.setenv("LEAKFLOW_ALERT_URLS", receiver.url("all"))
+    assert night(3) == [("own", "alerted: LEAK")]
+    both = [("all", "alerted: NOT ASSESSED"), ("own", "alerted: NOT ASSESSED")]
+    assert night(4) == both
+    assert night(2) == []
+    assert main(["backfill", str(site), "--out", str(out)]) == 0
+    assert receiver.take() == []
+
+    site.write_text("name = ")
+    for expected in both, []:
+        with pytest.raises(monitoring.RunFailed, match="not valid TOML"):
+            monitoring.nightly([site], str(out), date(2026, 1, 5))
+        assert receiver.take() == expected
+
+    def events():
+        wanted = {"filter": {"resource": {"id": [f"leakflow.site.{name}"]}}}
+        found = httpx.post(f"{prefect_api}/events/filter", json=wanted).json()["events"]
+        return len(found) >= 3 and sorted(event["event"] for event in found)
+
+    assert eventually(events) == ["leakflow.leak", *["leakflow.not-assessed"] * 2]
+    kept = [
+        httpx.post(f"{prefect_api}/{kind}/filter", json={}).text
+        for kind in ("artifacts", "logs", "flow_runs", "events")
+    ]
+    assert "## alerted: up to date" in kept[0]
+    kept += [path.read_bytes().decode("latin-1") for path in out.rglob("*") if path.is_file()]
+    assert SECRET not in "".join([*kept, printed, *capsys.readouterr(), caplog.text])
+
+
+def test_a_sensor_fault_is_told_once(prefect_api, receiver, tmp_path, monkeypatch):
+    import polars as pl
+
+    monkeypatch.setenv("LEAKFLOW_ALERT_URLS", receiver.url("all"))
+    site = write_site(tmp_path, line_table(), interval_s=60)
+    for day, from_h in ("02", 12), ("03", 0):
+        path = tmp_path / f"archive/2026-01-{day}.parquet"
+        stuck = pl.when(pl.col("time").dt.hour() >= from_h).then(None).otherwise("P_OUT")
+        pl.read_parquet(path).with_columns(P_OUT=stuck).write_parquet(path)
+        main(["nightly", str(site), "--day", f"2026-01-{day}", "--out", str(tmp_path / "out")])
+    assert receiver.take() == [("all", "test: sensor fault")]
+    assert "(missing) of P_OUT since 2026-01-02 12:00" in receiver.bodies[0]
+
+
+def test_a_valve_tests_leak_is_told_once(prefect_api, receiver, tmp_path, monkeypatch):
+    monkeypatch.setenv("LEAKFLOW_ALERT_URLS", receiver.url("all"))
+    test = write_test(tmp_path / "a", trace(leak_at_m=62))
+    for expected in [("all", "rig: LEAK")], []:
+        assert main(["transient", str(test), "--out", str(tmp_path / "out")]) == 0
+        assert receiver.take() == expected
+
+
+def test_an_unusable_store_is_told_and_untouched(prefect_api, receiver, tmp_path, monkeypatch):
+    from leakflow.flows import monitoring
+    from leakflow.schemas.errors import StoreError
+
+    monkeypatch.setenv("LEAKFLOW_ALERT_URLS", receiver.url("all"))
+    (site := tmp_path / "site.toml").write_text(toml_text(line_table()))
+    (out := tmp_path / "out").mkdir()
+    (out / "leakflow-store.json").write_text('{"format_version": 99}')
+    with pytest.raises(StoreError):
+        monitoring.nightly([site], str(out))
+    assert receiver.take() == [("all", "test: NOT ASSESSED")]
+    assert len(list(out.iterdir())) == 1
+
+
+URL = f"json://127.0.0.1/{SECRET}"
+
+
+@pytest.mark.parametrize(
+    "alerts", [URL, [URL], {"urls": [URL]}, {"urls_env": URL}, {"urls_env": [URL]}]
+)
+def test_a_url_in_the_site_file_is_refused_unquoted(tmp_path, capsys, alerts):
+    (site := tmp_path / "site.toml").write_text(toml_text(line_table(alerts=alerts)))
+    assert main(["nightly", str(site), "--out", str(tmp_path / "out")]) == 2
+    errors = capsys.readouterr().err
+    assert "urls_env" in errors
+    assert SECRET not in errors
+    assert not Store(tmp_path / "out").check()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "<b>x</b> &amp; `y`",
+        "![a](b) [c](d) *e* _f_ ~~g~~",
+        "# a | b \\",
+        "1. a",
+        "- a",
+        "---",
+        "> a",
+    ],
+)
+def test_users_text_stays_text_in_a_summary(text):
+    page = as_markdown(
+        "t", [SiteOutcome("fine", summary=("ok",)), SiteOutcome(text, 0, (text,), ("e",))]
+    )
+    inline = [t.children for t in MarkdownIt().enable("strikethrough").parse(page) if t.children]
+    shown = [[(child.type, child.content) for child in children] for children in inline]
+    assert shown[1:3] == [[("text", f"{text}: up to date")], [("text", text)]]
