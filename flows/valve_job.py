@@ -82,7 +82,7 @@ def _trace_problems(job: ValveJob) -> list[str]:
             found.append(_no_file(key, path))
             continue
         try:
-            columns = read_trace(path).schema
+            columns = read_trace(path, time, sensors).schema
         except TraceError:
             continue  # not the test file's fault: this test alone fails, in the run
         if time not in columns:
@@ -113,7 +113,8 @@ def examine(job: ValveJob, store: SiteStore) -> StoredTest:
     before = load_manifest(store).valve_tests.get(job.test_id)
     if before and before.inputs == inputs and _is_whole(before, store):
         return before
-    screened = screen_test(job.test, job.site, *map(read_trace, job.traces.values()))
+    traces = [read_trace(p, job.test.time, surge_sensors(job.site)) for p in job.traces.values()]
+    screened = screen_test(job.test, job.site, *traces)
     findings = diagnose_test(screened.bench, screened.trace_m, screened.reference_m)
     frames = valve_test_tables(job.test, job.site, screened, findings)
     return StoredTest(inputs, digests[0], _put(frames, store))

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from leakflow.schemas.site import Site
+from leakflow.schemas.site import Pipe, Site
 
 _LISTED = 5
 
@@ -31,15 +31,23 @@ def _span(start: datetime, end: datetime | None, site: Site) -> str:
     return f"from {local_time(start, site)} to {local_time(end, site)}"
 
 
+def _metres(position_m: float, pipe: Pipe) -> str:
+    return f"{position_m:,.{1 if pipe.length_m < 500 else 0}f}"
+
+
+def distance_along(position_m: float, pipe: Pipe) -> str:
+    """Return a position as a distance from a named node."""
+    return f"{_metres(position_m, pipe)} m from {pipe.from_node}"
+
+
 def describe_leak(leak: Mapping[str, Any], site: Site) -> str:
     """Return one sentence that an operator can act on."""
     where = "place unknown"
     if leak["pipe"] is not None:
         pipe = site.pipes[leak["pipe"]]
-        digits = 1 if pipe.length_m < 500 else 0
-        at, low, high = (f"{leak[f'position{k}_m']:,.{digits}f}" for k in ("", "_low", "_high"))
+        low, high = (_metres(leak[f"position_{side}_m"], pipe) for side in ("low", "high"))
         sure = "as found on site" if leak["method"] == "operator" else f"95%: {low} to {high} m"
-        where = f"on pipe {leak['pipe']}, {at} m from {pipe.from_node} ({sure})"
+        where = f"on pipe {leak['pipe']}, {distance_along(leak['position_m'], pipe)} ({sure})"
     rate = flow_in_site_units(leak["rate_kg_s"], site)
     if leak["onset"] is None:
         when = f"found {local_time(leak['detected_at'], site)}"
