@@ -10,7 +10,9 @@ from leakflow.schemas.errors import ArchiveError, InputError, LeakflowError
 from leakflow.schemas.site import Period, Site
 from leakflow.storage.archive import SiteArchive, open_archive
 from leakflow.storage.archive_index import ArchiveFile, check_columns
+from leakflow.storage.files import S3_SCHEME
 from leakflow.storage.manifest import Manifest, fingerprint, load_manifest
+from leakflow.storage.repair import without_lost_days
 from leakflow.storage.store import SiteStore, Store
 from leakflow.storage.toml_files import load_toml
 from leakflow.tasks.ingest.condense import choose_block_s, reading_interval_s
@@ -47,6 +49,7 @@ class Job:
     baselines: tuple[Period, ...]
     baseline_inputs: str
     block_s: float
+    lost: frozenset[str] = frozenset()  # stored files that are missing or damaged
 
     @property
     def site(self) -> Site:
@@ -93,7 +96,7 @@ class Job:
                 done is not None
                 and (done.inputs, done.settings, done.error)
                 == (inputs_of(self.files[day]), settings, None)
-                and (done.blocks is None or self.store.has(done.blocks))
+                and done.blocks not in self.lost
                 and not (request.force and request.covers(day))
             )
 
@@ -160,15 +163,15 @@ def prepare(site_file: Path, site: Site, store: Store) -> Job:
     """Look at the site's archive and its earlier results."""
     assert site.archive is not None
     site_store = store.site(site.name)
-    before = load_manifest(site_store)
+    before, lost = without_lost_days(site_store, load_manifest(site_store))
     known = before.inputs if before.archive_settings == archive_settings(site) else ()
     archive = open_archive(site, site_file, {file.path: file for file in known})
     if not archive.files:
         kind = ArchiveError if before.condensed else _NoArchiveError
-        raise kind(
-            f"{site_file}: archive.path: no file matches '{site.archive.path}'; "
-            "the path counts from the site file's folder"
-        )
+        cure = "the path counts from the site file's folder"
+        if site.archive.path.startswith(S3_SCHEME):
+            cure = "check the prefix and AWS_ENDPOINT_URL"
+        raise kind(f"{site_file}: archive.path: no file matches '{site.archive.path}'; {cure}")
     check_columns(site, archive.files, site_file)
     if not (files := archive.by_day()):
         errors = [file.error for file in archive.files if file.error]
@@ -190,7 +193,7 @@ def prepare(site_file: Path, site: Site, store: Store) -> Job:
         lengths_s = [_block_s(site_file, archive, files, before, period) for period in baselines]
     block_s = site.detection.block_s or min(lengths_s)
     inputs = "" if site.detection.block_s else inputs
-    return Job(site_file, archive, site_store, before, files, baselines, inputs, block_s)
+    return Job(site_file, archive, site_store, before, files, baselines, inputs, block_s, lost)
 
 
 def prepare_if_archived(site_file: Path, site: Site, store: Store) -> Job | None:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -14,10 +15,10 @@ from leakflow.schemas.site import Site
 from leakflow.storage.archive_index import (
     ArchiveFile,
     index_files,
-    open_file,
+    read_file,
     settings_of,
-    unreadable_as_error,
 )
+from leakflow.storage.readers import Table
 from leakflow.storage.tags import by_sensor, carried_into, readings_of
 
 _VALUES_IN_MEMORY = 12_000_000
@@ -70,8 +71,7 @@ class SiteArchive:
         for file in files:
             if file.error:
                 raise ArchiveError(file.error)
-            with unreadable_as_error(self.folder / file.path):
-                dropped.update(open_file(self.folder, file, self.site).dropped(start, end))
+            dropped.update(read_file(self.folder, file, self.site, lambda t: t.dropped(start, end)))
         rows = sum(file.row_count // len(file.days) for file in files)
         width = max(1, _VALUES_IN_MEMORY // max(rows, 1))
         for first in range(0, len(sensors), width):
@@ -103,16 +103,14 @@ class SiteArchive:
         end: datetime,
         dropped: Counter[str],
     ) -> pl.DataFrame:
-        settings, parts = settings_of(self.site), []
-        for file in files:
-            with unreadable_as_error(self.folder / file.path):
-                table = open_file(self.folder, file, self.site)
-                if settings.tag:
-                    parts.append(
-                        readings_of(table, settings, sensors, file.good_quality, start, end)
-                    )
-                else:
-                    parts.append(table.rows(sensors, start, end).collect())
+        settings = settings_of(self.site)
+
+        def rows(file: ArchiveFile, table: Table) -> pl.DataFrame:
+            if settings.tag:
+                return readings_of(table, settings, sensors, file.good_quality, start, end)
+            return table.rows(sensors, start, end).collect()
+
+        parts = [read_file(self.folder, file, self.site, partial(rows, file)) for file in files]
         return by_sensor(pl.concat(parts), sensors, dropped) if settings.tag else pl.concat(parts)
 
 

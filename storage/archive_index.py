@@ -1,13 +1,15 @@
 """Which files a site's archive has, and which days and columns each holds."""
 
+import errno
 import glob
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime
 from pathlib import Path, PurePath
+from typing import TypeVar
 from zoneinfo import ZoneInfo
 
 import polars as pl
@@ -15,8 +17,13 @@ import polars as pl
 from leakflow.schemas.calendar import days_between
 from leakflow.schemas.errors import ArchiveError, InputError, suggest
 from leakflow.schemas.site import Archive, Site
+from leakflow.storage.files import S3_SCHEME
 from leakflow.storage.readers import SUFFIXES, AmbiguousFile, Table, open_table
+from leakflow.storage.retrying import passing_cause, retried
+from leakflow.storage.s3_archive import fetch, list_objects
 from leakflow.storage.tags import good_qualities, tags_in
+
+_Value = TypeVar("_Value")
 
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_/]?([01]\d)[-_/]?([0-3]\d)(?!\d)")
 _HIDDEN = (".", "_", "~$")
@@ -28,7 +35,7 @@ _MOST_NAMES_KEPT = 300
 class ArchiveFile:
     """What one look at a file found. It holds while `stamp` stays the same."""
 
-    path: str  # relative to the site file, unless the site file's own is absolute
+    path: str  # relative to the site file, unless the site file's own is absolute or on S3
     stamp: str
     days: tuple[date, ...] = ()
     found: tuple[str, ...] = ()  # the site file's columns and tags that it has
@@ -57,15 +64,28 @@ def list_files(folder: Path, pattern: str) -> list[str]:
         return [pattern]
     is_folder = (folder / pattern).is_dir()
     search = f"{glob.escape(pattern)}/**/*" if is_folder else pattern
-    literal = len(PurePath(search.partition("*")[0] + "x").parts) - 1
     names = glob.glob(search, root_dir=folder, recursive=True)  # noqa: PTH207 (may be absolute)
+    return [name for name in _readable(names, search) if (folder / name).is_file()]
+
+
+def _readable(names: Iterable[str], search: str) -> list[str]:
+    """Leave out hidden files, and those of other kinds if the glob names none."""
+    literal = len(PurePath(search.partition("*")[0] + "x").parts) - 1
     return sorted(
         name
         for name in names
         if (PurePath(name).suffix.lower() in SUFFIXES or not search.endswith("*"))
         and not any(part.startswith(_HIDDEN) for part in PurePath(name).parts[literal:])
-        and (folder / name).is_file()
     )
+
+
+def _stamps(folder: Path, pattern: str) -> dict[str, str]:
+    """Return each of the archive's files with a text that changes when the file does."""
+    if pattern.startswith(S3_SCHEME):
+        stamps, search = list_objects(pattern)
+        return stamps if search in stamps else {n: stamps[n] for n in _readable(stamps, search)}
+    found = retried(lambda: {name: (folder / name).stat() for name in list_files(folder, pattern)})
+    return {name: f"{s.st_size}-{s.st_mtime_ns}-{s.st_ctime_ns}" for name, s in found.items()}
 
 
 def index_files(
@@ -73,9 +93,7 @@ def index_files(
 ) -> tuple[ArchiveFile, ...]:
     """Describe each file. One that `known` describes is opened only if it has changed."""
     files, reading = [], site.model_dump_json(include={"archive", "timezone", "sensors"})
-    for name in list_files(folder, settings_of(site).path):
-        status = (folder / name).stat()
-        stamp = f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
+    for name, stamp in _stamps(folder, settings_of(site).path).items():
         key = folder, name, reading
         current = (
             file for file in (known.get(name), _seen.get(key)) if file and file.stamp == stamp
@@ -86,13 +104,40 @@ def index_files(
     return tuple(files)
 
 
-def open_file(folder: Path, file: ArchiveFile, site: Site) -> Table:
-    """Open one of the archive's files."""
+def read_file(
+    folder: Path, file: ArchiveFile, site: Site, read: Callable[[Table], _Value]
+) -> _Value:
+    """Open one of the archive's files and `read` it, or raise ArchiveError."""
+    is_object = file.path.startswith(S3_SCHEME)
+    place = file.path if is_object else folder / file.path
+
+    def attempt() -> _Value:
+        path = fetch(file.path, file.stamp) if is_object else folder / file.path
+        try:
+            with unreadable_as_error(path):
+                return read(_open(path, site))
+        except ArchiveError as error:
+            if cause := passing_cause(error):
+                raise cause from None
+            if is_object and not path.exists():
+                raise OSError(errno.ESTALE, "its copy left the cache too early") from None
+            error.args = (str(error).replace(str(path), str(place)),)
+            raise
+
+    try:
+        return retried(attempt)
+    except OSError as error:
+        raise ArchiveError(
+            f"{place}: cannot be read ({error.strerror or error}); put that right and run again"
+        ) from None
+
+
+def _open(path: Path, site: Site) -> Table:
     settings = settings_of(site)
     numbers = [settings.value] if settings.value else list(site.sensors)
     texts = [name for name in (settings.tag, settings.quality) if name]
     zone = ZoneInfo(settings.timezone or site.timezone)
-    return open_table(folder / file.path, settings, zone, numbers, texts)
+    return open_table(path, settings, zone, numbers, texts)
 
 
 @contextmanager
@@ -130,36 +175,38 @@ def check_columns(site: Site, files: Sequence[ArchiveFile], site_file: Path) -> 
 def _inspect(
     site: Site, folder: Path, file: ArchiveFile, before: ArchiveFile | None
 ) -> ArchiveFile:
-    path, settings = folder / file.path, settings_of(site)
+    settings = settings_of(site)
+
+    def describe(table: Table) -> ArchiveFile:
+        nonlocal file  # the columns count even if the rows then fail
+        found, names = set(table.found), list(table.columns)
+        if settings.tag in found and settings.time in found:
+            tags, names = tags_in(table, settings, list(site.sensors), names)
+            found |= tags
+        file = replace(
+            file,
+            found=tuple(sorted(found)),
+            others=tuple([n for n in names if n not in found][:_MOST_NAMES_KEPT]),
+        )
+        if not found & {*site.sensors, settings.value}:
+            return replace(file, is_stray=True)
+        for name in filter(None, (settings.time, settings.tag, settings.value, settings.quality)):
+            if name not in found:
+                raise ArchiveError(
+                    f"{table.path}: no column '{name}'; "
+                    "move the file out of the archive, or mend it"
+                )
+        good = good_qualities(table, settings, table.path) if settings.quality else ()
+        return replace(
+            file,
+            days=_days_of(table, site.zone),
+            row_count=table.row_count,
+            good_quality=good,
+            undated=_undated(table),
+        )
+
     try:
-        with unreadable_as_error(path):
-            table = open_file(folder, file, site)
-            found, names = set(table.found), list(table.columns)
-            if settings.tag in found and settings.time in found:
-                tags, names = tags_in(table, settings, list(site.sensors), names)
-                found |= tags
-            file = replace(
-                file,
-                found=tuple(sorted(found)),
-                others=tuple([n for n in names if n not in found][:_MOST_NAMES_KEPT]),
-            )
-            if not found & {*site.sensors, settings.value}:
-                return replace(file, is_stray=True)
-            for name in filter(
-                None, (settings.time, settings.tag, settings.value, settings.quality)
-            ):
-                if name not in found:
-                    raise ArchiveError(
-                        f"{path}: no column '{name}'; move the file out of the archive, or mend it"
-                    )
-            good = good_qualities(table, settings, path) if settings.quality else ()
-            return replace(
-                file,
-                days=_days_of(table, site.zone),
-                row_count=table.row_count,
-                good_quality=good,
-                undated=_undated(table),
-            )
+        return read_file(folder, file, site, describe)
     except ArchiveError as error:
         days = before.days if before else _days_in_name(file.path)
         return replace(

@@ -1,20 +1,176 @@
-"""Whole-file writes that either happen or do not."""
+"""What the store asks of a place for files, and how a local folder provides it."""
 
+import errno
 import os
 import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
+
+from leakflow.schemas.errors import StoreError
+from leakflow.storage.retrying import retried
+
+S3_SCHEME = "s3://"
 
 
-def write_atomically(path: Path, content: bytes, scratch: Path) -> None:
-    """Replace `path`. The draft is made in `scratch`, where no reader of tables will meet it."""
-    scratch.mkdir(parents=True, exist_ok=True)
-    path.parent.mkdir(parents=True, exist_ok=True)
+class LockLost(StoreError):
+    """Another run may be writing the site by now."""
+
+    def __init__(self, place: object) -> None:
+        super().__init__(f"{place}: this run lost the site's lock, and stopped writing; run again")
+
+
+class Files(Protocol):
+    """Whole files under keys such as `a/b`. Errors are OSError, and passing ones are retried."""
+
+    def read(self, key: str) -> bytes | None:
+        """Return a file, or None if it certainly does not exist."""
+
+    def write(self, key: str, content: bytes, check: Callable[[], None] = ...) -> None:
+        """Replace a file at once and for good, unless it has that content or `check` raises."""
+
+    def create(self, key: str, content: bytes) -> None:
+        """Write a file, unless there is one."""
+
+    def written_s(self, folder: str) -> dict[str, float]:
+        """Return when each file in a folder was written, by its name."""
+
+    def folders(self, folder: str) -> list[str]:
+        """Return the names of the folders in a folder."""
+
+    def remove(self, keys: Sequence[str], check: Callable[[], None] = ...) -> None:
+        """Remove files, for as long as `check` does not raise."""
+
+    def locked(self, folder: str) -> AbstractContextManager[str]:
+        """Wait for a folder's lock, and hold it. The token stands for it in any process."""
+
+    def fenced(self, folder: str, token: str) -> AbstractContextManager[Callable[[], None]]:
+        """Give a check that raises LockLost unless the lock is still the token's."""
+
+
+def unchecked() -> None:
+    """Stand in for the check of a lock."""
+
+
+def write_atomically(path: Path, content: bytes, scratch: Path, replace: bool = True) -> None:
+    """Write `path`. The draft is made in `scratch`, where no reader of tables will meet it."""
     draft = scratch / uuid.uuid4().hex
     try:
+        _make_folder(scratch)
+        _make_folder(path.parent)
         with draft.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        if replace or not _linked(draft, path):
+            draft.replace(path)
+        _sync_folder(path.parent)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _linked(draft: Path, path: Path) -> bool:
+    """Give the draft its name unless that is taken, and return whether `path` now exists."""
+    with suppress(OSError):  # taken, or a file system without links
+        os.link(draft, path)
+    return path.exists()
+
+
+def _make_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        _make_folder(folder.parent)
+        folder.mkdir(exist_ok=True)
+        _sync_folder(folder.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a folder's names outlast a power cut, where the system allows it."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # Windows
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(descriptor)
+
+
+@dataclass(frozen=True)
+class LocalFiles:
+    """The files of a folder. See `Files`."""
+
+    root: Path
+    scratch: str
+
+    def read(self, key: str) -> bytes | None:
+        try:
+            return retried((self.root / key).read_bytes)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def write(self, key: str, content: bytes, check: Callable[[], None] = unchecked) -> None:
+        path = self.root / key
+        check()
+        if self.read(key) == content:
+            retried(lambda: _sync_folder(path.parent))  # its writer may have died before that
+        else:
+            retried(lambda: write_atomically(path, content, self.root / self.scratch))
+
+    def create(self, key: str, content: bytes) -> None:
+        retried(lambda: write_atomically(self.root / key, content, self.root / self.scratch, False))
+
+    def written_s(self, folder: str) -> dict[str, float]:
+        found = {}
+        for entry in self._entries(folder):
+            with suppress(FileNotFoundError):
+                if entry.is_file():
+                    found[entry.name] = retried(entry.stat).st_mtime
+        return found
+
+    def folders(self, folder: str) -> list[str]:
+        return [entry.name for entry in self._entries(folder) if entry.is_dir()]
+
+    def remove(self, keys: Sequence[str], check: Callable[[], None] = unchecked) -> None:
+        check()
+        for key in keys:
+            with suppress(FileNotFoundError):
+                retried((self.root / key).unlink)
+
+    @contextmanager
+    def locked(self, folder: str) -> Iterator[str]:
+        from filelock import FileLock
+
+        token, holder = uuid.uuid4().hex, self.root / folder / "holder"
+        _make_folder(holder.parent)
+        with FileLock(holder.with_name("lock")):
+            with FileLock(holder.with_name("commit-lock")):
+                holder.write_text(token)
+            try:
+                yield token
+            finally:
+                with suppress(OSError):  # the next holder overwrites it
+                    holder.unlink()
+
+    @contextmanager
+    def fenced(self, folder: str, token: str) -> Iterator[Callable[[], None]]:
+        from filelock import FileLock
+
+        # A worker can outlive its run. While it holds this second lock, no new run can start.
+        with FileLock(self.root / folder / "commit-lock"):
+            if self.read(f"{folder}/holder") != token.encode():
+                raise LockLost(self.root / folder)
+            yield unchecked
+
+    def _entries(self, folder: str) -> list[os.DirEntry[str]]:
+        try:
+            return retried(lambda: list(os.scandir(self.root / folder)))
+        except (FileNotFoundError, NotADirectoryError):
+            return []

@@ -8,9 +8,10 @@ This module is on the path of `leakflow show`, and imports little.
 import hashlib
 import io
 import json
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -18,38 +19,64 @@ from urllib.parse import quote
 import polars as pl
 
 from leakflow.schemas.errors import InputError, StoreError
-from leakflow.storage.files import write_atomically
+from leakflow.storage.files import S3_SCHEME, Files, LocalFiles, unchecked
 
 FORMAT_VERSION = 1
 _MARKER = "leakflow-store.json"
-_READ_ATTEMPTS = 3
+_SCRATCH = "_scratch"
+_LOSS_NOTE = "loss-noted"  # among a site's files, from a failed read until the next commit
+
+_tokens: dict[tuple[int, Path | str, str], str] = {}  # of held locks, by thread, store and site
 
 
-def _read_json(path: Path) -> dict[str, Any]:
+def _files_at(root: Path | str, scratch: str) -> Files:
+    if isinstance(root, Path):
+        return LocalFiles(root, scratch)
+    from leakflow.storage.s3_files import S3Files
+
+    return S3Files(root)
+
+
+def _parse(content: bytes, place: str, cure: str) -> dict[str, Any]:
     try:
-        return dict(json.loads(path.read_bytes()))
+        return dict(json.loads(content))
     except (ValueError, TypeError):
-        raise StoreError(f"{path}: damaged; restore it, or delete it and run a backfill") from None
+        raise StoreError(f"{place}: damaged; {cure}") from None
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
 
 
 @dataclass(frozen=True)
 class Store:
     """The results of any number of sites."""
 
-    root: Path
+    root: Path | str  # a folder, or an S3 address
 
     @classmethod
     def at(cls, location: str) -> "Store":
-        """Return the store in a folder."""
+        """Return the store in a folder, or under s3://BUCKET/PREFIX."""
+        if location.startswith(S3_SCHEME):
+            from leakflow.storage.s3 import split_url
+
+            split_url(location)
+            return cls(location.rstrip("/"))
         if "://" in location:
-            raise InputError(f"--out {location}: the store must be a local folder")
+            scheme = location.partition("://")[0]
+            raise InputError(f"--out {scheme}://...: give a local folder or s3://BUCKET/PREFIX")
         return cls(Path(location))
+
+    @property
+    def _files(self) -> Files:
+        return _files_at(self.root, _SCRATCH)
 
     def check(self) -> bool:
         """Return whether the store exists; refuse one that a later release wrote."""
-        if not (marker := self.root / _MARKER).is_file():
+        if (content := self._files.read(_MARKER)) is None:
             return False
-        version = _read_json(marker).get("format_version")
+        marker = _parse(content, f"{self.root}/{_MARKER}", "restore it, or delete it and run again")
+        version = marker.get("format_version")
         if not isinstance(version, int) or version > FORMAT_VERSION:
             raise StoreError(
                 f"{self.root}: the store has format {version}, and this leakflow reads up to "
@@ -60,49 +87,73 @@ class Store:
     def create(self) -> None:
         """Make the store, unless it exists."""
         if not self.check():
-            content = json.dumps({"format_version": FORMAT_VERSION}).encode()
             try:
-                write_atomically(self.root / _MARKER, content, self.root / "_scratch")
+                self._files.create(_MARKER, json.dumps({"format_version": FORMAT_VERSION}).encode())
             except OSError as error:
-                raise StoreError(f"{self.root}: {error.strerror}; choose another --out") from None
+                if not self.check():
+                    cure = "put that right, or choose another --out"
+                    raise StoreError(f"{self.root}: {error.strerror}; {cure}") from None
+            self.check()  # another release may have been first
+        self._files.remove([f"{_SCRATCH}/{name}" for name in self._files.written_s(_SCRATCH)])
 
     def site(self, name: str) -> "SiteStore":
-        """Return one site's part. Any name is safe: it is percent-encoded."""
-        return SiteStore(self.root, "site=" + quote(name, safe=""))
+        """Return one site's part. Any name is safe: it is percent-encoded.
+
+        Taken under the site's lock, it can publish from any process, until that lock is lost.
+        """
+        partition = "site=" + quote(name, safe="")
+        token = _tokens.get((threading.get_ident(), self.root, partition))
+        return SiteStore(self.root, partition, token)
 
     def sites(self) -> list["SiteStore"]:
         """Return the parts of all sites that have published."""
-        manifests = sorted((self.root / "_sites").glob("site=*/manifest.json"))
-        return [SiteStore(self.root, manifest.parent.name) for manifest in manifests]
+        return [site for site in self._parts() if site.manifest()]
 
     def read_table(self, table: str) -> pl.DataFrame:
         """Return a table as it was last published, for all sites."""
         if not self.check():
             raise InputError(f"{self.root}: no results here; give the --out of an earlier run")
-        parts = [part for site in self.sites() if (part := site.read_table(table)) is not None]
+        parts = [part for site in self._parts() if (part := site.read_table(table)) is not None]
         return pl.concat(parts, how="diagonal_relaxed") if parts else pl.DataFrame()
+
+    def _parts(self) -> list["SiteStore"]:
+        names = sorted(self._files.folders("_sites"))
+        return [SiteStore(self.root, name) for name in names if name.startswith("site=")]
 
 
 @dataclass(frozen=True)
 class SiteStore:
     """One site's manifest, files and published copies."""
 
-    root: Path
+    root: Path | str
     partition: str
+    token: str | None = field(default=None, compare=False)  # of the lock it was taken under
 
     @property
-    def folder(self) -> Path:
+    def folder(self) -> Path | str:
         """Where its manifest is."""
-        return self.root / "_sites" / self.partition
+        return self.root / self._key if isinstance(self.root, Path) else f"{self.root}/{self._key}"
+
+    @property
+    def _key(self) -> str:
+        return f"_sites/{self.partition}"
+
+    @property
+    def _files(self) -> Files:
+        return _files_at(self.root, f"{self._key}/scratch")
 
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Wait until no other run writes this site, and keep others out."""
-        from filelock import FileLock
-
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(self.folder / "lock"):
-            yield
+        holder = threading.get_ident(), self.root, self.partition
+        Store(self.root).check()
+        with self._files.locked(self._key) as token:
+            Store(self.root).check()  # the run waited for may have been a later release's
+            _tokens[holder] = token
+            try:
+                yield
+            finally:
+                del _tokens[holder]
 
     def manifest(self) -> dict[str, Any]:
         """Return the manifest; empty before the first run."""
@@ -110,18 +161,20 @@ class SiteStore:
 
     def read_document(self, name: str) -> dict[str, Any]:
         """Return one of the JSON files beside the manifest; empty if there is none."""
-        path = self.folder / f"{name}.json"
-        return _read_json(path) if path.is_file() else {}
+        if (content := self._files.read(f"{self._key}/{name}.json")) is None:
+            return {}
+        cure = "restore it, or delete it and run a backfill"
+        return _parse(content, f"{self.folder}/{name}.json", cure)
 
     def write_document(self, name: str, document: Mapping[str, Any]) -> None:
         """Replace one of those files. The caller holds the site's lock."""
-        content = json.dumps(document, indent=1, ensure_ascii=False).encode()
-        self._replace(self.folder / f"{name}.json", content)
+        with self._fenced() as check:
+            self._write_document(name, document, check)
 
     def put(self, content: bytes, suffix: str) -> str:
         """Store a file, and return its name."""
-        name = hashlib.sha256(content).hexdigest()[:32] + suffix
-        self._replace(self.folder / "files" / name, content)
+        name = _digest(content) + suffix
+        self._files.write(self._file_key(name), content)
         return name
 
     def put_frame(self, frame: pl.DataFrame) -> str:
@@ -131,42 +184,93 @@ class SiteStore:
         return self.put(buffer.getvalue(), ".parquet")
 
     def has(self, name: str) -> bool:
-        """Whether a stored file is still there."""
-        return (self.folder / "files" / name).is_file()
+        """Whether a stored file is still there, and whole."""
+        return bool(name) and self._whole(name, self._file_key(name)) is not None
 
     def get(self, name: str) -> bytes:
         """Return a stored file, after checking it against its name."""
-        path = self.folder / "files" / name
-        content = path.read_bytes() if path.is_file() else b""
-        if not name.startswith(hashlib.sha256(content).hexdigest()[:32]):
-            raise StoreError(f"{path}: missing or damaged; run a backfill with --force")
-        return content
+        if (content := self._whole(name, self._file_key(name))) is not None:
+            return content
+        tables = self.manifest().get("tables", {})
+        copies = [self._copy_key(table) for table in tables if tables[table] == name]
+        if (content := self._whole(name, *copies)) is not None:
+            return content
+        with suppress(OSError, StoreError), self._fenced() as check:
+            self._files.write(self._file_key(_LOSS_NOTE), b"", check)
+        raise StoreError(
+            f"{self.folder}/files/{name}: missing or damaged; run again, and it is rebuilt from "
+            "the archive (a day whose files have left the archive becomes not assessed)"
+        )
 
     def get_frame(self, name: str) -> pl.DataFrame:
         """Return a stored frame."""
         return pl.read_parquet(io.BytesIO(self.get(name)))
 
+    def lost_among(self, names: set[str], likely_read: set[str]) -> tuple[set[str], bool]:
+        """Return those files that are missing or damaged, and whether a run has failed on one.
+
+        One listing shows the missing. Until a run fails, only `likely_read` and files written
+        after the manifest are read, so that a run's cost does not grow with the site's history.
+        """
+        written_s = self._files.written_s(f"{self._key}/files")
+        published_s = self._files.written_s(self._key).get("manifest.json", 0.0)
+        has_failed = _LOSS_NOTE in written_s
+
+        def is_lost(name: str) -> bool:
+            if name not in written_s:
+                return True
+            is_suspect = has_failed or name in likely_read or written_s[name] > published_s
+            return is_suspect and not self.has(name)
+
+        return set(filter(is_lost, names)), has_failed
+
     def read_table(self, table: str) -> pl.DataFrame | None:
         """Return the site's part of a table, if it has published one."""
-        for attempt in range(_READ_ATTEMPTS):
-            name = self.manifest().get("tables", {}).get(table)
-            try:
-                return self.get_frame(name) if name else None
-            except (StoreError, FileNotFoundError):  # a run may have just published and swept
-                if attempt == _READ_ATTEMPTS - 1:
-                    raise
+        failed = []  # a run may publish and sweep between the two reads, any number of times
+        while name := self.manifest().get("tables", {}).get(table):
+            content = self._whole(name, self._file_key(name), self._copy_key(table))
+            if content is not None:
+                return pl.read_parquet(io.BytesIO(content))
+            failed.append(name)
+            if failed[-3:] == [name] * 3:
+                raise StoreError(
+                    f"{self.folder}/files/{name}: the table {table} is missing or damaged; "
+                    "run the command that made it again"
+                )
         return None
 
     def commit(self, manifest: Mapping[str, Any], in_use: Iterable[str]) -> None:
         """Publish the manifest's tables, then bring the Hive copies into line and tidy up."""
-        self.write_document("manifest", manifest)
-        for table, name in manifest["tables"].items():
-            self._replace(self.root / table / self.partition / "data.parquet", self.get(name))
-        kept = set(in_use)
-        for path in [*self.folder.glob("files/*"), *self.folder.glob("scratch/*")]:
-            if path.name not in kept:
-                path.unlink(missing_ok=True)
+        files, kept = self._files, set(in_use)
+        with self._fenced() as check:
+            self._write_document("manifest", manifest, check)
+            for table, name in manifest["tables"].items():
+                own, copy = self._file_key(name), self._copy_key(table)
+                if (content := self._whole(name, own)) is not None:
+                    files.write(copy, content, check)
+                elif (content := self._whole(name, copy)) is not None:
+                    files.write(own, content, check)
+            for folder in (f"{self._key}/files", f"{self._key}/scratch"):
+                unused = files.written_s(folder).keys() - kept
+                files.remove([f"{folder}/{name}" for name in sorted(unused)], check)
 
-    def _replace(self, path: Path, content: bytes) -> None:
-        if not path.is_file() or path.read_bytes() != content:
-            write_atomically(path, content, self.folder / "scratch")
+    def _fenced(self) -> AbstractContextManager[Callable[[], None]]:
+        token = self.token or _tokens.get((threading.get_ident(), self.root, self.partition))
+        return self._files.fenced(self._key, token) if token else nullcontext(unchecked)
+
+    def _write_document(
+        self, name: str, document: Mapping[str, Any], check: Callable[[], None]
+    ) -> None:
+        content = json.dumps(document, indent=1, ensure_ascii=False).encode()
+        self._files.write(f"{self._key}/{name}.json", content, check)
+
+    def _whole(self, name: str, *keys: str) -> bytes | None:
+        """Return the first of these files that has the content that `name` stands for."""
+        contents = map(self._files.read, keys)
+        return next((c for c in contents if c is not None and name.startswith(_digest(c))), None)
+
+    def _file_key(self, name: str) -> str:
+        return f"{self._key}/files/{name}"
+
+    def _copy_key(self, table: str) -> str:
+        return f"{table}/{self.partition}/data.parquet"

@@ -1,0 +1,29 @@
+"""Find the stored days that are lost, so that a run makes them again."""
+
+from dataclasses import replace
+
+from leakflow.storage.manifest import Manifest
+from leakflow.storage.store import SiteStore
+
+_LATEST_DAYS = 14  # whose files most runs read
+
+
+def without_lost_days(store: SiteStore, manifest: Manifest) -> tuple[Manifest, frozenset[str]]:
+    """Return the manifest with what must be redone marked as out of date, and the lost files.
+
+    Calibrations, models and checkpoints are checked where they are used. Lost blocks keep their
+    entry until a run has needed them: the archive may be gone, and their results still stand.
+    """
+    blocks = [done.blocks for _, done in sorted(manifest.condensed.items()) if done.blocks]
+    evidence = [done.evidence for _, done in sorted(manifest.assessed.items())]
+    latest = {*blocks[-_LATEST_DAYS:], *evidence[-_LATEST_DAYS:]}
+    lost, was_needed = store.lost_among({*blocks, *evidence}, latest)
+    condensed = {
+        day: replace(done, inputs=(), blocks=None) if was_needed and done.blocks in lost else done
+        for day, done in manifest.condensed.items()
+    }
+    assessed = {
+        day: replace(done, lineage="") if done.evidence in lost else done
+        for day, done in manifest.assessed.items()
+    }
+    return replace(manifest, condensed=condensed, assessed=assessed), frozenset(lost)

@@ -1,0 +1,48 @@
+"""Try again after errors that may pass. Bad input, a refusal and a full disk are not among them."""
+
+import errno
+import random
+import re
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+_Value = TypeVar("_Value")
+
+PAUSES_S = (0.2, 0.8, 3.0, 8.0)
+_PASSING = {
+    errno.EIO,
+    errno.ESTALE,
+    errno.ETIMEDOUT,
+    errno.EAGAIN,
+    errno.EBUSY,
+    errno.ECONNRESET,
+    errno.ECONNABORTED,
+    errno.ENETUNREACH,
+    errno.EHOSTUNREACH,
+    errno.EHOSTDOWN,
+}
+_RUST_ERRNO = re.compile(r"\(os error (\d+)\)")  # Polars gives the number only in its text
+
+
+def passing_cause(error: BaseException | None) -> OSError | None:
+    """Return the I/O error behind `error`, if it is one that may pass."""
+    while error is not None:
+        if isinstance(error, OSError):
+            in_text = _RUST_ERRNO.search(str(error))
+            number = error.errno or (in_text and int(in_text[1]))
+            return error if number in _PASSING or isinstance(error, TimeoutError) else None
+        error = error.__context__
+    return None
+
+
+def retried(action: Callable[[], _Value]) -> _Value:
+    """Return what `action` does. It must be safe to repeat."""
+    for pause_s in PAUSES_S:
+        try:
+            return action()
+        except Exception as error:
+            if passing_cause(error) is None:
+                raise
+        time.sleep(pause_s * random.uniform(0.75, 1.25))  # workers should not return in step
+    return action()

@@ -1,0 +1,115 @@
+"""The store's files on S3, where a lock is a lease that its holder renews."""
+
+import json
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
+from threading import Event, Thread
+from typing import Any
+
+from leakflow.storage import s3
+from leakflow.storage.files import LockLost, unchecked
+
+LEASE_S = 120.0
+_RENEWALS_PER_LEASE = 8
+_SAFE_SHARE = 0.25  # of a lease, that must be left for a write to start
+
+
+@dataclass(frozen=True)
+class _Lease:
+    """A lock's object as it was just seen."""
+
+    url: str
+    seen: dict[str, Any] | None
+    token: str = ""
+    left_s: float = 0.0
+
+    @classmethod
+    def at(cls, url: str) -> "_Lease":
+        if (seen := s3.get(url)) is None:
+            return cls(url, None)
+        # Both times are the server's, so the machines' clocks need not agree.
+        now = parsedate_to_datetime(seen["ResponseMetadata"]["HTTPHeaders"]["date"][:29])
+        age_s = (now - seen["LastModified"]).total_seconds()
+        try:
+            held = json.loads(seen["Body"])
+            return cls(url, seen, held["token"], held["lease_s"] - age_s)
+        except (ValueError, KeyError, TypeError):
+            return cls(url, seen)
+
+    def grant(self, token: str) -> bool:
+        """Give it to a token, or to none, unless it has changed since it was seen."""
+        content = {"token": token, "lease_s": LEASE_S, "write": uuid.uuid4().hex}  # a new ETag
+        return s3.swap(self.url, json.dumps(content).encode(), self.seen)
+
+
+@dataclass(frozen=True)
+class S3Files:
+    """The objects under a prefix. See `Files`."""
+
+    root: str
+
+    def read(self, key: str) -> bytes | None:
+        seen = s3.get(f"{self.root}/{key}")
+        return bytes(seen["Body"]) if seen else None
+
+    def write(self, key: str, content: bytes, check: Callable[[], None] = unchecked) -> None:
+        seen = s3.get(url := f"{self.root}/{key}")
+        if seen and seen["Body"] == content:
+            return
+        # Checked after the look, so a writer that stalls here cannot undo its successor's write.
+        check()
+        if not s3.swap(url, content, seen):
+            raise LockLost(url)
+
+    def create(self, key: str, content: bytes) -> None:
+        s3.swap(f"{self.root}/{key}", content, None)
+
+    def written_s(self, folder: str) -> dict[str, float]:
+        entries = s3.listing(f"{self.root}/{folder}/", Delimiter="/")
+        return {e["Key"].rpartition("/")[2]: e["LastModified"].timestamp() for e in entries}
+
+    def folders(self, folder: str) -> list[str]:
+        entries = s3.listing(f"{self.root}/{folder}/", "CommonPrefixes", Delimiter="/")
+        return [entry["Prefix"].split("/")[-2] for entry in entries]
+
+    def remove(self, keys: Sequence[str], check: Callable[[], None] = unchecked) -> None:
+        for key in keys:
+            check()
+            s3.delete(f"{self.root}/{key}")
+
+    @contextmanager
+    def locked(self, folder: str) -> Iterator[str]:
+        url, token, done = f"{self.root}/{folder}/lock", uuid.uuid4().hex, Event()
+        while ((lease := _Lease.at(url)).token and lease.left_s >= 0) or not lease.grant(token):
+            time.sleep(LEASE_S / 60)
+
+        def hand_to(holder: str) -> None:
+            with suppress(OSError):  # the lease runs out, and `fenced` tells
+                if (lease := _Lease.at(url)).token == token:
+                    lease.grant(holder)
+
+        def renew() -> None:
+            while not done.wait(LEASE_S / _RENEWALS_PER_LEASE):
+                hand_to(token)
+
+        (renewer := Thread(target=renew, daemon=True)).start()
+        try:
+            yield token
+        finally:
+            done.set()
+            renewer.join()
+            hand_to("")
+
+    @contextmanager
+    def fenced(self, folder: str, token: str) -> Iterator[Callable[[], None]]:
+        def check() -> None:
+            lease = _Lease.at(f"{self.root}/{folder}/lock")
+            if lease.token != token or lease.left_s < _SAFE_SHARE * LEASE_S:
+                raise LockLost(f"{self.root}/{folder}")
+
+        check()
+        yield check

@@ -1,0 +1,66 @@
+"""Stores of earlier releases open; those of later ones are left alone."""
+
+import json
+import shutil
+
+import pytest
+from crashes import run_locked
+from make_store_fixture import FIXTURES, describe
+
+from leakflow.flows import baselines
+from leakflow.flows.cli import main
+from leakflow.storage.store import FORMAT_VERSION, Store
+from support import line_table, toml_text
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def old(request, tmp_path):
+    return shutil.copytree(FIXTURES / f"store-format-{request.param}", tmp_path / "old")
+
+
+def test_every_table_opens_as_it_was_written(old):
+    recorded = json.loads((old / "tables.json").read_text())
+    assert all(recorded[name]["rows"] for name in ("leaks", "estimates", "days", "sensor_faults"))
+    for name, table in recorded.items():
+        assert describe(Store(old / "out").read_table(name).select(table["columns"])) == table
+    assert sum(path.stat().st_size for path in old.rglob("*") if path.is_file()) < 300_000
+
+
+@pytest.mark.parametrize("revised", [False, True], ids=["as is", "after a change of method"])
+def test_a_run_continues_without_the_earlier_archive(old, monkeypatch, revised):
+    store = Store(old / "out")
+    ids, before = store.read_table("leaks")["leak_id"].to_list(), store.site("test").manifest()
+    if revised:
+        monkeypatch.setattr(baselines, "_ANALYSIS_REVISION", baselines._ANALYSIS_REVISION + 1)
+    outcome = run_locked(old)
+    assert outcome.errors == ()
+    assert store.read_table("days")["status"].to_list() == ["baseline", "leak", "leak"]
+    [found] = store.read_table("leaks").to_dicts()
+    assert ([found["leak_id"]], found["rate_kg_s"]) == (ids, pytest.approx(2.0, rel=0.25))
+    if revised:
+        assert outcome.days_diagnosed == 3
+        assert store.site("test").manifest()["calibrations"].keys() != before["calibrations"].keys()
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "demo",
+        "nightly site.toml",
+        "backfill site.toml",
+        "train site.toml",
+        "evaluate site.toml",
+        "transient test.toml",
+        "show leaks",
+        "resolve test-20260102-1 --as confirmed",
+        "serve site.toml",
+    ],
+)
+def test_a_later_format_is_refused_untouched(tmp_path, monkeypatch, capsys, command):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "site.toml").write_text(toml_text(line_table()))
+    (marker := tmp_path / "out/leakflow-store.json").parent.mkdir()
+    marker.write_text(later := json.dumps({"format_version": FORMAT_VERSION + 1}))
+    assert main([*command.split(), "--out", "out"]) == 1
+    assert "upgrade leakflow" in capsys.readouterr().err
+    assert (list(marker.parent.iterdir()), marker.read_text()) == ([marker], later)
