@@ -68,7 +68,9 @@ def write_atomically(path: Path, content: bytes, scratch: Path, replace: bool = 
             draft.replace(path)
         _sync_folder(path.parent)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None  # not the draft's name
     finally:
         with suppress(OSError):
             draft.unlink()
