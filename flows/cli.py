@@ -34,6 +34,7 @@ for command in (
     monitor.backfill,
     results.show,
     results.resolve,
+    results.report,
     serve.serve,
     setup.init,
     setup.check,

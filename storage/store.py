@@ -105,18 +105,23 @@ class Store:
         token = _tokens.get((threading.get_ident(), self.root, partition))
         return SiteStore(self.root, partition, token)
 
-    def sites(self) -> list["SiteStore"]:
-        """Return the parts of all sites that have published."""
-        return [site for site in self._parts() if site.manifest()]
+    def require(self) -> None:
+        """Raise InputError unless the store exists."""
+        if not self.check():
+            raise InputError(f"{self.root}: no results here; give the --out of an earlier run")
+
+    def write_file(self, key: str, content: bytes) -> None:
+        """Replace a file that is derived from the results, such as a page of the report."""
+        _files_at(self.root, "_drafts").write(key, content)
 
     def read_table(self, table: str) -> pl.DataFrame:
         """Return a table as it was last published, for all sites."""
-        if not self.check():
-            raise InputError(f"{self.root}: no results here; give the --out of an earlier run")
-        parts = [part for site in self._parts() if (part := site.read_table(table)) is not None]
+        self.require()
+        parts = [part for site in self.sites() if (part := site.read_table(table)) is not None]
         return pl.concat(parts, how="diagonal_relaxed") if parts else pl.DataFrame()
 
-    def _parts(self) -> list["SiteStore"]:
+    def sites(self) -> list["SiteStore"]:
+        """Return the parts of all sites that a run has touched."""
         names = sorted(self._files.folders("_sites"))
         return [SiteStore(self.root, name) for name in names if name.startswith("site=")]
 

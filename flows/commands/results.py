@@ -78,3 +78,17 @@ def resolve(
     resolving.resolve(out, leak_id, verdict, pipe=pipe, position_m=position_m, note=note)
     print(f"{printable(leak_id)} is marked as {verdict}. The next run uses that.")
     return 0
+
+
+def report(*, out: Out = RESULTS) -> int:
+    """Rebuild the HTML report and the GeoJSON from the store."""
+    from leakflow.flows import progress
+    from leakflow.flows.reporting import FLEET_PAGE, write_report
+    from leakflow.storage.store import Store
+
+    store = Store.at(out)
+    store.require()
+    with progress.shown():
+        write_report(store, force=True)
+    print(f"The report is {store.root}/{FLEET_PAGE}")
+    return 0

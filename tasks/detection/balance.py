@@ -87,3 +87,9 @@ def calibrated_balance(
         is_resting & np.isnan(record.packing_kg_s), np.nan, channel.drive.clip(1e-3, 1)
     )
     return imbalance_kg_s, (watch.threshold + _FOUND_SD) * np.sqrt(variance) / drive
+
+
+def threshold_share(plant: Plant, calibration: Calibration) -> float:
+    """Return the imbalance that raises an alarm, as a share of the smallest detectable leak."""
+    threshold = watch_for(plant, calibration).threshold
+    return threshold / (threshold + _FOUND_SD)

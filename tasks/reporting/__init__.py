@@ -1,0 +1,1 @@
+"""The morning report: what each page says, and its figures."""

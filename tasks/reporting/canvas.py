@@ -1,0 +1,69 @@
+"""Matplotlib figures in the report's style, as images that a page can hold."""
+
+import base64
+import io
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+INK, MUTED, FAINT = "#1c2733", "#66727f", "#dde2e7"
+LEAK, FAULT, SOUND = "#c62828", "#c77700", "#1f6fb2"
+SERIES = (SOUND, "#2e8b57", "#7b52ab", "#c77700", "#00838f", "#8d6e63", "#ad1457", "#546e7a")
+
+_STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "leakflow",  # the same results give the same bytes
+    "text.parse_math": False,  # a name with dollar signs is still a name
+    "font.family": "sans-serif",
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],
+    "font.size": 9,
+    "text.color": INK,
+    "axes.labelcolor": MUTED,
+    "axes.edgecolor": FAINT,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.prop_cycle": f"cycler(color={list(SERIES)})",
+    "axes.formatter.useoffset": False,
+    "grid.color": "#eef1f4",
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "date.converter": "concise",
+}
+_style_is_global = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Picture:
+    """An SVG image as a data URL. As an image it can run nothing, whatever names it shows."""
+
+    url: str
+    caption: str
+
+
+def picture(caption: str, size_in: tuple[float, float], draw: Callable[[Figure], None]) -> Picture:
+    """Return what `draw` puts on a figure."""
+    with _style_is_global, mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|constrained_layout")  # the browser picks the font
+        figure = Figure(figsize=size_in, layout="constrained")
+        draw(figure)
+        svg = io.BytesIO()
+        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    return Picture(
+        "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode(), caption
+    )
+
+
+def legend_above(axes: Any) -> None:
+    """Put the legend in one row over the axes."""
+    axes.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=8, borderaxespad=0.1, handlelength=1.4
+    )

@@ -1,0 +1,168 @@
+"""What the methods say of a leak; and figures for valve tests, training and evaluation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator, PercentFormatter
+
+from leakflow.tasks.reporting.canvas import INK, LEAK, MUTED, SOUND, Picture, legend_above, picture
+from leakflow.tasks.reporting.results import Row, SiteResults
+
+_LIKELIEST = 5
+_SIGNAL_POINTS = 1200
+
+
+def methods_picture(results: SiteResults, leak: Row) -> Picture | None:
+    """Draw the methods' positions side by side, the EKF's track and the classifier's odds."""
+    site, leak_id = results.site, leak["leak_id"]
+    estimates = results.rows("estimates", leak_id=leak_id)
+    on_pipe = [e for e in estimates if e["position_m"] is not None and e["pipe"] == leak["pipe"]]
+    if leak["pipe"] not in site.pipes or len(on_pipe) < 2:
+        return None
+    start = site.pipes[leak["pipe"]].from_node
+
+    def series(method: str, name: str) -> Any:
+        rows = results.rows("estimate_details", leak_id=leak_id, method=method, series=name)
+        return np.array([row["value"] for row in rows], float)
+
+    def side_by_side(axes: Any) -> None:
+        axes.axvspan(leak["position_low_m"], leak["position_high_m"], color=LEAK, alpha=0.13, lw=0)
+        positions = [estimate["position_m"] for estimate in on_pipe]
+        axes.scatter(
+            positions,
+            [e["method"] for e in on_pipe],
+            c=[LEAK] + [SOUND] * (len(on_pipe) - 1),
+            zorder=3,
+        )
+        axes.margins(0.25, 0.25)
+        axes.invert_yaxis()
+        axes.locator_params(axis="x", nbins=5)
+        axes.set(xlabel=f"Metres from {start}", title="Each method")
+
+    def track(axes: Any) -> None:
+        hours = (series("ekf", "time_s") - leak["onset"].timestamp()) / 3600
+        per_hour, unit = (1, "Hours") if hours[-1] > 1 else (3600, "Seconds")
+        axes.plot(hours * per_hour, series("ekf", "position_m"))
+        if any(estimate["method"] == "ekf" for estimate in on_pipe):
+            axes.axhspan(
+                leak["position_low_m"], leak["position_high_m"], color=LEAK, alpha=0.13, lw=0
+            )
+        axes.set(xlabel=f"{unit} after the onset", ylabel="Position [m]", title="The EKF's track")
+
+    def odds(axes: Any) -> None:
+        shares = series("knn", "probability")
+        likeliest = np.argsort(-shares, kind="stable")[:_LIKELIEST][::-1]
+        axes.barh([list(site.pipes)[pipe] for pipe in likeliest], shares[likeliest], height=0.6)
+        axes.set(xlim=(0, 1), xlabel="Probability", title="The classifier's pipe")
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+
+    panels = [side_by_side]
+    panels += [track] * bool(len(series("ekf", "time_s")))
+    panels += [odds] * (len(series("knn", "probability")) == len(site.pipes))
+
+    def draw(figure: Figure) -> None:
+        for panel, axes in zip(
+            panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True
+        ):
+            panel(axes)
+
+    return picture("The shaded band is the published 95% interval.", (9.5, 2.3), draw)
+
+
+def signal_picture(signals: pl.DataFrame) -> Picture:
+    """Draw a valve test's measured and fitted leak signal."""
+    by_sensor = signals.partition_by("sensor")[:4]
+
+    def draw(figure: Figure) -> None:
+        panels = figure.subplots(len(by_sensor), sharex=True, squeeze=False)[:, 0]
+        for axes, rows in zip(panels, by_sensor, strict=True):
+            rows = rows.gather_every(1 + len(rows) // _SIGNAL_POINTS)
+            axes.plot(rows["time_s"], rows["measured_m"], color="#a9c4de", lw=2.6, label="Measured")
+            axes.plot(rows["time_s"], rows["fitted_m"], color=INK, lw=1, label="Fitted")
+            axes.set_ylabel(f"{rows['sensor'][0]} [m]")
+        legend_above(panels[0])
+        panels[-1].set_xlabel("Time [s]")
+
+    return picture(
+        "The leak signal: the trace less the leak-free one.",
+        (9.5, 0.8 + 1.9 * len(by_sensor)),
+        draw,
+    )
+
+
+def confusion_picture(cells: Sequence[Row], pipes: Sequence[str]) -> Picture:
+    """Draw the classifier's confusion matrix."""
+    shares, index = np.zeros((len(pipes), len(pipes))), {name: i for i, name in enumerate(pipes)}
+    for cell in cells:
+        if cell["pipe"] in index and cell["predicted"] in index:
+            shares[index[cell["pipe"]], index[cell["predicted"]]] = cell["share"]
+
+    def draw(figure: Figure) -> None:
+        axes = figure.subplots()
+        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+        axes.grid(False)
+        axes.set(xlabel="Named by the classifier", ylabel="Leaking pipe")
+        if len(pipes) <= 25:
+            axes.set_xticks(range(len(pipes)), pipes)
+            axes.set_yticks(range(len(pipes)), pipes)
+            for row, column in np.argwhere(shares >= 0.005):
+                colour = "white" if shares[row, column] > 0.5 else INK
+                axes.text(
+                    column,
+                    row,
+                    f"{100 * shares[row, column]:.0f}",
+                    ha="center",
+                    va="center",
+                    color=colour,
+                )
+
+    return picture(
+        "Percent of each pipe's held-out leaks.", (9.5, min(2.2 + 0.35 * len(pipes), 8)), draw
+    )
+
+
+def detection_picture(methods: pl.DataFrame) -> Picture:
+    """Draw how often leaks were found, and how far off they were placed, against their size."""
+    by_size = (
+        methods.drop_nulls(["leak_share", "noise_scale"])
+        .filter(pl.col("leak_share") > 0)
+        .sort("leak_share")
+    )
+    sizes = 100 * by_size["leak_share"].unique().sort().to_numpy()
+
+    def draw(figure: Figure) -> None:
+        found, missed = figure.subplots(1, 2)
+        for rows in (
+            by_size.filter(method="fit")
+            .sort("noise_scale", maintain_order=True)
+            .partition_by("noise_scale")
+        ):
+            found.plot(
+                100 * rows["leak_share"],
+                rows["detection_rate"],
+                "o-",
+                label=f"{rows['noise_scale'][0]:g} x noise",
+            )
+        least = by_size.filter(pl.col("noise_scale") == pl.col("noise_scale").min())
+        for rows in least.drop_nulls("median_miss_m").partition_by("method"):
+            missed.plot(
+                100 * rows["leak_share"], rows["median_miss_m"], "o-", label=rows["method"][0]
+            )
+        found.set(ylabel="Leaks found", ylim=(-0.03, 1.03))
+        found.yaxis.set_major_formatter(PercentFormatter(1))
+        missed.set(ylabel="Median miss [m]", ylim=(0, None))
+        for axes in (found, missed):
+            axes.set(xscale="log", xlabel="Leak [% of the inflow]")
+            axes.set_xticks(sizes, [f"{size:g}" for size in sizes], color=MUTED)
+            axes.xaxis.set_minor_locator(NullLocator())
+            if axes.lines:
+                legend_above(axes)
+
+    return picture(
+        "Detection and position against the leak's size; position at the lowest noise.",
+        (9.5, 3),
+        draw,
+    )

@@ -1,0 +1,336 @@
+"""What the pages hold: text, tables and pictures, ready for a template that escapes them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+import numpy as np
+import polars as pl
+
+from leakflow.tasks.evaluation.wording import summarise_evaluation
+from leakflow.tasks.model.parameters import Parameters
+from leakflow.tasks.model.record import build_record
+from leakflow.tasks.publishing.wording import describe_leak, flow_in_site_units, local_time
+from leakflow.tasks.reporting.canvas import Picture
+from leakflow.tasks.reporting.method_figures import (
+    confusion_picture,
+    detection_picture,
+    methods_picture,
+    signal_picture,
+)
+from leakflow.tasks.reporting.network_figures import network_picture, profile_picture
+from leakflow.tasks.reporting.results import Row, SiteResults
+from leakflow.tasks.reporting.time_figures import history_picture
+from leakflow.tasks.training.report import SCHEMAS, summarise_training
+
+_MOST_ROWS = 14
+_LEAKS_IN_FULL = 5
+_LATEST_BLOCKS = 24
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells of text. A heading that starts with a space heads a column of numbers."""
+
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading over paragraphs, pictures and tables."""
+
+    title: str
+    parts: Sequence[str | Picture | Table | None] = field(default_factory=list)
+
+
+def _number(value: float | None, form: str) -> str:
+    return "" if value is None else format(value, form)
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str | None]]) -> Table | None:
+    cells = [[cell or "" for cell in row] for row in rows]
+    return Table(headings, cells) if cells else None
+
+
+def site_sections(results: SiteResults) -> list[Section]:
+    """Return the evidence that follows a site's verdict."""
+    sections = [
+        Section(
+            "Where" if results.open_leaks else "The network",
+            [*_notes(results), network_picture(results), _profile(results)],
+        )
+    ]
+    sections.append(Section("Readings", [history_picture(results)]))
+    sections += [
+        _methods(results, leak) for leak in results.open_leaks[:_LEAKS_IN_FULL] if leak["onset"]
+    ]
+    sections += [_valve_tests(results), _register(results), _days(results), _calibration(results)]
+    return [section for section in sections if any(section.parts)]
+
+
+def _notes(results: SiteResults) -> list[str]:
+    leaks, lines = results.open_leaks, list(results.errors[:3])
+    for number, leak in enumerate(leaks):
+        said = leak.get("resolution_note") and f"Operator's note: {leak['resolution_note']}"
+        sentence = describe_leak(leak, results.site) if number else None
+        lines.append(" ".join(filter(None, [sentence, leak["note"], said])))
+    return lines
+
+
+def _profile(results: SiteResults) -> Picture | None:
+    if results.calibration is None or results.blocks is None or results.blocks.is_empty():
+        return None
+    record = build_record(results.blocks, results.plant, results.calibration.block_s)
+    latest = np.ma.masked_invalid(record.value[-_LATEST_BLOCKS:])
+    return profile_picture(results, latest.mean(axis=0).filled(np.nan))
+
+
+def _methods(results: SiteResults, leak: Row) -> Section:
+    rows = [
+        (
+            estimate["method"],
+            estimate["pipe"] or "abstains",
+            _number(
+                estimate["position_m"], ",.1f" if (estimate["position_m"] or 0) < 500 else ",.0f"
+            ),
+            estimate["rate_kg_s"] and flow_in_site_units(estimate["rate_kg_s"], results.site),
+            estimate["note"] if estimate["method"] != "fit" else "The published position.",
+        )
+        for estimate in results.rows("estimates", leak_id=leak["leak_id"])
+    ]
+    table = _table(["Method", "Pipe", " Position [m]", " Rate", "Note"], rows)
+    return Section(f"The methods on {leak['leak_id']}", [methods_picture(results, leak), table])
+
+
+def _valve_tests(results: SiteResults) -> Section:
+    site, tests = (
+        results.site,
+        sorted(results.rows("valve_tests"), key=lambda test: test["taken_at"])[::-1],
+    )
+    rows = [
+        (
+            local_time(test["taken_at"], site),
+            test["status"].replace("_", " "),
+            f"{test['assessed_share']:.0%}",
+            test["smallest_detectable_kg_s"]
+            and flow_in_site_units(test["smallest_detectable_kg_s"], site),
+            test["note"],
+        )
+        for test in tests[:_MOST_ROWS]
+    ]
+    signals = (
+        results.tables["valve_signals"].filter(test_id=tests[0]["test_id"])
+        if tests
+        else pl.DataFrame()
+    )
+    table = _table(["Taken", "Result", " Length assessed", " Smallest detectable", "Note"], rows)
+    return Section("Valve tests", [signal_picture(signals) if len(signals) else None, table])
+
+
+def _register(results: SiteResults) -> Section:
+    site = results.site
+
+    def when(moment: datetime | None, otherwise: str = "") -> str:
+        return local_time(moment, site) if moment else otherwise
+
+    leaks = [
+        (
+            leak["leak_id"],
+            when(leak["onset"], "unknown"),
+            when(leak["ended_at"], "" if leak["onset"] is None else "running"),
+            leak["pipe"] and f"{leak['pipe']}, {leak['position_m']:,.1f} m",
+            flow_in_site_units(leak["rate_kg_s"], site),
+            _number(leak["lost_kg"], ",.0f"),
+            ": ".join(filter(None, [leak.get("resolution"), leak.get("resolution_note")])),
+        )
+        for leak in results.rows("leaks")[::-1][: 2 * _MOST_ROWS]
+    ]
+    faults = [
+        (
+            " or ".join(f["suspects"]),
+            f["kind"],
+            when(f["start"]),
+            when(f["end"], "continuing"),
+            f["note"],
+        )
+        for f in results.rows("sensor_faults")[::-1][:_MOST_ROWS]
+    ]
+    return Section(
+        "Latest leaks and sensor faults",
+        [
+            _table(
+                ["Leak", "Onset", "End", "Place", " Rate", " Lost [kg]", "Operator's word"], leaks
+            ),
+            _table(["Sensor", "Fault", "Start", "End", "Note"], faults),
+        ],
+    )
+
+
+def _days(results: SiteResults) -> Section:
+    def left_out(day: Row) -> str:
+        return ", ".join(
+            f"{row['count']:,} ({row['reason']})" for row in results.rows("dropped", day=day["day"])
+        )
+
+    rows = [
+        (
+            str(day["day"]),
+            day["status"].replace("_", " "),
+            f"{day['recorded_share']:.0%}",
+            f"{day['assessed_share']:.0%}",
+            day["smallest_detectable_kg_s"]
+            and flow_in_site_units(day["smallest_detectable_kg_s"], results.site),
+            left_out(day),
+            day["note"],
+        )
+        for day in results.rows("days")[::-1][:_MOST_ROWS]
+    ]
+    headings = [
+        "Day",
+        "Status",
+        " Recorded",
+        " Assessed",
+        " Smallest detectable",
+        "Left out",
+        "Note",
+    ]
+    return Section("Data quality", [_table(headings, rows)])
+
+
+def _calibration(results: SiteResults) -> Section:
+    if (calibration := results.calibration) is None:
+        return Section("Calibration")
+    site, plant, profile = results.site, results.plant, calibration.profile
+    found = Parameters.of(calibration.parameters, plant)
+    start, end = (
+        local_time(datetime.fromtimestamp(t, UTC), site)
+        for t in (calibration.start_s, calibration.end_s)
+    )
+    flows = 1.0 * plant.network.area_m2[None]
+    friction = (
+        found.network(plant.network).head_losses(flows)[0, 0]
+        / plant.network.head_losses(flows)[0, 0]
+    )
+    text = (
+        f"The baseline runs from {start} to {end}, in blocks of {calibration.block_s:g} s. "
+        f"Friction is {np.mean(friction) - 1:+.1%} against the drawings."
+    )
+    if calibration.gas:
+        text += f" The speed of sound is {calibration.gas.sound_speed_m_s:.0f} m/s."
+    # A gas line's record holds squared pressures, whose errors are twice as large.
+    share = (
+        np.where((np.arange(len(profile.level)) >= plant.meters.stop) & site.is_gas, 0.5, 1.0)
+        / profile.level
+    )
+    correction = (found.correct(profile.centre) - profile.centre) * share
+    rows = [
+        (
+            name,
+            sensor.measures,
+            sensor.node,
+            f"{correction[i]:+.2%}",
+            f"{profile.spread[i] * share[i]:.2%}",
+            f"{calibration.noise.drift_sd[i] * share[i]:.3%}",
+        )
+        for i, name in enumerate(plant.sensor_names[: plant.gauges.stop])
+        if (sensor := site.sensors[name]) and profile.count[i]
+    ]
+    return Section(
+        "Calibration",
+        [text, _table(["Sensor", "Measures", "Node", " Correction", " Noise", " Drift"], rows)],
+    )
+
+
+def training_sections(results: SiteResults) -> list[Section]:
+    """Return the page on the latest classifier; nothing if the site has none."""
+    if not (trained := [row for row in results.rows("classifiers") if row["neighbours"]]):
+        return []
+    own = {"baseline_start": trained[-1]["baseline_start"]}
+    confusion = confusion_picture(
+        results.rows("classifier_confusion", **own), list(results.site.pipes)
+    )
+    sizes = [
+        (f"{row['leak_share']:.1%}", f"{row['noise_scale']:g}", f"{row['accuracy']:.1%}")
+        for row in results.rows("classifier_accuracy", **own)
+    ]
+    metrics = [
+        (
+            row["metric"],
+            str(row["neighbours"]),
+            f"{row['cross_validated']:.1%}",
+            f"{row['held_out']:.1%}",
+        )
+        for row in results.rows("classifier_metrics", **own)
+    ]
+    return [
+        Section(
+            "Which pipe is named",
+            [
+                *summarise_training({name: results.tables[name] for name in SCHEMAS}, results.site),
+                confusion,
+            ],
+        ),
+        Section(
+            "Distance metrics",
+            [_table(["Metric", " Neighbours", " Cross-validated", " Held out"], metrics)],
+        ),
+        Section(
+            "By size and noise",
+            [_table([" Leak", " Times the site's noise", " Right pipe"], sizes)],
+        ),
+    ]
+
+
+def evaluation_sections(results: SiteResults) -> list[Section]:
+    """Return the page on the site's evaluation; nothing if it has had none."""
+    if not results.rows("evaluation_setup"):
+        return []
+    methods = results.tables["evaluation_methods"]
+    rows = [
+        (
+            row["method"],
+            _number(row["abstention_rate"], ".0%"),
+            _number(row["right_pipe_rate"], ".0%"),
+            _number(row["median_miss_m"], ",.1f"),
+            _number(row["size_bias_share"], "+.1%"),
+            _number(row["size_sd_share"], ".1%"),
+            _number(row["coverage"], ".0%"),
+        )
+        for row in methods.filter(
+            pl.col("leak_share").is_null(), pl.col("noise_scale").is_null()
+        ).to_dicts()
+    ]
+    headings = [
+        "Method",
+        " Abstains",
+        " Right pipe",
+        " Median miss [m]",
+        " Size bias",
+        " Size scatter",
+        " Interval holds",
+    ]
+    ranking = [
+        (
+            row["criteria"],
+            row["method"],
+            "yes" if row["on_front"] else "no",
+            *(f"{row[key]:.2f}" for key in ("gol", "aoi", "dra")),
+        )
+        for row in results.rows("evaluation_ranking")
+    ]
+    return [
+        Section(
+            "What it can detect",
+            [*summarise_evaluation(results.tables), detection_picture(methods)],
+        ),
+        Section(
+            "The methods",
+            [
+                _table(headings, rows),
+                _table(
+                    ["Criteria", "Method", "On the Pareto front", " GOL", " AOI", " DRA"], ranking
+                ),
+            ],
+        ),
+    ]

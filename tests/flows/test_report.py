@@ -1,0 +1,152 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+from urllib.parse import unquote
+
+import pytest
+from runs import run, table
+
+from leakflow.flows.cli import main
+from leakflow.flows.reporting import write_report
+from leakflow.storage.store import Store
+from support import gas_table, leak, line_table, write_site
+
+HOSTILE = "<script>alert(1)</script> & $x$ ø"
+FROZEN = {"sensor": "F_OUT", "kind": "frozen", "start_h": 40}
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+    def values(self, tag, attribute):
+        return [found[attribute] for name, found in self.tags if name == tag]
+
+
+def leaking_table():
+    site = line_table(name=HOSTILE, timezone="Europe/Oslo")
+    site["pipes"] = {"<b>$1$": site["pipes"]["P1"], "P2": site["pipes"]["P2"]}
+    for node, lon in zip(site["nodes"].values(), (10.0, 10.6, 11.0), strict=True):
+        node |= {"lon": lon, "lat": 60.0}
+    return site
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    root = tmp_path_factory.mktemp("report")
+    sites = [
+        (line_table(name="a-clear"), {}),
+        (line_table(name="b-short"), {"duration_h": 30}),
+        (line_table(name="c-faulty"), {"faults": [FROZEN]}),
+        (gas_table(name="d-gas"), {"leaks": [leak(position_m=20_000, start_h=30)]}),
+        (leaking_table(), {"leaks": [leak("<b>$1$", 3000, start_h=30)], "duration_h": 47}),
+    ]
+    for number, (site, scenario) in enumerate(sites):
+        write_site(root / str(number), site, **{"duration_h": 48, **scenario})
+        run(root / str(number), out="../out")
+    write_report(Store(root / "out"), {"e-unreachable": ["the archive is not mounted"]})
+    return root / "out"
+
+
+def page(path):
+    return Page(path.read_text(encoding="utf-8"))
+
+
+def site_pages(out):
+    return [
+        out / "report" / unquote(link)
+        for link in page(out / "report/index.html").values("a", "href")
+    ]
+
+
+def test_the_fleet_is_listed_by_urgency(out):
+    rows = re.findall(
+        r"(Leaking|Sensor fault|Not assessed|Clear)\n(.*)", page(out / "report/index.html").text
+    )
+    assert rows == [
+        ("Leaking", HOSTILE),
+        ("Leaking", "d-gas"),
+        ("Sensor fault", "c-faulty"),
+        ("Not assessed", "b-short"),
+        ("Not assessed", "e-unreachable"),
+        ("Clear", "a-clear"),
+    ]
+
+
+def test_a_page_opens_with_place_rate_and_local_time_and_names_stay_text(out):
+    found = page(site_pages(out)[0])
+    sentence = r"LEAK of 7\.\d+ m3/h since 2026-01-02 0(6:5|7:0)\d CET, "
+    sentence += r"on pipe <b>\$1\$, [23],\d{3} m from IN \(95%"
+    assert re.search(sentence, found.text)
+    assert HOSTILE in found.text
+    assert not {"script", "b"} & {tag for tag, _ in found.tags}
+    assert len(found.values("img", "src")) == 4
+
+
+def test_pages_are_small_load_nothing_and_link_to_each_other(out):
+    for path in (out / "report").rglob("*.html"):
+        found = page(path)
+        assert path.stat().st_size < 600_000
+        assert all(source.startswith("data:image/svg") for source in found.values("img", "src"))
+        assert all((path.parent / unquote(link)).is_file() for link in found.values("a", "href"))
+        assert not {"link", "script", "iframe"} & {tag for tag, _ in found.tags}
+
+
+def test_leaks_with_coordinates_are_exported_where_they_lie(out):
+    (feature,) = json.loads((out / "report/leaks.geojson").read_text())["features"]
+    position_m = table(out.parent, "leaks").filter(site=HOSTILE)["position_m"].item()
+    assert feature["geometry"]["coordinates"] == pytest.approx([10 + 0.6 * position_m / 6000, 60])
+    assert feature["properties"]["site"] == HOSTILE
+
+
+def test_the_command_rebuilds_the_same_pages_from_the_store_alone(out, tmp_path):
+    copy = shutil.copytree(out, tmp_path / "out", ignore=shutil.ignore_patterns("report"))
+    assert main(["report", "--out", str(copy)]) == 0
+    for path in (out / "report").rglob("*.*"):
+        assert (copy / path.relative_to(out)).read_bytes() == path.read_bytes()
+    assert main(["report", "--out", str(tmp_path / "nowhere")]) == 2
+
+
+def test_a_failed_run_takes_a_site_off_clear_until_one_succeeds(out, tmp_path):
+    store = Store(shutil.copytree(out, tmp_path / "out"))
+    write_report(store, {"a-clear": ["disk on fire"]})
+    assert (
+        "Not assessed: the latest run failed. disk on fire"
+        in page(store.root / "report/sites/a-clear.html").text
+    )
+    write_report(store, {"a-clear": []})
+    assert "No leak on 2026-01-02" in page(store.root / "report/sites/a-clear.html").text
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+def test_chromium_draws_every_picture_without_sideways_scrolling(out, tmp_path):
+    probe = """<script>onload = () => { document.title = JSON.stringify([
+        [...document.images].map(image => image.naturalWidth > 0),
+        document.documentElement.scrollWidth <= innerWidth]) }</script>"""
+    html = re.sub(
+        r'<meta http-equiv="Content-Security-Policy".*', "", site_pages(out)[0].read_text("utf-8")
+    )
+    (tmp_path / "page.html").write_text(html + probe, "utf-8")
+    quiet = ["gpu", "quic", "background-networking", "component-update", "sync"]
+    command = ["chromium", "--headless", "--no-first-run", *(f"--disable-{what}" for what in quiet)]
+    command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command += [f"--user-data-dir={tmp_path}/profile", "--window-size=600,900", "--dump-dom"]
+    shown = subprocess.run(
+        [*command, (tmp_path / "page.html").as_uri()],
+        capture_output=True,
+        text=True,
+        timeout=120,
+        check=True,
+    )
+    assert json.loads(re.search("<title>(.*)</title>", shown.stdout)[1]) == [[True] * 4, True]
