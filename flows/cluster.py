@@ -29,16 +29,6 @@ def absolute_store(out: str) -> str:
     return out if "://" in out else str(Path(out).absolute())
 
 
-class _Parcel:
-    """Arrives as the quoted value that it was made from. Dask would flatten that to a tuple."""
-
-    def __init__(self, quoted: Any) -> None:
-        self.quoted = quoted
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self.quoted), (self.quoted.unwrap(),)
-
-
 @contextmanager
 def on_cluster(address: str, site_files: Sequence[Path]) -> Iterator[None]:
     """Send the tasks that the current flow run submits to the scheduler at `address`."""
@@ -46,13 +36,7 @@ def on_cluster(address: str, site_files: Sequence[Path]) -> Iterator[None]:
     from distributed import WorkerPlugin
     from prefect import settings
     from prefect.context import FlowRunContext
-    from prefect.utilities.annotations import quote
     from prefect_dask.task_runners import DaskTaskRunner
-
-    class Runner(DaskTaskRunner):
-        def submit(self, task: Any, parameters: Any, *rest: Any, **named: Any) -> Any:
-            packed = {k: _Parcel(v) if isinstance(v, quote) else v for k, v in parameters.items()}
-            return super().submit(task, packed, *rest, **named)
 
     class Prepare(WorkerPlugin):
         def setup(self, worker: Any) -> None:
@@ -66,7 +50,7 @@ def on_cluster(address: str, site_files: Sequence[Path]) -> Iterator[None]:
         # Tasks carry these settings with them, so that no worker starts a server of its own.
         own: dict[Any, Any] = {"api.url": api_url, "server.ephemeral.enabled": False}
         stack.enter_context(settings.temporary_settings(own))
-        runner = Runner(address=address, client_kwargs={"timeout": _CONNECT_TIMEOUT_S})
+        runner = DaskTaskRunner(address=address, client_kwargs={"timeout": _CONNECT_TIMEOUT_S})
         stack.enter_context(runner)
         try:
             client: Any = runner.client

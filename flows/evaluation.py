@@ -19,8 +19,8 @@ from leakflow.flows.baselines import (
     load_calibrations,
     with_inputs,
 )
-from leakflow.flows.job import Job, load_sites, prepare_if_archived
-from leakflow.flows.monitoring import WORKERS, reported, run_locked, run_name, submit_site
+from leakflow.flows.job import load_sites, prepare_if_archived
+from leakflow.flows.monitoring import WORKERS, Sealed, reported, run_locked, run_name, submit_site
 from leakflow.flows.stages import SiteOutcome
 from leakflow.schemas.errors import BaselineError, InputError, LeakflowError
 from leakflow.schemas.evaluation import Plan
@@ -42,8 +42,9 @@ _BAR = "Batches of trials"
 
 
 @task(name="survey", cache_policy=NO_CACHE, persist_result=False)
-def _survey(job: Job, parts: Sequence[dict[date, CondensedDay]]) -> Conditions:
+def _survey(sealed: Sealed, parts: Sequence[dict[date, CondensedDay]]) -> Conditions:
     """Return the conditions of the latest baseline."""
+    job = sealed.job
     manifest, _ = with_inputs(job, {day: done for part in parts for day, done in part.items()})
     try:
         stored = calibrate_baselines(job, manifest, build_plant(job.site), force=False)

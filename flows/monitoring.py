@@ -15,7 +15,6 @@ from prefect.cache_policies import NO_CACHE
 from prefect.futures import PrefectFuture
 from prefect.runtime import deployment, flow_run
 from prefect.task_runners import ThreadPoolTaskRunner
-from prefect.utilities.annotations import quote
 
 from leakflow.flows import progress, stages
 from leakflow.flows.alerts import Watch, last_good_sites, path_digest, raise_alerts
@@ -44,15 +43,24 @@ class RunFailed(LeakflowError):
         self.outcomes = list(outcomes)
 
 
+class Sealed:
+    """A job as a task's argument. Bare, Prefect and Dask would search its manifest for futures."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+
+
 @task(name="condense", cache_policy=NO_CACHE, persist_result=False)
-def _condense(job: Job, days: Sequence[date]) -> dict[date, CondensedDay]:
-    return stages.condense_days(job, days)
+def _condense(sealed: Sealed, days: Sequence[date]) -> dict[date, CondensedDay]:
+    return stages.condense_days(sealed.job, days)
 
 
 @task(name="diagnose", cache_policy=NO_CACHE, persist_result=False)
-def _diagnose(job: Job, parts: Sequence[dict[date, CondensedDay]], request: Request) -> SiteOutcome:
+def _diagnose(
+    sealed: Sealed, parts: Sequence[dict[date, CondensedDay]], request: Request
+) -> SiteOutcome:
     return stages.diagnose(
-        job, request, {day: done for part in parts for day, done in part.items()}
+        sealed.job, request, {day: done for part in parts for day, done in part.items()}
     )
 
 
@@ -252,19 +260,19 @@ def _refuse(refused: Mapping[Path, str], store: Store, watch: Watch) -> Iterator
 def submit_site(
     job: Job, days: Sequence[date], finish: Task[..., Any], *arguments: Any
 ) -> list[PrefectFuture[Any]]:
-    """Condense the days, then start `finish(job, parts, *arguments)`, whose future comes last."""
+    """Condense the days, then start `finish(sealed, parts, *arguments)`. Its future comes last."""
     named = run_name(job.site)
     progress.expect("Reading days", len(days))
-    opaque: Any = quote(job)  # or Prefect would search the whole manifest for futures
+    sealed = Sealed(job)
     size = min(_DAYS_PER_TASK, max(4, len(days) // WORKERS))
     parts: list[Any] = [
         _condense.with_options(task_run_name=f"condense {named} from {days[first]}").submit(
-            opaque, days[first : first + size]
+            sealed, days[first : first + size]
         )
         for first in range(0, len(days), size)
     ]
     last = finish.with_options(task_run_name=f"{finish.name} {named}")
-    return [*parts, last.submit(opaque, parts, *arguments)]
+    return [*parts, last.submit(sealed, parts, *arguments)]
 
 
 def run_name(site: Site) -> str:

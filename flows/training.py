@@ -12,14 +12,16 @@ from prefect.task_runners import ThreadPoolTaskRunner
 
 from leakflow.flows import stages
 from leakflow.flows.job import Job, load_sites
-from leakflow.flows.monitoring import WORKERS, reported, run_sites, submit_site
+from leakflow.flows.monitoring import WORKERS, Sealed, reported, run_sites, submit_site
 from leakflow.flows.stages import SiteOutcome
 from leakflow.storage.manifest import CondensedDay
 
 
 @task(name="train", cache_policy=NO_CACHE, persist_result=False)
-def _train(job: Job, parts: Sequence[dict[date, CondensedDay]], force: bool) -> SiteOutcome:
-    return stages.train(job, {day: done for part in parts for day, done in part.items()}, force)
+def _train(sealed: Sealed, parts: Sequence[dict[date, CondensedDay]], force: bool) -> SiteOutcome:
+    return stages.train(
+        sealed.job, {day: done for part in parts for day, done in part.items()}, force
+    )
 
 
 @flow(name="training", task_runner=ThreadPoolTaskRunner[Any](WORKERS), persist_result=False)
