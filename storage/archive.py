@@ -74,19 +74,14 @@ class SiteArchive:
             dropped.update(read_file(self.folder, file, self.site, lambda t: t.dropped(start, end)))
         rows = sum(file.row_count // len(file.days) for file in files)
         width = max(1, _VALUES_IN_MEMORY // max(rows, 1))
-        for first in range(0, len(sensors), width):
-            names = sensors[first : first + width]
+        groups = [sensors[first : first + width] for first in range(0, len(sensors), width)]
+        if not settings_of(self.site).tag:
+            yield from self._read_columns(files, groups, start, end, dropped)
+            return
+        for names in groups:
             frame = self._read(files, names, start, end, dropped)
-            if settings_of(self.site).tag:
-                earlier = self._read(files, names, start - _DAY, start, Counter())
-                yield carried_into(frame, earlier, start, settings_of(self.site).hold_s)
-                continue
-            times = frame.to_series(0)
-            if not (times.is_sorted() and (times.to_physical().diff() > 0).all()):
-                latest = pl.all().drop_nulls().last()
-                frame = frame.group_by(times.name).agg(latest).sort(times.name)
-                dropped["repeated time"] += 0 if first else len(times) - len(frame)
-            yield frame
+            earlier = self._read(files, names, start - _DAY, start, Counter())
+            yield carried_into(frame, earlier, start, settings_of(self.site).hold_s)
 
     def dropped(self, files: Sequence[ArchiveFile], day: date) -> dict[str, int]:
         """Return how many of a day's rows or readings are left out, by reason."""
@@ -94,6 +89,37 @@ class SiteArchive:
         for _ in self.read_day(files, day, counts):
             pass
         return dict(+counts)
+
+    def _read_columns(
+        self,
+        files: Sequence[ArchiveFile],
+        groups: Sequence[Sequence[str]],
+        start: datetime,
+        end: datetime,
+        dropped: Counter[str],
+    ) -> Iterator[pl.DataFrame]:
+        """Yield each group of sensors beside the times, which are read and checked only once."""
+
+        def readings(names: Sequence[str], table: Table) -> pl.DataFrame:
+            return table.rows(names, start, end).drop(pl.selectors.first()).collect()
+
+        frame = self._read(files, groups[0], start, end, dropped)
+        times = frame.to_series(0).rechunk()
+        times_us = times.to_physical().to_numpy()
+        is_ordered = (times_us[1:] > times_us[:-1]).all()
+        frame = frame.drop(pl.selectors.first())
+        for number, names in enumerate(groups):
+            if number:
+                read = partial(readings, names)
+                frame = pl.concat(read_file(self.folder, file, self.site, read) for file in files)
+            if len(frame) != len(times):
+                raise ArchiveError(f"{files[-1].path}: changed while it was read; run again")
+            frame = frame.insert_column(0, times)
+            if not is_ordered:
+                latest = pl.all().drop_nulls().last()
+                frame = frame.group_by(times.name).agg(latest).sort(times.name)
+                dropped["repeated time"] += 0 if number else len(times) - len(frame)
+            yield frame
 
     def _read(
         self,

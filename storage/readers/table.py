@@ -73,7 +73,7 @@ class Table:
     def dropped(self, start: datetime | None = None, end: datetime | None = None) -> dict[str, int]:
         """Count the rows and readings left out, by reason. Those with no time are in no range."""
         counts: Counter[str] = Counter()
-        if not self.losses.is_empty():
+        if not self.losses.is_empty() and self.losses["count"].sum():
             losses = self.losses.filter(_within(pl.col("time"), start, end))
             counts.update(dict(losses.group_by("reason").agg(pl.sum("count")).iter_rows()))
         if self.scan and self.scan.sentinels:
@@ -83,6 +83,13 @@ class Table:
                 found = self._window(names, start, end).select(pl.sum_horizontal(0, *hits))
                 counts["sentinel"] += found.collect().item()
         return {reason: count for reason, count in sorted(counts.items()) if count}
+
+    def _lies_within(self, start: datetime | None, end: datetime | None) -> bool:
+        """Whether every row has a time in [start, end)."""
+        if self.limits is None or self.losses["count"].sum():
+            return False
+        first, last = self.limits
+        return (start is None or start <= first) and (end is None or last < end)
 
     def _window(
         self, names: Sequence[str], start: datetime | None, end: datetime | None
@@ -95,7 +102,9 @@ class Table:
             if kind.time_zone is None:
                 time = (time - offset if offset else time).dt.replace_time_zone("UTC")
             bounds = (t and _as_stored(t.astimezone(UTC) + offset, kind) for t in (start, end))
-            rows = scan.rows.filter(clock.is_not_null(), _within(clock, *bounds))
+            rows = scan.rows
+            if not self._lies_within(start, end):  # a filter decodes the times, wanted or not
+                rows = rows.filter(clock.is_not_null(), _within(clock, *bounds))
             return rows.select(time.dt.convert_time_zone("UTC").alias(self.time), *lazy)
         if self.time not in self.held.columns:
             kinds = {name: pl.Null() for name in names} | {self.time: pl.Datetime("us", "UTC")}

@@ -43,25 +43,41 @@ def condense(
 
     With a `day`, values that are held from before it or past it give no blocks outside it.
     """
-    parts: list[pl.DataFrame] = [pl.DataFrame(schema=columns_of(Blocks))]
+    parts = []
+    room_us, room = np.empty(0, np.int64), np.empty(0)  # shared: fresh memory costs more than sums
     for frame in readings:
-        times_us = frame.to_series(0).to_physical().to_numpy(writable=True)
+        times_us = frame.to_series(0).to_physical().to_numpy()
+        if len(room) < len(frame):
+            room_us, room = np.empty(len(frame), np.int64), np.empty(len(frame))
         for column in frame.get_columns()[1:]:
-            screened = _screen(times_us, column, site, block_s)
+            count = _gather(times_us, column, room_us, room)
+            screened = _screen(times_us, column, room_us[:count], room[:count], site, block_s)
             parts.append(_blocks(*screened, column.name, site, block_s))
-    blocks = pl.concat(parts).sort("sensor", "time")
-    if day is None:
-        return blocks
-    return blocks.filter(pl.col("time").is_between(*day_bounds(day, site.zone), closed="left"))
+    if not parts:
+        return Blocks.create_empty()
+    blocks = pl.concat(parts).lazy().filter(pl.col("count") > 0).cast(columns_of(Blocks))
+    if day is not None:
+        bounds = day_bounds(day, site.zone)
+        blocks = blocks.filter(pl.col("time").is_between(*bounds, closed="left"))
+    return blocks.sort("sensor", "time").collect(engine="in-memory")
+
+
+def _gather(all_us: Ints, column: pl.Series, times_us: Ints, values: Floats) -> int:
+    """Fill the two arrays with the column's possible readings, and return their number."""
+    row = count = 0
+    for chunk in column.cast(pl.Float64).get_chunks():
+        part_us, part = all_us[row : row + len(chunk)], chunk.to_numpy()
+        if not (present := np.abs(part) < _IMPOSSIBLE).all():
+            part_us, part = part_us[present], part[present]
+        times_us[count : count + len(part)], values[count : count + len(part)] = part_us, part
+        row, count = row + len(chunk), count + len(part)
+    return count
 
 
 def _screen(
-    all_us: Ints, column: pl.Series, site: Site, block_s: float
+    all_us: Ints, column: pl.Series, times_us: Ints, values: Floats, site: Site, block_s: float
 ) -> tuple[Ints, Floats, Bools]:
     """Return one sensor's readings, evenly spaced if they were stored on change, and its spikes."""
-    times_us, values = all_us, column.cast(pl.Float64).to_numpy(writable=True)
-    if not (present := np.abs(values) < _IMPOSSIBLE).all():
-        times_us, values = all_us[present], values[present]
     spike = find_spikes(values, reading_interval_s(times_us))
     if site.archive is None or not site.archive.tag or not len(values):
         return times_us, values, spike
@@ -71,6 +87,7 @@ def _screen(
     held_us = np.diff(times_us, append=times_us[-1])
     spike &= held_us <= 3 * np.quantile(held_us, 0.1)  # what stood for long was no spike
     series = np.full(len(all_us), np.nan)
+    present = np.abs(column.cast(pl.Float64).to_numpy()) < _IMPOSSIBLE
     series[present] = np.where(spike, np.nan, values)
     grid_us = live_times_us(all_us, block_s, site.archive.hold_s)
     held = held_values(all_us[stored], series[stored], grid_us, site.archive.hold_s)
@@ -87,10 +104,10 @@ def _blocks(
     )
     count, mean, spread, first, last, moves, spikes = statistics.T
     scale, offset = site.conversion(sensor)
-    blocks = pl.DataFrame(
+    return pl.DataFrame(
         {
             "time": start_us,
-            "sensor": pl.repeat(sensor, len(start_us), eager=True),
+            "sensor": pl.Series([sensor]).new_from_index(0, len(start_us)),
             "count": count,
             "mean": mean * scale + offset,
             "spread": spread * scale,
@@ -100,7 +117,6 @@ def _blocks(
             "spikes": spikes,
         }
     )
-    return blocks.filter(pl.col("count") > 0).cast(columns_of(Blocks))
 
 
 @compiled
