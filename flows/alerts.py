@@ -81,7 +81,7 @@ def raise_alerts(
     failure = outcome.errors if not outcome.summary else ()
     if store and site:
         try:
-            names = ("leaks", "sensor_faults", *(["days"] if watch.covers_days else []))
+            names = ("leaks", "sensor_faults", "days")
             tables = {name: part for name in names if (part := store.read_table(name)) is not None}
         except (StoreError, OSError) as error:
             failure = failure or (str(error),)
@@ -89,8 +89,9 @@ def raise_alerts(
             found = list(find_alerts(tables, site, watch.now))
             day = latest_whole_day(tables.get("days"), site, watch.now)
             latest = day_bounds(day, site.zone) if day else None
-    if failure and watch.covers_days:
+    if failure or not watch.covers_days:
         found = [alert for alert in found if alert.kind != NOT_ASSESSED]
+    if failure and watch.covers_days:
         found.append(failure_alert(watch.last_day(site), failure))
     horizon_s = news_horizon_s(ledger, latest, watch.now, watch.is_nightly)
     reviewed = review(ledger, found, horizon_s, watch.now)
@@ -99,7 +100,7 @@ def raise_alerts(
         _emit(outcome.site, alerts[index])
     warnings += _deliver(outcome.site, alerts, reviewed.due, site)
     ledger = replace(ledger, alerts=tuple(alerts))
-    if latest:
+    if latest and watch.covers_days:
         ledger = replace(ledger, watched_to_s=latest[1].timestamp())
     if watch.covers_days:
         ledger = replace(ledger, site_file=path_digest(site_file))

@@ -77,7 +77,7 @@ def find_alerts(tables: Mapping[str, pl.DataFrame], site: Site, now: datetime) -
             (leak["leak_id"],),
             " ".join(filter(None, parts)),
             leak["onset"] and leak["onset"].timestamp(),
-            (leak["ended_at"] or seen_to).timestamp(),
+            leak["onset"] and (leak["ended_at"] or seen_to).timestamp(),
             is_running=leak["ended_at"] is None,
             is_resolved=bool(leak.get("resolution")),
         )
