@@ -20,6 +20,7 @@ from leakflow.flows import progress, stages
 from leakflow.flows.alerts import Watch, last_good_sites, path_digest, raise_alerts
 from leakflow.flows.cluster import absolute_store, on_cluster
 from leakflow.flows.job import Job, Request, load_sites, prepare
+from leakflow.flows.reporting import write_report
 from leakflow.flows.stages import SiteOutcome
 from leakflow.flows.summary import as_markdown, print_outcomes
 from leakflow.schemas.errors import InputError, LeakflowError
@@ -135,7 +136,20 @@ def reported() -> Iterator[None]:
         raise
 
 
-def _report(outcomes: Sequence[SiteOutcome]) -> None:
+def _with_report(
+    outcomes: list[SiteOutcome], store: Store, watch: Watch | None
+) -> list[SiteOutcome]:
+    """Update the report. If it cannot be written, the first outcome says so."""
+    watched = outcomes if watch and watch.covers_days else []
+    try:
+        write_report(store, {o.site: () if o.summary else o.errors for o in watched})
+    except (LeakflowError, OSError) as error:
+        reason = f"the report was not written ({error}); `leakflow report` tries again"
+        return [replace(o, errors=(*o.errors, reason)) for o in outcomes[:1]] + outcomes[1:]
+    return outcomes
+
+
+def _announce(outcomes: Sequence[SiteOutcome]) -> None:
     for outcome in outcomes:
         get_run_logger().info("%s: %s", outcome.site, " ".join(outcome.summary + outcome.errors))
     name, due = flow_run.get_flow_name(), flow_run.get_scheduled_start_time()
@@ -201,7 +215,8 @@ def run_locked(
     ordered = [outcomes[path] for path in sites]
     if refused and watch:
         ordered += _refuse(refused, store, watch)
-    _report(ordered)
+    ordered = _with_report(ordered, store, watch)
+    _announce(ordered)
     if any(outcome.errors for outcome in ordered):
         raise RunFailed(ordered)
     return ordered

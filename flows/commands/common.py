@@ -34,6 +34,7 @@ def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str, table: str =
     """Run a flow with a server and progress bars, print its summary, and return the exit code."""
     from leakflow.flows import progress
     from leakflow.flows.monitoring import RunFailed
+    from leakflow.flows.reporting import FLEET_PAGE
     from leakflow.flows.server import prefect_server
     from leakflow.flows.summary import print_outcomes
 
@@ -45,4 +46,5 @@ def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str, table: str =
             outcomes = failure.outcomes
     print_outcomes(outcomes)
     print(f"The results are in {out}; `leakflow show {table} --out {out}` lists them.")
+    print(f"The report is {out.rstrip('/')}/{FLEET_PAGE}")
     return int(any(outcome.errors for outcome in outcomes))

@@ -73,9 +73,12 @@ def resolve(
         Any text.
     """
     from leakflow.flows import resolving
+    from leakflow.flows.reporting import write_report
     from leakflow.flows.show import printable
+    from leakflow.storage.store import Store
 
     resolving.resolve(out, leak_id, verdict, pipe=pipe, position_m=position_m, note=note)
+    write_report(Store.at(out))
     print(f"{printable(leak_id)} is marked as {verdict}. The next run uses that.")
     return 0
 
