@@ -132,7 +132,7 @@ def reported() -> Iterator[None]:
     except RunFailed:
         raise
     except (LeakflowError, OSError) as error:
-        _report([SiteOutcome("All sites", errors=tuple(str(error).splitlines()))])
+        _announce([SiteOutcome("All sites", errors=tuple(str(error).splitlines()))])
         raise
 
 
