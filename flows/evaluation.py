@@ -20,7 +20,7 @@ from leakflow.flows.baselines import (
     with_inputs,
 )
 from leakflow.flows.job import load_sites, prepare_if_archived
-from leakflow.flows.monitoring import WORKERS, Sealed, reported, run_locked, run_name, submit_site
+from leakflow.flows.running import WORKERS, Sealed, reported, run_locked, run_name, submit_site
 from leakflow.flows.stages import SiteOutcome
 from leakflow.schemas.errors import BaselineError, InputError, LeakflowError
 from leakflow.schemas.evaluation import Plan

@@ -19,7 +19,8 @@ from prefect.types.entrypoint import EntrypointType
 
 from leakflow.flows.alerts import last_good_sites
 from leakflow.flows.job import check_sites
-from leakflow.flows.monitoring import backfill, load_each, nightly
+from leakflow.flows.monitoring import backfill, nightly
+from leakflow.flows.running import load_each
 from leakflow.flows.training import training
 from leakflow.schemas.errors import InputError, LeakflowError
 from leakflow.storage.manifest import fingerprint

@@ -12,7 +12,7 @@ from prefect.task_runners import ThreadPoolTaskRunner
 
 from leakflow.flows import stages
 from leakflow.flows.job import Job, load_sites
-from leakflow.flows.monitoring import WORKERS, Sealed, reported, run_sites, submit_site
+from leakflow.flows.running import WORKERS, Sealed, reported, run_sites, submit_site
 from leakflow.flows.stages import SiteOutcome
 from leakflow.storage.manifest import CondensedDay
 

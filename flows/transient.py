@@ -11,7 +11,7 @@ from prefect.task_runners import ThreadPoolTaskRunner
 
 from leakflow.flows import progress
 from leakflow.flows.alerts import Watch
-from leakflow.flows.monitoring import WORKERS, failure_reason, reported, run_locked, run_name
+from leakflow.flows.running import WORKERS, failure_reason, reported, run_locked, run_name
 from leakflow.flows.stages import SiteOutcome
 from leakflow.flows.valve_job import ValveJob, examine, load_tests, publish_tests
 from leakflow.schemas.site import Site

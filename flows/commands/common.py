@@ -33,8 +33,8 @@ def check_input(
 def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str, table: str = "leaks") -> int:
     """Run a flow with a server and progress bars, print its summary, and return the exit code."""
     from leakflow.flows import progress
-    from leakflow.flows.monitoring import RunFailed
     from leakflow.flows.reporting import FLEET_PAGE
+    from leakflow.flows.running import RunFailed
     from leakflow.flows.server import prefect_server
     from leakflow.flows.summary import print_outcomes
 
