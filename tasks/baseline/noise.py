@@ -14,7 +14,7 @@ from leakflow.tasks.model.channel import essential_columns
 from leakflow.tasks.model.fitting import Fit
 from leakflow.tasks.model.noise import Noise, Profile
 from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.model.problem import build_problem
+from leakflow.tasks.model.problem import build_problem, leak_free_equations
 from leakflow.tasks.model.record import Record
 from leakflow.tasks.model.whitening import Memory
 
@@ -106,9 +106,10 @@ def learn_head_noise(fit: Fit) -> Noise:
     plant, calibration = problem.plant, problem.calibration
     at_prior = model.residual - model.by_parameter @ fit.prior_offset
     columns = np.concatenate([at_prior[:, :, None], model.by_parameter], axis=2)
+    equations = leak_free_equations(plant, calibration, problem.record)
 
     def deviance(noise: Noise) -> float:
-        trial = build_problem(plant, replace(calibration, noise=noise), problem.record)
+        trial = build_problem(plant, replace(calibration, noise=noise), problem.record, equations)
         whitened, log_determinant = trial.whiten(model.by_reading, columns)
         gram = whitened.T @ whitened
         information = gram[1:, 1:] + np.eye(len(gram) - 1)

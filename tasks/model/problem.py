@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
-from leakflow.tasks.model.equations import linearise
+from leakflow.tasks.model.equations import Equations, linearise
 from leakflow.tasks.model.events import Change
 from leakflow.tasks.model.gas import GasCalibration
 from leakflow.tasks.model.noise import (
@@ -106,8 +106,23 @@ class Problem:
         return whitened.reshape(-1, columns.shape[2]), log_determinant
 
 
-def build_problem(plant: Plant, calibration: Calibration, record: Record) -> Problem:
-    """Weigh the blocks of a fully metered record."""
+def leak_free_equations(plant: Plant, calibration: Calibration, record: Record) -> Equations:
+    """Return the equations at the calibrated readings. They do not depend on the noise."""
+    parameters = Parameters.of(calibration.parameters, plant)
+    return linearise(
+        plant,
+        parameters,
+        parameters.correct(record.filled(calibration.profile.centre)),
+        np.nan_to_num(record.packing_kg_s),
+        (),
+        np.empty((len(record), 0)),
+    )
+
+
+def build_problem(
+    plant: Plant, calibration: Calibration, record: Record, equations: Equations | None = None
+) -> Problem:
+    """Weigh the blocks of a fully metered record, given its leak-free equations if at hand."""
     profile = calibration.profile
     variance = white_variance(record, plant, profile, calibration.noise)
     highest_pa = profile.level[plant.heads].max(initial=profile.head_loss_pa)
@@ -116,15 +131,7 @@ def build_problem(plant: Plant, calibration: Calibration, record: Record) -> Pro
     variance = np.where(missing, (hole_sd[:, None] * highest_pa) ** 2, variance)
     problem = Problem(plant, calibration, record, record.filled(profile.centre), variance)
 
-    parameters = Parameters.of(calibration.parameters, plant)
-    equations = linearise(
-        plant,
-        parameters,
-        parameters.correct(problem.readings),
-        np.nan_to_num(record.packing_kg_s),
-        (),
-        np.empty((len(record), 0)),
-    )
+    equations = equations or leak_free_equations(plant, calibration, record)
     usual = (equations.by_value**2 * (variance + calibration.noise.drift_sd**2)[:, None]).sum(
         axis=2
     )
