@@ -117,13 +117,13 @@ def _load(store: SiteStore, manifest: Manifest, errors: Sequence[str]) -> SiteRe
 
 def _write_pages(store: Store, results: SiteResults) -> str:
     """Write the site's pages, and return the address of the first from the fleet's."""
-    from leakflow.tasks.reporting import pages  # Matplotlib is slow to import
+    from leakflow.tasks.reporting import site_page, study_pages  # Matplotlib is slow to import
 
     name, file = results.site.name, quote(results.site.name, safe="") + ".html"
     by_folder = {
-        "sites": ("Diagnosis", pages.site_sections(results)),
-        "training": ("Classifier", pages.training_sections(results)),
-        "evaluation": ("Evaluation", pages.evaluation_sections(results)),
+        "sites": ("Diagnosis", site_page.site_sections(results)),
+        "training": ("Classifier", study_pages.training_sections(results)),
+        "evaluation": ("Evaluation", study_pages.evaluation_sections(results)),
     }
     written = {folder: page for folder, page in by_folder.items() if page[1]}
     links = [("All sites", "../index.html")]

@@ -1,7 +1,6 @@
 """Write a simulated archive and its truth."""
 
 import io
-from datetime import date
 from fnmatch import fnmatch
 from pathlib import Path
 
@@ -16,12 +15,6 @@ from leakflow.storage.files import write_atomically
 
 ARCHIVE_PATH = "archive/*.parquet"
 _HEADER = "# Written by leakflow. The archive beside this file is simulated.\n"
-
-
-def write_day(folder: Path, day: date, frame: pl.DataFrame) -> None:
-    """Write one day's rows as `<day>.parquet`."""
-    folder.mkdir(parents=True, exist_ok=True)
-    frame.write_parquet(folder / f"{day}.parquet")
 
 
 def model_toml(model: BaseModel) -> bytes:

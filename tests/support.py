@@ -7,7 +7,6 @@ import polars as pl
 
 from leakflow.schemas.scenario import Scenario
 from leakflow.schemas.site import Site
-from leakflow.storage.simulated import write_day
 from leakflow.tasks.simulation.archive import simulate
 
 START = datetime(2026, 1, 1, tzinfo=UTC)
@@ -114,7 +113,8 @@ def toml_text(table):
 
 def write_site(folder, table, **scenario):
     """Write a site file and its simulated archive, and return the site file's path."""
+    (folder / "archive").mkdir(parents=True, exist_ok=True)
     for day in simulated(table, **scenario):
-        write_day(folder / "archive", day.day, day.readings)
+        day.readings.write_parquet(folder / f"archive/{day.day}.parquet")
     (folder / "site.toml").write_text(toml_text(table), encoding="utf-8")
     return folder / "site.toml"

@@ -1,56 +1,26 @@
-"""What the pages hold: text, tables and pictures, ready for a template that escapes them."""
+"""A site's page: the evidence behind its verdict."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 import numpy as np
 import polars as pl
 
-from leakflow.tasks.evaluation.wording import summarise_evaluation
 from leakflow.tasks.model.parameters import Parameters
 from leakflow.tasks.model.record import build_record
 from leakflow.tasks.publishing.wording import describe_leak, flow_in_site_units, local_time
 from leakflow.tasks.reporting.canvas import Picture
 from leakflow.tasks.reporting.method_figures import (
-    confusion_picture,
-    detection_picture,
     methods_picture,
     signal_picture,
 )
 from leakflow.tasks.reporting.network_figures import network_picture, profile_picture
 from leakflow.tasks.reporting.results import Row, SiteResults
+from leakflow.tasks.reporting.sections import Section, number_cell, table_of
 from leakflow.tasks.reporting.time_figures import history_picture
-from leakflow.tasks.training.report import SCHEMAS, summarise_training
 
 _MOST_ROWS = 14
 _LEAKS_IN_FULL = 5
 _LATEST_BLOCKS = 24
-
-
-@dataclass(frozen=True)
-class Table:
-    """Cells of text. A heading that starts with a space heads a column of numbers."""
-
-    headings: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-
-@dataclass(frozen=True)
-class Section:
-    """A heading over paragraphs, pictures and tables."""
-
-    title: str
-    parts: Sequence[str | Picture | Table | None] = field(default_factory=list)
-
-
-def _number(value: float | None, form: str) -> str:
-    return "" if value is None else format(value, form)
-
-
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str | None]]) -> Table | None:
-    cells = [[cell or "" for cell in row] for row in rows]
-    return Table(headings, cells) if cells else None
 
 
 def site_sections(results: SiteResults) -> list[Section]:
@@ -91,7 +61,7 @@ def _methods(results: SiteResults, leak: Row) -> Section:
         (
             estimate["method"],
             estimate["pipe"] or "abstains",
-            _number(
+            number_cell(
                 estimate["position_m"], ",.1f" if (estimate["position_m"] or 0) < 500 else ",.0f"
             ),
             estimate["rate_kg_s"] and flow_in_site_units(estimate["rate_kg_s"], results.site),
@@ -99,7 +69,7 @@ def _methods(results: SiteResults, leak: Row) -> Section:
         )
         for estimate in results.rows("estimates", leak_id=leak["leak_id"])
     ]
-    table = _table(["Method", "Pipe", " Position [m]", " Rate", "Note"], rows)
+    table = table_of(["Method", "Pipe", " Position [m]", " Rate", "Note"], rows)
     return Section(f"The methods on {leak['leak_id']}", [methods_picture(results, leak), table])
 
 
@@ -124,7 +94,7 @@ def _valve_tests(results: SiteResults) -> Section:
         if tests
         else pl.DataFrame()
     )
-    table = _table(["Taken", "Result", " Length assessed", " Smallest detectable", "Note"], rows)
+    table = table_of(["Taken", "Result", " Length assessed", " Smallest detectable", "Note"], rows)
     return Section("Valve tests", [signal_picture(signals) if len(signals) else None, table])
 
 
@@ -141,7 +111,7 @@ def _register(results: SiteResults) -> Section:
             when(leak["ended_at"], "" if leak["onset"] is None else "running"),
             leak["pipe"] and f"{leak['pipe']}, {leak['position_m']:,.1f} m",
             flow_in_site_units(leak["rate_kg_s"], site),
-            _number(leak["lost_kg"], ",.0f"),
+            number_cell(leak["lost_kg"], ",.0f"),
             ": ".join(filter(None, [leak.get("resolution"), leak.get("resolution_note")])),
         )
         for leak in results.rows("leaks")[::-1][: 2 * _MOST_ROWS]
@@ -159,10 +129,10 @@ def _register(results: SiteResults) -> Section:
     return Section(
         "Latest leaks and sensor faults",
         [
-            _table(
+            table_of(
                 ["Leak", "Onset", "End", "Place", " Rate", " Lost [kg]", "Operator's word"], leaks
             ),
-            _table(["Sensor", "Fault", "Start", "End", "Note"], faults),
+            table_of(["Sensor", "Fault", "Start", "End", "Note"], faults),
         ],
     )
 
@@ -195,7 +165,7 @@ def _days(results: SiteResults) -> Section:
         "Left out",
         "Note",
     ]
-    return Section("Data quality", [_table(headings, rows)])
+    return Section("Data quality", [table_of(headings, rows)])
 
 
 def _calibration(results: SiteResults) -> Section:
@@ -238,99 +208,5 @@ def _calibration(results: SiteResults) -> Section:
     ]
     return Section(
         "Calibration",
-        [text, _table(["Sensor", "Measures", "Node", " Correction", " Noise", " Drift"], rows)],
+        [text, table_of(["Sensor", "Measures", "Node", " Correction", " Noise", " Drift"], rows)],
     )
-
-
-def training_sections(results: SiteResults) -> list[Section]:
-    """Return the page on the latest classifier; nothing if the site has none."""
-    if not (trained := [row for row in results.rows("classifiers") if row["neighbours"]]):
-        return []
-    own = {"baseline_start": trained[-1]["baseline_start"]}
-    confusion = confusion_picture(
-        results.rows("classifier_confusion", **own), list(results.site.pipes)
-    )
-    sizes = [
-        (f"{row['leak_share']:.1%}", f"{row['noise_scale']:g}", f"{row['accuracy']:.1%}")
-        for row in results.rows("classifier_accuracy", **own)
-    ]
-    metrics = [
-        (
-            row["metric"],
-            str(row["neighbours"]),
-            f"{row['cross_validated']:.1%}",
-            f"{row['held_out']:.1%}",
-        )
-        for row in results.rows("classifier_metrics", **own)
-    ]
-    return [
-        Section(
-            "Which pipe is named",
-            [
-                *summarise_training({name: results.tables[name] for name in SCHEMAS}, results.site),
-                confusion,
-            ],
-        ),
-        Section(
-            "Distance metrics",
-            [_table(["Metric", " Neighbours", " Cross-validated", " Held out"], metrics)],
-        ),
-        Section(
-            "By size and noise",
-            [_table([" Leak", " Times the site's noise", " Right pipe"], sizes)],
-        ),
-    ]
-
-
-def evaluation_sections(results: SiteResults) -> list[Section]:
-    """Return the page on the site's evaluation; nothing if it has had none."""
-    if not results.rows("evaluation_setup"):
-        return []
-    methods = results.tables["evaluation_methods"]
-    rows = [
-        (
-            row["method"],
-            _number(row["abstention_rate"], ".0%"),
-            _number(row["right_pipe_rate"], ".0%"),
-            _number(row["median_miss_m"], ",.1f"),
-            _number(row["size_bias_share"], "+.1%"),
-            _number(row["size_sd_share"], ".1%"),
-            _number(row["coverage"], ".0%"),
-        )
-        for row in methods.filter(
-            pl.col("leak_share").is_null(), pl.col("noise_scale").is_null()
-        ).to_dicts()
-    ]
-    headings = [
-        "Method",
-        " Abstains",
-        " Right pipe",
-        " Median miss [m]",
-        " Size bias",
-        " Size scatter",
-        " Interval holds",
-    ]
-    ranking = [
-        (
-            row["criteria"],
-            row["method"],
-            "yes" if row["on_front"] else "no",
-            *(f"{row[key]:.2f}" for key in ("gol", "aoi", "dra")),
-        )
-        for row in results.rows("evaluation_ranking")
-    ]
-    return [
-        Section(
-            "What it can detect",
-            [*summarise_evaluation(results.tables), detection_picture(methods)],
-        ),
-        Section(
-            "The methods",
-            [
-                _table(headings, rows),
-                _table(
-                    ["Criteria", "Method", "On the Pareto front", " GOL", " AOI", " DRA"], ranking
-                ),
-            ],
-        ),
-    ]

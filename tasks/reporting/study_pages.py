@@ -1,0 +1,106 @@
+"""The pages on what simulation says of a site: its classifier, and its evaluation."""
+
+import polars as pl
+
+from leakflow.tasks.evaluation.wording import summarise_evaluation
+from leakflow.tasks.reporting.method_figures import (
+    confusion_picture,
+    detection_picture,
+)
+from leakflow.tasks.reporting.results import SiteResults
+from leakflow.tasks.reporting.sections import Section, number_cell, table_of
+from leakflow.tasks.training.report import SCHEMAS, summarise_training
+
+
+def training_sections(results: SiteResults) -> list[Section]:
+    """Return the page on the latest classifier; nothing if the site has none."""
+    if not (trained := [row for row in results.rows("classifiers") if row["neighbours"]]):
+        return []
+    own = {"baseline_start": trained[-1]["baseline_start"]}
+    confusion = confusion_picture(
+        results.rows("classifier_confusion", **own), list(results.site.pipes)
+    )
+    sizes = [
+        (f"{row['leak_share']:.1%}", f"{row['noise_scale']:g}", f"{row['accuracy']:.1%}")
+        for row in results.rows("classifier_accuracy", **own)
+    ]
+    metrics = [
+        (
+            row["metric"],
+            str(row["neighbours"]),
+            f"{row['cross_validated']:.1%}",
+            f"{row['held_out']:.1%}",
+        )
+        for row in results.rows("classifier_metrics", **own)
+    ]
+    return [
+        Section(
+            "Which pipe is named",
+            [
+                *summarise_training({name: results.tables[name] for name in SCHEMAS}, results.site),
+                confusion,
+            ],
+        ),
+        Section(
+            "Distance metrics",
+            [table_of(["Metric", " Neighbours", " Cross-validated", " Held out"], metrics)],
+        ),
+        Section(
+            "By size and noise",
+            [table_of([" Leak", " Times the site's noise", " Right pipe"], sizes)],
+        ),
+    ]
+
+
+def evaluation_sections(results: SiteResults) -> list[Section]:
+    """Return the page on the site's evaluation; nothing if it has had none."""
+    if not results.rows("evaluation_setup"):
+        return []
+    methods = results.tables["evaluation_methods"]
+    rows = [
+        (
+            row["method"],
+            number_cell(row["abstention_rate"], ".0%"),
+            number_cell(row["right_pipe_rate"], ".0%"),
+            number_cell(row["median_miss_m"], ",.1f"),
+            number_cell(row["size_bias_share"], "+.1%"),
+            number_cell(row["size_sd_share"], ".1%"),
+            number_cell(row["coverage"], ".0%"),
+        )
+        for row in methods.filter(
+            pl.col("leak_share").is_null(), pl.col("noise_scale").is_null()
+        ).to_dicts()
+    ]
+    headings = [
+        "Method",
+        " Abstains",
+        " Right pipe",
+        " Median miss [m]",
+        " Size bias",
+        " Size scatter",
+        " Interval holds",
+    ]
+    ranking = [
+        (
+            row["criteria"],
+            row["method"],
+            "yes" if row["on_front"] else "no",
+            *(f"{row[key]:.2f}" for key in ("gol", "aoi", "dra")),
+        )
+        for row in results.rows("evaluation_ranking")
+    ]
+    return [
+        Section(
+            "What it can detect",
+            [*summarise_evaluation(results.tables), detection_picture(methods)],
+        ),
+        Section(
+            "The methods",
+            [
+                table_of(headings, rows),
+                table_of(
+                    ["Criteria", "Method", "On the Pareto front", " GOL", " AOI", " DRA"], ranking
+                ),
+            ],
+        ),
+    ]
