@@ -106,7 +106,7 @@ assert "prefect" not in sys.modules
         ('"length_m"', '"lenght_m"', "pipes.P1.lenght_m", "did you mean 'length_m'?"),
         ('"timezone"', '"colour" = 1\n"timezone"', "colour: unknown key", "use one of: name"),
         ('"P_IN"', '"P_INN"', "sensors.P_INN", "did you mean 'P_IN'?"),
-        ('"time" = "time"', '"time" = "Time"', "archive.time", "did you mean 'time'?"),
+        ('"time" = "time"', '"time" = "tiem"', "archive.time", "did you mean 'time'?"),
         ('"barg"', '"bar"', "sensors.P_IN.unit", "write 'barg' or 'bara'"),
         ('"m3/h"', '"m3/hr"', "sensors.F_IN.unit", "did you mean 'm3/h'?"),
         ('"UTC"', '"Europe/Olso"', "timezone", "did you mean 'Europe/Oslo'?"),

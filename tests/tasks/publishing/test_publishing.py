@@ -10,6 +10,7 @@ LEAK = {
     "onset": at(12),
     "ended_at": None,
     "rate_kg_s": 0.9982,  # a litre of the site's water a second
+    "method": "fit",
     "pipe": "P2",
     "position_m": 1234.4,
     "position_low_m": 1100.0,
