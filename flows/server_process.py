@@ -1,0 +1,130 @@
+"""A Prefect server in a child process."""
+
+import gc
+import os
+import signal
+import socket
+import sqlite3
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+LOOPBACK = "127.0.0.1"
+STOP_TIMEOUT_S = 20
+_DATABASE = "prefect.db"
+
+
+@dataclass(frozen=True)
+class Server:
+    """A server that has been started, and may not answer yet."""
+
+    process: subprocess.Popen[bytes]
+    page: str
+    log: Path
+
+    def keep_empty_database(self) -> None:
+        """Before the first run: spare later temporary servers the seconds of migrations."""
+        if not (kept := _empty_database()).exists():
+            with suppress(OSError, sqlite3.Error):
+                kept.parent.mkdir(parents=True, exist_ok=True)
+                with tempfile.TemporaryDirectory(dir=kept.parent) as scratch:
+                    _copy_database(self.log.with_name(_DATABASE), Path(scratch, _DATABASE))
+                    Path(scratch, _DATABASE).replace(kept)
+
+
+@contextmanager
+def launched(
+    folder: Path, port: int, settings: Mapping[str, str], is_temporary: bool = False
+) -> Iterator[Server]:
+    """Run a server whose database and log are in `folder`."""
+    own = {
+        "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{folder / _DATABASE}",
+        "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+        # Or any web page could start runs.
+        "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": (page := f"http://{LOOPBACK}:{port}"),
+    }
+    log = folder / "server.log"
+    with log.open("wb") as output:
+        # In its own session, Ctrl-C does not reach it while runs still report to it.
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, str(port), str(folder) if is_temporary else ""],
+            env={**os.environ, **own, **settings},
+            stdin=subprocess.PIPE,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+    with process:
+        try:
+            yield Server(process, page, log)
+        finally:
+            if not is_temporary:  # which has nothing to save
+                process.terminate()
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(STOP_TIMEOUT_S)
+            process.kill()
+
+
+@contextmanager
+def temporary_server() -> Iterator[Server]:
+    """Run a server that keeps nothing."""
+    with socket.create_server((LOOPBACK, 0)) as free:
+        port = free.getsockname()[1]
+    with (
+        tempfile.TemporaryDirectory(prefix="leakflow-prefect-") as folder,
+        launched(Path(folder), port, {"PREFECT_SERVER_UI_ENABLED": "false"}, True) as server,
+    ):
+        yield server
+
+
+def _empty_database() -> Path:
+    import prefect
+    from prefect.settings import get_current_settings
+
+    return get_current_settings().home / "leakflow" / f"empty-{prefect.__version__}.db"
+
+
+def _copy_database(source: Path, target: Path) -> None:
+    with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
+        old.backup(new)
+        if new.execute("PRAGMA quick_check").fetchone() != ("ok",):
+            raise sqlite3.DatabaseError(f"{source} is damaged")
+
+
+def _start_from_empty_database(folder: Path) -> None:
+    if (kept := _empty_database()).exists():
+        try:
+            _copy_database(kept, folder / _DATABASE)
+        except sqlite3.Error:  # the migrations make another
+            (folder / _DATABASE).unlink(missing_ok=True)
+            with suppress(OSError):
+                kept.unlink()
+
+
+def _serve_while_parent_lives(port: int, temporary_folder: str) -> None:
+    """Be the server. Its input closes when the parent ends, even if killed."""
+
+    def follow_parent() -> None:
+        os.read(0, 1)
+        signal.raise_signal(signal.SIGTERM)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+    gc.disable()  # imports make many objects and little garbage
+    import uvicorn
+    from prefect.server.api.server import create_app
+
+    if temporary_folder:
+        _start_from_empty_database(Path(temporary_folder))
+    app = create_app(ephemeral=bool(temporary_folder), final=True)
+    gc.freeze()
+    gc.enable()
+    uvicorn.run(app, host=LOOPBACK, port=port, log_level="warning", timeout_graceful_shutdown=5)
+
+
+if __name__ == "__main__":
+    _serve_while_parent_lives(int(sys.argv[1]), sys.argv[2])
