@@ -1,0 +1,40 @@
+"""`leakflow backfill` on a year of 8 sensors at 1 Hz, against a bare scan to 1-minute means."""
+
+import argparse
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from timing import report
+from workloads import bare_scan, chain_table, measure_command, write_archive
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--days", type=int, default=365)
+    days = parser.parse_args().days
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        site_file = write_archive(folder, chain_table(8, 6), days, 1)
+        cost = measure_command("backfill", site_file, "--out", folder / "out", PREFECT_API_URL="")
+        floors = []
+        for _ in range(2):
+            processor_s, wall_s = time.process_time(), time.perf_counter()
+            bare_scan(folder, "1m")
+            floors.append((time.process_time() - processor_s, time.perf_counter() - wall_s))
+    processor_s, wall_s = map(min, zip(*floors, strict=True))
+    print(cost.output)
+    print(f"Processor time: {cost.processor_s:.1f} s; the bare scan's {processor_s:.1f} s")
+    print(f"Wall time: {cost.wall_s:.1f} s; the bare scan's {wall_s:.1f} s")
+    return all(
+        [
+            report("Processor time over the scan's", cost.processor_s / processor_s, at_most=30),
+            report("Wall time over the scan's", cost.wall_s / wall_s, at_most=30),
+            report("Peak GiB, with the Prefect server", cost.peak_gib, at_most=1.5),
+        ]
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(not main())
