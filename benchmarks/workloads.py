@@ -38,7 +38,10 @@ def write_archive(folder, table, days, rate_hz, leaks=()):
     """Write a site whose readings are simulated by the minute, then interpolated, with noise."""
     (folder / "archive").mkdir(parents=True)
     (folder / "site.toml").write_text(toml_text(table), encoding="utf-8")
-    coarse = simulated(table, duration_h=24 * days, interval_s=_COARSE_S, leaks=list(leaks))
+    errors = {"spikes": 0}  # interpolated, they would last for minutes
+    coarse = simulated(
+        table, duration_h=24 * days, interval_s=_COARSE_S, leaks=leaks, errors=errors
+    )
     rng = np.random.default_rng(0)
     seconds = np.arange(round(86_400 * rate_hz)) / rate_hz
     for number, day in enumerate(coarse):
