@@ -38,7 +38,7 @@ def write_archive(folder, table, days, rate_hz, leaks=()):
     """Write a site whose readings are simulated by the minute, then interpolated, with noise."""
     (folder / "archive").mkdir(parents=True)
     (folder / "site.toml").write_text(toml_text(table), encoding="utf-8")
-    errors = {"spikes": 0}  # interpolated, they would last for minutes
+    errors = {"spikes": 0, "outages_per_day": 0}  # interpolated, they would be lasting errors
     coarse = simulated(
         table, duration_h=24 * days, interval_s=_COARSE_S, leaks=leaks, errors=errors
     )

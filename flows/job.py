@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import cached_property
 from pathlib import Path
 
 from leakflow.schemas.calendar import day_bounds, days_between, days_touched
@@ -56,7 +57,7 @@ class Job:
         """The site file's content."""
         return self.archive.site
 
-    @property
+    @cached_property
     def ingest_settings(self) -> str:
         """A digest of all that shapes a day's blocks, apart from its files."""
         units = {name: list(self.site.conversion(name)) for name in sorted(self.site.sensors)}

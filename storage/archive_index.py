@@ -73,9 +73,9 @@ def _readable(names: Iterable[str], search: str) -> list[str]:
     literal = len(PurePath(search.partition("*")[0] + "x").parts) - 1
     return sorted(
         name
-        for name in names
-        if (PurePath(name).suffix.lower() in SUFFIXES or not search.endswith("*"))
-        and not any(part.startswith(_HIDDEN) for part in PurePath(name).parts[literal:])
+        for name, path in ((name, PurePath(name)) for name in names)
+        if (not search.endswith("*") or path.suffix.lower() in SUFFIXES)
+        and not any(part.startswith(_HIDDEN) for part in path.parts[literal:])
     )
 
 

@@ -4,19 +4,23 @@ import io
 import json
 import types
 import typing
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from datetime import date
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 _Value = TypeVar("_Value")
-_hints = cache(typing.get_type_hints)
+_Decoder = Callable[[Any, Any], Any]  # of plain data and the arrays
+_PLAIN = {str, int, float, bool, types.NoneType}
 
 
 def to_plain(value: Any, arrays: list[Any] | None = None) -> Any:
     """Return JSON-ready data. Arrays are appended to `arrays`, and stand as their index."""
+    if type(value) in _PLAIN:
+        return value
     if isinstance(value, np.ndarray) and arrays is not None:
         arrays.append(value)
         return len(arrays) - 1
@@ -33,29 +37,56 @@ def to_plain(value: Any, arrays: list[Any] | None = None) -> Any:
 
 def from_plain(kind: type[_Value], plain: Any, arrays: Any = None) -> _Value:
     """Rebuild a value. Fields that it does not know are ignored; absent ones take defaults."""
-    return cast(_Value, _rebuild(kind, plain, arrays))
+    return cast(_Value, _decoder(cast(Any, kind))(plain, arrays))
 
 
-def _rebuild(kind: Any, plain: Any, arrays: Any) -> Any:
+@cache
+def _decoder(kind: Any) -> _Decoder:
+    """Return what rebuilds one type. A year's manifest has thousands of values of a few types."""
     origin, inner = typing.get_origin(kind), typing.get_args(kind)
-    if plain is None:
-        return None
     if origin in (types.UnionType, typing.Union):
-        return _rebuild(inner[0], plain, arrays)
+        return _decoder(inner[0])
+    build: _Decoder
     if origin is np.ndarray:
-        return arrays[f"arr_{plain}"]
-    if origin is tuple:
-        return tuple(_rebuild(inner[0], item, arrays) for item in plain)
-    if origin is dict:
-        return {
-            _rebuild(inner[0], k, None): _rebuild(inner[1], v, arrays) for k, v in plain.items()
-        }
-    if kind is date:
-        return date.fromisoformat(plain)
-    if isinstance(kind, type) and is_dataclass(kind):
-        hints = _hints(kind)
-        return kind(**{k: _rebuild(hints[k], v, arrays) for k, v in plain.items() if k in hints})
-    return kind(*plain) if hasattr(kind, "_fields") else plain
+        build = _array
+    elif origin is tuple:
+        build = partial(_tuple, _decoder(inner[0]))
+    elif origin is dict:
+        build = partial(_dict, _decoder(inner[0]), _decoder(inner[1]))
+    elif kind is date:
+        build = _date
+    elif isinstance(kind, type) and is_dataclass(kind):
+        by_field = {name: _decoder(hint) for name, hint in typing.get_type_hints(kind).items()}
+        build = partial(_dataclass, kind, by_field)
+    elif hasattr(kind, "_fields"):
+        build = partial(_named_tuple, kind)
+    else:
+        return lambda plain, _: plain
+    return lambda plain, arrays: None if plain is None else build(plain, arrays)
+
+
+def _array(index: int, arrays: Any) -> Any:
+    return arrays[f"arr_{index}"]
+
+
+def _tuple(item: _Decoder, plain: list[Any], arrays: Any) -> tuple[Any, ...]:
+    return tuple([item(value, arrays) for value in plain])
+
+
+def _dict(key: _Decoder, item: _Decoder, plain: dict[str, Any], arrays: Any) -> dict[Any, Any]:
+    return {key(k, None): item(v, arrays) for k, v in plain.items()}
+
+
+def _date(text: str, _: Any) -> date:
+    return date.fromisoformat(text)
+
+
+def _dataclass(kind: Any, by_field: dict[str, _Decoder], plain: dict[str, Any], arrays: Any) -> Any:
+    return kind(**{k: by_field[k](v, arrays) for k, v in plain.items() if k in by_field})
+
+
+def _named_tuple(kind: Any, plain: list[Any], _: Any) -> Any:
+    return kind(*plain)
 
 
 def pack(value: Any) -> bytes:

@@ -266,7 +266,7 @@ class SiteStore:
     def _write_document(
         self, name: str, document: Mapping[str, Any], check: Callable[[], None]
     ) -> None:
-        content = json.dumps(document, indent=1, ensure_ascii=False).encode()
+        content = json.dumps(document, ensure_ascii=False).encode()  # indenting is far slower
         self._files.write(f"{self._key}/{name}.json", content, check)
 
     def _whole(self, name: str, *keys: str) -> bytes | None:

@@ -128,7 +128,9 @@ def _watch_heads(story: Story, problem: Problem, recent_s: float) -> Story:
         *balance_events(story, problem),
     )
     for _ in range(_MOST_HEAD_CHANGES):
-        fit = fit_events(problem.settled_after(changes_of(story)), story)
+        settled = problem.settled_after(changes_of(story))
+        # The scan refits the baseline's unknowns itself, so without events one step is near enough.
+        fit = fit_events(settled, story) if story else fit_events(settled, (), iterations=2)
         story = fit.events
         if (change := first_head_change(fit, since_s, watch)) is None:
             break
