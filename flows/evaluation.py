@@ -66,7 +66,7 @@ def _trials(conditions: Conditions, plan: Plan, batch: int) -> BatchResult:
 
 @task(name="compare", cache_policy=NO_CACHE, persist_result=False)
 def _compare(
-    store: SiteStore, conditions: Conditions, plan: Plan, results: Sequence[BatchResult]
+    store: SiteStore, site: Site, conditions: Conditions, plan: Plan, results: Sequence[BatchResult]
 ) -> SiteOutcome:
     """Publish the tables. The rest of the manifest stays as the monitoring left it."""
     frames = evaluation_tables(conditions, plan, results)
@@ -75,10 +75,9 @@ def _compare(
         raise LeakflowError(f"no trial could be run; in the simulation, {reasons[0]}")
     manifest = load_manifest(store)
     tables = {**manifest.tables, **{name: store.put_frame(f) for name, f in frames.items()}}
-    publish(store, replace(manifest, tables=tables))
-    return SiteOutcome(
-        conditions.site.name, summary=tuple(summarise_evaluation(frames)), trials=done
-    )
+    settings = manifest.settings or site.model_dump(mode="json")  # for the report
+    publish(store, replace(manifest, settings=settings, tables=tables))
+    return SiteOutcome(site.name, summary=tuple(summarise_evaluation(frames)), trials=done)
 
 
 @flow(name="evaluation", task_runner=ThreadPoolTaskRunner[Any](WORKERS), persist_result=False)
@@ -110,7 +109,7 @@ def evaluation(
             for batch in range(batch_count(plan))
         ]
         compare = _compare.with_options(task_run_name=f"compare {run_name(site)}")
-        last = compare.submit(store.site(site.name), conditions, plan, batches)
+        last = compare.submit(store.site(site.name), site, conditions, plan, batches)
         return [*surveying, *batches, last]
 
     with reported():

@@ -24,7 +24,7 @@ from leakflow.tasks.reporting.results import BY_URGENCY, SiteResults, judge
 FLEET_PAGE = "report/index.html"
 _DOCUMENT = "report"
 _BAR = "Drawing the report"
-_UNDRAWN_TABLES = ("evidence", "evaluation_trials", "evaluation_estimates")
+_UNDRAWN_TABLES = ("evidence", "evaluation_estimates")
 _USUAL_DAYS, _MOST_DAYS = 7, 45
 
 

@@ -85,7 +85,7 @@ def evaluation_sections(results: SiteResults) -> list[Section]:
             row["criteria"],
             row["method"],
             "yes" if row["on_front"] else "no",
-            *(f"{row[key]:.2f}" for key in ("gol", "aoi", "dra")),
+            *(number_cell(row[key], ".2f") for key in ("gol", "aoi", "dra")),
         )
         for row in results.rows("evaluation_ranking")
     ]

@@ -40,6 +40,7 @@ def test_results_follow_the_baseline_and_live_beside_the_nightly_ones(
     assert (setup["calibrated"], setup["interval_s"]) == (True, 60)
     assert setup["inflow_kg_s"] == pytest.approx(70, rel=0.1)
     assert store.read_table("days").equals(days)
+    assert "<img" in (tmp_path / "out/report/evaluation/test.html").read_text("utf-8")
 
     trials = store.read_table("evaluation_trials")
     assert main(["nightly", site, "--day", "2026-01-03", *out]) == 0
@@ -64,6 +65,9 @@ def test_sites_without_readings_get_defaults_and_a_failure_spares_the_rest(
     assert printed.out.count("No method gives a position") == 1
     setup = Store(tmp_path / "out").read_table("evaluation_setup")
     assert setup.select("site", "calibrated").rows() == [("empty", False), ("planned", False)]
+    report = tmp_path / "out/report"
+    assert "What it can detect" in (report / "evaluation/planned.html").read_text("utf-8")
+    assert "Not assessed: no day" in (report / "sites/planned.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,7 @@ def test_a_leaking_a_sound_and_an_unusable_test(prefect_api, tmp_path, capsys):
     assert store.read_table("estimates")["method"].to_list() == ["transient"]
     assert store.read_table("valve_tests")["status"].to_list() == ["leak", "clear", "failed"]
     assert store.read_table("valve_signals")["test_id"].n_unique() == 2
+    assert "Valve tests" in (store.root / "report/sites/rig.html").read_text("utf-8")
 
     before = contents(store.root)
     assert transient(store.root, *tests[:2]) == 0
