@@ -17,7 +17,7 @@ from leakflow.storage.manifest import CondensedDay, Manifest, fingerprint
 from leakflow.tasks.baseline.calibrate import calibrate
 from leakflow.tasks.model.plant import Plant
 from leakflow.tasks.model.problem import Calibration
-from leakflow.tasks.model.record import Record, build_record
+from leakflow.tasks.model.record import Record, build_record, joined
 from leakflow.tasks.training.classifier import train_classifier
 from leakflow.tasks.training.report import SCHEMAS, training_tables
 
@@ -73,8 +73,7 @@ def day_record(job: Job, manifest: Manifest, plant: Plant, day: date) -> Record:
 
 
 def _baseline_record(job: Job, manifest: Manifest, plant: Plant, period: Period) -> Record:
-    first, *rest = (day_record(job, manifest, plant, day) for day in job.baseline_days(period))
-    return sum(rest, first)
+    return joined(day_record(job, manifest, plant, day) for day in job.baseline_days(period))
 
 
 def _model_settings(job: Job) -> str:

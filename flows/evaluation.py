@@ -20,7 +20,15 @@ from leakflow.flows.baselines import (
     with_inputs,
 )
 from leakflow.flows.job import load_sites, prepare_if_archived
-from leakflow.flows.running import WORKERS, Sealed, reported, run_locked, run_name, submit_site
+from leakflow.flows.running import (
+    WORKERS,
+    Sealed,
+    merged,
+    reported,
+    run_locked,
+    run_name,
+    submit_site,
+)
 from leakflow.flows.stages import SiteOutcome
 from leakflow.schemas.errors import BaselineError, InputError, LeakflowError
 from leakflow.schemas.evaluation import Plan
@@ -45,7 +53,7 @@ _BAR = "Batches of trials"
 def _survey(sealed: Sealed, parts: Sequence[dict[date, CondensedDay]]) -> Conditions:
     """Return the conditions of the latest baseline."""
     job = sealed.job
-    manifest, _ = with_inputs(job, {day: done for part in parts for day, done in part.items()})
+    manifest, _ = with_inputs(job, merged(parts))
     try:
         stored = calibrate_baselines(job, manifest, build_plant(job.site), force=False)
         latest = load_calibrations(job, replace(manifest, calibrations=stored))[-1]

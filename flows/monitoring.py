@@ -19,6 +19,7 @@ from leakflow.flows.running import (
     RunFailed,
     Sealed,
     load_each,
+    merged,
     reported,
     run_sites,
     submit_site,
@@ -35,9 +36,7 @@ __all__ = ["RunFailed", "SiteOutcome", "backfill", "nightly"]
 def _diagnose(
     sealed: Sealed, parts: Sequence[dict[date, CondensedDay]], request: Request
 ) -> SiteOutcome:
-    return stages.diagnose(
-        sealed.job, request, {day: done for part in parts for day, done in part.items()}
-    )
+    return stages.diagnose(sealed.job, request, merged(parts))
 
 
 @flow(name="nightly", task_runner=ThreadPoolTaskRunner[Any](WORKERS), persist_result=False)

@@ -237,6 +237,11 @@ def submit_site(
     return [*parts, last.submit(sealed, parts, *arguments)]
 
 
+def merged(parts: Sequence[Mapping[date, CondensedDay]]) -> dict[date, CondensedDay]:
+    """Return the days that `submit_site` condensed in parts."""
+    return {day: done for part in parts for day, done in part.items()}
+
+
 def run_name(site: Site) -> str:
     """Return the site's name, safe from Prefect's formatting of task run names."""
     return site.name.replace("{", "{{").replace("}", "}}")

@@ -82,10 +82,7 @@ def _check_readings(job: Job, plant: Plant, checkup: Checkup) -> None:
             errors.append(str(error))
     blocks = pl.concat(parts)
     dropped["spike"] += int(blocks["spikes"].sum())
-    for file in job.archive.files:
-        dropped.update(file.undated)
-        dropped["file without this site's sensors"] += file.is_stray
-
+    dropped.update(job.archive.undated())
     span = f"Archive: {_count(len(job.archive.files), 'file')}, {recorded[0]} to {recorded[-1]}"
     if empty := len(list(days_between(recorded[0], recorded[-1]))) - len(recorded):
         span += f", with {_count(empty, 'day')} missing"

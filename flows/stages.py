@@ -128,7 +128,8 @@ def train(job: Job, fresh: Mapping[date, CondensedDay], force: bool = False) -> 
         reason = baseline_failure(job, manifest, error)
         return SiteOutcome(site.name, errors=(*dict.fromkeys(errors), reason))
     is_due = force or not has_models(job, manifest)
-    manifest = with_models(job, manifest, plant, force)
+    if is_due:
+        manifest = with_models(job, manifest, plant, force=True)
     publish(job.store, manifest)
     tables = {name: job.store.get_frame(manifest.tables[name]) for name in SCHEMAS}
     return SiteOutcome(
@@ -140,11 +141,9 @@ def train(job: Job, fresh: Mapping[date, CondensedDay], force: bool = False) -> 
 
 
 def _dropped(job: Job, manifest: Manifest) -> pl.DataFrame:
-    undated: Counter[str] = Counter()
-    for file in job.archive.files:
-        undated.update(file.undated)
-        undated["file without this site's sensors"] += file.is_stray
-    counts = {None: +undated} | {day: done.dropped for day, done in manifest.condensed.items()}
+    counts = {None: job.archive.undated()} | {
+        day: done.dropped for day, done in manifest.condensed.items()
+    }
     rows = [
         {"site": job.site.name, "day": day, "reason": reason, "count": count}
         for day, by_reason in counts.items()

@@ -12,16 +12,14 @@ from prefect.task_runners import ThreadPoolTaskRunner
 
 from leakflow.flows import stages
 from leakflow.flows.job import Job, load_sites
-from leakflow.flows.running import WORKERS, Sealed, reported, run_sites, submit_site
+from leakflow.flows.running import WORKERS, Sealed, merged, reported, run_sites, submit_site
 from leakflow.flows.stages import SiteOutcome
 from leakflow.storage.manifest import CondensedDay
 
 
 @task(name="train", cache_policy=NO_CACHE, persist_result=False)
 def _train(sealed: Sealed, parts: Sequence[dict[date, CondensedDay]], force: bool) -> SiteOutcome:
-    return stages.train(
-        sealed.job, {day: done for part in parts for day, done in part.items()}, force
-    )
+    return stages.train(sealed.job, merged(parts), force)
 
 
 @flow(name="training", task_runner=ThreadPoolTaskRunner[Any](WORKERS), persist_result=False)

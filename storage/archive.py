@@ -83,12 +83,13 @@ class SiteArchive:
             earlier = self._read(files, names, start - _DAY, start, Counter())
             yield carried_into(frame, earlier, start, settings_of(self.site).hold_s)
 
-    def dropped(self, files: Sequence[ArchiveFile], day: date) -> dict[str, int]:
-        """Return how many of a day's rows or readings are left out, by reason."""
+    def undated(self) -> Counter[str]:
+        """Return what is left out that belongs to no day, by reason."""
         counts: Counter[str] = Counter()
-        for _ in self.read_day(files, day, counts):
-            pass
-        return dict(+counts)
+        for file in self.files:
+            counts.update(file.undated)
+            counts["file without this site's sensors"] += file.is_stray
+        return +counts
 
     def _read_columns(
         self,

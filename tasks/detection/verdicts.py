@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S, Resolution
 from leakflow.tasks.detection.causes import Story, blame_sensor
-from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.localization.search import best_fit, sees_head_loss
 from leakflow.tasks.model.events import Change, Event
 from leakflow.tasks.model.problem import Problem
@@ -43,10 +42,8 @@ def obey(problem: Problem, story: Story, change: Change, word: Resolution) -> St
             else Event((change,), suspects=meters)
         )
         return (*story, replace(blamed, is_dismissed=True))
-    if (pipe := plant.site.pipes.get(word.pipe or "")) and word.position_m is not None:
-        place = Place(
-            list(plant.site.pipes).index(word.pipe or ""), min(word.position_m / pipe.length_m, 1.0)
-        )
+    if word.pipe and word.pipe in plant.site.pipes and word.position_m is not None:
+        place = plant.place_at(word.pipe, word.position_m)
         return (*story, Event((change,), place=place, is_pinned=True))
     told = (*story, Event((change,)))
     return best_fit(problem, told, len(story)).events if can_place else told

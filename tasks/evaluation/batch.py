@@ -17,14 +17,13 @@ from leakflow.tasks.detection.fold import Monitor, register
 from leakflow.tasks.evaluation.conditions import Conditions
 from leakflow.tasks.evaluation.grid import Trial, batch_trials
 from leakflow.tasks.evaluation.scoring import score
-from leakflow.tasks.evaluation.trial import condense_readings, joined, watch
-from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.evaluation.trial import condense_readings, watch
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.localization.evidence import Estimate, Evidence, Locator
 from leakflow.tasks.localization.knn import KnnLocator
 from leakflow.tasks.localization.methods import locators
 from leakflow.tasks.model.plant import Plant, build_plant
-from leakflow.tasks.model.record import Record
+from leakflow.tasks.model.record import Record, joined
 from leakflow.tasks.simulation.archive import simulate
 from leakflow.tasks.simulation.operation import HOUR_S
 from leakflow.tasks.training.classifier import train_classifier
@@ -83,7 +82,7 @@ def _simulate(plant: Plant, trial: Trial) -> tuple[dict[date, Record], float, pl
 
 def _monitor(plant: Plant, leak_free: Trial) -> Monitor:
     records, block_s, _ = _simulate(plant, leak_free)
-    whole = joined(records)
+    whole = joined(records.values())
     calibration = calibrate(whole, plant, plant.site.baseline[0], block_s)
     knn = KnnLocator([train_classifier(plant, calibration, whole).classifier])
     return Monitor(plant, [calibration], locators(knn))
@@ -108,10 +107,7 @@ def _run_trial(monitor: Monitor, trial: Trial, timer: Timer) -> tuple[Row, list[
         "delay_s": found.detected_s - onset_s,
         "false_alarms": len(findings) - 1,
     }
-    site = plant.site
-    true = Place(
-        list(site.pipes).index(leak.pipe), leak.position_m / site.pipes[leak.pipe].length_m
-    )
+    true = plant.place_at(leak.pipe, leak.position_m)
     running = flows.filter(pl.col("time").dt.epoch("us") >= onset_s * 1e6)
     flow_kg_s: Floats = running["leak_1_kg_s"].to_numpy()
     return verdict, [

@@ -13,7 +13,7 @@ from leakflow.tasks.detection.fold import Monitor, State, advance, register
 from leakflow.tasks.ingest.condense import choose_block_s, condense, reading_interval_s
 from leakflow.tasks.localization.evidence import Locator
 from leakflow.tasks.model.plant import Plant, build_plant
-from leakflow.tasks.model.record import Record, build_record
+from leakflow.tasks.model.record import Record, build_record, joined
 from leakflow.tasks.publishing.tables import DayOutcome, build_tables
 
 
@@ -23,7 +23,7 @@ def diagnose_readings(
     """Return the published tables for days of raw readings. The site must name its baselines."""
     plant = build_plant(site)
     records, block_s = condense_readings(plant, days)
-    whole = joined(records)
+    whole = joined(records.values())
     monitor = Monitor(plant, [calibrate(whole, plant, p, block_s) for p in site.baseline], locators)
     state, outcomes = watch(monitor, records)
     return build_tables(monitor, register(state, monitor), outcomes)
@@ -42,12 +42,6 @@ def condense_readings(
         records[day] = build_record(condense([frame], site, block_s), plant, block_s)
     assert block_s is not None
     return records, block_s
-
-
-def joined(records: Mapping[date, Record]) -> Record:
-    """Return the days as one record."""
-    first, *rest = records.values()
-    return sum(rest, first)
 
 
 def watch(monitor: Monitor, records: Mapping[date, Record]) -> tuple[State, dict[date, DayOutcome]]:

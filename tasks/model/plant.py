@@ -115,6 +115,11 @@ class Plant:
         """Return a place's distance from its pipe's `from` node."""
         return float(place.fraction * self.network.length_m[place.pipe])
 
+    def place_at(self, pipe: str, position_m: float) -> Place:
+        """Return a position as a place; the pipe's end, if it has since been shortened."""
+        pipes = self.site.pipes
+        return Place(list(pipes).index(pipe), min(position_m / pipes[pipe].length_m, 1.0))
+
 
 def build_network(site: Site) -> Network:
     """Return the site's network as drawn."""

@@ -1,5 +1,6 @@
 """Condensed readings as arrays: a row a block, a column a sensor."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -69,6 +70,12 @@ class Record:
                 else fallback[sensor]
             )
         return values
+
+
+def joined(records: Iterable[Record]) -> Record:
+    """Return consecutive records as one."""
+    first, *rest = records
+    return sum(rest, first)
 
 
 def build_record(blocks: pl.DataFrame, plant: Plant, block_s: float) -> Record:

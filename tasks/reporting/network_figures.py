@@ -22,13 +22,6 @@ _LABELLED_PIPES = 40
 _RELAXED_NODES = 150
 
 
-def place_of(plant: Plant, pipe: str, position_m: float) -> Place:
-    """Return a published position as a place."""
-    return Place(
-        list(plant.site.pipes).index(pipe), min(position_m / plant.site.pipes[pipe].length_m, 1.0)
-    )
-
-
 def placed(leaks: Sequence[Row], plant: Plant) -> list[Row]:
     """Return the leaks that lie on a pipe of the site as it now is."""
     return [leak for leak in leaks if leak["pipe"] in plant.site.pipes]
@@ -101,7 +94,7 @@ def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
         )
         if is_labelled:
             taken = [
-                place_of(plant, name, k["position_m"]).fraction for k in leaks if k["pipe"] == name
+                plant.place_at(name, k["position_m"]).fraction for k in leaks if k["pipe"] == name
             ]
             free = max(
                 (0.5, 0.3, 0.7), key=lambda share: min([0.15, *(abs(share - t) for t in taken)])
@@ -142,7 +135,7 @@ def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
             )
     for leak in leaks:
         low, high, point = (
-            at(place_of(plant, leak["pipe"], leak[f"position{key}_m"]))
+            at(plant.place_at(leak["pipe"], leak[f"position{key}_m"]))
             for key in ("_low", "_high", "")
         )
         axes.plot(*np.transpose([low, high]), color=LEAK, lw=15, alpha=0.3, solid_capstyle="butt")
@@ -177,7 +170,7 @@ def profile_picture(results: SiteResults, usual: Floats) -> Picture | None:
     heads_m = plant.heads_m(values, parameters.droop)[:, known][:, first]
     cut = cut_at(
         parameters.network(plant.network),
-        [place_of(plant, k["pipe"], k["position_m"]) for k in leaks],
+        [plant.place_at(k["pipe"], k["position_m"]) for k in leaks],
     )
     draws = np.tile(
         np.pad(np.nan_to_num(plant.draws_m3_s(values)), ((0, 0), (0, len(leaks)))), (2, 1)

@@ -1,7 +1,6 @@
 """The pages on what simulation says of a site: its classifier, and its evaluation."""
 
-import polars as pl
-
+from leakflow.tasks.evaluation.report import overall
 from leakflow.tasks.evaluation.wording import summarise_evaluation
 from leakflow.tasks.reporting.method_figures import (
     confusion_picture,
@@ -67,9 +66,7 @@ def evaluation_sections(results: SiteResults) -> list[Section]:
             number_cell(row["size_sd_share"], ".1%"),
             number_cell(row["coverage"], ".0%"),
         )
-        for row in methods.filter(
-            pl.col("leak_share").is_null(), pl.col("noise_scale").is_null()
-        ).to_dicts()
+        for row in overall(methods).to_dicts()
     ]
     headings = [
         "Method",

@@ -15,8 +15,9 @@ from leakflow.tasks.evaluation.batch import run_batch
 from leakflow.tasks.evaluation.conditions import calibrated_conditions, default_conditions
 from leakflow.tasks.evaluation.grid import batch_count, batch_trials
 from leakflow.tasks.evaluation.report import evaluation_tables
-from leakflow.tasks.evaluation.trial import condense_readings, diagnose_readings, joined
+from leakflow.tasks.evaluation.trial import condense_readings, diagnose_readings
 from leakflow.tasks.model.plant import build_plant
+from leakflow.tasks.model.record import joined
 from leakflow.tasks.simulation.archive import simulate
 from support import branched_table, gas_table, line_table, simulated
 
@@ -92,7 +93,7 @@ def conditions_of(table, **scenario):
     plant = build_plant(Site.model_validate(table))
     days = simulated(table, duration_h=24, operations={"steps_per_day": 0}, **scenario)
     records, block_s = condense_readings(plant, [(day.day, day.readings) for day in days])
-    calibration = calibrate(joined(records), plant, plant.site.baseline[0], block_s)
+    calibration = calibrate(joined(records.values()), plant, plant.site.baseline[0], block_s)
     return calibrated_conditions(plant.site, calibration)
 
 
