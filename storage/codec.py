@@ -44,6 +44,8 @@ def from_plain(kind: type[_Value], plain: Any, arrays: Any = None) -> _Value:
 def _decoder(kind: Any) -> _Decoder:
     """Return what rebuilds one type. A year's manifest has thousands of values of a few types."""
     origin, inner = typing.get_origin(kind), typing.get_args(kind)
+    if aliased := getattr(origin or kind, "__value__", None):  # NumPy 2.5's NDArray is an alias
+        return _decoder(aliased)
     if origin in (types.UnionType, typing.Union):
         return _decoder(inner[0])
     build: _Decoder
