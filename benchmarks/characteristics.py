@@ -29,10 +29,10 @@ def ours(pipes, reaches, steps):
     return transient.advance(demand_m3_s=np.zeros((steps, pipes + 1))).head_m[:, -1]
 
 
-def filled(record, **values):
+def filled(series, **values):
     for name, value in values.items():
-        setattr(record, name, value)
-    return record
+        setattr(series, name, value)
+    return series
 
 
 def theirs(pipes, reaches, steps):

@@ -14,8 +14,8 @@ from timing import best_seconds, report
 from wntr.epanet.toolkit import ENepanet
 from wntr.epanet.util import EN
 
+from leakflow.tasks.estimation.end_flows import Boundary, respond
 from leakflow.tasks.hydraulics.network import Place, cut_at
-from leakflow.tasks.training.residuals import Boundary, respond
 from leakflow.tasks.training.scenarios import TRAINING, simulate_leaks
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))

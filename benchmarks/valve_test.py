@@ -16,8 +16,8 @@ from kim_network import (
     FROM_NODE_4_M,
     SEVEN_PERCENT_M3_S,
     holes_of,
-    kim_bench,
-    record,
+    kim_model,
+    series,
 )
 
 # His Tables 2 and 4: metres from node 4, and percent of the flow. Noise is within 0.05% of 40 m.
@@ -26,12 +26,12 @@ PAPER = {
     0.02 / np.sqrt(3): ([8.96, 25.4, 40.8, 58.7, 73.4], [7.8, 7.0, 8.2, 5.8, 6.4]),
 }
 
-bench, holds = kim_bench(), []
-holes = holes_of(bench, FIVE_PLACES, SEVEN_PERCENT_M3_S)
+model, holds = kim_model(), []
+orifices = holes_of(model, FIVE_PLACES, SEVEN_PERCENT_M3_S)
 for noise_m, (his_m, his_percent) in PAPER.items():
-    trace_m, reference_m = record(bench, holes, noise_m, 1), record(bench, (), noise_m, 2)
+    trace_m, reference_m = series(model, orifices, noise_m, 1), series(model, (), noise_m, 2)
     started = time.process_time()
-    leaks = diagnose_test(bench, trace_m, reference_m).leaks[::-1]
+    leaks = diagnose_test(model, trace_m, reference_m).leaks[::-1]
     seconds = time.process_time() - started
     if [leak.place.pipe for leak in leaks] != [ELEMENT_3] * 5:
         sys.exit(f"MISSED: found {leaks}")
@@ -51,8 +51,8 @@ for noise_m, (his_m, his_percent) in PAPER.items():
         holds.append(report("worst, ours over his", abs(ours).max() / abs(his).max(), at_most=1))
     holds.append(report("processor seconds for the case", seconds, at_most=60))
 
-impedance_s = best_seconds(lambda: bench.linear_heads_m("steady"))
-characteristics_s = best_seconds(bench.heads_m)
+impedance_s = best_seconds(lambda: model.linear_heads_m("steady"))
+characteristics_s = best_seconds(model.heads_m)
 print(f"impedance {1e3 * impedance_s:.1f} ms, characteristics {1e3 * characteristics_s:.1f} ms")
 print(f"one solve, impedance over characteristics: {impedance_s / characteristics_s:.2f}")
 sys.exit(not all(holds))

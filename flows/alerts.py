@@ -42,7 +42,7 @@ _LOGGERS_OF_URLS = ("apprise", "urllib3", "requests_oauthlib", "oauthlib")
 
 
 @dataclass(frozen=True)
-class Watch:
+class AlertScope:
     """What kind of run is alerting."""
 
     now: datetime = field(default_factory=lambda: datetime.now(UTC))
@@ -64,7 +64,11 @@ class _Destination:
 
 
 def raise_alerts(
-    site_file: Path, site: Site | None, outcome: SiteOutcome, store: SiteStore | None, watch: Watch
+    site_file: Path,
+    site: Site | None,
+    outcome: SiteOutcome,
+    store: SiteStore | None,
+    scope: AlertScope,
 ) -> SiteOutcome:
     """Raise what is new and retry what is owed; return the outcome with any warnings.
 
@@ -86,23 +90,23 @@ def raise_alerts(
         except (StoreError, OSError) as error:
             failure = failure or (str(error),)
         else:
-            found = list(find_alerts(tables, site, watch.now))
-            day = latest_whole_day(tables.get("days"), site, watch.now)
+            found = list(find_alerts(tables, site, scope.now))
+            day = latest_whole_day(tables.get("days"), site, scope.now)
             latest = day_bounds(day, site.zone) if day else None
-    if failure or not watch.covers_days:
+    if failure or not scope.covers_days:
         found = [alert for alert in found if alert.kind != NOT_ASSESSED]
-    if failure and watch.covers_days:
-        found.append(failure_alert(watch.last_day(site), failure))
-    horizon_s = news_horizon_s(ledger, latest, watch.now, watch.is_nightly)
-    reviewed = review(ledger, found, horizon_s, watch.now)
+    if failure and scope.covers_days:
+        found.append(failure_alert(scope.last_day(site), failure))
+    horizon_s = news_horizon_s(ledger, latest, scope.now, scope.is_nightly)
+    reviewed = review(ledger, found, horizon_s, scope.now)
     alerts = list(reviewed.ledger.alerts)
     for index in reviewed.new:
         _emit(outcome.site, alerts[index])
     warnings += _deliver(outcome.site, alerts, reviewed.due, site)
     ledger = replace(ledger, alerts=tuple(alerts))
-    if latest and watch.covers_days:
+    if latest and scope.covers_days:
         ledger = replace(ledger, watched_to_s=latest[1].timestamp())
-    if watch.covers_days:
+    if scope.covers_days:
         ledger = replace(ledger, site_file=path_digest(site_file))
     if store:
         try:  # after sending, so that a crash repeats an alert rather than losing it

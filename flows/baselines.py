@@ -15,11 +15,11 @@ from leakflow.schemas.site import Period
 from leakflow.storage.codec import pack, unpack
 from leakflow.storage.manifest import CondensedDay, Manifest, fingerprint
 from leakflow.tasks.baseline.calibrate import calibrate
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.model.problem import Calibration
-from leakflow.tasks.model.record import Record, build_record, joined
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.problem import Calibration
+from leakflow.tasks.estimation.series import BlockSeries, build_series, joined
 from leakflow.tasks.training.classifier import train_classifier
-from leakflow.tasks.training.report import SCHEMAS, training_tables
+from leakflow.tasks.training.tables import SCHEMAS, training_tables
 
 # Raise this when stored calibrations or checkpoints no longer mean what the code expects.
 # They are then rebuilt from the stored blocks.
@@ -65,15 +65,17 @@ def blocks_name(job: Job, manifest: Manifest, day: date) -> str | None:
     return done.blocks if done and done.settings == job.ingest_settings else None
 
 
-def day_record(job: Job, manifest: Manifest, plant: Plant, day: date) -> Record:
+def day_record(job: Job, manifest: Manifest, model: PipelineModel, day: date) -> BlockSeries:
     """Return a day's stored blocks as arrays."""
     name = blocks_name(job, manifest, day)
     blocks: pl.DataFrame = job.store.get_frame(name) if name else Blocks.create_empty()
-    return build_record(blocks, plant, job.block_s)
+    return build_series(blocks, model, job.block_s)
 
 
-def _baseline_record(job: Job, manifest: Manifest, plant: Plant, period: Period) -> Record:
-    return joined(day_record(job, manifest, plant, day) for day in job.baseline_days(period))
+def _baseline_record(
+    job: Job, manifest: Manifest, model: PipelineModel, period: Period
+) -> BlockSeries:
+    return joined(day_record(job, manifest, model, day) for day in job.baseline_days(period))
 
 
 def _model_settings(job: Job) -> str:
@@ -81,7 +83,9 @@ def _model_settings(job: Job) -> str:
     return fingerprint(_ANALYSIS_REVISION, described, job.block_s)
 
 
-def calibrate_baselines(job: Job, manifest: Manifest, plant: Plant, force: bool) -> dict[str, str]:
+def calibrate_baselines(
+    job: Job, manifest: Manifest, model: PipelineModel, force: bool
+) -> dict[str, str]:
     """Return each baseline's stored calibration, by the digest of its inputs."""
     stored = {}
     for period in job.baselines:
@@ -90,8 +94,8 @@ def calibrate_baselines(job: Job, manifest: Manifest, plant: Plant, force: bool)
         key = fingerprint(_model_settings(job), period.start, period.end, blocks)
         name = job.before.calibrations.get(key)
         if force or name is None or not job.store.has(name):
-            record = _baseline_record(job, manifest, plant, period)
-            name = job.store.put(pack(calibrate(record, plant, period, job.block_s)), ".npz")
+            series = _baseline_record(job, manifest, model, period)
+            name = job.store.put(pack(calibrate(series, model, period, job.block_s)), ".npz")
         stored[key] = name
     return stored
 
@@ -111,17 +115,17 @@ def has_models(job: Job, manifest: Manifest) -> bool:
     return manifest.training_inputs == _training_inputs(manifest) and all(map(job.store.has, names))
 
 
-def with_models(job: Job, manifest: Manifest, plant: Plant, force: bool) -> Manifest:
+def with_models(job: Job, manifest: Manifest, model: PipelineModel, force: bool) -> Manifest:
     """Return the manifest with a current classifier for each baseline, and their tables."""
     if not force and has_models(job, manifest):
         return manifest
     trainings = []
     progress.expect("Training", len(job.baselines))
     for period, calibration in zip(job.baselines, load_calibrations(job, manifest), strict=True):
-        record = _baseline_record(job, manifest, plant, period)
-        trainings.append(train_classifier(plant, calibration, record))
+        series = _baseline_record(job, manifest, model, period)
+        trainings.append(train_classifier(model, calibration, series))
         progress.advance("Training")
-    frames = training_tables(plant, trainings)
+    frames = training_tables(model, trainings)
     return replace(
         manifest,
         training_inputs=_training_inputs(manifest),

@@ -35,6 +35,7 @@ from leakflow.schemas.evaluation import Plan
 from leakflow.schemas.site import Site
 from leakflow.storage.manifest import CondensedDay, load_manifest, publish
 from leakflow.storage.store import SiteStore, Store
+from leakflow.tasks.estimation.pipeline import build_model
 from leakflow.tasks.evaluation.batch import BatchResult, run_batch
 from leakflow.tasks.evaluation.conditions import (
     Conditions,
@@ -42,9 +43,8 @@ from leakflow.tasks.evaluation.conditions import (
     default_conditions,
 )
 from leakflow.tasks.evaluation.grid import batch_count
-from leakflow.tasks.evaluation.report import evaluation_tables
-from leakflow.tasks.evaluation.wording import summarise_evaluation
-from leakflow.tasks.model.plant import build_plant
+from leakflow.tasks.evaluation.tables import evaluation_tables
+from leakflow.tasks.wording.evaluation import summarise_evaluation
 
 _BAR = "Batches of trials"
 
@@ -55,7 +55,7 @@ def _survey(sealed: Sealed, parts: Sequence[dict[date, CondensedDay]]) -> Condit
     job = sealed.job
     manifest, _ = with_inputs(job, merged(parts))
     try:
-        stored = calibrate_baselines(job, manifest, build_plant(job.site), force=False)
+        stored = calibrate_baselines(job, manifest, build_model(job.site), force=False)
         latest = load_calibrations(job, replace(manifest, calibrations=stored))[-1]
         return calibrated_conditions(job.site, latest)
     except BaselineError as error:

@@ -11,7 +11,7 @@ from prefect.runtime import flow_run
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from leakflow.flows import stages
-from leakflow.flows.alerts import Watch
+from leakflow.flows.alerts import AlertScope
 from leakflow.flows.job import Job, Request, load_sites
 from leakflow.flows.running import (
     WORKERS,
@@ -47,11 +47,11 @@ def nightly(site_files: list[Path], out: str, day: date | None = None) -> list[S
     is wrong fails alone.
     """
     due = datetime.fromtimestamp(flow_run.get_scheduled_start_time().timestamp(), UTC)
-    watch = Watch(is_nightly=True, day=day, due=due)
+    scope = AlertScope(is_nightly=True, day=day, due=due)
     with reported():
         sites, refused = load_each(site_files)
-        submit = _monitor(lambda site: Request(last=watch.last_day(site)))
-        return run_sites(sites, out, submit, watch, refused=refused)
+        submit = _monitor(lambda site: Request(last=scope.last_day(site)))
+        return run_sites(sites, out, submit, scope, refused=refused)
 
 
 @flow(name="backfill", task_runner=ThreadPoolTaskRunner[Any](WORKERS), persist_result=False)
@@ -71,7 +71,7 @@ def backfill(
         if first and last and first > last:
             raise InputError(f"the first day, {first}, comes after the last, {last}; swap them")
         submit = _monitor(lambda _: Request(first, last, force))
-        return run_sites(load_sites(site_files), out, submit, Watch(), dask)
+        return run_sites(load_sites(site_files), out, submit, AlertScope(), dask)
 
 
 def _monitor(request_for: Callable[[Site], Request]) -> Callable[[Job], Futures]:

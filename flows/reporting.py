@@ -17,9 +17,9 @@ from leakflow.schemas.site import Site
 from leakflow.storage.codec import to_plain, unpack
 from leakflow.storage.manifest import Manifest, fingerprint, load_manifest
 from leakflow.storage.store import SiteStore, Store
-from leakflow.tasks.model.problem import Calibration
+from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.reporting.geojson import leak_features
-from leakflow.tasks.reporting.results import BY_URGENCY, SiteResults, judge
+from leakflow.tasks.reporting.results import BY_URGENCY, SiteResults, headline_of
 
 FLEET_PAGE = "report/index.html"
 _DOCUMENT = "report"
@@ -71,7 +71,11 @@ def _entry(store: Store, site: SiteStore, force: bool) -> dict[str, Any]:
             return stored
         progress.expect(_BAR, 1)
         results = _load(site, manifest, errors)
-        line |= {"errors": errors, **to_plain(judge(results)), "features": leak_features(results)}
+        line |= {
+            "errors": errors,
+            **to_plain(headline_of(results)),
+            "features": leak_features(results),
+        }
         line |= {"page": _write_pages(store, results), "drawn_from": drawn_from}
         site.write_document(_DOCUMENT, line)
         progress.advance(_BAR)
@@ -129,8 +133,8 @@ def _write_pages(store: Store, results: SiteResults) -> str:
     links = [("All sites", "../index.html")]
     links += [(label, f"../{folder}/{quote(file)}") for folder, (label, _) in written.items()]
     for folder, (label, sections) in written.items():
-        verdict = judge(results) if folder == "sites" else None
-        title = name if verdict else f"{name}: {label.lower()}"
-        page = _render("site.html", title=title, verdict=verdict, sections=sections, links=links)
+        headline = headline_of(results) if folder == "sites" else None
+        title = name if headline else f"{name}: {label.lower()}"
+        page = _render("site.html", title=title, headline=headline, sections=sections, links=links)
         store.write_file(f"report/{folder}/{file}", page)
     return f"sites/{quote(file)}"

@@ -36,21 +36,23 @@ def resolve(
     site = store.site(leak["site"])
     with site.writing():
         manifest = load_manifest(site)
-        word = Resolution(
+        resolution = Resolution(
             leak_id, leak["detected_at"].timestamp(), verdict, round(time.time()), note=note
         )
         if earlier := load_resolutions(site).get(leak_id):
-            word = replace(word, note=earlier.note if note is None else note)
+            resolution = replace(resolution, note=earlier.note if note is None else note)
             if verdict != "false-alarm":
-                word = replace(word, pipe=earlier.pipe, position_m=earlier.position_m)
+                resolution = replace(resolution, pipe=earlier.pipe, position_m=earlier.position_m)
         if position_m is not None:
             pipes = {name: drawn["length_m"] for name, drawn in manifest.settings["pipes"].items()}
-            word = replace(
-                word, pipe=_checked(pipe or leak["pipe"], position_m, pipes), position_m=position_m
+            resolution = replace(
+                resolution,
+                pipe=_checked(pipe or leak["pipe"], position_m, pipes),
+                position_m=position_m,
             )
-        add_resolution(site, word)
+        add_resolution(site, resolution)
         publish(site, manifest)
-    return word
+    return resolution
 
 
 def _checked(pipe: str | None, position_m: float, lengths_m: dict[str, float]) -> str:

@@ -16,7 +16,7 @@ from prefect.futures import PrefectFuture
 from prefect.runtime import deployment, flow_run
 
 from leakflow.flows import progress, stages
-from leakflow.flows.alerts import Watch, last_good_sites, path_digest, raise_alerts
+from leakflow.flows.alerts import AlertScope, last_good_sites, path_digest, raise_alerts
 from leakflow.flows.cluster import absolute_store, on_cluster
 from leakflow.flows.job import Job, load_sites, prepare
 from leakflow.flows.reporting import write_report
@@ -84,10 +84,10 @@ def reported() -> Iterator[None]:
 
 
 def _with_report(
-    outcomes: list[SiteOutcome], store: Store, watch: Watch | None
+    outcomes: list[SiteOutcome], store: Store, scope: AlertScope | None
 ) -> list[SiteOutcome]:
     """Update the report. If it cannot be written, the first outcome says so."""
-    watched = outcomes if watch and watch.covers_days else []
+    watched = outcomes if scope and scope.covers_days else []
     try:
         write_report(store, {o.site: () if o.summary else o.errors for o in watched})
     except (LeakflowError, OSError) as error:
@@ -114,7 +114,7 @@ def run_sites(
     sites: Mapping[Path, Site],
     out: str,
     submit: Callable[[Job], Futures],
-    watch: Watch | None = None,
+    scope: AlertScope | None = None,
     dask: str | None = None,
     refused: Mapping[Path, str] | None = None,
 ) -> list[SiteOutcome]:
@@ -123,14 +123,14 @@ def run_sites(
     def prepared(path: Path, site: Site, store: Store) -> Futures:
         return submit(prepare(path, site, store))
 
-    return run_locked(sites, out, prepared, watch, dask, refused)
+    return run_locked(sites, out, prepared, scope, dask, refused)
 
 
 def run_locked(
     sites: Mapping[Path, Site],
     out: str,
     submit: Callable[[Path, Site, Store], Futures],
-    watch: Watch | None = None,
+    scope: AlertScope | None = None,
     dask: str | None = None,
     refused: Mapping[Path, str] | None = None,
 ) -> list[SiteOutcome]:
@@ -144,9 +144,9 @@ def run_locked(
     try:
         store.create()
     except (LeakflowError, OSError) as error:
-        if watch and watch.is_nightly:  # nobody is there to read the error
+        if scope and scope.is_nightly:  # nobody is there to read the error
             for path, site in sites.items():
-                raise_alerts(path, site, _failure(site, error), None, watch)
+                raise_alerts(path, site, _failure(site, error), None, scope)
         raise
     # Locks are taken in one order by every run, so two runs cannot wait for each other.
     paths = sorted(sites, key=lambda path: sites[path].name)
@@ -158,11 +158,11 @@ def run_locked(
             cluster.enter_context(progress.remote())
         for first in range(0, len(paths), _SITES_AT_ONCE):
             batch = {path: sites[path] for path in paths[first : first + _SITES_AT_ONCE]}
-            outcomes |= _run_batch(batch, store, submit, watch)
+            outcomes |= _run_batch(batch, store, submit, scope)
     ordered = [outcomes[path] for path in sites]
-    if refused and watch:
-        ordered += _refuse(refused, store, watch)
-    ordered = _with_report(ordered, store, watch)
+    if refused and scope:
+        ordered += _refuse(refused, store, scope)
+    ordered = _with_report(ordered, store, scope)
     _announce(ordered)
     if any(outcome.errors for outcome in ordered):
         raise RunFailed(ordered)
@@ -173,7 +173,7 @@ def _run_batch(
     sites: Mapping[Path, Site],
     store: Store,
     submit: Callable[[Path, Site, Store], Futures],
-    watch: Watch | None,
+    scope: AlertScope | None,
 ) -> dict[Path, SiteOutcome]:
     outcomes, running, locked = {}, {}, {}
     with ExitStack() as locks:
@@ -192,10 +192,10 @@ def _run_batch(
                     outcomes[path] = [future.result() for future in futures][-1]
                 except Exception as error:
                     outcomes[path] = _failure(site, error)
-            if watch:
+            if scope:
                 try:
                     outcomes[path] = raise_alerts(
-                        path, site, outcomes[path], locked.get(path), watch
+                        path, site, outcomes[path], locked.get(path), scope
                     )
                 except Exception as error:
                     errors = (*outcomes[path].errors, f"alerts: {failure_reason(site, error)}")
@@ -204,7 +204,7 @@ def _run_batch(
     return outcomes
 
 
-def _refuse(refused: Mapping[Path, str], store: Store, watch: Watch) -> Iterator[SiteOutcome]:
+def _refuse(refused: Mapping[Path, str], store: Store, scope: AlertScope) -> Iterator[SiteOutcome]:
     """Fail the sites whose files are wrong, and alert as their last good settings say."""
     known = last_good_sites(list(refused), store)
     for path, problem in refused.items():
@@ -215,7 +215,7 @@ def _refuse(refused: Mapping[Path, str], store: Store, watch: Watch) -> Iterator
             with suppress(LeakflowError, OSError):
                 lock.enter_context(store.site(name).writing())
                 locked = store.site(name)
-            outcome = raise_alerts(path, site, outcome, locked, watch)
+            outcome = raise_alerts(path, site, outcome, locked, scope)
         yield outcome
 
 

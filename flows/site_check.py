@@ -18,8 +18,8 @@ from leakflow.schemas.frames import Blocks
 from leakflow.schemas.site import Period, Site
 from leakflow.storage.store import Store
 from leakflow.storage.toml_files import load_toml
+from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
 from leakflow.tasks.ingest.condense import condense
-from leakflow.tasks.model.plant import Plant, build_plant
 from leakflow.tasks.setup.draft import open_questions
 from leakflow.tasks.setup.methods import obstacles
 from leakflow.tasks.setup.mistakes import find_mistakes
@@ -46,11 +46,11 @@ def check_site(site_file: Path) -> Checkup:
         if gaps := site.metering_gaps():
             checkup.lines += ["Monitoring would also need:", *(f"  {gap}" for gap in gaps)]
             return checkup
-    plant = build_plant(site)
+    model = build_model(site)
     if job:
-        _check_readings(job, plant, checkup)
+        _check_readings(job, model, checkup)
     checkup.lines += ["", "Methods that can place a leak:"]
-    for method, why in obstacles(plant).items():
+    for method, why in obstacles(model).items():
         checkup.lines.append(f"  {method:<9} {f'no. {why}' if why else 'yes'}")
     return checkup
 
@@ -69,7 +69,7 @@ def _load(site_file: Path) -> tuple[Site, Job | None]:
         raise
 
 
-def _check_readings(job: Job, plant: Plant, checkup: Checkup) -> None:
+def _check_readings(job: Job, model: PipelineModel, checkup: Checkup) -> None:
     days, recorded = _sample_days(job), sorted(job.files)
     dropped: Counter[str] = Counter()
     parts: list[pl.DataFrame] = [Blocks.create_empty()]
@@ -96,7 +96,7 @@ def _check_readings(job: Job, plant: Plant, checkup: Checkup) -> None:
     checkup.problems += dict.fromkeys(errors)
     for period in job.baselines:
         which = f"In the baseline from {period.start.astimezone(job.site.zone):%Y-%m-%d}: "
-        found = _baseline_problems(plant, blocks, period)
+        found = _baseline_problems(model, blocks, period)
         checkup.problems += [which * (len(job.baselines) > 1) + problem for problem in found]
 
 
@@ -128,8 +128,8 @@ def _sensor_table(job: Job, blocks: pl.DataFrame) -> list[str]:
     return [*lines, f"Ranges are of {job.block_s:g} s means."]
 
 
-def _baseline_problems(plant: Plant, blocks: pl.DataFrame, period: Period) -> list[str]:
-    names = plant.sensor_names[: plant.gauges.stop]
+def _baseline_problems(model: PipelineModel, blocks: pl.DataFrame, period: Period) -> list[str]:
+    names = model.sensor_names[: model.gauges.stop]
     inside = blocks.filter(pl.col("time").is_between(period.start, period.end, closed="left"))
     times = np.unique(inside["time"].to_physical())
     readings = np.full((len(times), len(names)), np.nan)
@@ -149,7 +149,7 @@ def _baseline_problems(plant: Plant, blocks: pl.DataFrame, period: Period) -> li
         f"{mistake.symptom} The readings would fit {'; or '.join(mistake.cures)}."
         if mistake.cures
         else f"{mistake.symptom} {mistake.advice}"
-        for mistake in find_mistakes(plant, readings[known.all(axis=1)])
+        for mistake in find_mistakes(model, readings[known.all(axis=1)])
     ]
 
 

@@ -28,15 +28,15 @@ from leakflow.storage.codec import pack, unpack
 from leakflow.storage.manifest import AssessedDay, CondensedDay, Manifest, fingerprint, publish
 from leakflow.storage.resolutions import load_resolutions, with_resolutions
 from leakflow.tasks.detection.coverage import Coverage, evidence_frame, measure_coverage
-from leakflow.tasks.detection.fold import Monitor, State, advance, register
+from leakflow.tasks.detection.detector import Monitor, State, advance, register
+from leakflow.tasks.estimation.pipeline import build_model
 from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.localization.knn import KnnLocator
 from leakflow.tasks.localization.methods import locators
-from leakflow.tasks.model.plant import build_plant
 from leakflow.tasks.publishing.tables import DayOutcome, build_tables, with_failed_days
-from leakflow.tasks.publishing.wording import summarise, summarise_dropped
 from leakflow.tasks.training.classifier import Classifier
-from leakflow.tasks.training.report import SCHEMAS, summarise_training
+from leakflow.tasks.training.tables import SCHEMAS, summarise_training
+from leakflow.tasks.wording.results import summarise, summarise_dropped
 
 _LATEST_CHECKPOINTS = 3
 _EVIDENCE_DAYS = 14
@@ -78,11 +78,11 @@ def condense_days(job: Job, days: Sequence[date]) -> dict[date, CondensedDay]:
 
 def diagnose(job: Job, request: Request, fresh: Mapping[date, CondensedDay]) -> SiteOutcome:
     """Calibrate, train, fold over the days that changed, locate the leaks and publish."""
-    site, plant, days = job.site, build_plant(job.site), job.days_to_publish(request)
+    site, model, days = job.site, build_model(job.site), job.days_to_publish(request)
     manifest, errors = with_inputs(job, fresh)
     try:
         manifest = replace(
-            manifest, calibrations=calibrate_baselines(job, manifest, plant, request.force)
+            manifest, calibrations=calibrate_baselines(job, manifest, model, request.force)
         )
     except BaselineError as error:
         reason = baseline_failure(job, manifest, error)
@@ -90,10 +90,10 @@ def diagnose(job: Job, request: Request, fresh: Mapping[date, CondensedDay]) -> 
         tables = {**manifest.tables, "days": job.store.put_frame(failed)}
         publish(job.store, replace(manifest, tables=tables))
         return SiteOutcome(site.name, errors=(*dict.fromkeys(errors), reason))
-    manifest = with_models(job, manifest, plant, request.force)
+    manifest = with_models(job, manifest, model, request.force)
     knn = KnnLocator([unpack(Classifier, job.store.get(name)) for name in manifest.models])
     resolutions = list(load_resolutions(job.store).values())
-    monitor = Monitor(plant, load_calibrations(job, manifest), locators(knn), resolutions)
+    monitor = Monitor(model, load_calibrations(job, manifest), locators(knn), resolutions)
     state, assessed, changed = _fold(job, manifest, monitor, days, request)
     outcomes = {
         day: DayOutcome(
@@ -120,16 +120,16 @@ def diagnose(job: Job, request: Request, fresh: Mapping[date, CondensedDay]) -> 
 
 def train(job: Job, fresh: Mapping[date, CondensedDay], force: bool = False) -> SiteOutcome:
     """Calibrate, train the classifiers unless they are current, and publish their tables."""
-    site, plant = job.site, build_plant(job.site)
+    site, model = job.site, build_model(job.site)
     manifest, errors = with_inputs(job, fresh)
     try:
-        manifest = replace(manifest, calibrations=calibrate_baselines(job, manifest, plant, force))
+        manifest = replace(manifest, calibrations=calibrate_baselines(job, manifest, model, force))
     except BaselineError as error:
         reason = baseline_failure(job, manifest, error)
         return SiteOutcome(site.name, errors=(*dict.fromkeys(errors), reason))
     is_due = force or not has_models(job, manifest)
     if is_due:
-        manifest = with_models(job, manifest, plant, force=True)
+        manifest = with_models(job, manifest, model, force=True)
     publish(job.store, manifest)
     tables = {name: job.store.get_frame(manifest.tables[name]) for name in SCHEMAS}
     return SiteOutcome(
@@ -187,12 +187,12 @@ def _fold(
     }
     progress.expect("Diagnosing days", len(days) - resume)
     for day, lineage in zip(days[resume:], lineages[resume:], strict=True):
-        record = day_record(job, manifest, monitor.plant, day)
-        state, assessment = advance(state, record, monitor)
+        series = day_record(job, manifest, monitor.model, day)
+        state, assessment = advance(state, series, monitor)
         start, end = day_bounds(day, job.site.zone)
-        coverage = measure_coverage(record, assessment, (end - start).total_seconds())
+        coverage = measure_coverage(series, assessment, (end - start).total_seconds())
         saved = job.store.put(pack(state), ".npz") if day in kept else None
-        seen = job.store.put_frame(evidence_frame(record, assessment, job.site.name))
+        seen = job.store.put_frame(evidence_frame(series, assessment, job.site.name))
         assessed[day] = AssessedDay(lineage, **vars(coverage), evidence=seen, state=saved)
         progress.advance("Diagnosing days")
     return state, assessed, len(days) - unchanged

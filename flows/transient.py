@@ -10,7 +10,7 @@ from prefect.futures import PrefectFuture
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from leakflow.flows import progress
-from leakflow.flows.alerts import Watch
+from leakflow.flows.alerts import AlertScope
 from leakflow.flows.running import WORKERS, failure_reason, reported, run_locked, run_name
 from leakflow.flows.stages import SiteOutcome
 from leakflow.flows.valve_job import ValveJob, examine, load_tests, publish_tests
@@ -57,4 +57,4 @@ def transient(test_files: list[Path], out: str) -> list[SiteOutcome]:
         for job in load_tests(test_files):
             by_site.setdefault(job.site.name, []).append(job)
         sites = {jobs[0].test_file: jobs[0].site for jobs in by_site.values()}
-        return run_locked(sites, out, submit, Watch(covers_days=False))
+        return run_locked(sites, out, submit, AlertScope(covers_days=False))

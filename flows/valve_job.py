@@ -15,10 +15,10 @@ from leakflow.storage.manifest import StoredTest, fingerprint, load_manifest, pu
 from leakflow.storage.store import SiteStore
 from leakflow.storage.toml_files import load_toml
 from leakflow.storage.traces import read_trace, trace_digest
-from leakflow.tasks.publishing.valve_tests import failed_test_tables, valve_test_tables
-from leakflow.tasks.publishing.wording import summarise_valve_test
 from leakflow.tasks.transient.diagnose import diagnose_test
 from leakflow.tasks.transient.screening import screen_test
+from leakflow.tasks.transient.tables import failed_test_tables, valve_test_tables
+from leakflow.tasks.wording.results import summarise_valve_test
 
 _REVISION = 1  # raise it when a change to the method should redo stored tests
 
@@ -115,8 +115,8 @@ def examine(job: ValveJob, store: SiteStore) -> StoredTest:
         return before
     traces = [read_trace(p, job.test.time, surge_sensors(job.site)) for p in job.traces.values()]
     screened = screen_test(job.test, job.site, *traces)
-    findings = diagnose_test(screened.bench, screened.trace_m, screened.reference_m)
-    frames = valve_test_tables(job.test, job.site, screened, findings)
+    diagnosis = diagnose_test(screened.model, screened.trace_m, screened.reference_m)
+    frames = valve_test_tables(job.test, job.site, screened, diagnosis)
     return StoredTest(inputs, digests[0], _put(frames, store))
 
 

@@ -10,7 +10,7 @@ NotNegative = Annotated[float, Field(strict=True, ge=0)]
 Name = Annotated[str, Field(min_length=1)]
 
 
-class Section(BaseModel):
+class TomlTable(BaseModel):
     """A TOML table that refuses unknown keys."""
 
     model_config = ConfigDict(

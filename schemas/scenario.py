@@ -5,14 +5,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from leakflow.schemas.base import Name, NotNegative, Number, Positive, Section
+from leakflow.schemas.base import Name, NotNegative, Number, Positive, TomlTable
 from leakflow.schemas.errors import suggest
 from leakflow.schemas.site import Site
 
 Share = Annotated[NotNegative, Field(lt=1)]
 
 
-class Operations(Section):
+class Operations(TomlTable):
     """Routine operation: a daily cycle at the outlets, and random steps of pumps and valves."""
 
     daily_swing: Share = 0.05
@@ -25,7 +25,7 @@ class Operations(Section):
 _GAS_OPERATIONS = {"daily_swing": 0.15, "step_size": 0.03, "step_time_s": 900.0}
 
 
-class Move(Section):
+class Move(TomlTable):
     """A pump's pressure, or a valve's opening, goes to `to` times its nominal value."""
 
     node: Name
@@ -34,7 +34,7 @@ class Move(Section):
     over_s: Positive = 60.0
 
 
-class Spell(Section):
+class Interval(TomlTable):
     """Something that starts, and may end."""
 
     start_h: NotNegative
@@ -47,13 +47,13 @@ class Spell(Section):
         return self
 
 
-class Isolation(Spell):
+class Isolation(Interval):
     """A pump or reservoir is shut off from the pipes."""
 
     node: Name
 
 
-class Leak(Spell):
+class Leak(Interval):
     """An orifice that passes `rate_kg_s` at the nominal pressure, once fully grown."""
 
     pipe: Name
@@ -62,7 +62,7 @@ class Leak(Spell):
     growth_h: NotNegative = 0.0
 
 
-class Fault(Spell):
+class Fault(Interval):
     """A sensor going wrong. `size` is a share of the reading (gain) or of its nominal (offset)."""
 
     sensor: Name
@@ -70,7 +70,7 @@ class Fault(Spell):
     size: Number = 0.0
 
 
-class Errors(Section):
+class Errors(TomlTable):
     """How sound instruments and drawings err: standard deviations, as shares."""
 
     friction: Share = 0.05
@@ -89,7 +89,7 @@ class Errors(Section):
     outage_h: Positive = 0.5
 
 
-class Scenario(Section):
+class Scenario(TomlTable):
     """What happens to a site, and how it is recorded."""
 
     mode: Literal["steady", "dynamic"] = "steady"

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
-from leakflow.schemas.base import Name, NotNegative, Number, Positive, Section
+from leakflow.schemas.base import Name, NotNegative, Number, Positive, TomlTable
 from leakflow.schemas.errors import suggest
 from leakflow.schemas.units import (
     GAS_REFERENCE_PA,
@@ -37,7 +37,7 @@ def _known_zone(name: str) -> str:
 Zone = Annotated[str, AfterValidator(_known_zone)]
 
 
-class Archive(Section):
+class Archive(TomlTable):
     """Where the readings are."""
 
     path: Name
@@ -61,14 +61,14 @@ class Archive(Section):
         return self
 
 
-class Period(Section):
+class Period(TomlTable):
     """Leak-free time. A site gives its times in UTC, whatever the file wrote."""
 
     start: datetime
     end: datetime
 
 
-class Liquid(Section):
+class Liquid(TomlTable):
     """A liquid of constant density."""
 
     kind: Literal["liquid"]
@@ -76,7 +76,7 @@ class Liquid(Section):
     kinematic_viscosity_m2_s: Positive
 
 
-class Gas(Section):
+class Gas(TomlTable):
     """An isothermal gas. Its standard density is that at 15 °C and 1 atm."""
 
     kind: Literal["gas"]
@@ -95,7 +95,7 @@ class Gas(Section):
         return self.dynamic_viscosity_pa_s / self.density_kg_m3
 
 
-class PumpCurve(Section):
+class PumpCurve(TomlTable):
     """The head that a fixed-speed pump delivers at its node, above the elevations' datum."""
 
     flow_m3_s: tuple[NotNegative, ...]
@@ -111,7 +111,7 @@ class PumpCurve(Section):
         return self
 
 
-class Node(Section):
+class Node(TomlTable):
     """A junction or an end."""
 
     elevation_m: Number
@@ -135,7 +135,7 @@ class Node(Section):
         return self.head_m is not None or self.pump_curve is not None
 
 
-class Pipe(Section):
+class Pipe(TomlTable):
     """A pipe as drawn. Positions count from `from`; the flow may run either way."""
 
     from_node: Name = Field(alias="from")
@@ -157,7 +157,7 @@ class Pipe(Section):
         return self
 
 
-class Sensor(Section):
+class Sensor(TomlTable):
     """A flow meter or a pressure transmitter."""
 
     measures: Literal["inflow", "outflow", "pressure"]
@@ -178,7 +178,7 @@ class Sensor(Section):
         return self.measures != "pressure"
 
 
-class Detection(Section):
+class Detection(TomlTable):
     """How readily the site alarms."""
 
     years_between_false_alarms: Annotated[Number, Field(ge=0.01)] = 10.0
@@ -193,7 +193,7 @@ class Detection(Section):
         return block_s
 
 
-class Alerts(Section):
+class Alerts(TomlTable):
     """Where its alerts go. The URLs are secrets, so the file only names their variable."""
 
     urls_env: str
@@ -209,7 +209,7 @@ class Alerts(Section):
         return name
 
 
-class Site(Section):
+class Site(TomlTable):
     """A validated site file."""
 
     name: Annotated[Name, Field(max_length=80)]

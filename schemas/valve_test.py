@@ -5,12 +5,12 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from leakflow.schemas.base import Name, NotNegative, Number, Positive, Section
+from leakflow.schemas.base import Name, NotNegative, Number, Positive, TomlTable
 from leakflow.schemas.errors import suggest
 from leakflow.schemas.site import Site, in_utc
 
 
-class Valve(Section):
+class Valve(TomlTable):
     """The closure. The flow out of the network falls linearly while it lasts."""
 
     node: Name
@@ -26,7 +26,7 @@ class Valve(Section):
         return self
 
 
-class ValveTest(Section):
+class ValveTest(TomlTable):
     """A validated test file. Its paths count from its own folder."""
 
     site: Name

@@ -7,7 +7,7 @@ from networks import network_of
 
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.transient.bench import Bench, Hole
+from leakflow.tasks.transient.model import Orifice, ValveTestModel
 
 # Start, end, length, diameter, wave speed, Darcy factor, and the flow (L/s) that these imply.
 TABLE_1 = np.array([
@@ -37,34 +37,34 @@ def bench_of(pipes, flow_m3_s=1.5e-3, duration_s=1.0, wave_speed_m_s=1200.0):
     """A reservoir of 40 m at the first node; a valve, closing in 5 ms, and a sensor at the last."""
     valve = max(max(pipe[:2]) for pipe in pipes)
     network = network_of(pipes, np.zeros(valve + 1), 2e-4, wave_speed_m_s, 1e-6)
-    return Bench(
+    return ValveTestModel(
         network, np.array([0]), np.array([40.0]), valve, np.array([valve]),
         flow_m3_s, 0.0, 0.05, 0.005, 0.0005, round(duration_s / 0.0005),
     )  # fmt: skip
 
 
-def kim_bench(flow_m3_s=0.6388e-3, duration_s=0.7):
+def kim_model(flow_m3_s=0.6388e-3, duration_s=0.7):
     """The paper's test. At its flow, the valve reaches vapour pressure soon after 0.7 s."""
     pipes = [(int(a), int(b), length, bore) for a, b, length, bore in TABLE_1[:, :4]]
     speed_m_s, darcy, flow_l_s = TABLE_1[:, 4:].T
-    bench = bench_of(pipes, flow_m3_s, duration_s, speed_m_s)
-    network, flows = bench.network, flow_l_s / 1000
+    model = bench_of(pipes, flow_m3_s, duration_s, speed_m_s)
+    network, flows = model.network, flow_l_s / 1000
     velocity_head_m = (flows / network.area_m2) ** 2 / (2 * GRAVITY_M_S2)
     loss_m = darcy * network.length_m / network.diameter_m * velocity_head_m
     scale = loss_m / network.head_losses(flows[None])[0, 0]
-    return replace(bench, network=replace(network, friction_scale=scale))
+    return replace(model, network=replace(network, friction_scale=scale))
 
 
-def holes_of(bench, places, rate_m3_s):
+def holes_of(model, places, rate_m3_s):
     """Orifices that each pass this much before the closure."""
-    holes = [Hole(place, 0.0) for place in places]
+    orifices = [Orifice(place, 0.0) for place in places]
     for _ in range(3):
-        head_m = bench.steady(holes).head_m[0, bench.network.node_count :]
-        holes = list(map(Hole, places, rate_m3_s / np.sqrt(head_m)))
-    return holes
+        head_m = model.steady(orifices).head_m[0, model.network.node_count :]
+        orifices = list(map(Orifice, places, rate_m3_s / np.sqrt(head_m)))
+    return orifices
 
 
-def record(bench, holes=(), noise_m=0.0, seed=0, substeps=5):
+def series(model, orifices=(), noise_m=0.0, seed=0, substeps=5):
     """The sensors' heads, simulated on a finer step than the diagnosis uses."""
-    heads_m = bench.heads_m(holes, substeps)
+    heads_m = model.heads_m(orifices, substeps)
     return heads_m + np.random.default_rng(seed).normal(0, noise_m, heads_m.shape)

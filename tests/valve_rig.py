@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.site import Site
+from leakflow.tasks.estimation.pipeline import build_network
 from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.model.plant import build_network
-from leakflow.tasks.transient.bench import Bench, Hole
+from leakflow.tasks.transient.model import Orifice, ValveTestModel
 from support import toml_text
 
 SITE = {
@@ -33,11 +33,13 @@ def trace(leak_at_m=None, step_s=0.001, duration_s=0.6, flow_m3_s=0.002, noise_m
     """The gauge head at the valve. Waves run at 1,000 m/s, and the leak passes about 0.13 L/s."""
     network, count = build_network(Site.model_validate(SITE)), round(duration_s / step_s)
     tank, head_m, sensor = np.array([0]), np.array([50.0]), np.array([1])
-    bench = Bench(network, tank, head_m, 1, sensor, flow_m3_s, 0.0, 0.05, 0.01, step_s, count)
-    holes = [] if leak_at_m is None else [Hole(Place(0, leak_at_m / 100), 2e-5)]
+    model = ValveTestModel(
+        network, tank, head_m, 1, sensor, flow_m3_s, 0.0, 0.05, 0.01, step_s, count
+    )
+    orifices = [] if leak_at_m is None else [Orifice(Place(0, leak_at_m / 100), 2e-5)]
     noise = np.random.default_rng(seed).normal(0, noise_m, count)
     return pl.DataFrame(
-        {"t": step_s * np.arange(count), "PT": bench.heads_m(holes)[:, 0] - 5 + noise}
+        {"t": step_s * np.arange(count), "PT": model.heads_m(orifices)[:, 0] - 5 + noise}
     )
 
 

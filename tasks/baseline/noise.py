@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from leakflow.tasks.estimation.balance import balance_residuals, meter_errors
+from leakflow.tasks.estimation.fitting import Fit
+from leakflow.tasks.estimation.noise import Noise, Profile
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.problem import build_problem, leak_free_equations
+from leakflow.tasks.estimation.residuals import essential_columns
+from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.estimation.whitening import Memory
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.balance import balance_channel, meter_errors
-from leakflow.tasks.model.channel import essential_columns
-from leakflow.tasks.model.fitting import Fit
-from leakflow.tasks.model.noise import Noise, Profile
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.model.problem import build_problem, leak_free_equations
-from leakflow.tasks.model.record import Record
-from leakflow.tasks.model.whitening import Memory
 
 _METER_DRIFT = 2e-4  # of the reading: the prior's centre, and the least that is believed
 _HEAD_DRIFT = 1e-4
@@ -26,11 +26,11 @@ _PRIOR_LN_SD = 1.0
 _CAUTIOUS_QUANTILE = 0.85
 
 
-def assumed_noise(plant: Plant, profile: Profile) -> Noise:
+def assumed_noise(model: PipelineModel, profile: Profile) -> Noise:
     """Return the noise to expect before looking at any residual."""
     drift_sd = _HEAD_DRIFT * profile.level
-    drift_sd[plant.meters] = _METER_DRIFT * profile.level[plant.meters]
-    if plant.site.is_gas:  # the gauges' noise, through the line pack, hides the drift from view
+    drift_sd[model.meters] = _METER_DRIFT * profile.level[model.meters]
+    if model.site.is_gas:  # the gauges' noise, through the line pack, hides the drift from view
         drift_sd *= 2
     return Noise(profile.spread, np.hypot(drift_sd, profile.rounding), _DRIFT_TIME_S)
 
@@ -54,37 +54,37 @@ def _drift_factor(deviance: Floats, share: float = 0.5) -> float:
     return max(1.0, float(np.exp(quantile)))
 
 
-def _difference_sd(series: Floats) -> float:
+def _difference_sd(values: Floats) -> float:
     """Return the white part's standard deviation, whatever the steps and outliers."""
-    steps = np.abs(np.diff(series, axis=0))
+    steps = np.abs(np.diff(values, axis=0))
     return float(np.sqrt(np.mean(np.minimum(steps, 5 * np.median(steps)) ** 2) / 2))
 
 
-def learn_meter_noise(record: Record, plant: Plant, profile: Profile) -> Noise:
+def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profile) -> Noise:
     """Return the noise with the meters' part, and the drift's memory, learnt from the balance."""
-    noise, meters = assumed_noise(plant, profile), plant.meters
-    errors = meter_errors(record, plant, profile, noise)
+    noise, meters = assumed_noise(model, profile), model.meters
+    errors = meter_errors(series, model, profile, noise)
     for _ in range(2):  # the second pass has the right idea of an outlier
-        channel = balance_channel(record, plant, profile, noise)
-        constants = essential_columns(errors, channel.variance)
-        residual, _, _ = channel.with_states(constants).innovations(np.empty((len(record), 0)))
+        residuals = balance_residuals(series, model, profile, noise)
+        constants = essential_columns(errors, residuals.variance)
+        residual, _, _ = residuals.with_states(constants).innovations(np.empty((len(series), 0)))
         noise = _scaled(noise, meters, max(_difference_sd(residual), 0.05), 1.0)
 
-    block_s = float(record.duration_s.min())
-    span_s = max(float(record.duration_s.sum()), 16 * block_s)
+    block_s = float(series.duration_s.min())
+    span_s = max(float(series.duration_s.sum()), 16 * block_s)
     times_s = np.geomspace(2 * block_s, span_s / 2, 7)
     whites = np.array([0.6, 0.8, 0.92, 1.0, 1.1])
     deviance = np.empty((len(whites), len(times_s), len(_DRIFT_FACTORS)))
     for i, white in enumerate(whites):
-        channel = balance_channel(record, plant, profile, _scaled(noise, meters, white, 1.0))
-        channel = channel.with_states(constants)
+        residuals = balance_residuals(series, model, profile, _scaled(noise, meters, white, 1.0))
+        residuals = residuals.with_states(constants)
         for j, k in np.ndindex(deviance.shape[1:]):
             loading, memory = (
-                channel.loading.copy(),
-                (Memory(float(times_s[j])), *channel.memory[1:]),
+                residuals.loading.copy(),
+                (Memory(float(times_s[j])), *residuals.memory[1:]),
             )
             loading[:, 0] *= _DRIFT_FACTORS[k]
-            deviance[i, j, k] = replace(channel, loading=loading, memory=memory).deviance()
+            deviance[i, j, k] = replace(residuals, loading=loading, memory=memory).deviance()
     expected_s = min(_DRIFT_TIME_S, span_s / 6)
     deviance += (np.log(times_s / expected_s)[:, None] / _PRIOR_LN_SD) ** 2
     weights = posterior_weights(deviance + (np.log(_DRIFT_FACTORS) / _PRIOR_LN_SD) ** 2)
@@ -102,22 +102,22 @@ def learn_meter_noise(record: Record, plant: Plant, profile: Profile) -> Noise:
 
 def learn_head_noise(fit: Fit) -> Noise:
     """Return the noise with the heads' part learnt from what a leak-free fit leaves over."""
-    problem, model = fit.problem, fit.model
-    plant, calibration = problem.plant, problem.calibration
-    at_prior = model.residual - model.by_parameter @ fit.prior_offset
-    columns = np.concatenate([at_prior[:, :, None], model.by_parameter], axis=2)
-    equations = leak_free_equations(plant, calibration, problem.record)
+    problem, linear = fit.problem, fit.linearised
+    model, calibration = problem.model, problem.calibration
+    at_prior = linear.residual - linear.by_parameter @ fit.prior_offset
+    columns = np.concatenate([at_prior[:, :, None], linear.by_parameter], axis=2)
+    equations = leak_free_equations(model, calibration, problem.series)
 
     def deviance(noise: Noise) -> float:
-        trial = build_problem(plant, replace(calibration, noise=noise), problem.record, equations)
-        whitened, log_determinant = trial.whiten(model.by_reading, columns)
+        trial = build_problem(model, replace(calibration, noise=noise), problem.series, equations)
+        whitened, log_determinant = trial.whiten(linear.by_reading, columns)
         gram = whitened.T @ whitened
         information = gram[1:, 1:] + np.eye(len(gram) - 1)
         explained = gram[0, 1:] @ np.linalg.solve(information, gram[0, 1:])
         return float(gram[0, 0] - explained + log_determinant + np.linalg.slogdet(information)[1])
 
     # A reservoir's level may swing far more than any sensor drifts, so the two are learnt apart.
-    groups = [slice(plant.gauges.stop, plant.heads.stop), plant.gauges]
+    groups = [slice(model.gauges.stop, model.heads.stop), model.gauges]
     groups = [group for group in groups if group.stop > group.start]
     factors, whites = np.ones((len(groups), 2)), np.geomspace(0.25, 16, 13)
 

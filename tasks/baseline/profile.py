@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from leakflow.tasks.estimation.noise import Profile
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.noise import Profile
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.model.record import Record
 
 _SMALLEST_METER_SHARE = 0.02
 _LOWEST_HEAD_M = 0.5
@@ -16,57 +16,57 @@ _STRETCH_BLOCKS = 12
 _LARGEST_DEADBAND = 0.01
 
 
-def describe_sensors(record: Record, plant: Plant) -> Profile:
+def describe_sensors(series: BlockSeries, model: PipelineModel) -> Profile:
     """Summarise a leak-free record in which every flow meter has readings."""
-    meters, heads, network = plant.meters, plant.heads, plant.network
+    meters, heads, network = model.meters, model.heads, model.network
 
     def quantile(values: Floats, share: float, absent: float = 0.0) -> Floats:
         known = [column[np.isfinite(column)] for column in values.T]
         return np.array([np.quantile(k, share) if len(k) else absent for k in known])
 
     def where_known(values: Floats) -> Floats:
-        return np.where(np.isnan(record.value), np.nan, values)
+        return np.where(np.isnan(series.value), np.nan, values)
 
     # An upper quantile, so that a line that pumps part of the day is scaled by its pumping.
-    level = quantile(np.abs(record.value), 0.8)
-    throughput_kg_s = max(0.5 * float(level[meters].sum()), plant.slowest_kg_s)
+    level = quantile(np.abs(series.value), 0.8)
+    throughput_kg_s = max(0.5 * float(level[meters].sum()), model.slowest_kg_s)
     level[meters] = np.maximum(level[meters], _SMALLEST_METER_SHARE * throughput_kg_s)
-    highest_pa = level[heads].max(initial=_LOWEST_HEAD_M * plant.pa_per_m)
+    highest_pa = level[heads].max(initial=_LOWEST_HEAD_M * model.pa_per_m)
     level[heads] = np.maximum(level[heads], 0.05 * highest_pa)
 
-    count = quantile(where_known(record.count), 0.5)
+    count = quantile(where_known(series.count), 0.5)
     usual = np.full(len(level), _USUAL_PRESSURE_NOISE)
-    usual[meters], usual[plant.gauges.stop :] = _USUAL_FLOW_NOISE, 0.0
-    flow_kg_s = np.nansum(np.abs(record.value[:, meters]), axis=1)
+    usual[meters], usual[model.gauges.stop :] = _USUAL_FLOW_NOISE, 0.0
+    flow_kg_s = np.nansum(np.abs(series.value[:, meters]), axis=1)
     running = flow_kg_s >= 0.5 * np.quantile(flow_kg_s, 0.8)
-    spread = np.where(count >= 3, quantile(where_known(record.spread)[running], 0.5), usual * level)
+    spread = np.where(count >= 3, quantile(where_known(series.spread)[running], 0.5), usual * level)
     spread = np.maximum(spread, _LEAST_NOISE * level)
-    calm_spread = np.maximum(2 * spread, 1.5 * quantile(where_known(record.spread)[running], 0.8))
-    moving = where_known(record.moves / np.maximum(record.count, 1))[running]
+    calm_spread = np.maximum(2 * spread, 1.5 * quantile(where_known(series.spread)[running], 0.8))
+    moving = where_known(series.moves / np.maximum(series.count, 1))[running]
     move_share = np.where(count >= 3, quantile(moving, 0.5), _mean(moving))
-    if plant.site.archive and plant.site.archive.tag:
+    if model.site.archive and model.site.archive.tag:
         # A value stored on change may rest for hours, so it is judged by its calm stretches.
         stretches = np.array_split(moving, max(1, len(moving) // _STRETCH_BLOCKS))
         move_share = quantile(np.array([_mean(stretch) for stretch in stretches]), 0.1)
     # A block with a single move shows the deadband: its spread is a third of it or so.
-    deadband = 3 * quantile(np.where(record.moves == 1, record.spread, np.nan), 0.3)
-    resting = _mean(where_known((record.moves == 0).astype(float))[running]) * (count >= 3)
+    deadband = 3 * quantile(np.where(series.moves == 1, series.spread, np.nan), 0.3)
+    resting = _mean(where_known((series.moves == 0).astype(float))[running]) * (count >= 3)
     rounding = np.minimum(deadband, _LARGEST_DEADBAND * level) * np.sqrt(resting / 3)
 
-    branches = len(plant.meter_sign) - 1
-    flow_m3_s = np.full((1, network.pipe_count), throughput_kg_s / plant.density_kg_m3 / branches)
-    head_loss_pa = plant.pa_per_m * float(network.head_losses(flow_m3_s)[0].sum()) / branches**0.5
-    heads_m = plant.heads_m(record.value[running])
-    if plant.can_locate and (complete := np.isfinite(heads_m).all(axis=1)).any():
-        head_loss_pa = plant.pa_per_m * float(np.median(np.ptp(heads_m[complete], axis=1)))
+    branches = len(model.meter_sign) - 1
+    flow_m3_s = np.full((1, network.pipe_count), throughput_kg_s / model.density_kg_m3 / branches)
+    head_loss_pa = model.pa_per_m * float(network.head_losses(flow_m3_s)[0].sum()) / branches**0.5
+    heads_m = model.heads_m(series.value[running])
+    if model.can_locate and (complete := np.isfinite(heads_m).all(axis=1)).any():
+        head_loss_pa = model.pa_per_m * float(np.median(np.ptp(heads_m[complete], axis=1)))
     head_loss_pa = max(head_loss_pa, 0.01 * highest_pa)
     inertia = float((network.length_m / network.area_m2).sum()) / branches**1.5
     travel_s = float((network.length_m / network.wave_speed_m_s).sum()) / branches**0.5
     return Profile(
         level=level,
-        centre=quantile(record.value[running], 0.5, absent=highest_pa),
-        low=quantile(record.value, 0.0, absent=-np.inf),
-        high=quantile(record.value, 1.0, absent=np.inf),
+        centre=quantile(series.value[running], 0.5, absent=highest_pa),
+        low=quantile(series.value, 0.0, absent=-np.inf),
+        high=quantile(series.value, 1.0, absent=np.inf),
         spread=spread,
         calm_spread=calm_spread,
         count=count,

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from leakflow.tasks.estimation.events import Change, Event
+from leakflow.tasks.estimation.fitting import fit_events
+from leakflow.tasks.estimation.problem import Problem
+from leakflow.tasks.estimation.search import best_fit, sees_head_loss
 from leakflow.tasks.hydraulics.network import Place, distances_m
-from leakflow.tasks.localization.search import best_fit, sees_head_loss
-from leakflow.tasks.model.events import Change, Event
-from leakflow.tasks.model.fitting import fit_events
-from leakflow.tasks.model.problem import Problem
 
 # Handicaps, in chi-square. The simpler story starts ahead, and since a missed leak costs most,
 # a meter takes the blame for lost flow only on strong evidence.
@@ -25,96 +25,96 @@ _CANCELS_WITHIN = 0.15
 _FOLLOWS_PRESSURE = 0.25  # how far an unseen pump step may move an open leak's flow
 _NEAR_AN_END = 0.15
 
-Story = tuple[Event, ...]
+EventLog = tuple[Event, ...]
 
 
 def blame_sensor(
-    problem: Problem, story: Story, change: Change, sensors: Sequence[int]
-) -> tuple[float, Story]:
+    problem: Problem, log: EventLog, change: Change, sensors: Sequence[int]
+) -> tuple[float, EventLog]:
     """Return the misfit, and the story with a shift of whichever sensors fit about best."""
-    fits = {s: fit_events(problem, (*story, Event((change,), suspects=(s,)))) for s in sensors}
+    fits = {s: fit_events(problem, (*log, Event((change,), suspects=(s,)))) for s in sensors}
     ranked = sorted(fits, key=lambda sensor: fits[sensor].misfit)
     best = fits[ranked[0]]
     limit = best.misfit + _EQUALLY_SUSPECT * best.misfit_scale
     suspects = tuple(sensor for sensor in ranked if fits[sensor].misfit <= limit)
-    return best.misfit, (*story, Event((change,), suspects=suspects))
+    return best.misfit, (*log, Event((change,), suspects=suspects))
 
 
-def with_event(story: Story, index: int, event: Event) -> Story:
+def with_event(log: EventLog, index: int, event: Event) -> EventLog:
     """Return the story with one event replaced."""
-    return (*story[:index], event, *story[index + 1 :])
+    return (*log[:index], event, *log[index + 1 :])
 
 
 def explain_imbalance(
     problem: Problem,
-    story: Story,
+    log: EventLog,
     change: Change,
     flow_kg_s: Mapping[float, float],
     guess: Place | None,
-) -> Story:
+) -> EventLog:
     """Return the story with one more change of the mass balance.
 
     `flow_kg_s` is what each change, by `detected_s`, adds to the balance just after this one.
     """
-    meters = range(problem.plant.meters.stop)
-    rivals = list(_continuations(problem, story, change, flow_kg_s))
+    meters = range(problem.model.meters.stop)
+    rivals = list(_continuations(problem, log, change, flow_kg_s))
     if not sees_head_loss(problem, change.onset_s):
         fresh = Event((change,), suspects=() if change.size > 0 else tuple(meters))
-        return min([*rivals, (0.0, (*story, fresh))], key=lambda rival: rival[0])[1]
+        return min([*rivals, (0.0, (*log, fresh))], key=lambda rival: rival[0])[1]
 
     if change.size > 0:
-        leak = best_fit(problem, (*story, Event((change,), place=guess)), len(story))
+        leak = best_fit(problem, (*log, Event((change,), place=guess)), len(log))
         scale, scored = leak.misfit_scale, [(leak.misfit, leak.events)]
         if nearby := _meters_near(problem, leak.events[-1].place):
-            misfit, blamed = blame_sensor(problem, story, change, nearby)
+            misfit, blamed = blame_sensor(problem, log, change, nearby)
             scored.append((misfit + _METER_FOR_A_LOSS * scale, blamed))
     else:
-        scored = [blame_sensor(problem, story, change, meters)]
-        scale = max(1.0, scored[0][0] / (len(problem.record) * problem.plant.head_count))
+        scored = [blame_sensor(problem, log, change, meters)]
+        scale = max(1.0, scored[0][0] / (len(problem.series) * problem.model.head_count))
     for handicap, rival in rivals:
         fit = fit_events(problem, rival)
         scored.append((fit.misfit + handicap * scale, fit.events))
     return min(scored, key=lambda rival: rival[0])[1]
 
 
-def explain_head_change(problem: Problem, story: Story, change: Change) -> Story:
+def explain_head_change(problem: Problem, log: EventLog, change: Change) -> EventLog:
     """Return the story with one more change of the head losses, which no lost flow accompanies."""
-    heads = problem.plant.heads
-    scored = [blame_sensor(problem, story, change, range(heads.start, heads.stop))]
-    for index, event in enumerate(story):
+    heads = problem.model.heads
+    scored = [blame_sensor(problem, log, change, range(heads.start, heads.stop))]
+    for index, event in enumerate(log):
         if is_head_shift(event, problem) and event.end is None and event.onset_s < change.onset_s:
             for handicap, rival in (
                 (_ENDS_AN_EVENT, replace(event, end=change)),
                 (_RESIZES_AN_EVENT, replace(event, changes=(*event.changes, change))),
             ):
-                fit = fit_events(problem, with_event(story, index, rival))
+                fit = fit_events(problem, with_event(log, index, rival))
                 scored.append((fit.misfit + handicap * fit.misfit_scale, fit.events))
     return min(scored, key=lambda rival: rival[0])[1]
 
 
 def is_head_shift(event: Event, problem: Problem) -> bool:
     """Whether the event concerns a pressure sensor or a fixed head."""
-    return not event.is_leak and event.suspects[0] >= problem.plant.heads.start
+    return not event.is_leak and event.suspects[0] >= problem.model.heads.start
 
 
 def _continuations(
-    problem: Problem, story: Story, change: Change, flow_kg_s: Mapping[float, float]
-) -> Iterator[tuple[float, Story]]:
+    problem: Problem, log: EventLog, change: Change, flow_kg_s: Mapping[float, float]
+) -> Iterator[tuple[float, EventLog]]:
     """Yield the handicap and story of each way in which the change may belong to an open event."""
     added_kg_s, is_blind = flow_kg_s[change.detected_s], not sees_head_loss(problem, change.onset_s)
-    for index, event in enumerate(story):
+    for index, event in enumerate(log):
         if event.end or is_head_shift(event, problem):
             continue
         before_kg_s = sum(flow_kg_s[earlier.detected_s] for earlier in event.changes)
         after_kg_s = before_kg_s + added_kg_s
-        resized = with_event(story, index, replace(event, changes=(*event.changes, change)))
+        resized = with_event(log, index, replace(event, changes=(*event.changes, change)))
         if before_kg_s * added_kg_s > 0:
             follows = is_blind and added_kg_s / before_kg_s < _FOLLOWS_PRESSURE
             if (follows or not change.is_abrupt) and not event.is_dismissed:
                 yield _CONTINUES_GROWTH, resized
         elif abs(after_kg_s) < max(_CANCELS_WITHIN * abs(before_kg_s), 3.5 * change.size_sd):
             left = abs(after_kg_s / before_kg_s) if before_kg_s else 0.0
-            yield _ENDS_AN_EVENT + left, with_event(story, index, replace(event, end=change))
+            yield _ENDS_AN_EVENT + left, with_event(log, index, replace(event, end=change))
             yield _RESIZES_AN_EVENT, resized
         elif added_kg_s < 0 < after_kg_s:
             yield _RESIZES_AN_EVENT, resized
@@ -124,6 +124,6 @@ def _meters_near(problem: Problem, place: Place | None) -> list[int]:
     """Return the meters whose error would look like a leak about here."""
     if place is None:
         return []
-    plant = problem.plant
-    distance_m = distances_m(plant.network, place)[plant.sensor_node[plant.meters]]
-    return np.flatnonzero(distance_m < _NEAR_AN_END * plant.network.length_m.sum()).tolist()
+    model = problem.model
+    distance_m = distances_m(model.network, place)[model.sensor_node[model.meters]]
+    return np.flatnonzero(distance_m < _NEAR_AN_END * model.network.length_m.sum()).tolist()

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.frames import Evidence, columns_of
-from leakflow.tasks.detection.fold import Assessment
-from leakflow.tasks.model.record import Record
+from leakflow.tasks.detection.detector import Assessment
+from leakflow.tasks.estimation.series import BlockSeries
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Coverage:
     smallest_detectable_kg_s: float | None = None
 
 
-def measure_coverage(day: Record, assessment: Assessment, day_s: float) -> Coverage:
+def measure_coverage(day: BlockSeries, assessment: Assessment, day_s: float) -> Coverage:
     """Summarise a day's blocks."""
     if not len(day):
         return Coverage()
@@ -31,7 +31,7 @@ def measure_coverage(day: Record, assessment: Assessment, day_s: float) -> Cover
     )
 
 
-def evidence_frame(day: Record, assessment: Assessment, site: str) -> pl.DataFrame:
+def evidence_frame(day: BlockSeries, assessment: Assessment, site: str) -> pl.DataFrame:
     """Return a day's rows of `evidence`."""
     figures = {name: values for name, values in vars(assessment).items() if name != "limit_kg_s"}
     columns = {

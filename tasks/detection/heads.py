@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from leakflow.tasks.detection.changes import Watch, retime
 from leakflow.tasks.detection.scan import first_alarm
-from leakflow.tasks.model.channel import Channel, essential_columns
-from leakflow.tasks.model.events import Change
-from leakflow.tasks.model.fitting import Fit
-from leakflow.tasks.model.whitening import Memory
+from leakflow.tasks.estimation.changes import AlarmRules, retime
+from leakflow.tasks.estimation.events import Change
+from leakflow.tasks.estimation.fitting import Fit
+from leakflow.tasks.estimation.residuals import ResidualSeries, essential_columns
+from leakflow.tasks.estimation.whitening import Memory
 
 # Head loss wanders with temperature and deposits. This much of it is nobody's fault.
 _TOLERATED_SHARE = 0.001
@@ -17,52 +17,52 @@ _TOLERATED_BLOCKS = 144
 _STRIDE = 12
 
 
-def first_head_change(fit: Fit, since_s: float, watch: Watch) -> Change | None:
+def first_head_change(fit: Fit, since_s: float, rules: AlarmRules) -> Change | None:
     """Return the earliest change after `since_s` that the fit leaves unexplained."""
-    watch = replace(watch, stride=_STRIDE)
+    rules = replace(rules, stride=_STRIDE)
     alarms = [
-        (alarm, channel)
-        for channel in _channels(fit, watch)
-        if (alarm := first_alarm(channel, (), since_s, watch))
+        (alarm, residuals)
+        for residuals in _head_residuals(fit, rules)
+        if (alarm := first_alarm(residuals, (), since_s, rules))
     ]
     if not alarms:
         return None
-    alarm, channel = min(
+    alarm, residuals = min(
         alarms, key=lambda found: (found[0].detected_s, found[0].size_sd / abs(found[0].size))
     )
-    seen = int(np.searchsorted(channel.end_s, alarm.detected_s))
-    return retime(channel.first(seen + _STRIDE), alarm, (), watch)
+    seen = int(np.searchsorted(residuals.end_s, alarm.detected_s))
+    return retime(residuals.first(seen + _STRIDE), alarm, (), rules)
 
 
-def _channels(fit: Fit, watch: Watch) -> list[Channel]:
+def _head_residuals(fit: Fit, rules: AlarmRules) -> list[ResidualSeries]:
     """Return, for each head, the pressure that it shows less what all else implies."""
-    problem, model = fit.problem, fit.model
-    plant, record, profile = problem.plant, problem.record, problem.calibration.profile
-    signatures = model.by_reading[:, :, plant.heads]
-    weights = np.linalg.solve(problem.white_covariance(model.by_reading), signatures)
+    problem, linear = fit.problem, fit.linearised
+    model, series, profile = problem.model, problem.series, problem.calibration.profile
+    signatures = linear.by_reading[:, :, model.heads]
+    weights = np.linalg.solve(problem.white_covariance(linear.by_reading), signatures)
     information = np.maximum((weights * signatures).sum(axis=1), 1e-30)
     weights = (weights / information[:, None]).transpose(0, 2, 1)
-    residual = (weights @ (model.residual - model.by_parameter @ fit.prior_offset)[:, :, None])[
+    residual = (weights @ (linear.residual - linear.by_parameter @ fit.prior_offset)[:, :, None])[
         :, :, 0
     ]
-    by_parameter = weights @ model.by_parameter
-    loading, memory = problem.drift(model.by_reading)
+    by_parameter = weights @ linear.by_parameter
+    loading, memory = problem.drift(linear.by_reading)
     drift = np.linalg.norm((weights @ loading).reshape(*information.shape, 2, -1), axis=3)
-    tolerated_pa = _TOLERATED_SHARE * np.maximum(profile.level[plant.heads], profile.head_loss_pa)
-    ones = np.ones(len(record))
+    tolerated_pa = _TOLERATED_SHARE * np.maximum(profile.level[model.heads], profile.head_loss_pa)
+    ones = np.ones(len(series))
     return [
-        Channel(
-            start_s=record.start_s,
-            end_s=record.end_s,
+        ResidualSeries(
+            start_s=series.start_s,
+            end_s=series.end_s,
             residual=residual[:, head],
             variance=1 / information[:, head],
             loading=np.column_stack(
-                [drift[:, head], np.full((len(record), 2), tolerated_pa[head])]
+                [drift[:, head], np.full((len(series), 2), tolerated_pa[head])]
             ),
-            memory=(memory[0], memory[-1], memory[-1], Memory(_TOLERATED_BLOCKS * watch.block_s)),
+            memory=(memory[0], memory[-1], memory[-1], Memory(_TOLERATED_BLOCKS * rules.block_s)),
             drive=ones,
-            modulation=np.empty((len(record), 0)),
+            modulation=np.empty((len(series), 0)),
             wander=0 * ones,
         ).with_states(essential_columns(by_parameter[:, head], 1 / information[:, head]))
-        for head in range(plant.head_count if plant.head_count > 2 else 1)
+        for head in range(model.head_count if model.head_count > 2 else 1)
     ]

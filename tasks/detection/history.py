@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from leakflow.tasks.estimation.problem import Calibration
+from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.problem import Calibration
-from leakflow.tasks.model.record import Record
 
 RECENT_BLOCKS = 576
 _MERGED_BLOCKS = 6
@@ -17,8 +17,8 @@ _GOLDEN = 0.6180339887498949
 
 
 def age(
-    old: Record, leaving: Record, calibration: Calibration, onsets_s: Sequence[float]
-) -> Record:
+    old: BlockSeries, leaving: BlockSeries, calibration: Calibration, onsets_s: Sequence[float]
+) -> BlockSeries:
     """Return the old blocks with those that leave the recent window, merged and thinned."""
     slot_s = _MERGED_BLOCKS * calibration.block_s
     edges_s = np.array([calibration.end_s, *onsets_s])
@@ -39,21 +39,21 @@ def age(
     return old[keep]
 
 
-def _merge(record: Record, group: Floats) -> Record:
+def _merge(series: BlockSeries, group: Floats) -> BlockSeries:
     first = np.flatnonzero(np.diff(group, prepend=-np.inf))
-    sizes = np.diff(first, append=len(record))
+    sizes = np.diff(first, append=len(series))
 
     def total(values: Floats) -> Floats:
         return np.add.reduceat(values, first, axis=0)
 
-    value = total(record.value) / sizes[:, None]
-    scatter = (record.value - np.repeat(value, sizes, axis=0)) ** 2 + record.spread**2
-    return Record(
-        start_s=record.start_s[first],
-        end_s=record.end_s[first + sizes - 1],
+    value = total(series.value) / sizes[:, None]
+    scatter = (series.value - np.repeat(value, sizes, axis=0)) ** 2 + series.spread**2
+    return BlockSeries(
+        start_s=series.start_s[first],
+        end_s=series.end_s[first + sizes - 1],
         value=value,
         spread=np.nan_to_num(np.sqrt(total(scatter) / sizes[:, None])),
-        count=sizes[:, None] ** 2 / total(1 / np.where(record.count > 0, record.count, 1)),
-        moves=total(record.moves),
-        packing_kg_s=total(record.packing_kg_s) / sizes,
+        count=sizes[:, None] ** 2 / total(1 / np.where(series.count > 0, series.count, 1)),
+        moves=total(series.moves),
+        packing_kg_s=total(series.packing_kg_s) / sizes,
     )

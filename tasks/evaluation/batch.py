@@ -12,18 +12,18 @@ import polars as pl
 from leakflow.schemas.errors import BaselineError, InputError
 from leakflow.schemas.evaluation import Plan
 from leakflow.tasks.baseline.calibrate import calibrate
-from leakflow.tasks.detection.findings import LeakFinding
-from leakflow.tasks.detection.fold import Monitor, register
+from leakflow.tasks.detection.detector import Monitor, register
+from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.estimation.series import BlockSeries, joined
 from leakflow.tasks.evaluation.conditions import Conditions
 from leakflow.tasks.evaluation.grid import Trial, batch_trials
 from leakflow.tasks.evaluation.scoring import score
 from leakflow.tasks.evaluation.trial import condense_readings, watch
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.localization.evidence import Estimate, Evidence, Locator
 from leakflow.tasks.localization.knn import KnnLocator
+from leakflow.tasks.localization.leaks import LeakEstimate
+from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate
 from leakflow.tasks.localization.methods import locators
-from leakflow.tasks.model.plant import Plant, build_plant
-from leakflow.tasks.model.record import Record, joined
 from leakflow.tasks.simulation.archive import simulate
 from leakflow.tasks.simulation.operation import HOUR_S
 from leakflow.tasks.training.classifier import train_classifier
@@ -45,25 +45,25 @@ def run_batch(conditions: Conditions, plan: Plan, batch: int, timer: Timer) -> B
 
     A trial that cannot be simulated or calibrated gets a note, and no verdict.
     """
-    plant, trials = build_plant(conditions.site), batch_trials(conditions, plan, batch)
+    model, trials = build_model(conditions.site), batch_trials(conditions, plan, batch)
     try:
-        monitor = _monitor(plant, trials[0])
+        monitor = _monitor(model, trials[0])
     except (InputError, BaselineError) as error:
-        return BatchResult(tuple({**_asked(plant, t), "note": str(error)} for t in trials), ())
+        return BatchResult(tuple({**_asked(model, t), "note": str(error)} for t in trials), ())
     rows, estimates = [], []
     for trial in trials:
         try:
             verdict, scored = _run_trial(monitor, trial, timer)
         except InputError as error:
             verdict, scored = {"note": str(error)}, []
-        rows.append(_asked(plant, trial) | verdict)
-        estimates += [{"site": plant.site.name, "trial": trial.number, **row} for row in scored]
+        rows.append(_asked(model, trial) | verdict)
+        estimates += [{"site": model.site.name, "trial": trial.number, **row} for row in scored]
     return BatchResult(tuple(rows), tuple(estimates))
 
 
-def _asked(plant: Plant, trial: Trial) -> Row:
+def _asked(model: PipelineModel, trial: Trial) -> Row:
     row = {
-        "site": plant.site.name,
+        "site": model.site.name,
         "trial": trial.number,
         "run": trial.run,
         "noise_scale": trial.noise_scale,
@@ -74,24 +74,26 @@ def _asked(plant: Plant, trial: Trial) -> Row:
     return row
 
 
-def _simulate(plant: Plant, trial: Trial) -> tuple[dict[date, Record], float, pl.DataFrame]:
-    days = list(simulate(plant.site, trial.scenario))
-    records, block_s = condense_readings(plant, ((day.day, day.readings) for day in days))
-    return records, block_s, pl.concat(day.leak_flows for day in days)
+def _simulate(
+    model: PipelineModel, trial: Trial
+) -> tuple[dict[date, BlockSeries], float, pl.DataFrame]:
+    days = list(simulate(model.site, trial.scenario))
+    days_series, block_s = condense_readings(model, ((day.day, day.readings) for day in days))
+    return days_series, block_s, pl.concat(day.leak_flows for day in days)
 
 
-def _monitor(plant: Plant, leak_free: Trial) -> Monitor:
-    records, block_s, _ = _simulate(plant, leak_free)
-    whole = joined(records.values())
-    calibration = calibrate(whole, plant, plant.site.baseline[0], block_s)
-    knn = KnnLocator([train_classifier(plant, calibration, whole).classifier])
-    return Monitor(plant, [calibration], locators(knn))
+def _monitor(model: PipelineModel, leak_free: Trial) -> Monitor:
+    days_series, block_s, _ = _simulate(model, leak_free)
+    whole = joined(days_series.values())
+    calibration = calibrate(whole, model, model.site.baseline[0], block_s)
+    knn = KnnLocator([train_classifier(model, calibration, whole).classifier])
+    return Monitor(model, [calibration], locators(knn))
 
 
 def _run_trial(monitor: Monitor, trial: Trial, timer: Timer) -> tuple[Row, list[Row]]:
-    plant, scenario = monitor.plant, trial.scenario
-    records, _, flows = _simulate(plant, trial)
-    findings, compute_s = _diagnose(monitor, records, timer)
+    model, scenario = monitor.model, trial.scenario
+    days_series, _, flows = _simulate(model, trial)
+    findings, compute_s = _diagnose(monitor, days_series, timer)
     start_s = scenario.start.timestamp()
     watched_h = scenario.duration_h - (monitor.calibrations[0].end_s - start_s) / HOUR_S
     verdict: Row = {"false_alarms": len(findings), "watched_h": watched_h}
@@ -107,31 +109,31 @@ def _run_trial(monitor: Monitor, trial: Trial, timer: Timer) -> tuple[Row, list[
         "delay_s": found.detected_s - onset_s,
         "false_alarms": len(findings) - 1,
     }
-    true = plant.place_at(leak.pipe, leak.position_m)
+    true = model.place_at(leak.pipe, leak.position_m)
     running = flows.filter(pl.col("time").dt.epoch("us") >= onset_s * 1e6)
     flow_kg_s: Floats = running["leak_1_kg_s"].to_numpy()
     return verdict, [
-        score(estimate, found, plant, true, flow_kg_s)
+        score(estimate, found, model, true, flow_kg_s)
         | {"compute_s": compute_s[estimate.method] / len(findings)}
         for estimate in found.estimates
     ]
 
 
 def _diagnose(
-    monitor: Monitor, records: dict[date, Record], timer: Timer
-) -> tuple[Sequence[LeakFinding], dict[str, float]]:
+    monitor: Monitor, days_series: dict[date, BlockSeries], timer: Timer
+) -> tuple[Sequence[LeakEstimate], dict[str, float]]:
     """Return the leaks, and the time that each method took over them."""
     spent_s: dict[str, float] = defaultdict(float)
 
-    def timed(locate: Locator, evidence: Evidence) -> Sequence[Estimate]:
+    def timed(locate: Locator, leak: FittedLeak) -> Sequence[MethodEstimate]:
         began_s = timer()
-        estimates = locate(evidence)
+        estimates = locate(leak)
         took_s = timer() - began_s
         for estimate in estimates:
             spent_s[estimate.method] += took_s / len(estimates)
         return estimates
 
-    state, _ = watch(monitor, records)
+    state, _ = watch(monitor, days_series)
     timing = replace(monitor, locators=[partial(timed, locate) for locate in monitor.locators])
     began_s = timer()
     leaks = register(state, timing).leaks

@@ -10,11 +10,11 @@ from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Errors, Scenario
 from leakflow.schemas.site import Period, Site, in_utc
 from leakflow.schemas.units import GAS_REFERENCE_PA, STANDARD_ATMOSPHERE_PA
+from leakflow.tasks.estimation.gas import gas_blocks
+from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.gas import gas_blocks
-from leakflow.tasks.model.parameters import Parameters
-from leakflow.tasks.model.plant import Plant, build_plant
-from leakflow.tasks.model.problem import Calibration
 from leakflow.tasks.simulation.archive import nominal_inflow_kg_s
 from leakflow.tasks.simulation.operation import HOUR_S
 
@@ -64,14 +64,14 @@ def default_conditions(site: Site) -> Conditions:
 
 def calibrated_conditions(site: Site, calibration: Calibration) -> Conditions:
     """Return the flows, pressure, reading interval and noise of a calibrated baseline."""
-    plant, profile, block_s = build_plant(site), calibration.profile, calibration.block_s
-    count = max(float(profile.count[plant.meters].max()), 1.0)
+    model, profile, block_s = build_model(site), calibration.profile, calibration.block_s
+    count = max(float(profile.count[model.meters].max()), 1.0)
     simulated_count = min(count, _MOST_READINGS_IN_BLOCK)
-    usual = Parameters.of(calibration.parameters, plant).correct(profile.centre)
+    usual = Parameters.of(calibration.parameters, model).correct(profile.centre)
     scenario = Scenario(
         interval_s=block_s / simulated_count,
-        errors=_errors(plant, calibration, simulated_count),
-        **_operating_point(plant, usual),
+        errors=_errors(model, calibration, simulated_count),
+        **_operating_point(model, usual),
     )
     began = datetime.fromtimestamp(calibration.start_s, site.zone)
     note = f"Flows, pressure, reading interval and noise follow the baseline of {began:%Y-%m-%d}."
@@ -100,21 +100,21 @@ def _conditions(
     return Conditions(site, scenario, block_s, inflow_kg_s, is_calibrated, note)
 
 
-def _operating_point(plant: Plant, usual: Floats) -> dict[str, Any]:
+def _operating_point(model: PipelineModel, usual: Floats) -> dict[str, Any]:
     """Hold the heads that the site file gives, or else the inlet's; the other ends draw flows."""
-    nodes = list(plant.site.nodes)
-    held = {name for name, node in plant.site.nodes.items() if node.gives_head}
+    nodes = list(model.site.nodes)
+    held = {name for name, node in model.site.nodes.items() if node.gives_head}
     heads_m, pressures_bara = {}, {}
     if not held:
-        inlet = plant.sensor_node[np.argmax(plant.meter_sign)]
+        inlet = model.sensor_node[np.argmax(model.meter_sign)]
         held = {nodes[inlet]}
-        if plant.site.is_gas:
-            inlet_pa = gas_blocks(plant, np.zeros(1), usual[None]).inlet_pa[0]
+        if model.site.is_gas:
+            inlet_pa = gas_blocks(model, np.zeros(1), usual[None]).inlet_pa[0]
             pressures_bara[nodes[inlet]] = float(inlet_pa) / 1e5
-        elif (is_there := plant.sensor_node[plant.heads] == inlet).any():
-            heads_m[nodes[inlet]] = float(plant.heads_m(usual[None])[0, is_there].mean())
-    metered = plant.sensor_node[plant.meters]
-    flows_kg_s = np.abs(np.bincount(metered, plant.meter_sign * usual[plant.meters]))
+        elif (is_there := model.sensor_node[model.heads] == inlet).any():
+            heads_m[nodes[inlet]] = float(model.heads_m(usual[None])[0, is_there].mean())
+    metered = model.sensor_node[model.meters]
+    flows_kg_s = np.abs(np.bincount(metered, model.meter_sign * usual[model.meters]))
     return {
         "heads_m": heads_m,
         "pressures_bara": pressures_bara,
@@ -126,25 +126,25 @@ def _operating_point(plant: Plant, usual: Floats) -> dict[str, Any]:
     }
 
 
-def _errors(plant: Plant, calibration: Calibration, simulated_count: float) -> Errors:
+def _errors(model: PipelineModel, calibration: Calibration, simulated_count: float) -> Errors:
     """Return shares that give each kind of sensor the summed variance that the site's have."""
     profile, noise = calibration.profile, calibration.noise
     # Line pack mixes a gas's pressure noise into its flows', so go by the readings' own scatter.
-    own_sd = profile.spread if plant.site.is_gas else noise.white_sd
+    own_sd = profile.spread if model.site.is_gas else noise.white_sd
     # Where the readings are thinned, a block's mean is kept as noisy as it is on the site.
     white_sd = own_sd * np.sqrt(simulated_count / np.maximum(profile.count, 1))
     nominal = profile.centre.copy()
-    if plant.site.is_gas:  # its record holds p² / (2 p_ref), whose errors are p / p_ref times p's
-        absolute_pa = np.sqrt(2 * GAS_REFERENCE_PA * nominal[plant.gauges])
-        nominal[plant.gauges] = (
+    if model.site.is_gas:  # its record holds p² / (2 p_ref), whose errors are p / p_ref times p's
+        absolute_pa = np.sqrt(2 * GAS_REFERENCE_PA * nominal[model.gauges])
+        nominal[model.gauges] = (
             (absolute_pa - STANDARD_ATMOSPHERE_PA) * absolute_pa / GAS_REFERENCE_PA
         )
     shares = {"drift_time_h": noise.drift_time_s / HOUR_S}
-    for kind, sensors in (("meter", plant.meters), ("pressure", plant.gauges)):
+    for kind, sensors in (("meter", model.meters), ("pressure", model.gauges)):
         if level := np.linalg.norm(nominal[sensors]):
             shares[f"{kind}_noise"] = float(np.linalg.norm(white_sd[sensors]) / level)
             shares[f"{kind}_drift"] = float(np.linalg.norm(noise.drift_sd[sensors]) / level)
-            shares[f"{kind}_gain"] = float(plant.accuracy[sensors].mean())
-    if plant.site.is_gas:  # likewise, the plant's accuracy is that of a square
+            shares[f"{kind}_gain"] = float(model.accuracy[sensors].mean())
+    if model.site.is_gas:  # likewise, the plant's accuracy is that of a square
         shares["pressure_gain"] /= 2
     return Errors().model_copy(update=shares)

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from leakflow.tasks.detection.findings import LeakFinding
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network, Place, distances_m
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.localization.evidence import Estimate
-from leakflow.tasks.model.plant import Plant
+from leakflow.tasks.localization.leaks import LeakEstimate
+from leakflow.tasks.localization.locator import MethodEstimate
 
 
 def position_error_m(network: Network, inlet: int, true: Place, found: Place) -> float:
@@ -26,17 +26,21 @@ def position_error_m(network: Network, inlet: int, true: Place, found: Place) ->
 
 
 def score(
-    estimate: Estimate, finding: LeakFinding, plant: Plant, true: Place, flow_kg_s: Floats
+    estimate: MethodEstimate,
+    finding: LeakEstimate,
+    model: PipelineModel,
+    true: Place,
+    flow_kg_s: Floats,
 ) -> dict[str, Any]:
     """Return an `EvaluationEstimates` row's figures, given the leak's true flow while it ran."""
     place, is_fit = estimate.place, estimate.method == "fit"
     row: dict[str, Any] = {"method": estimate.method, "note": estimate.note}
     if (pipe := place.pipe if place else estimate.pipe) is not None:
-        row |= {"pipe": plant.pipe_name(pipe), "right_pipe": pipe == true.pipe}
+        row |= {"pipe": model.pipe_name(pipe), "right_pipe": pipe == true.pipe}
     if place:
-        inlet = int(plant.sensor_node[np.argmax(plant.meter_sign)])
-        row["position_m"] = plant.position_m(place)
-        row["position_error_m"] = position_error_m(plant.network, inlet, true, place)
+        inlet = int(model.sensor_node[np.argmax(model.meter_sign)])
+        row["position_m"] = model.position_m(place)
+        row["position_error_m"] = position_error_m(model.network, inlet, true, place)
     if estimate.rate_kg_s is not None:
         # The flow follows the pressure, and `fit` reports the latter half of a leak's time.
         true_kg_s = float(flow_kg_s[len(flow_kg_s) // 2 if is_fit else 0 :].mean())
@@ -44,6 +48,6 @@ def score(
         row["size_error_kg_s"] = estimate.rate_kg_s - true_kg_s
         row["size_error_share"] = estimate.rate_kg_s / true_kg_s - 1 if true_kg_s else None
     if is_fit and (placement := finding.placement):
-        is_inside = placement.low_m <= plant.position_m(true) <= placement.high_m
+        is_inside = placement.low_m <= model.position_m(true) <= placement.high_m
         row["covered"] = placement.place.pipe == true.pipe and is_inside
     return row

@@ -14,7 +14,7 @@ from leakflow.tasks.hydraulics.leak_observer import Conduit, track_leak
 from leakflow.tasks.hydraulics.network import Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.tree import hang_from
-from leakflow.tasks.localization.evidence import Estimate, Evidence
+from leakflow.tasks.localization.locator import FittedLeak, MethodEstimate
 
 _METHOD = "ekf"
 _FEWEST_BLOCKS = 6
@@ -44,38 +44,40 @@ class _Run:
     surprise: float
 
 
-def locate_by_ekf(evidence: Evidence) -> list[Estimate]:
+def locate_by_ekf(leak: FittedLeak) -> list[MethodEstimate]:
     """Return the mean of the position's track, after its first fifth."""
-    plant, record = evidence.plant, evidence.fit.problem.record
-    rows, heads = evidence.rows_with_heads()
+    model, series = leak.model, leak.fit.problem.series
+    rows, heads = leak.rows_with_heads()
     if not len(heads) or rows.sum() < _FEWEST_BLOCKS:
-        return [Estimate(_METHOD, note="It needs steady pressure readings at two nodes.")]
-    cut = cut_at(evidence.network, evidence.other_leaks()[0])
+        return [MethodEstimate(_METHOD, note="It needs steady pressure readings at two nodes.")]
+    cut = cut_at(leak.network, leak.other_leaks()[0])
     network = cut.network
     if hang_from(network, 0) is None or network.pipe_count > MOST_PIPES:
         return [
-            Estimate(
+            MethodEstimate(
                 _METHOD, note=f"It needs a network without loops, of up to {MOST_PIPES} pipes."
             )
         ]
-    readings = _by_node(evidence, network, rows, heads)
-    suspect = evidence.suspect_pipe()
+    readings = _by_node(leak, network, rows, heads)
+    suspect = leak.suspect_pipe()
     runs = _search(readings, int(np.argmax(network.length_m * (cut.parent == suspect))))
     if not runs:
-        return [Estimate(_METHOD, note="It needs a pressure sensor on each side of the pipe.")]
+        return [
+            MethodEstimate(_METHOD, note="It needs a pressure sensor on each side of the pipe.")
+        ]
     pipe, run = min(runs.items(), key=lambda item: item[1].surprise)
     shown = np.unique(np.linspace(0, rows.sum() - 1, _PLOTTED).astype(int))
     places = [cut.on_whole(Place(pipe, d / network.length_m[pipe])) for d in run.distance_m]
     details = {
-        "time_s": tuple(record.end_s[rows][shown].tolist()),
-        "position_m": tuple(plant.position_m(places[step]) for step in shown),
+        "time_s": tuple(series.end_s[rows][shown].tolist()),
+        "position_m": tuple(model.position_m(places[step]) for step in shown),
     }
     if run.surprise > _DIVERGED_ABOVE or run.leak_m3_s <= 0:
         note = "The filter diverged: no single leak explains the readings."
-        return [Estimate(_METHOD, note=note, details=details)]
+        return [MethodEstimate(_METHOD, note=note, details=details)]
     fraction = np.mean([place.fraction for place in places[int(_BURN_IN * len(places)) :]])
     place = Place(places[0].pipe, float(fraction))
-    return [Estimate(_METHOD, place, run.leak_m3_s * plant.density_kg_m3, details=details)]
+    return [MethodEstimate(_METHOD, place, run.leak_m3_s * model.density_kg_m3, details=details)]
 
 
 def _search(readings: _Readings, first: int) -> dict[int, _Run]:
@@ -101,24 +103,24 @@ def _search(readings: _Readings, first: int) -> dict[int, _Run]:
         centre = next(pipe for pipe in ranked if pipe not in expanded)
 
 
-def _by_node(evidence: Evidence, network: Network, rows: Bools, heads: Ints) -> _Readings:
-    plant, problem, values = evidence.plant, evidence.fit.problem, evidence.fit.model.values[rows]
+def _by_node(leak: FittedLeak, network: Network, rows: Bools, heads: Ints) -> _Readings:
+    model, problem, values = leak.model, leak.fit.problem, leak.fit.linearised.values[rows]
     variance = problem.variance[rows] + problem.calibration.noise.drift_sd**2
     head_m, head_variance, draw_variance = np.zeros((3, len(values), network.node_count))
-    nodes = plant.sensor_node[plant.heads][heads]
+    nodes = model.sensor_node[model.heads][heads]
     # Where a node has both, the sensor overrules the site file's fixed head.
-    head_m[:, nodes[::-1]] = evidence.heads_m(rows)[:, heads[::-1]]
-    head_variance[:, nodes[::-1]] = variance[:, plant.heads][:, heads[::-1]] / plant.pa_per_m**2
-    for meter, node in enumerate(plant.sensor_node[plant.meters]):
-        draw_variance[:, node] += variance[:, meter] / plant.density_kg_m3**2
+    head_m[:, nodes[::-1]] = leak.heads_m(rows)[:, heads[::-1]]
+    head_variance[:, nodes[::-1]] = variance[:, model.heads][:, heads[::-1]] / model.pa_per_m**2
+    for meter, node in enumerate(model.sensor_node[model.meters]):
+        draw_variance[:, node] += variance[:, meter] / model.density_kg_m3**2
     draw_variance += 1e-3 * draw_variance.max(axis=1, keepdims=True)
-    time_s = problem.record.middle_s[rows]
+    time_s = problem.series.middle_s[rows]
     return _Readings(
         network=network,
         step_s=np.diff(time_s, prepend=time_s[0] - problem.calibration.block_s),
         is_known=np.isin(np.arange(network.node_count), nodes),
         head_m=Uncertain(head_m, head_variance),
-        draw_m3_s=Uncertain(evidence.draws_m3_s(rows), draw_variance),
+        draw_m3_s=Uncertain(leak.draws_m3_s(rows), draw_variance),
     )
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from leakflow.tasks.estimation.events import Event
+from leakflow.tasks.estimation.fitting import Fit
+from leakflow.tasks.estimation.problem import Problem
+from leakflow.tasks.estimation.search import fit_pipes
 from leakflow.tasks.hydraulics.network import Place, distances_m
 from leakflow.tasks.hydraulics.numerics import Bools
-from leakflow.tasks.localization.search import fit_pipes
-from leakflow.tasks.model.events import Event
-from leakflow.tasks.model.fitting import Fit
-from leakflow.tasks.model.problem import Problem
 
 _CONFIDENCE = 0.95
 _WORTH_A_NOTE = 0.05
@@ -44,33 +44,36 @@ def place_leak(
 ) -> tuple[Fit, Placement | None]:
     """Return the fit on the most probable pipe, and the place, unless it could not leak there."""
     fits = fit_pipes(problem, events, leak)
-    scale, plant = fits[0].misfit_scale, problem.plant
+    scale, model = fits[0].misfit_scale, problem.model
     pipes = sorted((_on_pipe(fit, leak, scale) for fit in fits), key=lambda on: -on.log_mass)
     best = pipes[0]
-    running = best.fit.events[leak].shapes(problem.record.start_s, problem.record.end_s)[:, 0] > 0
-    node = plant.network.node_count + best.fit.leak_number(leak)
-    if best.fit.model.equations.pressure_m[running, node].max(initial=0) < _SMALLEST_PRESSURE_M:
+    running = best.fit.events[leak].shapes(problem.series.start_s, problem.series.end_s)[:, 0] > 0
+    node = model.network.node_count + best.fit.leak_number(leak)
+    if (
+        best.fit.linearised.equations.pressure_m[running, node].max(initial=0)
+        < _SMALLEST_PRESSURE_M
+    ):
         return best.fit, None
 
     if events[leak].is_pinned:
-        at_m = plant.position_m(best.place)
+        at_m = model.position_m(best.place)
         return best.fit, Placement(best.place, at_m, at_m, ())
 
     weights = np.exp([on.log_mass - best.log_mass for on in pipes])
     notes = [
-        f"It may instead be on pipe {plant.pipe_name(on.place.pipe)}, near "
-        f"{plant.position_m(on.place):.0f} m ({share:.0%} likely)."
+        f"It may instead be on pipe {model.pipe_name(on.place.pipe)}, near "
+        f"{model.position_m(on.place):.0f} m ({share:.0%} likely)."
         for on, share in zip(pipes[1:], weights[1:] / weights.sum(), strict=True)
         if share >= _WORTH_A_NOTE
     ]
-    length_m = float(plant.network.length_m[best.place.pipe])
+    length_m = float(model.network.length_m[best.place.pipe])
     low_m, high_m = best.low * length_m, best.high * length_m
     reach_m = 0.75 * (high_m - low_m)
-    distance_m = distances_m(plant.network, best.place)
+    distance_m = distances_m(model.network, best.place)
     notes += [
-        f"A leak this close to meter {plant.sensor_names[meter]} cannot be told from that meter "
+        f"A leak this close to meter {model.sensor_names[meter]} cannot be told from that meter "
         "going wrong: check it before digging."
-        for meter, node in enumerate(plant.sensor_node[plant.meters])
+        for meter, node in enumerate(model.sensor_node[model.meters])
         if distance_m[node] <= reach_m
     ]
     notes += [
@@ -79,7 +82,7 @@ def place_leak(
         if event.place
         and event.onset_s < events[leak].onset_s < event.end_s
         and event.place.pipe == best.place.pipe
-        and low_m <= plant.position_m(event.place) <= high_m
+        and low_m <= model.position_m(event.place) <= high_m
     ][:1]
     notes += _fallback_notes(problem, running)
     if scale > _POOR_FIT:
@@ -92,17 +95,17 @@ def place_leak(
 
 def why_unplaced(problem: Problem, event: Event, heads_were_read: bool) -> str:
     """Return why a leak has no position, and what would give one."""
-    plant = problem.plant
+    model = problem.model
     if heads_were_read:
         return (
             "No position: by the readings the pipe is not under pressure; check the elevations "
             "and whether the pressure units are gauge or absolute."
         )
-    if failed := _failed_gauges(problem, problem.record.overlaps(event.onset_s, event.end_s)):
-        names = " and ".join(plant.sensor_names[gauge] for gauge in failed)
+    if failed := _failed_gauges(problem, problem.series.overlaps(event.onset_s, event.end_s)):
+        names = " and ".join(model.sensor_names[gauge] for gauge in failed)
         return f"No position: that takes {names}, which gave no usable readings while it ran."
-    nodes = list(plant.site.nodes)
-    lacking = set(plant.sensor_node[plant.meters]) - set(plant.sensor_node[plant.heads])
+    nodes = list(model.site.nodes)
+    lacking = set(model.sensor_node[model.meters]) - set(model.sensor_node[model.heads])
     if not lacking:
         return "No position: it ran too briefly, or while the line was at rest."
     return (
@@ -114,22 +117,22 @@ def why_unplaced(problem: Problem, event: Event, heads_were_read: bool) -> str:
 
 def _failed_gauges(problem: Problem, rows: Bools) -> list[int]:
     """Return the pressure sensors that were out for a quarter of these blocks or more."""
-    gauges, lost = problem.plant.gauges, np.isnan(problem.record.value[rows]).sum(axis=0)
+    gauges, lost = problem.model.gauges, np.isnan(problem.series.value[rows]).sum(axis=0)
     return [g for g in range(gauges.start, gauges.stop) if lost[g] >= max(1, rows.sum() / 4)]
 
 
 def _fallback_notes(problem: Problem, rows: Bools) -> list[str]:
-    plant = problem.plant
-    given = {plant.sensor_node[s]: s for s in range(plant.gauges.stop, plant.heads.stop)}
+    model = problem.model
+    given = {model.sensor_node[s]: s for s in range(model.gauges.stop, model.heads.stop)}
     return [
-        f"While {plant.sensor_names[gauge]} was out, the position falls back on "
+        f"While {model.sensor_names[gauge]} was out, the position falls back on "
         + (
-            f"the flows and {plant.sensor_names[given[node]]}."
+            f"the flows and {model.sensor_names[given[node]]}."
             if node in given
             else "the other sensors."
         )
         for gauge in _failed_gauges(problem, rows)
-        for node in [plant.sensor_node[gauge]]
+        for node in [model.sensor_node[gauge]]
     ]
 
 
@@ -142,7 +145,7 @@ def _on_pipe(fit: Fit, leak: int, misfit_scale: float) -> _OnPipe:
     density = np.exp(-0.5 * (misfit - misfit.min()))
     ranked = np.argsort(-density)
     inside = ranked[: np.searchsorted(np.cumsum(density[ranked]), _CONFIDENCE * density.sum()) + 1]
-    step_m = (fractions[1] - fractions[0]) * fit.problem.plant.network.length_m[place.pipe]
+    step_m = (fractions[1] - fractions[0]) * fit.problem.model.network.length_m[place.pipe]
     return _OnPipe(
         fit=fit,
         place=place,

@@ -8,13 +8,13 @@ from datetime import UTC, datetime
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from leakflow.tasks.estimation.events import Event
+from leakflow.tasks.estimation.gas import GasBlocks
+from leakflow.tasks.estimation.line import distance_along_m, place_along
 from leakflow.tasks.hydraulics.gas import MODELS, GasLine, GasModel, run_gas, stable_step_s
 from leakflow.tasks.hydraulics.gas_estimators import EndFlows, alarm_threshold
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
-from leakflow.tasks.localization.evidence import Estimate, Evidence
-from leakflow.tasks.model.events import Event
-from leakflow.tasks.model.gas import GasBlocks
-from leakflow.tasks.model.line import distance_along_m, place_along
+from leakflow.tasks.localization.locator import FittedLeak, MethodEstimate
 
 _CELLS = 10
 _FORGETTING, _MOST_LAG = 0.9, 6  # for blocks, where the paper's are for single readings
@@ -50,7 +50,7 @@ class _Stretch:
         settled: Bools = time_s - resumed_s >= _SETTLED_AFTER * self.memory_s
         return settled
 
-    def flows(self, line: GasLine, model: GasModel) -> EndFlows:
+    def flows(self, line: GasLine, gas_model: GasModel) -> EndFlows:
         """Return the block means. The model bridges short gaps, and restarts after long ones."""
         blocks, modelled = self.blocks, np.empty((2, len(self.blocks.time_s)))
         given = np.column_stack([blocks.inlet_pa, blocks.outlet_pa, self.leak_kg_s])
@@ -70,7 +70,7 @@ class _Stretch:
                 time_s,
                 values[:, 0],
                 values[:, 1],
-                model=model,
+                model=gas_model,
                 cells=_CELLS,
                 leak_m=self.leak_m,
                 leak_kg_s=values[:, 2:],
@@ -89,30 +89,32 @@ class _Stretch:
         return math.sqrt(np.mean(uniform_filter1d(packing[rows], _STEADY_OVER_BLOCKS) ** 2))
 
 
-def locate_by_gas_models(evidence: Evidence, models: Sequence[GasModel] = MODELS) -> list[Estimate]:
+def locate_by_gas_models(
+    leak: FittedLeak, models: Sequence[GasModel] = MODELS
+) -> list[MethodEstimate]:
     """Return each model's word on a gas line's leak; nothing for a liquid."""
-    plant, gas = evidence.plant, evidence.fit.problem.calibration.gas
+    model, gas = leak.model, leak.fit.problem.calibration.gas
     if gas is None or gas.baseline is None:
         return []
-    line, blocks = gas.line(plant), evidence.gas_blocks()
-    block_s = float(evidence.fit.problem.record.duration_s[0])
-    known_kg_s = _other_leaks_kg_s(evidence, blocks.time_s, block_s)
-    known_m = np.array([distance_along_m(plant, place) for place in evidence.other_leaks()[0]])
+    line, blocks = gas.line(model), leak.gas_blocks()
+    block_s = float(leak.fit.problem.series.duration_s[0])
+    known_kg_s = _other_leaks_kg_s(leak, blocks.time_s, block_s)
+    known_m = np.array([distance_along_m(model, place) for place in leak.other_leaks()[0]])
     recent = _Stretch(blocks, block_s, gas.memory_s, known_m, known_kg_s)
     none = np.empty((len(gas.baseline.time_s), 0))
     baseline = _Stretch(gas.baseline, block_s, gas.memory_s, np.empty(0), none)
-    rows, sound = _leaking_rows(evidence, recent), _whole_days(baseline, baseline.is_settled)
+    rows, sound = _leaking_rows(leak, recent), _whole_days(baseline, baseline.is_settled)
 
-    def estimate(model: GasModel) -> Estimate:
-        if reason := _objection(model, line, evidence.rate_kg_s, recent, rows, baseline, sound):
-            return Estimate(f"gas-{model}", note=reason)
-        return _estimate(evidence, model, line, recent, rows, baseline, sound)
+    def estimate(gas_model: GasModel) -> MethodEstimate:
+        if reason := _objection(gas_model, line, leak.rate_kg_s, recent, rows, baseline, sound):
+            return MethodEstimate(f"gas-{gas_model}", note=reason)
+        return _estimate(leak, gas_model, line, recent, rows, baseline, sound)
 
-    return [estimate(model) for model in models]
+    return [estimate(gas_model) for gas_model in models]
 
 
 def _objection(
-    model: GasModel,
+    gas_model: GasModel,
     line: GasLine,
     rate_kg_s: float,
     recent: _Stretch,
@@ -126,9 +128,12 @@ def _objection(
     if rows.sum() < _LEAST_BLOCKS:
         return "The leak has not run long enough, with all four sensors read, for it to settle."
     span_s = max(len(rows), len(sound)) * recent.block_s
-    if model == "amda" and span_s * line.sound_speed_m_s > _MOST_CROSSINGS * line.total_length_m:
+    if (
+        gas_model == "amda"
+        and span_s * line.sound_speed_m_s > _MOST_CROSSINGS * line.total_length_m
+    ):
         return "On a line this short, its time steps would be too many."
-    if model == "amss":
+    if gas_model == "amss":
         swing_kg_s = max(
             recent.unsteadiness_kg_s(line, rows), baseline.unsteadiness_kg_s(line, sound)
         )
@@ -141,33 +146,33 @@ def _objection(
 
 
 def _estimate(
-    evidence: Evidence,
-    model: GasModel,
+    leak: FittedLeak,
+    gas_model: GasModel,
     line: GasLine,
     recent: _Stretch,
     rows: Bools,
     baseline: _Stretch,
     sound: Bools,
-) -> Estimate:
-    line, leak_free = _calibrate(line, model, baseline, sound)
+) -> MethodEstimate:
+    line, leak_free = _calibrate(line, gas_model, baseline, sound)
     bias = leak_free[sound].mean()
-    flows, method = _unbiased(recent.flows(line, model), bias), f"gas-{model}"
+    flows, method = _unbiased(recent.flows(line, gas_model), bias), f"gas-{gas_model}"
     mean = flows[rows].mean()
     if not (rate_kg_s := float(mean.size_kg_s[0])) > 0:
-        return Estimate(method, note="Its residuals show no loss.")
+        return MethodEstimate(method, note="Its residuals show no loss.")
 
     quiet = _unbiased(leak_free, bias)[baseline.is_settled]
     threshold = alarm_threshold(quiet.indicator(_FORGETTING, _MOST_LAG))
     time_s = recent.blocks.time_s[recent.is_settled]
     indicator = flows[recent.is_settled].indicator(_FORGETTING, _MOST_LAG)
-    event = evidence.fit.events[evidence.event]
+    event = leak.fit.events[leak.event]
     alarms_s = time_s[(indicator < threshold) & (time_s > event.onset_s) & (time_s < event.end_s)]
     note = "Its indicator has not passed its threshold"
     if len(alarms_s):
         alarm = datetime.fromtimestamp(alarms_s[0] + 0.5 * recent.block_s, UTC)
         note = f"Its indicator was past its threshold by {alarm:%Y-%m-%d %H:%M} UTC"
     share, size_kg_s = flows[rows].tracks(_FORGETTING)
-    series = {
+    tracks = {
         "indicator_time_s": time_s,
         "indicator_kg2_s2": indicator,
         "threshold_kg2_s2": np.array([threshold]),
@@ -175,26 +180,26 @@ def _estimate(
         "distance_m": line.distance_at(share),
         "rate_kg_s": size_kg_s,
     }
-    return Estimate(
+    return MethodEstimate(
         method,
-        place_along(evidence.plant, float(line.distance_at(mean.share)[0])),
+        place_along(leak.model, float(line.distance_at(mean.share)[0])),
         rate_kg_s,
         f"{note}. Place and rate are means over {rows.sum() * recent.block_s / 3600:.3g} h."
-        + _caveat(evidence, recent.blocks.time_s[rows]),
-        {k: tuple(v[:: 1 + len(v) // _TRACK_POINTS].tolist()) for k, v in series.items()},
+        + _caveat(leak, recent.blocks.time_s[rows]),
+        {k: tuple(v[:: 1 + len(v) // _TRACK_POINTS].tolist()) for k, v in tracks.items()},
     )
 
 
 def _calibrate(
-    line: GasLine, model: GasModel, baseline: _Stretch, rows: Bools
+    line: GasLine, gas_model: GasModel, baseline: _Stretch, rows: Bools
 ) -> tuple[GasLine, EndFlows]:
     """Scale the friction so that the model carries the baseline's flow, by inverting eq. 31."""
-    flows = baseline.flows(line, model)[rows]
+    flows = baseline.flows(line, gas_model)[rows]
     modelled = np.abs(flows.model_inflow + flows.model_outflow).sum()
     measured = np.abs(flows.inflow + flows.outflow).sum()
     if modelled > 0 and measured > 0:
         line = replace(line, friction_scale=line.friction_scale * (modelled / measured) ** 2)
-    return line, baseline.flows(line, model)
+    return line, baseline.flows(line, gas_model)
 
 
 def _unbiased(flows: EndFlows, bias: EndFlows) -> EndFlows:
@@ -202,20 +207,20 @@ def _unbiased(flows: EndFlows, bias: EndFlows) -> EndFlows:
     return replace(flows, inflow=flows.inflow - at_inlet, outflow=flows.outflow - at_outlet)
 
 
-def _caveat(evidence: Evidence, time_s: Floats) -> str:
+def _caveat(leak: FittedLeak, time_s: Floats) -> str:
     """Return a warning if a sensor may have shifted in these blocks."""
-    shifts = [event for event in evidence.fit.events if not event.is_leak]
+    shifts = [event for event in leak.fit.events if not event.is_leak]
     if any(((time_s > shift.onset_s) & (time_s < shift.end_s)).any() for shift in shifts):
         return " A sensor may have shifted; this method does not correct for that, as fit does."
     return ""
 
 
-def _other_leaks_kg_s(evidence: Evidence, time_s: Floats, block_s: float) -> Floats:
+def _other_leaks_kg_s(leak: FittedLeak, time_s: Floats, block_s: float) -> Floats:
     """Return the other leaks' fitted flows [block, leak]."""
-    fit, numbers = evidence.fit, evidence.other_leaks()[1]
+    fit, numbers = leak.fit, leak.other_leaks()[1]
     leaks, flows = [e for e in fit.events if e.is_leak], np.zeros((len(time_s), len(numbers)))
     for column, number in enumerate(numbers):
-        fitted = np.interp(time_s, fit.problem.record.middle_s, fit.model.leak_kg_s[:, number])
+        fitted = np.interp(time_s, fit.problem.series.middle_s, fit.linearised.leak_kg_s[:, number])
         flows[:, column] = fitted * (_size(leaks[number], time_s, block_s) > 0)
     return flows
 
@@ -226,16 +231,16 @@ def _size(event: Event, middle_s: Floats, block_s: float) -> Floats:
     return size
 
 
-def _leaking_rows(evidence: Evidence, recent: _Stretch) -> Bools:
+def _leaking_rows(leak: FittedLeak, recent: _Stretch) -> Bools:
     """Flag the blocks in which the leak ran at half its peak or more, once both ends felt it.
 
     Blocks from before any later leak or sensor shift are preferred.
     """
-    events, time_s = evidence.fit.events, recent.blocks.time_s
-    size = _size(events[evidence.event], time_s, recent.block_s)
+    events, time_s = leak.fit.events, recent.blocks.time_s
+    size = _size(events[leak.event], time_s, recent.block_s)
     rows = recent.is_settled & (size > 0.5 * size.max(initial=0.0))
-    rows &= time_s > events[evidence.event].onset_s + _SETTLED_AFTER * recent.memory_s
-    later_s = [e.onset_s for e in events if e.onset_s > events[evidence.event].onset_s]
+    rows &= time_s > events[leak.event].onset_s + _SETTLED_AFTER * recent.memory_s
+    later_s = [e.onset_s for e in events if e.onset_s > events[leak.event].onset_s]
     alone = rows & (time_s + recent.block_s < min(later_s, default=np.inf))
     return _whole_days(recent, alone if alone.sum() >= _STEADY_OVER_BLOCKS else rows)
 

@@ -6,74 +6,74 @@ That gives the paper's section. The published position corrects for the loss's c
 
 import numpy as np
 
-from leakflow.tasks.hydraulics.gradient import locate_on_path
-from leakflow.tasks.hydraulics.lienard import SECTIONS, split_equivalent, zero_crossing
-from leakflow.tasks.hydraulics.network import Place, cut_at
-from leakflow.tasks.hydraulics.numerics import Bools, Floats
-from leakflow.tasks.hydraulics.steady import solve_steady
-from leakflow.tasks.hydraulics.tree import hang_from
-from leakflow.tasks.localization.evidence import Estimate, Evidence
-from leakflow.tasks.model.line import (
+from leakflow.tasks.estimation.line import (
     Line,
     distance_along_m,
     flow_pattern_ratios,
     line_of,
     model_flows_m3_s,
 )
+from leakflow.tasks.hydraulics.gradient import locate_on_path
+from leakflow.tasks.hydraulics.lienard import SECTIONS, split_equivalent, zero_crossing
+from leakflow.tasks.hydraulics.network import Place, cut_at
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.hydraulics.steady import solve_steady
+from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.localization.locator import FittedLeak, MethodEstimate
 
 _METHOD = "lienard"
 
 
-def locate_by_lienard(evidence: Evidence) -> list[Estimate]:
+def locate_by_lienard(leak: FittedLeak) -> list[MethodEstimate]:
     """Place the leak on a plain line whose end heads the site file gives."""
-    plant, problem, model = evidence.plant, evidence.fit.problem, evidence.fit.model
-    if (line := line_of(plant)) is None:
-        return [Estimate(_METHOD, note="It needs a plain line with a meter at each end.")]
-    given = list(plant.sensor_node[plant.gauges.stop :])
-    if lacking := [list(plant.site.nodes)[n] for n in (line.inlet, line.outlet) if n not in given]:
+    model, problem, linear = leak.model, leak.fit.problem, leak.fit.linearised
+    if (line := line_of(model)) is None:
+        return [MethodEstimate(_METHOD, note="It needs a plain line with a meter at each end.")]
+    given = list(model.sensor_node[model.gauges.stop :])
+    if lacking := [list(model.site.nodes)[n] for n in (line.inlet, line.outlet) if n not in given]:
         note = f"It needs head_m or a pump_curve at {' and '.join(lacking)}."
-        return [Estimate(_METHOD, rate_kg_s=evidence.rate_kg_s, note=note)]
-    ends = [plant.head_count - len(given) + given.index(n) for n in (line.inlet, line.outlet)]
-    rows = evidence.steady_rows() & np.isfinite(problem.record.value[:, plant.heads][:, ends]).all(
+        return [MethodEstimate(_METHOD, rate_kg_s=leak.rate_kg_s, note=note)]
+    ends = [model.head_count - len(given) + given.index(n) for n in (line.inlet, line.outlet)]
+    rows = leak.steady_rows() & np.isfinite(problem.series.value[:, model.heads][:, ends]).all(
         axis=1
     )
     if not rows.any():
-        return [Estimate(_METHOD, note="The line was not flowing steadily while it ran.")]
+        return [MethodEstimate(_METHOD, note="The line was not flowing steadily while it ran.")]
 
-    flows = model_flows_m3_s(plant, line, problem.record.middle_s[rows], model.values[rows])
-    nodes, heads_m = np.array([line.inlet, line.outlet]), evidence.heads_m(rows)[:, ends]
-    leak_free = solve_steady(evidence.network, nodes, heads_m).flow_m3_s
+    flows = model_flows_m3_s(model, line, problem.series.middle_s[rows], linear.values[rows])
+    nodes, heads_m = np.array([line.inlet, line.outlet]), leak.heads_m(rows)[:, ends]
+    leak_free = solve_steady(leak.network, nodes, heads_m).flow_m3_s
     residuals = (line.direction[0] * leak_free[:, line.path[:1]] - flows).mean(axis=0)
     crossing, lost_m3_s = zero_crossing(residuals), float((flows[:, -1] - flows[:, 0]).mean())
-    _, others = evidence.other_leaks()
-    earlier_m3_s = model.leak_kg_s[rows][:, others].mean(axis=0) / plant.density_kg_m3
+    _, others = leak.other_leaks()
+    earlier_m3_s = linear.leak_kg_s[rows][:, others].mean(axis=0) / model.density_kg_m3
     if lost_m3_s <= earlier_m3_s.sum():
-        return [Estimate(_METHOD, note="No flow is lost in its steady blocks.")]
+        return [MethodEstimate(_METHOD, note="No flow is lost in its steady blocks.")]
 
-    length_m = float(plant.network.length_m.sum())
+    length_m = float(model.network.length_m.sum())
     section = int(np.abs(residuals).argmin())
-    earlier_m = np.array([distance_along_m(plant, place) for place in evidence.other_leaks()[0]])
+    earlier_m = np.array([distance_along_m(model, place) for place in leak.other_leaks()[0]])
     coarse_m = split_equivalent(section * length_m / SECTIONS, lost_m3_s, earlier_m, earlier_m3_s)
     is_unusual = (
-        flow_pattern_ratios(problem.record[rows], plant, problem.calibration.flow_pattern) > 1
+        flow_pattern_ratios(problem.series[rows], model, problem.calibration.flow_pattern) > 1
     )
     note = (
         f"Section {section} of {SECTIONS} has the least residual, which alone gives "
         f"{coarse_m:.5g} m from the inlet. T² or Q passed its limit "
         f"in {is_unusual.any(axis=0).mean():.0%} of its blocks."
     )
-    place = _refine(evidence, line, rows, flows[:, 0] + crossing * (flows[:, -1] - flows[:, 0]))
-    rate_kg_s = float(lost_m3_s - earlier_m3_s.sum()) * plant.density_kg_m3
+    place = _refine(leak, line, rows, flows[:, 0] + crossing * (flows[:, -1] - flows[:, 0]))
+    rate_kg_s = float(lost_m3_s - earlier_m3_s.sum()) * model.density_kg_m3
     details = {"residual_m3_s": tuple(residuals.tolist()), "section_position_m": (coarse_m,)}
-    return [Estimate(_METHOD, place, rate_kg_s, note, details)]
+    return [MethodEstimate(_METHOD, place, rate_kg_s, note, details)]
 
 
-def _refine(evidence: Evidence, line: Line, rows: Bools, nominal_m3_s: Floats) -> Place:
+def _refine(leak: FittedLeak, line: Line, rows: Bools, nominal_m3_s: Floats) -> Place:
     """Return where the leak must be for the line to lose the head that the nominal flow would."""
-    cut = cut_at(evidence.network, evidence.other_leaks()[0])
+    cut = cut_at(leak.network, leak.other_leaks()[0])
     tree = hang_from(cut.network, line.inlet)
     assert tree is not None
-    path, draws = tree.path_to(line.outlet), evidence.draws_m3_s(rows)
+    path, draws = tree.path_to(line.outlet), leak.draws_m3_s(rows)
     after = tree.flows(draws)
     sound_m, before_m, after_m = (
         cut.network.head_losses(flow)[0].mean(axis=0)[path]

@@ -5,9 +5,9 @@ from functools import partial
 
 from leakflow.tasks.hydraulics.gas import MODELS
 from leakflow.tasks.localization.ekf import locate_by_ekf
-from leakflow.tasks.localization.evidence import Estimate, Evidence, Locator
 from leakflow.tasks.localization.gas import locate_by_gas_models
 from leakflow.tasks.localization.lienard import locate_by_lienard
+from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate
 from leakflow.tasks.localization.steady import locate_steady
 
 
@@ -17,9 +17,9 @@ def locators(*classifiers: Locator) -> list[Locator]:
     The observers come last, since they start on the pipe that the others name.
     """
     liquid = (locate_steady, locate_by_lienard, *classifiers, locate_by_ekf)
-    gas = [partial(locate_by_gas_models, models=[model]) for model in MODELS]
+    gas = [partial(locate_by_gas_models, models=[gas_model]) for gas_model in MODELS]
     return [*(partial(_for_liquids, locate) for locate in liquid), *gas]
 
 
-def _for_liquids(locate: Locator, evidence: Evidence) -> Sequence[Estimate]:
-    return [] if evidence.plant.site.is_gas else locate(evidence)
+def _for_liquids(locate: Locator, leak: FittedLeak) -> Sequence[MethodEstimate]:
+    return [] if leak.model.site.is_gas else locate(leak)

@@ -9,28 +9,28 @@ import numpy as np
 from leakflow.tasks.hydraulics.gradient import locate_on_path
 from leakflow.tasks.hydraulics.network import cut_at
 from leakflow.tasks.hydraulics.tree import hang_from
-from leakflow.tasks.localization.evidence import Estimate, Evidence
+from leakflow.tasks.localization.locator import FittedLeak, MethodEstimate
 
 _METHOD = "steady"
 
 
-def locate_steady(evidence: Evidence) -> list[Estimate]:
+def locate_steady(leak: FittedLeak) -> list[MethodEstimate]:
     """Place the leak from the mean head drops; other leaks count as known branches."""
-    plant = evidence.plant
-    rows, heads = evidence.rows_with_heads()
-    nodes = plant.sensor_node[plant.heads][heads]
+    model = leak.model
+    rows, heads = leak.rows_with_heads()
+    nodes = model.sensor_node[model.heads][heads]
     if not len(heads):
-        return [Estimate(_METHOD, note="It needs steady pressure readings at two nodes.")]
+        return [MethodEstimate(_METHOD, note="It needs steady pressure readings at two nodes.")]
 
-    heads_m = evidence.heads_m(rows)[:, heads].mean(axis=0)
+    heads_m = leak.heads_m(rows)[:, heads].mean(axis=0)
     root = int(heads_m.argmax())
-    cut = cut_at(evidence.network, evidence.other_leaks()[0])
+    cut = cut_at(leak.network, leak.other_leaks()[0])
     if (tree := hang_from(cut.network, nodes[root])) is None:
-        return [Estimate(_METHOD, note="It does not apply to a network with loops.")]
-    draws = evidence.draws_m3_s(rows)
+        return [MethodEstimate(_METHOD, note="It does not apply to a network with loops.")]
+    draws = leak.draws_m3_s(rows)
     leak_m3_s = -draws.sum(axis=1, keepdims=True)
     if leak_m3_s.mean() <= 0:
-        return [Estimate(_METHOD, note="No flow is lost in its steady blocks.")]
+        return [MethodEstimate(_METHOD, note="No flow is lost in its steady blocks.")]
     flows = tree.flows(draws)
     before_m, after_m = (
         cut.network.head_losses(q)[0].mean(axis=0) for q in (flows + leak_m3_s, flows)
@@ -58,4 +58,4 @@ def locate_steady(evidence: Evidence) -> list[Estimate]:
         candidates.append((path[: section + 1].tolist(), share))
     route, share = min(candidates, key=lambda candidate: misfit(*candidate))
     place = cut.on_whole(tree.place_on(route[-1], share))
-    return [Estimate(_METHOD, place, float(leak_m3_s.mean()) * plant.density_kg_m3)]
+    return [MethodEstimate(_METHOD, place, float(leak_m3_s.mean()) * model.density_kg_m3)]

@@ -8,7 +8,7 @@ import polars as pl
 
 from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.site import Site
-from leakflow.tasks.publishing.wording import describe_fault, describe_leak
+from leakflow.tasks.wording.results import describe_fault, describe_leak
 
 LEAK, FAULT, NOT_ASSESSED = "leak", "sensor-fault", "not-assessed"
 _TITLES = {LEAK: "LEAK", FAULT: "sensor fault", NOT_ASSESSED: "NOT ASSESSED"}  # by urgency

@@ -12,10 +12,10 @@ import polars as pl
 from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.frames import Days, EstimateDetails, Estimates, Leaks, SensorFaults, frame_of
 from leakflow.tasks.detection.coverage import Coverage
-from leakflow.tasks.detection.findings import LeakFinding
-from leakflow.tasks.detection.fold import Monitor, Register
+from leakflow.tasks.detection.detector import Monitor, Register
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.model.plant import Plant
+from leakflow.tasks.localization.leaks import LeakEstimate
 
 _CLEAR_SHARE = 0.9  # of the day that must be both recorded and assessed
 
@@ -32,14 +32,14 @@ def build_tables(
     monitor: Monitor, register: Register, days: Mapping[date, DayOutcome]
 ) -> dict[str, pl.DataFrame]:
     """Return one site's part of each table."""
-    plant, site = monitor.plant, monitor.plant.site.name
-    leaks = dict(_identified(register.leaks, plant))
+    model, site = monitor.model, monitor.model.site.name
+    leaks = dict(_identified(register.leaks, model))
     estimates = [
         {
             "site": site,
             "leak_id": leak_id,
             "method": estimate.method,
-            **_position(estimate.place, plant, estimate.pipe),
+            **_position(estimate.place, model, estimate.pipe),
             "rate_kg_s": estimate.rate_kg_s,
             "note": estimate.note,
         }
@@ -72,7 +72,7 @@ def build_tables(
         for fault in sorted(register.faults, key=lambda fault: (fault.start_s, fault.suspects))
     ]
     return {
-        "leaks": frame_of(Leaks, (_leak_row(*item, plant) for item in leaks.items())),
+        "leaks": frame_of(Leaks, (_leak_row(*item, model) for item in leaks.items())),
         "estimates": frame_of(Estimates, estimates),
         "estimate_details": frame_of(EstimateDetails, details),
         "sensor_faults": frame_of(SensorFaults, faults),
@@ -95,30 +95,32 @@ def _instant(moment_s: float | None) -> datetime | None:
     return None if moment_s is None else datetime.fromtimestamp(round(moment_s, 2), UTC)
 
 
-def _identified(leaks: Sequence[LeakFinding], plant: Plant) -> Iterator[tuple[str, LeakFinding]]:
+def _identified(
+    leaks: Sequence[LeakEstimate], model: PipelineModel
+) -> Iterator[tuple[str, LeakEstimate]]:
     """Name leaks by the day of their detection, which later nights cannot revise."""
     counts: Counter[date] = Counter()
     for leak in sorted(leaks, key=lambda leak: leak.detected_s):
-        day = datetime.fromtimestamp(leak.detected_s, plant.site.zone).date()
+        day = datetime.fromtimestamp(leak.detected_s, model.site.zone).date()
         counts[day] += 1
-        yield f"{plant.site.name}-{day:%Y%m%d}-{counts[day]}", leak
+        yield f"{model.site.name}-{day:%Y%m%d}-{counts[day]}", leak
 
 
-def _position(place: Place | None, plant: Plant, pipe: int | None = None) -> dict[str, Any]:
+def _position(place: Place | None, model: PipelineModel, pipe: int | None = None) -> dict[str, Any]:
     if place is None:
-        return {"pipe": None if pipe is None else plant.pipe_name(pipe), "position_m": None}
-    return {"pipe": plant.pipe_name(place.pipe), "position_m": plant.position_m(place)}
+        return {"pipe": None if pipe is None else model.pipe_name(pipe), "position_m": None}
+    return {"pipe": model.pipe_name(place.pipe), "position_m": model.position_m(place)}
 
 
-def _leak_row(leak_id: str, leak: LeakFinding, plant: Plant) -> dict[str, Any]:
+def _leak_row(leak_id: str, leak: LeakEstimate, model: PipelineModel) -> dict[str, Any]:
     placement = leak.placement
     return {
-        "site": plant.site.name,
+        "site": model.site.name,
         "leak_id": leak_id,
         "onset": _instant(leak.onset_s),
         "detected_at": _instant(leak.detected_s),
         "ended_at": _instant(leak.ended_s),
-        **_position(placement.place if placement else None, plant),
+        **_position(placement.place if placement else None, model),
         "position_low_m": placement.low_m if placement else None,
         "position_high_m": placement.high_m if placement else None,
         "rate_kg_s": leak.rate_kg_s,
@@ -131,7 +133,7 @@ def _leak_row(leak_id: str, leak: LeakFinding, plant: Plant) -> dict[str, Any]:
 def _day_row(
     day: date, outcome: DayOutcome, monitor: Monitor, register: Register
 ) -> dict[str, Any]:
-    site, coverage = monitor.plant.site, outcome.coverage
+    site, coverage = monitor.model.site, outcome.coverage
     start_s, end_s = (moment.timestamp() for moment in day_bounds(day, site.zone))
 
     def touches(first_s: float, last_s: float | None) -> bool:

@@ -9,27 +9,27 @@ from matplotlib.figure import Figure
 from scipy.optimize import minimize
 
 from leakflow.schemas.units import GAS_REFERENCE_PA
+from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network, Place, cut_at, shortest_paths
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.hydraulics.steady import solve_steady
-from leakflow.tasks.model.parameters import Parameters
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.publishing.wording import distance_along
 from leakflow.tasks.reporting.canvas import INK, LEAK, MUTED, SOUND, Picture, picture
 from leakflow.tasks.reporting.results import Row, SiteResults
+from leakflow.tasks.wording.results import distance_along
 
 _LABELLED_PIPES = 40
 _RELAXED_NODES = 150
 
 
-def placed(leaks: Sequence[Row], plant: Plant) -> list[Row]:
+def placed(leaks: Sequence[Row], model: PipelineModel) -> list[Row]:
     """Return the leaks that lie on a pipe of the site as it now is."""
-    return [leak for leak in leaks if leak["pipe"] in plant.site.pipes]
+    return [leak for leak in leaks if leak["pipe"] in model.site.pipes]
 
 
-def node_positions(plant: Plant) -> Floats:
+def node_positions(model: PipelineModel) -> Floats:
     """Return coordinates [node, 2]: the site file's, or else a layout that keeps pipe lengths."""
-    nodes = plant.site.nodes.values()
+    nodes = model.site.nodes.values()
     degrees = np.array([(node.lon, node.lat) for node in nodes], float)
     if np.isfinite(degrees).all() and np.ptp(degrees, axis=0).any():
         return np.asarray(degrees * [np.cos(np.radians(degrees[:, 1].mean())), 1])
@@ -37,7 +37,7 @@ def node_positions(plant: Plant) -> Floats:
     return (
         drawn
         if np.isfinite(drawn).all() and np.ptp(drawn, axis=0).any()
-        else _layout(plant.network)
+        else _layout(model.network)
     )
 
 
@@ -65,7 +65,7 @@ def _layout(network: Network) -> Floats:
 
 def network_picture(results: SiteResults) -> Picture:
     """Draw the pipes and sensors, and each open leak with its interval."""
-    points = node_positions(results.plant)
+    points = node_positions(results.model)
     width, height = np.ptp(points, axis=0)
     tall_in = float(np.clip(1.3 + 7.5 * height / max(width, 1e-12), 1.4, 3.8))
     caption = "The network. Filled nodes have sensors; a leak's 95% interval is shaded."
@@ -73,10 +73,10 @@ def network_picture(results: SiteResults) -> Picture:
 
 
 def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
-    plant = results.plant
+    model = results.model
     axes: Any = figure.subplots()
-    site, network = plant.site, plant.network
-    leaks = placed(results.open_leaks, plant)
+    site, network = model.site, model.network
+    leaks = placed(results.open_leaks, model)
     is_labelled = network.pipe_count <= _LABELLED_PIPES
     behind = {"facecolor": "white", "edgecolor": "none", "pad": 0.8, "alpha": 0.85}
 
@@ -94,7 +94,7 @@ def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
         )
         if is_labelled:
             taken = [
-                plant.place_at(name, k["position_m"]).fraction for k in leaks if k["pipe"] == name
+                model.place_at(name, k["position_m"]).fraction for k in leaks if k["pipe"] == name
             ]
             free = max(
                 (0.5, 0.3, 0.7), key=lambda share: min([0.15, *(abs(share - t) for t in taken)])
@@ -135,7 +135,7 @@ def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
             )
     for leak in leaks:
         low, high, point = (
-            at(plant.place_at(leak["pipe"], leak[f"position{key}_m"]))
+            at(model.place_at(leak["pipe"], leak[f"position{key}_m"]))
             for key in ("_low", "_high", "")
         )
         axes.plot(*np.transpose([low, high]), color=LEAK, lw=15, alpha=0.3, solid_capstyle="butt")
@@ -159,28 +159,28 @@ def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
 
 def profile_picture(results: SiteResults, usual: Floats) -> Picture | None:
     """Draw the modelled head along the pipes at the heads in `usual` [sensor], if two are known."""
-    plant, calibration = results.plant, results.calibration
-    known = np.isfinite(usual[plant.heads])
-    nodes, first = np.unique(plant.sensor_node[plant.heads][known], return_index=True)
-    leaks = [leak for leak in placed(results.open_leaks, plant) if leak["onset"]]
+    model, calibration = results.model, results.calibration
+    known = np.isfinite(usual[model.heads])
+    nodes, first = np.unique(model.sensor_node[model.heads][known], return_index=True)
+    leaks = [leak for leak in placed(results.open_leaks, model) if leak["onset"]]
     if calibration is None or len(nodes) < 2 or not leaks:
         return None
-    parameters = Parameters.of(calibration.parameters, plant)
+    parameters = Parameters.of(calibration.parameters, model)
     values = parameters.correct(usual)[None]
-    heads_m = plant.heads_m(values, parameters.droop)[:, known][:, first]
+    heads_m = model.heads_m(values, parameters.droop)[:, known][:, first]
     cut = cut_at(
-        parameters.network(plant.network),
-        [plant.place_at(k["pipe"], k["position_m"]) for k in leaks],
+        parameters.network(model.network),
+        [model.place_at(k["pipe"], k["position_m"]) for k in leaks],
     )
     draws = np.tile(
-        np.pad(np.nan_to_num(plant.draws_m3_s(values)), ((0, 0), (0, len(leaks)))), (2, 1)
+        np.pad(np.nan_to_num(model.draws_m3_s(values)), ((0, 0), (0, len(leaks)))), (2, 1)
     )
-    draws[0, cut.leak_node] = [leak["rate_kg_s"] / plant.density_kg_m3 for leak in leaks]
+    draws[0, cut.leak_node] = [leak["rate_kg_s"] / model.density_kg_m3 for leak in leaks]
     head, sound = solve_steady(cut.network, nodes, np.tile(heads_m, (2, 1)), draws).head_m
     unit = "m"
-    if plant.site.is_gas:
+    if model.site.is_gas:
         head, sound = (
-            np.sqrt(2 * GAS_REFERENCE_PA * plant.pa_per_m * np.maximum([head, sound], 0)) / 1e5
+            np.sqrt(2 * GAS_REFERENCE_PA * model.pa_per_m * np.maximum([head, sound], 0)) / 1e5
         )
         unit = "bar"
     along_m = shortest_paths(cut.network, cut.network.length_m, int(nodes[heads_m.argmax()]))
@@ -188,7 +188,7 @@ def profile_picture(results: SiteResults, usual: Floats) -> Picture | None:
 
     def draw(figure: Figure) -> None:
         labels = (
-            f"{'Pressure' if plant.site.is_gas else 'Head'} [{unit}]",
+            f"{'Pressure' if model.site.is_gas else 'Head'} [{unit}]",
             f"Against no leak [{unit}]",
         )
         for axes, series, label in zip(

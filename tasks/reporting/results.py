@@ -9,9 +9,9 @@ from typing import Any, Literal
 import polars as pl
 
 from leakflow.schemas.site import Site
-from leakflow.tasks.model.plant import Plant, build_plant
-from leakflow.tasks.model.problem import Calibration
-from leakflow.tasks.publishing.wording import (
+from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.estimation.problem import Calibration
+from leakflow.tasks.wording.results import (
     describe_fault,
     describe_leak,
     flow_in_site_units,
@@ -35,9 +35,9 @@ class SiteResults:
     evidence: pl.DataFrame | None = None
 
     @cached_property
-    def plant(self) -> Plant:
+    def model(self) -> PipelineModel:
         """The site as arrays."""
-        return build_plant(self.site)
+        return build_model(self.site)
 
     def rows(self, table: str, **equal: Any) -> list[Row]:
         """Return some rows of a table; none if the site has not published it."""
@@ -62,7 +62,7 @@ class SiteResults:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Headline:
     """A site's state in one sentence."""
 
     status: Status
@@ -70,7 +70,7 @@ class Verdict:
     as_of: date | None
 
 
-def judge(results: SiteResults) -> Verdict:
+def headline_of(results: SiteResults) -> Headline:
     """Return the most urgent thing that is true of the site."""
     site, days = results.site, results.rows("days")
     tests = sorted(results.rows("valve_tests"), key=lambda test: test["taken_at"])
@@ -84,7 +84,7 @@ def judge(results: SiteResults) -> Verdict:
     )
     if leaks := results.open_leaks:
         more = f" {len(leaks) - 1} more below." if len(leaks) > 1 else ""
-        return Verdict("leaking", describe_leak(leaks[0], site) + more, as_of)
+        return Headline("leaking", describe_leak(leaks[0], site) + more, as_of)
     if last and last["status"] == "leak":
         past = max(
             (k for k in results.rows("leaks") if k["ended_at"]),
@@ -92,25 +92,25 @@ def judge(results: SiteResults) -> Verdict:
             default=None,
         )
         if past and past.get("resolution") is None:
-            return Verdict("leaking", describe_leak(past, site), as_of)
+            return Headline("leaking", describe_leak(past, site), as_of)
     if last and last["status"] == "sensor_fault":
         fault = max(
             results.rows("sensor_faults"), key=lambda f: (f["end"] is None, f["end"] or f["start"])
         )
         seen = last["recorded_share"] * last["assessed_share"]
-        return Verdict(
+        return Headline(
             "sensor fault",
             f"{describe_fault(fault, site)} "
             f"No leak showed in the {seen:.0%} of the day that was assessed.",
             as_of,
         )
     if results.errors:
-        return Verdict(
+        return Headline(
             "not assessed", f"Not assessed: the latest run failed. {results.errors[0]}", as_of
         )
     if last and last["status"] == "clear":
         smallest = flow_in_site_units(last["smallest_detectable_kg_s"], site)
-        return Verdict(
+        return Headline(
             "clear", f"No leak on {as_of}; a sudden one of {smallest} would have shown.", as_of
         )
     if last:
@@ -118,24 +118,24 @@ def judge(results: SiteResults) -> Verdict:
             "baseline": "It is baseline time, which the site file declares leak-free.",
             "leak": "A leak ran for part of it.",
         }
-        return Verdict(
+        return Headline(
             "not assessed",
             f"Not assessed in full on {as_of}. {last['note'] or why[last['status']]}",
             as_of,
         )
     if not tests:
-        return Verdict(
+        return Headline(
             "not assessed", "Not assessed: no day or valve test has been diagnosed.", None
         )
     test, when = tests[-1], local_time(tests[-1]["taken_at"], site)
     if test["status"] == "clear":
         smallest = flow_in_site_units(test["smallest_detectable_kg_s"], site)
-        return Verdict(
+        return Headline(
             "clear",
             f"No leak in the valve test of {when}; one of {smallest} would have shown.",
             as_of,
         )
     why_not = test["note"] or "Its leaks have since been resolved."
-    return Verdict(
+    return Headline(
         "not assessed", f"Not assessed in full by the valve test of {when}. {why_not}", as_of
     )

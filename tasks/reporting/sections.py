@@ -15,7 +15,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     """A heading over paragraphs, pictures and tables."""
 
     title: str

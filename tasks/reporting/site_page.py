@@ -5,9 +5,8 @@ from datetime import UTC, datetime
 import numpy as np
 import polars as pl
 
-from leakflow.tasks.model.parameters import Parameters
-from leakflow.tasks.model.record import build_record
-from leakflow.tasks.publishing.wording import describe_leak, flow_in_site_units, local_time
+from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.tasks.estimation.series import build_series
 from leakflow.tasks.reporting.canvas import Picture
 from leakflow.tasks.reporting.method_figures import (
     methods_picture,
@@ -15,23 +14,24 @@ from leakflow.tasks.reporting.method_figures import (
 )
 from leakflow.tasks.reporting.network_figures import network_picture, profile_picture
 from leakflow.tasks.reporting.results import Row, SiteResults
-from leakflow.tasks.reporting.sections import Section, number_cell, table_of
+from leakflow.tasks.reporting.sections import PageSection, number_cell, table_of
 from leakflow.tasks.reporting.time_figures import history_picture
+from leakflow.tasks.wording.results import describe_leak, flow_in_site_units, local_time
 
 _MOST_ROWS = 14
 _LEAKS_IN_FULL = 5
 _LATEST_BLOCKS = 24
 
 
-def site_sections(results: SiteResults) -> list[Section]:
+def site_sections(results: SiteResults) -> list[PageSection]:
     """Return the evidence that follows a site's verdict."""
     sections = [
-        Section(
+        PageSection(
             "Where" if results.open_leaks else "The network",
             [*_notes(results), network_picture(results), _profile(results)],
         )
     ]
-    sections.append(Section("Readings", [history_picture(results)]))
+    sections.append(PageSection("Readings", [history_picture(results)]))
     sections += [
         _methods(results, leak) for leak in results.open_leaks[:_LEAKS_IN_FULL] if leak["onset"]
     ]
@@ -51,12 +51,12 @@ def _notes(results: SiteResults) -> list[str]:
 def _profile(results: SiteResults) -> Picture | None:
     if results.calibration is None or results.blocks is None or results.blocks.is_empty():
         return None
-    record = build_record(results.blocks, results.plant, results.calibration.block_s)
-    latest = np.ma.masked_invalid(record.value[-_LATEST_BLOCKS:])
+    series = build_series(results.blocks, results.model, results.calibration.block_s)
+    latest = np.ma.masked_invalid(series.value[-_LATEST_BLOCKS:])
     return profile_picture(results, latest.mean(axis=0).filled(np.nan))
 
 
-def _methods(results: SiteResults, leak: Row) -> Section:
+def _methods(results: SiteResults, leak: Row) -> PageSection:
     rows = [
         (
             estimate["method"],
@@ -70,10 +70,10 @@ def _methods(results: SiteResults, leak: Row) -> Section:
         for estimate in results.rows("estimates", leak_id=leak["leak_id"])
     ]
     table = table_of(["Method", "Pipe", " Position [m]", " Rate", "Note"], rows)
-    return Section(f"The methods on {leak['leak_id']}", [methods_picture(results, leak), table])
+    return PageSection(f"The methods on {leak['leak_id']}", [methods_picture(results, leak), table])
 
 
-def _valve_tests(results: SiteResults) -> Section:
+def _valve_tests(results: SiteResults) -> PageSection:
     site, tests = (
         results.site,
         sorted(results.rows("valve_tests"), key=lambda test: test["taken_at"])[::-1],
@@ -95,10 +95,10 @@ def _valve_tests(results: SiteResults) -> Section:
         else pl.DataFrame()
     )
     table = table_of(["Taken", "Result", " Length assessed", " Smallest detectable", "Note"], rows)
-    return Section("Valve tests", [signal_picture(signals) if len(signals) else None, table])
+    return PageSection("Valve tests", [signal_picture(signals) if len(signals) else None, table])
 
 
-def _register(results: SiteResults) -> Section:
+def _register(results: SiteResults) -> PageSection:
     site = results.site
 
     def when(moment: datetime | None, otherwise: str = "") -> str:
@@ -126,7 +126,7 @@ def _register(results: SiteResults) -> Section:
         )
         for f in results.rows("sensor_faults")[::-1][:_MOST_ROWS]
     ]
-    return Section(
+    return PageSection(
         "Latest leaks and sensor faults",
         [
             table_of(
@@ -137,7 +137,7 @@ def _register(results: SiteResults) -> Section:
     )
 
 
-def _days(results: SiteResults) -> Section:
+def _days(results: SiteResults) -> PageSection:
     def left_out(day: Row) -> str:
         return ", ".join(
             f"{row['count']:,} ({row['reason']})" for row in results.rows("dropped", day=day["day"])
@@ -165,22 +165,22 @@ def _days(results: SiteResults) -> Section:
         "Left out",
         "Note",
     ]
-    return Section("Data quality", [table_of(headings, rows)])
+    return PageSection("Data quality", [table_of(headings, rows)])
 
 
-def _calibration(results: SiteResults) -> Section:
+def _calibration(results: SiteResults) -> PageSection:
     if (calibration := results.calibration) is None:
-        return Section("Calibration")
-    site, plant, profile = results.site, results.plant, calibration.profile
-    found = Parameters.of(calibration.parameters, plant)
+        return PageSection("Calibration")
+    site, model, profile = results.site, results.model, calibration.profile
+    found = Parameters.of(calibration.parameters, model)
     start, end = (
         local_time(datetime.fromtimestamp(t, UTC), site)
         for t in (calibration.start_s, calibration.end_s)
     )
-    flows = 1.0 * plant.network.area_m2[None]
+    flows = 1.0 * model.network.area_m2[None]
     friction = (
-        found.network(plant.network).head_losses(flows)[0, 0]
-        / plant.network.head_losses(flows)[0, 0]
+        found.network(model.network).head_losses(flows)[0, 0]
+        / model.network.head_losses(flows)[0, 0]
     )
     text = (
         f"The baseline runs from {start} to {end}, in blocks of {calibration.block_s:g} s. "
@@ -190,7 +190,7 @@ def _calibration(results: SiteResults) -> Section:
         text += f" The speed of sound is {calibration.gas.sound_speed_m_s:.0f} m/s."
     # A gas line's record holds squared pressures, whose errors are twice as large.
     share = (
-        np.where((np.arange(len(profile.level)) >= plant.meters.stop) & site.is_gas, 0.5, 1.0)
+        np.where((np.arange(len(profile.level)) >= model.meters.stop) & site.is_gas, 0.5, 1.0)
         / profile.level
     )
     correction = (found.correct(profile.centre) - profile.centre) * share
@@ -203,10 +203,10 @@ def _calibration(results: SiteResults) -> Section:
             f"{profile.spread[i] * share[i]:.2%}",
             f"{calibration.noise.drift_sd[i] * share[i]:.3%}",
         )
-        for i, name in enumerate(plant.sensor_names[: plant.gauges.stop])
+        for i, name in enumerate(model.sensor_names[: model.gauges.stop])
         if (sensor := site.sensors[name]) and profile.count[i]
     ]
-    return Section(
+    return PageSection(
         "Calibration",
         [text, table_of(["Sensor", "Measures", "Node", " Correction", " Noise", " Drift"], rows)],
     )

@@ -1,17 +1,17 @@
 """The pages on what simulation says of a site: its classifier, and its evaluation."""
 
-from leakflow.tasks.evaluation.report import overall
-from leakflow.tasks.evaluation.wording import summarise_evaluation
+from leakflow.tasks.evaluation.tables import overall
 from leakflow.tasks.reporting.method_figures import (
     confusion_picture,
     detection_picture,
 )
 from leakflow.tasks.reporting.results import SiteResults
-from leakflow.tasks.reporting.sections import Section, number_cell, table_of
-from leakflow.tasks.training.report import SCHEMAS, summarise_training
+from leakflow.tasks.reporting.sections import PageSection, number_cell, table_of
+from leakflow.tasks.training.tables import SCHEMAS, summarise_training
+from leakflow.tasks.wording.evaluation import summarise_evaluation
 
 
-def training_sections(results: SiteResults) -> list[Section]:
+def training_sections(results: SiteResults) -> list[PageSection]:
     """Return the page on the latest classifier; nothing if the site has none."""
     if not (trained := [row for row in results.rows("classifiers") if row["neighbours"]]):
         return []
@@ -33,25 +33,25 @@ def training_sections(results: SiteResults) -> list[Section]:
         for row in results.rows("classifier_metrics", **own)
     ]
     return [
-        Section(
+        PageSection(
             "Which pipe is named",
             [
                 *summarise_training({name: results.tables[name] for name in SCHEMAS}, results.site),
                 confusion,
             ],
         ),
-        Section(
+        PageSection(
             "Distance metrics",
             [table_of(["Metric", " Neighbours", " Cross-validated", " Held out"], metrics)],
         ),
-        Section(
+        PageSection(
             "By size and noise",
             [table_of([" Leak", " Times the site's noise", " Right pipe"], sizes)],
         ),
     ]
 
 
-def evaluation_sections(results: SiteResults) -> list[Section]:
+def evaluation_sections(results: SiteResults) -> list[PageSection]:
     """Return the page on the site's evaluation; nothing if it has had none."""
     if not results.rows("evaluation_setup"):
         return []
@@ -87,11 +87,11 @@ def evaluation_sections(results: SiteResults) -> list[Section]:
         for row in results.rows("evaluation_ranking")
     ]
     return [
-        Section(
+        PageSection(
             "What it can detect",
             [*summarise_evaluation(results.tables), detection_picture(methods)],
         ),
-        Section(
+        PageSection(
             "The methods",
             [
                 table_of(headings, rows),

@@ -29,7 +29,7 @@ def history_picture(results: SiteResults) -> Picture | None:
         f"The dashed line is about where its mean over {span} raises an alarm. "
         "Grey time was not assessed; amber marks a sensor fault, and a red line a leak's onset."
     )
-    panels = 3 if results.plant.gauges.stop > results.plant.gauges.start else 2
+    panels = 3 if results.model.gauges.stop > results.model.gauges.start else 2
     return picture(caption, (9.5, 0.4 + 1.8 * panels), partial(_draw, results, panels))
 
 
@@ -86,7 +86,7 @@ def _draw(results: SiteResults, panels: int, figure: Figure) -> None:
         .then("detectable_kg_s")
         .rolling_median(_MEAN_BLOCKS, min_samples=_MEAN_BLOCKS // 3)
         / scale
-        * threshold_share(results.plant, calibration),
+        * threshold_share(results.model, calibration),
         assessed=pl.col("assessed").cast(pl.Float64),
     )
     series = _thinned(series, every)

@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import connected_components
 
 from leakflow.schemas.epanet import EpanetModel, ModelLink
 from leakflow.schemas.site import Node
+from leakflow.tasks.estimation.pipeline import head_curve
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradient
-from leakflow.tasks.model.plant import head_curve
 
 Tables = dict[str, dict[str, Any]]
 

@@ -15,8 +15,8 @@ from leakflow.schemas.units import (
     VOLUME_FLOW_M3_S,
     conversion_to_si,
 )
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.plant import Plant
 from leakflow.tasks.setup.symptoms import Examiner
 
 _CASES = 48
@@ -45,22 +45,22 @@ class _Change:
     swapped: tuple[int, ...] = ()
 
 
-def find_mistakes(plant: Plant, readings: Floats) -> list[Mistake]:
+def find_mistakes(model: PipelineModel, readings: Floats) -> list[Mistake]:
     """Examine leak-free blocks [block, sensor], in SI units and the plant's order, without gaps."""
     picked = np.unique(np.linspace(0, len(readings) - 1, _CASES).astype(int))
-    readings = np.hstack([readings[picked], np.tile(plant.fixed_pa, (len(picked), 1))])
-    examiner, mistakes = Examiner(plant), list[Mistake]()
-    changes = list(_changes(plant))
+    readings = np.hstack([readings[picked], np.tile(model.fixed_pa, (len(picked), 1))])
+    examiner, mistakes = Examiner(model), list[Mistake]()
+    changes = list(_changes(model))
     while len(mistakes) < _MOST_MISTAKES and (symptom := examiner.first_symptom(readings)):
         trials = []
         for change in changes:
-            left = examiner.first_symptom(_changed(plant, readings, change))
+            left = examiner.first_symptom(_changed(model, readings, change))
             trials.append((left.rank if left else _CURED, change))
         furthest = max((rank for rank, _ in trials), default=symptom.rank)
         if furthest <= symptom.rank:
             return [*mistakes, Mistake(symptom.text, (), symptom.advice)]
         scored = [
-            (examiner.misfit(_changed(plant, readings, change)), change)
+            (examiner.misfit(_changed(model, readings, change)), change)
             for rank, change in trials
             if rank == furthest
         ]
@@ -69,16 +69,16 @@ def find_mistakes(plant: Plant, readings: Floats) -> list[Mistake]:
         best = scored[0][1]
         cures = [change.text for misfit, change in scored if misfit <= least + _AS_GOOD]
         mistakes.append(Mistake(symptom.text, tuple(cures[:_MOST_CURES]), symptom.advice))
-        readings = _changed(plant, readings, best)
+        readings = _changed(model, readings, best)
         settled = {*best.units, *best.swapped}
         changes = [change for change in changes if not settled & {*change.units, *change.swapped}]
     return mistakes
 
 
-def _changes(plant: Plant) -> Iterator[_Change]:
-    site, names = plant.site, plant.sensor_names[: plant.gauges.stop]
+def _changes(model: PipelineModel) -> Iterator[_Change]:
+    site, names = model.site, model.sensor_names[: model.gauges.stop]
     sensors = [site.sensors[name] for name in names]
-    meters, gauges = range(plant.gauges.start), range(plant.gauges.start, plant.gauges.stop)
+    meters, gauges = range(model.gauges.start), range(model.gauges.start, model.gauges.stop)
     yield _Change("inflow and outflow exchanged, at every meter", reversed=tuple(meters))
     for meter in meters:
         other = "outflow" if sensors[meter].measures == "inflow" else "inflow"
@@ -103,12 +103,12 @@ def _suits(site: Site, unit: str) -> bool:
     return unit not in VOLUME_FLOW_M3_S and unit not in HEAD_M
 
 
-def _changed(plant: Plant, readings: Floats, change: _Change) -> Floats:
+def _changed(model: PipelineModel, readings: Floats, change: _Change) -> Floats:
     """Return the readings as they would be, had the site file been written with the change."""
-    fluid, changed = plant.site.fluid, readings.copy()
+    fluid, changed = model.site.fluid, readings.copy()
     density = fluid.standard_density_kg_m3 if isinstance(fluid, Gas) else fluid.density_kg_m3
     for sensor, unit in change.units.items():
-        old = plant.site.conversion(plant.sensor_names[sensor])
+        old = model.site.conversion(model.sensor_names[sensor])
         new = conversion_to_si(unit, density or 0.0)
         changed[:, sensor] = (readings[:, sensor] - old.offset) / old.scale * new.scale + new.offset
     changed[:, list(change.reversed)] *= -1

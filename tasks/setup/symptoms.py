@@ -10,11 +10,11 @@ import numpy as np
 
 from leakflow.schemas.site import Gas
 from leakflow.schemas.units import GAS_REFERENCE_PA, STANDARD_ATMOSPHERE_PA
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.hydraulics.steady import solve_steady
 from leakflow.tasks.hydraulics.tree import hang_from
-from leakflow.tasks.model.plant import Plant
 
 _HIGHEST_PA = 4e7
 _SLACK_PA = 5e3
@@ -41,13 +41,13 @@ class Symptom(NamedTuple):
 class Examiner:
     """Holds readings [case, sensor], in kg/s and gauge Pa, against the drawings."""
 
-    def __init__(self, plant: Plant) -> None:
-        self.plant = plant
-        self._nodes = plant.sensor_node[plant.heads]
-        self._tree = tree = hang_from(plant.network, int(plant.sensor_node[0]))
-        self._on_path = np.zeros((plant.network.pipe_count, len(self._nodes)))
+    def __init__(self, model: PipelineModel) -> None:
+        self.model = model
+        self._nodes = model.sensor_node[model.heads]
+        self._tree = tree = hang_from(model.network, int(model.sensor_node[0]))
+        self._on_path = np.zeros((model.network.pipe_count, len(self._nodes)))
         for head, node in enumerate(self._nodes):
-            if tree and node != plant.sensor_node[0]:
+            if tree and node != model.sensor_node[0]:
                 self._on_path[tree.path_to(node), head] = 1.0
         self._solved: tuple[bytes, Floats, Floats] | None = None
 
@@ -62,24 +62,24 @@ class Examiner:
         """Return how far the balance and head losses are off, to rank explanations by."""
         measured, drawn = self._drops_m(readings)
         off = np.abs(measured - drawn).sum() / (np.abs(drawn).sum() + len(drawn) * _HEAD_SLACK_M)
-        is_slack = np.median(readings[:, self.plant.gauges], axis=0) < _SLACK_PA
+        is_slack = np.median(readings[:, self.model.gauges], axis=0) < _SLACK_PA
         is_fast = (
-            self._top_speeds_m_s(readings).max() > _FASTEST_M_S[self.plant.site.fluid.kind] / 3
+            self._top_speeds_m_s(readings).max() > _FASTEST_M_S[self.model.site.fluid.kind] / 3
         )
         unusual = float(is_slack.any()) + float(is_fast)
         return 5 * abs(self._imbalance(readings)) + float(off) + _UNUSUAL_COST * unusual
 
     def _pressures(self, readings: Floats) -> Iterator[Symptom]:
-        for gauge in range(self.plant.gauges.start, self.plant.gauges.stop):
+        for gauge in range(self.model.gauges.start, self.model.gauges.stop):
             usual_pa = float(np.median(readings[:, gauge]))
             if not -STANDARD_ATMOSPHERE_PA < usual_pa < _HIGHEST_PA:
                 why = "below a vacuum" if usual_pa < 0 else "more than a pipeline holds"
-                text = f"{self.plant.sensor_names[gauge]} reads {usual_pa / 1e5:,.4g} barg, {why}."
+                text = f"{self.model.sensor_names[gauge]} reads {usual_pa / 1e5:,.4g} barg, {why}."
                 yield Symptom((0, gauge), text, "Check its unit, and archive.missing_values.")
 
     def _imbalance(self, readings: Floats) -> float:
         """Return the usual net inflow, as a share of the larger of inflow and outflow."""
-        signed = readings[:, self.plant.meters] * self.plant.meter_sign
+        signed = readings[:, self.model.meters] * self.model.meter_sign
         larger = np.maximum(signed.clip(min=0).sum(axis=1), -signed.clip(max=0).sum(axis=1))
         flowing = larger > 0.2 * np.quantile(larger, 0.9)
         return (
@@ -88,7 +88,7 @@ class Examiner:
 
     def _balance(self, readings: Floats) -> Iterator[Symptom]:
         share = self._imbalance(readings)
-        if abs(share) > _IMBALANCE[self.plant.site.fluid.kind]:
+        if abs(share) > _IMBALANCE[self.model.site.fluid.kind]:
             what = "enters is not seen to leave" if share > 0 else "leaves is not seen to enter"
             yield Symptom(
                 (1, 0),
@@ -97,30 +97,30 @@ class Examiner:
             )
 
     def _top_speeds_m_s(self, readings: Floats) -> Floats:
-        plant = self.plant
-        speeds = np.abs(self._solve(readings)[0]) / plant.network.area_m2
-        if plant.site.is_gas:
-            absolute_pa = np.median(readings[:, plant.gauges]) + STANDARD_ATMOSPHERE_PA
+        model = self.model
+        speeds = np.abs(self._solve(readings)[0]) / model.network.area_m2
+        if model.site.is_gas:
+            absolute_pa = np.median(readings[:, model.gauges]) + STANDARD_ATMOSPHERE_PA
             speeds = speeds * GAS_REFERENCE_PA / absolute_pa
         return np.asarray(np.quantile(speeds, 0.9, axis=0))
 
     def _speeds(self, readings: Floats) -> Iterator[Symptom]:
-        plant, high = self.plant, self._top_speeds_m_s(readings)
+        model, high = self.model, self._top_speeds_m_s(readings)
         pipe = int(high.argmax())
-        if not _SLOWEST_M_S < high[pipe] < _FASTEST_M_S[plant.site.fluid.kind]:
+        if not _SLOWEST_M_S < high[pipe] < _FASTEST_M_S[model.site.fluid.kind]:
             yield Symptom(
                 (2, 0),
-                f"The top speed would be {high[pipe]:,.3g} m/s, in pipe {plant.pipe_name(pipe)}.",
+                f"The top speed would be {high[pipe]:,.3g} m/s, in pipe {model.pipe_name(pipe)}.",
                 "Check the meters' units and diameter_m, and that the line flows in the baseline.",
             )
 
     def _losses(self, readings: Floats) -> Iterator[Symptom]:
-        plant = self.plant
-        if not plant.can_locate:
+        model = self.model
+        if not model.can_locate:
             return
         measured, drawn = self._drops_m(readings)
-        names, top = plant.sensor_names[plant.heads], self._top(readings)
-        pressure_m = np.abs(self._heads_m(readings) - plant.network.elevation_m[self._nodes])
+        names, top = model.sensor_names[model.heads], self._top(readings)
+        pressure_m = np.abs(self._heads_m(readings) - model.network.elevation_m[self._nodes])
         slack_m = _HEAD_SLACK_M + _PRESSURE_SLACK * np.median(pressure_m, axis=0)
         low, high = np.sort(np.multiply.outer(_LOSS_RATIOS, drawn), axis=0)
         beyond_m = np.median(np.maximum(low - measured, measured - high), axis=0) - slack_m
@@ -128,17 +128,17 @@ class Examiner:
         if beyond_m[head := int(beyond_m.argmax())] > 0:
             found, due = np.median(measured[:, head]), np.median(drawn[:, head])
             text = f"is {found:,.1f} m, where the pipes as drawn would lose {due:,.1f} m"
-            if plant.site.is_gas:
+            if model.site.is_gas:
                 text = f"is {found / (due or np.nan):,.2g} times what the pipes as drawn would lose"
             yield Symptom((3, 0), f"The loss from {names[top]} to {names[head]} {text}.", advice)
-        if plant.site.is_gas or plant.droop.any():
+        if model.site.is_gas or model.droop.any():
             return
         for head, name in enumerate(names):
             offset_m, scatter_m = _apart_from_flow_m(measured[:, head], drawn[:, head])
             if scatter_m > max(slack_m[head], _SCATTER_SHARE * np.abs(drawn[:, head]).mean()):
                 text = f"The loss from {names[top]} to {name} wanders by {scatter_m:.1f} m"
                 yield Symptom((3, 0), f"{text}, whatever the flow.", advice)
-            least_m = _OFFSET_ATMOSPHERES * STANDARD_ATMOSPHERE_PA / plant.pa_per_m
+            least_m = _OFFSET_ATMOSPHERES * STANDARD_ATMOSPHERE_PA / model.pa_per_m
             if abs(offset_m) > max(least_m, slack_m[head]):
                 text = f"{abs(offset_m):.1f} m of the head between {names[top]} and {name}"
                 yield Symptom((3, 0), f"{text} would remain without any flow.", advice)
@@ -148,33 +148,33 @@ class Examiner:
 
     def _drops_m(self, readings: Floats) -> tuple[Floats, Floats]:
         """Return the measured and the drawn falls [case, head] from the head furthest upstream."""
-        if not self.plant.can_locate:
+        if not self.model.can_locate:
             return np.zeros((1, 1)), np.zeros((1, 1))
         measured, drawn = self._heads_m(readings), self._solve(readings)[1]
         top = self._top(readings)
         return measured[:, [top]] - measured, drawn[:, [top]] - drawn
 
     def _heads_m(self, readings: Floats) -> Floats:
-        plant = self.plant
-        if not isinstance(gas := plant.site.fluid, Gas):
-            return plant.heads_m(readings)
-        height_m = np.array([node.elevation_m for node in plant.site.nodes.values()])[self._nodes]
+        model = self.model
+        if not isinstance(gas := model.site.fluid, Gas):
+            return model.heads_m(readings)
+        height_m = np.array([node.elevation_m for node in model.site.nodes.values()])[self._nodes]
         to_level = np.exp(GRAVITY_M_S2 * (height_m - height_m.mean()) / gas.sound_speed_m_s**2)
-        level_pa = (readings[:, plant.heads] + STANDARD_ATMOSPHERE_PA) * to_level
-        heads_m: Floats = level_pa**2 / (2 * GAS_REFERENCE_PA * plant.pa_per_m)
+        level_pa = (readings[:, model.heads] + STANDARD_ATMOSPHERE_PA) * to_level
+        heads_m: Floats = level_pa**2 / (2 * GAS_REFERENCE_PA * model.pa_per_m)
         return heads_m
 
     def _solve(self, readings: Floats) -> tuple[Floats, Floats]:
         """Return the flows [case, pipe] and relative heads [case, head] that the meters imply."""
-        plant, key = self.plant, readings[:, self.plant.meters].tobytes()
+        model, key = self.model, readings[:, self.model.meters].tobytes()
         if self._solved is None or self._solved[0] != key:
-            draws = plant.draws_m3_s(readings)
+            draws = model.draws_m3_s(readings)
             if self._tree:  # spares compiling the solver
                 flows = self._tree.flows(draws)
-                self._solved = key, flows, -plant.network.head_losses(flows)[0] @ self._on_path
+                self._solved = key, flows, -model.network.head_losses(flows)[0] @ self._on_path
             else:
                 level_m = np.zeros((len(draws), 1))
-                state = solve_steady(plant.network, plant.sensor_node[:1], level_m, draws)
+                state = solve_steady(model.network, model.sensor_node[:1], level_m, draws)
                 self._solved = key, state.flow_m3_s, state.head_m[:, self._nodes]
         return self._solved[1:]
 

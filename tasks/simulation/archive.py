@@ -11,9 +11,9 @@ import polars as pl
 from leakflow.schemas.calendar import day_bounds, days_touched
 from leakflow.schemas.scenario import Scenario
 from leakflow.schemas.site import Site, in_utc
+from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
 from leakflow.tasks.hydraulics.characteristics import Trace
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.plant import Plant, build_plant
 from leakflow.tasks.simulation.gas import GasStates
 from leakflow.tasks.simulation.hydraulics import DynamicStates, steady_states
 from leakflow.tasks.simulation.instruments import Instruments
@@ -33,11 +33,11 @@ class SimulatedDay:
 
 def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
     """Yield the days in order. The same scenario always gives the same readings."""
-    plant, scenario = build_plant(site), scenario.suited_to(site)
+    model, scenario = build_model(site), scenario.suited_to(site)
     operation_rng, instrument_rng = np.random.default_rng(scenario.seed).spawn(2)
-    nominal, true_values = _plan(plant, scenario, operation_rng)
-    sensors = plant.sensor_names[: plant.gauges.stop]
-    instruments = Instruments(plant, scenario, nominal[: len(sensors)], instrument_rng)
+    nominal, true_values = _plan(model, scenario, operation_rng)
+    sensors = model.sensor_names[: model.gauges.stop]
+    instruments = Instruments(model, scenario, nominal[: len(sensors)], instrument_rng)
     scale, offset = np.transpose([site.conversion(name) for name in sensors])
     start = in_utc(scenario.start, site.zone)
     end, step = start + timedelta(hours=scenario.duration_h), timedelta(seconds=scenario.interval_s)
@@ -70,37 +70,37 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
 
 def nominal_inflow_kg_s(site: Site, scenario: Scenario) -> float:
     """Return what enters the network as the scenario starts."""
-    plant = build_plant(site)
+    model = build_model(site)
     rng = np.random.default_rng(scenario.seed)
     if site.is_gas:
-        return abs(GasStates(plant, scenario.suited_to(site), rng).nominal_kg_s)
-    operation = plan_operation(plant, scenario, rng)
+        return abs(GasStates(model, scenario.suited_to(site), rng).nominal_kg_s)
+    operation = plan_operation(model, scenario, rng)
     outflow_m3_s = steady_states(operation, np.zeros(1)).outflow_m3_s
-    return float(np.maximum(-outflow_m3_s, 0).sum() * plant.density_kg_m3)
+    return float(np.maximum(-outflow_m3_s, 0).sum() * model.density_kg_m3)
 
 
 def _plan(
-    plant: Plant, scenario: Scenario, rng: np.random.Generator
+    model: PipelineModel, scenario: Scenario, rng: np.random.Generator
 ) -> tuple[Floats, Callable[[Floats], Floats]]:
     """Return the true values at the start, and what gives them at the readings' times in turn."""
-    if plant.site.is_gas:
-        gas = GasStates(plant, scenario, rng)
+    if model.site.is_gas:
+        gas = GasStates(model, scenario, rng)
         return gas.first, gas
-    operation, is_dynamic = plan_operation(plant, scenario, rng), scenario.mode == "dynamic"
+    operation, is_dynamic = plan_operation(model, scenario, rng), scenario.mode == "dynamic"
     states = DynamicStates(operation) if is_dynamic else partial(steady_states, operation)
     before = steady_states(operation, np.array([-scenario.interval_s if is_dynamic else 0.0]))
-    return _observe(plant, operation, before)[0], lambda t: _observe(plant, operation, states(t))
+    return _observe(model, operation, before)[0], lambda t: _observe(model, operation, states(t))
 
 
-def _observe(plant: Plant, operation: Operation, trace: Trace) -> Floats:
+def _observe(model: PipelineModel, operation: Operation, trace: Trace) -> Floats:
     """Return the sensors' true values, then the leaks' flows."""
     head_m, outflow_m3_s = trace
-    meter_node, gauge_node = plant.sensor_node[plant.meters], plant.sensor_node[plant.gauges]
+    meter_node, gauge_node = model.sensor_node[model.meters], model.sensor_node[model.gauges]
     sharing = np.bincount(meter_node)[meter_node]
     return np.hstack(
         [
-            -plant.meter_sign * outflow_m3_s[:, meter_node] / sharing * plant.density_kg_m3,
-            (head_m - operation.cut.network.elevation_m)[:, gauge_node] * plant.pa_per_m,
-            outflow_m3_s[:, operation.cut.leak_node] * plant.density_kg_m3,
+            -model.meter_sign * outflow_m3_s[:, meter_node] / sharing * model.density_kg_m3,
+            (head_m - operation.cut.network.elevation_m)[:, gauge_node] * model.pa_per_m,
+            outflow_m3_s[:, operation.cut.leak_node] * model.density_kg_m3,
         ]
     )

@@ -8,12 +8,12 @@ import numpy as np
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Scenario
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
+from leakflow.tasks.estimation.gas import gas_line, route
+from leakflow.tasks.estimation.line import distance_along_m
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.gas import GasModel, GasRun, run_gas
 from leakflow.tasks.hydraulics.gas_grid import leak_shares
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.gas import gas_line, route
-from leakflow.tasks.model.line import distance_along_m
-from leakflow.tasks.model.plant import Plant
 from leakflow.tasks.simulation.operation import (
     HOUR_S,
     draw_friction_scale,
@@ -36,14 +36,14 @@ _FASTEST_M_S = 8.0
 class GasStates:
     """The sensors' true values, then the leaks' flows. Ask for each time once, in order."""
 
-    def __init__(self, plant: Plant, scenario: Scenario, rng: np.random.Generator) -> None:
-        site, ends = plant.site, route(plant)
-        self._plant, self._scenario, self._ends = plant, scenario, [ends.inlet, ends.outlet]
+    def __init__(self, model: PipelineModel, scenario: Scenario, rng: np.random.Generator) -> None:
+        site, ends = model.site, route(model)
+        self._model, self._scenario, self._ends = model, scenario, [ends.inlet, ends.outlet]
         friction_scale = draw_friction_scale(site, scenario, rng)[ends.path]
-        self._line = replace(gas_line(plant), friction_scale=friction_scale)
-        self._leak_m = np.array([distance_along_m(plant, p) for p in leak_places(site, scenario)])
+        self._line = replace(gas_line(model), friction_scale=friction_scale)
+        self._leak_m = np.array([distance_along_m(model, p) for p in leak_places(site, scenario)])
         self._shares = leak_shares(self._line, _CELLS, self._leak_m)
-        self._inlet_pa, self._outlet, self._by_demand = _nominal_ends(plant, scenario)
+        self._inlet_pa, self._outlet, self._by_demand = _nominal_ends(model, scenario)
         self._phase = np.full(len(site.nodes), np.nan)
         if self._by_demand:
             self._phase[ends.outlet] = rng.uniform(0, 2 * np.pi)
@@ -75,28 +75,30 @@ class GasStates:
             values.append(true[rows::rows].copy())
         return np.vstack(values)
 
-    def _advance(self, model: GasModel, time_s: Floats) -> Floats:
-        scenario, plant = self._scenario, self._plant
+    def _advance(self, gas_model: GasModel, time_s: Floats) -> Floats:
+        scenario, model = self._scenario, self._model
         setting = settings_at(scenario, self._schedules, self._phase, time_s)[:, self._ends]
         opened = np.reshape(
             [leak.rate_kg_s * opening(leak, time_s) for leak in scenario.leaks], (-1, len(time_s))
         ).T
-        run, leak_kg_s = self._run(model, time_s, setting, opened), opened
+        run, leak_kg_s = self._run(gas_model, time_s, setting, opened), opened
         if opened.any():  # a choked hole passes gas in proportion to the pressure
             leak_kg_s = opened * (run.pressure_pa @ self._shares.T) / self._nominal_pa
-            run = self._run(model, time_s, setting, leak_kg_s)
+            run = self._run(gas_model, time_s, setting, leak_kg_s)
         self._state = run.state
-        end = np.where(plant.sensor_node == self._ends[0], 0, 1)
-        meter_end, entering_kg_s = end[plant.meters], np.c_[run.inflow_kg_s, -run.outflow_kg_s]
+        end = np.where(model.sensor_node == self._ends[0], 0, 1)
+        meter_end, entering_kg_s = end[model.meters], np.c_[run.inflow_kg_s, -run.outflow_kg_s]
         return np.hstack(
             [
-                plant.meter_sign * entering_kg_s[:, meter_end] / np.bincount(meter_end)[meter_end],
-                run.pressure_pa[:, -end[plant.gauges]] - STANDARD_ATMOSPHERE_PA,
+                model.meter_sign * entering_kg_s[:, meter_end] / np.bincount(meter_end)[meter_end],
+                run.pressure_pa[:, -end[model.gauges]] - STANDARD_ATMOSPHERE_PA,
                 leak_kg_s,
             ]
         )
 
-    def _run(self, model: GasModel, time_s: Floats, setting: Floats, leak_kg_s: Floats) -> GasRun:
+    def _run(
+        self, gas_model: GasModel, time_s: Floats, setting: Floats, leak_kg_s: Floats
+    ) -> GasRun:
         outlet = self._outlet * setting[:, 1]
         run = run_gas(
             self._line,
@@ -104,7 +106,7 @@ class GasStates:
             self._inlet_pa * setting[:, 0],
             None if self._by_demand else outlet,
             demand_kg_s=outlet if self._by_demand else None,
-            model=model,
+            model=gas_model,
             cells=_CELLS,
             leak_m=self._leak_m,
             leak_kg_s=leak_kg_s,
@@ -118,9 +120,9 @@ class GasStates:
         return run
 
 
-def _nominal_ends(plant: Plant, scenario: Scenario) -> tuple[float, float, bool]:
+def _nominal_ends(model: PipelineModel, scenario: Scenario) -> tuple[float, float, bool]:
     """Return the inlet's pressure, the outlet's pressure or demand, and whether it is a demand."""
-    line, ends, nodes = gas_line(plant), route(plant), list(plant.site.nodes)
+    line, ends, nodes = gas_line(model), route(model), list(model.site.nodes)
     inlet, outlet, held = nodes[ends.inlet], nodes[ends.outlet], scenario.pressures_bara
     for name in scenario.flows_kg_s:
         if name == inlet or name in held:
@@ -134,6 +136,6 @@ def _nominal_ends(plant: Plant, scenario: Scenario) -> tuple[float, float, bool]
         return inlet_pa, held[outlet] * _PA_PER_BAR, False
     outlet_pa = _OUTLET_SHARE * inlet_pa / line.reduction(line.joints_m[-1:])
     brisk = run_gas(line, np.zeros(1), np.array([inlet_pa]), outlet_pa, model="amss")
-    fastest_kg_s = _FASTEST_M_S * plant.network.area_m2.min() * inlet_pa / line.sound_speed_m_s**2
+    fastest_kg_s = _FASTEST_M_S * model.network.area_m2.min() * inlet_pa / line.sound_speed_m_s**2
     chosen_kg_s = float(min(brisk.inflow_kg_s[0], fastest_kg_s))
     return inlet_pa, scenario.flows_kg_s.get(outlet, chosen_kg_s), True

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 from leakflow.schemas.scenario import Scenario
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
-from leakflow.tasks.model.plant import Plant
 from leakflow.tasks.simulation.operation import HOUR_S
 
 _SPIKE_SIZE = (0.3, 0.7)
@@ -15,11 +15,11 @@ class Instruments:
     """Turns true values into readings, one stretch of time after another."""
 
     def __init__(
-        self, plant: Plant, scenario: Scenario, nominal: Floats, rng: np.random.Generator
+        self, model: PipelineModel, scenario: Scenario, nominal: Floats, rng: np.random.Generator
     ) -> None:
-        errors, count = scenario.errors, plant.gauges.stop
-        is_meter = np.arange(count) < plant.meters.stop
-        self._names, self._scenario, self._rng = plant.sensor_names[:count], scenario, rng
+        errors, count = scenario.errors, model.gauges.stop
+        is_meter = np.arange(count) < model.meters.stop
+        self._names, self._scenario, self._rng = model.sensor_names[:count], scenario, rng
         self._nominal = np.abs(nominal)
         gain_sd = np.where(is_meter, errors.meter_gain, errors.pressure_gain)
         self._gain = 1 + gain_sd * rng.normal(size=count)

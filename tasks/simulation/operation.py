@@ -8,11 +8,11 @@ import numpy as np
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Leak, Scenario
 from leakflow.schemas.site import Site
+from leakflow.tasks.estimation.pipeline import PipelineModel, head_curve
 from leakflow.tasks.hydraulics.network import CutNetwork, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.pumps import solve_pumped
 from leakflow.tasks.hydraulics.steady import solve_steady
-from leakflow.tasks.model.plant import Plant, head_curve
 
 HOUR_S = 3600.0
 _DAY_S = 86_400.0
@@ -51,8 +51,8 @@ class Operation:
             setting[:, node] = opening(leak, time_s)
         elevation_m = self.cut.network.elevation_m[self.fixed_node]
         head_m = elevation_m + (self.nominal.head_m - elevation_m) * setting[:, self.fixed_node]
-        for index, spell in zip(self.isolated, self.scenario.isolations, strict=True):
-            start_s, end_s = spell.start_h * HOUR_S, (spell.end_h or np.inf) * HOUR_S
+        for index, isolation in zip(self.isolated, self.scenario.isolations, strict=True):
+            start_s, end_s = isolation.start_h * HOUR_S, (isolation.end_h or np.inf) * HOUR_S
             head_m[(time_s >= start_s) & (time_s < end_s), index] = np.nan
         return Boundaries(
             head_m=head_m,
@@ -105,14 +105,14 @@ def draw_schedules(
     return _schedules(moves)
 
 
-def plan_operation(plant: Plant, scenario: Scenario, rng: np.random.Generator) -> Operation:
+def plan_operation(model: PipelineModel, scenario: Scenario, rng: np.random.Generator) -> Operation:
     """Draw the true friction and the random steps, and size the valves and leaks."""
-    site, nodes = plant.site, list(plant.site.nodes)
-    network = replace(plant.network, friction_scale=draw_friction_scale(site, scenario, rng))
+    site, nodes = model.site, list(model.site.nodes)
+    network = replace(model.network, friction_scale=draw_friction_scale(site, scenario, rng))
     cut = cut_at(network, leak_places(site, scenario))
-    fixed_node, head_m, droop, draw_m3_s, pressure_m = _nominal_state(plant, scenario, cut)
+    fixed_node, head_m, droop, draw_m3_s, pressure_m = _nominal_state(model, scenario, cut)
     for node, leak in zip(cut.leak_node, scenario.leaks, strict=True):
-        draw_m3_s[node] = leak.rate_kg_s / plant.density_kg_m3
+        draw_m3_s[node] = leak.rate_kg_s / model.density_kg_m3
     if (pressure_m[draw_m3_s > 0] <= 0).any():
         raise InputError("heads_m: too low to deliver the flows; raise it, or lower flows_kg_s")
     orifice = np.maximum(draw_m3_s, 0) / np.sqrt(np.maximum(pressure_m, 1e-9))
@@ -148,16 +148,16 @@ def _schedules(moves: list[tuple[float, int, float, float]]) -> Schedules:
 
 
 def _nominal_state(
-    plant: Plant, scenario: Scenario, cut: CutNetwork
+    model: PipelineModel, scenario: Scenario, cut: CutNetwork
 ) -> tuple[Ints, Floats, Floats, Floats, Floats]:
     """Return the fixed nodes, their heads and droop, and each node's leak-free draw and pressure.
 
     What the scenario leaves open is chosen for a brisk flow and ample pressure.
     """
-    site, network, nodes = plant.site, cut.network, list(plant.site.nodes)
+    site, network, nodes = model.site, cut.network, list(model.site.nodes)
     heads = {name: head_curve(node) for name, node in site.nodes.items() if node.gives_head}
     heads |= {name: np.array([head_m, 0, 0]) for name, head_m in scenario.heads_m.items()}
-    meters = list(zip(plant.sensor_node[plant.meters], plant.meter_sign, strict=True))
+    meters = list(zip(model.sensor_node[model.meters], model.meter_sign, strict=True))
     is_head_open = not heads
     if is_head_open:
         heads = {nodes[max(meters, key=lambda meter: meter[1])[0]]: np.zeros(3)}
@@ -177,7 +177,7 @@ def _nominal_state(
         if name in heads:
             raise InputError(f"flows_kg_s.{name}: its head is held, so its flow follows; remove it")
         node = nodes.index(name)
-        draw_m3_s[node] = np.sign(draw_m3_s[node]) * flow_kg_s / plant.density_kg_m3
+        draw_m3_s[node] = np.sign(draw_m3_s[node]) * flow_kg_s / model.density_kg_m3
     solved_m = solve_pumped(network, fixed_node, head_m[None], droop, draw_m3_s[None]).head_m[0]
     pressure_m = solved_m - network.elevation_m
     if is_head_open:

@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from leakflow.tasks.estimation.end_flows import end_nodes
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.problem import Calibration
+from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.model.problem import Calibration
-from leakflow.tasks.model.record import Record
-from leakflow.tasks.training.residuals import end_nodes
 from leakflow.tasks.training.scenarios import Scenarios, build_scenarios, operating_points
-from leakflow.tasks.training.selection import METRICS, Trial, predict, try_metric
+from leakflow.tasks.training.selection import METRICS, MetricScore, predict, try_metric
 
 _FEWEST_POSITIONS = 8  # enough to fill the folds
 
@@ -43,7 +43,7 @@ class Assessment:
 
     scenarios: Scenarios
     predicted: Ints  # for the held-out scenarios, in order
-    trials: tuple[Trial, ...]  # cosine first
+    scores: tuple[MetricScore, ...]  # cosine first
 
 
 @dataclass(frozen=True)
@@ -55,33 +55,33 @@ class Training:
 
 
 def train_classifier(
-    plant: Plant, calibration: Calibration, record: Record, seed: int = 0
+    model: PipelineModel, calibration: Calibration, series: BlockSeries, seed: int = 0
 ) -> Training:
     """Simulate leaks at the operating points of a baseline's record, and learn from them."""
-    identity = plant.site.name, calibration.start_s
-    if reason := why_unsuited(plant):
+    identity = model.site.name, calibration.start_s
+    if reason := why_unsuited(model):
         return Training(Classifier(*identity, reason))
-    if not len(points := operating_points(plant, calibration, record)):
+    if not len(points := operating_points(model, calibration, series)):
         reason = "The baseline has no time with flow in which every end's pressure was read."
         return Training(Classifier(*identity, reason))
-    scenarios = build_scenarios(plant, calibration, points, seed)
+    scenarios = build_scenarios(model, calibration, points, seed)
     training, held_out = scenarios[~scenarios.is_held_out], scenarios[scenarios.is_held_out]
     if len(np.unique(training.pipe + training.fraction)) < _FEWEST_POSITIONS:
         reason = "By the readings the pipes are not under pressure; check elevations and units."
         return Training(Classifier(*identity, reason))
-    trials = tuple(try_metric(metric, training, held_out, seed) for metric in METRICS)
-    neighbours = trials[0].neighbours
+    scores = tuple(try_metric(metric, training, held_out, seed) for metric in METRICS)
+    neighbours = scores[0].neighbours
     return Training(
         Classifier(*identity, None, neighbours, training.residual_kg_s, training.pipe),
-        Assessment(scenarios, predict("cosine", neighbours, training, held_out), trials),
+        Assessment(scenarios, predict("cosine", neighbours, training, held_out), scores),
     )
 
 
-def why_unsuited(plant: Plant) -> str | None:
-    if plant.site.is_gas:
+def why_unsuited(model: PipelineModel) -> str | None:
+    if model.site.is_gas:
         return "It is for liquids."
-    if plant.network.pipe_count == 1:
+    if model.network.pipe_count == 1:
         return "The site has one pipe, so there is none to choose between."
-    if len(end_nodes(plant)) < 2:
+    if len(end_nodes(model)) < 2:
         return "It needs both a flow meter and a pressure sensor or fixed head at two nodes."
     return None

@@ -4,14 +4,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from leakflow.tasks.hydraulics.network import Network, Place
-from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
-from leakflow.tasks.model.dead_sensors import find_dead_spells, mask_spells
-from leakflow.tasks.model.parameters import Parameters
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.model.problem import Calibration
-from leakflow.tasks.model.record import Record
-from leakflow.tasks.training.residuals import (
+from leakflow.tasks.estimation.bad_readings import find_fault_intervals, mask_intervals
+from leakflow.tasks.estimation.end_flows import (
     Boundary,
     boundary_of,
     is_flowing,
@@ -20,6 +14,12 @@ from leakflow.tasks.training.residuals import (
     respond,
     throughput_kg_s,
 )
+from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.problem import Calibration
+from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.hydraulics.network import Network, Place
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -65,19 +65,19 @@ class Scenarios:
         return np.isin(self.fraction, HELD_OUT.fractions)
 
 
-def operating_points(plant: Plant, calibration: Calibration, record: Record) -> Floats:
+def operating_points(model: PipelineModel, calibration: Calibration, series: BlockSeries) -> Floats:
     """Return true values [point, sensor]: the baseline's blocks, averaged in bands of flow."""
-    record = record[
-        (record.middle_s >= calibration.start_s) & (record.middle_s < calibration.end_s)
+    series = series[
+        (series.middle_s >= calibration.start_s) & (series.middle_s < calibration.end_s)
     ]
-    record = mask_spells(record, plant, find_dead_spells(record, plant, calibration.profile))
-    values = Parameters.of(calibration.parameters, plant).correct(record.value)
-    values = np.nan_to_num(values[np.isfinite(values[:, needed_sensors(plant)]).all(axis=1)])
-    values = values[is_flowing(plant, values, calibration.profile.throughput_kg_s)]
+    series = mask_intervals(series, model, find_fault_intervals(series, model, calibration.profile))
+    values = Parameters.of(calibration.parameters, model).correct(series.value)
+    values = np.nan_to_num(values[np.isfinite(values[:, needed_sensors(model)]).all(axis=1)])
+    values = values[is_flowing(model, values, calibration.profile.throughput_kg_s)]
     if not len(values):
         return values
-    count = min(5 if plant.network.pipe_count <= 30 else 2, len(values))
-    bands = np.array_split(values[np.argsort(throughput_kg_s(plant, values))], count)
+    count = min(5 if model.network.pipe_count <= 30 else 2, len(values))
+    bands = np.array_split(values[np.argsort(throughput_kg_s(model, values))], count)
     return np.array([band.mean(axis=0) for band in bands])
 
 
@@ -117,10 +117,12 @@ def simulate_leaks(
     return scenarios[scenarios.rate_kg_s > 0]
 
 
-def build_scenarios(plant: Plant, calibration: Calibration, points: Floats, seed: int) -> Scenarios:
+def build_scenarios(
+    model: PipelineModel, calibration: Calibration, points: Floats, seed: int
+) -> Scenarios:
     """Return the site's data set, for operating points as true values [point, sensor]."""
-    network = Parameters.of(calibration.parameters, plant).network(plant.network)
-    boundary, density = boundary_of(plant, points), plant.density_kg_m3
+    network = Parameters.of(calibration.parameters, model).network(model.network)
+    boundary, density = boundary_of(model, points), model.density_kg_m3
     usual_m3_s = calibration.profile.throughput_kg_s / density
     clean = simulate_leaks(network, boundary, TRAINING, usual_m3_s, density)
     clean += simulate_leaks(network, boundary, HELD_OUT, usual_m3_s, density)
@@ -130,7 +132,7 @@ def build_scenarios(plant: Plant, calibration: Calibration, points: Floats, seed
     for number, values in enumerate(points):
         # An error in a head moves the nominal flows, often by more than a meter's own error.
         nudged = values + np.vstack([np.zeros(len(values)), np.diag(sensor_sd)])
-        unmoved, *moved = residuals_kg_s(plant, network, nudged)
+        unmoved, *moved = residuals_kg_s(model, network, nudged)
         rows = noisy.operating_point == number
         errors = rng.standard_normal((rows.sum(), len(values))) @ np.nan_to_num(moved - unmoved)
         noisy.residual_kg_s[rows] += noisy.noise_scale[rows, None] * errors

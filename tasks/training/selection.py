@@ -24,7 +24,7 @@ _WORK = 1e8  # queries x stored numbers; a large network is judged on fewer quer
 
 
 @dataclass(frozen=True)
-class Trial:
+class MetricScore:
     """How one metric did, at its best k. Accuracies are over all sizes and noise levels."""
 
     metric: str
@@ -33,7 +33,7 @@ class Trial:
     held_out: float
 
 
-def try_metric(metric: str, training: Scenarios, held_out: Scenarios, seed: int) -> Trial:
+def try_metric(metric: str, training: Scenarios, held_out: Scenarios, seed: int) -> MetricScore:
     """Cross-validate k with each position wholly in one fold; all metrics get the same queries."""
     from sklearn.model_selection import GroupKFold
 
@@ -50,7 +50,7 @@ def try_metric(metric: str, training: Scenarios, held_out: Scenarios, seed: int)
     best = len(accuracy) - 1 - int(accuracy[::-1].argmax())  # on a tie, the smoother vote
     asked = held_out[rng.permutation(len(held_out))[:queries]]
     found = predict(metric, NEIGHBOUR_COUNTS[best], training, asked)
-    return Trial(
+    return MetricScore(
         metric, NEIGHBOUR_COUNTS[best], float(accuracy[best]), float(np.mean(found == asked.pipe))
     )
 

@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.transient.bench import BLUR_STEPS, Bench, Hole
+from leakflow.tasks.transient.model import BLUR_STEPS, Orifice, ValveTestModel
 
 _COMMON_UNKNOWNS = 5  # the closure, friction and overall wave speed may change after a reference
 _MODEL_ERROR = 3e-4  # of the surge: the least misfit that is believed
@@ -28,9 +28,9 @@ _ECHO_SUBSTEPS = 2
 class Target:
     """A trace to explain. With a reference, only their difference has to be explained."""
 
-    bench: Bench
+    model: ValveTestModel
     trace_m: Floats
-    reference_m: Floats | None = None  # the bench is then already tuned to it
+    reference_m: Floats | None = None  # the model is then already tuned to it
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,10 @@ class TraceFit:
     """One explanation of a target. Series are smoothed and flattened."""
 
     tuning: Floats
-    holes: tuple[Hole, ...]
+    orifices: tuple[Orifice, ...]
     residual_m: Floats
     nuisance: Floats  # orthonormal: what offsets, damping and retuning could explain
-    by_hole: Floats  # [sample, hole, (per metre, per unit orifice)], less the nuisance
+    by_orifice: Floats  # [sample, orifice, (per metre, per unit orifice)], less the nuisance
     least_variance: float
 
     @property
@@ -65,30 +65,30 @@ def slow_variance(residual_m: Floats) -> float:
     return max(of_blocks(min(size, len(residual_m))) for size in _CORRELATED_SAMPLES)
 
 
-def calibrate_bench(bench: Bench, trace_m: Floats) -> Bench:
-    """Return the bench tuned to a trace, as if it had no leak.
+def calibrate_model(model: ValveTestModel, trace_m: Floats) -> ValveTestModel:
+    """Return the model tuned to a trace, as if it had no leak.
 
     It is fitted blurred first, since fronts that miss each other give no gradient.
     """
-    target, tuning, blur = Target(bench, trace_m), None, bench.step_count / 30
+    target, tuning, blur = Target(model, trace_m), None, model.step_count / 30
     while blur > 1.5 * BLUR_STEPS:
         tuning = fit_trace(target, tuning, (), blur, evaluations=4).tuning
         blur /= 2.5
-    return bench.tuned(fit_trace(target, tuning, ()).tuning)
+    return model.tuned(fit_trace(target, tuning, ()).tuning)
 
 
 def fit_trace(
     target: Target,
     tuning: Floats | None,
-    holes: Sequence[Hole],
+    orifices: Sequence[Orifice],
     blur: float = BLUR_STEPS,
     evaluations: int = 8,
 ) -> TraceFit:
-    """Refine the tuning and the holes, each on its pipe, by least squares."""
-    problem = _Problem(target, holes, blur)
+    """Refine the tuning and the orifices, each on its pipe, by least squares."""
+    problem = _Problem(target, orifices, blur)
     found = least_squares(
         problem.residuals,
-        problem.pack(tuning, holes),
+        problem.pack(tuning, orifices),
         problem.jacobian,
         bounds=(problem.low, problem.high),
         x_scale="jac",
@@ -100,10 +100,12 @@ def fit_trace(
     residual_m, slopes = found.fun[:-free], found.jac[:-free]
     nuisance = orth(np.hstack([problem.point(found.x).linear, slopes[:, :free]]), rcond=1e-5)
     by_unknown = -without(nuisance, slopes[:, free:]) / problem.unit[free:]
-    by_fraction, by_orifice = np.split(by_unknown, 2, axis=1)
-    by_metre = by_fraction / target.bench.network.length_m[problem.pipes]
-    by_hole = np.stack([by_metre, by_orifice], axis=2)
-    return TraceFit(*problem.unpack(found.x), residual_m, nuisance, by_hole, problem.least_variance)
+    by_fraction, by_size = np.split(by_unknown, 2, axis=1)
+    by_metre = by_fraction / target.model.network.length_m[problem.pipes]
+    by_orifice = np.stack([by_metre, by_size], axis=2)
+    return TraceFit(
+        *problem.unpack(found.x), residual_m, nuisance, by_orifice, problem.least_variance
+    )
 
 
 def without(basis: Floats, series: Floats) -> Floats:
@@ -112,22 +114,26 @@ def without(basis: Floats, series: Floats) -> Floats:
     return rest
 
 
-def _closed(holes: Sequence[Hole]) -> list[Hole]:
-    """Return holes that pass nothing: the solver then errs as it does with the open ones."""
-    return [Hole(hole.place, 0.0) for hole in holes]
+def _closed(orifices: Sequence[Orifice]) -> list[Orifice]:
+    """Return orifices that pass nothing: the solver then errs as it does with the open ones."""
+    return [Orifice(orifice.place, 0.0) for orifice in orifices]
 
 
-def leak_signal_m(bench: Bench, holes: Sequence[Hole]) -> Floats:
-    """Return what holes add to the sensors' heads, by the nonlinear model."""
-    return bench.heads_m(holes, _ECHO_SUBSTEPS) - bench.heads_m(_closed(holes), _ECHO_SUBSTEPS)
+def leak_signal_m(model: ValveTestModel, orifices: Sequence[Orifice]) -> Floats:
+    """Return what orifices add to the sensors' heads, by the nonlinear model."""
+    return model.heads_m(orifices, _ECHO_SUBSTEPS) - model.heads_m(
+        _closed(orifices), _ECHO_SUBSTEPS
+    )
 
 
-def _unsteady_friction_m(bench: Bench, holes: Sequence[Hole]) -> Floats:
+def _unsteady_friction_m(model: ValveTestModel, orifices: Sequence[Orifice]) -> Floats:
     """Return the shape of unsteady friction, which the nonlinear model lacks. Its amount is fitted.
 
     A sharp front meets only a thin layer at the wall, so the laminar law serves for any flow.
     """
-    return (bench.linear_heads_m("laminar", holes) - bench.linear_heads_m("none", holes)).ravel()
+    return (
+        model.linear_heads_m("laminar", orifices) - model.linear_heads_m("none", orifices)
+    ).ravel()
 
 
 class _Point(NamedTuple):
@@ -140,24 +146,24 @@ class _Point(NamedTuple):
 
 
 class _Problem:
-    """Least squares in scaled unknowns: the free tuning, the holes' fractions, their orifices."""
+    """Least squares in scaled unknowns: the free tuning, and the orifices' places and sizes."""
 
-    def __init__(self, target: Target, holes: Sequence[Hole], blur: float) -> None:
-        bench, network = target.bench, target.bench.network
+    def __init__(self, target: Target, orifices: Sequence[Orifice], blur: float) -> None:
+        model, network = target.model, target.model.network
         self.target, self.blur = target, blur
-        self.pipes = np.array([hole.place.pipe for hole in holes], np.int64)
-        self.free = len(bench.prior_sd) if target.reference_m is None else _COMMON_UNKNOWNS
-        prior_sd, surge_m = bench.prior_sd[: self.free], float(np.ptp(target.trace_m))
+        self.pipes = np.array([orifice.place.pipe for orifice in orifices], np.int64)
+        self.free = len(model.prior_sd) if target.reference_m is None else _COMMON_UNKNOWNS
+        prior_sd, surge_m = model.prior_sd[: self.free], float(np.ptp(target.trace_m))
         self.least_variance = (_MODEL_ERROR * surge_m) ** 2
 
-        tuning_unit = np.full(len(bench.prior_sd), 4 / bench.step_count)
-        tuning_unit[:4] = bench.step_s, min(bench.step_s / bench.closing_time_s, 0.5), 0.01, 0.1
-        reach = (network.wave_speed_m_s * bench.step_s / network.length_m)[self.pipes]
-        orifice_unit = np.full(len(holes), 0.01 * bench.stopped_m3_s / np.sqrt(surge_m))
+        tuning_unit = np.full(len(model.prior_sd), 4 / model.step_count)
+        tuning_unit[:4] = model.step_s, min(model.step_s / model.closing_time_s, 0.5), 0.01, 0.1
+        reach = (network.wave_speed_m_s * model.step_s / network.length_m)[self.pipes]
+        orifice_unit = np.full(len(orifices), 0.01 * model.stopped_m3_s / np.sqrt(surge_m))
         self.unit = np.concatenate([tuning_unit[: self.free], reach, orifice_unit])
 
         margin = np.minimum(1.01 * reach, 0.4)  # the solver delays a wave in a shorter piece
-        widest, shut = _PRIOR_REACH * prior_sd, np.zeros(len(holes))
+        widest, shut = _PRIOR_REACH * prior_sd, np.zeros(len(orifices))
         self.low = np.concatenate([-widest, margin, shut]) / self.unit
         self.high = np.concatenate([widest, 1 - margin, shut + np.inf]) / self.unit
 
@@ -165,24 +171,24 @@ class _Problem:
         self.prior = np.eye(self.free, len(self.unit)) * self.unit * error_m / prior_sd[:, None]
         self._points: dict[bytes, _Point] = {}
 
-    def pack(self, tuning: Floats | None, holes: Sequence[Hole]) -> Floats:
+    def pack(self, tuning: Floats | None, orifices: Sequence[Orifice]) -> Floats:
         own = np.zeros(self.free) if tuning is None else tuning[: self.free]
-        fractions = [hole.place.fraction for hole in holes]
-        values = np.concatenate([own, fractions, [hole.orifice_m2_5_s for hole in holes]])
+        fractions = [orifice.place.fraction for orifice in orifices]
+        values = np.concatenate([own, fractions, [orifice.orifice_m2_5_s for orifice in orifices]])
         scaled: Floats = np.clip(values / self.unit, self.low + 1e-6, self.high - 1e-6)
         return scaled
 
-    def unpack(self, scaled: Floats) -> tuple[Floats, tuple[Hole, ...]]:
+    def unpack(self, scaled: Floats) -> tuple[Floats, tuple[Orifice, ...]]:
         own, rest = np.split(scaled * self.unit, [self.free])
-        fractions, orifices = np.split(rest, 2)
+        fractions, sizes = np.split(rest, 2)
         places = map(Place, self.pipes.tolist(), fractions.tolist())
-        tuning = np.pad(own, (0, len(self.target.bench.prior_sd) - self.free))
-        return tuning, tuple(map(Hole, places, orifices.tolist()))
+        tuning = np.pad(own, (0, len(self.target.model.prior_sd) - self.free))
+        return tuning, tuple(map(Orifice, places, sizes.tolist()))
 
     def point(self, scaled: Floats) -> _Point:
         if (key := scaled.tobytes()) not in self._points:
             left_m = self._smooth(self.target.trace_m - self._model_m(scaled))
-            sensors = len(self.target.bench.sensor_node)
+            sensors = len(self.target.model.sensor_node)
             offsets = np.tile(np.eye(sensors), (len(left_m) // sensors, 1))
             damping_m = self._damping_m(scaled) if self.blur == BLUR_STEPS else 0 * left_m
             columns = np.column_stack([offsets, damping_m])
@@ -196,16 +202,20 @@ class _Problem:
 
     def jacobian(self, scaled: Floats) -> Floats:
         """Return the residuals' slopes, by differences on the plain step."""
-        bench, (tuning, holes), point = self.target.bench, self.unpack(scaled), self.point(scaled)
-        tuned = bench.tuned(tuning)
-        here_m = tuned.heads_m(holes)
-        sound_m = tuned.heads_m(_closed(holes)) if holes else here_m
+        model, (tuning, orifices), point = (
+            self.target.model,
+            self.unpack(scaled),
+            self.point(scaled),
+        )
+        tuned = model.tuned(tuning)
+        here_m = tuned.heads_m(orifices)
+        sound_m = tuned.heads_m(_closed(orifices)) if orifices else here_m
         steps = np.where(scaled + _DIFFERENCE_STEP < self.high, 1, -1) * _DIFFERENCE_STEP
         slopes = []
         for step, shifted in zip(steps, scaled + np.diag(steps), strict=True):
             retuning, moved = self.unpack(shifted)
-            change_m = bench.tuned(retuning).heads_m(moved) - here_m
-            if _closed(moved) != _closed(holes):  # moving a cut changes the solver's own error
+            change_m = model.tuned(retuning).heads_m(moved) - here_m
+            if _closed(moved) != _closed(orifices):  # moving a cut changes the solver's own error
                 change_m -= tuned.heads_m(_closed(moved)) - sound_m
             change_m = self._smooth(change_m)
             if abs(point.damping_share) > _SLIGHT_DAMPING:
@@ -214,22 +224,24 @@ class _Problem:
         return np.vstack([np.transpose(slopes), self.prior])
 
     def _model_m(self, scaled: Floats) -> Floats:
-        (tuning, holes), target = self.unpack(scaled), self.target
-        tuned = target.bench.tuned(tuning)
+        (tuning, orifices), target = self.unpack(scaled), self.target
+        tuned = target.model.tuned(tuning)
         if target.reference_m is None:
             surge_m = tuned.heads_m((), _SURGE_SUBSTEPS if self.blur == BLUR_STEPS else 1)
-            return surge_m + leak_signal_m(tuned, holes) if holes else surge_m
-        sound_m = target.bench.heads_m(_closed(holes), _ECHO_SUBSTEPS)
-        return target.reference_m + tuned.heads_m(holes, _ECHO_SUBSTEPS) - sound_m
+            return surge_m + leak_signal_m(tuned, orifices) if orifices else surge_m
+        sound_m = target.model.heads_m(_closed(orifices), _ECHO_SUBSTEPS)
+        return target.reference_m + tuned.heads_m(orifices, _ECHO_SUBSTEPS) - sound_m
 
     def _damping_m(self, scaled: Floats) -> Floats:
-        tuning, holes = self.unpack(scaled)
-        return _unsteady_friction_m(self.target.bench.tuned(tuning), holes) - self._in_reference_m
+        tuning, orifices = self.unpack(scaled)
+        return (
+            _unsteady_friction_m(self.target.model.tuned(tuning), orifices) - self._in_reference_m
+        )
 
     @cached_property
     def _in_reference_m(self) -> Floats | float:
         target = self.target
-        return 0.0 if target.reference_m is None else _unsteady_friction_m(target.bench, ())
+        return 0.0 if target.reference_m is None else _unsteady_friction_m(target.model, ())
 
     def _smooth(self, heads_m: Floats) -> Floats:
-        return self.target.bench.smooth(heads_m, self.blur).ravel()
+        return self.target.model.smooth(heads_m, self.blur).ravel()

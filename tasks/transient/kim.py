@@ -8,8 +8,8 @@ from scipy.optimize import differential_evolution, least_squares, nnls
 
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.transient.bench import BLUR_STEPS, Bench, Hole
 from leakflow.tasks.transient.fitting import slow_variance, without
+from leakflow.tasks.transient.model import BLUR_STEPS, Orifice, ValveTestModel
 from leakflow.tasks.transient.paths import single_path_section
 from leakflow.tasks.transient.signatures import Signatures
 
@@ -20,12 +20,12 @@ _FRONT_OVER_NOISE = 20.0  # chi-square
 
 
 def fit_sizes(columns: Floats, signal_m: Floats) -> tuple[Floats, Floats]:
-    """Return the orifices, none negative, whose signals best add up to this one; and the rest."""
+    """Return the sizes, none negative, whose signals best add up to this one; and the rest."""
     if not columns.shape[1]:
         return np.zeros(0), signal_m
     scale = np.maximum(np.linalg.norm(columns, axis=0), 1e-12)
-    orifices = nnls(columns / scale, signal_m, maxiter=50 * len(scale))[0] / scale
-    return orifices, signal_m - columns @ orifices
+    sizes = nnls(columns / scale, signal_m, maxiter=50 * len(scale))[0] / scale
+    return sizes, signal_m - columns @ sizes
 
 
 def identify_pipe(signatures: Signatures, signal_m: Floats) -> tuple[int, Floats]:
@@ -91,34 +91,39 @@ class _Match:
 
 
 def search_pipe(
-    bench: Bench, signatures: Signatures, signal_m: Floats, pipe: int, worth: float, seed: int
-) -> list[Hole]:
+    model: ValveTestModel,
+    signatures: Signatures,
+    signal_m: Floats,
+    pipe: int,
+    worth: float,
+    seed: int,
+) -> list[Orifice]:
     """Return the pipe's leaks. Each must lower the sum of squares by `worth`."""
     own = signatures[np.flatnonzero(signatures.pipe == pipe)]
     match = _Match(own.fraction, own.columns, signal_m)
     whole = match.reduced()
-    low, high = single_path_section(bench, pipe)
+    low, high = single_path_section(model, pipe)
     echo_s = np.where((own.fraction >= low) & (own.fraction <= high), own.echo_s, np.inf)
-    fractions = _single_path(bench, match, echo_s, own.removed, _LEAST_FRONT * worth)
+    fractions = _single_path(model, match, echo_s, own.removed, _LEAST_FRONT * worth)
     if high - low < 1 - 1e-9:
         fractions = _dual_path(whole, fractions, (0.0, low) if low else (high, 1.0), worth, seed)
     fractions = _calibrate_together(whole, fractions, worth)
     places = [Place(pipe, fraction) for fraction in fractions.tolist()]
-    return list(map(Hole, places, whole.sizes(fractions)[0].tolist()))
+    return list(map(Orifice, places, whole.sizes(fractions)[0].tolist()))
 
 
 def _single_path(
-    bench: Bench, match: _Match, echo_s: Floats, nuisance: Floats, worth: float
+    model: ValveTestModel, match: _Match, echo_s: Floats, nuisance: Floats, worth: float
 ) -> Floats:
     """Follow the echoes in time. Each front adds a leak, and those before it are refitted."""
-    front_s = bench.closing_time_s + 4 * BLUR_STEPS * bench.step_s
+    front_s = model.closing_time_s + 4 * BLUR_STEPS * model.step_s
     found, passed_s = np.zeros(0), -np.inf
     if not np.isfinite(echo_s).any():
         return found
 
     def heard_by(time_s: float) -> _Match:
-        steps = int((bench.closes_at_s + time_s) / bench.laplace.step_s) + 1
-        return match.until(steps * len(bench.sensor_node), nuisance)
+        steps = int((model.closes_at_s + time_s) / model.laplace.step_s) + 1
+        return match.until(steps * len(model.sensor_node), nuisance)
 
     worth = max(worth, _FRONT_OVER_NOISE * slow_variance(heard_by(echo_s.min()).signal_m))
     for now_s in np.sort(echo_s[np.isfinite(echo_s)]):

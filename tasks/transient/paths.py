@@ -4,35 +4,35 @@ import numpy as np
 
 from leakflow.tasks.hydraulics.network import shortest_paths
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
-from leakflow.tasks.transient.bench import Bench
+from leakflow.tasks.transient.model import ValveTestModel
 
 
-def travel_times_s(bench: Bench, source: int) -> Floats:
+def travel_times_s(model: ValveTestModel, source: int) -> Floats:
     """Return the time that a front needs from a node to each node."""
-    network = bench.network
+    network = model.network
     return shortest_paths(network, network.length_m / network.wave_speed_m_s, source)
 
 
-def echo_times_s(bench: Bench, pipe: Ints, fraction: Floats) -> Floats:
+def echo_times_s(model: ValveTestModel, pipe: Ints, fraction: Floats) -> Floats:
     """Return when the first echo from each place reaches a sensor, after the closure begins."""
-    network = bench.network
+    network = model.network
     crossing_s = (network.length_m / network.wave_speed_m_s)[pipe]
 
     def from_node(node: int) -> Floats:
-        time_s = travel_times_s(bench, node)
+        time_s = travel_times_s(model, node)
         by_start = time_s[network.start[pipe]] + fraction * crossing_s
         return np.minimum(by_start, time_s[network.end[pipe]] + (1 - fraction) * crossing_s)
 
-    back_s: Floats = np.min([from_node(node) for node in bench.sensor_node], axis=0)
-    return from_node(bench.valve_node) + back_s
+    back_s: Floats = np.min([from_node(node) for node in model.sensor_node], axis=0)
+    return from_node(model.valve_node) + back_s
 
 
-def single_path_section(bench: Bench, pipe: int) -> tuple[float, float]:
+def single_path_section(model: ValveTestModel, pipe: int) -> tuple[float, float]:
     """Return the fractions between which an echo's time says where it came from.
 
     Beyond, a front that came round by the pipe's far end echoes at the same times: the dual path.
     """
-    network, time_s = bench.network, travel_times_s(bench, bench.valve_node)
+    network, time_s = model.network, travel_times_s(model, model.valve_node)
     lead = (time_s[network.end[pipe]] - time_s[network.start[pipe]]) * network.wave_speed_m_s[pipe]
     share = min(abs(float(lead / network.length_m[pipe])), 1.0)
     return (0.0, share) if lead >= 0 else (1 - share, 1.0)

@@ -10,10 +10,10 @@ from leakflow.schemas.errors import TraceError
 from leakflow.schemas.site import Site
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA, STANDARD_GRAVITY_M_S2
 from leakflow.schemas.valve_test import Valve, ValveTest, surge_sensors
+from leakflow.tasks.estimation.pipeline import build_network
 from leakflow.tasks.hydraulics.characteristics import longest_step_s
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
-from leakflow.tasks.model.plant import build_network
-from leakflow.tasks.transient.bench import Bench
+from leakflow.tasks.transient.model import ValveTestModel
 from leakflow.tasks.transient.paths import echo_times_s, travel_times_s
 from leakflow.tasks.transient.readings import Readings, live_sensors, tidy
 
@@ -34,7 +34,7 @@ _LEAST_SEEN_SHARE = 0.05
 class Screened:
     """What the inversion gets. Heads are [step, sensor]."""
 
-    bench: Bench
+    model: ValveTestModel
     sensors: tuple[str, ...]
     trace_m: Floats
     reference_m: Floats | None
@@ -42,10 +42,10 @@ class Screened:
     notes: tuple[str, ...]
 
 
-def is_heard(bench: Bench, pipe: Ints, fraction: Floats) -> Floats:
+def is_heard(model: ValveTestModel, pipe: Ints, fraction: Floats) -> Floats:
     """Return 1 for each place whose echo is back before the trace ends, and 0 for the others."""
-    end_s = (bench.step_count - _ECHO_STEPS) * bench.step_s
-    back_s = bench.closes_at_s + 0.5 * bench.closing_time_s + echo_times_s(bench, pipe, fraction)
+    end_s = (model.step_count - _ECHO_STEPS) * model.step_s
+    back_s = model.closes_at_s + 0.5 * model.closing_time_s + echo_times_s(model, pipe, fraction)
     return np.where(back_s <= end_s, 1.0, 0.0)
 
 
@@ -56,14 +56,14 @@ def screen_test(
     frames = {"trace": trace} | ({} if reference is None else {"reference": reference})
     sensors, notes = _choose_sensors(site, frames)
     records = [tidy(name, frame, test.time, sensors, site) for name, frame in frames.items()]
-    bench = _drawn_bench(test.valve, site, sensors)
-    pipe = np.repeat(np.arange(bench.network.pipe_count), 100)
-    fraction = np.tile(np.linspace(0.005, 0.995, 100), bench.network.pipe_count)
-    round_trip_s = float(echo_times_s(bench, pipe, fraction).max())
-    bench = _with_step(bench, max(records, key=lambda r: r.interval_s), round_trip_s)
-    step_s, closing_s = bench.step_s, bench.closing_time_s
+    model = _drawn_model(test.valve, site, sensors)
+    pipe = np.repeat(np.arange(model.network.pipe_count), 100)
+    fraction = np.tile(np.linspace(0.005, 0.995, 100), model.network.pipe_count)
+    round_trip_s = float(echo_times_s(model, pipe, fraction).max())
+    model = _with_step(model, max(records, key=lambda r: r.interval_s), round_trip_s)
+    step_s, closing_s = model.step_s, model.closing_time_s
 
-    closures_s = _closures_s(bench, records, test.valve)
+    closures_s = _closures_s(model, records, test.valve)
     if abs(closures_s[0] - test.valve.closes_at_s) > closing_s + 5 * step_s:
         notes.append(f"The closure shows at {closures_s[0]:.3f} s, not at valve.closes_at_s.")
     pairs = list(zip(records, closures_s, strict=True))
@@ -74,11 +74,11 @@ def screen_test(
     lead_s = closures_s[0] - start_s if start_s < closures_s[0] else lead_s
     start_s = closures_s[0] - lead_s
 
-    after_s, cause = min(end for pair in pairs for end in _ends(*pair, bench, site))
+    after_s, cause = min(end for pair in pairs for end in _ends(*pair, model, site))
     wanted_s = closing_s + _MOST_ROUND_TRIPS * round_trip_s
     count = int((lead_s + min(after_s, wanted_s)) / step_s + 1e-3) + 1
-    bench = replace(bench, closes_at_s=lead_s, step_count=min(count, _MOST_STEPS))
-    heard = np.average(is_heard(bench, pipe, fraction), weights=bench.network.length_m[pipe])
+    model = replace(model, closes_at_s=lead_s, step_count=min(count, _MOST_STEPS))
+    heard = np.average(is_heard(model, pipe, fraction), weights=model.network.length_m[pipe])
     ending = f"{cause} {max(after_s, 0):.3g} s after the closure begins"
     needed = f"the farthest echo needs {round_trip_s + closing_s + _ECHO_STEPS * step_s:.3g} s"
     if heard < _LEAST_SEEN_SHARE:
@@ -91,11 +91,11 @@ def screen_test(
     elif count <= _MOST_STEPS and after_s < wanted_s and "too short" not in cause:
         notes.append(f"The {ending}; only the part before was used.")
 
-    grid_s = step_s * np.arange(bench.step_count) - lead_s
+    grid_s = step_s * np.arange(model.step_count) - lead_s
     heads_m = [record.resampled_m(at_s + grid_s) for record, at_s in pairs]
-    notes += _doubts(bench, site, heads_m[0], records[0].interval_s)
+    notes += _doubts(model, site, heads_m[0], records[0].interval_s)
     reference_m = None if reference is None else heads_m[1]
-    return Screened(bench, tuple(sensors), heads_m[0], reference_m, start_s, tuple(notes))
+    return Screened(model, tuple(sensors), heads_m[0], reference_m, start_s, tuple(notes))
 
 
 def _choose_sensors(site: Site, frames: dict[str, pl.DataFrame]) -> tuple[list[str], list[str]]:
@@ -111,11 +111,11 @@ def _choose_sensors(site: Site, frames: dict[str, pl.DataFrame]) -> tuple[list[s
     return sensors, [f"Sensor {name} was left out: it is missing or frozen." for name in dead]
 
 
-def _drawn_bench(valve: Valve, site: Site, sensors: Sequence[str]) -> Bench:
+def _drawn_model(valve: Valve, site: Site, sensors: Sequence[str]) -> ValveTestModel:
     """Return the test as the files describe it, closing at time 0, as yet without a clock."""
     index = {name: number for number, name in enumerate(site.nodes)}
     fixed = {index[name]: n.head_m for name, n in site.nodes.items() if n.head_m is not None}
-    return Bench(
+    return ValveTestModel(
         network=build_network(site),
         fixed_node=np.array(list(fixed), np.int64),
         fixed_head_m=np.array(list(fixed.values()), float),
@@ -130,9 +130,9 @@ def _drawn_bench(valve: Valve, site: Site, sensors: Sequence[str]) -> Bench:
     )
 
 
-def _with_step(bench: Bench, slowest: Readings, round_trip_s: float) -> Bench:
-    """Return the bench with a step that is a whole multiple or part of the readings' interval."""
-    network, interval_s = bench.network, slowest.interval_s
+def _with_step(model: ValveTestModel, slowest: Readings, round_trip_s: float) -> ValveTestModel:
+    """Return the model with a step that is a whole multiple or part of the readings' interval."""
+    network, interval_s = model.network, slowest.interval_s
     if interval_s > (longest_s := round_trip_s / _READINGS_PER_ROUND_TRIP):
         raise TraceError(
             f"{slowest.name}: sampled too slowly: a reading every {interval_s:.3g} s, while the "
@@ -141,29 +141,29 @@ def _with_step(bench: Bench, slowest: Readings, round_trip_s: float) -> Bench:
         )
     crossing_s = float((network.length_m / network.wave_speed_m_s).sum())
     stable_s = 0.5 * longest_step_s(network)  # calibration may raise the friction
-    enough_s = max(crossing_s / _REACHES, 2 * (bench.closing_time_s + round_trip_s) / _MOST_STEPS)
+    enough_s = max(crossing_s / _REACHES, 2 * (model.closing_time_s + round_trip_s) / _MOST_STEPS)
     coarsest_s = min(max(crossing_s / _FEWEST_REACHES, interval_s / 2), stable_s)
     if interval_s <= coarsest_s:
         multiple = max(int(min(enough_s / interval_s + 0.25, coarsest_s / interval_s)), 1)
-        return replace(bench, step_s=interval_s * multiple)
+        return replace(model, step_s=interval_s * multiple)
     # Between readings, no front can look sharper than their interval.
     return replace(
-        bench,
+        model,
         step_s=interval_s / float(np.ceil(interval_s / coarsest_s)),
-        closing_time_s=max(bench.closing_time_s, interval_s),
+        closing_time_s=max(model.closing_time_s, interval_s),
     )
 
 
-def _closures_s(bench: Bench, records: Sequence[Readings], valve: Valve) -> list[float]:
+def _closures_s(model: ValveTestModel, records: Sequence[Readings], valve: Valve) -> list[float]:
     """Return when the closure begins by each record's clock, timing its front by the model's."""
-    step_s, closing_s = bench.step_s, bench.closing_time_s
-    travel_s = travel_times_s(bench, bench.valve_node)[bench.sensor_node]
+    step_s, closing_s = model.step_s, model.closing_time_s
+    travel_s = travel_times_s(model, model.valve_node)[model.sensor_node]
     sensor = int(np.argmin(travel_s))
     count = int((travel_s[sensor] + closing_s) / step_s) + 16
-    probe = replace(bench, closes_at_s=10 * step_s, step_count=count)
-    model = Readings("model", step_s * (np.arange(count) - 10.0), probe.heads_m())
-    front_m = float(model.rise_m(sensor).max())
-    delay_s = model.passes_s(sensor, _FRONT_SHARE * front_m) or 0.0
+    probe = replace(model, closes_at_s=10 * step_s, step_count=count)
+    modelled = Readings("model", step_s * (np.arange(count) - 10.0), probe.heads_m())
+    front_m = float(modelled.rise_m(sensor).max())
+    delay_s = modelled.passes_s(sensor, _FRONT_SHARE * front_m) or 0.0
 
     found_s = []
     for record in records:
@@ -192,13 +192,13 @@ def _closures_s(bench: Bench, records: Sequence[Readings], valve: Valve) -> list
 
 
 def _ends(
-    record: Readings, closure_s: float, bench: Bench, site: Site
+    record: Readings, closure_s: float, model: ValveTestModel, site: Site
 ) -> Iterator[tuple[float, str]]:
     """Yield each thing that ends a record's use, with its time since the closure began."""
     weight_pa_m = site.fluid.density_kg_m3 * STANDARD_GRAVITY_M_S2
     boiling_m = (_BOILING_ABS_PA - STANDARD_ATMOSPHERE_PA) / weight_pa_m
-    bridged_s = _BRIDGED_STEPS * max(bench.step_s, record.interval_s)
-    for sensor, node in enumerate(bench.sensor_node):
+    bridged_s = _BRIDGED_STEPS * max(model.step_s, record.interval_s)
+    for sensor, node in enumerate(model.sensor_node):
         time_s, head_m = record.of(sensor)
         time_s = time_s - closure_s
         yield float(time_s[-1]), f"{record.name} is too short: it ends"
@@ -206,28 +206,28 @@ def _ends(
             yield float(at_s), f"{record.name} has a gap"
         if time_s[0] > bridged_s:
             yield 0.0, f"{record.name} has a gap"
-        boils = head_m - bench.network.elevation_m[node] <= boiling_m
+        boils = head_m - model.network.elevation_m[node] <= boiling_m
         for at_s in time_s[boils & (time_s > 0)][:1]:
             yield float(at_s) - bridged_s, f"{record.name} reaches vapour pressure"
 
 
-def _doubts(bench: Bench, site: Site, trace_m: Floats, interval_s: float) -> Iterator[str]:
+def _doubts(model: ValveTestModel, site: Site, trace_m: Floats, interval_s: float) -> Iterator[str]:
     """Yield what the test cannot resolve, or what suggests that the files describe it wrongly."""
-    network = bench.network
+    network = model.network
     crossing_s = network.length_m / network.wave_speed_m_s
     if short := [n for n, s in zip(site.pipes, crossing_s, strict=True) if s < 2 * interval_s]:
         yield (
             f"The trace is sampled too slowly to tell a leak on {', '.join(short)} "
             "from one on the next pipe."
         )
-    due_m = bench.steady().head_m[0, bench.sensor_node]
+    due_m = model.steady().head_m[0, model.sensor_node]
     off_m = np.abs(np.median(trace_m[:5], axis=0) - due_m)
-    if np.any(off_m > 2 + 0.15 * np.abs(due_m - network.elevation_m[bench.sensor_node])):
+    if np.any(off_m > 2 + 0.15 * np.abs(due_m - network.elevation_m[model.sensor_node])):
         yield (
             f"Before the closure the head is {off_m.max():.3g} m from the model's; "
             "check head_m, the elevations and the sensor's unit."
         )
-    valve = list(site.nodes)[bench.valve_node]
+    valve = list(site.nodes)[model.valve_node]
     metered = {sensor.node for sensor in site.sensors.values() if sensor.is_meter} - {valve}
     if others := sorted(node for node in metered if not site.nodes[node].gives_head):
         yield f"No flow was assumed at {', '.join(others)}; a draw there looks like a leak."

@@ -11,9 +11,9 @@ from scipy.linalg import orth
 
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.transient.bench import Hole
 from leakflow.tasks.transient.fitting import Target, TraceFit, fit_trace, slow_variance
 from leakflow.tasks.transient.kim import fit_sizes, identify_pipe, search_pipe
+from leakflow.tasks.transient.model import Orifice
 from leakflow.tasks.transient.signatures import Signatures
 
 # Schwarz's criterion is 16 for two unknowns and a few thousand samples; the rest is for searching.
@@ -25,12 +25,13 @@ _ROUNDS = 6
 _SAME_LEAK_PLACES = 3
 
 
-def find_holes(target: Target, signatures: Signatures, sound: TraceFit, seed: int) -> TraceFit:
+def find_orifices(target: Target, signatures: Signatures, sound: TraceFit, seed: int) -> TraceFit:
     """Return the best explanation, which may be the one without leaks."""
     best = sound
     for _ in range(_ROUNDS):
         trials = (
-            _refine(target, best, holes) for holes in _proposals(target, signatures, best, seed)
+            _refine(target, best, orifices)
+            for orifices in _proposals(target, signatures, best, seed)
         )
         if (better := next((trial for trial in trials if _is_better(trial, best)), None)) is None:
             break
@@ -40,116 +41,122 @@ def find_holes(target: Target, signatures: Signatures, sound: TraceFit, seed: in
 
 def _proposals(
     target: Target, signatures: Signatures, fit: TraceFit, seed: int
-) -> Iterator[list[Hole]]:
+) -> Iterator[list[Orifice]]:
     """Yield sets of leaks that may explain the trace better, while anything is left to explain."""
     least = _least_m3_s(target) / np.maximum(signatures.root_pressure, 1e-9)
     added, gain = best_addition(fit, signatures)
     if (gain := gain * (added > 0.1 * least)).max() < WORTH_A_LEAK * fit.variance / 10:
         return
     seen = signatures.without(fit.nuisance)
-    signal_m = fit.residual_m + sum(seen.at(place) * size for place, size in fit.holes)
-    orifices, anywhere_m = fit_sizes(seen.columns, signal_m)
+    signal_m = fit.residual_m + sum(seen.at(place) * size for place, size in fit.orifices)
+    sizes, anywhere_m = fit_sizes(seen.columns, signal_m)
     variance = max(slow_variance(anywhere_m), fit.least_variance)
-    if not fit.holes:
+    if not fit.orifices:
         pipe, left_m = identify_pipe(seen, signal_m)
         if slow_variance(left_m) < 3 * variance:  # one pipe accounts for about everything
-            yield search_pipe(target.bench, seen, signal_m, pipe, _WORTH_A_TRIAL * variance, seed)
-    large = [hole for hole in _gather(seen, orifices) if hole.orifice_m2_5_s > least.min()]
-    if not _is_same(sparse := _simplify(large, seen, signal_m, variance), fit.holes):
+            yield search_pipe(target.model, seen, signal_m, pipe, _WORTH_A_TRIAL * variance, seed)
+    large = [orifice for orifice in _gather(seen, sizes) if orifice.orifice_m2_5_s > least.min()]
+    if not _is_same(sparse := _simplify(large, seen, signal_m, variance), fit.orifices):
         yield sparse
     if (gain := gain * (added > least)).max() > _WORTH_A_TRIAL * fit.variance:
-        yield [*fit.holes, Hole(signatures.place(int(gain.argmax())), float(added[gain.argmax()]))]
+        yield [
+            *fit.orifices,
+            Orifice(signatures.place(int(gain.argmax())), float(added[gain.argmax()])),
+        ]
 
 
 def _least_m3_s(target: Target) -> float:
-    return LEAST_SHARE * target.bench.stopped_m3_s
+    return LEAST_SHARE * target.model.stopped_m3_s
 
 
-def _is_same(holes: Sequence[Hole], others: Sequence[Hole]) -> bool:
-    return len(holes) == len(others) and all(
+def _is_same(orifices: Sequence[Orifice], others: Sequence[Orifice]) -> bool:
+    return len(orifices) == len(others) and all(
         a.place.pipe == b.place.pipe and abs(a.place.fraction - b.place.fraction) < 0.02
-        for a, b in zip(sorted(holes), sorted(others), strict=True)
+        for a, b in zip(sorted(orifices), sorted(others), strict=True)
     )
 
 
 def best_addition(
     fit: TraceFit, signatures: Signatures, leaving: int | None = None
 ) -> tuple[Floats, Floats]:
-    """Return, by place, the orifice of one more leak and the fall in misfit that it would bring.
+    """Return, by place, the size of one more leak and the fall in misfit that it would bring.
 
-    With `leaving`, the leak would take the place of that hole.
+    With `leaving`, the leak would take the place of that orifice.
     """
-    staying = [index for index in range(len(fit.holes)) if index != leaving]
-    slopes = fit.by_hole[:, staying].reshape(len(fit.residual_m), -1)
+    staying = [index for index in range(len(fit.orifices)) if index != leaving]
+    slopes = fit.by_orifice[:, staying].reshape(len(fit.residual_m), -1)
     directions = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-30)
     basis = orth(np.hstack([fit.nuisance, directions]))
     columns, signal_m = signatures.without(basis).columns, fit.residual_m
     if leaving is not None:
-        place, orifice = fit.holes[leaving]
-        signal_m = signal_m + signatures.at(place) * orifice
+        place, coefficient = fit.orifices[leaving]
+        signal_m = signal_m + signatures.at(place) * coefficient
     score = np.maximum(signal_m @ columns, 0.0)
-    orifices = score / np.maximum((columns**2).sum(axis=0), 1e-30)
-    return orifices, orifices * score
+    sizes = score / np.maximum((columns**2).sum(axis=0), 1e-30)
+    return sizes, sizes * score
 
 
 def _is_better(trial: TraceFit, best: TraceFit) -> bool:
-    more = len(trial.holes) - len(best.holes)
+    more = len(trial.orifices) - len(best.orifices)
     fall = (best.misfit - trial.misfit) / min(trial.variance, best.variance)
     return fall > WORTH_A_LEAK * more + 1
 
 
-def _gather(signatures: Signatures, orifices: Floats) -> list[Hole]:
+def _gather(signatures: Signatures, sizes: Floats) -> list[Orifice]:
     """Join neighbouring places of a sparse fit into leaks."""
-    used = np.flatnonzero(orifices)
+    used = np.flatnonzero(sizes)
     apart = (np.diff(used) > _SAME_LEAK_PLACES) | (np.diff(signatures.pipe[used]) != 0)
-    holes = []
+    orifices = []
     for group in filter(len, np.split(used, np.flatnonzero(apart) + 1)):
-        centre = float(np.average(signatures.fraction[group], weights=orifices[group]))
+        centre = float(np.average(signatures.fraction[group], weights=sizes[group]))
         place = Place(int(signatures.pipe[group[0]]), centre)
-        holes.append(Hole(place, float(orifices[group].sum())))
-    return holes
+        orifices.append(Orifice(place, float(sizes[group].sum())))
+    return orifices
 
 
 def _simplify(
-    holes: Sequence[Hole], signatures: Signatures, signal_m: Floats, variance: float
-) -> list[Hole]:
+    orifices: Sequence[Orifice], signatures: Signatures, signal_m: Floats, variance: float
+) -> list[Orifice]:
     """Drop, by the linear model, the leaks that the others can stand in for."""
-    places = [hole.place for hole in holes]
+    places = [orifice.place for orifice in orifices]
     while places:
         columns = np.transpose([signatures.at(place) for place in places])
-        orifices, left_m = fit_sizes(columns, signal_m)
-        loss = _loss_without(columns[:, :, None], orifices)
+        sizes, left_m = fit_sizes(columns, signal_m)
+        loss = _loss_without(columns[:, :, None], sizes)
         enough = _WORTH_A_TRIAL * max(variance, slow_variance(left_m))
         if len(places) <= _MOST_LEAKS and loss.min() > enough:
-            return list(map(Hole, places, orifices.tolist()))
+            return list(map(Orifice, places, sizes.tolist()))
         del places[int(loss.argmin())]
     return []
 
 
-def hole_covariance(by_hole: Floats) -> Floats:
-    """Return the variances [hole, unknown] of the holes' unknowns, for errors of unit variance."""
-    slopes = by_hole.reshape(len(by_hole), -1)
+def orifice_covariance(by_orifice: Floats) -> Floats:
+    """Return the variances [orifice, unknown] of the unknowns, for errors of unit variance."""
+    slopes = by_orifice.reshape(len(by_orifice), -1)
     scale = np.maximum(np.linalg.norm(slopes, axis=0), 1e-30)
     information = (slopes / scale).T @ (slopes / scale) + 1e-10 * np.eye(len(scale))
     variances: Floats = np.diag(np.linalg.inv(information)) / scale**2
-    return variances.reshape(by_hole.shape[1:])
+    return variances.reshape(by_orifice.shape[1:])
 
 
-def _loss_without(by_hole: Floats, orifices: Floats) -> Floats:
-    return orifices**2 / hole_covariance(by_hole)[:, -1]
+def _loss_without(by_orifice: Floats, sizes: Floats) -> Floats:
+    return sizes**2 / orifice_covariance(by_orifice)[:, -1]
 
 
-def _refine(target: Target, start: TraceFit, holes: Sequence[Hole]) -> TraceFit:
+def _refine(target: Target, start: TraceFit, orifices: Sequence[Orifice]) -> TraceFit:
     """Calibrate all leaks at once, dropping one by one those that are not worth their keep."""
-    bench, least_m3_s = target.bench, _least_m3_s(target)
+    model, least_m3_s = target.model, _least_m3_s(target)
     while True:
-        fit = fit_trace(target, start.tuning, holes)
-        if not fit.holes:
+        fit = fit_trace(target, start.tuning, orifices)
+        if not fit.orifices:
             return fit
-        orifices = np.array([hole.orifice_m2_5_s for hole in fit.holes])
-        worth = _loss_without(fit.by_hole, orifices) / fit.variance
-        worth *= bench.steady(fit.holes).leak_m3_s[0, -len(orifices) :] > least_m3_s
+        sizes = np.array([orifice.orifice_m2_5_s for orifice in fit.orifices])
+        worth = _loss_without(fit.by_orifice, sizes) / fit.variance
+        worth *= model.steady(fit.orifices).leak_m3_s[0, -len(sizes) :] > least_m3_s
         if worth.min() > WORTH_A_LEAK:
             return fit
         dropped = {int(worth.argmin()), *np.flatnonzero(worth == 0).tolist()}
-        start, holes = fit, [hole for index, hole in enumerate(fit.holes) if index not in dropped]
+        start, orifices = (
+            fit,
+            [orifice for index, orifice in enumerate(fit.orifices) if index not in dropped],
+        )

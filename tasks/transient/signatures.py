@@ -6,8 +6,8 @@ import numpy as np
 
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
-from leakflow.tasks.transient.bench import BLUR_STEPS, Bench
 from leakflow.tasks.transient.fitting import without
+from leakflow.tasks.transient.model import BLUR_STEPS, ValveTestModel
 from leakflow.tasks.transient.paths import echo_times_s
 
 
@@ -49,15 +49,15 @@ class Signatures:
         return replace(self, columns=without(basis, self.columns), removed=basis)
 
 
-def leak_signatures(bench: Bench) -> Signatures:
+def leak_signatures(model: ValveTestModel) -> Signatures:
     """Return the signals: the surge drives an orifice, whose flow returns as a wave."""
-    network, laplace, waves = bench.network, bench.laplace, bench.waves()
-    impedance = waves.impedance(bench.fixed_node)
-    at_nodes = impedance[:, :, bench.valve_node] * laplace.forward(bench.surge())[:, None]
-    pressure_m = bench.steady().head_m[0] - network.elevation_m
+    network, laplace, waves = model.network, model.laplace, model.waves()
+    impedance = waves.impedance(model.fixed_node)
+    at_nodes = impedance[:, :, model.valve_node] * laplace.forward(model.surge())[:, None]
+    pressure_m = model.steady().head_m[0] - network.elevation_m
     parts = []
     for pipe in range(network.pipe_count):
-        spacing_m = 0.5 * BLUR_STEPS * bench.step_s * network.wave_speed_m_s[pipe]
+        spacing_m = 0.5 * BLUR_STEPS * model.step_s * network.wave_speed_m_s[pipe]
         count = int(np.ceil(network.length_m[pipe] / spacing_m))
         fractions = (np.arange(count) + 0.5) / count
         ends_m = pressure_m[[network.start[pipe], network.end[pipe]]]
@@ -67,12 +67,12 @@ def leak_signatures(bench: Bench) -> Signatures:
         drawn = laplace.forward(np.sqrt(np.maximum(during_m, 0)) - root)
         heard = [
             laplace.inverse(-drawn * waves.along(pipe, fractions, impedance[:, sensor]))
-            for sensor in bench.sensor_node
+            for sensor in model.sensor_node
         ]
         columns = np.stack(heard, axis=1).reshape(-1, count)
         parts.append((np.full(count, pipe), fractions, root, columns))
     pipes, fractions, root, columns = (
         np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)
     )
-    echo_s = echo_times_s(bench, pipes, fractions)
+    echo_s = echo_times_s(model, pipes, fractions)
     return Signatures(pipes, fractions, echo_s, root, columns, removed=columns[:, :0])

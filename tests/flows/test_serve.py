@@ -13,7 +13,7 @@ import pytest
 from processes import eventually, free_port, python
 
 from leakflow.flows import serving
-from leakflow.flows.alerts import Watch
+from leakflow.flows.alerts import AlertScope
 from leakflow.flows.cli import main
 from leakflow.schemas.calendar import days_between
 from leakflow.schemas.errors import InputError
@@ -128,7 +128,7 @@ def test_a_year_of_slots_handles_each_day_once(zone, cron):
     site = Site.model_validate(line_table(timezone=zone))
     start = datetime(2026, 1, 1, tzinfo=ZoneInfo(zone))
     slots = asyncio.run(CronSchedule(cron=cron, timezone=zone).get_dates(365, start))
-    days = [Watch(now=at(20_000), due=slot).last_day(site) for slot in slots]
+    days = [AlertScope(now=at(20_000), due=slot).last_day(site) for slot in slots]
     assert days == days_between(date(2025, 12, 31), date(2026, 12, 30))
 
 

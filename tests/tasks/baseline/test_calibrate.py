@@ -5,10 +5,10 @@ import pytest
 from leakflow.schemas.errors import BaselineError
 from leakflow.schemas.site import Site
 from leakflow.tasks.baseline.calibrate import calibrate
+from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.tasks.estimation.pipeline import build_model
+from leakflow.tasks.estimation.series import build_series
 from leakflow.tasks.ingest.condense import condense
-from leakflow.tasks.model.parameters import Parameters
-from leakflow.tasks.model.plant import build_plant
-from leakflow.tasks.model.record import build_record
 from support import at, line_table, readings
 
 EXACT = {
@@ -23,9 +23,9 @@ EXACT = {
 
 def calibrated(table, frame):
     site = Site.model_validate(table)
-    plant = build_plant(site)
-    record = build_record(condense([frame], site, 300), plant, 300)
-    return plant, calibrate(record, plant, site.baseline[0], 300)
+    model = build_model(site)
+    series = build_series(condense([frame], site, 300), model, 300)
+    return model, calibrate(series, model, site.baseline[0], 300)
 
 
 def test_recovers_a_rough_pipe_and_a_meters_gain():
@@ -33,12 +33,12 @@ def test_recovers_a_rough_pipe_and_a_meters_gain():
     for pipe in true["pipes"].values():
         pipe["roughness_m"] = 6e-4
     frame = readings(true, duration_h=24, errors=EXACT).with_columns(pl.col("F_OUT") * 1.02)
-    plant, calibration = calibrated(line_table(), frame)
-    found = Parameters.of(calibration.parameters, plant)
+    model, calibration = calibrated(line_table(), frame)
+    found = Parameters.of(calibration.parameters, model)
     inflow, outflow = found.correct(np.array([100, 102, 0, 0]))[:2]
     assert inflow == pytest.approx(outflow, rel=5e-4)
-    expected = build_plant(Site.model_validate(true)).network.head_losses(np.full((1, 2), 0.1))[0]
-    losses = found.network(plant.network).head_losses(np.full((1, 2), inflow / 1000))[0]
+    expected = build_model(Site.model_validate(true)).network.head_losses(np.full((1, 2), 0.1))[0]
+    losses = found.network(model.network).head_losses(np.full((1, 2), inflow / 1000))[0]
     assert losses.sum() == pytest.approx(expected.sum(), rel=0.01)
 
 

@@ -11,13 +11,13 @@ import pytest
 from leakflow.schemas.evaluation import Plan
 from leakflow.schemas.site import Site
 from leakflow.tasks.baseline.calibrate import calibrate
+from leakflow.tasks.estimation.pipeline import build_model
+from leakflow.tasks.estimation.series import joined
 from leakflow.tasks.evaluation.batch import run_batch
 from leakflow.tasks.evaluation.conditions import calibrated_conditions, default_conditions
 from leakflow.tasks.evaluation.grid import batch_count, batch_trials
-from leakflow.tasks.evaluation.report import evaluation_tables
+from leakflow.tasks.evaluation.tables import evaluation_tables
 from leakflow.tasks.evaluation.trial import condense_readings, diagnose_readings
-from leakflow.tasks.model.plant import build_plant
-from leakflow.tasks.model.record import joined
 from leakflow.tasks.simulation.archive import simulate
 from support import branched_table, gas_table, line_table, simulated
 
@@ -90,11 +90,11 @@ def test_the_grid_covers_the_pipes_by_length_and_grows_without_changing(conditio
 
 
 def conditions_of(table, **scenario):
-    plant = build_plant(Site.model_validate(table))
+    model = build_model(Site.model_validate(table))
     days = simulated(table, duration_h=24, operations={"steps_per_day": 0}, **scenario)
-    records, block_s = condense_readings(plant, [(day.day, day.readings) for day in days])
-    calibration = calibrate(joined(records.values()), plant, plant.site.baseline[0], block_s)
-    return calibrated_conditions(plant.site, calibration)
+    days_series, block_s = condense_readings(model, [(day.day, day.readings) for day in days])
+    calibration = calibrate(joined(days_series.values()), model, model.site.baseline[0], block_s)
+    return calibrated_conditions(model.site, calibration)
 
 
 @pytest.mark.parametrize(("interval_s", "simulated_s"), [(60, 60), (2, 10)])

@@ -4,13 +4,13 @@ import pytest
 
 from leakflow.schemas.evaluation import Plan
 from leakflow.schemas.site import Site
+from leakflow.tasks.estimation.pipeline import build_network
 from leakflow.tasks.evaluation.batch import BatchResult
 from leakflow.tasks.evaluation.conditions import default_conditions
-from leakflow.tasks.evaluation.report import evaluation_tables, overall
 from leakflow.tasks.evaluation.scoring import position_error_m
-from leakflow.tasks.evaluation.wording import summarise_evaluation
+from leakflow.tasks.evaluation.tables import evaluation_tables, overall
 from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.model.plant import build_network
+from leakflow.tasks.wording.evaluation import summarise_evaluation
 from support import branched_table, line_table
 
 

@@ -9,8 +9,8 @@ from kim_network import (
     TABLE_1,
     bench_of,
     holes_of,
-    kim_bench,
-    record,
+    kim_model,
+    series,
 )
 from scipy.linalg import expm
 
@@ -42,15 +42,15 @@ def test_a_frictionless_line_has_the_textbook_impedance():
 
 
 def test_the_papers_network_carries_the_papers_flows():
-    state = kim_bench().steady()
+    state = kim_model().steady()
     assert 1000 * state.flow_m3_s[0] == pytest.approx(TABLE_1[:, 6], abs=2e-4)
     assert state.head_m[0, -1] == pytest.approx(35.95, abs=0.01)
 
 
 def test_a_small_closure_matches_the_method_of_characteristics():
-    bench = replace(kim_bench(), flow_after_m3_s=0.9 * 0.6388e-3)
+    bench = replace(kim_model(), flow_after_m3_s=0.9 * 0.6388e-3)
     holes = holes_of(bench, FIVE_PLACES, SEVEN_PERCENT_M3_S)
-    sound, leaky = (bench.smooth(m - m[0]) for m in (record(bench), record(bench, holes)))
+    sound, leaky = (bench.smooth(m - m[0]) for m in (series(bench), series(bench, holes)))
     linear = bench.linear_heads_m()
     assert rms(linear - sound) < 0.005 * rms(sound)
     signal = bench.linear_heads_m(holes=holes) - linear
@@ -59,7 +59,7 @@ def test_a_small_closure_matches_the_method_of_characteristics():
 
 @pytest.mark.parametrize(("count", "least", "most"), [(1, 0, 1e-6), (5, 0.005, 0.05)])
 def test_the_multiple_leak_function_is_exact_to_first_order(count, least, most):
-    bench = kim_bench()
+    bench = kim_model()
     holes = holes_of(bench, FIVE_PLACES[:count], SEVEN_PERCENT_M3_S)
     exact = bench.linear_heads_m(holes=holes)
     error = bench.linear_heads_m(holes=holes, first_order=True) - exact
@@ -67,7 +67,7 @@ def test_the_multiple_leak_function_is_exact_to_first_order(count, least, most):
 
 
 def test_leaks_inside_a_pipe_act_as_leaks_at_nodes():
-    bench, slope = kim_bench(), 1e-6
+    bench, slope = kim_model(), 1e-6
     flow, cut = bench.steady().flow_m3_s[0], cut_at(bench.network, FIVE_PLACES)
     nodal = linear_waves(cut.network, flow[cut.parent], S).impedance(RESERVOIR)[:, 1:, 1:]
     expected = np.linalg.inv(np.linalg.inv(nodal) + np.diag([0] * 8 + [slope] * 5))
@@ -77,7 +77,7 @@ def test_leaks_inside_a_pipe_act_as_leaks_at_nodes():
 
 
 def test_heads_inside_a_pipe_are_those_of_a_node_there():
-    bench = kim_bench()
+    bench = kim_model()
     flow, cut = bench.steady().flow_m3_s[0], cut_at(bench.network, FIVE_PLACES)
     expected = linear_waves(cut.network, flow[cut.parent], S).impedance(RESERVOIR)[:, 9:, 8]
     waves = linear_waves(bench.network, flow, S)

@@ -7,10 +7,10 @@ from flow_only_paper import TESTS, errors_percent
 from networks import epanet_model
 
 from leakflow.schemas.site import Site
+from leakflow.tasks.estimation.pipeline import build_network
 from leakflow.tasks.evaluation.trial import diagnose_readings
 from leakflow.tasks.hydraulics.network import Place, cut_at
 from leakflow.tasks.localization.lienard import locate_by_lienard
-from leakflow.tasks.model.plant import build_network
 from support import at, leak, line_table, simulated
 
 CURVE = {"flow_m3_s": [0, 0.1, 0.2], "head_m": [140, 115, 40]}

@@ -2,7 +2,7 @@ from datetime import date
 
 from leakflow.schemas.site import Site
 from leakflow.tasks.publishing.tables import with_failed_days
-from leakflow.tasks.publishing.wording import describe_leak
+from leakflow.tasks.wording.results import describe_leak
 from support import at, line_table
 
 SITE = Site.model_validate(line_table(timezone="Europe/Oslo"))

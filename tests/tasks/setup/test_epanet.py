@@ -10,7 +10,7 @@ from wntr.epanet.util import EN
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.site import Node, Site
 from leakflow.storage.epanet import read_epanet
-from leakflow.tasks.model.plant import build_network, head_curve
+from leakflow.tasks.estimation.pipeline import build_network, head_curve
 from leakflow.tasks.setup.epanet import carry_over
 
 # Metres in the unit of length and of diameter, and m3/s in the unit of flow.

@@ -7,8 +7,8 @@ import pytest
 from networks import network_of, random_network
 from sklearn.neighbors import KNeighborsClassifier
 
+from leakflow.tasks.estimation.end_flows import Boundary, respond
 from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.training.residuals import Boundary, respond
 from leakflow.tasks.training.scenarios import HELD_OUT, TRAINING, Grid, simulate_leaks
 from leakflow.tasks.training.selection import predict, try_metric
 

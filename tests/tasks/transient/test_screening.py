@@ -6,9 +6,9 @@ from valve_rig import SITE, TEST, VALVE, trace
 from leakflow.schemas.errors import TraceError
 from leakflow.schemas.site import Site
 from leakflow.schemas.valve_test import ValveTest
-from leakflow.tasks.publishing.valve_tests import valve_test_tables
 from leakflow.tasks.transient.diagnose import diagnose_test
 from leakflow.tasks.transient.screening import screen_test
+from leakflow.tasks.transient.tables import valve_test_tables
 
 T, PT = pl.col("t"), pl.col("PT")
 
@@ -19,15 +19,15 @@ def screen(readings, reference=None, site=SITE, **valve):
 
 
 def tables(screened):
-    findings = diagnose_test(screened.bench, screened.trace_m, screened.reference_m)
+    diagnosis = diagnose_test(screened.model, screened.trace_m, screened.reference_m)
     test, site = ValveTest.model_validate(TEST), Site.model_validate(SITE)
-    return valve_test_tables(test, site, screened, findings)
+    return valve_test_tables(test, site, screened, diagnosis)
 
 
 def test_a_tidy_trace_only_gains_its_elevation():
     screened = screen(trace())
     assert screened.trace_m[:, 0] == pytest.approx(trace()["PT"].to_numpy() + 5)
-    assert (screened.bench.closes_at_s, screened.notes) == (0.05, ())
+    assert (screened.model.closes_at_s, screened.notes) == (0.05, ())
 
 
 def test_units_are_converted_and_a_frozen_sensor_is_left_out():
@@ -53,14 +53,14 @@ def test_a_long_lead_in_is_cut_and_a_misstated_closure_is_found():
     lead = pl.DataFrame({"t": np.arange(-5000, 0) / 1000, "PT": trace()["PT"][0]})
     screened = screen(pl.concat([lead, trace()]).with_columns(T + 5))
     assert screened.start_s == pytest.approx(4.95, abs=0.002)
-    assert screened.start_s + screened.bench.closes_at_s == pytest.approx(5.05, abs=2e-4)
+    assert screened.start_s + screened.model.closes_at_s == pytest.approx(5.05, abs=2e-4)
     assert screened.notes == ("The closure shows at 5.050 s, not at valve.closes_at_s.",)
 
 
 def test_a_fine_trace_is_averaged():
     fine = trace(step_s=2e-5, duration_s=0.3, noise_m=0.1)
     screened = screen(fine)
-    assert screened.bench.step_s == pytest.approx(1e-4)
+    assert screened.model.step_s == pytest.approx(1e-4)
     assert screened.trace_m[:90].std() == pytest.approx(0.1 / 5**0.5, rel=0.25)
 
 
@@ -92,10 +92,10 @@ def test_a_short_trace_is_not_called_clear():
 def test_only_the_part_before_vapour_pressure_or_a_gap_is_used():
     # A surge of 78 m returns as a trough after 2 L / a = 0.2 s.
     boiling = screen(trace(flow_m3_s=0.006).with_columns(PT.clip(-10)), flow_before_m3_s=0.006)
-    assert 250 <= boiling.bench.step_count <= 260
+    assert 250 <= boiling.model.step_count <= 260
     assert "reaches vapour pressure" in boiling.notes[0]
     broken = screen(trace().filter(~T.is_between(0.4005, 0.45)))
-    assert broken.bench.step_count == 401
+    assert broken.model.step_count == 401
     assert "has a gap 0.35 s after" in broken.notes[0]
 
 

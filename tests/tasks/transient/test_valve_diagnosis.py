@@ -7,8 +7,8 @@ from kim_network import (
     SEVEN_PERCENT_M3_S,
     bench_of,
     holes_of,
-    kim_bench,
-    record,
+    kim_model,
+    series,
 )
 
 from leakflow.tasks.hydraulics.network import Place
@@ -27,33 +27,33 @@ def diagnose(drawn, places, rate_m3_s=RATE_M3_S, with_reference=True):
     departures = np.zeros(len(drawn.prior_sd))
     departures[:5] = 0.001, 0.1, -0.02, 0.1, -0.02
     actual = drawn.tuned(departures)
-    trace_m = record(actual, holes_of(actual, places, rate_m3_s), noise_m=0.02, seed=1)
-    reference_m = record(actual, noise_m=0.02, seed=2) if with_reference else None
+    trace_m = series(actual, holes_of(actual, places, rate_m3_s), noise_m=0.02, seed=1)
+    reference_m = series(actual, noise_m=0.02, seed=2) if with_reference else None
     return diagnose_test(drawn, trace_m, reference_m)
 
 
-def assert_found(findings, places, rate_m3_s=RATE_M3_S):
-    assert not findings.is_poor_fit
-    assert [leak.place.pipe for leak in findings.leaks] == sorted(place.pipe for place in places)
-    for leak, (pipe, fraction) in zip(findings.leaks, sorted(places), strict=True):
-        assert leak.low_m < fraction * findings.bench.network.length_m[pipe] < leak.high_m
+def assert_found(diagnosis, places, rate_m3_s=RATE_M3_S):
+    assert not diagnosis.is_poor_fit
+    assert [leak.place.pipe for leak in diagnosis.leaks] == sorted(place.pipe for place in places)
+    for leak, (pipe, fraction) in zip(diagnosis.leaks, sorted(places), strict=True):
+        assert leak.low_m < fraction * diagnosis.model.network.length_m[pipe] < leak.high_m
         assert leak.high_m - leak.low_m < 2
         assert leak.rate_m3_s == pytest.approx(rate_m3_s, rel=0.1)
         assert not leak.rivals
 
 
 def test_the_papers_five_leaks_are_found_after_a_full_closure():
-    findings = diagnose(kim_bench(), FIVE_PLACES, SEVEN_PERCENT_M3_S)
-    assert_found(findings, FIVE_PLACES, SEVEN_PERCENT_M3_S)
+    diagnosis = diagnose(kim_model(), FIVE_PLACES, SEVEN_PERCENT_M3_S)
+    assert_found(diagnosis, FIVE_PLACES, SEVEN_PERCENT_M3_S)
 
 
 @pytest.mark.parametrize("with_reference", [True, False])
 def test_a_sound_network_has_no_leak_and_says_what_would_show(with_reference):
-    findings = diagnose(BRANCHED, [], with_reference=with_reference)
-    assert (findings.leaks, findings.is_poor_fit) == ((), False)
-    assert np.median(findings.detectable_m3_s) < RATE_M3_S / 5
-    assert findings.grid_length_m.sum() == pytest.approx(250)
-    assert findings.bench.network.wave_speed_m_s == pytest.approx(1200 * np.exp(-0.02), rel=2e-3)
+    diagnosis = diagnose(BRANCHED, [], with_reference=with_reference)
+    assert (diagnosis.leaks, diagnosis.is_poor_fit) == ((), False)
+    assert np.median(diagnosis.detectable_m3_s) < RATE_M3_S / 5
+    assert diagnosis.grid_length_m.sum() == pytest.approx(250)
+    assert diagnosis.model.network.wave_speed_m_s == pytest.approx(1200 * np.exp(-0.02), rel=2e-3)
 
 
 @pytest.mark.parametrize("with_reference", [True, False])
@@ -70,23 +70,23 @@ def test_a_leak_in_one_of_two_like_pipes_has_a_rival_in_the_other():
 
 
 def test_a_second_sensor_tells_like_pipes_apart():
-    bench = replace(TWIN_BRANCHES, sensor_node=np.array([4, 2]))
-    assert_found(diagnose(bench, [Place(2, 0.6)]), [Place(2, 0.6)])
+    model = replace(TWIN_BRANCHES, sensor_node=np.array([4, 2]))
+    assert_found(diagnose(model, [Place(2, 0.6)]), [Place(2, 0.6)])
 
 
 def test_a_partial_closure_is_enough():
-    bench = replace(LINE, flow_after_m3_s=1e-3)
-    assert_found(diagnose(bench, [Place(0, 0.7)], with_reference=False), [Place(0, 0.7)])
+    model = replace(LINE, flow_after_m3_s=1e-3)
+    assert_found(diagnose(model, [Place(0, 0.7)], with_reference=False), [Place(0, 0.7)])
 
 
 def test_unsteady_friction_is_not_taken_for_a_leak():
     # The linear model with the exact laminar law, under a surge small enough for it to hold.
-    bench = replace(LINE, flow_before_m3_s=1e-4)
-    fine = replace(bench, step_s=bench.step_s / 2, step_count=2 * bench.step_count + 6)
-    holes = holes_of(bench, [Place(0, 0.7)], RATE_M3_S)
-    findings = diagnose_test(bench, 40 + fine.linear_heads_m("laminar", holes), None)
-    assert_found(findings, [Place(0, 0.7)])
+    model = replace(LINE, flow_before_m3_s=1e-4)
+    fine = replace(model, step_s=model.step_s / 2, step_count=2 * model.step_count + 6)
+    orifices = holes_of(model, [Place(0, 0.7)], RATE_M3_S)
+    diagnosis = diagnose_test(model, 40 + fine.linear_heads_m("laminar", orifices), None)
+    assert_found(diagnosis, [Place(0, 0.7)])
 
 
 def test_a_branch_missing_from_the_drawing_is_a_poor_fit():
-    assert diagnose_test(LINE, record(BRANCHED), None).is_poor_fit
+    assert diagnose_test(LINE, series(BRANCHED), None).is_poor_fit

@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from leakflow.tasks.hydraulics.numerics import Bools, Floats
-from leakflow.tasks.model.equations import Equations, linearise
-from leakflow.tasks.model.events import Change
-from leakflow.tasks.model.gas import GasCalibration
-from leakflow.tasks.model.noise import (
+from leakflow.tasks.estimation.equations import Equations, linearise
+from leakflow.tasks.estimation.events import Change
+from leakflow.tasks.estimation.gas import GasCalibration
+from leakflow.tasks.estimation.noise import (
     AGEING,
     AGEING_SHARE,
     Noise,
@@ -18,11 +17,12 @@ from leakflow.tasks.model.noise import (
     reading_scale,
     white_variance,
 )
-from leakflow.tasks.model.parameters import Parameters
-from leakflow.tasks.model.pca import Pca
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.model.record import Record
-from leakflow.tasks.model.whitening import Memory, whiten
+from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.tasks.estimation.pca import Pca
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.estimation.whitening import Memory, whiten
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
 
 # Of the highest pressure. A missing head is left to the model; if all are missing, their
 # interpolated values must still give the leaks a pressure.
@@ -54,30 +54,30 @@ class Calibration:
 class Problem:
     """Fully metered blocks with fixed weights, so that rival explanations can be compared."""
 
-    plant: Plant
+    model: PipelineModel
     calibration: Calibration
-    record: Record
+    series: BlockSeries
     readings: Floats  # with holes filled
     variance: Floats
-    unsteadied: Record | None = None  # a gas line's recent blocks as they were read
+    uncompensated: BlockSeries | None = None  # a gas line's recent blocks as they were read
 
     def rows(self, keep: Bools) -> "Problem":
         """Return the problem on some of its blocks."""
         return replace(
             self,
-            record=self.record[keep],
+            series=self.series[keep],
             readings=self.readings[keep],
             variance=self.variance[keep],
         )
 
     def settled_after(self, changes: Iterable[Change]) -> "Problem":
         """Return the problem without the blocks in which a sudden change was taking place."""
-        keep, calibration = np.ones(len(self.record), bool), self.calibration
+        keep, calibration = np.ones(len(self.series), bool), self.calibration
         for change in changes:
             if change.growth_s < 3 * calibration.block_s:
                 lasts_s = calibration.block_s + calibration.profile.settling_s + 3 * change.growth_s
                 start_s = change.onset_s - calibration.block_s
-                keep &= ~self.record.overlaps(start_s, change.onset_s + lasts_s)
+                keep &= ~self.series.overlaps(start_s, change.onset_s + lasts_s)
         return self.rows(keep)
 
     def white_covariance(self, by_reading: Floats) -> Floats:
@@ -87,7 +87,7 @@ class Problem:
     def drift(self, by_reading: Floats) -> tuple[Floats, list[Memory]]:
         """Return the loading and memory of each sensor's drift and ageing."""
         noise, profile = self.calibration.noise, self.calibration.profile
-        scaled = by_reading * reading_scale(self.record, profile)[:, None]
+        scaled = by_reading * reading_scale(self.series, profile)[:, None]
         loading = np.concatenate(
             [scaled * noise.drift_sd, scaled * _LIKELY_AGEING * profile.level], -1
         )
@@ -101,43 +101,48 @@ class Problem:
             columns,
             self.white_covariance(by_reading),
             *self.drift(by_reading),
-            self.record.middle_s,
+            self.series.middle_s,
         )
         return whitened.reshape(-1, columns.shape[2]), log_determinant
 
 
-def leak_free_equations(plant: Plant, calibration: Calibration, record: Record) -> Equations:
+def leak_free_equations(
+    model: PipelineModel, calibration: Calibration, series: BlockSeries
+) -> Equations:
     """Return the equations at the calibrated readings. They do not depend on the noise."""
-    parameters = Parameters.of(calibration.parameters, plant)
+    parameters = Parameters.of(calibration.parameters, model)
     return linearise(
-        plant,
+        model,
         parameters,
-        parameters.correct(record.filled(calibration.profile.centre)),
-        np.nan_to_num(record.packing_kg_s),
+        parameters.correct(series.filled(calibration.profile.centre)),
+        np.nan_to_num(series.packing_kg_s),
         (),
-        np.empty((len(record), 0)),
+        np.empty((len(series), 0)),
     )
 
 
 def build_problem(
-    plant: Plant, calibration: Calibration, record: Record, equations: Equations | None = None
+    model: PipelineModel,
+    calibration: Calibration,
+    series: BlockSeries,
+    equations: Equations | None = None,
 ) -> Problem:
     """Weigh the blocks of a fully metered record, given its leak-free equations if at hand."""
     profile = calibration.profile
-    variance = white_variance(record, plant, profile, calibration.noise)
-    highest_pa = profile.level[plant.heads].max(initial=profile.head_loss_pa)
-    missing = np.isnan(record.value)
-    hole_sd = np.where(missing[:, plant.heads].all(axis=1), _ALL_MISSING_SD, _MISSING_SD)
+    variance = white_variance(series, model, profile, calibration.noise)
+    highest_pa = profile.level[model.heads].max(initial=profile.head_loss_pa)
+    missing = np.isnan(series.value)
+    hole_sd = np.where(missing[:, model.heads].all(axis=1), _ALL_MISSING_SD, _MISSING_SD)
     variance = np.where(missing, (hole_sd[:, None] * highest_pa) ** 2, variance)
-    problem = Problem(plant, calibration, record, record.filled(profile.centre), variance)
+    problem = Problem(model, calibration, series, series.filled(profile.centre), variance)
 
-    equations = equations or leak_free_equations(plant, calibration, record)
+    equations = equations or leak_free_equations(model, calibration, series)
     usual = (equations.by_value**2 * (variance + calibration.noise.drift_sd**2)[:, None]).sum(
         axis=2
     )
     extra = np.column_stack(
         [outlier_variance(*row) for row in zip(equations.residual.T, usual.T, strict=True)]
     )
-    variance[:, plant.meters] += extra[:, :1]
-    variance[:, plant.heads] += extra[:, 1:].max(axis=1, initial=0.0)[:, None]
+    variance[:, model.meters] += extra[:, :1]
+    variance[:, model.heads] += extra[:, 1:].max(axis=1, initial=0.0)[:, None]
     return problem.rows(equations.converged)

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from leakflow.tasks.estimation.equations import Equations, linearise
+from leakflow.tasks.estimation.events import Event
+from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
-from leakflow.tasks.model.equations import Equations, linearise
-from leakflow.tasks.model.events import Event
-from leakflow.tasks.model.parameters import Parameters
-from leakflow.tasks.model.problem import Problem
 
 _ENOUGH = 0.05  # a step that would lower the misfit by less ends the search
 _FRACTION_SD = 3.0  # flat along the pipe, yet finite where the data say nothing
@@ -47,13 +47,13 @@ class Fit:
     unbounded: Floats  # the estimate if leaks could lie beyond their pipes' ends
     unbounded_misfit: float
     columns: tuple[Ints, ...]  # each event's parameters; a leak's first is its fraction
-    model: Linearised
+    linearised: Linearised
     prior_offset: Floats  # the linearisation point less the prior mean, in prior sds
 
     @property
     def misfit_scale(self) -> float:
         """How much larger the errors' variance is than the baseline led one to expect."""
-        return max(1.0, self.misfit / self.model.residual.size)
+        return max(1.0, self.misfit / self.linearised.residual.size)
 
     def leak_number(self, event: int) -> int:
         """Return an event's index among the leaks."""
@@ -62,42 +62,42 @@ class Fit:
 
 def fit_events(problem: Problem, events: Sequence[Event], iterations: int = 12) -> Fit:
     """Fit by Gauss-Newton from the baseline's calibration, keeping each leak on its pipe."""
-    model = _Model(problem, events)
-    estimate = model.first_guess()
+    unknowns = _Unknowns(problem, events)
+    estimate = unknowns.first_guess()
     reconciled = problem.readings
     for iteration in range(iterations):
-        linear = model.at(estimate, reconciled)
+        linear = unknowns.at(estimate, reconciled)
         stacked = np.concatenate([linear.residual[:, :, None], linear.by_parameter], axis=2)
         whitened, _ = problem.whiten(linear.by_reading, stacked)
-        gram, offset = whitened.T @ whitened, (estimate - model.prior_mean) / model.prior_sd
+        gram, offset = whitened.T @ whitened, (estimate - unknowns.prior_mean) / unknowns.prior_sd
         information, gradient = gram[1:, 1:] + np.eye(len(offset)), gram[1:, 0] + offset
-        step = model.bounded_step(estimate, information, gradient)
+        step = unknowns.bounded_step(estimate, information, gradient)
         gain = -float(step @ (2 * gradient + information @ step))
         if iteration == iterations - 1 or (iteration and gain < _ENOUGH):
             break
         step *= min(1.0, _LARGEST_STEP_SD / max(np.abs(step[:2]).max(), 1e-9))
-        estimate = estimate + step * model.prior_sd
+        estimate = estimate + step * unknowns.prior_sd
         left = linear.residual + linear.by_parameter @ step
         pull = np.linalg.solve(problem.white_covariance(linear.by_reading), left[:, :, None])
         reconciled = problem.readings - problem.variance * (linear.by_reading * pull).sum(axis=1)
     covariance = np.linalg.inv(information)
     misfit = float(gram[0, 0] + offset @ offset)
-    best = estimate + step * model.prior_sd
+    best = estimate + step * unknowns.prior_sd
     return Fit(
         problem=problem,
-        events=model.placed(best),
+        events=unknowns.placed(best),
         misfit=misfit - gain,
         parameters=best,
-        covariance=covariance * np.outer(model.prior_sd, model.prior_sd),
-        unbounded=estimate - covariance @ gradient * model.prior_sd,
+        covariance=covariance * np.outer(unknowns.prior_sd, unknowns.prior_sd),
+        unbounded=estimate - covariance @ gradient * unknowns.prior_sd,
         unbounded_misfit=misfit - float(gradient @ covariance @ gradient),
-        columns=tuple(model.columns),
-        model=linear,
+        columns=tuple(unknowns.columns),
+        linearised=linear,
         prior_offset=offset,
     )
 
 
-class _Model:
+class _Unknowns:
     """Lays the events' unknowns out after the leak-free ones, and linearises them all.
 
     A leak has a fraction and, per change, a flow at the usual pressure. A gas leak may be
@@ -107,13 +107,13 @@ class _Model:
 
     def __init__(self, problem: Problem, events: Sequence[Event]) -> None:
         self.problem, self.events = problem, tuple(events)
-        plant, record, profile = problem.plant, problem.record, problem.calibration.profile
-        self.shapes = [event.shapes(record.start_s, record.end_s) for event in events]
+        model, series, profile = problem.model, problem.series, problem.calibration.profile
+        self.shapes = [event.shapes(series.start_s, series.end_s) for event in events]
         self.leaks = [index for index, event in enumerate(events) if event.is_leak]
-        usual_m = profile.level[plant.heads].mean() / plant.pa_per_m if plant.head_count else 1.0
-        self.orifice_per_kg_s = 1 / (plant.density_kg_m3 * np.sqrt(usual_m))
-        follows = np.sqrt(np.abs(problem.readings / profile.level))[:, plant.gauges] - 1
-        self.follows = follows if plant.site.is_gas else follows[:, :0]
+        usual_m = profile.level[model.heads].mean() / model.pa_per_m if model.head_count else 1.0
+        self.orifice_per_kg_s = 1 / (model.density_kg_m3 * np.sqrt(usual_m))
+        follows = np.sqrt(np.abs(problem.readings / profile.level))[:, model.gauges] - 1
+        self.follows = follows if model.site.is_gas else follows[:, :0]
         weights = self.follows.shape[1]
         sd = list(problem.calibration.prior_sd)
         mean = [0.0] * len(sd)
@@ -176,8 +176,8 @@ class _Model:
             free[stopped] = False
 
     def at(self, estimate: Floats, reconciled: Floats) -> Linearised:
-        problem, plant = self.problem, self.problem.plant
-        parameters = Parameters.of(estimate, plant)
+        problem, model = self.problem, self.problem.model
+        parameters = Parameters.of(estimate, model)
         gain = np.tile(1 + parameters.gain, (len(reconciled), 1))
         zero = np.tile(parameters.zero, (len(reconciled), 1))
         sizes_kg_s, by_own = [], []
@@ -192,20 +192,20 @@ class _Model:
                 zero[:, event.suspects[0]] += shapes @ zeros
                 gain[:, event.suspects[0]] += shapes @ gains
         orifice = self.orifice_per_kg_s * np.array(sizes_kg_s).reshape(-1, len(reconciled)).T
-        packing = np.nan_to_num(problem.record.packing_kg_s)
+        packing = np.nan_to_num(problem.series.packing_kg_s)
         equations = linearise(
-            plant,
+            model,
             parameters,
             reconciled * gain + zero,
             packing * (1 + parameters.common[2]),
             self._places(estimate),
             orifice,
         )
-        nodes = plant.network.node_count
-        per_orifice = plant.density_kg_m3 * np.sqrt(np.maximum(equations.pressure_m[:, nodes:], 0))
+        nodes = model.network.node_count
+        per_orifice = model.density_kg_m3 * np.sqrt(np.maximum(equations.pressure_m[:, nodes:], 0))
 
         jacobian = np.zeros((*equations.residual.shape, len(estimate)))
-        by = Parameters.of(jacobian, plant)
+        by = Parameters.of(jacobian, model)
         by.friction[:], by.roughness[:] = equations.by_friction, equations.by_roughness
         by.common[:, :, 0], by.common[:, :, 1] = by.friction.sum(axis=2), by.roughness.sum(axis=2)
         by.common[:, :, 2] = equations.by_packing * packing[:, None]

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from leakflow.schemas.site import Site
+from leakflow.tasks.estimation.equations import linearise
+from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.tasks.estimation.pipeline import build_model
 from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.model.equations import linearise
-from leakflow.tasks.model.parameters import Parameters
-from leakflow.tasks.model.plant import build_plant
 from support import branched_table
 
 
@@ -16,8 +16,8 @@ def test_derivatives_match_finite_differences(with_loop):
         table["pipes"]["L"] = {"from": "J1", "to": "J2", "length_m": 4000, "diameter_m": 0.2}
         table["nodes"]["IN"]["pump_curve"] = {"flow_m3_s": [0, 0.1, 0.2], "head_m": [130, 120, 90]}
         del table["sensors"]["P_IN"]
-    plant = build_plant(Site.model_validate(table))
-    pipes = plant.network.pipe_count
+    model = build_model(Site.model_validate(table))
+    pipes = model.network.pipe_count
     point = {
         "vector": np.zeros(4 + 2 * pipes + 16),
         "values": np.array([130, 35, 30, 60, 9e5, 7e5, 5e5, 6e5]),
@@ -28,7 +28,7 @@ def test_derivatives_match_finite_differences(with_loop):
         places = [Place(pipe, f) for pipe, f in zip((2, 3, 2), fractions, strict=True)]
         orifices = np.full((1, 3), 3e-4)
         return linearise(
-            plant, Parameters.of(vector, plant), values[None], np.zeros(1), places, orifices
+            model, Parameters.of(vector, model), values[None], np.zeros(1), places, orifices
         )
 
     def differences(name, indices):

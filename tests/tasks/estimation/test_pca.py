@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.decomposition import PCA
 
-from leakflow.tasks.model.pca import fit_pca
+from leakflow.tasks.estimation.pca import fit_pca
 
 
 def rows_of(factors, count):

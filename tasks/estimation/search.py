@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from leakflow.tasks.estimation.events import Event
+from leakflow.tasks.estimation.fitting import Fit, fit_events
+from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.events import Event
-from leakflow.tasks.model.fitting import Fit, fit_events
-from leakflow.tasks.model.problem import Problem
 
 _WORTH_A_FIT = 25.0  # chi-square above the best, by the linear screen
 _MOST_FITS = 10
@@ -19,9 +19,9 @@ _FRACTIONS = np.linspace(0, 1, 401)
 
 def sees_head_loss(problem: Problem, start_s: float, end_s: float = np.inf) -> bool:
     """Whether heads at two nodes or more were read during the interval."""
-    plant, record = problem.plant, problem.record
-    known = np.isfinite(record.value[record.overlaps(start_s, end_s)][:, plant.heads])
-    nodes = plant.sensor_node[plant.heads]
+    model, series = problem.model, problem.series
+    known = np.isfinite(series.value[series.overlaps(start_s, end_s)][:, model.heads])
+    nodes = model.sensor_node[model.heads]
     known_nodes = sum(known[:, nodes == node].any(axis=1) for node in set(nodes))
     return int(np.sum(known_nodes >= 2)) >= _FEWEST_BLOCKS
 
@@ -71,16 +71,16 @@ def _screen(fit: Fit, leak: int) -> tuple[Floats, Floats]:
 
     To first order a leak in a pipe is two leaks, one at each end, so one pass serves all pipes.
     """
-    network, model, number = fit.problem.plant.network, fit.model, fit.leak_number(leak)
-    nodes, by_draw = network.node_count, model.equations.by_draw
-    moved = (by_draw[:, :, :nodes] - by_draw[:, :, nodes + number, None]) * model.leak_kg_s[
+    network, linear, number = fit.problem.model.network, fit.linearised, fit.leak_number(leak)
+    nodes, by_draw = network.node_count, linear.equations.by_draw
+    moved = (by_draw[:, :, :nodes] - by_draw[:, :, nodes + number, None]) * linear.leak_kg_s[
         :, number, None, None
     ]
     free = np.arange(len(fit.parameters)) != fit.columns[leak][0]
     columns = np.concatenate(
-        [model.residual[:, :, None], moved, model.by_parameter[:, :, free]], axis=2
+        [linear.residual[:, :, None], moved, linear.by_parameter[:, :, free]], axis=2
     )
-    whitened, _ = fit.problem.whiten(model.by_reading, columns)
+    whitened, _ = fit.problem.whiten(linear.by_reading, columns)
     gram, count = whitened.T @ whitened, 1 + nodes
     coupling = gram[count:, :count].copy()
     coupling[:, 0] += fit.prior_offset[free]

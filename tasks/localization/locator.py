@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from leakflow.tasks.estimation.fitting import Fit
+from leakflow.tasks.estimation.gas import GasBlocks, corrected_gas_blocks
+from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
-from leakflow.tasks.model.fitting import Fit
-from leakflow.tasks.model.gas import GasBlocks, corrected_gas_blocks
-from leakflow.tasks.model.parameters import Parameters
-from leakflow.tasks.model.plant import Plant
 
 
 @dataclass(frozen=True)
-class Estimate:
+class MethodEstimate:
     """One method's word on one leak. Without a place, the note says why."""
 
     method: str
@@ -26,28 +26,28 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class FittedLeak:
     """One leak of a fitted story. Methods take all from it but this leak's place."""
 
     fit: Fit
     event: int
     rate_kg_s: float
-    earlier: tuple[Estimate, ...] = ()  # from the methods that have already run
+    earlier: tuple[MethodEstimate, ...] = ()  # from the methods that have already run
 
     @property
-    def plant(self) -> Plant:
+    def model(self) -> PipelineModel:
         """The site."""
-        return self.fit.problem.plant
+        return self.fit.problem.model
 
     @property
     def parameters(self) -> Parameters:
         """Friction and sensor corrections."""
-        return Parameters.of(self.fit.parameters, self.plant)
+        return Parameters.of(self.fit.parameters, self.model)
 
     @property
     def network(self) -> Network:
         """The calibrated network."""
-        return self.parameters.network(self.plant.network)
+        return self.parameters.network(self.model.network)
 
     def other_leaks(self) -> tuple[list[Place], list[int]]:
         """Return the other leaks' places, and their indices among the fit's leaks."""
@@ -61,41 +61,41 @@ class Evidence:
         Blocks from before any later leak are preferred, as the papers take leaks in turn.
         """
         problem, event = self.fit.problem, self.fit.events[self.event]
-        record = problem.record
-        size = event.shapes(record.start_s, record.end_s) @ [c.size for c in event.changes]
+        series = problem.series
+        size = event.shapes(series.start_s, series.end_s) @ [c.size for c in event.changes]
         rows: Bools = size > 0.5 * size.max(initial=0.0)
         if not rows.any():
             return rows
-        scatter = np.where(np.isnan(record.value), 0.0, problem.variance)
+        scatter = np.where(np.isnan(series.value), 0.0, problem.variance)
         rows &= (scatter <= 9 * np.quantile(scatter[rows], 0.75, axis=0)).all(axis=1)
         later_s = [e.onset_s for e in self.fit.events if e.is_leak and e.onset_s > event.onset_s]
-        alone = rows & (record.end_s <= min(later_s, default=np.inf))
+        alone = rows & (series.end_s <= min(later_s, default=np.inf))
         return alone if alone.sum() >= 12 else rows
 
     def rows_with_heads(self) -> tuple[Bools, Ints]:
         """Return the steady blocks, and the heads that they all have; none if no loss shows."""
-        plant, rows = self.plant, self.steady_rows()
-        known = np.isfinite(self.fit.problem.record.value[:, plant.heads])
+        model, rows = self.model, self.steady_rows()
+        known = np.isfinite(self.fit.problem.series.value[:, model.heads])
         heads = np.flatnonzero(known[rows].sum(axis=0) > 0.5 * rows.sum())
         rows &= known[:, heads].all(axis=1)
-        is_enough = len(set(plant.sensor_node[plant.heads][heads])) >= 2 and rows.any()
+        is_enough = len(set(model.sensor_node[model.heads][heads])) >= 2 and rows.any()
         return rows, heads if is_enough else heads[:0]
 
     def heads_m(self, rows: Bools) -> Floats:
         """Return the calibrated heads."""
-        return self.plant.heads_m(self.fit.model.values[rows], self.parameters.droop)
+        return self.model.heads_m(self.fit.linearised.values[rows], self.parameters.droop)
 
     def draws_m3_s(self, rows: Bools) -> Floats:
         """Return the flow out of each node, then out of each of the other leaks."""
-        model, plant = self.fit.model, self.plant
-        others_m3_s = model.leak_kg_s[rows][:, self.other_leaks()[1]] / plant.density_kg_m3
-        return np.hstack([plant.draws_m3_s(model.values[rows]), others_m3_s])
+        linear, model = self.fit.linearised, self.model
+        others_m3_s = linear.leak_kg_s[rows][:, self.other_leaks()[1]] / model.density_kg_m3
+        return np.hstack([model.draws_m3_s(linear.values[rows]), others_m3_s])
 
     def gas_blocks(self) -> GasBlocks:
         """Return a gas line's recent usable blocks, by the baseline's calibration."""
-        record = self.fit.problem.unsteadied
-        assert record is not None
-        return corrected_gas_blocks(self.plant, record, self.fit.problem.calibration.parameters)
+        series = self.fit.problem.uncompensated
+        assert series is not None
+        return corrected_gas_blocks(self.model, series, self.fit.problem.calibration.parameters)
 
     def suspect_pipe(self) -> int:
         """Return the pipe that the latest method to name one named; else the first."""
@@ -103,4 +103,4 @@ class Evidence:
         return next((pipe for pipe in reversed(named) if pipe is not None), 0)
 
 
-Locator = Callable[[Evidence], Sequence[Estimate]]
+Locator = Callable[[FittedLeak], Sequence[MethodEstimate]]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter
 
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.estimation.whitening import Memory
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.model.record import Record
-from leakflow.tasks.model.whitening import Memory
 
 # Instruments age in ways that no baseline is long enough to show.
 AGEING_SHARE = 0.001
@@ -50,37 +50,39 @@ class Noise:
     caution: float = 1.0  # how much larger the meters' drift may be; alarms allow for it
 
 
-def reading_scale(record: Record, profile: Profile) -> Floats:
+def reading_scale(series: BlockSeries, profile: Profile) -> Floats:
     """Return how much larger than usual errors are, since they grow with the reading."""
-    scale: Floats = np.fmax(1.0, np.abs(record.value) / profile.level)
+    scale: Floats = np.fmax(1.0, np.abs(series.value) / profile.level)
     return scale
 
 
-def white_variance(record: Record, plant: Plant, profile: Profile, noise: Noise) -> Floats:
+def white_variance(
+    series: BlockSeries, model: PipelineModel, profile: Profile, noise: Noise
+) -> Floats:
     """Return the variance of each block mean, with what a steady model misses in a transient."""
-    scale = reading_scale(record, profile)
-    variance: Floats = (noise.white_sd * scale) ** 2 / np.where(record.count > 0, record.count, 1)
-    swing = np.sqrt(np.maximum(record.spread**2 - (profile.calm_spread * scale) ** 2, 0.0))
-    unseen = np.clip(0.8 - record.count / np.maximum(profile.count, 1), 0.0, 1.0)
-    flow_swing = swing[:, plant.meters].max(axis=1)
-    share = (swing / profile.level)[:, plant.meters].max(axis=1)
+    scale = reading_scale(series, profile)
+    variance: Floats = (noise.white_sd * scale) ** 2 / np.where(series.count > 0, series.count, 1)
+    swing = np.sqrt(np.maximum(series.spread**2 - (profile.calm_spread * scale) ** 2, 0.0))
+    unseen = np.clip(0.8 - series.count / np.maximum(profile.count, 1), 0.0, 1.0)
+    flow_swing = swing[:, model.meters].max(axis=1)
+    share = (swing / profile.level)[:, model.meters].max(axis=1)
     # Sensors differ in their lag, and in the part of a block that they saw.
     variance += (0.1 * swing) ** 2 + (
         2 * unseen * np.fmax(swing, share[:, None] * profile.level)
     ) ** 2
 
-    stored = swing[:, plant.heads] @ plant.packing_kg_pa / record.duration_s
-    unmeasured = _RAMP_PER_SD * flow_swing * np.minimum(1, 2 * profile.travel_s / record.duration_s)
+    stored = swing[:, model.heads] @ model.packing_kg_pa / series.duration_s
+    unmeasured = _RAMP_PER_SD * flow_swing * np.minimum(1, 2 * profile.travel_s / series.duration_s)
     # A gas line's packing comes from a transient model, a liquid's from the end pressures alone.
-    packing = np.hypot(_PACKING_ERROR * record.packing_kg_s, stored)
-    packing = 0 * packing if plant.site.is_gas else packing
+    packing = np.hypot(_PACKING_ERROR * series.packing_kg_s, stored)
+    packing = 0 * packing if model.site.is_gas else packing
     packing = np.where(np.isnan(packing), unmeasured, packing)
-    weight = profile.level[plant.meters] ** 2
-    variance[:, plant.meters] += np.outer(packing**2, weight / weight.sum())
+    weight = profile.level[model.meters] ** 2
+    variance[:, model.meters] += np.outer(packing**2, weight / weight.sum())
 
     inertia = profile.inertia_pa_s2_kg * _RAMP_PER_SD * share * profile.throughput_kg_s
     curvature = profile.head_loss_pa * share**2
-    variance[:, plant.heads] += ((inertia / record.duration_s) ** 2 + curvature**2)[:, None]
+    variance[:, model.heads] += ((inertia / series.duration_s) ** 2 + curvature**2)[:, None]
     return variance
 
 

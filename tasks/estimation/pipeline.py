@@ -17,7 +17,7 @@ _PRESSURE_ACCURACY = 0.001
 
 
 @dataclass(frozen=True)
-class Plant:
+class PipelineModel:
     """The network as drawn, and what is measured on it.
 
     A head that the site file gives counts as a pressure sensor that never moves. For a pump it
@@ -153,7 +153,7 @@ def head_curve(node: Node) -> Floats:
     )
 
 
-def build_plant(site: Site) -> Plant:
+def build_model(site: Site) -> PipelineModel:
     """Return the site as arrays."""
     network, nodes = build_network(site), list(site.nodes)
     sensors = dict(sorted(site.sensors.items(), key=lambda item: not item[1].is_meter))
@@ -168,7 +168,7 @@ def build_plant(site: Site) -> Plant:
     ]
     if site.is_gas:  # its record holds the squares of the pressures
         accuracy[len(meter_sign) :] = [2 * share for share in accuracy[len(meter_sign) :]]
-    return Plant(
+    return PipelineModel(
         site=site,
         network=network,
         sensor_names=(

@@ -8,10 +8,10 @@ import polars as pl
 
 from leakflow.schemas import frames
 from leakflow.schemas.site import Site
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.publishing.wording import local_time
+from leakflow.tasks.estimation.end_flows import end_nodes
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.training.classifier import Assessment, Training
-from leakflow.tasks.training.residuals import end_nodes
+from leakflow.tasks.wording.results import local_time
 
 SCHEMAS: dict[str, type[dy.Schema]] = {
     "classifiers": frames.Classifiers,
@@ -25,18 +25,18 @@ _CONFUSABLE_SHARE = 0.25
 _LISTED = 5
 
 
-def training_tables(plant: Plant, trainings: Sequence[Training]) -> dict[str, pl.DataFrame]:
+def training_tables(model: PipelineModel, trainings: Sequence[Training]) -> dict[str, pl.DataFrame]:
     """Return one site's part of each table, over all its baselines."""
     parts: dict[str, list[pl.DataFrame]] = {n: [s.create_empty()] for n, s in SCHEMAS.items()}
     for training in trainings:
-        model = training.classifier
-        found = _assessed(plant, training.assessment) if training.assessment else {}
-        found.setdefault("classifiers", pl.DataFrame({"note": [model.skipped]}))
+        classifier = training.classifier
+        found = _assessed(model, training.assessment) if training.assessment else {}
+        found.setdefault("classifiers", pl.DataFrame({"note": [classifier.skipped]}))
         for name, frame in found.items():
             parts[name].append(
                 frame.with_columns(
-                    site=pl.lit(model.site),
-                    baseline_start=datetime.fromtimestamp(model.baseline_start_s, UTC),
+                    site=pl.lit(classifier.site),
+                    baseline_start=datetime.fromtimestamp(classifier.baseline_start_s, UTC),
                 )
             )
     return {
@@ -45,13 +45,13 @@ def training_tables(plant: Plant, trainings: Sequence[Training]) -> dict[str, pl
     }
 
 
-def _assessed(plant: Plant, assessment: Assessment) -> dict[str, pl.DataFrame]:
-    scenarios, names = assessment.scenarios, pl.Series(list(plant.site.pipes))
-    nodes = pl.Series(list(plant.site.nodes)).gather(end_nodes(plant))
+def _assessed(model: PipelineModel, assessment: Assessment) -> dict[str, pl.DataFrame]:
+    scenarios, names = assessment.scenarios, pl.Series(list(model.site.pipes))
+    nodes = pl.Series(list(model.site.nodes)).gather(end_nodes(model))
     data = pl.DataFrame(
         {
             "pipe": names.gather(scenarios.pipe),
-            "position_m": scenarios.fraction * plant.network.length_m[scenarios.pipe],
+            "position_m": scenarios.fraction * model.network.length_m[scenarios.pipe],
             "leak_share": scenarios.leak_share,
             "rate_kg_s": scenarios.rate_kg_s,
             "operating_point": scenarios.operating_point,
@@ -68,7 +68,7 @@ def _assessed(plant: Plant, assessment: Assessment) -> dict[str, pl.DataFrame]:
     )
     return {
         "classifiers": judged.filter(noise == 1).select(
-            neighbours=assessment.trials[0].neighbours,
+            neighbours=assessment.scores[0].neighbours,
             scenarios=len(data),
             accuracy=is_right.mean(),
         ),
@@ -77,7 +77,7 @@ def _assessed(plant: Plant, assessment: Assessment) -> dict[str, pl.DataFrame]:
         .agg(scenarios=pl.len(), accuracy=is_right.mean())
         .sort("leak_share", "noise_scale"),
         "classifier_confusion": noisy,
-        "classifier_metrics": pl.DataFrame([vars(trial) for trial in assessment.trials]),
+        "classifier_metrics": pl.DataFrame([vars(score) for score in assessment.scores]),
         "confusable_pipes": confusable.select(
             "pipe", "predicted", "share", pl.col("share_without_noise").fill_null(0.0)
         ),
@@ -92,19 +92,19 @@ def _confusion(judged: pl.DataFrame) -> pl.DataFrame:
 def summarise_training(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
     """Return, for each baseline, how far its classifier can be trusted, or why there is none."""
     lines = []
-    for model in tables["classifiers"].iter_rows(named=True):
-        start = model["baseline_start"]
+    for row in tables["classifiers"].iter_rows(named=True):
+        start = row["baseline_start"]
         baseline = f"Baseline from {local_time(start, site)}"
-        if model["note"]:
-            lines.append(f"{baseline}: no classifier. {model['note']}")
+        if row["note"]:
+            lines.append(f"{baseline}: no classifier. {row['note']}")
             continue
         own = {name: t.filter(pl.col("baseline_start") == start) for name, t in tables.items()}
         by_size = own["classifier_accuracy"].filter(noise_scale=1).select("leak_share", "accuracy")
         metrics = own["classifier_metrics"].select("metric", "held_out")
         pairs = own["confusable_pipes"].sort("share", descending=True, maintain_order=True)
         lines += [
-            f"{baseline}: {model['scenarios']:,} simulated leaks, k = {model['neighbours']}.",
-            f"With the site's noise, the pipe is right for {model['accuracy']:.1%} of held-out "
+            f"{baseline}: {row['scenarios']:,} simulated leaks, k = {row['neighbours']}.",
+            f"With the site's noise, the pipe is right for {row['accuracy']:.1%} of held-out "
             "leaks: "
             + ", ".join(f"{right:.1%} at {size:.1%}" for size, right in by_size.iter_rows())
             + " of the usual flow.",

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from leakflow.tasks.model.whitening import Memory, whiten
+from leakflow.tasks.estimation.whitening import Memory, whiten
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -11,12 +11,12 @@ import numpy as np
 
 from leakflow.schemas.site import Gas
 from leakflow.schemas.units import GAS_REFERENCE_PA
+from leakflow.tasks.estimation.line import Line, line_of
+from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.hydraulics.gas import GasLine
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.line import Line, line_of
-from leakflow.tasks.model.parameters import Parameters
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.model.record import Record
 
 
 @dataclass(frozen=True)
@@ -39,25 +39,25 @@ class GasCalibration:
     memory_s: float  # in which the line forgets a disturbance by a factor of e
     baseline: GasBlocks | None = None
 
-    def line(self, plant: Plant) -> GasLine:
+    def line(self, model: PipelineModel) -> GasLine:
         """Return the calibrated line."""
-        drawn = gas_line(plant)
+        drawn = gas_line(model)
         scale = drawn.friction_scale * self.friction_scale
         return replace(drawn, sound_speed_m_s=self.sound_speed_m_s, friction_scale=scale)
 
 
-def route(plant: Plant) -> Line:
+def route(model: PipelineModel) -> Line:
     """Return the pipes from inlet to outlet, which every gas site has."""
-    line = line_of(plant)
+    line = line_of(model)
     assert line is not None
     return line
 
 
-def gas_line(plant: Plant) -> GasLine:
+def gas_line(model: PipelineModel) -> GasLine:
     """Return the line as drawn."""
-    fluid, network, line = plant.site.fluid, plant.network, route(plant)
+    fluid, network, line = model.site.fluid, model.network, route(model)
     assert isinstance(fluid, Gas)
-    elevation_m = np.array([node.elevation_m for node in plant.site.nodes.values()])
+    elevation_m = np.array([node.elevation_m for node in model.site.nodes.values()])
     return GasLine(
         length_m=network.length_m[line.path],
         diameter_m=network.diameter_m[line.path],
@@ -69,11 +69,11 @@ def gas_line(plant: Plant) -> GasLine:
     )
 
 
-def gas_blocks(plant: Plant, time_s: Floats, values: Floats) -> GasBlocks:
+def gas_blocks(model: PipelineModel, time_s: Floats, values: Floats) -> GasBlocks:
     """Return a record's values [block, sensor] by end. A gas site has one gauge at each."""
-    line, nodes = route(plant), list(plant.sensor_node[plant.gauges])
-    pressure_pa = np.sqrt(2 * GAS_REFERENCE_PA * np.maximum(values[:, plant.gauges], 1.0))
-    draws_kg_s = plant.draws_m3_s(values) * plant.density_kg_m3
+    line, nodes = route(model), list(model.sensor_node[model.gauges])
+    pressure_pa = np.sqrt(2 * GAS_REFERENCE_PA * np.maximum(values[:, model.gauges], 1.0))
+    draws_kg_s = model.draws_m3_s(values) * model.density_kg_m3
     return GasBlocks(
         time_s=time_s,
         inlet_pa=pressure_pa[:, nodes.index(line.inlet)],
@@ -83,9 +83,11 @@ def gas_blocks(plant: Plant, time_s: Floats, values: Floats) -> GasBlocks:
     )
 
 
-def corrected_gas_blocks(plant: Plant, record: Record, parameters: Floats) -> GasBlocks:
+def corrected_gas_blocks(
+    model: PipelineModel, series: BlockSeries, parameters: Floats
+) -> GasBlocks:
     """Return the blocks in which all sensors were read, with their gains and zeros applied."""
-    record = record[np.flatnonzero(np.isfinite(record.value).all(axis=1))]
+    series = series[np.flatnonzero(np.isfinite(series.value).all(axis=1))]
     return gas_blocks(
-        plant, record.middle_s, Parameters.of(parameters, plant).correct(record.value)
+        model, series.middle_s, Parameters.of(parameters, model).correct(series.value)
     )

@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.units import GAS_REFERENCE_PA, STANDARD_ATMOSPHERE_PA
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
-from leakflow.tasks.model.plant import Plant
 
 
 @dataclass(frozen=True)
-class Record:
+class BlockSeries:
     """Blocks in time order. Times are Unix seconds; values kg/s or gauge Pa, NaN if unknown."""
 
     start_s: Floats
@@ -26,12 +26,12 @@ class Record:
     def __len__(self) -> int:
         return len(self.start_s)
 
-    def __getitem__(self, rows: slice | Bools | Ints) -> "Record":
-        return Record(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def __getitem__(self, rows: slice | Bools | Ints) -> "BlockSeries":
+        return BlockSeries(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def __add__(self, later: "Record") -> "Record":
+    def __add__(self, later: "BlockSeries") -> "BlockSeries":
         names = [field.name for field in fields(self)]
-        return Record(*(np.concatenate([getattr(self, n), getattr(later, n)]) for n in names))
+        return BlockSeries(*(np.concatenate([getattr(self, n), getattr(later, n)]) for n in names))
 
     @property
     def duration_s(self) -> Floats:
@@ -47,17 +47,17 @@ class Record:
         """Flag the blocks that share some time with the interval."""
         return (self.end_s > start_s) & (self.start_s < end_s)
 
-    def without(self, bad: Bools, plant: Plant) -> "Record":
+    def without(self, bad: Bools, model: PipelineModel) -> "BlockSeries":
         """Return the record with the flagged readings [block, sensor] unknown."""
         return replace(
             self,
             value=np.where(bad, np.nan, self.value),
-            packing_kg_s=np.where(bad[:, plant.gauges].any(axis=1), np.nan, self.packing_kg_s),
+            packing_kg_s=np.where(bad[:, model.gauges].any(axis=1), np.nan, self.packing_kg_s),
         )
 
-    def metered(self, plant: Plant) -> "Record":
+    def metered(self, model: PipelineModel) -> "BlockSeries":
         """Return the blocks in which every flow is known."""
-        return self[np.flatnonzero(np.isfinite(self.value[:, plant.meters]).all(axis=1))]
+        return self[np.flatnonzero(np.isfinite(self.value[:, model.meters]).all(axis=1))]
 
     def filled(self, fallback: Floats) -> Floats:
         """Return the values with holes bridged in time, or by `fallback` if nothing is known."""
@@ -72,41 +72,41 @@ class Record:
         return values
 
 
-def joined(records: Iterable[Record]) -> Record:
+def joined(days_series: Iterable[BlockSeries]) -> BlockSeries:
     """Return consecutive records as one."""
-    first, *rest = records
+    first, *rest = days_series
     return sum(rest, first)
 
 
-def build_record(blocks: pl.DataFrame, plant: Plant, block_s: float) -> Record:
+def build_series(blocks: pl.DataFrame, model: PipelineModel, block_s: float) -> BlockSeries:
     """Return a `Blocks` frame as arrays."""
     start_us, row = np.unique(blocks["time"].to_physical().to_numpy(), return_inverse=True)
-    index = {name: i for i, name in enumerate(plant.sensor_names)}
+    index = {name: i for i, name in enumerate(model.sensor_names)}
     column = blocks["sensor"].replace_strict(index, return_dtype=pl.Int64).to_numpy()
 
     def table(name: str, absent: float, fixed: Floats | float) -> Floats:
         values = np.full((len(start_us), len(index)), absent)
         values[row, column.astype(np.int64)] = blocks[name].to_numpy()
-        values[:, plant.gauges.stop :] = fixed
+        values[:, model.gauges.stop :] = fixed
         return values
 
     first, last = (
-        table(edge, np.nan, 0.0)[:, plant.heads] @ plant.packing_kg_pa for edge in ("first", "last")
+        table(edge, np.nan, 0.0)[:, model.heads] @ model.packing_kg_pa for edge in ("first", "last")
     )
     touching = np.diff(start_us) == round(block_s * 1e6)
     between = 0.5 * (last[:-1] + first[1:])
     touching &= np.isfinite(between)
     first[1:][touching] = last[:-1][touching] = between[touching]
-    has_gauges = plant.gauges.stop > plant.gauges.start
-    value = table("mean", np.nan, plant.fixed_pa)
+    has_gauges = model.gauges.stop > model.gauges.start
+    value = table("mean", np.nan, model.fixed_pa)
     spread = table("spread", 0.0, 0.0)
-    if plant.site.is_gas:  # see gas.py
-        relative = np.maximum(value[:, plant.gauges] + STANDARD_ATMOSPHERE_PA, 0) / GAS_REFERENCE_PA
-        value[:, plant.gauges] = 0.5 * GAS_REFERENCE_PA * relative**2
-        spread[:, plant.gauges] *= np.nan_to_num(relative)
+    if model.site.is_gas:  # see gas.py
+        relative = np.maximum(value[:, model.gauges] + STANDARD_ATMOSPHERE_PA, 0) / GAS_REFERENCE_PA
+        value[:, model.gauges] = 0.5 * GAS_REFERENCE_PA * relative**2
+        spread[:, model.gauges] *= np.nan_to_num(relative)
     # A line at rest is cut off from its reservoirs and pumps.
-    value[plant.is_resting(value), plant.gauges.stop :] = np.nan
-    return Record(
+    value[model.is_resting(value), model.gauges.stop :] = np.nan
+    return BlockSeries(
         start_s=start_us / 1e6,
         end_s=(start_us + round(block_s * 1e6)) / 1e6,
         value=value,

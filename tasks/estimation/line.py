@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from leakflow.tasks.estimation.pca import Pca, fit_pca
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.hydraulics.lienard import section_flows
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.tree import hang_from
-from leakflow.tasks.model.pca import Pca, fit_pca
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.model.record import Record
 
 _MOST_COMPONENTS = 2  # two end flows drive all sections
 
@@ -25,54 +25,54 @@ class Line:
     direction: Floats  # along the path: +1 where a pipe is drawn towards the outlet
 
 
-def line_of(plant: Plant) -> Line | None:
+def line_of(model: PipelineModel) -> Line | None:
     """Return the site as a line, unless it has branches, loops or draws along the way."""
-    nodes = plant.sensor_node[plant.meters][np.argsort(-plant.meter_sign)]
-    tree = hang_from(plant.network, int(nodes[0])) if len(set(nodes)) == 2 else None
+    nodes = model.sensor_node[model.meters][np.argsort(-model.meter_sign)]
+    tree = hang_from(model.network, int(nodes[0])) if len(set(nodes)) == 2 else None
     outlet = next((int(node) for node in nodes if node != nodes[0]), 0)
-    if tree is None or len(path := tree.path_to(outlet)) < plant.network.pipe_count:
+    if tree is None or len(path := tree.path_to(outlet)) < model.network.pipe_count:
         return None
     return Line(int(nodes[0]), outlet, path, tree.direction[path])
 
 
-def distance_along_m(plant: Plant, place: Place) -> float:
+def distance_along_m(model: PipelineModel, place: Place) -> float:
     """Return how far a place on a plain line is from the inlet."""
-    line = line_of(plant)
+    line = line_of(model)
     assert line is not None
-    step, lengths_m = list(line.path).index(place.pipe), plant.network.length_m[line.path]
+    step, lengths_m = list(line.path).index(place.pipe), model.network.length_m[line.path]
     share = place.fraction if line.direction[step] > 0 else 1 - place.fraction
     return float(lengths_m[:step].sum() + share * lengths_m[step])
 
 
-def place_along(plant: Plant, distance_m: float) -> Place:
+def place_along(model: PipelineModel, distance_m: float) -> Place:
     """Return the place on a plain line at this distance from the inlet, or the nearer end."""
-    line = line_of(plant)
+    line = line_of(model)
     assert line is not None
-    lengths_m = plant.network.length_m[line.path]
+    lengths_m = model.network.length_m[line.path]
     step = int(np.searchsorted(np.cumsum(lengths_m)[:-1], distance_m))
     share = float(np.clip((distance_m - lengths_m[:step].sum()) / lengths_m[step], 0, 1))
     return Place(int(line.path[step]), share if line.direction[step] > 0 else 1 - share)
 
 
-def model_flows_m3_s(plant: Plant, line: Line, time_s: Floats, readings: Floats) -> Floats:
+def model_flows_m3_s(model: PipelineModel, line: Line, time_s: Floats, readings: Floats) -> Floats:
     """Return the Liénard model's flows [block, point], in eq. 19's order: the outlet's first."""
-    draws, step_s = plant.draws_m3_s(readings), np.diff(time_s, prepend=time_s[0] - 1.0)
+    draws, step_s = model.draws_m3_s(readings), np.diff(time_s, prepend=time_s[0] - 1.0)
     inflow, outflow = -draws[:, line.inlet], draws[:, line.outlet]
-    return section_flows(plant.network, line.path, step_s, inflow, outflow)[:, ::-1]
+    return section_flows(model.network, line.path, step_s, inflow, outflow)[:, ::-1]
 
 
-def learn_flow_pattern(record: Record, plant: Plant) -> Pca | None:
+def learn_flow_pattern(series: BlockSeries, model: PipelineModel) -> Pca | None:
     """Return the PCA of a line's leak-free section flows; the nominal flow is their mean."""
-    if plant.site.is_gas or (line := line_of(plant)) is None:
+    if model.site.is_gas or (line := line_of(model)) is None:
         return None
     return fit_pca(
-        model_flows_m3_s(plant, line, record.middle_s, record.value), _MOST_COMPONENTS, seed=0
+        model_flows_m3_s(model, line, series.middle_s, series.value), _MOST_COMPONENTS, seed=0
     )
 
 
-def flow_pattern_ratios(record: Record, plant: Plant, pca: Pca | None) -> Floats:
+def flow_pattern_ratios(series: BlockSeries, model: PipelineModel, pca: Pca | None) -> Floats:
     """Return T² and Q [2, block] as multiples of their limits; NaN unless the site is a line."""
-    if pca is None or (line := line_of(plant)) is None:
-        return np.full((2, len(record)), np.nan)
-    t2, q = pca.statistics(model_flows_m3_s(plant, line, record.middle_s, record.value))
+    if pca is None or (line := line_of(model)) is None:
+        return np.full((2, len(series)), np.nan)
+    t2, q = pca.statistics(model_flows_m3_s(model, line, series.middle_s, series.value))
     return np.array([t2 / pca.t2_limit, q / pca.q_limit])

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from leakflow.tasks.estimation.noise import Profile
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.noise import Profile
-from leakflow.tasks.model.plant import Plant
 
 # Pipes of one site age alike, so most of the drawings' error is common to them all.
 _COMMON_FRICTION_SD = 0.15
@@ -30,9 +30,9 @@ class Parameters:
     zero: Floats
 
     @classmethod
-    def of(cls, vector: Floats, plant: Plant) -> "Parameters":
+    def of(cls, vector: Floats, model: PipelineModel) -> "Parameters":
         """Split the leading part of the last axis."""
-        pipes, sensors = plant.network.pipe_count, len(plant.sensor_names)
+        pipes, sensors = model.network.pipe_count, len(model.sensor_names)
         edges = np.cumsum([4, pipes, pipes, sensors, sensors])
         return cls(*np.split(vector, edges, axis=-1)[:-1])
 
@@ -55,12 +55,12 @@ class Parameters:
         return readings * (1 + self.gain) + self.zero
 
 
-def prior_sd(plant: Plant, profile: Profile) -> Floats:
+def prior_sd(model: PipelineModel, profile: Profile) -> Floats:
     """Return each parameter's standard deviation before any data."""
-    by_pipe = np.array([pipe.friction_uncertainty for pipe in plant.site.pipes.values()]) / 2**0.5
-    zero = _ZERO_PER_ACCURACY * plant.accuracy * profile.level
-    zero[plant.heads] = np.hypot(zero[plant.heads], _ELEVATION_SD_PER_LOSS * profile.head_loss_pa)
-    zero[plant.gauges.stop :] = _FIXED_HEAD_SD_PER_LOSS * profile.head_loss_pa
-    common = [_COMMON_FRICTION_SD, _COMMON_ROUGHNESS_SD, plant.packing_doubt, _DROOP_SD]
+    by_pipe = np.array([pipe.friction_uncertainty for pipe in model.site.pipes.values()]) / 2**0.5
+    zero = _ZERO_PER_ACCURACY * model.accuracy * profile.level
+    zero[model.heads] = np.hypot(zero[model.heads], _ELEVATION_SD_PER_LOSS * profile.head_loss_pa)
+    zero[model.gauges.stop :] = _FIXED_HEAD_SD_PER_LOSS * profile.head_loss_pa
+    common = [_COMMON_FRICTION_SD, _COMMON_ROUGHNESS_SD, model.packing_doubt, _DROOP_SD]
     roughness = _PIPE_ROUGHNESS_SD_PER_FRICTION_SD * by_pipe
-    return np.concatenate([common, by_pipe, roughness, plant.accuracy, zero])
+    return np.concatenate([common, by_pipe, roughness, model.accuracy, zero])

@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from leakflow.tasks.evaluation.report import overall
+from leakflow.tasks.evaluation.tables import overall
 
 _RELIABLE = 0.95
 _ENOUGH_RUNS = 10

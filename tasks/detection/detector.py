@@ -7,23 +7,28 @@ import numpy as np
 
 from leakflow.schemas.resolution import Resolution
 from leakflow.tasks.detection.balance import calibrated_balance
-from leakflow.tasks.detection.causes import Story
-from leakflow.tasks.detection.findings import (
+from leakflow.tasks.detection.causes import EventLog
+from leakflow.tasks.detection.event_log import changes_of, update_log
+from leakflow.tasks.detection.history import RECENT_BLOCKS, age
+from leakflow.tasks.estimation.bad_readings import (
+    FaultInterval,
+    find_fault_intervals,
+    mask_intervals,
+    merge_intervals,
+)
+from leakflow.tasks.estimation.line import flow_pattern_ratios
+from leakflow.tasks.estimation.line_pack import LinePack, compensate_line_pack
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.problem import Calibration, Problem, build_problem
+from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.localization.leaks import (
     FaultFinding,
-    LeakFinding,
+    LeakEstimate,
     describe_leaks,
     describe_shift,
 )
-from leakflow.tasks.detection.history import RECENT_BLOCKS, age
-from leakflow.tasks.detection.story import changes_of, update_story
-from leakflow.tasks.hydraulics.numerics import Bools, Floats
-from leakflow.tasks.localization.evidence import Locator
-from leakflow.tasks.model.dead_sensors import Spell, find_dead_spells, mask_spells, merge_spells
-from leakflow.tasks.model.line import flow_pattern_ratios
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.model.problem import Calibration, Problem, build_problem
-from leakflow.tasks.model.record import Record
-from leakflow.tasks.model.steadied import LinePack, steady_record
+from leakflow.tasks.localization.locator import Locator
 
 _GAS_PASSES = 3
 _SPELL_NOTES = {
@@ -37,7 +42,7 @@ _SPELL_NOTES = {
 class Monitor:
     """What stays the same from day to day."""
 
-    plant: Plant
+    model: PipelineModel
     calibrations: Sequence[Calibration]
     locators: Sequence[Locator] = ()
     resolutions: Sequence[Resolution] = ()
@@ -47,7 +52,7 @@ class Monitor:
 class Register:
     """Leaks and sensor faults."""
 
-    leaks: tuple[LeakFinding, ...] = ()
+    leaks: tuple[LeakEstimate, ...] = ()
     faults: tuple[FaultFinding, ...] = ()
 
     def __add__(self, other: "Register") -> "Register":
@@ -59,10 +64,10 @@ class State:
     """All that the days so far leave for the next, under one baseline."""
 
     baseline: int = -1
-    old: Record | None = None  # merged and thinned
-    recent: Record | None = None
-    spells: tuple[Spell, ...] = ()
-    story: Story = ()
+    old: BlockSeries | None = None  # merged and thinned
+    recent: BlockSeries | None = None
+    intervals: tuple[FaultInterval, ...] = ()
+    log: EventLog = ()
     closed: Register = Register()
     pack: LinePack | None = None  # a gas line's state where the recent blocks begin
 
@@ -87,7 +92,7 @@ class Assessment:
         return self.detectable_kg_s <= self.limit_kg_s
 
 
-def advance(state: State, day: Record, monitor: Monitor) -> tuple[State, Assessment]:
+def advance(state: State, day: BlockSeries, monitor: Monitor) -> tuple[State, Assessment]:
     """Take in one day's blocks."""
     assessment = Assessment(*np.full((5, len(day)), np.nan))
     starts_s = [calibration.start_s for calibration in monitor.calibrations]
@@ -108,8 +113,8 @@ def register(state: State, monitor: Monitor, ended_s: float | None = None) -> Re
     """Return every leak and fault so far. `ended_s`, a new baseline's start, ends the open ones."""
     if state.recent is None:
         return state.closed
-    live = _describe(state, monitor, range(len(state.story))) if state.story else Register()
-    names, last_s = monitor.plant.sensor_names, state.recent.end_s[-1]
+    live = _describe(state, monitor, range(len(state.log))) if state.log else Register()
+    names, last_s = monitor.model.sensor_names, state.recent.end_s[-1]
     faults = live.faults + tuple(
         FaultFinding(
             s.start_s,
@@ -118,7 +123,7 @@ def register(state: State, monitor: Monitor, ended_s: float | None = None) -> Re
             (names[s.sensor],),
             _SPELL_NOTES[s.kind],
         )
-        for s in state.spells
+        for s in state.intervals
     )
     if ended_s is None:
         return state.closed + Register(live.leaks, faults)
@@ -132,23 +137,27 @@ def register(state: State, monitor: Monitor, ended_s: float | None = None) -> Re
     )
 
 
-def _screened(state: State, recent: Record, monitor: Monitor) -> Record:
-    plant, profile = monitor.plant, monitor.calibrations[state.baseline].profile
-    spells = [spell for spell in state.spells if spell.end_s >= recent.start_s[0]]
+def _screened(state: State, recent: BlockSeries, monitor: Monitor) -> BlockSeries:
+    model, profile = monitor.model, monitor.calibrations[state.baseline].profile
+    intervals = [interval for interval in state.intervals if interval.end_s >= recent.start_s[0]]
     uncalibrated = np.broadcast_to(profile.count == 0, recent.value.shape)
-    return mask_spells(recent, plant, spells).without(uncalibrated, plant)
+    return mask_intervals(recent, model, intervals).without(uncalibrated, model)
 
 
-def _usable(state: State, recent: Record, monitor: Monitor) -> tuple[Record, LinePack | None]:
+def _usable(
+    state: State, recent: BlockSeries, monitor: Monitor
+) -> tuple[BlockSeries, LinePack | None]:
     """Return the leading recent blocks that have a balance, and a gas line's state after them."""
-    plant, calibration = monitor.plant, monitor.calibrations[state.baseline]
-    record, pack = _screened(state, recent, monitor), state.pack
+    model, calibration = monitor.model, monitor.calibrations[state.baseline]
+    series, pack = _screened(state, recent, monitor), state.pack
     if gas := calibration.gas:
-        record, pack = steady_record(record, plant, gas, calibration.profile, state.story, pack)
-    return record.metered(plant), pack
+        series, pack = compensate_line_pack(
+            series, model, gas, calibration.profile, state.log, pack
+        )
+    return series.metered(model), pack
 
 
-def _record(state: State, monitor: Monitor) -> Record:
+def _record(state: State, monitor: Monitor) -> BlockSeries:
     assert state.recent is not None
     usable, _ = _usable(state, state.recent, monitor)
     return state.old + usable if state.old else usable
@@ -156,48 +165,48 @@ def _record(state: State, monitor: Monitor) -> Record:
 
 def _problem(state: State, monitor: Monitor) -> Problem:
     calibration = monitor.calibrations[state.baseline]
-    problem = build_problem(monitor.plant, calibration, _record(state, monitor))
+    problem = build_problem(monitor.model, calibration, _record(state, monitor))
     if calibration.gas and state.recent:
-        return replace(problem, unsteadied=_screened(state, state.recent, monitor))
+        return replace(problem, uncompensated=_screened(state, state.recent, monitor))
     return problem
 
 
-def _take_in(state: State, new: Record, monitor: Monitor) -> tuple[State, Floats]:
-    plant, calibration = monitor.plant, monitor.calibrations[state.baseline]
+def _take_in(state: State, new: BlockSeries, monitor: Monitor) -> tuple[State, Floats]:
+    model, calibration = monitor.model, monitor.calibrations[state.baseline]
     recent = state.recent + new if state.recent else new
-    spells = merge_spells([*state.spells, *find_dead_spells(recent, plant, calibration.profile)])
-    state = replace(state, recent=recent, spells=spells)
+    intervals = merge_intervals(
+        [*state.intervals, *find_fault_intervals(recent, model, calibration.profile)]
+    )
+    state = replace(state, recent=recent, intervals=intervals)
     figures = np.full((5, len(new)), np.nan)
-    figures[2] = plant.site.detection.assessed_leak_share * calibration.profile.throughput_kg_s
-    record = _record(state, monitor)
-    if not (fresh := record.start_s >= new.start_s[0]).any():
+    figures[2] = model.site.detection.assessed_leak_share * calibration.profile.throughput_kg_s
+    series = _record(state, monitor)
+    if not (fresh := series.start_s >= new.start_s[0]).any():
         return state, figures
-    balanced = np.isin(new.start_s, record.start_s[fresh])
-    figures[:2, balanced] = np.array(calibrated_balance(record, plant, calibration))[:, fresh]
-    figures[3:, balanced] = flow_pattern_ratios(record, plant, calibration.flow_pattern)[:, fresh]
-    if record.end_s[-1] <= calibration.end_s:
+    balanced = np.isin(new.start_s, series.start_s[fresh])
+    figures[:2, balanced] = np.array(calibrated_balance(series, model, calibration))[:, fresh]
+    figures[3:, balanced] = flow_pattern_ratios(series, model, calibration.flow_pattern)[:, fresh]
+    if series.end_s[-1] <= calibration.end_s:
         return state, figures
     # A leak that has been placed changes a gas line's pack, which in turn refines the leak.
     for _ in range(_GAS_PASSES if calibration.gas else 1):
         problem = _problem(state, monitor)
-        story, explained_s = update_story(
-            state.story, problem, new.start_s[0], recent.start_s[0], monitor.resolutions
+        log, explained_s = update_log(
+            state.log, problem, new.start_s[0], recent.start_s[0], monitor.resolutions
         )
-        state = replace(state, story=story)
-        if not any(
-            event.place and event.changes[-1].onset_s > recent.start_s[0] for event in story
-        ):
+        state = replace(state, log=log)
+        if not any(event.place and event.changes[-1].onset_s > recent.start_s[0] for event in log):
             break
     figures[1, new.end_s > explained_s] = np.nan
     return state, figures
 
 
 def _describe(state: State, monitor: Monitor, events: Sequence[int]) -> Register:
-    problem, story = _problem(state, monitor), state.story
-    leaks = [index for index in events if story[index].is_leak or story[index].is_dismissed]
+    problem, log = _problem(state, monitor), state.log
+    leaks = [index for index in events if log[index].is_leak or log[index].is_dismissed]
     return Register(
-        tuple(describe_leaks(story, leaks, problem, monitor.locators)),
-        tuple(describe_shift(story[index], problem) for index in events if index not in leaks),
+        tuple(describe_leaks(log, leaks, problem, monitor.locators)),
+        tuple(describe_shift(log[index], problem) for index in events if index not in leaks),
     )
 
 
@@ -206,24 +215,24 @@ def _forget(state: State, monitor: Monitor) -> State:
     if state.recent is None or len(state.recent) <= RECENT_BLOCKS:
         return state
     calibration, recent = monitor.calibrations[state.baseline], state.recent[-RECENT_BLOCKS:]
-    over = _finished(state.story, recent.start_s[0])
+    over = _finished(state.log, recent.start_s[0])
     closed = state.closed + _describe(state, monitor, over) if over else state.closed
     leaving, pack = _usable(state, state.recent[:-RECENT_BLOCKS], monitor)
-    onsets_s = [change.onset_s for change in changes_of(state.story)]
+    onsets_s = [change.onset_s for change in changes_of(state.log)]
     old = age(state.old or leaving[:0], leaving, calibration, onsets_s)
     for index in over:  # without its blocks, the model need not remember it
-        event = state.story[index]
+        event = state.log[index]
         old = old[~old.overlaps(event.onset_s, event.end_s + calibration.profile.settling_s)]
-    story = tuple(event for index, event in enumerate(state.story) if index not in over)
-    return replace(state, old=old, recent=recent, story=story, closed=closed, pack=pack)
+    log = tuple(event for index, event in enumerate(state.log) if index not in over)
+    return replace(state, old=old, recent=recent, log=log, closed=closed, pack=pack)
 
 
-def _finished(story: Story, before_s: float) -> list[int]:
+def _finished(log: EventLog, before_s: float) -> list[int]:
     """Return the events long over whose blocks no remaining event needs."""
-    over = [i for i, event in enumerate(story) if event.end and event.end.detected_s < before_s]
+    over = [i for i, event in enumerate(log) if event.end and event.end.detected_s < before_s]
     while True:
-        needed_s = [c.onset_s for i, e in enumerate(story) if i not in over for c in e.all_changes]
-        free = [i for i in over if not any(story[i].onset_s < t < story[i].end_s for t in needed_s)]
+        needed_s = [c.onset_s for i, e in enumerate(log) if i not in over for c in e.all_changes]
+        free = [i for i in over if not any(log[i].onset_s < t < log[i].end_s for t in needed_s)]
         if free == over:
             return over
         over = free

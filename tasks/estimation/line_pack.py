@@ -10,16 +10,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
+from leakflow.tasks.estimation.events import Event
+from leakflow.tasks.estimation.gas import GasBlocks, GasCalibration, gas_blocks, route
+from leakflow.tasks.estimation.line import distance_along_m
+from leakflow.tasks.estimation.noise import Profile
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.hydraulics.gas import GasLine, run_gas
 from leakflow.tasks.hydraulics.network import cut_at
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.steady import solve_steady
-from leakflow.tasks.model.events import Event
-from leakflow.tasks.model.gas import GasBlocks, GasCalibration, gas_blocks, route
-from leakflow.tasks.model.line import distance_along_m
-from leakflow.tasks.model.noise import Profile
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.model.record import Record
 
 _FORGOTTEN_AFTER = 10  # memories
 _RESTART_ERROR = 0.5  # of the flow
@@ -52,31 +52,31 @@ class ModelFlows:
 def model_flows(
     line: GasLine,
     memory_s: float,
-    record: Record,
+    series: BlockSeries,
     ends: GasBlocks,
     leak_m: Floats,
     leak_kg_s: Floats,
     before: LinePack | None = None,
 ) -> ModelFlows:
     """Run the model through the blocks. It bridges short gaps, and restarts after long ones."""
-    gap_s = record.start_s - np.append(before.time_s if before else -np.inf, record.end_s[:-1])
+    gap_s = series.start_s - np.append(before.time_s if before else -np.inf, series.end_s[:-1])
     starts = np.flatnonzero(gap_s > _FORGOTTEN_AFTER * memory_s)
-    flow_kg_s, state = np.empty((len(record), 2)), before.state if before else None
-    for rows in filter(len, np.split(np.arange(len(record)), starts)):
-        time_s, series, edges = _trajectory(
-            record[rows], np.column_stack([ends.inlet_pa, ends.outlet_pa, leak_kg_s])[rows]
+    flow_kg_s, state = np.empty((len(series), 2)), before.state if before else None
+    for rows in filter(len, np.split(np.arange(len(series)), starts)):
+        time_s, values, edges = _trajectory(
+            series[rows], np.column_stack([ends.inlet_pa, ends.outlet_pa, leak_kg_s])[rows]
         )
         run = run_gas(
             line,
             time_s,
-            series[:, 0],
-            series[:, 1],
+            values[:, 0],
+            values[:, 1],
             leak_m=leak_m,
-            leak_kg_s=series[:, 2:],
+            leak_kg_s=values[:, 2:],
             state=None if rows[0] in starts else state,
         )
         mass_kg, state = np.column_stack([run.mass_in_kg, run.mass_out_kg]), run.state
-        flow_kg_s[rows] = (mass_kg[edges + 2] - mass_kg[edges]) / record.duration_s[rows, None]
+        flow_kg_s[rows] = (mass_kg[edges + 2] - mass_kg[edges]) / series.duration_s[rows, None]
     assert state is not None
 
     upset = _RESTART_ERROR * np.minimum(gap_s / memory_s, 1.0)
@@ -88,27 +88,27 @@ def model_flows(
         maximum_filter1d(echo, 3, axis=0) < 0.25 * pulse
     )
     upset = np.maximum(upset, 3 * (share * is_unechoed).max(axis=1))
-    error_share, error = np.empty(len(record)), before.error_share if before else 0.0
-    for row, decay in enumerate(np.exp(-record.duration_s / memory_s)):
+    error_share, error = np.empty(len(series)), before.error_share if before else 0.0
+    for row, decay in enumerate(np.exp(-series.duration_s / memory_s)):
         error_share[row] = error = max(error * decay, upset[row])
     return ModelFlows(
-        flow_kg_s, error_share, LinePack(float(record.end_s[-1]), state, float(error))
+        flow_kg_s, error_share, LinePack(float(series.end_s[-1]), state, float(error))
     )
 
 
-def _bend(series: Floats) -> Floats:
-    padded = np.concatenate([series[:1], series, series[-1:]])
+def _bend(values: Floats) -> Floats:
+    padded = np.concatenate([values[:1], values, values[-1:]])
     return 0.5 * np.diff(padded, 2, axis=0)
 
 
-def _without_jitter(flow_kg_s: Floats, record: Record) -> tuple[Floats, Floats]:
+def _without_jitter(flow_kg_s: Floats, series: BlockSeries) -> tuple[Floats, Floats]:
     """Smooth away the model's answer to the gauges' noise. Return the flows and their error.
 
     Block means cannot resolve a sharp bend, nor the slope at either end of an unbroken stretch.
     """
     bend = np.abs(_bend(flow_kg_s))
     limit = _SHARP_ABOVE * np.median(bend, axis=0)
-    breaks = np.concatenate([[True], record.start_s[1:] > record.end_s[:-1], [True]])
+    breaks = np.concatenate([[True], series.start_s[1:] > series.end_s[:-1], [True]])
     # Noisy gauges hide a pulse's bends, but not the pulse.
     pulse = np.abs(
         flow_kg_s - uniform_filter1d(flow_kg_s, 2 * _SLOW_BLOCKS - 1, axis=0, mode="nearest")
@@ -125,74 +125,74 @@ def _without_jitter(flow_kg_s: Floats, record: Record) -> tuple[Floats, Floats]:
     ) + 0.5 * is_near * limit
 
 
-def _trajectory(record: Record, means: Floats) -> tuple[Floats, Floats, Ints]:
+def _trajectory(series: BlockSeries, means: Floats) -> tuple[Floats, Floats, Ints]:
     """Return times and values that keep each block's mean, and each block's first index."""
     start, end = (
-        np.column_stack([np.interp(edge_s, record.middle_s, column) for column in means.T])
-        for edge_s in (record.start_s, record.end_s)
+        np.column_stack([np.interp(edge_s, series.middle_s, column) for column in means.T])
+        for edge_s in (series.start_s, series.end_s)
     )
-    if len(record) > 1 and record.start_s[-1] == record.end_s[-2]:
+    if len(series) > 1 and series.start_s[-1] == series.end_s[-2]:
         end[-1] = 2 * means[-1] - start[-1]
-    time_s = np.column_stack([record.start_s, record.middle_s, record.end_s]).ravel()
+    time_s = np.column_stack([series.start_s, series.middle_s, series.end_s]).ravel()
     values = np.stack([start, 2 * means - 0.5 * (start + end), end], axis=1)
     time_s, first, index = np.unique(time_s, return_index=True, return_inverse=True)
     return time_s, values.reshape(-1, means.shape[1])[first], index[::3]
 
 
-def steady_record(
-    record: Record,
-    plant: Plant,
+def compensate_line_pack(
+    series: BlockSeries,
+    model: PipelineModel,
     gas: GasCalibration,
     profile: Profile,
-    story: Sequence[Event] = (),
+    log: Sequence[Event] = (),
     before: LinePack | None = None,
-) -> tuple[Record, LinePack | None]:
+) -> tuple[BlockSeries, LinePack | None]:
     """Return the blocks that the model can vouch for, steadied, and its state after them.
 
     The slow part of the packing stays in `packing_kg_s`, where its error can still be fitted.
     """
-    record = record[np.flatnonzero(np.isfinite(record.value[:, plant.gauges]).all(axis=1))]
-    if not len(record):
-        return record, before
-    leaks = [(event, event.place) for event in story if event.place]
-    leak_kg_s = np.zeros((len(record), len(leaks)))
+    series = series[np.flatnonzero(np.isfinite(series.value[:, model.gauges]).all(axis=1))]
+    if not len(series):
+        return series, before
+    leaks = [(event, event.place) for event in log if event.place]
+    leak_kg_s = np.zeros((len(series), len(leaks)))
     for column, (event, _) in enumerate(leaks):
         sizes = [change.size for change in event.changes]
-        leak_kg_s[:, column] = event.shapes(record.start_s, record.end_s) @ sizes
-    places, line, ends = [place for _, place in leaks], gas.line(plant), route(plant)
-    leak_m = np.array([distance_along_m(plant, place) for place in places])
-    blocks = gas_blocks(plant, record.middle_s, record.value)
-    model = model_flows(line, gas.memory_s, record, blocks, leak_m, leak_kg_s, before)
+        leak_kg_s[:, column] = event.shapes(series.start_s, series.end_s) @ sizes
+    places, line, ends = [place for _, place in leaks], gas.line(model), route(model)
+    leak_m = np.array([distance_along_m(model, place) for place in places])
+    blocks = gas_blocks(model, series.middle_s, series.value)
+    modelled = model_flows(line, gas.memory_s, series, blocks, leak_m, leak_kg_s, before)
 
-    drawn_speed_m_s = float(plant.network.wave_speed_m_s[0])
+    drawn_speed_m_s = float(model.network.wave_speed_m_s[0])
     scale = gas.friction_scale * (gas.sound_speed_m_s / drawn_speed_m_s) ** 2
     network = cut_at(
-        replace(plant.network, friction_scale=scale * plant.network.friction_scale), places
+        replace(model.network, friction_scale=scale * model.network.friction_scale), places
     ).network
     draws = np.hstack(
-        [np.zeros((len(record), plant.network.node_count)), leak_kg_s / plant.density_kg_m3]
+        [np.zeros((len(series), model.network.node_count)), leak_kg_s / model.density_kg_m3]
     )
     steady = solve_steady(
-        network, plant.sensor_node[plant.gauges], plant.heads_m(record.value), draws
+        network, model.sensor_node[model.gauges], model.heads_m(series.value), draws
     )
     steady_kg_s = steady.flow_m3_s @ network.incidence()[:, [ends.inlet, ends.outlet]] * [-1, 1]
-    smooth_kg_s, unresolved_kg_s = _without_jitter(model.flow_kg_s, record)
-    excess = smooth_kg_s - plant.density_kg_m3 * steady_kg_s
+    smooth_kg_s, unresolved_kg_s = _without_jitter(modelled.flow_kg_s, series)
+    excess = smooth_kg_s - model.density_kg_m3 * steady_kg_s
     packing = uniform_filter1d(excess[:, 0] - excess[:, 1], _SLOW_BLOCKS, mode="nearest")
-    at_inlet = plant.packing_share[plant.sensor_node[plant.gauges] == ends.inlet].sum()
+    at_inlet = model.packing_share[model.sensor_node[model.gauges] == ends.inlet].sum()
     excess -= packing[:, None] * [at_inlet, at_inlet - 1]
 
-    meters, is_inlet = plant.meters, plant.sensor_node[plant.meters] == ends.inlet
+    meters, is_inlet = model.meters, model.sensor_node[model.meters] == ends.inlet
     end = np.where(is_inlet, 0, 1)
-    per_meter = np.where(is_inlet, 1, -1) * plant.meter_sign / np.bincount(end)[end]
-    value, count = record.value.copy(), np.broadcast_to(record.count, record.value.shape).copy()
+    per_meter = np.where(is_inlet, 1, -1) * model.meter_sign / np.bincount(end)[end]
+    value, count = series.value.copy(), np.broadcast_to(series.count, series.value.shape).copy()
     value[:, meters] -= excess[:, end] * per_meter
-    error = np.hypot(unresolved_kg_s, profile.throughput_kg_s * model.error_share[:, None])
+    error = np.hypot(unresolved_kg_s, profile.throughput_kg_s * modelled.error_share[:, None])
     # The model's error is expressed as a meter that gave fewer readings.
     count[:, meters] = 1 / (
         1 / np.maximum(count[:, meters], 1) + (error[:, end] / profile.spread[meters]) ** 2
     )
-    steadied = replace(
-        record, value=value, count=count, spread=0 * record.spread, packing_kg_s=packing
+    compensated = replace(
+        series, value=value, count=count, spread=0 * series.spread, packing_kg_s=packing
     )
-    return steadied[model.error_share < _USELESS_ERROR], model.last
+    return compensated[modelled.error_share < _USELESS_ERROR], modelled.last

@@ -6,9 +6,7 @@ that depends on the flow, and a false alarm costs more than a wide prior.
 
 import numpy as np
 
-from leakflow.tasks.hydraulics.numerics import Floats, compiled, for_kernel
-from leakflow.tasks.model.channel import Channel
-from leakflow.tasks.model.noise import (
+from leakflow.tasks.estimation.noise import (
     AGEING,
     AGEING_SHARE,
     Noise,
@@ -17,9 +15,11 @@ from leakflow.tasks.model.noise import (
     reading_scale,
     white_variance,
 )
-from leakflow.tasks.model.plant import Plant
-from leakflow.tasks.model.record import Record
-from leakflow.tasks.model.whitening import Memory
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.residuals import ResidualSeries
+from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.estimation.whitening import Memory
+from leakflow.tasks.hydraulics.numerics import Floats, compiled, for_kernel
 
 _OFFSET_SD = 0.1  # of the throughput
 _ZERO_SD = 0.005
@@ -32,73 +32,77 @@ _WANDER_WITH_PRESSURE = 0.02
 _WANDER_WITHOUT = 0.04
 
 
-def imbalance_kg_s(record: Record, plant: Plant) -> Floats:
+def imbalance_kg_s(series: BlockSeries, model: PipelineModel) -> Floats:
     """Return inflow less outflow less packing, as the meters read it."""
-    net_kg_s: Floats = record.value[:, plant.meters] @ plant.meter_sign
-    packing_kg_s: Floats = np.nan_to_num(record.packing_kg_s)
+    net_kg_s: Floats = series.value[:, model.meters] @ model.meter_sign
+    packing_kg_s: Floats = np.nan_to_num(series.packing_kg_s)
     return net_kg_s - packing_kg_s
 
 
-def closed_flows(record: Record, plant: Plant, noise: Noise) -> Floats:
+def closed_flows(series: BlockSeries, model: PipelineModel, noise: Noise) -> Floats:
     """Return the flows adjusted to balance, which frees them of the imbalance's own noise."""
-    flows, weight = record.value[:, plant.meters], noise.white_sd[plant.meters] ** 2
+    flows, weight = series.value[:, model.meters], noise.white_sd[model.meters] ** 2
     closed: Floats = flows - np.outer(
-        flows @ plant.meter_sign, plant.meter_sign * weight / weight.sum()
+        flows @ model.meter_sign, model.meter_sign * weight / weight.sum()
     )
     return closed
 
 
 @compiled
-def _with_backlash(series: Floats, play: Floats) -> Floats:
+def _with_backlash(values: Floats, play: Floats) -> Floats:
     """Follow each column only when it moves by more than its play.
 
     A meter's own wander is in the imbalance too, and would be learnt as a steep slope.
     """
-    for row in range(1, len(series)):
+    for row in range(1, len(values)):
         for k in range(len(play)):
-            series[row, k] = min(
-                max(series[row - 1, k], series[row, k] - play[k]), series[row, k] + play[k]
+            values[row, k] = min(
+                max(values[row - 1, k], values[row, k] - play[k]), values[row, k] + play[k]
             )
-    return series
+    return values
 
 
-def meter_errors(record: Record, plant: Plant, profile: Profile, noise: Noise) -> Floats:
+def meter_errors(
+    series: BlockSeries, model: PipelineModel, profile: Profile, noise: Noise
+) -> Floats:
     """Return the imbalance that each unknown of the meters would cause at one sigma."""
-    level = profile.level[plant.meters]
-    flows = _with_backlash(for_kernel(closed_flows(record, plant, noise)), _BACKLASH * level)
+    level = profile.level[model.meters]
+    flows = _with_backlash(for_kernel(closed_flows(series, model, noise)), _BACKLASH * level)
     offset, usual = (
-        flows - profile.centre[plant.meters],
-        np.full(len(record), profile.throughput_kg_s),
+        flows - profile.centre[model.meters],
+        np.full(len(series), profile.throughput_kg_s),
     )
     bends = [np.maximum(side * offset - knot * level, 0.0) for knot in _KNOTS for side in (1, -1)]
     running = np.column_stack([_OFFSET_SD * usual, _SLOPE_SD * offset, _BEND_SD * np.hstack(bends)])
     # However meters disagree while the line runs, they come close to zero when it rests.
     resting = np.column_stack([_ZERO_SD * usual, _SLOPE_SD * flows])
-    packing = 2 * plant.packing_doubt * np.nan_to_num(record.packing_kg_s)
+    packing = 2 * model.packing_doubt * np.nan_to_num(series.packing_kg_s)
     runs = np.clip(np.abs(flows / level).max(axis=1, keepdims=True) / _RESTING_BELOW - 1, 0, 1)
     return np.column_stack([packing, runs * running, (1 - runs) * resting])
 
 
-def balance_channel(record: Record, plant: Plant, profile: Profile, noise: Noise) -> Channel:
+def balance_residuals(
+    series: BlockSeries, model: PipelineModel, profile: Profile, noise: Noise
+) -> ResidualSeries:
     """Return the imbalance of fully metered blocks with its noise, short of `meter_errors`."""
-    meters, gauges = plant.meters, plant.gauges
-    residual = imbalance_kg_s(record, plant)
-    variance = white_variance(record, plant, profile, noise)[:, meters].sum(axis=1)
-    scale = reading_scale(record, profile)[:, meters]
+    meters, gauges = model.meters, model.gauges
+    residual = imbalance_kg_s(series, model)
+    variance = white_variance(series, model, profile, noise)[:, meters].sum(axis=1)
+    scale = reading_scale(series, profile)[:, meters]
     drift = noise.caution * np.linalg.norm(scale * noise.drift_sd[meters], axis=1)
     ageing = AGEING_SHARE * np.linalg.norm(scale * profile.level[meters], axis=1)
     # A leak is an orifice, so its flow follows the root of some pressure.
-    roots = np.sqrt(np.maximum(record.filled(profile.centre) / profile.level, 0.0))[:, gauges]
-    drive = roots.mean(axis=1) if roots.size else np.ones(len(record))
-    flows = (closed_flows(record, plant, noise) - profile.centre[meters]) / profile.level[meters]
-    return Channel(
-        start_s=record.start_s,
-        end_s=record.end_s,
+    roots = np.sqrt(np.maximum(series.filled(profile.centre) / profile.level, 0.0))[:, gauges]
+    drive = roots.mean(axis=1) if roots.size else np.ones(len(series))
+    flows = (closed_flows(series, model, noise) - profile.centre[meters]) / profile.level[meters]
+    return ResidualSeries(
+        start_s=series.start_s,
+        end_s=series.end_s,
         residual=residual,
         variance=variance + outlier_variance(residual, variance + drift**2),
         loading=np.column_stack([drift, ageing]),
         memory=(Memory(noise.drift_time_s), AGEING),
         drive=drive,
         modulation=0.5 * np.hstack([roots - 1, flows]),
-        wander=np.where(np.isnan(record.packing_kg_s), _WANDER_WITHOUT, _WANDER_WITH_PRESSURE),
+        wander=np.where(np.isnan(series.packing_kg_s), _WANDER_WITHOUT, _WANDER_WITH_PRESSURE),
     )

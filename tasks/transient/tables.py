@@ -10,7 +10,7 @@ from leakflow.schemas.site import Site
 from leakflow.schemas.valve_test import ValveTest
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.transient.diagnose import ValveFindings
+from leakflow.tasks.transient.diagnose import ValveDiagnosis
 from leakflow.tasks.transient.screening import Screened, is_heard
 
 _CLEAR_SHARE = 0.95  # of the length; no test sees the last metres before a reservoir
@@ -21,16 +21,16 @@ _POOR_FIT = (
 
 
 def valve_test_tables(
-    test: ValveTest, site: Site, screened: Screened, findings: ValveFindings
+    test: ValveTest, site: Site, screened: Screened, diagnosis: ValveDiagnosis
 ) -> dict[str, pl.DataFrame]:
     """Return the test's part of each table."""
     test_id, density_kg_m3 = test.test_id(site), site.fluid.density_kg_m3
-    assessed = _assessed(screened, findings)
-    share = min(float(np.average(assessed, weights=findings.grid_length_m)), 1.0)
-    notes = [*screened.notes, *_unassessed(site, findings, assessed, share)]
-    notes += [_POOR_FIT] * findings.is_poor_fit
+    assessed = _assessed(screened, diagnosis)
+    share = min(float(np.average(assessed, weights=diagnosis.grid_length_m)), 1.0)
+    notes = [*screened.notes, *_unassessed(site, diagnosis, assessed, share)]
+    notes += [_POOR_FIT] * diagnosis.is_poor_fit
     leaks = []
-    for number, leak in enumerate(findings.leaks, 1):
+    for number, leak in enumerate(diagnosis.leaks, 1):
         rivals = [
             "Pipe {pipe} at {position_m:,.1f} m fits about as well.".format(**_at(rival, site))
             for rival in leak.rivals
@@ -48,8 +48,8 @@ def valve_test_tables(
                 "note": " ".join([*rivals, *notes]) or None,
             }
         )
-    is_clear = share >= _CLEAR_SHARE and not findings.is_poor_fit
-    detectable_kg_s = density_kg_m3 * findings.detectable_m3_s[assessed > 0]
+    is_clear = share >= _CLEAR_SHARE and not diagnosis.is_poor_fit
+    detectable_kg_s = density_kg_m3 * diagnosis.detectable_m3_s[assessed > 0]
     row = {
         **_heading(test, site),
         "status": "leak" if leaks else "clear" if is_clear else "not_assessed",
@@ -57,7 +57,7 @@ def valve_test_tables(
         "assessed_share": share,
         "smallest_detectable_kg_s": float(np.median(detectable_kg_s)) if share else None,
         "used_from_s": screened.start_s,
-        "used_to_s": screened.start_s + screened.bench.step_s * (screened.bench.step_count - 1),
+        "used_to_s": screened.start_s + screened.model.step_s * (screened.model.step_count - 1),
         "note": " ".join(notes) or None,
     }
     signals = [
@@ -66,11 +66,11 @@ def valve_test_tables(
             "test_id": test_id,
             "sensor": sensor,
             "time_s": screened.start_s + time_s,
-            "measured_m": findings.measured_signal_m[step, column],
-            "fitted_m": findings.fitted_signal_m[step, column],
+            "measured_m": diagnosis.measured_signal_m[step, column],
+            "fitted_m": diagnosis.fitted_signal_m[step, column],
         }
         for column, sensor in enumerate(screened.sensors)
-        for step, time_s in enumerate(findings.time_s)
+        for step, time_s in enumerate(diagnosis.time_s)
     ]
     return {
         "leaks": frame_of(Leaks, leaks),
@@ -106,16 +106,16 @@ def _at(place: Place, site: Site) -> dict[str, Any]:
     return {"pipe": name, "position_m": place.fraction * site.pipes[name].length_m}
 
 
-def _assessed(screened: Screened, findings: ValveFindings) -> Floats:
+def _assessed(screened: Screened, diagnosis: ValveDiagnosis) -> Floats:
     """Return 1 for each place where a leak as large as the valve's flow would have shown."""
-    pipe, bench = findings.grid_pipe, screened.bench
+    pipe, model = diagnosis.grid_pipe, screened.model
     before = np.arange(len(pipe)) - np.searchsorted(pipe, pipe)
     fraction = (before + 0.5) / np.bincount(pipe)[pipe]
-    return is_heard(bench, pipe, fraction) * (findings.detectable_m3_s <= bench.flow_before_m3_s)
+    return is_heard(model, pipe, fraction) * (diagnosis.detectable_m3_s <= model.flow_before_m3_s)
 
 
-def _unassessed(site: Site, findings: ValveFindings, assessed: Floats, share: float) -> list[str]:
-    missed = 1 - np.bincount(findings.grid_pipe, assessed) / np.bincount(findings.grid_pipe)
+def _unassessed(site: Site, diagnosis: ValveDiagnosis, assessed: Floats, share: float) -> list[str]:
+    missed = 1 - np.bincount(diagnosis.grid_pipe, assessed) / np.bincount(diagnosis.grid_pipe)
     pipes = [
         f"{part:.0%} of {name}"
         for name, part in zip(site.pipes, missed, strict=True)

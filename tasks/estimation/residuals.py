@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from leakflow.tasks.estimation.whitening import Memory, whiten
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.whitening import Memory, whiten
 
 
 @dataclass(frozen=True)
-class Channel:
+class ResidualSeries:
     """A residual by block, and the model of its errors (see `whiten`)."""
 
     start_s: Floats
@@ -25,12 +25,12 @@ class Channel:
     def __len__(self) -> int:
         return len(self.start_s)
 
-    def first(self, count: int) -> "Channel":
+    def first(self, count: int) -> "ResidualSeries":
         """Return the leading blocks."""
         by_block = {k: v[:count] for k, v in vars(self).items() if k != "memory"}
         return replace(self, **by_block)
 
-    def with_states(self, loading: Floats, memory_s: float = np.inf) -> "Channel":
+    def with_states(self, loading: Floats, memory_s: float = np.inf) -> "ResidualSeries":
         """Return the channel with more error states; by default unknown constants."""
         return replace(
             self,

@@ -17,7 +17,7 @@ BLUR_STEPS = 3.0  # traces are compared after this much Gaussian smoothing
 _STRIDE = 2
 
 
-class Hole(NamedTuple):
+class Orifice(NamedTuple):
     """A leak: an orifice at a place."""
 
     place: Place
@@ -25,7 +25,7 @@ class Hole(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bench:
+class ValveTestModel:
     """Times count from the first step. Heads are [step, sensor]."""
 
     network: Network
@@ -40,8 +40,8 @@ class Bench:
     step_s: float
     step_count: int
 
-    def tuned(self, unknowns: Floats) -> "Bench":
-        """Return the bench with a vector of departures applied; see `prior_sd`."""
+    def tuned(self, unknowns: Floats) -> "ValveTestModel":
+        """Return the model with a vector of departures applied; see `prior_sd`."""
         delay_s, ln_closing, ln_flow, ln_friction, ln_speed = unknowns[:5]
         network = replace(
             self.network,
@@ -85,26 +85,28 @@ class Bench:
         blurred: Floats = gaussian_filter1d(series, steps, axis=0, mode="nearest")
         return blurred[: -int(2 * steps) : _STRIDE]
 
-    def _conditions(self, holes: Sequence[Hole]) -> tuple[Network, Floats, Floats]:
-        network = cut_at(self.network, [hole.place for hole in holes]).network
+    def _conditions(self, orifices: Sequence[Orifice]) -> tuple[Network, Floats, Floats]:
+        network = cut_at(self.network, [orifice.place for orifice in orifices]).network
         demand = np.zeros((self.step_count, network.node_count))
         demand[:, self.valve_node] = self.valve_flow_m3_s
-        orifice = [0.0] * self.network.node_count + [hole.orifice_m2_5_s for hole in holes]
-        return network, demand, np.array(orifice)
+        coefficient = [0.0] * self.network.node_count + [
+            orifice.orifice_m2_5_s for orifice in orifices
+        ]
+        return network, demand, np.array(coefficient)
 
-    def steady(self, holes: Sequence[Hole] = ()) -> SteadyState:
-        """Return the state before the closure. The holes are the last nodes."""
-        network, demand, orifice = self._conditions(holes)
+    def steady(self, orifices: Sequence[Orifice] = ()) -> SteadyState:
+        """Return the state before the closure. The orifices are the last nodes."""
+        network, demand, coefficient = self._conditions(orifices)
         return solve_steady(
-            network, self.fixed_node, self.fixed_head_m[None], demand[:1], orifice[None]
+            network, self.fixed_node, self.fixed_head_m[None], demand[:1], coefficient[None]
         )
 
-    def heads_m(self, holes: Sequence[Hole] = (), substeps: int = 1) -> Floats:
+    def heads_m(self, orifices: Sequence[Orifice] = (), substeps: int = 1) -> Floats:
         """Return the sensors' heads by the nonlinear model, which may divide each step."""
         fine = replace(self, step_s=self.step_s / substeps, step_count=self.step_count * substeps)
-        network, demand, orifice = fine._conditions(holes)
+        network, demand, coefficient = fine._conditions(orifices)
         run = Transient(
-            network, fine.step_s, self.fixed_node, self.fixed_head_m, demand[0], orifice
+            network, fine.step_s, self.fixed_node, self.fixed_head_m, demand[0], coefficient
         )
         return run.advance(demand_m3_s=demand, watched_node=self.sensor_node).head_m[::substeps]
 
@@ -119,14 +121,19 @@ class Bench:
         return self.smooth(self.flow_before_m3_s - self.valve_flow_m3_s)
 
     def linear_heads_m(
-        self, friction: Friction = "steady", holes: Sequence[Hole] = (), first_order: bool = False
+        self,
+        friction: Friction = "steady",
+        orifices: Sequence[Orifice] = (),
+        first_order: bool = False,
     ) -> Floats:
         """Return the rise of the sensors' smoothed heads by the impedance matrix."""
-        network = cut_at(self.network, [hole.place for hole in holes]).network
-        state, nodes = self.steady(holes), slice(self.network.node_count, None)
+        network = cut_at(self.network, [orifice.place for orifice in orifices]).network
+        state, nodes = self.steady(orifices), slice(self.network.node_count, None)
         pressure_m = np.maximum(state.head_m[0] - network.elevation_m, 1e-9)
         admittance = (state.leak_m3_s[0] / (2 * pressure_m))[nodes]
-        leaks = [(hole.place, y) for hole, y in zip(holes, admittance.tolist(), strict=True)]
+        leaks = [
+            (orifice.place, y) for orifice, y in zip(orifices, admittance.tolist(), strict=True)
+        ]
         impedance = self.waves(friction).impedance(self.fixed_node, leaks, first_order=first_order)
         from_valve = impedance[:, self.sensor_node, self.valve_node]
         return self.laplace.inverse(from_valve * self.laplace.forward(self.surge())[:, None])

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.steady import solve_steady
-from leakflow.tasks.model.plant import Plant
 
 _LEAST_FLOW = 0.2  # of the usual; near rest, the heads say little about the flows
 
@@ -39,34 +39,34 @@ class Response:
     pressure_m: Floats  # [case, node], the places last
 
 
-def end_nodes(plant: Plant) -> Ints:
+def end_nodes(model: PipelineModel) -> Ints:
     """Return the nodes at which both flow and head are known."""
-    return np.intersect1d(plant.sensor_node[plant.meters], plant.sensor_node[plant.heads])
+    return np.intersect1d(model.sensor_node[model.meters], model.sensor_node[model.heads])
 
 
-def needed_sensors(plant: Plant) -> Bools:
+def needed_sensors(model: PipelineModel) -> Bools:
     """Flag the sensors that a residual is made from."""
-    needed = np.isin(plant.sensor_node, end_nodes(plant))
-    needed[plant.meters] = True
+    needed = np.isin(model.sensor_node, end_nodes(model))
+    needed[model.meters] = True
     return needed
 
 
-def throughput_kg_s(plant: Plant, values: Floats) -> Floats:
+def throughput_kg_s(model: PipelineModel, values: Floats) -> Floats:
     """Return the flow through the site, for values [block, sensor]."""
-    total_kg_s: Floats = np.abs(values[:, plant.meters]).sum(axis=1)
+    total_kg_s: Floats = np.abs(values[:, model.meters]).sum(axis=1)
     return 0.5 * total_kg_s
 
 
-def is_flowing(plant: Plant, values: Floats, usual_kg_s: float) -> Bools:
+def is_flowing(model: PipelineModel, values: Floats, usual_kg_s: float) -> Bools:
     """Flag the blocks with enough flow for a residual."""
-    return throughput_kg_s(plant, values) > _LEAST_FLOW * usual_kg_s
+    return throughput_kg_s(model, values) > _LEAST_FLOW * usual_kg_s
 
 
-def boundary_of(plant: Plant, values: Floats) -> Boundary:
+def boundary_of(model: PipelineModel, values: Floats) -> Boundary:
     """Return the operating points in true values [case, sensor]."""
-    ends, heads_m, nodes = end_nodes(plant), plant.heads_m(values), plant.sensor_node[plant.heads]
+    ends, heads_m, nodes = end_nodes(model), model.heads_m(values), model.sensor_node[model.heads]
     head_m = np.column_stack([heads_m[:, nodes == end].mean(axis=1) for end in ends])
-    return Boundary(ends, head_m, plant.draws_m3_s(values))
+    return Boundary(ends, head_m, model.draws_m3_s(values))
 
 
 def respond(
@@ -92,7 +92,7 @@ def respond(
 
 
 def residuals_kg_s(
-    plant: Plant,
+    model: PipelineModel,
     network: Network,
     values: Floats,
     places: Sequence[Place] = (),
@@ -102,6 +102,6 @@ def residuals_kg_s(
 
     The nominal is solved at the measured heads, with the leaks already known as orifices.
     """
-    boundary = boundary_of(plant, values)
+    boundary = boundary_of(model, values)
     nominal = respond(network, boundary, places, orifice_m2_5_s)
-    return plant.density_kg_m3 * (boundary.inflow_m3_s - nominal.inflow_m3_s)
+    return model.density_kg_m3 * (boundary.inflow_m3_s - nominal.inflow_m3_s)

@@ -1,0 +1,1 @@
+"""Tables in plain words, for the terminal, the alerts and the report."""
