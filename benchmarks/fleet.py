@@ -1,16 +1,18 @@
 """What one site costs in processor time and storage, to size a fleet. Prefect is left out."""
 
 import resource
+import sys
 import tempfile
 import time
 from datetime import date
 from importlib import resources
 from pathlib import Path
 
-from leakflow.flows import stages
-from leakflow.flows.job import Request, load_sites, prepare
-from leakflow.flows.simulation import simulate_site
+from leakflow.flows.cli.simulation import simulate_site
 from leakflow.storage.store import Store
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from runs import run_locked
 
 DAYS = 30
 
@@ -20,16 +22,9 @@ def size_mb(folder: Path) -> float:
 
 
 def run(label: str, site_file: Path, out: Path, last: date) -> None:
-    started_s, store, request = time.process_time(), Store.at(str(out)), Request(last=last)
-    store.create()
-    job = prepare(site_file, load_sites([site_file])[site_file], store)
-    prepared_s = time.process_time()
-    with job.store.writing():
-        stages.diagnose(job, request, stages.condense_days(job, job.days_to_condense(request)))
-    print(
-        f"{label}: {time.process_time() - started_s:.2f} s, of which planning "
-        f"{prepared_s - started_s:.2f} s; store {size_mb(out):.2f} MB"
-    )
+    started_s = time.process_time()
+    run_locked(site_file.parent, Store(out), last=last)
+    print(f"{label}: {time.process_time() - started_s:.2f} s; store {size_mb(out):.2f} MB")
 
 
 def main(folder: Path) -> None:
@@ -37,7 +32,7 @@ def main(folder: Path) -> None:
     scenario.write_text(f"start = 2026-03-02T00:00:00\nduration_h = {24 * DAYS}\ninterval_s = 10\n")
     example = Path(str(resources.files("leakflow") / "conf/examples/hill-main.toml"))
     site_file, _ = simulate_site(example, folder / "site", scenario)
-    days = sorted(prepare(site_file, load_sites([site_file])[site_file], Store(folder)).files)
+    days = sorted(date.fromisoformat(path.stem) for path in folder.glob("site/archive/*"))
     run("Warm-up", site_file, folder / "warm", days[1])
     for label, last in (
         ("First 2 days, with calibration and training", days[1]),

@@ -1,45 +1,46 @@
-"""The nightly and backfill flows."""
+"""The nightly and backfill flows, and the chain that both run."""
 
-from collections.abc import Callable, Sequence
 from datetime import UTC, date, datetime
 from pathlib import Path
-from typing import Any
 
-from prefect import flow, task
-from prefect.cache_policies import NO_CACHE
+from prefect import allow_failure, flow
 from prefect.runtime import flow_run
-from prefect.task_runners import ThreadPoolTaskRunner
 
 from leakflow.flows import stages
-from leakflow.flows.alerts import AlertScope
-from leakflow.flows.job import Job, Request, load_sites
-from leakflow.flows.running import (
-    WORKERS,
-    Futures,
-    RunFailed,
-    Sealed,
-    load_each,
-    merged,
-    reported,
-    run_sites,
-    submit_site,
-)
-from leakflow.flows.stages import SiteOutcome
-from leakflow.schemas.errors import InputError
-from leakflow.schemas.site import Site
-from leakflow.storage.manifest import CondensedDay
+from leakflow.flows.runtime.alerts import AlertScope
+from leakflow.flows.runtime.outcome import RunFailed, SiteOutcome
+from leakflow.flows.runtime.run import WORKERS, Run, announced, threads
+from leakflow.storage.plan import Request
+from leakflow.storage.site_files import load_each, load_sites
 
 __all__ = ["RunFailed", "SiteOutcome", "backfill", "nightly"]
 
 
-@task(name="diagnose", cache_policy=NO_CACHE, persist_result=False)
-def _diagnose(
-    sealed: Sealed, parts: Sequence[dict[date, CondensedDay]], request: Request
-) -> SiteOutcome:
-    return stages.diagnose(sealed.job, request, merged(parts))
+@flow(
+    name="diagnosis",
+    task_runner=threads(7 * WORKERS),
+    validate_parameters=False,
+    persist_result=False,
+)
+def diagnosis(
+    site_files: list[Path], out: str, request: Request, scope: AlertScope, dask: str | None = None
+) -> list[SiteOutcome]:
+    """Take each site through the stages. A day that cannot be read does not stop the others."""
+    sites, refused = load_each(site_files) if scope.is_nightly else (load_sites(site_files), {})
+    run = Run(sites, out, scope, dask, refused)
+    for plan in run.plans(request):
+        blocks = allow_failure(run.submit(stages.ingest, plan))
+        baseline = run.submit(stages.estimate_baseline, blocks)
+        training_set = run.submit(stages.simulate_training_set, blocks, baseline)
+        classifier = run.submit(stages.train_knn, plan, baseline, training_set)
+        detection = run.submit(stages.detect, blocks, baseline)
+        location = run.submit(stages.locate, baseline, classifier, detection)
+        run.submit(stages.publish, baseline, classifier, detection, location)
+    return run.finish(stages.report)
 
 
-@flow(name="nightly", task_runner=ThreadPoolTaskRunner[Any](WORKERS), persist_result=False)
+@flow(name="nightly", persist_result=False)
+@announced
 def nightly(site_files: list[Path], out: str, day: date | None = None) -> list[SiteOutcome]:
     """Diagnose each day up to `day` that is unpublished or whose inputs changed.
 
@@ -47,14 +48,11 @@ def nightly(site_files: list[Path], out: str, day: date | None = None) -> list[S
     is wrong fails alone.
     """
     due = datetime.fromtimestamp(flow_run.get_scheduled_start_time().timestamp(), UTC)
-    scope = AlertScope(is_nightly=True, day=day, due=due)
-    with reported():
-        sites, refused = load_each(site_files)
-        submit = _monitor(lambda site: Request(last=scope.last_day(site)))
-        return run_sites(sites, out, submit, scope, refused=refused)
+    return diagnosis(site_files, out, Request(), AlertScope(is_nightly=True, day=day, due=due))
 
 
-@flow(name="backfill", task_runner=ThreadPoolTaskRunner[Any](WORKERS), persist_result=False)
+@flow(name="backfill", persist_result=False)
+@announced
 def backfill(
     site_files: list[Path],
     out: str,
@@ -67,16 +65,4 @@ def backfill(
 
     `dask` is the address of a Dask scheduler, whose workers then do the work.
     """
-    with reported():
-        if first and last and first > last:
-            raise InputError(f"the first day, {first}, comes after the last, {last}; swap them")
-        submit = _monitor(lambda _: Request(first, last, force))
-        return run_sites(load_sites(site_files), out, submit, AlertScope(), dask)
-
-
-def _monitor(request_for: Callable[[Site], Request]) -> Callable[[Job], Futures]:
-    def submit(job: Job) -> Futures:
-        request = request_for(job.site)
-        return submit_site(job, job.days_to_condense(request), _diagnose, request)
-
-    return submit
+    return diagnosis(site_files, out, Request(first, last, force), AlertScope(), dask)

@@ -1,198 +1,170 @@
-"""The stages of one site's run, between storage and the pure tasks. The flows wrap them."""
+"""The stages as Prefect tasks. Each calls its pure function on what is out of date."""
 
+import threading
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from datetime import date
+from functools import partial
+from typing import Any
 
 import polars as pl
 
-from leakflow.flows import progress
-from leakflow.flows.baselines import (
-    TRAINING_REVISION,
-    baseline_failure,
-    blocks_name,
-    calibrate_baselines,
-    day_record,
-    has_models,
-    load_calibrations,
-    with_inputs,
-    with_models,
-)
-from leakflow.flows.job import Job, Request, inputs_of
-from leakflow.schemas.calendar import day_bounds
+from leakflow.flows.runtime import progress
+from leakflow.flows.runtime.outcome import SiteOutcome
+from leakflow.flows.runtime.reporting import write_report
+from leakflow.flows.runtime.run import WORKERS, PartlyFailed, stage
 from leakflow.schemas.errors import ArchiveError, BaselineError
-from leakflow.schemas.frames import Dropped, Evidence, frame_of
-from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S
-from leakflow.storage.codec import pack, unpack
-from leakflow.storage.manifest import AssessedDay, CondensedDay, Manifest, fingerprint, publish
-from leakflow.storage.resolutions import load_resolutions, with_resolutions
-from leakflow.tasks.detection.coverage import Coverage, evidence_frame, measure_coverage
-from leakflow.tasks.detection.detector import Monitor, State, advance, register
-from leakflow.tasks.estimation.pipeline import build_model
+from leakflow.schemas.resolution import Resolution
+from leakflow.schemas.stages import Baseline, Classifier, Detection, Location
+from leakflow.storage import manifest
+from leakflow.storage.checkpoints import Checkpoint, StoredBlocks, StoredDetection, recall, remember
+from leakflow.storage.plan import SitePlan, inputs_of
+from leakflow.storage.store import Store
+from leakflow.tasks import chain
 from leakflow.tasks.ingest.condense import condense
-from leakflow.tasks.localization.knn import KnnLocator
-from leakflow.tasks.localization.methods import locators
-from leakflow.tasks.publishing.tables import DayOutcome, build_tables, with_failed_days
-from leakflow.tasks.training.classifier import Classifier
-from leakflow.tasks.training.tables import SCHEMAS, summarise_training
+from leakflow.tasks.publishing.history import EVIDENCE_DAYS, drawn_days
+from leakflow.tasks.publishing.stage import with_failed_days
 from leakflow.tasks.wording.results import summarise, summarise_dropped
 
-_LATEST_CHECKPOINTS = 3
-_EVIDENCE_DAYS = 14
+_days_in_memory = threading.Semaphore(WORKERS)  # of all sites together
 
 
-@dataclass(frozen=True)
-class SiteOutcome:
-    """What a run did for one site."""
-
-    site: str
-    days_diagnosed: int = 0
-    summary: tuple[str, ...] = ()
-    errors: tuple[str, ...] = ()
-    trained: bool = False  # by the training flow
-    trials: int = 0  # simulated by the evaluation flow
-    tests: int = 0  # valve tests that were new or had changed
-
-
-def condense_days(job: Job, days: Sequence[date]) -> dict[date, CondensedDay]:
-    """Store the days' blocks. A day that cannot be read keeps any it had, and gets an error."""
-    done, settings = {}, job.ingest_settings
-    for day in days:
-        inputs = inputs_of(job.files[day])
-        try:
-            dropped: Counter[str] = Counter()
-            readings = job.archive.read_day(job.files[day], day, dropped)
-            blocks = condense(readings, job.site, job.block_s, day)
-            dropped["spike"] += int(blocks["spikes"].sum())
-            name = job.store.put_frame(blocks)
-            done[day] = CondensedDay(
-                inputs, settings, name, dropped=dict(sorted((+dropped).items()))
-            )
-        except ArchiveError as error:
-            kept = job.before.condensed.get(day, CondensedDay(inputs, settings))
-            done[day] = replace(kept, error=str(error))
-        progress.advance("Reading days")
-    return done
+@stage
+def ingest(plan: SitePlan) -> StoredBlocks:
+    """Read the days that are new or changed. One that cannot be read keeps any blocks it had."""
+    progress.expect("Reading days", len(days := plan.days_to_ingest))
+    with ThreadPoolExecutor(WORKERS) as pool:
+        blocks = StoredBlocks(
+            plan, dict(zip(days, pool.map(partial(_ingest_day, plan), days), strict=True))
+        )
+    if blocks.errors:
+        raise PartlyFailed(blocks.errors, blocks)
+    return blocks
 
 
-def diagnose(job: Job, request: Request, fresh: Mapping[date, CondensedDay]) -> SiteOutcome:
-    """Calibrate, train, fold over the days that changed, locate the leaks and publish."""
-    site, model, days = job.site, build_model(job.site), job.days_to_publish(request)
-    manifest, errors = with_inputs(job, fresh)
+def _ingest_day(plan: SitePlan, day: date) -> manifest.CondensedDay:
+    done, dropped = (
+        manifest.CondensedDay(inputs_of(plan.files[day]), plan.ingest_settings),
+        Counter[str](),
+    )
     try:
-        manifest = replace(
-            manifest, calibrations=calibrate_baselines(job, manifest, model, request.force)
+        with _days_in_memory:
+            readings = plan.archive.read_day(plan.files[day], day, dropped)
+            blocks = condense(readings, plan.site, plan.block_s, day)
+    except ArchiveError as error:
+        return replace(plan.before.condensed.get(day, done), error=str(error))
+    finally:
+        progress.advance("Reading days")
+    dropped["spike"] += int(blocks["spikes"].sum())
+    return replace(done, blocks=plan.store.put_frame(blocks), dropped=dict(+dropped))
+
+
+@stage
+def estimate_baseline(blocks: StoredBlocks) -> Checkpoint[Baseline]:
+    """Calibrate the site. If that fails, so do the days that were to be published."""
+    plan, inputs = blocks.plan, blocks.baseline_inputs
+    try:
+        return recall(plan, Baseline, inputs) or remember(
+            plan, chain.estimate_baseline(plan.site, blocks.of(plan.baseline_days)), inputs
         )
     except BaselineError as error:
-        reason = baseline_failure(job, manifest, error)
-        failed = with_failed_days(job.store.read_table("days"), site.name, days, reason)
-        tables = {**manifest.tables, "days": job.store.put_frame(failed)}
-        publish(job.store, replace(manifest, tables=tables))
-        return SiteOutcome(site.name, errors=(*dict.fromkeys(errors), reason))
-    manifest = with_models(job, manifest, model, request.force)
-    knn = KnnLocator([unpack(Classifier, job.store.get(name)) for name in manifest.models])
-    resolutions = list(load_resolutions(job.store).values())
-    monitor = Monitor(model, load_calibrations(job, manifest), locators(knn), resolutions)
-    state, assessed, changed = _fold(job, manifest, monitor, days, request)
-    outcomes = {
-        day: DayOutcome(
-            Coverage(done.recorded_share, done.assessed_share, done.smallest_detectable_kg_s),
-            manifest.condensed[day].error if day in manifest.condensed else None,
-        )
-        for day, done in assessed.items()
-    }
-    frames = build_tables(monitor, register(state, monitor), outcomes)
-    latest = [job.store.get_frame(assessed[day].evidence) for day in days[-_EVIDENCE_DAYS:]]
-    frames["evidence"] = pl.concat([Evidence.create_empty(), *latest])
-    frames["dropped"] = _dropped(job, manifest)
-    tables = {**manifest.tables, **{name: job.store.put_frame(f) for name, f in frames.items()}}
-    publish(job.store, replace(manifest, assessed=assessed, tables=tables))
-    frames["leaks"] = with_resolutions(frames["leaks"], load_resolutions(job.store))
-    summary = summarise(frames, site) + summarise_dropped(frames["dropped"], list(fresh))
-    if not site.baseline:
+        unread = next(filter(None, map(blocks.error, plan.baseline_days)), None)
+        reason = f"{plan.site_file}: " + (f"baseline: needs {unread}" if unread else str(error))
+    if plan.days:
+        days = with_failed_days(plan.store.read_table("days"), plan.site.name, plan.days, reason)
+        manifest.publish(plan.store, blocks.manifest({"days": days}))
+    raise BaselineError(reason)
+
+
+@stage
+def simulate_training_set(blocks: StoredBlocks, baseline: Checkpoint[Baseline]) -> pl.DataFrame:
+    """Simulate labelled leaks, unless the stored classifier has them."""
+    plan = blocks.plan
+    if current := recall(plan, Classifier, *baseline.stored.inputs):
+        return current.frames.training_set
+    return chain.simulate_training_set(plan.site, blocks.of(plan.baseline_days), baseline.frames)
+
+
+@stage
+def train_knn(
+    plan: SitePlan, baseline: Checkpoint[Baseline], training_set: pl.DataFrame
+) -> Checkpoint[Classifier]:
+    """Train the classifier, unless the stored one is current."""
+    return recall(plan, Classifier, *baseline.stored.inputs) or remember(
+        plan, chain.train_knn(plan.site, baseline.frames, training_set), *baseline.stored.inputs
+    )
+
+
+@stage
+def detect(blocks: StoredBlocks, baseline: Checkpoint[Baseline]) -> StoredDetection:
+    """Go over the days from the first that changed."""
+
+    def over(
+        frame: pl.DataFrame, found: Sequence[Resolution], days: Sequence[date], state: pl.DataFrame
+    ) -> Detection:
+        site = blocks.plan.site
+        detection = chain.detect(site, frame, baseline.frames, found, days=days, resume=state)
+        progress.advance("Diagnosing days", len(days))
+        return detection
+
+    detection = StoredDetection(blocks)
+    progress.expect("Diagnosing days", detection.days_left)
+    detection.complete(over)
+    return detection
+
+
+@stage
+def locate(
+    baseline: Checkpoint[Baseline], classifier: Checkpoint[Classifier], detection: StoredDetection
+) -> tuple[Checkpoint[Location], Location]:
+    """Return the leaks that detection has closed, which are placed only once, and all leaks."""
+    plan, inputs = detection.blocks.plan, (*baseline.stored.inputs, *detection.closings)
+
+    def located(snapshots: Any) -> Location:
+        found = replace(detection.last, snapshots=snapshots)
+        return chain.locate(plan.site, baseline.frames, classifier.frames, found)
+
+    closed = recall(plan, Location, *inputs)
+    named = ["leak_id", "detected_at"]
+    if closed and len(closed.frames.leaks.join(detection.last.alarms, named, "anti")):
+        closed = None  # a leak's id has changed
+    parts = [closed.frames if closed else located(detection.last.snapshots.clear())]
+    left = inputs[len((closed or baseline).stored.inputs) :]
+    parts += (located(plan.store.get_frame(name)) for name in left)
+    if left or not closed:
+        closed = remember(plan, Location.joined(*parts), *inputs)
+    return closed, Location.joined(closed.frames, located(detection.last.snapshots.tail(1)))
+
+
+@stage
+def publish(
+    baseline: Checkpoint[Baseline],
+    classifier: Checkpoint[Classifier],
+    detection: StoredDetection,
+    location: tuple[Checkpoint[Location], Location],
+) -> SiteOutcome:
+    """Replace all the site's tables at once."""
+    blocks, plan, coverage = detection.blocks, detection.blocks.plan, detection.coverage()
+    drawn = drawn_days(coverage, detection.last.alarms)
+    evidence = detection.evidence(sorted({*drawn, *coverage["day"][-EVIDENCE_DAYS:]}))
+    whole = replace(detection.last, coverage=coverage, evidence=evidence)
+    frames = baseline.frames, classifier.frames, whole, location[1]
+    tables = chain.publish(plan.site, blocks.of(drawn), *frames, detection.resolutions)
+    tables["dropped"] = blocks.dropped()
+    listed = blocks.manifest(tables, baseline, classifier, location[0])
+    manifest.publish(plan.store, replace(listed, assessed=detection.by_day))
+    summary = summarise(tables, plan.site) + summarise_dropped(tables["dropped"], blocks.fresh)
+    if not plan.archive.site.baseline:
         summary.append(
             "Warning: the site file has no [baseline], so the first day stands in; "
             "a leak older than that stays unseen."
         )
-    return SiteOutcome(site.name, changed, tuple(summary), tuple(dict.fromkeys(errors)))
+    return SiteOutcome(plan.site.name, detection.days_changed, tuple(summary), blocks.errors)
 
 
-def train(job: Job, fresh: Mapping[date, CondensedDay], force: bool = False) -> SiteOutcome:
-    """Calibrate, train the classifiers unless they are current, and publish their tables."""
-    site, model = job.site, build_model(job.site)
-    manifest, errors = with_inputs(job, fresh)
-    try:
-        manifest = replace(manifest, calibrations=calibrate_baselines(job, manifest, model, force))
-    except BaselineError as error:
-        reason = baseline_failure(job, manifest, error)
-        return SiteOutcome(site.name, errors=(*dict.fromkeys(errors), reason))
-    is_due = force or not has_models(job, manifest)
-    if is_due:
-        manifest = with_models(job, manifest, model, force=True)
-    publish(job.store, manifest)
-    tables = {name: job.store.get_frame(manifest.tables[name]) for name in SCHEMAS}
-    return SiteOutcome(
-        site.name,
-        summary=tuple(summarise_training(tables, site)),
-        errors=tuple(dict.fromkeys(errors)),
-        trained=is_due and not tables["training_set"].is_empty(),
-    )
-
-
-def _dropped(job: Job, manifest: Manifest) -> pl.DataFrame:
-    counts = {None: job.archive.undated()} | {
-        day: done.dropped for day, done in manifest.condensed.items()
-    }
-    rows = [
-        {"site": job.site.name, "day": day, "reason": reason, "count": count}
-        for day, by_reason in counts.items()
-        for reason, count in sorted(by_reason.items())
-    ]
-    return frame_of(Dropped, rows)
-
-
-def _fold(
-    job: Job, manifest: Manifest, monitor: Monitor, days: Sequence[date], request: Request
-) -> tuple[State, dict[date, AssessedDay], int]:
-    """Return the last state, each day's figures, and how many days changed.
-
-    The fold resumes from the last checkpoint before the first day that changed.
-    """
-    lineage, lineages = fingerprint(list(manifest.calibrations), TRAINING_REVISION), []
-    for day in days:
-        end_s = day_bounds(day, job.site.zone)[1].timestamp() + SAME_LEAK_WITHIN_S
-        words = [
-            (w.detected_s, w.verdict, w.pipe, w.position_m)
-            for w in monitor.resolutions
-            if w.detected_s < end_s
-        ]
-        lineage = fingerprint(lineage, day, blocks_name(job, manifest, day), *words)
-        lineages.append(lineage)
-    resume, checkpoint, unchanged = 0, None, 0
-    for day, lineage in zip(days, lineages, strict=True):
-        done = job.before.assessed.get(day)
-        if done is None or done.lineage != lineage or (request.force and request.covers(day)):
-            break
-        unchanged += 1
-        if done.state and job.store.has(done.state):
-            resume, checkpoint = unchanged, done.state
-    state = unpack(State, job.store.get(checkpoint)) if checkpoint else State()
-    kept = {*days[-_LATEST_CHECKPOINTS:], *(day for day in days if day.day == 1)}
-    assessed = {
-        day: job.before.assessed[day]
-        if day in kept
-        else replace(job.before.assessed[day], state=None)
-        for day in days[:resume]
-    }
-    progress.expect("Diagnosing days", len(days) - resume)
-    for day, lineage in zip(days[resume:], lineages[resume:], strict=True):
-        series = day_record(job, manifest, monitor.model, day)
-        state, assessment = advance(state, series, monitor)
-        start, end = day_bounds(day, job.site.zone)
-        coverage = measure_coverage(series, assessment, (end - start).total_seconds())
-        saved = job.store.put(pack(state), ".npz") if day in kept else None
-        seen = job.store.put_frame(evidence_frame(series, assessment, job.site.name))
-        assessed[day] = AssessedDay(lineage, **vars(coverage), evidence=seen, state=saved)
-        progress.advance("Diagnosing days")
-    return state, assessed, len(days) - unchanged
+@stage
+def report(store: Store, errors: Mapping[str, Sequence[str]]) -> None:
+    """Redraw the pages of the sites whose tables changed, and the fleet's."""
+    write_report(store, errors)

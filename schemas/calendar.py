@@ -1,7 +1,10 @@
 """A site's days, which follow its time zone and may last 23 or 25 hours."""
 
+from collections.abc import Collection
 from datetime import UTC, date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
+
+import polars as pl
 
 
 def day_bounds(day: date, zone: ZoneInfo) -> tuple[datetime, datetime]:
@@ -19,3 +22,13 @@ def days_touched(start: datetime, end: datetime, zone: ZoneInfo) -> list[date]:
     """Return the days that overlap the half-open interval."""
     last = end - timedelta(microseconds=1)
     return days_between(start.astimezone(zone).date(), last.astimezone(zone).date())
+
+
+def days_to_cover(recorded: Collection[date], watched_from: date, last: date) -> list[date]:
+    """Return the recorded days up to `last`, and those since `watched_from` without readings."""
+    return sorted({*(day for day in recorded if day <= last), *days_between(watched_from, last)})
+
+
+def local_day(zone: ZoneInfo) -> pl.Expr:
+    """Return the day of each row's `time`."""
+    return pl.col("time").dt.convert_time_zone(zone.key).dt.date().alias("day")

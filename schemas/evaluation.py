@@ -10,7 +10,7 @@ _MOST_TRIALS = 1_000_000
 
 
 @dataclass(frozen=True)
-class Plan:
+class TrialGrid:
     """Sizes are shares of the inflow, and noise is in multiples of the site's."""
 
     sizes: tuple[float, ...] = (0.0025, 0.005, 0.02, 0.05)
@@ -46,5 +46,4 @@ class Plan:
 
     @property
     def trials(self) -> int:
-        """The number of trials in all."""
         return self.trials_per_batch * len(self.noise) * self.runs

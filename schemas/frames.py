@@ -1,29 +1,19 @@
-"""The schema of every frame. The published ones are described in docs/tables.md."""
+"""The schemas of the published tables. See docs/tables.md."""
 
 from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import dataframely as dy
 import polars as pl
 
+_Schema = TypeVar("_Schema", bound=dy.Schema)
+CONFUSABLE_SHARE = 0.25  # of a pipe's leaks that are put on another, for the pair to be listed
 
-def _instant(*, nullable: bool = False, primary_key: bool = False) -> dy.Datetime:
+
+def time_column(*, nullable: bool = False, primary_key: bool = False) -> dy.Datetime:
     return dy.Datetime(time_zone="UTC", time_unit="us", nullable=nullable, primary_key=primary_key)
-
-
-class Blocks(dy.Schema):
-    """One sensor's screened readings in one block of time, in kg/s or gauge Pa."""
-
-    time = _instant(primary_key=True)
-    sensor = dy.String(primary_key=True)
-    count = dy.Int32(min=1)
-    mean = dy.Float64()
-    spread = dy.Float64(min=0)
-    first = dy.Float64()
-    last = dy.Float64()
-    moves = dy.Int32(min=0)  # readings that differ from the one before; none if frozen
-    spikes = dy.Int32(min=0)
 
 
 class Leaks(dy.Schema):
@@ -31,9 +21,9 @@ class Leaks(dy.Schema):
 
     site = dy.String(primary_key=True)
     leak_id = dy.String(primary_key=True)
-    onset = _instant(nullable=True)
-    detected_at = _instant()
-    ended_at = _instant(nullable=True)
+    onset = time_column(nullable=True)
+    detected_at = time_column()
+    ended_at = time_column(nullable=True)
     pipe = dy.String(nullable=True)
     position_m = dy.Float64(nullable=True, min=0)
     position_low_m = dy.Float64(nullable=True, min=0)
@@ -45,7 +35,7 @@ class Leaks(dy.Schema):
 
 
 class Estimates(dy.Schema):
-    """One method's latest word on one leak."""
+    """One method's latest estimate of one leak."""
 
     site = dy.String(primary_key=True)
     leak_id = dy.String(primary_key=True)
@@ -68,11 +58,11 @@ class EstimateDetails(dy.Schema):
 
 
 class SensorFaults(dy.Schema):
-    """One spell of bad readings."""
+    """One interval of bad readings."""
 
     site = dy.String()
-    start = _instant()
-    end = _instant(nullable=True)
+    start = time_column()
+    end = time_column(nullable=True)
     kind = dy.String()
     suspects = dy.List(dy.String(), min_length=1)
     note = dy.String(nullable=True)
@@ -95,7 +85,7 @@ class ValveTests(dy.Schema):
 
     site = dy.String(primary_key=True)
     test_id = dy.String(primary_key=True)
-    taken_at = _instant()
+    taken_at = time_column()
     valve_node = dy.String()
     has_reference = dy.Bool()
     status = dy.String()
@@ -120,7 +110,25 @@ class ValveSignals(dy.Schema):
 
 class _OfBaseline(dy.Schema):
     site = dy.String()
-    baseline_start = _instant()
+    baseline_start = time_column()
+
+
+class Baselines(_OfBaseline):
+    """What one baseline showed of the pipes."""
+
+    baseline_end = time_column()
+    block_s = dy.Float64(min=0)
+    friction_ratio = dy.Float64(min=0)
+    sound_speed_m_s = dy.Float64(nullable=True, min=0)
+
+
+class BaselineSensors(_OfBaseline):
+    """What one baseline showed of one sensor, in shares of its usual reading."""
+
+    sensor = dy.String()
+    correction = dy.Float64()
+    noise = dy.Float64(min=0)
+    drift = dy.Float64(min=0)
 
 
 class Classifiers(_OfBaseline):
@@ -195,12 +203,36 @@ class Evidence(dy.Schema):
     """What detection saw in one block."""
 
     site = dy.String(primary_key=True)
-    time = _instant(primary_key=True)
+    time = time_column(primary_key=True)
     imbalance_kg_s = dy.Float64(nullable=True)
     detectable_kg_s = dy.Float64(nullable=True, min=0)
     assessed = dy.Bool()
     t2_ratio = dy.Float64(nullable=True, min=0)
     q_ratio = dy.Float64(nullable=True, min=0)
+    threshold_kg_s = dy.Float64(nullable=True, min=0)
+
+
+class History(dy.Schema):
+    """One point of a series that the report draws over the latest days."""
+
+    site = dy.String()
+    series = dy.String()
+    sensor = dy.String(nullable=True)
+    time = time_column()
+    value = dy.Float64(nullable=True)
+
+
+class HeadProfile(dy.Schema):
+    """One end of a piece of pipe, as modelled with the open leaks and without them."""
+
+    site = dy.String()
+    piece = dy.Int32(min=0)
+    distance_m = dy.Float64(min=0)
+    mark = dy.String(nullable=True)
+    head_m = dy.Float64(nullable=True)
+    leak_free_head_m = dy.Float64(nullable=True)
+    pressure_pa = dy.Float64(nullable=True)
+    leak_free_pressure_pa = dy.Float64(nullable=True)
 
 
 class EvaluationSetup(dy.Schema):
@@ -239,7 +271,7 @@ class EvaluationTrials(dy.Schema):
 
 
 class EvaluationEstimates(dy.Schema):
-    """One method's word on one trial's leak."""
+    """One method's estimate of one trial's leak."""
 
     site = dy.String(primary_key=True)
     trial = dy.Int32(primary_key=True, min=0)
@@ -303,8 +335,23 @@ def columns_of(schema: type[dy.Schema]) -> pl.Schema:
     return schema.create_empty().schema
 
 
-def frame_of(schema: type[dy.Schema], rows: Iterable[Mapping[str, Any]]) -> pl.DataFrame:
-    """Return the rows as a validated frame."""
+def frame_of(
+    schema: type[_Schema], rows: Iterable[Mapping[str, Any]], validate: bool = True
+) -> dy.DataFrame[_Schema]:
+    """Return the rows as a frame of the schema's types."""
     frame = pl.DataFrame(list(rows), schema=columns_of(schema))
-    schema.validate(frame)
-    return frame
+    if validate and len(frame):
+        schema.validate(frame)
+    return cast(dy.DataFrame[_Schema], frame)
+
+
+def conformed(schema: type[_Schema], *frames: pl.DataFrame) -> dy.DataFrame[_Schema]:
+    """Return the frames as one, of the schema's columns and types. Absent columns are null."""
+    columns = columns_of(schema)
+    whole = pl.concat([columns.to_frame(), *frames], how="diagonal_relaxed")
+    return cast(dy.DataFrame[_Schema], whole.select(columns.names()).cast(columns))
+
+
+def instant(moment_s: float | None) -> datetime | None:
+    """Return Unix seconds as a table's time, to a hundredth of a second."""
+    return None if moment_s is None else datetime.fromtimestamp(round(moment_s, 2), UTC)

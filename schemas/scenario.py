@@ -21,8 +21,16 @@ class Operations(TomlTable):
     step_time_s: Positive = 60.0
 
 
-# A gas line's demand swings widely, and its compressors move gently.
-_GAS_OPERATIONS = {"daily_swing": 0.15, "step_size": 0.03, "step_time_s": 900.0}
+# By kind of fluid. A gas line's demand swings widely, and its compressors move gently.
+_USUAL_MODE = {"liquid": "steady", "gas": "dynamic"}
+_USUAL_OPERATIONS = {"gas": {"daily_swing": 0.15, "step_size": 0.03, "step_time_s": 900.0}}
+_REFUSED_KEYS = {
+    "liquid": {"pressures_bara": "for a gas only; give heads_m"},
+    "gas": {
+        "heads_m": "a gas has no head; give pressures_bara",
+        "isolations": "not simulated for a gas; move the outlet to 0 instead",
+    },
+}
 
 
 class Move(TomlTable):
@@ -114,12 +122,10 @@ class Scenario(TomlTable):
         return self
 
     def suited_to(self, site: Site) -> Self:
-        """Return it with a gas line's defaults for what it leaves out, if the site is one."""
-        if not site.is_gas:
-            return self
-        given = self.operations.model_dump(exclude_unset=True)
-        mode = self.mode if "mode" in self.model_fields_set else "dynamic"
-        operations = Operations.model_validate(_GAS_OPERATIONS | given)
+        """Return it with the defaults of the site's fluid for what it leaves out."""
+        kind, given = site.fluid.kind, self.operations.model_dump(exclude_unset=True)
+        mode = self.mode if "mode" in self.model_fields_set else _USUAL_MODE[kind]
+        operations = Operations.model_validate(_USUAL_OPERATIONS.get(kind, {}) | given)
         return self.model_copy(update={"mode": mode, "operations": operations})
 
     def mismatches(self, site: Site) -> list[str]:
@@ -142,12 +148,8 @@ class Scenario(TomlTable):
             for key, name, known in references
             if name not in known
         ]
-        if site.is_gas and self.heads_m:
-            problems.append("heads_m: a gas has no head; give pressures_bara")
-        if site.is_gas and self.isolations:
-            problems.append("isolations: not simulated for a gas; move the outlet to 0 instead")
-        if self.pressures_bara and not site.is_gas:
-            problems.append("pressures_bara: for a gas only; give heads_m")
+        refused = _REFUSED_KEYS[site.fluid.kind].items()
+        problems += [f"{key}: {cure}" for key, cure in refused if getattr(self, key)]
         starts_h = {
             "moves[{}].at_h": [move.at_h for move in self.moves],
             "isolations[{}].start_h": [isolation.start_h for isolation in self.isolations],

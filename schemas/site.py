@@ -1,7 +1,7 @@
 """The site file: one pipeline, its sensors and its archive. See docs/site-file.md."""
 
 import re
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import quote
@@ -11,15 +11,8 @@ from pydantic import AfterValidator, Field, ValidationInfo, field_validator, mod
 
 from leakflow.schemas.base import Name, NotNegative, Number, Positive, TomlTable
 from leakflow.schemas.errors import suggest
-from leakflow.schemas.units import (
-    GAS_REFERENCE_PA,
-    HEAD_M,
-    STANDARD_FLOW_M3_S,
-    VOLUME_FLOW_M3_S,
-    Conversion,
-    check_unit,
-    conversion_to_si,
-)
+from leakflow.schemas.fluid import Gas, Liquid
+from leakflow.schemas.units import check_unit
 
 _MOST_PIPES = 1000
 _MOST_SENSORS = 200
@@ -66,33 +59,6 @@ class Period(TomlTable):
 
     start: datetime
     end: datetime
-
-
-class Liquid(TomlTable):
-    """A liquid of constant density."""
-
-    kind: Literal["liquid"]
-    density_kg_m3: Positive
-    kinematic_viscosity_m2_s: Positive
-
-
-class Gas(TomlTable):
-    """An isothermal gas. Its standard density is that at 15 °C and 1 atm."""
-
-    kind: Literal["gas"]
-    sound_speed_m_s: Positive
-    dynamic_viscosity_pa_s: Positive
-    standard_density_kg_m3: Positive | None = None
-
-    @property
-    def density_kg_m3(self) -> float:
-        """Its density at the reference pressure."""
-        return GAS_REFERENCE_PA / self.sound_speed_m_s**2
-
-    @property
-    def kinematic_viscosity_m2_s(self) -> float:
-        """Its kinematic viscosity at the reference pressure."""
-        return self.dynamic_viscosity_pa_s / self.density_kg_m3
 
 
 class PumpCurve(TomlTable):
@@ -174,7 +140,6 @@ class Sensor(TomlTable):
 
     @property
     def is_meter(self) -> bool:
-        """Whether it measures a flow."""
         return self.measures != "pressure"
 
 
@@ -228,16 +193,10 @@ class Site(TomlTable):
         """The zone of the site's days."""
         return ZoneInfo(self.timezone)
 
-    @property
-    def is_gas(self) -> bool:
-        """Whether it carries a gas."""
-        return isinstance(self.fluid, Gas)
-
-    def conversion(self, sensor: str) -> Conversion:
-        """Return the conversion of a sensor's readings to kg/s or gauge Pa."""
-        fluid = self.fluid
-        density = fluid.standard_density_kg_m3 if isinstance(fluid, Gas) else fluid.density_kg_m3
-        return conversion_to_si(self.sensors[sensor].unit, density or 0.0)
+    def with_baseline(self, first_reading: datetime) -> Self:
+        """Return the site with its first 24 hours as the baseline, if it names none."""
+        first_day = Period(start=first_reading, end=first_reading + timedelta(days=1))
+        return self if self.baseline else self.model_copy(update={"baseline": (first_day,)})
 
     @field_validator("name")
     @classmethod
@@ -308,18 +267,9 @@ class Site(TomlTable):
     @model_validator(mode="after")
     def _suits_the_fluid(self) -> Self:
         for name, sensor in self.sensors.items():
-            where = f"sensors.{name}.unit: '{sensor.unit}'"
-            if not isinstance(self.fluid, Gas):
-                if sensor.unit in STANDARD_FLOW_M3_S:
-                    raise ValueError(f"{where} is for gas; use a plain volume or mass flow")
-            elif sensor.unit in VOLUME_FLOW_M3_S | HEAD_M:
-                cure = "a mass flow, Sm3/h, Nm3/h or MMSCFD" if sensor.is_meter else "bara or barg"
-                raise ValueError(f"{where} is for liquids; for a gas use {cure}")
-            elif sensor.unit in STANDARD_FLOW_M3_S and not self.fluid.standard_density_kg_m3:
-                raise ValueError(
-                    f"{where} needs the gas's density; add fluid.standard_density_kg_m3"
-                )
-        if self.is_gas:
+            if objection := self.fluid.why_not_unit(sensor.unit):
+                raise ValueError(f"sensors.{name}.unit: '{sensor.unit}' {objection}")
+        if self.fluid.needs_plain_line:
             self._require_gas_line()
         return self
 

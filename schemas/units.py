@@ -1,17 +1,16 @@
-"""Sensor units, and their conversion to mass flow [kg/s] and gauge pressure [Pa]."""
+"""Sensor units, and their conversion to SI. Densities are the fluid's business, not a unit's."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from leakflow.schemas.errors import suggest
 
 STANDARD_GRAVITY_M_S2 = 9.80665
 STANDARD_ATMOSPHERE_PA = 101_325.0
-GAS_REFERENCE_PA = 7e6  # at which a gas is likened to a liquid; no result depends on it
 
 _US_GALLON_M3 = 3.785411784e-3
 _FOOT_M = 0.3048
 
-VOLUME_FLOW_M3_S = {
+_VOLUME_FLOW_M3_S = {
     "m3/s": 1.0,
     "m3/min": 1 / 60,
     "m3/h": 1 / 3600,
@@ -26,11 +25,11 @@ VOLUME_FLOW_M3_S = {
     "bbl/h": 42 * _US_GALLON_M3 / 3600,
     "bbl/d": 42 * _US_GALLON_M3 / 86_400,
 }
-MASS_FLOW_KG_S = {"kg/s": 1.0, "kg/h": 1 / 3600, "t/h": 1 / 3.6, "lb/h": 0.45359237 / 3600}
+_MASS_FLOW_KG_S = {"kg/s": 1.0, "kg/h": 1 / 3600, "t/h": 1 / 3.6, "lb/h": 0.45359237 / 3600}
 # Volumes of gas at 1 atm and 15 °C. Normal ones are at 0 °C; US ones at 14.73 psi and 60 °F.
 _NORMAL_M3 = 288.15 / 273.15
 _STANDARD_CUBIC_FOOT_M3 = _FOOT_M**3 * 14.73 / 14.695949 * 288.15 / 288.705556
-STANDARD_FLOW_M3_S = {
+_STANDARD_FLOW_M3_S = {
     "Sm3/h": 1 / 3600,
     "Sm3/d": 1 / 86_400,
     "Nm3/h": _NORMAL_M3 / 3600,
@@ -39,15 +38,32 @@ STANDARD_FLOW_M3_S = {
 HEAD_M = {"m": 1.0, "ft": _FOOT_M}
 _PRESSURE_PA = {"Pa": 1.0, "kPa": 1e3, "MPa": 1e6, "mbar": 1e2, "bar": 1e5, "psi": 6894.757293168}
 
-FLOW_UNITS = (*VOLUME_FLOW_M3_S, *MASS_FLOW_KG_S, *STANDARD_FLOW_M3_S)
+FLOW_UNITS = (*_VOLUME_FLOW_M3_S, *_MASS_FLOW_KG_S, *_STANDARD_FLOW_M3_S)
 PRESSURE_UNITS = (*(stem + datum for stem in _PRESSURE_PA for datum in "ga"), *HEAD_M)
 
 
-class Conversion(NamedTuple):
-    """`si = reading * scale + offset`."""
+Dimension = Literal["volume_flow", "mass_flow", "standard_volume_flow", "head", "pressure"]
 
+
+class Unit(NamedTuple):
+    """`si = reading * scale + offset`, in m3/s, kg/s, standard m3/s, metres or gauge Pa."""
+
+    dimension: Dimension
     scale: float
     offset: float = 0.0
+
+
+UNITS = {
+    **{name: Unit("volume_flow", scale) for name, scale in _VOLUME_FLOW_M3_S.items()},
+    **{name: Unit("mass_flow", scale) for name, scale in _MASS_FLOW_KG_S.items()},
+    **{name: Unit("standard_volume_flow", scale) for name, scale in _STANDARD_FLOW_M3_S.items()},
+    **{name: Unit("head", scale) for name, scale in HEAD_M.items()},
+    **{f"{name}g": Unit("pressure", scale) for name, scale in _PRESSURE_PA.items()},
+    **{
+        f"{n}a": Unit("pressure", scale, -STANDARD_ATMOSPHERE_PA)
+        for n, scale in _PRESSURE_PA.items()
+    },
+}
 
 
 def check_unit(unit: str, *, is_pressure: bool) -> None:
@@ -57,17 +73,3 @@ def check_unit(unit: str, *, is_pressure: bool) -> None:
     known, quantity = (PRESSURE_UNITS, "pressure") if is_pressure else (FLOW_UNITS, "flow")
     if unit not in known:
         raise ValueError(f"'{unit}' is not a {quantity} unit; {suggest(unit, known)}")
-
-
-def conversion_to_si(unit: str, density_kg_m3: float) -> Conversion:
-    """Return the conversion of a flow to kg/s, or of a pressure to gauge Pa.
-
-    For a gas, the density is that at standard conditions.
-    """
-    if unit in MASS_FLOW_KG_S:
-        return Conversion(MASS_FLOW_KG_S[unit])
-    if volume_m3_s := (VOLUME_FLOW_M3_S | STANDARD_FLOW_M3_S).get(unit):
-        return Conversion(volume_m3_s * density_kg_m3)
-    if unit in HEAD_M:
-        return Conversion(HEAD_M[unit] * density_kg_m3 * STANDARD_GRAVITY_M_S2)
-    return Conversion(_PRESSURE_PA[unit[:-1]], -STANDARD_ATMOSPHERE_PA if unit[-1] == "a" else 0.0)

@@ -46,8 +46,8 @@ class ValveTest(TomlTable):
 
     def conflicts(self, site: Site) -> list[str]:
         """Return why it cannot be a test of that site; empty if it can."""
-        if site.is_gas:
-            return [f"site: '{self.site}' carries a gas; a valve test needs a liquid"]
+        if (kind := site.fluid.kind) != "liquid":
+            return [f"site: '{self.site}' carries a {kind}; a valve test needs a liquid"]
         found, node = [], self.valve.node
         if node not in site.nodes:
             found.append(f"valve.node: '{node}' is not in [nodes]; {suggest(node, site.nodes)}")

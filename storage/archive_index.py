@@ -4,8 +4,7 @@ import errno
 import glob
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime
 from pathlib import Path, PurePath
@@ -18,7 +17,7 @@ from leakflow.schemas.calendar import days_between
 from leakflow.schemas.errors import ArchiveError, InputError, suggest
 from leakflow.schemas.site import Archive, Site
 from leakflow.storage.files import S3_SCHEME
-from leakflow.storage.readers import SUFFIXES, AmbiguousFile, Table, open_table
+from leakflow.storage.readers import SUFFIXES, AmbiguousFile, Table, open_table, reading
 from leakflow.storage.retrying import passing_cause, retried
 from leakflow.storage.s3_archive import fetch, list_objects
 from leakflow.storage.tags import good_qualities, tags_in
@@ -92,9 +91,9 @@ def index_files(
     site: Site, folder: Path, known: Mapping[str, ArchiveFile]
 ) -> tuple[ArchiveFile, ...]:
     """Describe each file. One that `known` describes is opened only if it has changed."""
-    files, reading = [], site.model_dump_json(include={"archive", "timezone", "sensors"})
+    files, settings = [], site.model_dump_json(include={"archive", "timezone", "sensors"})
     for name, stamp in _stamps(folder, settings_of(site).path).items():
-        key = folder, name, reading
+        key = folder, name, settings
         current = (
             file for file in (known.get(name), _seen.get(key)) if file and file.stamp == stamp
         )
@@ -114,7 +113,7 @@ def read_file(
     def attempt() -> _Value:
         path = fetch(file.path, file.stamp) if is_object else folder / file.path
         try:
-            with unreadable_as_error(path):
+            with reading(path):
                 return read(_open(path, site))
         except ArchiveError as error:
             if cause := passing_cause(error):
@@ -138,18 +137,6 @@ def _open(path: Path, site: Site) -> Table:
     texts = [name for name in (settings.tag, settings.quality) if name]
     zone = ZoneInfo(settings.timezone or site.timezone)
     return open_table(path, settings, zone, numbers, texts)
-
-
-@contextmanager
-def unreadable_as_error(path: Path) -> Iterator[None]:
-    """Name the file in whatever goes wrong while its rows are read."""
-    try:
-        yield
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
-        raise ArchiveError(
-            f"{path}: cannot be read ({reason}); export it again, or remove it"
-        ) from None
 
 
 def check_columns(site: Site, files: Sequence[ArchiveFile], site_file: Path) -> None:

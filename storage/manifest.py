@@ -9,9 +9,12 @@ from typing import Any
 import polars as pl
 
 from leakflow.schemas.errors import StoreError
+from leakflow.schemas.plain import from_plain, to_plain
+from leakflow.schemas.resolution import with_resolutions
+from leakflow.schemas.site import Site
+from leakflow.schemas.units import UNITS
 from leakflow.storage.archive_index import ArchiveFile
-from leakflow.storage.codec import from_plain, to_plain
-from leakflow.storage.resolutions import load_resolutions, with_resolutions
+from leakflow.storage.resolutions import load_resolutions
 from leakflow.storage.store import SiteStore
 
 _TEST_LEAK_ID = r"-leak\d+$"
@@ -43,6 +46,15 @@ class AssessedDay:
     smallest_detectable_kg_s: float | None
     evidence: str  # a stored file
     state: str | None = None  # a stored checkpoint, kept for some days
+    closings: str | None = None  # snapshots of the leaks that closed since the checkpoint before
+
+
+@dataclass(frozen=True)
+class StoredStage:
+    """The frames that a stage gave, and digests of what it was given."""
+
+    inputs: tuple[str, ...]
+    files: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -58,6 +70,7 @@ class StoredTest:
 class Manifest:
     """One site's published state. File names refer to the site's stored files."""
 
+    format_version: int = 1  # of its blocks
     code_version: str = ""
     site_file: str = ""
     settings: dict[str, Any] = field(default_factory=dict)
@@ -67,9 +80,7 @@ class Manifest:
     baseline_inputs: str = ""
     block_s: float = 0.0
     condensed: dict[date, CondensedDay] = field(default_factory=dict)
-    calibrations: dict[str, str] = field(default_factory=dict)  # by digest of their inputs
-    training_inputs: str = ""  # digest of the calibrations that the models came from
-    models: tuple[str, ...] = ()  # a classifier for each baseline
+    stages: dict[str, StoredStage] = field(default_factory=dict)
     assessed: dict[date, AssessedDay] = field(default_factory=dict)
     valve_tests: dict[str, StoredTest] = field(default_factory=dict)  # by test_id
     tables: dict[str, str] = field(default_factory=dict)
@@ -77,10 +88,14 @@ class Manifest:
     def files(self) -> set[str]:
         """Return the stored files that it refers to."""
         names = [day.blocks for day in self.condensed.values()]
-        names += [name for day in self.assessed.values() for name in (day.evidence, day.state)]
-        names += self.models
+        names += [
+            name
+            for day in self.assessed.values()
+            for name in (day.evidence, day.state, day.closings)
+        ]
+        names += [name for stage in self.stages.values() for name in stage.files.values()]
         names += [name for test in self.valve_tests.values() for name in test.tables.values()]
-        return {*filter(None, names), *self.calibrations.values(), *self.tables.values()}
+        return {*filter(None, names), *self.tables.values()}
 
 
 def load_manifest(store: SiteStore) -> Manifest:
@@ -119,3 +134,15 @@ def _with_test_rows(store: SiteStore, manifest: Manifest) -> dict[str, str]:
         table: store.put_frame(pl.concat(frames, how="diagonal_relaxed"))
         for table, frames in parts.items()
     }
+
+
+def archive_settings(site: Site) -> str:
+    """Return a digest of how the site's files are read."""
+    reading = site.archive and site.archive.model_dump(exclude={"path"}, exclude_defaults=True)
+    return fingerprint(site.timezone, reading, sorted(site.sensors))
+
+
+def ingest_settings(site: Site, block_s: float) -> str:
+    """Return a digest of all that shapes a day's blocks, apart from its files."""
+    units = {name: UNITS[site.sensors[name].unit] for name in sorted(site.sensors)}
+    return fingerprint(archive_settings(site), units, block_s)

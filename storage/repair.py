@@ -11,7 +11,7 @@ _LATEST_DAYS = 14  # whose files most runs read
 def without_lost_days(store: SiteStore, manifest: Manifest) -> tuple[Manifest, frozenset[str]]:
     """Return the manifest with what must be redone marked as out of date, and the lost files.
 
-    Calibrations, models and checkpoints are checked where they are used. Lost blocks keep their
+    Other stages' frames are checked where they are used. Lost blocks keep their
     entry until a run has needed them: the archive may be gone, and their results still stand.
     """
     blocks = [done.blocks for _, done in sorted(manifest.condensed.items()) if done.blocks]

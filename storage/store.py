@@ -21,8 +21,9 @@ import polars as pl
 from leakflow.schemas.errors import InputError, StoreError
 from leakflow.storage.files import S3_SCHEME, Files, LocalFiles, unchecked
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MARKER = "leakflow-store.json"
+_FORMAT = json.dumps({"format_version": FORMAT_VERSION}).encode()
 _SCRATCH = "_scratch"
 _LOSS_NOTE = "loss-noted"  # among a site's files, from a failed read until the next commit
 
@@ -71,10 +72,10 @@ class Store:
     def _files(self) -> Files:
         return _files_at(self.root, _SCRATCH)
 
-    def check(self) -> bool:
-        """Return whether the store exists; refuse one that a later release wrote."""
+    def check(self) -> int:
+        """Return the store's format, or 0 if there is no store; refuse a later release's."""
         if (content := self._files.read(_MARKER)) is None:
-            return False
+            return 0
         marker = _parse(content, f"{self.root}/{_MARKER}", "restore it, or delete it and run again")
         version = marker.get("format_version")
         if not isinstance(version, int) or version > FORMAT_VERSION:
@@ -82,13 +83,13 @@ class Store:
                 f"{self.root}: the store has format {version}, and this leakflow reads up to "
                 f"{FORMAT_VERSION}; upgrade leakflow, or choose another --out"
             )
-        return True
+        return version
 
     def create(self) -> None:
         """Make the store, unless it exists."""
         if not self.check():
             try:
-                self._files.create(_MARKER, json.dumps({"format_version": FORMAT_VERSION}).encode())
+                self._files.create(_MARKER, _FORMAT)
             except OSError as error:
                 if not self.check():
                     cure = "put that right, or choose another --out"
@@ -153,7 +154,9 @@ class SiteStore:
         holder = threading.get_ident(), self.root, self.partition
         Store(self.root).check()
         with self._files.locked(self._key) as token:
-            Store(self.root).check()  # the run waited for may have been a later release's
+            # The run waited for may have been a later release's. Earlier ones must now keep out.
+            if 0 < Store(self.root).check() < FORMAT_VERSION:
+                self._files.write(_MARKER, _FORMAT)
             _tokens[holder] = token
             try:
                 yield
@@ -208,7 +211,6 @@ class SiteStore:
         )
 
     def get_frame(self, name: str) -> pl.DataFrame:
-        """Return a stored frame."""
         return pl.read_parquet(io.BytesIO(self.get(name)))
 
     def lost_among(self, names: set[str], likely_read: set[str]) -> tuple[set[str], bool]:

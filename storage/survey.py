@@ -7,12 +7,11 @@ from datetime import date
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-import polars as pl
-
 from leakflow.schemas.errors import ArchiveError, InputError
 from leakflow.schemas.site import Archive
-from leakflow.storage.archive_index import list_files, unreadable_as_error
-from leakflow.storage.readers import SUFFIXES, Table, open_table, sniff_table
+from leakflow.storage.archive_index import list_files
+from leakflow.storage.readers import SUFFIXES, Table, open_table, reading, sniff_table
+from leakflow.storage.tags import distinct
 
 _FILES_LOOKED_AT = 5
 _TAG = re.compile(r"tag|point|sensor|name|signal|channel|item|variable|\bid\b", re.IGNORECASE)
@@ -44,7 +43,7 @@ def survey_archive(pattern: str) -> Contents:
     contents = Contents()
     for name in picked:
         try:
-            with unreadable_as_error(Path(name)):
+            with reading(Path(name)):
                 _add_file(contents, Path(name))
         except ArchiveError as error:
             contents.notes.append(str(error))
@@ -107,5 +106,4 @@ def _tags(path: Path, table: Table, tag: str) -> list[str]:
     if tag not in table.texts:  # tags that are numbers
         settings = Archive(path=path.name, time=table.time)
         table = open_table(path, settings, ZoneInfo("UTC"), [], [tag])
-    tags = table.rows([tag]).select(pl.nth(1).drop_nulls().unique().sort()).collect()
-    return [name for name in tags.to_series() if name]
+    return [name for name in distinct(table, tag) if name]

@@ -18,22 +18,18 @@ _UNIFIED_NOT_GOOD = 1 << 30  # OPC UA's codes from here up are uncertain or bad
 _MOST_QUALITIES = 1000
 
 
-def _distinct(table: Table, column: str | None) -> list[str]:
+def distinct(table: Table, column: str | None) -> list[str]:
+    """Return a text column's values, sorted."""
     assert column is not None
-    return (
-        table.rows([column])
-        .select(pl.nth(1).drop_nulls().unique().sort())
-        .collect()
-        .to_series()
-        .to_list()
-    )
+    values = table.rows([column]).select(pl.nth(1).drop_nulls().unique().sort()).collect()
+    return values.to_series().to_list()
 
 
 def tags_in(
     table: Table, settings: Archive, sensors: Sequence[str], columns: list[str]
 ) -> tuple[set[str], list[str]]:
     """Return the sensors that have rows, and all the table's names: its columns, then its tags."""
-    tags = _distinct(table, settings.tag)
+    tags = distinct(table, settings.tag)
     folded = {tag.lower() for tag in tags}
     return {name for name in sensors if name.lower() in folded}, columns + tags
 
@@ -50,7 +46,7 @@ def good_qualities(table: Table, settings: Archive, path: Path) -> tuple[str, ..
 
     Zero is bad in OPC DA and good in OPC UA, so other codes in the file must say which it is.
     """
-    qualities = _distinct(table, settings.quality)[:_MOST_QUALITIES]
+    qualities = distinct(table, settings.quality)[:_MOST_QUALITIES]
     codes = {quality: code for quality in qualities if (code := _code(quality)) is not None}
     if settings.good_quality:
         listed = {str(good).lower() for good in settings.good_quality}

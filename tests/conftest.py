@@ -23,7 +23,7 @@ def pytest_unconfigure():
 @pytest.fixture(scope="session")
 def prefect_api():
     """The URL of a temporary Prefect server, which flows and commands then use."""
-    from leakflow.flows.server import prefect_server
+    from leakflow.flows.runtime.server import prefect_server
 
     with prefect_server() as url:
         yield url

@@ -7,22 +7,9 @@ import sys
 import traceback
 from pathlib import Path
 
-from leakflow.flows import stages
-from leakflow.flows.job import Request, load_sites, prepare
-from leakflow.storage.store import Store
+from runs import run_locked
 
 FINISHED, KILLED, DISK_FULL = 0, -signal.SIGKILL, 28
-
-
-def run_locked(folder, store=None, **asked):
-    """Run a site as the flows do, without Prefect."""
-    store, request = store or Store(folder / "out"), Request(**asked)
-    [(path, site)] = load_sites([folder / "site.toml"]).items()
-    store.create()
-    with store.site(site.name).writing():
-        job = prepare(path, site, store)
-        fresh = stages.condense_days(job, job.days_to_condense(request))
-        return stages.diagnose(job, request, fresh)
 
 
 def tables(store, site="test"):

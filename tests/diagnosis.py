@@ -1,15 +1,21 @@
 """Diagnose a simulated site in memory."""
 
 from leakflow.schemas.site import Site
-from leakflow.tasks.evaluation.trial import diagnose_readings
-from support import START, simulated
+from leakflow.tasks import chain
+from support import START, readings
 
 
-def diagnose(table, locators=(), **scenario):
-    """Return the four tables as lists of rows."""
-    days = [(day.day, day.readings) for day in simulated(table, **scenario)]
-    tables = diagnose_readings(Site.model_validate(table), days, locators)
+def diagnose(table, methods=(), **scenario):
+    """Return the tables as lists of rows."""
+    tables = chain.diagnose(
+        Site.model_validate(table), readings(table, **scenario), methods=methods
+    )
     return {name: frame.to_dicts() for name, frame in tables.items()}
+
+
+def diagnose_readings(table, frame, methods=()):
+    """Return the tables for readings of one's own."""
+    return chain.diagnose(Site.model_validate(table), frame, methods=methods)
 
 
 def hours(moment):

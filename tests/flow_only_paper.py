@@ -2,7 +2,6 @@
 
 from diagnosis import diagnose, estimate
 
-from leakflow.tasks.localization.lienard import locate_by_lienard
 from support import at, leak, site_table
 
 EXACT = dict.fromkeys(
@@ -51,7 +50,7 @@ def errors_percent(line, leaks, meter_noise, seed=0):
     table["nodes"]["IN"]["head_m"], table["nodes"]["OUT"]["head_m"] = inlet_m, outlet_m
     tables = diagnose(
         table,
-        [locate_by_lienard],
+        ["lienard"],
         mode="dynamic",
         seed=seed,
         interval_s=0.1,

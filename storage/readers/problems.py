@@ -37,13 +37,12 @@ def check_limit(path: Path, count: int, most: int, what: str) -> None:
 
 
 @contextmanager
-def reading(path: Path, form: str, *more: type[Exception]) -> Iterator[None]:
+def reading(path: Path, form: str = "", *more: type[Exception]) -> Iterator[None]:
     """Turn a library's complaint about a file into an ArchiveError."""
     damage: tuple[type[BaseException], ...] = (*_DAMAGE, *more)
     try:
         yield
     except damage as error:
         reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
-        raise ArchiveError(
-            f"{path}: cannot be read as {form} ({reason}); export it again, or remove it"
-        ) from None
+        what = f"cannot be read as {form}" if form else "cannot be read"
+        raise ArchiveError(f"{path}: {what} ({reason}); export it again, or remove it") from None

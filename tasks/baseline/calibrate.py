@@ -15,7 +15,7 @@ from leakflow.tasks.estimation.fitting import Fit, fit_events
 from leakflow.tasks.estimation.gas import corrected_gas_blocks
 from leakflow.tasks.estimation.line import learn_flow_pattern
 from leakflow.tasks.estimation.line_pack import compensate_line_pack
-from leakflow.tasks.estimation.parameters import Parameters, prior_sd
+from leakflow.tasks.estimation.parameters import prior_parameters
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import Calibration, build_problem
 from leakflow.tasks.estimation.series import BlockSeries
@@ -35,14 +35,14 @@ def calibrate(
 ) -> Calibration:
     """Return what the blocks inside a leak-free period say about the site."""
     start_s, end_s = period.start.timestamp(), period.end.timestamp()
-    series = series[(series.middle_s >= start_s) & (series.middle_s < end_s)]
+    series = series.during(start_s, end_s)
     _require_blocks(series, model, period)
     intervals = find_fault_intervals(series, model, describe_sensors(series, model))
     series = mask_intervals(series, model, intervals)
     _require_blocks(series, model, period)
     profile = describe_sensors(series.metered(model), model)
     read, gas = _sample(series), None
-    if model.site.is_gas:
+    if model.fluid.has_line_pack:
         gas = calibrate_gas(read, model)
         profile = replace(profile, settling_s=_SETTLED_MEMORIES * gas.memory_s)
         series, _ = compensate_line_pack(series, model, gas, profile)
@@ -50,36 +50,26 @@ def calibrate(
     series = _sample(series.metered(model))
     _require_balance(series, model, profile.throughput_kg_s)
 
-    priors = prior_sd(model, profile)
-    noise = learn_meter_noise(series, model, profile)
+    priors, noise = prior_parameters(model, profile), learn_meter_noise(series, model, profile)
     calibration = Calibration(
-        start_s,
-        end_s,
-        block_s,
-        len(series),
-        profile,
-        noise,
-        priors,
-        np.zeros(len(priors)),
-        np.diag(priors**2),
+        start_s, end_s, block_s, len(series), profile, noise, priors, np.diag(priors.prior_sd**2)
     )
     for round_number in range(7):
         fit = fit_events(build_problem(model, calibration, series), ())
-        # Where the data refute a datasheet or a drawing, that prior gives way.
-        widened = np.maximum(calibration.prior_sd, np.abs(fit.parameters) / _SURPRISE_SD)
-        is_settled = bool((widened < 1.05 * calibration.prior_sd).all())
-        calibration = replace(
-            calibration, parameters=fit.parameters, covariance=fit.covariance, prior_sd=widened
-        )
+        # A prior that the data refute is widened.
+        widened = np.maximum(fit.parameters.prior_sd, np.abs(fit.estimate) / _SURPRISE_SD)
+        is_settled = bool((widened < 1.05 * fit.parameters.prior_sd).all())
+        if round_number == 2 and model.can_locate:
+            widened, is_settled = _with_pipe_scatter_learnt(fit), False
+        parameters = replace(fit.parameters, prior_sd=widened)
+        calibration = replace(calibration, parameters=parameters, covariance=fit.covariance)
         if round_number == 1 and model.can_locate:
             calibration = replace(calibration, noise=learn_head_noise(fit))
-        elif round_number == 2 and model.can_locate:
-            calibration = replace(calibration, prior_sd=_with_pipe_scatter_learnt(fit))
         elif round_number > 1 and is_settled:
             break
     if gas:
         gas = replace(gas, baseline=corrected_gas_blocks(model, read, calibration.parameters))
-    return replace(calibration, flow_pattern=learn_flow_pattern(series, model), gas=gas)
+    return replace(calibration, flow_pattern=learn_flow_pattern(series, model), line_pack=gas)
 
 
 def _with_pipe_scatter_learnt(fit: Fit) -> Floats:
@@ -87,12 +77,10 @@ def _with_pipe_scatter_learnt(fit: Fit) -> Floats:
 
     Branches show how alike the pipes are. Pipes in series do not, and keep their prior.
     """
-    sd, model = fit.problem.calibration.prior_sd, fit.problem.model
-    is_own = np.zeros(len(sd))
-    views = Parameters.of(is_own, model)
-    views.friction[:] = views.roughness[:] = 1
+    sd = fit.parameters.prior_sd
+    is_own = np.isin(fit.parameters.group, ["pipe_friction", "pipe_roughness"]).astype(float)
     information = np.linalg.inv(fit.covariance / np.outer(sd, sd))
-    score = information @ (fit.parameters / sd)
+    score = information @ (fit.estimate / sd)
     ln_scales = np.linspace(-2.5, 2.5, 21)
     deviance = (ln_scales / _SCATTER_LN_SD) ** 2
     for index, ln_scale in enumerate(ln_scales):
@@ -112,9 +100,8 @@ def _sample(series: BlockSeries) -> BlockSeries:
 
 def _require_blocks(series: BlockSeries, model: PipelineModel, period: Period) -> None:
     if (found := len(series.metered(model))) < _FEWEST_BLOCKS:
-        worst = model.sensor_names[
-            int(np.isnan(series.value[:, model.meters]).sum(axis=0).argmax())
-        ]
+        holes = np.isnan(series.value[:, model.meters]).sum(axis=0)
+        worst = model.sensors.name[model.meters[holes.argmax()]]
         raise BaselineError(
             f"baseline: from {period.start:%Y-%m-%d %H:%M} to {period.end:%Y-%m-%d %H:%M} UTC "
             f"only {found} blocks hold good readings of every flow meter ('{worst}' has the "

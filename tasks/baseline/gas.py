@@ -18,7 +18,7 @@ _AVERAGED_BLOCKS = 12  # or the fit would tune the sound speed to quieten the ga
 
 
 def calibrate_gas(series: BlockSeries, model: PipelineModel) -> GasCalibration:
-    """Return the model whose flows best match a leak-free record's, the meters' errors aside."""
+    """Return the model whose flows best match a leak-free series', the meters' errors aside."""
     series = series[np.flatnonzero(np.isfinite(series.value).all(axis=1))]
     if len(series) < 2 * _AVERAGED_BLOCKS:
         raise BaselineError("baseline: a gas line needs both pressures throughout; move it")

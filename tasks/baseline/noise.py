@@ -16,7 +16,7 @@ from leakflow.tasks.estimation.problem import build_problem, leak_free_equations
 from leakflow.tasks.estimation.residuals import essential_columns
 from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.estimation.whitening import Memory
-from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
 
 _METER_DRIFT = 2e-4  # of the reading: the prior's centre, and the least that is believed
 _HEAD_DRIFT = 1e-4
@@ -30,12 +30,11 @@ def assumed_noise(model: PipelineModel, profile: Profile) -> Noise:
     """Return the noise to expect before looking at any residual."""
     drift_sd = _HEAD_DRIFT * profile.level
     drift_sd[model.meters] = _METER_DRIFT * profile.level[model.meters]
-    if model.site.is_gas:  # the gauges' noise, through the line pack, hides the drift from view
-        drift_sd *= 2
+    drift_sd *= model.fluid.priors.hidden_drift
     return Noise(profile.spread, np.hypot(drift_sd, profile.rounding), _DRIFT_TIME_S)
 
 
-def _scaled(noise: Noise, sensors: slice, white: float, drift: float) -> Noise:
+def _scaled(noise: Noise, sensors: Ints, white: float, drift: float) -> Noise:
     white_sd, drift_sd = noise.white_sd.copy(), noise.drift_sd.copy()
     white_sd[sensors] *= white
     drift_sd[sensors] *= drift
@@ -64,7 +63,7 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
     """Return the noise with the meters' part, and the drift's memory, learnt from the balance."""
     noise, meters = assumed_noise(model, profile), model.meters
     errors = meter_errors(series, model, profile, noise)
-    for _ in range(2):  # the second pass has the right idea of an outlier
+    for _ in range(2):  # the second pass judges outliers by the noise that the first found
         residuals = balance_residuals(series, model, profile, noise)
         constants = essential_columns(errors, residuals.variance)
         residual, _, _ = residuals.with_states(constants).innovations(np.empty((len(series), 0)))
@@ -117,8 +116,7 @@ def learn_head_noise(fit: Fit) -> Noise:
         return float(gram[0, 0] - explained + log_determinant + np.linalg.slogdet(information)[1])
 
     # A reservoir's level may swing far more than any sensor drifts, so the two are learnt apart.
-    groups = [slice(model.gauges.stop, model.heads.stop), model.gauges]
-    groups = [group for group in groups if group.stop > group.start]
+    groups = [group for group in (model.stated_heads, model.gauges) if len(group)]
     factors, whites = np.ones((len(groups), 2)), np.geomspace(0.25, 16, 13)
 
     def noise_with(group: int, white: float, drift: float) -> Noise:

@@ -17,7 +17,7 @@ _LARGEST_DEADBAND = 0.01
 
 
 def describe_sensors(series: BlockSeries, model: PipelineModel) -> Profile:
-    """Summarise a leak-free record in which every flow meter has readings."""
+    """Summarise a leak-free series in which every flow meter has readings."""
     meters, heads, network = model.meters, model.heads, model.network
 
     def quantile(values: Floats, share: float, absent: float = 0.0) -> Floats:
@@ -36,7 +36,7 @@ def describe_sensors(series: BlockSeries, model: PipelineModel) -> Profile:
 
     count = quantile(where_known(series.count), 0.5)
     usual = np.full(len(level), _USUAL_PRESSURE_NOISE)
-    usual[meters], usual[model.gauges.stop :] = _USUAL_FLOW_NOISE, 0.0
+    usual[meters], usual[model.stated_heads] = _USUAL_FLOW_NOISE, 0.0
     flow_kg_s = np.nansum(np.abs(series.value[:, meters]), axis=1)
     running = flow_kg_s >= 0.5 * np.quantile(flow_kg_s, 0.8)
     spread = np.where(count >= 3, quantile(where_known(series.spread)[running], 0.5), usual * level)
@@ -53,7 +53,7 @@ def describe_sensors(series: BlockSeries, model: PipelineModel) -> Profile:
     resting = _mean(where_known((series.moves == 0).astype(float))[running]) * (count >= 3)
     rounding = np.minimum(deadband, _LARGEST_DEADBAND * level) * np.sqrt(resting / 3)
 
-    branches = len(model.meter_sign) - 1
+    branches = len(meters) - 1
     flow_m3_s = np.full((1, network.pipe_count), throughput_kg_s / model.density_kg_m3 / branches)
     head_loss_pa = model.pa_per_m * float(network.head_losses(flow_m3_s)[0].sum()) / branches**0.5
     heads_m = model.heads_m(series.value[running])

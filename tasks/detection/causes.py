@@ -6,16 +6,14 @@ Sizes say which explanations are possible. Where heads are known, the joint fit 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from leakflow.tasks.estimation.events import Change, Event
+from leakflow.tasks.estimation.events import Change, Event, EventLog, is_head_shift
 from leakflow.tasks.estimation.fitting import fit_events
 from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.estimation.search import best_fit, sees_head_loss
 from leakflow.tasks.hydraulics.network import Place, distances_m
 
-# Handicaps, in chi-square. The simpler story starts ahead, and since a missed leak costs most,
-# a meter takes the blame for lost flow only on strong evidence.
+# Penalties, added to an explanation's chi-square. Continuing an open event is preferred to starting
+# a new one, and a leak to a meter fault, unless the other fits better by this much.
 _ENDS_AN_EVENT = -12.0
 _CONTINUES_GROWTH = -12.0
 _RESIZES_AN_EVENT = -4.0
@@ -25,13 +23,11 @@ _CANCELS_WITHIN = 0.15
 _FOLLOWS_PRESSURE = 0.25  # how far an unseen pump step may move an open leak's flow
 _NEAR_AN_END = 0.15
 
-EventLog = tuple[Event, ...]
-
 
 def blame_sensor(
     problem: Problem, log: EventLog, change: Change, sensors: Sequence[int]
 ) -> tuple[float, EventLog]:
-    """Return the misfit, and the story with a shift of whichever sensors fit about best."""
+    """Return the misfit, and the log with a shift of whichever sensors fit about best."""
     fits = {s: fit_events(problem, (*log, Event((change,), suspects=(s,)))) for s in sensors}
     ranked = sorted(fits, key=lambda sensor: fits[sensor].misfit)
     best = fits[ranked[0]]
@@ -41,7 +37,7 @@ def blame_sensor(
 
 
 def with_event(log: EventLog, index: int, event: Event) -> EventLog:
-    """Return the story with one event replaced."""
+    """Return the log with one event replaced."""
     return (*log[:index], event, *log[index + 1 :])
 
 
@@ -52,11 +48,11 @@ def explain_imbalance(
     flow_kg_s: Mapping[float, float],
     guess: Place | None,
 ) -> EventLog:
-    """Return the story with one more change of the mass balance.
+    """Return the log with one more change of the mass balance.
 
     `flow_kg_s` is what each change, by `detected_s`, adds to the balance just after this one.
     """
-    meters = range(problem.model.meters.stop)
+    meters = problem.model.meters.tolist()
     rivals = list(_continuations(problem, log, change, flow_kg_s))
     if not sees_head_loss(problem, change.onset_s):
         fresh = Event((change,), suspects=() if change.size > 0 else tuple(meters))
@@ -70,40 +66,38 @@ def explain_imbalance(
             scored.append((misfit + _METER_FOR_A_LOSS * scale, blamed))
     else:
         scored = [blame_sensor(problem, log, change, meters)]
-        scale = max(1.0, scored[0][0] / (len(problem.series) * problem.model.head_count))
-    for handicap, rival in rivals:
+        scale = max(1.0, scored[0][0] / (len(problem.series) * len(problem.model.heads)))
+    for penalty, rival in rivals:
         fit = fit_events(problem, rival)
-        scored.append((fit.misfit + handicap * scale, fit.events))
+        scored.append((fit.misfit + penalty * scale, fit.events))
     return min(scored, key=lambda rival: rival[0])[1]
 
 
 def explain_head_change(problem: Problem, log: EventLog, change: Change) -> EventLog:
-    """Return the story with one more change of the head losses, which no lost flow accompanies."""
-    heads = problem.model.heads
-    scored = [blame_sensor(problem, log, change, range(heads.start, heads.stop))]
+    """Return the log with one more change of the head losses, which no lost flow accompanies."""
+    scored = [blame_sensor(problem, log, change, problem.model.heads.tolist())]
     for index, event in enumerate(log):
-        if is_head_shift(event, problem) and event.end is None and event.onset_s < change.onset_s:
-            for handicap, rival in (
+        if (
+            is_head_shift(event, problem.model)
+            and event.end is None
+            and event.onset_s < change.onset_s
+        ):
+            for penalty, rival in (
                 (_ENDS_AN_EVENT, replace(event, end=change)),
                 (_RESIZES_AN_EVENT, replace(event, changes=(*event.changes, change))),
             ):
                 fit = fit_events(problem, with_event(log, index, rival))
-                scored.append((fit.misfit + handicap * fit.misfit_scale, fit.events))
+                scored.append((fit.misfit + penalty * fit.misfit_scale, fit.events))
     return min(scored, key=lambda rival: rival[0])[1]
-
-
-def is_head_shift(event: Event, problem: Problem) -> bool:
-    """Whether the event concerns a pressure sensor or a fixed head."""
-    return not event.is_leak and event.suspects[0] >= problem.model.heads.start
 
 
 def _continuations(
     problem: Problem, log: EventLog, change: Change, flow_kg_s: Mapping[float, float]
 ) -> Iterator[tuple[float, EventLog]]:
-    """Yield the handicap and story of each way in which the change may belong to an open event."""
+    """Yield the penalty and log of each way in which the change may belong to an open event."""
     added_kg_s, is_blind = flow_kg_s[change.detected_s], not sees_head_loss(problem, change.onset_s)
     for index, event in enumerate(log):
-        if event.end or is_head_shift(event, problem):
+        if event.end or is_head_shift(event, problem.model):
             continue
         before_kg_s = sum(flow_kg_s[earlier.detected_s] for earlier in event.changes)
         after_kg_s = before_kg_s + added_kg_s
@@ -125,5 +119,5 @@ def _meters_near(problem: Problem, place: Place | None) -> list[int]:
     if place is None:
         return []
     model = problem.model
-    distance_m = distances_m(model.network, place)[model.sensor_node[model.meters]]
-    return np.flatnonzero(distance_m < _NEAR_AN_END * model.network.length_m.sum()).tolist()
+    distance_m = distances_m(model.network, place)[model.sensors.node[model.meters]]
+    return list(model.meters[distance_m < _NEAR_AN_END * model.network.length_m.sum()].tolist())

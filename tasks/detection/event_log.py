@@ -1,4 +1,4 @@
-"""Bring the account of a site's leaks and sensor shifts up to date with new blocks."""
+"""Bring the log of a site's leaks and sensor shifts up to date with new blocks."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,18 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from leakflow.schemas.resolution import Resolution
-from leakflow.tasks.detection.balance import alarm_rules, watched_balance
 from leakflow.tasks.detection.causes import (
-    EventLog,
     explain_head_change,
     explain_imbalance,
-    is_head_shift,
 )
 from leakflow.tasks.detection.heads import first_head_change
 from leakflow.tasks.detection.scan import track_changes
 from leakflow.tasks.detection.verdicts import apply_verdict, verdicts_by_change
+from leakflow.tasks.estimation.alarm_rules import alarm_rules, watched_balance
 from leakflow.tasks.estimation.changes import measure
-from leakflow.tasks.estimation.events import Change, Event
+from leakflow.tasks.estimation.events import (
+    Change,
+    Event,
+    EventLog,
+    balance_events,
+    changes_of,
+    is_head_shift,
+)
 from leakflow.tasks.estimation.fitting import fit_events
 from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.estimation.residuals import ResidualSeries
@@ -27,16 +32,6 @@ _BLOCKS_AFTER = 12
 _GROWTH_TIMES_OPEN = 5
 
 
-def changes_of(log: Sequence[Event]) -> list[Change]:
-    """Return all the events' changes in the order of detection."""
-    return sorted((c for event in log for c in event.all_changes), key=lambda c: c.detected_s)
-
-
-def balance_events(log: EventLog, problem: Problem) -> EventLog:
-    """Return the events that show in the mass balance."""
-    return tuple(event for event in log if not is_head_shift(event, problem))
-
-
 def update_log(
     log: EventLog,
     problem: Problem,
@@ -44,7 +39,7 @@ def update_log(
     recent_s: float,
     resolutions: Sequence[Resolution] = (),
 ) -> tuple[EventLog, float]:
-    """Return the story given blocks that are new after `since_s`, and until when it explains them.
+    """Return the log given blocks that are new after `since_s`, and until when it explains them.
 
     Whatever was detected after `recent_s` is judged afresh, since evidence is still coming in.
     """
@@ -53,19 +48,19 @@ def update_log(
         alarm_rules(model, calibration),
         watched_balance(problem.series, model, calibration),
     )
-    known = changes_of(balance_events(log, problem))
+    known = changes_of(balance_events(log, problem.model))
     changes, explained_s = track_changes(residuals, known, since_s, recent_s, rules)
     if changes and changes[-1].onset_s + _GROWTH_TIMES_OPEN * changes[-1].growth_s > recent_s:
         open_from_s = min(recent_s, changes[-1].detected_s - 1e-6)
     else:
         open_from_s = recent_s
     problem = problem.settled_after(changes)
-    shifts = tuple(event for event in log if is_head_shift(event, problem))
+    shifts = tuple(event for event in log if is_head_shift(event, problem.model))
     classified = _reclassify(log, shifts, problem, residuals, changes, open_from_s, resolutions)
     if not model.can_locate:
         return classified, explained_s
     watched = _watch_heads(classified, problem, recent_s)
-    found = tuple(event for event in watched if is_head_shift(event, problem))
+    found = tuple(event for event in watched if is_head_shift(event, problem.model))
     if found != shifts and changes:
         return _reclassify(
             classified, found, problem, residuals, changes, open_from_s, resolutions
@@ -96,7 +91,7 @@ def _reclassify(
     places = {event.changes[0].detected_s: event.place for event in log if event.is_leak}
     classified = (
         *shifts,
-        *_keep(balance_events(log, problem), lambda c: settled.get(c.detected_s)),
+        *_keep(balance_events(log, problem.model), lambda c: settled.get(c.detected_s)),
     )
     problem = problem.settled_after(changes_of(shifts))
     _, values = measure(residuals, changes, alarm_rules(problem.model, problem.calibration))
@@ -123,12 +118,12 @@ def _reclassify(
 
 
 def _watch_heads(log: EventLog, problem: Problem, recent_s: float) -> EventLog:
-    """Return the story with the recent shifts of the heads found afresh."""
+    """Return the log with the recent shifts of the heads found afresh."""
     rules, since_s = alarm_rules(problem.model, problem.calibration), recent_s
-    shifts = [event for event in log if is_head_shift(event, problem)]
+    shifts = [event for event in log if is_head_shift(event, problem.model)]
     log = (
         *_keep(shifts, lambda c: c if c.detected_s <= recent_s else None),
-        *balance_events(log, problem),
+        *balance_events(log, problem.model),
     )
     for _ in range(_MOST_HEAD_CHANGES):
         settled = problem.settled_after(changes_of(log))

@@ -64,5 +64,5 @@ def _head_residuals(fit: Fit, rules: AlarmRules) -> list[ResidualSeries]:
             modulation=np.empty((len(series), 0)),
             wander=0 * ones,
         ).with_states(essential_columns(by_parameter[:, head], 1 / information[:, head]))
-        for head in range(model.head_count if model.head_count > 2 else 1)
+        for head in range(len(model.heads) if len(model.heads) > 2 else 1)
     ]

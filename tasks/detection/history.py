@@ -1,4 +1,4 @@
-"""Keep the past small, so that a night costs the same after a year as after a week."""
+"""Merge and thin old blocks, so that a night costs the same after a year as after a week."""
 
 from collections.abc import Sequence
 

@@ -7,31 +7,17 @@ a standard normal variable while nothing changes, whatever the drift and the cal
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import stdtrit
 
 from leakflow.tasks.estimation.changes import AlarmRules, explained, measure, retime
 from leakflow.tasks.estimation.events import Change
 from leakflow.tasks.estimation.residuals import ResidualSeries
 from leakflow.tasks.hydraulics.numerics import Floats
 
-_YEAR_S = 365.25 * 86_400
-_LOOKS_PER_BLOCK = 4  # each block ends tests of several lengths, which are far from independent
 _FEWEST_BLOCKS = 3
 _OLDER_ONSETS = 40
 _MOST_ALARMS = 24
 _MOST_CHANGES = 16
 _WITHDRAWN_BELOW_SD = 3.0
-
-
-def alarm_threshold(
-    years_between_false_alarms: float, block_s: float, baseline_blocks: float
-) -> float:
-    """Return the ratio that noise alone passes at most that often.
-
-    It is Student's, because the noise was itself measured on a finite baseline.
-    """
-    chance = block_s / (_LOOKS_PER_BLOCK * years_between_false_alarms * _YEAR_S)
-    return float(-stdtrit(baseline_blocks / 2, chance))
 
 
 def step_ratios(
@@ -78,7 +64,7 @@ def track_changes(
     fixed_before_s: float,
     rules: AlarmRules,
 ) -> tuple[list[Change], float]:
-    """Return the changes, old and new, and the time up to which they explain the channel.
+    """Return the changes, old and new, and the time up to which they explain the residuals.
 
     Steps detected before `fixed_before_s` keep their times. Changes that later data no longer
     support are withdrawn.

@@ -1,11 +1,11 @@
-"""Take the operator's word on a leak into the story."""
+"""Apply the operator's verdict on a leak to the event log."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S, Resolution
-from leakflow.tasks.detection.causes import EventLog, blame_sensor
-from leakflow.tasks.estimation.events import Change, Event
+from leakflow.tasks.detection.causes import blame_sensor
+from leakflow.tasks.estimation.events import Change, Event, EventLog
 from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.estimation.search import best_fit, sees_head_loss
 
@@ -29,13 +29,13 @@ def verdicts_by_change(
 
 
 def apply_verdict(problem: Problem, log: EventLog, change: Change, verdict: Resolution) -> EventLog:
-    """Return the story with the change as the operator found it.
+    """Return the log with the change as the operator found it.
 
     The imbalance of a false alarm is still there, so it is put down to the meters.
     """
     model, can_place = problem.model, sees_head_loss(problem, change.onset_s)
     if verdict.verdict == "false-alarm":
-        meters = tuple(range(model.meters.stop))
+        meters = tuple(model.meters.tolist())
         blamed = (
             blame_sensor(problem, log, change, meters)[1][-1]
             if can_place

@@ -1,1 +1,1 @@
-"""The statistical model of a site, shared by calibration, detection and localization."""
+"""The statistical model of a site, which the stages share: parameters, residuals and the fit."""

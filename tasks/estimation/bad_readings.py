@@ -1,4 +1,4 @@
-"""Spells in which a sensor said nothing true: missing, frozen, or dropped to zero."""
+"""Intervals in which a sensor's readings cannot be used: missing, frozen, or dropped to zero."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -30,11 +30,11 @@ class FaultInterval:
 def find_fault_intervals(
     series: BlockSeries, model: PipelineModel, profile: Profile
 ) -> list[FaultInterval]:
-    """Return the spells in a record of unmerged blocks."""
+    """Return the fault intervals in a series of unmerged blocks."""
     intervals = []
-    briefest = _SHORTEST_BLOCKS if model.site.is_gas else 1  # line pack can feed a gas outlet
+    briefest = model.fluid.priors.unfed_blocks
     silent, flowing = _is_silent(series, model, profile), _is_flowing(series, model, profile)
-    for sensor in range(model.gauges.stop):
+    for sensor in model.instruments.tolist():
         value = series.value[:, sensor]
         known = np.flatnonzero(np.isfinite(value))
         still = (series.moves[known, sensor] == 0) & (
@@ -58,7 +58,7 @@ def find_fault_intervals(
 
 
 def merge_intervals(intervals: Iterable[FaultInterval]) -> tuple[FaultInterval, ...]:
-    """Join the spells of one sensor and kind that touch."""
+    """Join the intervals of one sensor and kind that touch."""
     merged: list[FaultInterval] = []
     for interval in sorted(intervals, key=lambda s: (s.sensor, s.kind, s.start_s)):
         last = merged[-1] if merged else None
@@ -76,7 +76,7 @@ def merge_intervals(intervals: Iterable[FaultInterval]) -> tuple[FaultInterval, 
 def mask_intervals(
     series: BlockSeries, model: PipelineModel, intervals: Iterable[FaultInterval]
 ) -> BlockSeries:
-    """Return the record without the spells' readings, nor the half-good blocks beside them."""
+    """Return the series without the intervals' readings, or the blocks that touch them."""
     bad = np.zeros(series.value.shape, bool)
     for interval in intervals:
         margin_s = 0.0 if interval.kind == "missing" else 1e-3
@@ -99,7 +99,7 @@ def _is_flowing(series: BlockSeries, model: PipelineModel, profile: Profile) -> 
 
 
 def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> Bools:
-    """Flag readings of nothing while all other sensors show business as usual.
+    """Flag readings of about zero while all other sensors are within their usual ranges.
 
     A closed valve shows in the other meters, and a full-bore break in flows and pressures alike.
     """
@@ -108,7 +108,7 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     silent[:, model.gauges] = value[:, model.gauges] < _NEAR_ZERO * profile.level[model.gauges]
     silent[:, model.gauges] &= profile.low[model.gauges] > 0.2 * profile.level[model.gauges]
     silent[:, model.gauges] &= _is_flowing(series, model, profile)[:, None]
-    owed = -np.outer(np.nan_to_num(value[:, meters]) @ model.meter_sign, model.meter_sign)
+    owed = -np.outer(np.nan_to_num(value[:, meters]) @ model.boundary.inward, model.boundary.inward)
     is_owed = owed * np.sign(profile.centre[meters]) > 0.5 * np.abs(profile.centre[meters])
     silent[:, meters] &= is_owed & (np.abs(profile.centre[meters]) > 0.2 * profile.level[meters])
     margin = _USUAL_RANGE_MARGIN * profile.level

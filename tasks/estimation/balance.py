@@ -1,4 +1,4 @@
-"""The mass balance as a channel (Delgado-Aguiñaga et al., eq. 22).
+"""The mass balance as a residual series (Delgado-Aguiñaga et al., eq. 22).
 
 It trusts the meters far less than the hydraulic fit does: real meters disagree by an amount
 that depends on the flow, and a false alarm costs more than a wide prior.
@@ -34,16 +34,15 @@ _WANDER_WITHOUT = 0.04
 
 def imbalance_kg_s(series: BlockSeries, model: PipelineModel) -> Floats:
     """Return inflow less outflow less packing, as the meters read it."""
-    net_kg_s: Floats = series.value[:, model.meters] @ model.meter_sign
     packing_kg_s: Floats = np.nan_to_num(series.packing_kg_s)
-    return net_kg_s - packing_kg_s
+    return model.boundary.net_inflow_kg_s(series.value) - packing_kg_s
 
 
 def closed_flows(series: BlockSeries, model: PipelineModel, noise: Noise) -> Floats:
     """Return the flows adjusted to balance, which frees them of the imbalance's own noise."""
     flows, weight = series.value[:, model.meters], noise.white_sd[model.meters] ** 2
     closed: Floats = flows - np.outer(
-        flows @ model.meter_sign, model.meter_sign * weight / weight.sum()
+        flows @ model.boundary.inward, model.boundary.inward * weight / weight.sum()
     )
     return closed
 
@@ -52,7 +51,7 @@ def closed_flows(series: BlockSeries, model: PipelineModel, noise: Noise) -> Flo
 def _with_backlash(values: Floats, play: Floats) -> Floats:
     """Follow each column only when it moves by more than its play.
 
-    A meter's own wander is in the imbalance too, and would be learnt as a steep slope.
+    Otherwise a meter's drift, which moves both its flow and the imbalance, would pass for a slope.
     """
     for row in range(1, len(values)):
         for k in range(len(play)):
@@ -76,7 +75,7 @@ def meter_errors(
     running = np.column_stack([_OFFSET_SD * usual, _SLOPE_SD * offset, _BEND_SD * np.hstack(bends)])
     # However meters disagree while the line runs, they come close to zero when it rests.
     resting = np.column_stack([_ZERO_SD * usual, _SLOPE_SD * flows])
-    packing = 2 * model.packing_doubt * np.nan_to_num(series.packing_kg_s)
+    packing = 2 * model.fluid.priors.packing_sd * np.nan_to_num(series.packing_kg_s)
     runs = np.clip(np.abs(flows / level).max(axis=1, keepdims=True) / _RESTING_BELOW - 1, 0, 1)
     return np.column_stack([packing, runs * running, (1 - runs) * resting])
 

@@ -1,4 +1,4 @@
-"""Known changes in a channel: their sizes, and the times that fit best."""
+"""Known changes in a residual series: their sizes, and the times that fit best."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ _ZOOMS = 7
 
 @dataclass(frozen=True)
 class AlarmRules:
-    """The rules under which a channel is watched."""
+    """The rules under which a residual series is watched."""
 
     block_s: float
     settling_s: float
@@ -47,7 +47,7 @@ def _unknowns(residuals: ResidualSeries, change: Change, others: Sequence[Change
 def _unsettled(
     residuals: ResidualSeries, changes: Sequence[Change], rules: AlarmRules
 ) -> ResidualSeries:
-    """Return the channel with the extra noise that the changes bring."""
+    """Return the residuals with the extra noise that the changes bring."""
     if not changes:
         return residuals
     variance, level = residuals.variance.copy(), np.zeros(len(residuals))
@@ -66,7 +66,7 @@ def _unsettled(
 def explained(
     residuals: ResidualSeries, changes: Sequence[Change], rules: AlarmRules
 ) -> ResidualSeries:
-    """Return the channel in which these changes are no news."""
+    """Return the residuals with these changes as known error states."""
     if not changes:
         return residuals
     columns = np.hstack([_unknowns(residuals, change, changes) for change in changes])

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.steady import solve_steady
 
+LEARNT_LEAK_SHARES = (0.01, 0.02, 0.05, 0.1)  # of the usual flow: the classifier's sizes
 _LEAST_FLOW = 0.2  # of the usual; near rest, the heads say little about the flows
 
 
@@ -41,12 +43,12 @@ class Response:
 
 def end_nodes(model: PipelineModel) -> Ints:
     """Return the nodes at which both flow and head are known."""
-    return np.intersect1d(model.sensor_node[model.meters], model.sensor_node[model.heads])
+    return np.intersect1d(model.sensors.node[model.meters], model.sensors.node[model.heads])
 
 
 def needed_sensors(model: PipelineModel) -> Bools:
     """Flag the sensors that a residual is made from."""
-    needed = np.isin(model.sensor_node, end_nodes(model))
+    needed = np.isin(model.sensors.node, end_nodes(model))
     needed[model.meters] = True
     return needed
 
@@ -64,7 +66,7 @@ def is_flowing(model: PipelineModel, values: Floats, usual_kg_s: float) -> Bools
 
 def boundary_of(model: PipelineModel, values: Floats) -> Boundary:
     """Return the operating points in true values [case, sensor]."""
-    ends, heads_m, nodes = end_nodes(model), model.heads_m(values), model.sensor_node[model.heads]
+    ends, heads_m, nodes = end_nodes(model), model.heads_m(values), model.sensors.node[model.heads]
     head_m = np.column_stack([heads_m[:, nodes == end].mean(axis=1) for end in ends])
     return Boundary(ends, head_m, model.draws_m3_s(values))
 
@@ -105,3 +107,21 @@ def residuals_kg_s(
     boundary = boundary_of(model, values)
     nominal = respond(network, boundary, places, orifice_m2_5_s)
     return model.density_kg_m3 * (boundary.inflow_m3_s - nominal.inflow_m3_s)
+
+
+def why_no_classifier(model: PipelineModel) -> str | None:
+    """Return why these residuals cannot tell the site's pipes apart, if they cannot."""
+    if model.fluid.has_line_pack:
+        return "It is for liquids."
+    if model.network.pipe_count == 1:
+        return "The site has one pipe, so there is none to choose between."
+    if len(end_nodes(model)) < 2:
+        return "It needs both a flow meter and a pressure sensor or fixed head at two nodes."
+    return None
+
+
+def labelled_residuals(training_set: pl.DataFrame, model: PipelineModel) -> tuple[Ints, Floats]:
+    """Return each simulated leak's pipe, and its residuals [leak, end]."""
+    pipe = training_set["pipe"].cast(pl.Enum(list(model.site.pipes))).to_physical().cast(pl.Int64)
+    residuals = training_set["residual_kg_s"].list.to_array(len(end_nodes(model)))
+    return pipe.to_numpy(), residuals.to_numpy()

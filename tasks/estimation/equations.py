@@ -1,8 +1,8 @@
 """The equations that true readings satisfy, linearised.
 
-Row 0 is the mass balance [kg/s]. Each further row is one head's pressure less the pressure that
-the steady model reaches there from the first head [Pa]. Derivatives come from the solver's own
-factorised matrix, so they cost about one more iteration.
+Each section has a row for its mass balance [kg/s]. Each head but the first has a row for its
+pressure less the pressure that the steady model reaches there from the first [Pa]. Derivatives
+come from the solver's own factorised matrix, so they cost about one more iteration.
 """
 
 from collections.abc import Sequence
@@ -31,6 +31,7 @@ class Equations:
     by_fraction: Floats  # by each leak's place along its pipe
     pressure_m: Floats  # [block, node], the leaks' nodes last
     converged: Bools
+    head_rows: slice  # those before them are the sections' balances
 
 
 def linearise(
@@ -45,12 +46,13 @@ def linearise(
     density, blocks, leaks = model.density_kg_m3, len(values), len(places)
     cut = cut_at(parameters.network(model.network), places)
     network = cut.network
-    anchor = model.sensor_node[model.heads][:1] if model.head_count else model.sensor_node[:1]
-    others = model.sensor_node[model.heads][1:]
-    heads_m = model.heads_m(values, parameters.droop) if model.head_count else np.zeros((blocks, 1))
+    head_node, meter_node = model.sensors.node[model.heads], model.sensors.node[model.meters]
+    anchor, others = np.append(head_node, meter_node)[:1], head_node[1:]
+    balance_rows, head_rows = slice(len(model.sections)), slice(len(model.sections), None)
+    heads_m = model.heads_m(values, parameters.droop) if len(model.heads) else np.zeros((blocks, 1))
     # The pipes take up what is packed about each head, and so carry the mean of the end flows.
     packs = np.zeros(network.node_count)
-    np.add.at(packs, model.sensor_node[model.heads], model.packing_share)
+    np.add.at(packs, head_node, model.packing_share)
     state = solve_steady(
         network,
         anchor,
@@ -63,7 +65,12 @@ def linearise(
     pressure_m = state.head_m - network.elevation_m
     leak_m3_s = state.leak_m3_s[:, cut.leak_node]
     opening = 0.5 * leak_m3_s / np.maximum(pressure_m[:, cut.leak_node], 1e-3)
-    balance = values[:, model.meters] @ model.meter_sign - packing_kg_s - density * leak_m3_s.sum(1)
+    holds = np.zeros((len(model.sections), network.node_count))
+    for row, section in enumerate(model.sections):
+        pieces = (cut.parent[:, None] == section.pipes).any(axis=1)
+        holds[row, network.start[pieces]] = holds[row, network.end[pieces]] = 1.0
+    balance = np.column_stack([section.net_inflow_kg_s(values) for section in model.sections])
+    balance -= np.outer(packing_kg_s, holds @ packs) + density * state.leak_m3_s @ holds.T
     residual = np.column_stack(
         [balance, model.pa_per_m * (heads_m[:, 1:] - state.head_m[:, others])]
     )
@@ -71,31 +78,25 @@ def linearise(
     # What a unit inflow [m3/s] at each node does to each row, through the heads.
     by_inflow = -np.concatenate(
         [
-            density * np.einsum("bl,bln->bn", opening, state.response_s_m2[:, :leaks])[:, None],
+            density * holds[:, cut.leak_node] * opening[:, None] @ state.response_s_m2[:, :leaks],
             model.pa_per_m * state.response_s_m2[:, leaks:],
         ],
         axis=1,
     )
     by_draw = -by_inflow / density
-    by_draw[:, 0] -= 1.0
+    by_draw[:, balance_rows] -= holds
     by_leak_head = density * opening[:, None] * by_draw[:, :, cut.leak_node]
 
-    by_value = np.zeros((*residual.shape, values.shape[1]))
-    by_value[:, :, model.meters] = (
-        -model.meter_sign * by_draw[:, :, model.sensor_node[model.meters]]
-    )
-    if model.head_count:
-        by_heads = by_value[:, :, model.heads]
-        by_heads[:, :, 0] = by_leak_head.sum(axis=2) / model.pa_per_m
-        by_heads[:, 1:, 0] -= 1.0
-        by_heads[:, 1:, 1:] = np.eye(len(others))
-    droop_m, droop_slope = model.droop_m(values)
-    by_head = model.pa_per_m * by_value[:, :, model.heads]
-    feeds = (
-        model.sensor_node[model.heads, None] == model.sensor_node[model.meters]
-    ) * model.meter_sign
-    by_value[:, :, model.meters] += (
-        by_head * droop_slope[:, None] @ feeds * parameters.droop / density
+    by_heads = np.zeros((*residual.shape, len(head_node)))
+    by_heads[:, :, :1] = by_leak_head.sum(axis=2, keepdims=True) / model.pa_per_m
+    by_heads[:, head_rows, :1] -= 1.0
+    by_heads[:, head_rows, 1:] = np.eye(len(others))
+    (droop_m, droop_slope), by_head = model.droop_m(values), model.pa_per_m * by_heads
+    by_pumping = by_head * droop_slope[:, None] @ (head_node[:, None] == meter_node) / density
+    by_value = np.empty((*residual.shape, values.shape[1]))
+    by_value[:, :, model.heads] = by_heads
+    by_value[:, :, model.meters] = model.boundary.inward * (
+        parameters.droop * by_pumping - by_draw[:, :, meter_node]
     )
 
     loss, slope, rough = network.head_losses(state.flow_m3_s)
@@ -118,9 +119,10 @@ def linearise(
         by_friction=by_pipe(loss),
         by_roughness=by_pipe(rough),
         by_droop=(by_head * droop_m[:, None]).sum(axis=2),
-        by_packing=by_draw @ packs if model.head_count else by_draw[:, :, 0],
+        by_packing=by_draw @ packs,
         by_draw=by_draw,
         by_fraction=moved * drawn.length_m[pipes] - by_leak_head * rise_m,
         pressure_m=pressure_m,
         converged=state.converged,
+        head_rows=head_rows,
     )

@@ -1,10 +1,12 @@
-"""Changes seen in a channel, and the leaks and sensor shifts that they add up to."""
+"""Changes seen in a residual series, and the leaks and sensor shifts that they add up to."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats
 
@@ -16,7 +18,7 @@ class Change:
     detected_s: float
     onset_s: float
     growth_s: float = 0.0
-    size: float = 0.0  # in the channel's unit, once fully grown
+    size: float = 0.0  # in the residual's unit, once fully grown
     size_sd: float = 0.0
     is_abrupt: bool = True  # whether the data rule out slow growth
 
@@ -34,12 +36,15 @@ class Event:
 
     @property
     def is_leak(self) -> bool:
-        """Whether fluid is lost."""
         return not self.suspects
 
     @property
+    def is_alarm(self) -> bool:
+        """Whether it has a row in `leaks`."""
+        return self.is_leak or self.is_dismissed
+
+    @property
     def onset_s(self) -> float:
-        """When it began."""
         return self.changes[0].onset_s
 
     @property
@@ -58,6 +63,24 @@ class Event:
         return np.column_stack(
             [progress(start_s, end_s, c.onset_s, c.growth_s) * running for c in self.changes]
         )
+
+
+EventLog = tuple[Event, ...]
+
+
+def changes_of(log: Iterable[Event]) -> list[Change]:
+    """Return all the events' changes in the order of detection."""
+    return sorted((c for event in log for c in event.all_changes), key=lambda c: c.detected_s)
+
+
+def is_head_shift(event: Event, model: PipelineModel) -> bool:
+    """Whether the event concerns a pressure sensor or a stated head."""
+    return not event.is_leak and model.sensors.quantity[event.suspects[0]] != "flow"
+
+
+def balance_events(log: EventLog, model: PipelineModel) -> EventLog:
+    """Return the events that show in the mass balance."""
+    return tuple(event for event in log if not is_head_shift(event, model))
 
 
 def progress(start_s: Floats, end_s: Floats, onset_s: float, growth_s: float) -> Floats:

@@ -19,7 +19,6 @@ from leakflow.tasks.hydraulics.numerics import Floats, Ints
 _ENOUGH = 0.05  # a step that would lower the misfit by less ends the search
 _FRACTION_SD = 3.0  # flat along the pipe, yet finite where the data say nothing
 _PINNED_SD = 1e-6
-_FOLLOWS_SD = 0.7
 _LARGEST_STEP_SD = 3.0
 
 
@@ -42,7 +41,7 @@ class Fit:
     problem: Problem
     events: tuple[Event, ...]
     misfit: float  # chi-square, priors included
-    parameters: Floats
+    estimate: Floats  # the baseline's parameters, then the events'
     covariance: Floats
     unbounded: Floats  # the estimate if leaks could lie beyond their pipes' ends
     unbounded_misfit: float
@@ -54,6 +53,11 @@ class Fit:
     def misfit_scale(self) -> float:
         """How much larger the errors' variance is than the baseline led one to expect."""
         return max(1.0, self.misfit / self.linearised.residual.size)
+
+    @property
+    def parameters(self) -> Parameters:
+        """Friction and sensor corrections."""
+        return self.problem.calibration.parameters.at(self.estimate)
 
     def leak_number(self, event: int) -> int:
         """Return an event's index among the leaks."""
@@ -75,7 +79,7 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = 12) 
         gain = -float(step @ (2 * gradient + information @ step))
         if iteration == iterations - 1 or (iteration and gain < _ENOUGH):
             break
-        step *= min(1.0, _LARGEST_STEP_SD / max(np.abs(step[:2]).max(), 1e-9))
+        step *= min(1.0, _LARGEST_STEP_SD / max(np.abs(step[unknowns.nonlinear]).max(), 1e-9))
         estimate = estimate + step * unknowns.prior_sd
         left = linear.residual + linear.by_parameter @ step
         pull = np.linalg.solve(problem.white_covariance(linear.by_reading), left[:, :, None])
@@ -87,7 +91,7 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = 12) 
         problem=problem,
         events=unknowns.placed(best),
         misfit=misfit - gain,
-        parameters=best,
+        estimate=best,
         covariance=covariance * np.outer(unknowns.prior_sd, unknowns.prior_sd),
         unbounded=estimate - covariance @ gradient * unknowns.prior_sd,
         unbounded_misfit=misfit - float(gradient @ covariance @ gradient),
@@ -100,8 +104,8 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = 12) 
 class _Unknowns:
     """Lays the events' unknowns out after the leak-free ones, and linearises them all.
 
-    A leak has a fraction and, per change, a flow at the usual pressure. A gas leak may be
-    an offtake that holds its flow, so it also has a weight on each gauge's pressure.
+    A leak has a fraction and, per change, a flow at the usual pressure. If it may depart from an
+    orifice's law, it also has a weight on each gauge's pressure.
     A shift has, per change, a zero and a gain.
     """
 
@@ -110,12 +114,13 @@ class _Unknowns:
         model, series, profile = problem.model, problem.series, problem.calibration.profile
         self.shapes = [event.shapes(series.start_s, series.end_s) for event in events]
         self.leaks = [index for index, event in enumerate(events) if event.is_leak]
-        usual_m = profile.level[model.heads].mean() / model.pa_per_m if model.head_count else 1.0
+        usual_m = profile.level[model.heads].mean() / model.pa_per_m if len(model.heads) else 1.0
         self.orifice_per_kg_s = 1 / (model.density_kg_m3 * np.sqrt(usual_m))
         follows = np.sqrt(np.abs(problem.readings / profile.level))[:, model.gauges] - 1
-        self.follows = follows if model.site.is_gas else follows[:, :0]
-        weights = self.follows.shape[1]
-        sd = list(problem.calibration.prior_sd)
+        law_sd, calibrated = model.fluid.priors.leak_law_sd, problem.calibration.parameters
+        self.follows = follows if law_sd else follows[:, :0]
+        weights, sd = self.follows.shape[1], list(calibrated.prior_sd)
+        self.nonlinear = np.r_[calibrated.columns("friction"), calibrated.columns("roughness")]
         mean = [0.0] * len(sd)
         self.columns: list[Ints] = []
         for event in events:
@@ -131,7 +136,7 @@ class _Unknowns:
                 sd += [
                     _PINNED_SD if known else _FRACTION_SD,
                     *(2 * scale for scale in scales),
-                    *[_FOLLOWS_SD] * weights,
+                    *[law_sd] * weights,
                 ]
             else:
                 mean += [0.0] * (2 * len(scales))
@@ -141,7 +146,7 @@ class _Unknowns:
         self.fractions = np.array([self.columns[leak][0] for leak in self.leaks], np.int64)
 
     def first_guess(self) -> Floats:
-        estimate, calibrated = self.prior_mean.copy(), self.problem.calibration.parameters
+        estimate, calibrated = self.prior_mean.copy(), self.problem.calibration.parameters.value
         estimate[: len(calibrated)] = calibrated
         estimate[self.fractions] = [self._place(leak).fraction for leak in self.leaks]
         return estimate
@@ -170,16 +175,15 @@ class _Unknowns:
             if not outside.any():
                 return step
             stopped = self.fractions[outside]
-            step[stopped] = (np.clip(reached[outside], 0, 1) - estimate[stopped]) / self.prior_sd[
-                stopped
-            ]
+            step[stopped] = np.clip(reached[outside], 0, 1) - estimate[stopped]
+            step[stopped] /= self.prior_sd[stopped]
             free[stopped] = False
 
     def at(self, estimate: Floats, reconciled: Floats) -> Linearised:
         problem, model = self.problem, self.problem.model
-        parameters = Parameters.of(estimate, model)
-        gain = np.tile(1 + parameters.gain, (len(reconciled), 1))
-        zero = np.tile(parameters.zero, (len(reconciled), 1))
+        parameters = problem.calibration.parameters.at(estimate)
+        gain = np.tile(1 + parameters["gain"], (len(reconciled), 1))
+        zero = np.tile(parameters["zero"], (len(reconciled), 1))
         sizes_kg_s, by_own = [], []
         for event, shapes, columns in zip(self.events, self.shapes, self.columns, strict=True):
             if event.is_leak:
@@ -197,7 +201,7 @@ class _Unknowns:
             model,
             parameters,
             reconciled * gain + zero,
-            packing * (1 + parameters.common[2]),
+            packing * (1 + parameters["packing"]),
             self._places(estimate),
             orifice,
         )
@@ -205,12 +209,18 @@ class _Unknowns:
         per_orifice = model.density_kg_m3 * np.sqrt(np.maximum(equations.pressure_m[:, nodes:], 0))
 
         jacobian = np.zeros((*equations.residual.shape, len(estimate)))
-        by = Parameters.of(jacobian, model)
-        by.friction[:], by.roughness[:] = equations.by_friction, equations.by_roughness
-        by.common[:, :, 0], by.common[:, :, 1] = by.friction.sum(axis=2), by.roughness.sum(axis=2)
-        by.common[:, :, 2] = equations.by_packing * packing[:, None]
-        by.common[:, :, 3] = equations.by_droop
-        by.zero[:], by.gain[:] = equations.by_value, equations.by_value * reconciled[:, None]
+        by = {
+            "friction": equations.by_friction.sum(axis=2, keepdims=True),
+            "roughness": equations.by_roughness.sum(axis=2, keepdims=True),
+            "packing": (equations.by_packing * packing[:, None])[:, :, None],
+            "pump_droop": equations.by_droop[:, :, None],
+            "pipe_friction": equations.by_friction,
+            "pipe_roughness": equations.by_roughness,
+            "gain": equations.by_value * reconciled[:, None],
+            "zero": equations.by_value,
+        }
+        for group, derivative in by.items():
+            jacobian[:, :, parameters.columns(group)] = derivative
         for index, (event, columns) in enumerate(zip(self.events, self.columns, strict=True)):
             shapes = self.shapes[index][:, None]
             if event.is_leak:
@@ -221,9 +231,7 @@ class _Unknowns:
                     self.orifice_per_kg_s * by_size[:, :, None] * by_own[leak][:, None]
                 )
             else:
-                parts = [
-                    part[:, :, event.suspects[0], None] * shapes for part in (by.zero, by.gain)
-                ]
+                parts = [by[n][:, :, event.suspects[0], None] * shapes for n in ("zero", "gain")]
                 jacobian[:, :, columns] = np.concatenate(parts, axis=2)
         by_reading = equations.by_value * gain[:, None]
         unreconciled = (by_reading * (problem.readings - reconciled)[:, None]).sum(axis=2)

@@ -1,20 +1,15 @@
-"""A gas line, in the terms of the liquid model.
-
-In steady, level flow the square of a gas's pressure falls as a liquid's pressure does, and a hole
-passes gas in proportion to the pressure. So a record holds P = p² / (2 p_ref) for each gauge, and
-the liquid equations apply to it as they stand. `steadied.py` deals with unsteadiness and slopes.
-"""
+"""A gas line as its transient model sees it. `line_pack.py` applies that to the readings."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from leakflow.schemas.site import Gas
-from leakflow.schemas.units import GAS_REFERENCE_PA
-from leakflow.tasks.estimation.line import Line, line_of
+from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
+from leakflow.tasks.estimation.line import route
 from leakflow.tasks.estimation.parameters import Parameters
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.hydraulics.fluids import Gas
 from leakflow.tasks.hydraulics.gas import GasLine
 from leakflow.tasks.hydraulics.numerics import Floats
 
@@ -46,16 +41,9 @@ class GasCalibration:
         return replace(drawn, sound_speed_m_s=self.sound_speed_m_s, friction_scale=scale)
 
 
-def route(model: PipelineModel) -> Line:
-    """Return the pipes from inlet to outlet, which every gas site has."""
-    line = line_of(model)
-    assert line is not None
-    return line
-
-
 def gas_line(model: PipelineModel) -> GasLine:
     """Return the line as drawn."""
-    fluid, network, line = model.site.fluid, model.network, route(model)
+    fluid, network, line = model.fluid, model.network, route(model)
     assert isinstance(fluid, Gas)
     elevation_m = np.array([node.elevation_m for node in model.site.nodes.values()])
     return GasLine(
@@ -70,9 +58,9 @@ def gas_line(model: PipelineModel) -> GasLine:
 
 
 def gas_blocks(model: PipelineModel, time_s: Floats, values: Floats) -> GasBlocks:
-    """Return a record's values [block, sensor] by end. A gas site has one gauge at each."""
-    line, nodes = route(model), list(model.sensor_node[model.gauges])
-    pressure_pa = np.sqrt(2 * GAS_REFERENCE_PA * np.maximum(values[:, model.gauges], 1.0))
+    """Return values [block, sensor] by end. A gas site has one gauge at each."""
+    line, nodes = route(model), list(model.sensors.node[model.gauges])
+    pressure_pa = model.fluid.gauge_pa(values[:, model.gauges]) + STANDARD_ATMOSPHERE_PA
     draws_kg_s = model.draws_m3_s(values) * model.density_kg_m3
     return GasBlocks(
         time_s=time_s,
@@ -84,10 +72,8 @@ def gas_blocks(model: PipelineModel, time_s: Floats, values: Floats) -> GasBlock
 
 
 def corrected_gas_blocks(
-    model: PipelineModel, series: BlockSeries, parameters: Floats
+    model: PipelineModel, series: BlockSeries, parameters: Parameters
 ) -> GasBlocks:
     """Return the blocks in which all sensors were read, with their gains and zeros applied."""
     series = series[np.flatnonzero(np.isfinite(series.value).all(axis=1))]
-    return gas_blocks(
-        model, series.middle_s, Parameters.of(parameters, model).correct(series.value)
-    )
+    return gas_blocks(model, series.middle_s, parameters.correct(series.value))

@@ -27,7 +27,7 @@ class Line:
 
 def line_of(model: PipelineModel) -> Line | None:
     """Return the site as a line, unless it has branches, loops or draws along the way."""
-    nodes = model.sensor_node[model.meters][np.argsort(-model.meter_sign)]
+    nodes = model.sensors.node[model.meters][np.argsort(-model.boundary.inward)]
     tree = hang_from(model.network, int(nodes[0])) if len(set(nodes)) == 2 else None
     outlet = next((int(node) for node in nodes if node != nodes[0]), 0)
     if tree is None or len(path := tree.path_to(outlet)) < model.network.pipe_count:
@@ -35,10 +35,16 @@ def line_of(model: PipelineModel) -> Line | None:
     return Line(int(nodes[0]), outlet, path, tree.direction[path])
 
 
-def distance_along_m(model: PipelineModel, place: Place) -> float:
-    """Return how far a place on a plain line is from the inlet."""
+def route(model: PipelineModel) -> Line:
+    """Return the line of a site that is known to be one."""
     line = line_of(model)
     assert line is not None
+    return line
+
+
+def distance_along_m(model: PipelineModel, place: Place) -> float:
+    """Return how far a place on a plain line is from the inlet."""
+    line = route(model)
     step, lengths_m = list(line.path).index(place.pipe), model.network.length_m[line.path]
     share = place.fraction if line.direction[step] > 0 else 1 - place.fraction
     return float(lengths_m[:step].sum() + share * lengths_m[step])
@@ -46,8 +52,7 @@ def distance_along_m(model: PipelineModel, place: Place) -> float:
 
 def place_along(model: PipelineModel, distance_m: float) -> Place:
     """Return the place on a plain line at this distance from the inlet, or the nearer end."""
-    line = line_of(model)
-    assert line is not None
+    line = route(model)
     lengths_m = model.network.length_m[line.path]
     step = int(np.searchsorted(np.cumsum(lengths_m)[:-1], distance_m))
     share = float(np.clip((distance_m - lengths_m[:step].sum()) / lengths_m[step], 0, 1))
@@ -63,7 +68,7 @@ def model_flows_m3_s(model: PipelineModel, line: Line, time_s: Floats, readings:
 
 def learn_flow_pattern(series: BlockSeries, model: PipelineModel) -> Pca | None:
     """Return the PCA of a line's leak-free section flows; the nominal flow is their mean."""
-    if model.site.is_gas or (line := line_of(model)) is None:
+    if model.fluid.has_line_pack or (line := line_of(model)) is None:
         return None
     return fit_pca(
         model_flows_m3_s(model, line, series.middle_s, series.value), _MOST_COMPONENTS, seed=0

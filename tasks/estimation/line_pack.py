@@ -1,24 +1,26 @@
-"""Take the line pack out of a gas line's flows.
+"""Line-pack compensation: take what a gas line stores and gives back out of its flows.
 
 The transient model, driven by the measured pressures and the known leaks, says how far each end's
-flow stands from the steady flow at those pressures. Less that, the readings obey the steady model.
+flow stands from the steady flow at those pressures. With that difference subtracted, the
+readings obey the steady model.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from leakflow.tasks.estimation.events import Event
-from leakflow.tasks.estimation.gas import GasBlocks, GasCalibration, gas_blocks, route
-from leakflow.tasks.estimation.line import distance_along_m
+from leakflow.tasks.estimation.gas import GasBlocks, GasCalibration, gas_blocks
+from leakflow.tasks.estimation.line import distance_along_m, route
 from leakflow.tasks.estimation.noise import Profile
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.hydraulics.gas import GasLine, run_gas
 from leakflow.tasks.hydraulics.network import cut_at
-from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.steady import solve_steady
 
 _FORGOTTEN_AFTER = 10  # memories
@@ -60,27 +62,17 @@ def model_flows(
 ) -> ModelFlows:
     """Run the model through the blocks. It bridges short gaps, and restarts after long ones."""
     gap_s = series.start_s - np.append(before.time_s if before else -np.inf, series.end_s[:-1])
-    starts = np.flatnonzero(gap_s > _FORGOTTEN_AFTER * memory_s)
-    flow_kg_s, state = np.empty((len(series), 2)), before.state if before else None
-    for rows in filter(len, np.split(np.arange(len(series)), starts)):
-        time_s, values, edges = _trajectory(
-            series[rows], np.column_stack([ends.inlet_pa, ends.outlet_pa, leak_kg_s])[rows]
-        )
-        run = run_gas(
-            line,
-            time_s,
-            values[:, 0],
-            values[:, 1],
-            leak_m=leak_m,
-            leak_kg_s=values[:, 2:],
-            state=None if rows[0] in starts else state,
-        )
-        mass_kg, state = np.column_stack([run.mass_in_kg, run.mass_out_kg]), run.state
-        flow_kg_s[rows] = (mass_kg[edges + 2] - mass_kg[edges]) / series.duration_s[rows, None]
-    assert state is not None
-
+    flow_kg_s, state = run_over_blocks(
+        line,
+        series.start_s,
+        series.end_s,
+        np.column_stack([ends.inlet_pa, ends.outlet_pa, leak_kg_s]),
+        gap_s > _FORGOTTEN_AFTER * memory_s,
+        before.state if before else None,
+        leak_m=leak_m,
+    )
     upset = _RESTART_ERROR * np.minimum(gap_s / memory_s, 1.0)
-    # A gauge that jumps while its meter stays put is at fault, and the model's answer is false.
+    # A gauge that jumps while its meter does not is at fault, and so are the modelled flows.
     measured = np.column_stack([ends.inflow_kg_s, ends.outflow_kg_s])
     pulse, echo = (np.abs(_bend(flows)) for flows in (flow_kg_s, np.nan_to_num(measured)))
     share = pulse / max(float(np.abs(flow_kg_s).mean()), 1e-9)
@@ -102,7 +94,7 @@ def _bend(values: Floats) -> Floats:
 
 
 def _without_jitter(flow_kg_s: Floats, series: BlockSeries) -> tuple[Floats, Floats]:
-    """Smooth away the model's answer to the gauges' noise. Return the flows and their error.
+    """Smooth away the model's response to the gauges' noise. Return the flows and their error.
 
     Block means cannot resolve a sharp bend, nor the slope at either end of an unbroken stretch.
     """
@@ -125,17 +117,42 @@ def _without_jitter(flow_kg_s: Floats, series: BlockSeries) -> tuple[Floats, Flo
     ) + 0.5 * is_near * limit
 
 
-def _trajectory(series: BlockSeries, means: Floats) -> tuple[Floats, Floats, Ints]:
+def run_over_blocks(
+    line: GasLine,
+    start_s: Floats,
+    end_s: Floats,
+    means: Floats,
+    restarts: Bools,
+    state: Floats | None = None,
+    **options: Any,
+) -> tuple[Floats, Floats]:
+    """Return the mean flows [block, (in, out)] and the last state, by `run_gas` with `options`.
+
+    `means` [block, k] are the inlet's pressure, the outlet's, and each leak's flow.
+    """
+    flow_kg_s = np.empty((len(means), 2))
+    for rows in filter(len, np.split(np.arange(len(means)), np.flatnonzero(restarts))):
+        time_s, given, first = _trajectory(start_s[rows], end_s[rows], means[rows])
+        state = None if restarts[rows[0]] else state
+        run = run_gas(line, time_s, *given.T[:2], leak_kg_s=given[:, 2:], state=state, **options)
+        mass_kg, state = np.column_stack([run.mass_in_kg, run.mass_out_kg]), run.state
+        flow_kg_s[rows] = (mass_kg[first + 2] - mass_kg[first]) / (end_s - start_s)[rows, None]
+    assert state is not None
+    return flow_kg_s, state
+
+
+def _trajectory(start_s: Floats, end_s: Floats, means: Floats) -> tuple[Floats, Floats, Ints]:
     """Return times and values that keep each block's mean, and each block's first index."""
+    middle_s = 0.5 * (start_s + end_s)
     start, end = (
-        np.column_stack([np.interp(edge_s, series.middle_s, column) for column in means.T])
-        for edge_s in (series.start_s, series.end_s)
+        np.column_stack([np.interp(edge_s, middle_s, column) for column in means.T])
+        for edge_s in (start_s, end_s)
     )
-    if len(series) > 1 and series.start_s[-1] == series.end_s[-2]:
+    if len(means) > 1 and start_s[-1] == end_s[-2]:
         end[-1] = 2 * means[-1] - start[-1]
-    time_s = np.column_stack([series.start_s, series.middle_s, series.end_s]).ravel()
+    time_s = np.column_stack([start_s, middle_s, end_s]).ravel()
     values = np.stack([start, 2 * means - 0.5 * (start + end), end], axis=1)
-    time_s, first, index = np.unique(time_s, return_index=True, return_inverse=True)
+    time_s, first, index = np.unique(time_s.round(6), return_index=True, return_inverse=True)
     return time_s, values.reshape(-1, means.shape[1])[first], index[::3]
 
 
@@ -147,7 +164,7 @@ def compensate_line_pack(
     log: Sequence[Event] = (),
     before: LinePack | None = None,
 ) -> tuple[BlockSeries, LinePack | None]:
-    """Return the blocks that the model can vouch for, steadied, and its state after them.
+    """Return the blocks in which the model's error is small, compensated, and its last state.
 
     The slow part of the packing stays in `packing_kg_s`, where its error can still be fitted.
     """
@@ -173,18 +190,18 @@ def compensate_line_pack(
         [np.zeros((len(series), model.network.node_count)), leak_kg_s / model.density_kg_m3]
     )
     steady = solve_steady(
-        network, model.sensor_node[model.gauges], model.heads_m(series.value), draws
+        network, model.sensors.node[model.gauges], model.heads_m(series.value), draws
     )
     steady_kg_s = steady.flow_m3_s @ network.incidence()[:, [ends.inlet, ends.outlet]] * [-1, 1]
     smooth_kg_s, unresolved_kg_s = _without_jitter(modelled.flow_kg_s, series)
     excess = smooth_kg_s - model.density_kg_m3 * steady_kg_s
     packing = uniform_filter1d(excess[:, 0] - excess[:, 1], _SLOW_BLOCKS, mode="nearest")
-    at_inlet = model.packing_share[model.sensor_node[model.gauges] == ends.inlet].sum()
+    at_inlet = model.packing_share[model.sensors.node[model.gauges] == ends.inlet].sum()
     excess -= packing[:, None] * [at_inlet, at_inlet - 1]
 
-    meters, is_inlet = model.meters, model.sensor_node[model.meters] == ends.inlet
+    meters, is_inlet = model.meters, model.sensors.node[model.meters] == ends.inlet
     end = np.where(is_inlet, 0, 1)
-    per_meter = np.where(is_inlet, 1, -1) * model.meter_sign / np.bincount(end)[end]
+    per_meter = np.where(is_inlet, 1, -1) * model.boundary.inward / np.bincount(end)[end]
     value, count = series.value.copy(), np.broadcast_to(series.count, series.value.shape).copy()
     value[:, meters] -= excess[:, end] * per_meter
     error = np.hypot(unresolved_kg_s, profile.throughput_kg_s * modelled.error_share[:, None])

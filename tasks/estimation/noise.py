@@ -73,9 +73,8 @@ def white_variance(
 
     stored = swing[:, model.heads] @ model.packing_kg_pa / series.duration_s
     unmeasured = _RAMP_PER_SD * flow_swing * np.minimum(1, 2 * profile.travel_s / series.duration_s)
-    # A gas line's packing comes from a transient model, a liquid's from the end pressures alone.
     packing = np.hypot(_PACKING_ERROR * series.packing_kg_s, stored)
-    packing = 0 * packing if model.site.is_gas else packing
+    packing *= model.fluid.priors.packing_noise
     packing = np.where(np.isnan(packing), unmeasured, packing)
     weight = profile.level[model.meters] ** 2
     variance[:, model.meters] += np.outer(packing**2, weight / weight.sum())
@@ -87,7 +86,7 @@ def white_variance(
 
 
 def outlier_variance(residual: Floats, variance: Floats) -> Floats:
-    """Return extra variance that mutes a block or two unlike their neighbours. Steps stay."""
+    """Return extra variance for a block or two unlike their neighbours, but not for a step."""
     if len(residual) < _OUTLIER_WINDOW:
         return np.zeros_like(residual)
     usual, edge = median_filter(residual, _OUTLIER_WINDOW), _OUTLIER_WINDOW // 2

@@ -1,10 +1,10 @@
-"""The unknowns of the leak-free model, their priors and their meaning."""
+"""The unknowns of the leak-free model, in named groups with their priors."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from leakflow.tasks.estimation.noise import Profile
+from leakflow.tasks.estimation.noise import AGEING_SHARE, Profile
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network
 from leakflow.tasks.hydraulics.numerics import Floats
@@ -16,51 +16,71 @@ _PIPE_ROUGHNESS_SD_PER_FRICTION_SD = 7.5  # turbulent friction grows as roughnes
 _DROOP_SD = 0.05  # of the fall of a pump's curve
 _ZERO_PER_ACCURACY = 0.5
 _ELEVATION_SD_PER_LOSS = 0.001
-_FIXED_HEAD_SD_PER_LOSS = 0.01
+_STATED_HEAD_SD_PER_LOSS = 0.01
+_LIKELY_AGEING = 0.2 * AGEING_SHARE  # alarms allow for a bad instrument, positions for a usual one
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """Views into one vector. All are zero for a site that matches its drawings."""
+    """Each field is by parameter. All values are zero for a site that matches its drawings."""
 
-    common: Floats  # ln friction, ln roughness, and the shares by which packing and droop are off
-    friction: Floats  # ln, by pipe
-    roughness: Floats  # ln, by pipe
-    gain: Floats  # by sensor: true = reading * (1 + gain) + zero
-    zero: Floats
+    group: tuple[str, ...]
+    value: Floats
+    prior_sd: Floats
+    wander_sd: Floats  # how far it may move in a year or so
 
-    @classmethod
-    def of(cls, vector: Floats, model: PipelineModel) -> "Parameters":
-        """Split the leading part of the last axis."""
-        pipes, sensors = model.network.pipe_count, len(model.sensor_names)
-        edges = np.cumsum([4, pipes, pipes, sensors, sensors])
-        return cls(*np.split(vector, edges, axis=-1)[:-1])
+    def __getitem__(self, group: str) -> Floats:
+        return self.value[self.columns(group)]
+
+    def columns(self, group: str) -> slice:
+        """Return where a group stands among the parameters."""
+        first = self.group.index(group)
+        return slice(first, first + self.group.count(group))
+
+    def at(self, vector: Floats) -> "Parameters":
+        """Return the same parameters with the values that lead a vector."""
+        return replace(self, value=vector[: len(self.value)])
 
     @property
     def droop(self) -> float:
         """How much steeper the pumps' curves are than the site file's."""
-        return 1 + float(self.common[3])
+        return 1 + self["pump_droop"].item()
 
     def network(self, drawn: Network) -> Network:
         """Return the network with this friction."""
-        roughness_m = drawn.roughness_m * np.exp(self.common[1] + self.roughness)
+        roughness_m = drawn.roughness_m * np.exp(self["roughness"] + self["pipe_roughness"])
         return replace(
             drawn,
-            friction_scale=np.exp(self.common[0] + self.friction),
+            friction_scale=np.exp(self["friction"] + self["pipe_friction"]),
             roughness_m=np.minimum(roughness_m, 0.2 * drawn.diameter_m),
         )
 
     def correct(self, readings: Floats) -> Floats:
         """Return the true values behind readings [..., sensor]."""
-        return readings * (1 + self.gain) + self.zero
+        return readings * (1 + self["gain"]) + self["zero"]
 
 
-def prior_sd(model: PipelineModel, profile: Profile) -> Floats:
-    """Return each parameter's standard deviation before any data."""
+def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
+    """Return the parameters before any data."""
     by_pipe = np.array([pipe.friction_uncertainty for pipe in model.site.pipes.values()]) / 2**0.5
-    zero = _ZERO_PER_ACCURACY * model.accuracy * profile.level
-    zero[model.heads] = np.hypot(zero[model.heads], _ELEVATION_SD_PER_LOSS * profile.head_loss_pa)
-    zero[model.gauges.stop :] = _FIXED_HEAD_SD_PER_LOSS * profile.head_loss_pa
-    common = [_COMMON_FRICTION_SD, _COMMON_ROUGHNESS_SD, model.packing_doubt, _DROOP_SD]
-    roughness = _PIPE_ROUGHNESS_SD_PER_FRICTION_SD * by_pipe
-    return np.concatenate([common, by_pipe, roughness, model.accuracy, zero])
+    gain = model.sensors.accuracy.copy()
+    gain[model.gauges] *= model.fluid.pressure_exponent
+    zero = _ZERO_PER_ACCURACY * gain * profile.level
+    zero[model.gauges] = np.hypot(zero[model.gauges], _ELEVATION_SD_PER_LOSS * profile.head_loss_pa)
+    zero[model.stated_heads] = _STATED_HEAD_SD_PER_LOSS * profile.head_loss_pa
+    # Each group's prior, and its wander. Friction and roughness are logarithms of a multiple.
+    groups: dict[str, tuple[Floats | float, Floats | float]] = {
+        "friction": (_COMMON_FRICTION_SD, 0.0),
+        "roughness": (_COMMON_ROUGHNESS_SD, 0.0),
+        "packing": (model.fluid.priors.packing_sd, 0.0),
+        "pump_droop": (_DROOP_SD, 0.0),
+        "pipe_friction": (by_pipe, 0.0),
+        "pipe_roughness": (_PIPE_ROUGHNESS_SD_PER_FRICTION_SD * by_pipe, 0.0),
+        "gain": (gain, 0.0),  # true = reading * (1 + gain) + zero
+        "zero": (zero, _LIKELY_AGEING * profile.level),
+    }
+    names = tuple(name for name, (sd, _) in groups.items() for _ in range(np.size(sd)))
+    prior_sd, wander_sd = np.hstack(
+        [np.broadcast_arrays(*map(np.atleast_1d, g)) for g in groups.values()]
+    )
+    return Parameters(names, np.zeros(len(names)), prior_sd, wander_sd)

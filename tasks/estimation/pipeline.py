@@ -1,43 +1,97 @@
-"""A site as arrays. Sensors are ordered: flow meters, pressure sensors, then fixed heads."""
+"""A site as arrays: its network, fluid, sensors and sections."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import laplacian
 
-from leakflow.schemas.site import Gas, Node, Site
+from leakflow.schemas.site import Site
+from leakflow.tasks.estimation.sensors import Sensors, build_sensors, fluid_of
+from leakflow.tasks.hydraulics.fluids import Fluid
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
+from leakflow.tasks.hydraulics.links import Pump
 from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
 _SLOWEST_M_S = 0.05
-_METER_ACCURACY = 0.005
-_PRESSURE_ACCURACY = 0.001
+
+
+@dataclass(frozen=True)
+class Section:
+    """Pipes between flow meters, which have a mass balance of their own."""
+
+    pipes: Ints
+    meters: Ints
+    inward: Floats  # by meter: +1 if it counts flow into the section, -1 if out of it
+
+    def net_inflow_kg_s(self, values: Floats) -> Floats:
+        """Return what enters less what leaves, for values [case, sensor]."""
+        return values[:, self.meters] @ self.inward
 
 
 @dataclass(frozen=True)
 class PipelineModel:
     """The network as drawn, and what is measured on it.
 
-    A head that the site file gives counts as a pressure sensor that never moves. For a pump it
-    reads the shut-off pressure, and the curve's droop is added from the metered flow.
+    Values [case, sensor] are mass flows in kg/s, and the fluid's pseudo-pressures in Pa.
     """
 
     site: Site
+    fluid: Fluid
     network: Network
-    sensor_names: tuple[str, ...]
-    sensor_node: Ints
-    accuracy: Floats
-    meter_sign: Floats  # +1 for an inflow, -1 for an outflow
-    fixed_pa: Floats
-    droop: Floats  # [2, head]: metres per m3/s delivered, and per its square
-    packing_kg_pa: Floats  # mass that the network takes up as each head's pressure rises
+    sensors: Sensors
+    pumps: dict[int, Pump]  # by the node that each delivers to
+
+    @cached_property
+    def meters(self) -> Ints:
+        return self.sensors.measuring("flow")
+
+    @cached_property
+    def gauges(self) -> Ints:
+        return self.sensors.measuring("pressure")
+
+    @cached_property
+    def instruments(self) -> Ints:
+        """The sensors that have readings."""
+        return self.sensors.measuring("flow", "pressure")
+
+    @cached_property
+    def stated_heads(self) -> Ints:
+        """The heads that the site file gives."""
+        return self.sensors.measuring("stated_head")
+
+    @cached_property
+    def heads(self) -> Ints:
+        """The sensors that give a head: the gauges, then the stated heads."""
+        return self.sensors.measuring("pressure", "stated_head")
+
+    @cached_property
+    def boundary(self) -> Section:
+        """The whole site, between the meters through which fluid enters and leaves it."""
+        pipes = np.arange(self.network.pipe_count)
+        return Section(pipes, self.meters, self.sensors.inward[self.meters])
+
+    @property
+    def sections(self) -> tuple[Section, ...]:
+        """Its smallest metered parts. Meters stand only at its boundary, so there is one."""
+        return (self.boundary,)
+
+    @property
+    def inlet(self) -> int:
+        """The node of the first inflow meter."""
+        return int(self.sensors.node[self.meters[self.boundary.inward.argmax()]])
+
+    @cached_property
+    def packing_kg_pa(self) -> Floats:
+        """By head: the mass that the network takes up as its pressure rises."""
+        return _storage_shares_m2(self.network, self.sensors.node[self.heads]) / GRAVITY_M_S2
 
     @property
     def density_kg_m3(self) -> float:
-        """The fluid's density."""
-        return self.site.fluid.density_kg_m3
+        """The fluid's density, at its reference pressure."""
+        return self.fluid.density_kg_m3
 
     @property
     def pa_per_m(self) -> float:
@@ -50,62 +104,40 @@ class PipelineModel:
         return _SLOWEST_M_S * self.density_kg_m3 * float(self.network.area_m2.min())
 
     @property
-    def meters(self) -> slice:
-        """The flow meters among the sensors."""
-        return slice(0, len(self.meter_sign))
-
-    @property
-    def heads(self) -> slice:
-        """The pressure sensors and fixed heads."""
-        return slice(len(self.meter_sign), len(self.sensor_names))
-
-    @property
-    def gauges(self) -> slice:
-        """The pressure sensors."""
-        return slice(len(self.meter_sign), len(self.sensor_names) - len(self.fixed_pa))
-
-    @property
-    def head_count(self) -> int:
-        """The number of pressure sensors and fixed heads."""
-        return len(self.packing_kg_pa)
-
-    @property
     def can_locate(self) -> bool:
         """Whether some head loss is known, which takes heads at two nodes."""
-        return len(set(self.sensor_node[self.heads])) >= 2
+        return len(set(self.sensors.node[self.heads])) >= 2
 
     @property
     def packing_share(self) -> Floats:
         """The share of the network's storage about each head."""
         return self.packing_kg_pa / float(self.packing_kg_pa.sum() or 1.0)
 
-    @property
-    def packing_doubt(self) -> float:
-        """The share by which the rate of packing may be off, before calibration."""
-        return 0.05 if self.site.is_gas else 0.5
-
     def is_resting(self, readings: Floats) -> Bools:
         """Flag the cases of readings [case, sensor] in which no meter shows a flow."""
         return np.asarray(~(np.abs(readings[:, self.meters]) > self.slowest_kg_s).any(axis=1))
 
     def droop_m(self, readings: Floats) -> tuple[Floats, Floats]:
-        """Return what the pumps' flows add to each head [case, head], and its slope by flow."""
-        delivered = -self.draws_m3_s(np.nan_to_num(readings))[:, self.sensor_node[self.heads]]
-        linear, square = self.droop
-        return (linear + square * delivered) * delivered, linear + 2 * square * delivered
+        """Return the pumps' heads less their shut-off heads [case, head], and the slope by flow."""
+        droop_m, slope = np.zeros((2, len(readings), len(self.heads)))
+        for node, pump in self.pumps.items():
+            loss_m, by_flow = pump.head_loss(-self.draws_m3_s(np.nan_to_num(readings))[:, node])
+            own = np.isin(self.heads, self.stated_heads) & (self.sensors.node[self.heads] == node)
+            droop_m[:, own], slope[:, own] = -(loss_m + pump.shut_off_m)[:, None], -by_flow[:, None]
+        return droop_m, slope
 
     def heads_m(self, readings: Floats, droop_scale: float = 1.0) -> Floats:
         """Return the piezometric heads in readings [case, sensor]."""
-        elevation_m = self.network.elevation_m[self.sensor_node[self.heads]]
+        elevation_m = self.network.elevation_m[self.sensors.node[self.heads]]
         pressure_m = readings[:, self.heads] / self.pa_per_m
         return pressure_m + elevation_m + droop_scale * self.droop_m(readings)[0]
 
     def draws_m3_s(self, readings: Floats) -> Floats:
         """Return the metered flow out of each node, for readings [case, sensor]."""
-        draws = np.zeros((len(readings), self.network.node_count))
-        for meter, sign in enumerate(self.meter_sign):
-            draws[:, self.sensor_node[meter]] -= sign * readings[:, meter] / self.density_kg_m3
-        return draws
+        draws, sensors = np.zeros((len(readings), self.network.node_count)), self.sensors
+        for meter in self.meters:
+            draws[:, sensors.node[meter]] -= sensors.inward[meter] * readings[:, meter]
+        return draws / self.density_kg_m3
 
     def pipe_name(self, pipe: int) -> str:
         """Return the site file's name for a pipe."""
@@ -124,7 +156,7 @@ class PipelineModel:
 def build_network(site: Site) -> Network:
     """Return the site's network as drawn."""
     index = {name: i for i, name in enumerate(site.nodes)}
-    pipes = site.pipes.values()
+    pipes, fluid = site.pipes.values(), fluid_of(site)
     network = Network(
         elevation_m=np.array([node.elevation_m for node in site.nodes.values()], float),
         start=np.array([index[pipe.from_node] for pipe in pipes], np.int64),
@@ -134,54 +166,20 @@ def build_network(site: Site) -> Network:
         roughness_m=np.array([pipe.roughness_m for pipe in pipes], float),
         wave_speed_m_s=np.array([pipe.wave_speed_m_s for pipe in pipes], float),
         friction_scale=np.ones(len(pipes)),
-        viscosity_m2_s=site.fluid.kinematic_viscosity_m2_s,
+        viscosity_m2_s=fluid.kinematic_viscosity_m2_s,
     )
-    if isinstance(site.fluid, Gas):  # its slopes are the transient model's business
-        speed_m_s = np.full(len(pipes), site.fluid.sound_speed_m_s)
-        return replace(network, elevation_m=0 * network.elevation_m, wave_speed_m_s=speed_m_s)
-    return network
-
-
-def head_curve(node: Node) -> Floats:
-    """Return a, b, c of the head a + b q + c q² at a flow q; two points give a level start."""
-    if node.pump_curve is None:
-        return np.array([node.head_m, 0.0, 0.0])
-    powers = [0, 1, 2] if len(set(node.pump_curve.flow_m3_s)) > 2 else [0, 2]
-    curve = node.pump_curve
-    return np.asarray(
-        np.polynomial.polynomial.polyfit(curve.flow_m3_s, curve.head_m, powers), float
-    )
+    return fluid.network(network)
 
 
 def build_model(site: Site) -> PipelineModel:
     """Return the site as arrays."""
-    network, nodes = build_network(site), list(site.nodes)
-    sensors = dict(sorted(site.sensors.items(), key=lambda item: not item[1].is_meter))
-    given = {name: node for name, node in site.nodes.items() if node.gives_head}
-    curves = np.array([head_curve(node) for node in given.values()]).reshape(-1, 3).T
-    fixed_m = curves[0] - [node.elevation_m for node in given.values()]
-    sensor_node = np.array([nodes.index(n) for n in (*(s.node for s in sensors.values()), *given)])
-    meter_sign = [1.0 if s.measures == "inflow" else -1.0 for s in sensors.values() if s.is_meter]
-    accuracy = [
-        sensor.accuracy or (_METER_ACCURACY if sensor.is_meter else _PRESSURE_ACCURACY)
-        for sensor in sensors.values()
-    ]
-    if site.is_gas:  # its record holds the squares of the pressures
-        accuracy[len(meter_sign) :] = [2 * share for share in accuracy[len(meter_sign) :]]
-    return PipelineModel(
-        site=site,
-        network=network,
-        sensor_names=(
-            *sensors,
-            *(f"{name}.{'pump_curve' if n.pump_curve else 'head_m'}" for name, n in given.items()),
-        ),
-        sensor_node=sensor_node,
-        accuracy=np.array(accuracy + [_PRESSURE_ACCURACY] * len(fixed_m)),
-        meter_sign=np.array(meter_sign),
-        fixed_pa=fixed_m * site.fluid.density_kg_m3 * GRAVITY_M_S2,
-        droop=np.hstack([np.zeros((2, len(sensors) - len(meter_sign))), curves[1:]]),
-        packing_kg_pa=_storage_shares_m2(network, sensor_node[len(meter_sign) :]) / GRAVITY_M_S2,
-    )
+    fluid, pumps, stated_pa = fluid_of(site), {}, {}
+    for index, (name, node) in enumerate(site.nodes.items()):
+        if node.pump_curve:
+            pumps[index] = Pump.through(node.pump_curve.flow_m3_s, node.pump_curve.head_m)
+        if (head_m := pumps[index].shut_off_m if node.pump_curve else node.head_m) is not None:
+            stated_pa[name] = (head_m - node.elevation_m) * fluid.per_unit("head")
+    return PipelineModel(site, fluid, build_network(site), build_sensors(site, stated_pa), pumps)
 
 
 def _storage_shares_m2(network: Network, head_node: Ints) -> Floats:

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from leakflow.schemas.plain import from_plain
+from leakflow.schemas.stages import Baseline
 from leakflow.tasks.estimation.equations import Equations, linearise
 from leakflow.tasks.estimation.events import Change
 from leakflow.tasks.estimation.gas import GasCalibration
 from leakflow.tasks.estimation.noise import (
     AGEING,
-    AGEING_SHARE,
     Noise,
     Profile,
     outlier_variance,
@@ -24,13 +25,10 @@ from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.estimation.whitening import Memory, whiten
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 
-# Of the highest pressure. A missing head is left to the model; if all are missing, their
-# interpolated values must still give the leaks a pressure.
+# The error of a missing head, as a share of the highest pressure. It is large, so that the model
+# supplies the head; but if all are missing, their interpolated values must give leaks a pressure.
 _MISSING_SD = 10.0
 _ALL_MISSING_SD = 0.3
-_LIKELY_AGEING = (
-    0.2 * AGEING_SHARE
-)  # alarms allow for the worst instrument, positions for a usual one
 
 
 @dataclass(frozen=True)
@@ -43,11 +41,15 @@ class Calibration:
     block_count: int
     profile: Profile
     noise: Noise
-    prior_sd: Floats
-    parameters: Floats
+    parameters: Parameters
     covariance: Floats
     flow_pattern: Pca | None = None
-    gas: GasCalibration | None = None
+    line_pack: GasCalibration | None = None
+
+
+def calibrations_of(baseline: Baseline) -> list[Calibration]:
+    """Return each baseline's calibration, in order of time."""
+    return [from_plain(Calibration, row) for row in baseline.calibrations.iter_rows(named=True)]
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Problem:
     series: BlockSeries
     readings: Floats  # with holes filled
     variance: Floats
-    uncompensated: BlockSeries | None = None  # a gas line's recent blocks as they were read
+    uncompensated: BlockSeries | None = None  # the recent blocks, with their line pack left in
 
     def rows(self, keep: Bools) -> "Problem":
         """Return the problem on some of its blocks."""
@@ -86,14 +88,11 @@ class Problem:
 
     def drift(self, by_reading: Floats) -> tuple[Floats, list[Memory]]:
         """Return the loading and memory of each sensor's drift and ageing."""
-        noise, profile = self.calibration.noise, self.calibration.profile
-        scaled = by_reading * reading_scale(self.series, profile)[:, None]
-        loading = np.concatenate(
-            [scaled * noise.drift_sd, scaled * _LIKELY_AGEING * profile.level], -1
-        )
-        return loading, [Memory(noise.drift_time_s)] * len(profile.level) + [AGEING] * len(
-            profile.level
-        )
+        noise, parameters = self.calibration.noise, self.calibration.parameters
+        scaled = by_reading * reading_scale(self.series, self.calibration.profile)[:, None]
+        ageing_sd = parameters.wander_sd[parameters.columns("zero")]
+        loading = np.concatenate([scaled * noise.drift_sd, scaled * ageing_sd], -1)
+        return loading, [m for m in (Memory(noise.drift_time_s), AGEING) for _ in ageing_sd]
 
     def whiten(self, by_reading: Floats, columns: Floats) -> tuple[Floats, float]:
         """Return `columns` [block, row, k] whitened and flattened, and the log determinant."""
@@ -110,7 +109,7 @@ def leak_free_equations(
     model: PipelineModel, calibration: Calibration, series: BlockSeries
 ) -> Equations:
     """Return the equations at the calibrated readings. They do not depend on the noise."""
-    parameters = Parameters.of(calibration.parameters, model)
+    parameters = calibration.parameters
     return linearise(
         model,
         parameters,
@@ -127,7 +126,7 @@ def build_problem(
     series: BlockSeries,
     equations: Equations | None = None,
 ) -> Problem:
-    """Weigh the blocks of a fully metered record, given its leak-free equations if at hand."""
+    """Weigh the blocks of a fully metered series, given its leak-free equations if at hand."""
     profile = calibration.profile
     variance = white_variance(series, model, profile, calibration.noise)
     highest_pa = profile.level[model.heads].max(initial=profile.head_loss_pa)
@@ -143,6 +142,7 @@ def build_problem(
     extra = np.column_stack(
         [outlier_variance(*row) for row in zip(equations.residual.T, usual.T, strict=True)]
     )
-    variance[:, model.meters] += extra[:, :1]
-    variance[:, model.heads] += extra[:, 1:].max(axis=1, initial=0.0)[:, None]
+    for row, section in enumerate(model.sections):
+        variance[:, section.meters] += extra[:, row, None]
+    variance[:, model.heads] += extra[:, equations.head_rows].max(axis=1, initial=0.0)[:, None]
     return problem.rows(equations.converged)

@@ -1,4 +1,4 @@
-"""A channel: one series that is zero, but for known kinds of error, while all is well."""
+"""A residual series: it is zero, but for known kinds of error, while all is well."""
 
 from dataclasses import dataclass, replace
 
@@ -31,7 +31,7 @@ class ResidualSeries:
         return replace(self, **by_block)
 
     def with_states(self, loading: Floats, memory_s: float = np.inf) -> "ResidualSeries":
-        """Return the channel with more error states; by default unknown constants."""
+        """Return the series with more error states; by default unknown constants."""
         return replace(
             self,
             loading=np.hstack([self.loading, loading]),

@@ -21,7 +21,7 @@ def sees_head_loss(problem: Problem, start_s: float, end_s: float = np.inf) -> b
     """Whether heads at two nodes or more were read during the interval."""
     model, series = problem.model, problem.series
     known = np.isfinite(series.value[series.overlaps(start_s, end_s)][:, model.heads])
-    nodes = model.sensor_node[model.heads]
+    nodes = model.sensors.node[model.heads]
     known_nodes = sum(known[:, nodes == node].any(axis=1) for node in set(nodes))
     return int(np.sum(known_nodes >= 2)) >= _FEWEST_BLOCKS
 
@@ -76,7 +76,7 @@ def _screen(fit: Fit, leak: int) -> tuple[Floats, Floats]:
     moved = (by_draw[:, :, :nodes] - by_draw[:, :, nodes + number, None]) * linear.leak_kg_s[
         :, number, None, None
     ]
-    free = np.arange(len(fit.parameters)) != fit.columns[leak][0]
+    free = np.arange(len(fit.estimate)) != fit.columns[leak][0]
     columns = np.concatenate(
         [linear.residual[:, :, None], moved, linear.by_parameter[:, :, free]], axis=2
     )

@@ -1,19 +1,17 @@
 """Condensed readings as arrays: a row a block, a column a sensor."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import polars as pl
 
-from leakflow.schemas.units import GAS_REFERENCE_PA, STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
 class BlockSeries:
-    """Blocks in time order. Times are Unix seconds; values kg/s or gauge Pa, NaN if unknown."""
+    """Blocks in time order. Times are Unix seconds; values as in `PipelineModel`, or NaN."""
 
     start_s: Floats
     end_s: Floats
@@ -35,20 +33,22 @@ class BlockSeries:
 
     @property
     def duration_s(self) -> Floats:
-        """Each block's length."""
         return self.end_s - self.start_s
 
     @property
     def middle_s(self) -> Floats:
-        """Each block's mid-time."""
         return 0.5 * (self.start_s + self.end_s)
+
+    def during(self, start_s: float, end_s: float) -> "BlockSeries":
+        """Return the blocks whose middles lie in the interval."""
+        return self[(self.middle_s >= start_s) & (self.middle_s < end_s)]
 
     def overlaps(self, start_s: float, end_s: float) -> Bools:
         """Flag the blocks that share some time with the interval."""
         return (self.end_s > start_s) & (self.start_s < end_s)
 
     def without(self, bad: Bools, model: PipelineModel) -> "BlockSeries":
-        """Return the record with the flagged readings [block, sensor] unknown."""
+        """Return the series with the flagged readings [block, sensor] unknown."""
         return replace(
             self,
             value=np.where(bad, np.nan, self.value),
@@ -72,40 +72,34 @@ class BlockSeries:
         return values
 
 
-def joined(days_series: Iterable[BlockSeries]) -> BlockSeries:
-    """Return consecutive records as one."""
-    first, *rest = days_series
-    return sum(rest, first)
-
-
-def build_series(blocks: pl.DataFrame, model: PipelineModel, block_s: float) -> BlockSeries:
-    """Return a `Blocks` frame as arrays."""
+def build_series(blocks: pl.DataFrame, model: PipelineModel) -> BlockSeries:
+    """Return a `Blocks` frame as arrays, with the fluid's density applied."""
+    sensors, fluid, gauges, stated = model.sensors, model.fluid, model.gauges, model.stated_heads
     start_us, row = np.unique(blocks["time"].to_physical().to_numpy(), return_inverse=True)
-    index = {name: i for i, name in enumerate(model.sensor_names)}
+    index = {name: i for i, name in enumerate(sensors.name)}
     column = blocks["sensor"].replace_strict(index, return_dtype=pl.Int64).to_numpy()
+    block_s = blocks["duration_s"][0] if len(blocks) else 1.0
 
-    def table(name: str, absent: float, fixed: Floats | float) -> Floats:
+    def table(name: str, absent: float, if_stated: Floats | float) -> Floats:
         values = np.full((len(start_us), len(index)), absent)
         values[row, column.astype(np.int64)] = blocks[name].to_numpy()
-        values[:, model.gauges.stop :] = fixed
+        values[:, stated] = if_stated
         return values
 
     first, last = (
-        table(edge, np.nan, 0.0)[:, model.heads] @ model.packing_kg_pa for edge in ("first", "last")
+        (table(edge, np.nan, 0.0) * sensors.per_unit)[:, model.heads] @ model.packing_kg_pa
+        for edge in ("first", "last")
     )
     touching = np.diff(start_us) == round(block_s * 1e6)
     between = 0.5 * (last[:-1] + first[1:])
     touching &= np.isfinite(between)
     first[1:][touching] = last[:-1][touching] = between[touching]
-    has_gauges = model.gauges.stop > model.gauges.start
-    value = table("mean", np.nan, model.fixed_pa)
-    spread = table("spread", 0.0, 0.0)
-    if model.site.is_gas:  # see gas.py
-        relative = np.maximum(value[:, model.gauges] + STANDARD_ATMOSPHERE_PA, 0) / GAS_REFERENCE_PA
-        value[:, model.gauges] = 0.5 * GAS_REFERENCE_PA * relative**2
-        spread[:, model.gauges] *= np.nan_to_num(relative)
+    value = table("mean", np.nan, sensors.stated_pa[stated]) * sensors.per_unit
+    spread = table("spread", 0.0, 0.0) * sensors.per_unit
+    spread[:, gauges] *= np.nan_to_num(fluid.density_at(value[:, gauges])) / fluid.density_kg_m3
+    value[:, gauges] = fluid.pseudo_pressure_pa(value[:, gauges])
     # A line at rest is cut off from its reservoirs and pumps.
-    value[model.is_resting(value), model.gauges.stop :] = np.nan
+    value[np.ix_(model.is_resting(value), stated)] = np.nan
     return BlockSeries(
         start_s=start_us / 1e6,
         end_s=(start_us + round(block_s * 1e6)) / 1e6,
@@ -113,5 +107,5 @@ def build_series(blocks: pl.DataFrame, model: PipelineModel, block_s: float) -> 
         spread=spread,
         count=table("count", 0.0, 1.0),
         moves=table("moves", 0.0, 0.0),
-        packing_kg_s=(last - first) / block_s if has_gauges else np.full(len(start_us), np.nan),
+        packing_kg_s=(last - first) / block_s if len(gauges) else np.full(len(start_us), np.nan),
     )

@@ -1,32 +1,22 @@
 """Simulate, diagnose and score one batch of trials."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from datetime import date
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import polars as pl
 
 from leakflow.schemas.errors import BaselineError, InputError
-from leakflow.schemas.evaluation import Plan
-from leakflow.tasks.baseline.calibrate import calibrate
-from leakflow.tasks.detection.detector import Monitor, register
+from leakflow.schemas.evaluation import TrialGrid
+from leakflow.schemas.stages import Baseline, Classifier
+from leakflow.tasks import chain
 from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
-from leakflow.tasks.estimation.series import BlockSeries, joined
 from leakflow.tasks.evaluation.conditions import Conditions
 from leakflow.tasks.evaluation.grid import Trial, batch_trials
 from leakflow.tasks.evaluation.scoring import score
-from leakflow.tasks.evaluation.trial import condense_readings, watch
-from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.localization.knn import KnnLocator
-from leakflow.tasks.localization.leaks import LeakEstimate
-from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate
-from leakflow.tasks.localization.methods import locators
 from leakflow.tasks.simulation.archive import simulate
-from leakflow.tasks.simulation.operation import HOUR_S
-from leakflow.tasks.training.classifier import train_classifier
 
 Row = dict[str, Any]
 Timer = Callable[[], float]  # seconds from any origin
@@ -40,24 +30,28 @@ class BatchResult:
     estimates: tuple[Row, ...]
 
 
-def run_batch(conditions: Conditions, plan: Plan, batch: int, timer: Timer) -> BatchResult:
+def run_batch(conditions: Conditions, grid: TrialGrid, batch: int, timer: Timer) -> BatchResult:
     """Run a batch. Its trials have one baseline, so they share its calibration and classifier.
 
-    A trial that cannot be simulated or calibrated gets a note, and no verdict.
+    A trial that cannot be simulated or calibrated gets a note, and no result.
     """
-    model, trials = build_model(conditions.site), batch_trials(conditions, plan, batch)
+    model, trials = build_model(conditions.site), batch_trials(conditions, grid, batch)
     try:
-        monitor = _monitor(model, trials[0])
+        site, blocks = model.site, chain.ingest(model.site, _simulate(model, trials[0])[0])
+        baseline = chain.estimate_baseline(site, blocks)
+        learnt = chain.train_knn(
+            site, baseline, chain.simulate_training_set(site, blocks, baseline)
+        )
     except (InputError, BaselineError) as error:
         return BatchResult(tuple({**_asked(model, t), "note": str(error)} for t in trials), ())
     rows, estimates = [], []
     for trial in trials:
         try:
-            verdict, scored = _run_trial(monitor, trial, timer)
+            outcome, scored = _run_trial(model, baseline, learnt, trial, timer)
         except InputError as error:
-            verdict, scored = {"note": str(error)}, []
-        rows.append(_asked(model, trial) | verdict)
-        estimates += [{"site": model.site.name, "trial": trial.number, **row} for row in scored]
+            outcome, scored = {"note": str(error)}, []
+        rows.append(_asked(model, trial) | outcome)
+        estimates += [{"trial": trial.number, **row} for row in scored]
     return BatchResult(tuple(rows), tuple(estimates))
 
 
@@ -74,68 +68,37 @@ def _asked(model: PipelineModel, trial: Trial) -> Row:
     return row
 
 
-def _simulate(
-    model: PipelineModel, trial: Trial
-) -> tuple[dict[date, BlockSeries], float, pl.DataFrame]:
+def _simulate(model: PipelineModel, trial: Trial) -> tuple[pl.DataFrame, pl.DataFrame]:
     days = list(simulate(model.site, trial.scenario))
-    days_series, block_s = condense_readings(model, ((day.day, day.readings) for day in days))
-    return days_series, block_s, pl.concat(day.leak_flows for day in days)
+    return pl.concat(day.readings for day in days), pl.concat(day.leak_flows for day in days)
 
 
-def _monitor(model: PipelineModel, leak_free: Trial) -> Monitor:
-    days_series, block_s, _ = _simulate(model, leak_free)
-    whole = joined(days_series.values())
-    calibration = calibrate(whole, model, model.site.baseline[0], block_s)
-    knn = KnnLocator([train_classifier(model, calibration, whole).classifier])
-    return Monitor(model, [calibration], locators(knn))
+def _run_trial(
+    model: PipelineModel, baseline: Baseline, classifier: Classifier, trial: Trial, timer: Timer
+) -> tuple[Row, list[Row]]:
+    site, scenario, (readings, flows) = model.site, trial.scenario, _simulate(model, trial)
+    spent_s, last_s = defaultdict[str, float](float), timer()
 
+    def lap(method: str) -> None:
+        nonlocal last_s
+        spent_s[method] += (now_s := timer()) - last_s
+        last_s = now_s
 
-def _run_trial(monitor: Monitor, trial: Trial, timer: Timer) -> tuple[Row, list[Row]]:
-    model, scenario = monitor.model, trial.scenario
-    days_series, _, flows = _simulate(model, trial)
-    findings, compute_s = _diagnose(monitor, days_series, timer)
-    start_s = scenario.start.timestamp()
-    watched_h = scenario.duration_h - (monitor.calibrations[0].end_s - start_s) / HOUR_S
-    verdict: Row = {"false_alarms": len(findings), "watched_h": watched_h}
+    tables = chain.diagnose(site, readings, baseline=baseline, classifier=classifier, lap=lap)
+    leaks, watched = tables["leaks"], site.baseline[0].end - scenario.start
+    outcome: Row = {"false_alarms": len(leaks)}
+    outcome["watched_h"] = scenario.duration_h - watched / timedelta(hours=1)
     if not scenario.leaks:
-        return verdict, []
+        return outcome, []
     [leak] = scenario.leaks
-    onset_s = start_s + leak.start_h * HOUR_S
-    if not (later := [finding for finding in findings if finding.detected_s >= onset_s]):
-        return verdict | {"detected": False}, []
-    found = min(later, key=lambda finding: finding.detected_s)
-    verdict |= {
-        "detected": True,
-        "delay_s": found.detected_s - onset_s,
-        "false_alarms": len(findings) - 1,
-    }
-    true = model.place_at(leak.pipe, leak.position_m)
-    running = flows.filter(pl.col("time").dt.epoch("us") >= onset_s * 1e6)
-    flow_kg_s: Floats = running["leak_1_kg_s"].to_numpy()
-    return verdict, [
-        score(estimate, found, model, true, flow_kg_s)
-        | {"compute_s": compute_s[estimate.method] / len(findings)}
-        for estimate in found.estimates
+    onset = scenario.start + timedelta(hours=leak.start_h)
+    if (later := leaks.filter(pl.col("detected_at") >= onset)).is_empty():
+        return outcome | {"detected": False}, []
+    found, true = later.row(0, named=True), model.place_at(leak.pipe, leak.position_m)
+    delay_s = (found["detected_at"] - onset).total_seconds()
+    flow_kg_s = flows.filter(pl.col("time") >= onset)["leak_1_kg_s"].to_numpy()
+    return outcome | {"detected": True, "delay_s": delay_s, "false_alarms": len(leaks) - 1}, [
+        score(row, found, model, true, flow_kg_s)
+        | {"compute_s": spent_s[row["method"]] / len(leaks)}
+        for row in tables["estimates"].filter(leak_id=found["leak_id"]).to_dicts()
     ]
-
-
-def _diagnose(
-    monitor: Monitor, days_series: dict[date, BlockSeries], timer: Timer
-) -> tuple[Sequence[LeakEstimate], dict[str, float]]:
-    """Return the leaks, and the time that each method took over them."""
-    spent_s: dict[str, float] = defaultdict(float)
-
-    def timed(locate: Locator, leak: FittedLeak) -> Sequence[MethodEstimate]:
-        began_s = timer()
-        estimates = locate(leak)
-        took_s = timer() - began_s
-        for estimate in estimates:
-            spent_s[estimate.method] += took_s / len(estimates)
-        return estimates
-
-    state, _ = watch(monitor, days_series)
-    timing = replace(monitor, locators=[partial(timed, locate) for locate in monitor.locators])
-    began_s = timer()
-    leaks = register(state, timing).leaks
-    spent_s["fit"] = max(timer() - began_s - sum(spent_s.values()), 0.0)
-    return leaks, spent_s

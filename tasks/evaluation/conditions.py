@@ -9,9 +9,7 @@ import numpy as np
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Errors, Scenario
 from leakflow.schemas.site import Period, Site, in_utc
-from leakflow.schemas.units import GAS_REFERENCE_PA, STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.estimation.gas import gas_blocks
-from leakflow.tasks.estimation.parameters import Parameters
 from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
 from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.hydraulics.numerics import Floats
@@ -67,7 +65,7 @@ def calibrated_conditions(site: Site, calibration: Calibration) -> Conditions:
     model, profile, block_s = build_model(site), calibration.profile, calibration.block_s
     count = max(float(profile.count[model.meters].max()), 1.0)
     simulated_count = min(count, _MOST_READINGS_IN_BLOCK)
-    usual = Parameters.of(calibration.parameters, model).correct(profile.centre)
+    usual = calibration.parameters.correct(profile.centre)
     scenario = Scenario(
         interval_s=block_s / simulated_count,
         errors=_errors(model, calibration, simulated_count),
@@ -106,15 +104,15 @@ def _operating_point(model: PipelineModel, usual: Floats) -> dict[str, Any]:
     held = {name for name, node in model.site.nodes.items() if node.gives_head}
     heads_m, pressures_bara = {}, {}
     if not held:
-        inlet = model.sensor_node[np.argmax(model.meter_sign)]
+        inlet = model.inlet
         held = {nodes[inlet]}
-        if model.site.is_gas:
+        if model.fluid.has_line_pack:
             inlet_pa = gas_blocks(model, np.zeros(1), usual[None]).inlet_pa[0]
             pressures_bara[nodes[inlet]] = float(inlet_pa) / 1e5
-        elif (is_there := model.sensor_node[model.heads] == inlet).any():
+        elif (is_there := model.sensors.node[model.heads] == inlet).any():
             heads_m[nodes[inlet]] = float(model.heads_m(usual[None])[0, is_there].mean())
-    metered = model.sensor_node[model.meters]
-    flows_kg_s = np.abs(np.bincount(metered, model.meter_sign * usual[model.meters]))
+    metered = model.sensors.node[model.meters]
+    flows_kg_s = np.abs(np.bincount(metered, model.boundary.inward * usual[model.meters]))
     return {
         "heads_m": heads_m,
         "pressures_bara": pressures_bara,
@@ -130,21 +128,17 @@ def _errors(model: PipelineModel, calibration: Calibration, simulated_count: flo
     """Return shares that give each kind of sensor the summed variance that the site's have."""
     profile, noise = calibration.profile, calibration.noise
     # Line pack mixes a gas's pressure noise into its flows', so go by the readings' own scatter.
-    own_sd = profile.spread if model.site.is_gas else noise.white_sd
+    own_sd = profile.spread if calibration.line_pack else noise.white_sd
     # Where the readings are thinned, a block's mean is kept as noisy as it is on the site.
     white_sd = own_sd * np.sqrt(simulated_count / np.maximum(profile.count, 1))
     nominal = profile.centre.copy()
-    if model.site.is_gas:  # its record holds p² / (2 p_ref), whose errors are p / p_ref times p's
-        absolute_pa = np.sqrt(2 * GAS_REFERENCE_PA * nominal[model.gauges])
-        nominal[model.gauges] = (
-            (absolute_pa - STANDARD_ATMOSPHERE_PA) * absolute_pa / GAS_REFERENCE_PA
-        )
+    # An error in a pressure moves its pseudo-pressure in proportion to the density.
+    fluid, gauge_pa = model.fluid, model.fluid.gauge_pa(nominal[model.gauges])
+    nominal[model.gauges] = gauge_pa * fluid.density_at(gauge_pa) / fluid.density_kg_m3
     shares = {"drift_time_h": noise.drift_time_s / HOUR_S}
     for kind, sensors in (("meter", model.meters), ("pressure", model.gauges)):
         if level := np.linalg.norm(nominal[sensors]):
             shares[f"{kind}_noise"] = float(np.linalg.norm(white_sd[sensors]) / level)
             shares[f"{kind}_drift"] = float(np.linalg.norm(noise.drift_sd[sensors]) / level)
-            shares[f"{kind}_gain"] = float(model.accuracy[sensors].mean())
-    if model.site.is_gas:  # likewise, the plant's accuracy is that of a square
-        shares["pressure_gain"] /= 2
+            shares[f"{kind}_gain"] = float(model.sensors.accuracy[sensors].mean())
     return Errors().model_copy(update=shares)

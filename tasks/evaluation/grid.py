@@ -1,11 +1,11 @@
-"""The seeded trials of a plan: runs x noise x sizes x positions."""
+"""The seeded trials of a grid: runs x noise x sizes x positions."""
 
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from leakflow.schemas.evaluation import Plan
+from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.scenario import Leak, Scenario
 from leakflow.schemas.site import Site
 from leakflow.tasks.evaluation.conditions import ONSET_BLOCKS, Conditions
@@ -25,19 +25,19 @@ class Trial:
     scenario: Scenario
 
 
-def batch_count(plan: Plan) -> int:
+def batch_count(grid: TrialGrid) -> int:
     """Return the number of batches: one for each run at each level of noise."""
-    return plan.runs * len(plan.noise)
+    return grid.runs * len(grid.noise)
 
 
-def batch_trials(conditions: Conditions, plan: Plan, batch: int) -> list[Trial]:
+def batch_trials(conditions: Conditions, grid: TrialGrid, batch: int) -> list[Trial]:
     """Return a batch's trials, the leak-free one first. They differ only in their leak.
 
     All is drawn from the seed, the run and the noise, so that no batch depends on another.
     """
-    run, level = divmod(batch, len(plan.noise))
-    scale, base = plan.noise[level], conditions.scenario
-    rng = np.random.default_rng([plan.seed, run, round(scale * 1e6)])
+    run, level = divmod(batch, len(grid.noise))
+    scale, base = grid.noise[level], conditions.scenario
+    rng = np.random.default_rng([grid.seed, run, round(scale * 1e6)])
     onset_h = conditions.baseline_h + rng.uniform(*ONSET_BLOCKS) * conditions.block_s / HOUR_S
     scaled = {name: scale * getattr(base.errors, name) for name in _SCALED}
     calm = base.model_copy(
@@ -47,9 +47,9 @@ def batch_trials(conditions: Conditions, plan: Plan, batch: int) -> list[Trial]:
             "errors": base.errors.model_copy(update=scaled),
         }
     )
-    places = _spread_places(conditions.site, plan.positions, rng)
-    trials = [Trial(batch * plan.trials_per_batch, run, scale, 0.0, calm)]
-    for share, (pipe, position_m) in product(plan.sizes, places):
+    places = _spread_places(conditions.site, grid.positions, rng)
+    trials = [Trial(batch * grid.trials_per_batch, run, scale, 0.0, calm)]
+    for share, (pipe, position_m) in product(grid.sizes, places):
         rate_kg_s = share * conditions.inflow_kg_s
         leak = Leak(pipe=pipe, position_m=position_m, rate_kg_s=rate_kg_s, start_h=onset_h)
         leaking = calm.model_copy(update={"leaks": (leak,)})

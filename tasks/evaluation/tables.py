@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from leakflow.schemas.evaluation import Plan
+from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.frames import (
     EvaluationEstimates,
     EvaluationMethods,
@@ -18,6 +18,7 @@ from leakflow.schemas.frames import (
 from leakflow.tasks.evaluation.batch import BatchResult
 from leakflow.tasks.evaluation.conditions import Conditions
 from leakflow.tasks.evaluation.pareto import rank
+from leakflow.tasks.wording.evaluation import overall
 
 # Abstentions count, or a method would gain by passing over the hard cases.
 _PRECISION = (
@@ -31,12 +32,12 @@ CRITERIA = {"precision": _PRECISION, "precision_and_time": (*_PRECISION, "comput
 
 
 def evaluation_tables(
-    conditions: Conditions, plan: Plan, results: Sequence[BatchResult]
+    conditions: Conditions, grid: TrialGrid, results: Sequence[BatchResult]
 ) -> dict[str, pl.DataFrame]:
     """Return the evaluation's tables, the same in whatever order the batches come."""
     trials = frame_of(EvaluationTrials, (row for r in results for row in r.trials)).sort("trial")
-    estimates = frame_of(EvaluationEstimates, (row for r in results for row in r.estimates))
-    estimates = estimates.sort("trial", "method")
+    rows = (row for result in results for row in result.estimates)
+    estimates = frame_of(EvaluationEstimates, rows).sort("trial", "method")
     methods = method_table(trials, estimates)
     setup = {
         "site": conditions.site.name,
@@ -47,9 +48,9 @@ def evaluation_tables(
         "pressure_noise": conditions.scenario.errors.pressure_noise,
         "baseline_h": conditions.baseline_h,
         "leak_h": conditions.leak_h,
-        "positions": plan.positions,
-        "runs": plan.runs,
-        "seed": plan.seed,
+        "positions": grid.positions,
+        "runs": grid.runs,
+        "seed": grid.seed,
         "note": f"From simulation. {conditions.note}",
     }
     return {
@@ -111,11 +112,6 @@ def _accuracy(estimates: pl.DataFrame, detected: int) -> dict[str, Any]:
         "compute_s": estimates["compute_s"].median(),  # a mean would count compiling
         "note": reasons.mode().min(),
     }
-
-
-def overall(methods: pl.DataFrame) -> pl.DataFrame:
-    """Return each method's row for all sizes and levels of noise."""
-    return methods.filter(pl.col("leak_share").is_null(), pl.col("noise_scale").is_null())
 
 
 def ranking_table(methods: pl.DataFrame) -> pl.DataFrame:

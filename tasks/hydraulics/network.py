@@ -37,17 +37,14 @@ class Network:
 
     @property
     def node_count(self) -> int:
-        """The number of nodes."""
         return len(self.elevation_m)
 
     @property
     def pipe_count(self) -> int:
-        """The number of pipes."""
         return len(self.start)
 
     @property
     def area_m2(self) -> Floats:
-        """Each pipe's cross-section."""
         return 0.25 * np.pi * self.diameter_m**2
 
     @property

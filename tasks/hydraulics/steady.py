@@ -4,6 +4,7 @@ Nodes are renumbered into a narrow band, so a line or a comb costs time in propo
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -12,11 +13,13 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from leakflow.tasks.hydraulics.friction import head_gradient
+from leakflow.tasks.hydraulics.links import Link
 from leakflow.tasks.hydraulics.network import Network
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled, for_kernel
 
 _MAX_ITERATIONS = 100
 _FLOW_TOLERANCE = 1e-7  # Newton's next step would be of the order of its square
+_LEAST_SLOPE_S_M2 = 1e-2  # of a link's loss, whose curve may start level
 
 
 @dataclass(frozen=True)
@@ -37,21 +40,27 @@ def solve_steady(
     demand_m3_s: Floats | None = None,
     orifice_m2_5_s: Floats | None = None,
     probe_node: Ints | None = None,
+    links: Mapping[tuple[int, int], Link] | None = None,
 ) -> SteadyState:
     """Solve each case, given its heads [case, fixed node] and draws [case, node].
 
     An orifice of coefficient c passes c sqrt(pressure head), and nothing under suction.
+    `links` are by start and end node. One of unknown loss is left out: give its flow as draws.
     """
     shape = (len(fixed_head_m), network.node_count)
-    rank = _band_order(network.node_count, tuple(network.start), tuple(network.end))
+    curves = {ends: link.loss_curve for ends, link in (links or {}).items() if link.loss_curve}
+    start = [*network.start.tolist(), *(ends[0] for ends in curves)]
+    end = [*network.end.tolist(), *(ends[1] for ends in curves)]
+    rank = _band_order(network.node_count, tuple(start), tuple(end))
     by_rank = np.argsort(rank)
 
     def ranked(values: Floats | None) -> Floats:
         return np.zeros(shape) if values is None else for_kernel(values[:, by_rank])
 
     head, flow, leak, response, converged = _solve_cases(
-        rank[network.start],
-        rank[network.end],
+        rank[start],
+        rank[end],
+        for_kernel([*curves.values()]).reshape(-1, 3),
         network.length_m * network.friction_scale,
         network.diameter_m,
         network.roughness_m,
@@ -62,8 +71,9 @@ def solve_steady(
         ranked(demand_m3_s),
         ranked(orifice_m2_5_s),
         rank[:0] if probe_node is None else rank[probe_node],
-        int(np.abs(rank[network.start] - rank[network.end]).max()),
+        int(np.abs(rank[start] - rank[end]).max()),
     )
+    flow = flow[:, : network.pipe_count]
     return SteadyState(head[:, rank], flow, leak[:, rank], response[:, :, rank], converged)
 
 
@@ -103,6 +113,7 @@ def _substitute(band: Floats, vector: Floats) -> None:
 def _solve_cases(
     start: Ints,
     end: Ints,
+    curves: Floats,  # of the links, which follow the pipes
     friction_length: Floats,
     diameter: Floats,
     roughness: Floats,
@@ -134,7 +145,7 @@ def _solve_cases(
     for case in range(cases):
         if case == 0 or not converged[case - 1]:  # otherwise start from the case before
             for pipe in range(pipes):
-                flow[pipe] = 0.5 * diameter[pipe] ** 2
+                flow[pipe] = 0.5 * diameter[pipe] ** 2 if pipe < len(diameter) else 0.0
             for node in range(nodes):
                 head[node], leak[node] = fixed_head[case, 0], 0.0
         for index in range(len(fixed)):
@@ -153,12 +164,17 @@ def _solve_cases(
                 step[node] = -demand[case, node] - leak[node]
             for pipe in range(pipes):
                 a, b = start[pipe], end[pipe]
-                loss, slope, _ = head_gradient(
-                    flow[pipe], diameter[pipe], roughness[pipe], viscosity
-                )
-                conductance[pipe] = 1 / (slope * friction_length[pipe])
-                previous[pipe] = flow[pipe]
-                flow[pipe] += (head[a] - head[b] - loss * friction_length[pipe]) * conductance[pipe]
+                q, link = flow[pipe], pipe - len(diameter)
+                previous[pipe] = q
+                if link < 0:
+                    loss, slope, _ = head_gradient(q, diameter[pipe], roughness[pipe], viscosity)
+                    loss, slope = loss * friction_length[pipe], slope * friction_length[pipe]
+                else:
+                    growth = curves[link, 2] * abs(q)
+                    loss = curves[link, 0] + (curves[link, 1] + growth) * q
+                    slope = max(curves[link, 1] + 2 * growth, _LEAST_SLOPE_S_M2)
+                conductance[pipe] = 1 / slope
+                flow[pipe] += (head[a] - head[b] - loss) * conductance[pipe]
                 step[a] -= flow[pipe]
                 step[b] += flow[pipe]
                 band[a, 0] += conductance[pipe]

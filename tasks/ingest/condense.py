@@ -7,33 +7,17 @@ from datetime import date
 import numpy as np
 import polars as pl
 
+from leakflow.schemas.blocks import reading_interval_s
 from leakflow.schemas.calendar import day_bounds
-from leakflow.schemas.frames import Blocks, columns_of
+from leakflow.schemas.frames import columns_of
 from leakflow.schemas.site import Site
+from leakflow.schemas.stages import Blocks
+from leakflow.schemas.units import UNITS
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled
 from leakflow.tasks.ingest.holding import held_values, is_periodic, live_times_us
 from leakflow.tasks.ingest.spikes import find_spikes
 
-# Each divides a quarter of an hour, so blocks never straddle any zone's midnight.
-_BLOCK_LENGTHS_S = (0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 15, 30, 60, 100, 150, 300, 450, 900)
-_BLOCKS_IN_BASELINE = 200
-_USUAL_BLOCK_S = 300
 _IMPOSSIBLE = 1e15  # loggers write values such as 3.4e38 for "no reading"
-
-
-def reading_interval_s(times_us: Ints) -> float:
-    """Return the usual time between sorted readings."""
-    stride = max(1, len(times_us) // 10_000)
-    steps_us = times_us[1::stride] - times_us[:-1:stride]
-    return float(np.median(steps_us)) / 1e6 if len(steps_us) else float(_BLOCK_LENGTHS_S[-1])
-
-
-def choose_block_s(interval_s: float, baseline_s: float) -> float:
-    """Return a block length that leaves the baseline enough blocks to learn its noise from."""
-    longest_s = min(baseline_s / _BLOCKS_IN_BASELINE, _USUAL_BLOCK_S)
-    preferred_s = max((s for s in _BLOCK_LENGTHS_S if s <= longest_s), default=0.0)
-    shortest_s = min((s for s in _BLOCK_LENGTHS_S if s >= 0.98 * interval_s), default=900)
-    return float(max(preferred_s, shortest_s))
 
 
 def condense(
@@ -44,7 +28,7 @@ def condense(
     With a `day`, values that are held from before it or past it give no blocks outside it.
     """
     parts = []
-    room_us, room = np.empty(0, np.int64), np.empty(0)  # shared: fresh memory costs more than sums
+    room_us, room = np.empty(0, np.int64), np.empty(0)  # reused, as allocating is slow
     for frame in readings:
         times_us = frame.to_series(0).to_physical().to_numpy()
         if len(room) < len(frame):
@@ -85,7 +69,7 @@ def _screen(
     if is_periodic(all_us[stored]) or site.archive.hold_s == 0:
         return times_us, values, spike
     held_us = np.diff(times_us, append=times_us[-1])
-    spike &= held_us <= 3 * np.quantile(held_us, 0.1)  # what stood for long was no spike
+    spike &= held_us <= 3 * np.quantile(held_us, 0.1)  # a value held for long is no spike
     series = np.full(len(all_us), np.nan)
     present = np.abs(column.cast(pl.Float64).to_numpy()) < _IMPOSSIBLE
     series[present] = np.where(spike, np.nan, values)
@@ -103,11 +87,12 @@ def _blocks(
         times_us, values, spike, round(block_s * 1e6), round(interval_s * 1e6)
     )
     count, mean, spread, first, last, moves, spikes = statistics.T
-    scale, offset = site.conversion(sensor)
+    _, scale, offset = UNITS[site.sensors[sensor].unit]
     return pl.DataFrame(
         {
             "time": start_us,
             "sensor": pl.Series([sensor]).new_from_index(0, len(start_us)),
+            "duration_s": np.full(len(start_us), block_s),
             "count": count,
             "mean": mean * scale + offset,
             "spread": spread * scale,

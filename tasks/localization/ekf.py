@@ -9,16 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.head_observer import Uncertain, track_heads
 from leakflow.tasks.hydraulics.leak_observer import Conduit, track_leak
 from leakflow.tasks.hydraulics.network import Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.tree import hang_from
-from leakflow.tasks.localization.locator import FittedLeak, MethodEstimate
+from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate, why_no_tree
 
-_METHOD = "ekf"
 _FEWEST_BLOCKS = 6
-MOST_PIPES = 60  # EKF 1 is dense
+_MOST_PIPES = 60  # EKF 1 is dense
 _DIVERGED_ABOVE = 9.0  # mean surprise; 1 if all is as the baseline led one to expect
 _GOOD_BELOW = 3.0
 _BURN_IN = 0.2
@@ -44,27 +44,24 @@ class _Run:
     surprise: float
 
 
-def locate_by_ekf(leak: FittedLeak) -> list[MethodEstimate]:
+def _why_not(model: PipelineModel) -> str | None:
+    is_large = model.network.pipe_count > _MOST_PIPES
+    return why_no_tree(model) or (f"It takes up to {_MOST_PIPES} pipes." if is_large else None)
+
+
+def _locate(leak: FittedLeak) -> MethodEstimate:
     """Return the mean of the position's track, after its first fifth."""
     model, series = leak.model, leak.fit.problem.series
     rows, heads = leak.rows_with_heads()
     if not len(heads) or rows.sum() < _FEWEST_BLOCKS:
-        return [MethodEstimate(_METHOD, note="It needs steady pressure readings at two nodes.")]
+        return MethodEstimate(note="It needs steady pressure readings at two nodes.")
     cut = cut_at(leak.network, leak.other_leaks()[0])
     network = cut.network
-    if hang_from(network, 0) is None or network.pipe_count > MOST_PIPES:
-        return [
-            MethodEstimate(
-                _METHOD, note=f"It needs a network without loops, of up to {MOST_PIPES} pipes."
-            )
-        ]
     readings = _by_node(leak, network, rows, heads)
     suspect = leak.suspect_pipe()
     runs = _search(readings, int(np.argmax(network.length_m * (cut.parent == suspect))))
     if not runs:
-        return [
-            MethodEstimate(_METHOD, note="It needs a pressure sensor on each side of the pipe.")
-        ]
+        return MethodEstimate(note="It needs a pressure sensor on each side of the pipe.")
     pipe, run = min(runs.items(), key=lambda item: item[1].surprise)
     shown = np.unique(np.linspace(0, rows.sum() - 1, _PLOTTED).astype(int))
     places = [cut.on_whole(Place(pipe, d / network.length_m[pipe])) for d in run.distance_m]
@@ -74,10 +71,10 @@ def locate_by_ekf(leak: FittedLeak) -> list[MethodEstimate]:
     }
     if run.surprise > _DIVERGED_ABOVE or run.leak_m3_s <= 0:
         note = "The filter diverged: no single leak explains the readings."
-        return [MethodEstimate(_METHOD, note=note, details=details)]
+        return MethodEstimate(note=note, details=details)
     fraction = np.mean([place.fraction for place in places[int(_BURN_IN * len(places)) :]])
     place = Place(places[0].pipe, float(fraction))
-    return [MethodEstimate(_METHOD, place, run.leak_m3_s * model.density_kg_m3, details=details)]
+    return MethodEstimate(place, run.leak_m3_s * model.density_kg_m3, details=details)
 
 
 def _search(readings: _Readings, first: int) -> dict[int, _Run]:
@@ -107,12 +104,12 @@ def _by_node(leak: FittedLeak, network: Network, rows: Bools, heads: Ints) -> _R
     model, problem, values = leak.model, leak.fit.problem, leak.fit.linearised.values[rows]
     variance = problem.variance[rows] + problem.calibration.noise.drift_sd**2
     head_m, head_variance, draw_variance = np.zeros((3, len(values), network.node_count))
-    nodes = model.sensor_node[model.heads][heads]
-    # Where a node has both, the sensor overrules the site file's fixed head.
+    nodes = model.sensors.node[model.heads][heads]
+    # Where a node has both, the sensor overrules the stated head.
     head_m[:, nodes[::-1]] = leak.heads_m(rows)[:, heads[::-1]]
     head_variance[:, nodes[::-1]] = variance[:, model.heads][:, heads[::-1]] / model.pa_per_m**2
-    for meter, node in enumerate(model.sensor_node[model.meters]):
-        draw_variance[:, node] += variance[:, meter] / model.density_kg_m3**2
+    for meter in model.meters:
+        draw_variance[:, model.sensors.node[meter]] += variance[:, meter] / model.density_kg_m3**2
     draw_variance += 1e-3 * draw_variance.max(axis=1, keepdims=True)
     time_s = problem.series.middle_s[rows]
     return _Readings(
@@ -164,3 +161,6 @@ def _observe(readings: _Readings, pipe: int) -> _Run | None:
     surprise = (head_surprise + 2 * track.surprise)[settled].mean() / readings.is_known.sum()
     leak_m3_s = (track.state[:, 0] - track.state[:, 2])[settled].mean()
     return _Run(track.state[:, 3], float(leak_m3_s), float(np.nan_to_num(surprise, nan=np.inf)))
+
+
+EKF = Locator("ekf", "liquid", _why_not, _locate)

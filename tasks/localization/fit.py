@@ -71,10 +71,10 @@ def place_leak(
     reach_m = 0.75 * (high_m - low_m)
     distance_m = distances_m(model.network, best.place)
     notes += [
-        f"A leak this close to meter {model.sensor_names[meter]} cannot be told from that meter "
+        f"A leak this close to meter {model.sensors.name[meter]} cannot be told from that meter "
         "going wrong: check it before digging."
-        for meter, node in enumerate(model.sensor_node[model.meters])
-        if distance_m[node] <= reach_m
+        for meter in model.meters
+        if distance_m[model.sensors.node[meter]] <= reach_m
     ]
     notes += [
         "An earlier leak lies about here too; this may be the same one widening."
@@ -102,10 +102,10 @@ def why_unplaced(problem: Problem, event: Event, heads_were_read: bool) -> str:
             "and whether the pressure units are gauge or absolute."
         )
     if failed := _failed_gauges(problem, problem.series.overlaps(event.onset_s, event.end_s)):
-        names = " and ".join(model.sensor_names[gauge] for gauge in failed)
+        names = " and ".join(model.sensors.name[gauge] for gauge in failed)
         return f"No position: that takes {names}, which gave no usable readings while it ran."
     nodes = list(model.site.nodes)
-    lacking = set(model.sensor_node[model.meters]) - set(model.sensor_node[model.heads])
+    lacking = set(model.sensors.node[model.meters]) - set(model.sensors.node[model.heads])
     if not lacking:
         return "No position: it ran too briefly, or while the line was at rest."
     return (
@@ -117,22 +117,22 @@ def why_unplaced(problem: Problem, event: Event, heads_were_read: bool) -> str:
 
 def _failed_gauges(problem: Problem, rows: Bools) -> list[int]:
     """Return the pressure sensors that were out for a quarter of these blocks or more."""
-    gauges, lost = problem.model.gauges, np.isnan(problem.series.value[rows]).sum(axis=0)
-    return [g for g in range(gauges.start, gauges.stop) if lost[g] >= max(1, rows.sum() / 4)]
+    lost = np.isnan(problem.series.value[rows]).sum(axis=0)
+    return [g for g in problem.model.gauges.tolist() if lost[g] >= max(1, rows.sum() / 4)]
 
 
 def _fallback_notes(problem: Problem, rows: Bools) -> list[str]:
     model = problem.model
-    given = {model.sensor_node[s]: s for s in range(model.gauges.stop, model.heads.stop)}
+    given = {model.sensors.node[s]: s for s in model.stated_heads}
     return [
-        f"While {model.sensor_names[gauge]} was out, the position falls back on "
+        f"While {model.sensors.name[gauge]} was out, the position falls back on "
         + (
-            f"the flows and {model.sensor_names[given[node]]}."
+            f"the flows and {model.sensors.name[given[node]]}."
             if node in given
             else "the other sensors."
         )
         for gauge in _failed_gauges(problem, rows)
-        for node in [model.sensor_node[gauge]]
+        for node in [model.sensors.node[gauge]]
     ]
 
 

@@ -1,9 +1,9 @@
 """The `gas-*` methods: a leak's place and size from the residuals of each of four flow models."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import partial
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -11,10 +11,11 @@ from scipy.ndimage import uniform_filter1d
 from leakflow.tasks.estimation.events import Event
 from leakflow.tasks.estimation.gas import GasBlocks
 from leakflow.tasks.estimation.line import distance_along_m, place_along
-from leakflow.tasks.hydraulics.gas import MODELS, GasLine, GasModel, run_gas, stable_step_s
+from leakflow.tasks.estimation.line_pack import run_over_blocks
+from leakflow.tasks.hydraulics.gas import MODELS, GasLine, GasModel, stable_step_s
 from leakflow.tasks.hydraulics.gas_estimators import EndFlows, alarm_threshold
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
-from leakflow.tasks.localization.locator import FittedLeak, MethodEstimate
+from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate
 
 _CELLS = 10
 _FORGETTING, _MOST_LAG = 0.9, 6  # for blocks, where the paper's are for single readings
@@ -52,35 +53,26 @@ class _Stretch:
 
     def flows(self, line: GasLine, gas_model: GasModel) -> EndFlows:
         """Return the block means. The model bridges short gaps, and restarts after long ones."""
-        blocks, modelled = self.blocks, np.empty((2, len(self.blocks.time_s)))
+        blocks, half_s = self.blocks, 0.5 * self.block_s
         given = np.column_stack([blocks.inlet_pa, blocks.outlet_pa, self.leak_kg_s])
         step_s = stable_step_s(
             line, _CELLS, np.append(blocks.inflow_kg_s, blocks.outflow_kg_s), given[:, :2]
         )
         if step_s and len(given) * self.block_s > _MOST_STEPS * step_s:
             step_s = None
-        restarts = np.flatnonzero(self.gap_s > _SETTLED_AFTER * self.memory_s + self.block_s)
-        for rows in np.split(np.arange(len(given)), restarts[1:]):
-            middle_s = blocks.time_s[rows]
-            edges_s = middle_s + 0.5 * self.block_s * np.array([[-1], [1]])
-            time_s = np.union1d(edges_s, middle_s)
-            values = np.column_stack([np.interp(time_s, middle_s, one) for one in given[rows].T])
-            run = run_gas(
-                line,
-                time_s,
-                values[:, 0],
-                values[:, 1],
-                model=gas_model,
-                cells=_CELLS,
-                leak_m=self.leak_m,
-                leak_kg_s=values[:, 2:],
-                implicit=step_s is None,
-                longest_step_s=step_s or self.block_s,
-            )
-            start, end = np.searchsorted(time_s, edges_s)
-            mass_kg = np.array([run.mass_in_kg, run.mass_out_kg])
-            modelled[:, rows] = (mass_kg[:, end] - mass_kg[:, start]) / self.block_s
-        return EndFlows(blocks.inflow_kg_s, blocks.outflow_kg_s, modelled[0], modelled[1])
+        modelled, _ = run_over_blocks(
+            line,
+            blocks.time_s - half_s,
+            blocks.time_s + half_s,
+            given,
+            self.gap_s > _SETTLED_AFTER * self.memory_s + self.block_s,
+            model=gas_model,
+            cells=_CELLS,
+            leak_m=self.leak_m,
+            implicit=step_s is None,
+            longest_step_s=step_s or self.block_s,
+        )
+        return EndFlows(blocks.inflow_kg_s, blocks.outflow_kg_s, *modelled.T)
 
     def unsteadiness_kg_s(self, line: GasLine, rows: Bools) -> float:
         """Return the typical rate at which the line packs or unpacks in these blocks."""
@@ -89,28 +81,21 @@ class _Stretch:
         return math.sqrt(np.mean(uniform_filter1d(packing[rows], _STEADY_OVER_BLOCKS) ** 2))
 
 
-def locate_by_gas_models(
-    leak: FittedLeak, models: Sequence[GasModel] = MODELS
-) -> list[MethodEstimate]:
-    """Return each model's word on a gas line's leak; nothing for a liquid."""
-    model, gas = leak.model, leak.fit.problem.calibration.gas
-    if gas is None or gas.baseline is None:
-        return []
+def _locate(gas_model: GasModel, leak: FittedLeak) -> MethodEstimate:
+    model, gas = leak.model, leak.fit.problem.calibration.line_pack
+    assert gas is not None
+    assert gas.baseline is not None
     line, blocks = gas.line(model), leak.gas_blocks()
-    block_s = float(leak.fit.problem.series.duration_s[0])
+    block_s = leak.fit.problem.calibration.block_s
     known_kg_s = _other_leaks_kg_s(leak, blocks.time_s, block_s)
     known_m = np.array([distance_along_m(model, place) for place in leak.other_leaks()[0]])
     recent = _Stretch(blocks, block_s, gas.memory_s, known_m, known_kg_s)
     none = np.empty((len(gas.baseline.time_s), 0))
     baseline = _Stretch(gas.baseline, block_s, gas.memory_s, np.empty(0), none)
     rows, sound = _leaking_rows(leak, recent), _whole_days(baseline, baseline.is_settled)
-
-    def estimate(gas_model: GasModel) -> MethodEstimate:
-        if reason := _objection(gas_model, line, leak.rate_kg_s, recent, rows, baseline, sound):
-            return MethodEstimate(f"gas-{gas_model}", note=reason)
-        return _estimate(leak, gas_model, line, recent, rows, baseline, sound)
-
-    return [estimate(gas_model) for gas_model in models]
+    if reason := _objection(gas_model, line, leak.rate_kg_s, recent, rows, baseline, sound):
+        return MethodEstimate(note=reason)
+    return _estimate(leak, gas_model, line, recent, rows, baseline, sound)
 
 
 def _objection(
@@ -156,10 +141,10 @@ def _estimate(
 ) -> MethodEstimate:
     line, leak_free = _calibrate(line, gas_model, baseline, sound)
     bias = leak_free[sound].mean()
-    flows, method = _unbiased(recent.flows(line, gas_model), bias), f"gas-{gas_model}"
+    flows = _unbiased(recent.flows(line, gas_model), bias)
     mean = flows[rows].mean()
     if not (rate_kg_s := float(mean.size_kg_s[0])) > 0:
-        return MethodEstimate(method, note="Its residuals show no loss.")
+        return MethodEstimate(note="Its residuals show no loss.")
 
     quiet = _unbiased(leak_free, bias)[baseline.is_settled]
     threshold = alarm_threshold(quiet.indicator(_FORGETTING, _MOST_LAG))
@@ -181,7 +166,6 @@ def _estimate(
         "rate_kg_s": size_kg_s,
     }
     return MethodEstimate(
-        method,
         place_along(leak.model, float(line.distance_at(mean.share)[0])),
         rate_kg_s,
         f"{note}. Place and rate are means over {rows.sum() * recent.block_s / 3600:.3g} h."
@@ -252,3 +236,7 @@ def _whole_days(stretch: _Stretch, rows: Bools) -> Bools:
         return rows
     kept: Bools = rows & (time_s > time_s[rows][-1] - days * _DAY_S)
     return kept if kept.sum() >= 0.5 * rows.sum() else rows
+
+
+# A gas site is refused unless it has all that these need.
+GAS = [Locator(f"gas-{name}", "gas", lambda _: None, partial(_locate, name)) for name in MODELS]

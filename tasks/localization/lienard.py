@@ -12,33 +12,35 @@ from leakflow.tasks.estimation.line import (
     flow_pattern_ratios,
     line_of,
     model_flows_m3_s,
+    route,
 )
+from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.gradient import locate_on_path
 from leakflow.tasks.hydraulics.lienard import SECTIONS, split_equivalent, zero_crossing
 from leakflow.tasks.hydraulics.network import Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.hydraulics.steady import solve_steady
 from leakflow.tasks.hydraulics.tree import hang_from
-from leakflow.tasks.localization.locator import FittedLeak, MethodEstimate
-
-_METHOD = "lienard"
+from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate
 
 
-def locate_by_lienard(leak: FittedLeak) -> list[MethodEstimate]:
+def _why_not(model: PipelineModel) -> str | None:
+    if (line := line_of(model)) is None:
+        return "It needs a plain line with a meter at each end."
+    ends = [list(model.site.nodes)[node] for node in (line.inlet, line.outlet)]
+    lacking = [name for name in ends if not model.site.nodes[name].gives_head]
+    return f"It needs head_m or a pump_curve at {' and '.join(lacking)}." if lacking else None
+
+
+def _locate(leak: FittedLeak) -> MethodEstimate:
     """Place the leak on a plain line whose end heads the site file gives."""
     model, problem, linear = leak.model, leak.fit.problem, leak.fit.linearised
-    if (line := line_of(model)) is None:
-        return [MethodEstimate(_METHOD, note="It needs a plain line with a meter at each end.")]
-    given = list(model.sensor_node[model.gauges.stop :])
-    if lacking := [list(model.site.nodes)[n] for n in (line.inlet, line.outlet) if n not in given]:
-        note = f"It needs head_m or a pump_curve at {' and '.join(lacking)}."
-        return [MethodEstimate(_METHOD, rate_kg_s=leak.rate_kg_s, note=note)]
-    ends = [model.head_count - len(given) + given.index(n) for n in (line.inlet, line.outlet)]
-    rows = leak.steady_rows() & np.isfinite(problem.series.value[:, model.heads][:, ends]).all(
-        axis=1
-    )
+    line = route(model)
+    stated = {model.sensors.node[sensor]: sensor for sensor in model.stated_heads}
+    ends = [model.heads.tolist().index(stated[node]) for node in (line.inlet, line.outlet)]
+    rows = leak.steady_rows() & np.isfinite(problem.series.value[:, model.heads[ends]]).all(axis=1)
     if not rows.any():
-        return [MethodEstimate(_METHOD, note="The line was not flowing steadily while it ran.")]
+        return MethodEstimate(note="The line was not flowing steadily while it ran.")
 
     flows = model_flows_m3_s(model, line, problem.series.middle_s[rows], linear.values[rows])
     nodes, heads_m = np.array([line.inlet, line.outlet]), leak.heads_m(rows)[:, ends]
@@ -48,7 +50,7 @@ def locate_by_lienard(leak: FittedLeak) -> list[MethodEstimate]:
     _, others = leak.other_leaks()
     earlier_m3_s = linear.leak_kg_s[rows][:, others].mean(axis=0) / model.density_kg_m3
     if lost_m3_s <= earlier_m3_s.sum():
-        return [MethodEstimate(_METHOD, note="No flow is lost in its steady blocks.")]
+        return MethodEstimate(note="No flow is lost in its steady blocks.")
 
     length_m = float(model.network.length_m.sum())
     section = int(np.abs(residuals).argmin())
@@ -65,7 +67,7 @@ def locate_by_lienard(leak: FittedLeak) -> list[MethodEstimate]:
     place = _refine(leak, line, rows, flows[:, 0] + crossing * (flows[:, -1] - flows[:, 0]))
     rate_kg_s = float(lost_m3_s - earlier_m3_s.sum()) * model.density_kg_m3
     details = {"residual_m3_s": tuple(residuals.tolist()), "section_position_m": (coarse_m,)}
-    return [MethodEstimate(_METHOD, place, rate_kg_s, note, details)]
+    return MethodEstimate(place, rate_kg_s, note, details)
 
 
 def _refine(leak: FittedLeak, line: Line, rows: Bools, nominal_m3_s: Floats) -> Place:
@@ -81,3 +83,6 @@ def _refine(leak: FittedLeak, line: Line, rows: Bools, nominal_m3_s: Floats) -> 
     )
     step, share = locate_on_path(float(sound_m.sum()), before_m, after_m)
     return cut.on_whole(tree.place_on(int(path[step]), share))
+
+
+LIENARD = Locator("lienard", "liquid", _why_not, _locate)

@@ -1,23 +1,23 @@
-"""What every localization method is given, and what it returns."""
+"""A locator, what it is given, and what it returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from leakflow.schemas.stages import Classifier
 from leakflow.tasks.estimation.fitting import Fit
 from leakflow.tasks.estimation.gas import GasBlocks, corrected_gas_blocks
-from leakflow.tasks.estimation.parameters import Parameters
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.hydraulics.tree import hang_from
 
 
 @dataclass(frozen=True)
 class MethodEstimate:
-    """One method's word on one leak. Without a place, the note says why."""
+    """One method's answer for one leak. Without a place, the note says why."""
 
-    method: str
     place: Place | None = None
     rate_kg_s: float | None = None
     note: str | None = None
@@ -27,27 +27,21 @@ class MethodEstimate:
 
 @dataclass(frozen=True)
 class FittedLeak:
-    """One leak of a fitted story. Methods take all from it but this leak's place."""
+    """One leak of a fitted event log. Methods take all from it but this leak's place."""
 
     fit: Fit
     event: int
     rate_kg_s: float
+    classifier: Classifier | None = None
     earlier: tuple[MethodEstimate, ...] = ()  # from the methods that have already run
 
     @property
     def model(self) -> PipelineModel:
-        """The site."""
         return self.fit.problem.model
 
     @property
-    def parameters(self) -> Parameters:
-        """Friction and sensor corrections."""
-        return Parameters.of(self.fit.parameters, self.model)
-
-    @property
     def network(self) -> Network:
-        """The calibrated network."""
-        return self.parameters.network(self.model.network)
+        return self.fit.parameters.network(self.model.network)
 
     def other_leaks(self) -> tuple[list[Place], list[int]]:
         """Return the other leaks' places, and their indices among the fit's leaks."""
@@ -78,12 +72,12 @@ class FittedLeak:
         known = np.isfinite(self.fit.problem.series.value[:, model.heads])
         heads = np.flatnonzero(known[rows].sum(axis=0) > 0.5 * rows.sum())
         rows &= known[:, heads].all(axis=1)
-        is_enough = len(set(model.sensor_node[model.heads][heads])) >= 2 and rows.any()
+        is_enough = len(set(model.sensors.node[model.heads][heads])) >= 2 and rows.any()
         return rows, heads if is_enough else heads[:0]
 
     def heads_m(self, rows: Bools) -> Floats:
         """Return the calibrated heads."""
-        return self.model.heads_m(self.fit.linearised.values[rows], self.parameters.droop)
+        return self.model.heads_m(self.fit.linearised.values[rows], self.fit.parameters.droop)
 
     def draws_m3_s(self, rows: Bools) -> Floats:
         """Return the flow out of each node, then out of each of the other leaks."""
@@ -103,4 +97,24 @@ class FittedLeak:
         return next((pipe for pipe in reversed(named) if pipe is not None), 0)
 
 
-Locator = Callable[[FittedLeak], Sequence[MethodEstimate]]
+@dataclass(frozen=True)
+class Locator:
+    """A method. `locate` is called only on a site for which `why_not` gives no reason."""
+
+    method: str
+    fluid: str  # the kind that it is for
+    why_not: Callable[[PipelineModel], str | None]
+    locate: Callable[[FittedLeak], MethodEstimate]
+
+
+def why_no_heads(model: PipelineModel) -> str | None:
+    """Return the reason, if the site's sensors show no head loss."""
+    cure = "It needs pressure readings, a head_m or a pump_curve at two nodes."
+    return None if model.can_locate else cure
+
+
+def why_no_tree(model: PipelineModel) -> str | None:
+    """Return the reason, if the site has loops or its sensors show no head loss."""
+    return (
+        why_no_heads(model) if hang_from(model.network, 0) else "It needs a network without loops."
+    )

@@ -1,25 +1,25 @@
 """The methods that give a second opinion beside `fit`."""
 
-from collections.abc import Sequence
-from functools import partial
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.localization.ekf import EKF
+from leakflow.tasks.localization.gas import GAS
+from leakflow.tasks.localization.knn import KNN
+from leakflow.tasks.localization.lienard import LIENARD
+from leakflow.tasks.localization.locator import Locator, why_no_heads
+from leakflow.tasks.localization.steady import STEADY
 
-from leakflow.tasks.hydraulics.gas import MODELS
-from leakflow.tasks.localization.ekf import locate_by_ekf
-from leakflow.tasks.localization.gas import locate_by_gas_models
-from leakflow.tasks.localization.lienard import locate_by_lienard
-from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate
-from leakflow.tasks.localization.steady import locate_steady
-
-
-def locators(*classifiers: Locator) -> list[Locator]:
-    """Return every method. One that the site's sensors do not allow abstains, and says why.
-
-    The observers come last, since they start on the pipe that the others name.
-    """
-    liquid = (locate_steady, locate_by_lienard, *classifiers, locate_by_ekf)
-    gas = [partial(locate_by_gas_models, models=[gas_model]) for gas_model in MODELS]
-    return [*(partial(_for_liquids, locate) for locate in liquid), *gas]
+LOCATORS = (STEADY, LIENARD, KNN, EKF, *GAS)  # the EKF starts on the pipe that the others name
 
 
-def _for_liquids(locate: Locator, leak: FittedLeak) -> Sequence[MethodEstimate]:
-    return [] if leak.model.site.is_gas else locate(leak)
+def locators_for(model: PipelineModel) -> list[Locator]:
+    """Return the methods for the site's fluid."""
+    return [locator for locator in LOCATORS if locator.fluid == model.site.fluid.kind]
+
+
+def obstacles(model: PipelineModel) -> dict[str, str | None]:
+    """Return why each method cannot place a leak on the site; None if it can."""
+    heads = why_no_heads(model)
+    fit = heads and f"{heads} Until then, leaks are found and sized but not placed."
+    return {"fit": fit} | {
+        locator.method: locator.why_not(model) for locator in locators_for(model)
+    }

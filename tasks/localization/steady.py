@@ -9,28 +9,26 @@ import numpy as np
 from leakflow.tasks.hydraulics.gradient import locate_on_path
 from leakflow.tasks.hydraulics.network import cut_at
 from leakflow.tasks.hydraulics.tree import hang_from
-from leakflow.tasks.localization.locator import FittedLeak, MethodEstimate
-
-_METHOD = "steady"
+from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate, why_no_tree
 
 
-def locate_steady(leak: FittedLeak) -> list[MethodEstimate]:
+def _locate(leak: FittedLeak) -> MethodEstimate:
     """Place the leak from the mean head drops; other leaks count as known branches."""
     model = leak.model
     rows, heads = leak.rows_with_heads()
-    nodes = model.sensor_node[model.heads][heads]
+    nodes = model.sensors.node[model.heads][heads]
     if not len(heads):
-        return [MethodEstimate(_METHOD, note="It needs steady pressure readings at two nodes.")]
+        return MethodEstimate(note="It needs steady pressure readings at two nodes.")
 
     heads_m = leak.heads_m(rows)[:, heads].mean(axis=0)
     root = int(heads_m.argmax())
     cut = cut_at(leak.network, leak.other_leaks()[0])
-    if (tree := hang_from(cut.network, nodes[root])) is None:
-        return [MethodEstimate(_METHOD, note="It does not apply to a network with loops.")]
+    tree = hang_from(cut.network, nodes[root])
+    assert tree is not None
     draws = leak.draws_m3_s(rows)
     leak_m3_s = -draws.sum(axis=1, keepdims=True)
     if leak_m3_s.mean() <= 0:
-        return [MethodEstimate(_METHOD, note="No flow is lost in its steady blocks.")]
+        return MethodEstimate(note="No flow is lost in its steady blocks.")
     flows = tree.flows(draws)
     before_m, after_m = (
         cut.network.head_losses(q)[0].mean(axis=0) for q in (flows + leak_m3_s, flows)
@@ -58,4 +56,7 @@ def locate_steady(leak: FittedLeak) -> list[MethodEstimate]:
         candidates.append((path[: section + 1].tolist(), share))
     route, share = min(candidates, key=lambda candidate: misfit(*candidate))
     place = cut.on_whole(tree.place_on(route[-1], share))
-    return [MethodEstimate(_METHOD, place, float(leak_m3_s.mean()) * model.density_kg_m3)]
+    return MethodEstimate(place, float(leak_m3_s.mean()) * model.density_kg_m3)
+
+
+STEADY = Locator("steady", "liquid", why_no_tree, _locate)

@@ -12,7 +12,7 @@ from leakflow.tasks.wording.results import describe_fault, describe_leak
 
 LEAK, FAULT, NOT_ASSESSED = "leak", "sensor-fault", "not-assessed"
 _TITLES = {LEAK: "LEAK", FAULT: "sensor fault", NOT_ASSESSED: "NOT ASSESSED"}  # by urgency
-_REFINED_BY_S = 3600.0  # how far a brief spell may move and still be the same one
+_REFINED_BY_S = 3600.0  # how far a brief fault may move and still be the same one
 _RECENT = timedelta(days=2)
 _SENT_SINGLY = 5
 _LISTED = 20
@@ -143,7 +143,7 @@ def review(ledger: Ledger, found: Sequence[Alert], horizon_s: float, now: dateti
 
 
 def _match(found: Sequence[Alert], raised: Sequence[Alert]) -> dict[int, int]:
-    """Pair findings with earlier alerts, one to one, the nearest in time first."""
+    """Pair what was found with earlier alerts, one to one, the nearest in time first."""
     pairs = sorted(
         (distance_s, number, index)
         for number, alert in enumerate(found)

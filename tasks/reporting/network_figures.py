@@ -8,12 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.optimize import minimize
 
-from leakflow.schemas.units import GAS_REFERENCE_PA
-from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.hydraulics.network import Network, Place, cut_at, shortest_paths
+from leakflow.tasks.hydraulics.network import Network, Place, shortest_paths
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.hydraulics.steady import solve_steady
 from leakflow.tasks.reporting.canvas import INK, LEAK, MUTED, SOUND, Picture, picture
 from leakflow.tasks.reporting.results import Row, SiteResults
 from leakflow.tasks.wording.results import distance_along
@@ -84,6 +82,10 @@ def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
         start, end = points[[network.start[place.pipe], network.end[place.pipe]]]
         return np.asarray(start + place.fraction * (end - start))
 
+    def label(text: str, point: Floats, above_pt: float, **style: Any) -> None:
+        style |= {"ha": "center", "va": "baseline" if above_pt > 0 else "top", "bbox": behind}
+        axes.annotate(text, point, (0, above_pt), textcoords="offset points", **style)
+
     for pipe, name in enumerate(site.pipes):
         ends = points[[network.start[pipe], network.end[pipe]]]
         axes.plot(
@@ -99,40 +101,13 @@ def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
             free = max(
                 (0.5, 0.3, 0.7), key=lambda share: min([0.15, *(abs(share - t) for t in taken)])
             )
-            axes.annotate(
-                name,
-                at(Place(pipe, free)),
-                (0, -7),
-                textcoords="offset points",
-                ha="center",
-                va="top",
-                color=SOUND,
-                bbox=behind,
-            )
+            label(name, at(Place(pipe, free)), -7, color=SOUND)
     for name, point in zip(site.nodes, points, strict=True):
         sensors = [tag for tag, sensor in site.sensors.items() if sensor.node == name]
         if is_labelled or sensors:
             axes.plot(*point, "o", color=INK, mfc=INK if sensors else "white", ms=6)
-            axes.annotate(
-                name,
-                point,
-                (0, 7),
-                textcoords="offset points",
-                ha="center",
-                weight="bold",
-                bbox=behind,
-            )
-            axes.annotate(
-                "\n".join(sensors),
-                point,
-                (0, -8),
-                textcoords="offset points",
-                ha="center",
-                va="top",
-                color=MUTED,
-                size=7.5,
-                bbox=behind,
-            )
+            label(name, point, 7, weight="bold")
+            label("\n".join(sensors), point, -8, color=MUTED, size=7.5)
     for leak in leaks:
         low, high, point = (
             at(model.place_at(leak["pipe"], leak[f"position{key}_m"]))
@@ -141,65 +116,33 @@ def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
         axes.plot(*np.transpose([low, high]), color=LEAK, lw=15, alpha=0.3, solid_capstyle="butt")
         axes.plot(*point, "X", color=LEAK, ms=11, mec="white")
         if len(leaks) <= 3:
-            label = distance_along(leak["position_m"], site.pipes[leak["pipe"]])
-            axes.annotate(
-                label,
-                point,
-                (0, 12),
-                textcoords="offset points",
-                ha="center",
-                color=LEAK,
-                weight="bold",
-                bbox=behind,
-            )
+            text = distance_along(leak["position_m"], site.pipes[leak["pipe"]])
+            label(text, point, 12, color=LEAK, weight="bold")
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.07, 0.13)
     axes.axis("off")
 
 
-def profile_picture(results: SiteResults, usual: Floats) -> Picture | None:
-    """Draw the modelled head along the pipes at the heads in `usual` [sensor], if two are known."""
-    model, calibration = results.model, results.calibration
-    known = np.isfinite(usual[model.heads])
-    nodes, first = np.unique(model.sensor_node[model.heads][known], return_index=True)
-    leaks = [leak for leak in placed(results.open_leaks, model) if leak["onset"]]
-    if calibration is None or len(nodes) < 2 or not leaks:
+def profile_picture(results: SiteResults) -> Picture | None:
+    """Draw the modelled head along the pipes, or the pressure if the fluid has no head."""
+    if not results.open_leaks or not results.rows("head_profile"):
         return None
-    parameters = Parameters.of(calibration.parameters, model)
-    values = parameters.correct(usual)[None]
-    heads_m = model.heads_m(values, parameters.droop)[:, known][:, first]
-    cut = cut_at(
-        parameters.network(model.network),
-        [model.place_at(k["pipe"], k["position_m"]) for k in leaks],
-    )
-    draws = np.tile(
-        np.pad(np.nan_to_num(model.draws_m3_s(values)), ((0, 0), (0, len(leaks)))), (2, 1)
-    )
-    draws[0, cut.leak_node] = [leak["rate_kg_s"] / model.density_kg_m3 for leak in leaks]
-    head, sound = solve_steady(cut.network, nodes, np.tile(heads_m, (2, 1)), draws).head_m
-    unit = "m"
-    if model.site.is_gas:
-        head, sound = (
-            np.sqrt(2 * GAS_REFERENCE_PA * model.pa_per_m * np.maximum([head, sound], 0)) / 1e5
-        )
-        unit = "bar"
-    along_m = shortest_paths(cut.network, cut.network.length_m, int(nodes[heads_m.argmax()]))
-    ends = np.array([cut.network.start, cut.network.end])
+    rows = results.tables["head_profile"]
+    label, unit, level = "Head", "m", rows["head_m"]
+    dip = level - rows["leak_free_head_m"]
+    if level.has_nulls():
+        label, unit, level = "Pressure", "bar", (rows["pressure_pa"] + STANDARD_ATMOSPHERE_PA) / 1e5
+        dip = (rows["pressure_pa"] - rows["leak_free_pressure_pa"]) / 1e5
+    along_m, mark = rows["distance_m"].to_numpy(), rows["mark"].to_numpy()
+    panels = {f"{label} [{unit}]": level.to_numpy(), f"Against no leak [{unit}]": dip.to_numpy()}
 
     def draw(figure: Figure) -> None:
-        labels = (
-            f"{'Pressure' if model.site.is_gas else 'Head'} [{unit}]",
-            f"Against no leak [{unit}]",
-        )
-        for axes, series, label in zip(
-            figure.subplots(1, 2), (head, head - sound), labels, strict=True
-        ):
-            axes.plot(along_m[ends], series[ends], color=SOUND)
-            axes.plot(along_m[nodes], series[nodes], "o", color=INK, ms=5)
-            axes.plot(
-                along_m[cut.leak_node], series[cut.leak_node], "X", color=LEAK, ms=10, mec="white"
-            )
-            axes.set(xlabel="Distance from the inlet [m]", ylabel=label)
+        for axes, (title, values) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+            axes.plot(along_m.reshape(-1, 2).T, values.reshape(-1, 2).T, color=SOUND)
+            gauges, leaks = mark == "sensor", mark == "leak"
+            axes.plot(along_m[gauges], values[gauges], "o", color=INK, ms=5)
+            axes.plot(along_m[leaks], values[leaks], "X", color=LEAK, ms=10, mec="white")
+            axes.set(xlabel="Distance from the inlet [m]", ylabel=title)
 
     caption = "The modelled profile. On the right, less the leak-free one: the kink is the leak."
     return picture(caption, (9.5, 2.6), draw)

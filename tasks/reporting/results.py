@@ -1,4 +1,4 @@
-"""One site's stored results, and the verdict that heads its page."""
+"""One site's published tables, and the headline of its page."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +10,6 @@ import polars as pl
 
 from leakflow.schemas.site import Site
 from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
-from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.wording.results import (
     describe_fault,
     describe_leak,
@@ -25,18 +24,14 @@ BY_URGENCY: tuple[Status, ...] = ("leaking", "sensor fault", "not assessed", "cl
 
 @dataclass(frozen=True)
 class SiteResults:
-    """A site's tables, and for the days to be drawn, its blocks and evidence."""
+    """All that a site's pages are drawn from."""
 
     site: Site
     tables: Mapping[str, pl.DataFrame]
     errors: tuple[str, ...] = ()  # of its latest run
-    calibration: Calibration | None = None
-    blocks: pl.DataFrame | None = None
-    evidence: pl.DataFrame | None = None
 
     @cached_property
     def model(self) -> PipelineModel:
-        """The site as arrays."""
         return build_model(self.site)
 
     def rows(self, table: str, **equal: Any) -> list[Row]:

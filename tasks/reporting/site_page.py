@@ -1,13 +1,9 @@
-"""A site's page: the evidence behind its verdict."""
+"""A site's page: the evidence behind its headline."""
 
-from datetime import UTC, datetime
+from datetime import datetime
 
-import numpy as np
 import polars as pl
 
-from leakflow.tasks.estimation.parameters import Parameters
-from leakflow.tasks.estimation.series import build_series
-from leakflow.tasks.reporting.canvas import Picture
 from leakflow.tasks.reporting.method_figures import (
     methods_picture,
     signal_picture,
@@ -20,22 +16,26 @@ from leakflow.tasks.wording.results import describe_leak, flow_in_site_units, lo
 
 _MOST_ROWS = 14
 _LEAKS_IN_FULL = 5
-_LATEST_BLOCKS = 24
 
 
 def site_sections(results: SiteResults) -> list[PageSection]:
-    """Return the evidence that follows a site's verdict."""
+    """Return the evidence that follows a site's headline."""
     sections = [
         PageSection(
             "Where" if results.open_leaks else "The network",
-            [*_notes(results), network_picture(results), _profile(results)],
+            [*_notes(results), network_picture(results), profile_picture(results)],
         )
     ]
     sections.append(PageSection("Readings", [history_picture(results)]))
     sections += [
         _methods(results, leak) for leak in results.open_leaks[:_LEAKS_IN_FULL] if leak["onset"]
     ]
-    sections += [_valve_tests(results), _register(results), _days(results), _calibration(results)]
+    sections += [
+        _valve_tests(results),
+        _leaks_and_faults(results),
+        _days(results),
+        _calibration(results),
+    ]
     return [section for section in sections if any(section.parts)]
 
 
@@ -46,14 +46,6 @@ def _notes(results: SiteResults) -> list[str]:
         sentence = describe_leak(leak, results.site) if number else None
         lines.append(" ".join(filter(None, [sentence, leak["note"], said])))
     return lines
-
-
-def _profile(results: SiteResults) -> Picture | None:
-    if results.calibration is None or results.blocks is None or results.blocks.is_empty():
-        return None
-    series = build_series(results.blocks, results.model, results.calibration.block_s)
-    latest = np.ma.masked_invalid(series.value[-_LATEST_BLOCKS:])
-    return profile_picture(results, latest.mean(axis=0).filled(np.nan))
 
 
 def _methods(results: SiteResults, leak: Row) -> PageSection:
@@ -98,7 +90,7 @@ def _valve_tests(results: SiteResults) -> PageSection:
     return PageSection("Valve tests", [signal_picture(signals) if len(signals) else None, table])
 
 
-def _register(results: SiteResults) -> PageSection:
+def _leaks_and_faults(results: SiteResults) -> PageSection:
     site = results.site
 
     def when(moment: datetime | None, otherwise: str = "") -> str:
@@ -129,9 +121,7 @@ def _register(results: SiteResults) -> PageSection:
     return PageSection(
         "Latest leaks and sensor faults",
         [
-            table_of(
-                ["Leak", "Onset", "End", "Place", " Rate", " Lost [kg]", "Operator's word"], leaks
-            ),
+            table_of(["Leak", "Onset", "End", "Place", " Rate", " Lost [kg]", "Verdict"], leaks),
             table_of(["Sensor", "Fault", "Start", "End", "Note"], faults),
         ],
     )
@@ -169,44 +159,26 @@ def _days(results: SiteResults) -> PageSection:
 
 
 def _calibration(results: SiteResults) -> PageSection:
-    if (calibration := results.calibration) is None:
+    if not (baselines := results.rows("baselines")):
         return PageSection("Calibration")
-    site, model, profile = results.site, results.model, calibration.profile
-    found = Parameters.of(calibration.parameters, model)
-    start, end = (
-        local_time(datetime.fromtimestamp(t, UTC), site)
-        for t in (calibration.start_s, calibration.end_s)
-    )
-    flows = 1.0 * model.network.area_m2[None]
-    friction = (
-        found.network(model.network).head_losses(flows)[0, 0]
-        / model.network.head_losses(flows)[0, 0]
-    )
+    site, latest = results.site, baselines[-1]
+    start, end = (local_time(latest[f"baseline_{edge}"], site) for edge in ("start", "end"))
     text = (
-        f"The baseline runs from {start} to {end}, in blocks of {calibration.block_s:g} s. "
-        f"Friction is {np.mean(friction) - 1:+.1%} against the drawings."
+        f"The baseline runs from {start} to {end}, in blocks of {latest['block_s']:g} s. "
+        f"Friction is {latest['friction_ratio'] - 1:+.1%} against the drawings."
     )
-    if calibration.gas:
-        text += f" The speed of sound is {calibration.gas.sound_speed_m_s:.0f} m/s."
-    # A gas line's record holds squared pressures, whose errors are twice as large.
-    share = (
-        np.where((np.arange(len(profile.level)) >= model.meters.stop) & site.is_gas, 0.5, 1.0)
-        / profile.level
-    )
-    correction = (found.correct(profile.centre) - profile.centre) * share
+    if latest["sound_speed_m_s"]:
+        text += f" The speed of sound is {latest['sound_speed_m_s']:.0f} m/s."
+    forms = {"correction": "+.2%", "noise": ".2%", "drift": ".3%"}
     rows = [
         (
-            name,
+            row["sensor"],
             sensor.measures,
             sensor.node,
-            f"{correction[i]:+.2%}",
-            f"{profile.spread[i] * share[i]:.2%}",
-            f"{calibration.noise.drift_sd[i] * share[i]:.3%}",
+            *(format(row[k], f) for k, f in forms.items()),
         )
-        for i, name in enumerate(model.sensor_names[: model.gauges.stop])
-        if (sensor := site.sensors[name]) and profile.count[i]
+        for row in results.rows("baseline_sensors", baseline_start=latest["baseline_start"])
+        if (sensor := site.sensors.get(row["sensor"]))
     ]
-    return PageSection(
-        "Calibration",
-        [text, table_of(["Sensor", "Measures", "Node", " Correction", " Noise", " Drift"], rows)],
-    )
+    headings = ["Sensor", "Measures", "Node", " Correction", " Noise", " Drift"]
+    return PageSection("Calibration", [text, table_of(headings, rows)])

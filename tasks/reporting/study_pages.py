@@ -1,14 +1,13 @@
 """The pages on what simulation says of a site: its classifier, and its evaluation."""
 
-from leakflow.tasks.evaluation.tables import overall
 from leakflow.tasks.reporting.method_figures import (
     confusion_picture,
     detection_picture,
 )
 from leakflow.tasks.reporting.results import SiteResults
 from leakflow.tasks.reporting.sections import PageSection, number_cell, table_of
-from leakflow.tasks.training.tables import SCHEMAS, summarise_training
-from leakflow.tasks.wording.evaluation import summarise_evaluation
+from leakflow.tasks.wording.evaluation import overall, summarise_evaluation
+from leakflow.tasks.wording.training import summarise_training
 
 
 def training_sections(results: SiteResults) -> list[PageSection]:
@@ -36,7 +35,7 @@ def training_sections(results: SiteResults) -> list[PageSection]:
         PageSection(
             "Which pipe is named",
             [
-                *summarise_training({name: results.tables[name] for name in SCHEMAS}, results.site),
+                *summarise_training(results.tables, results.site),
                 confusion,
             ],
         ),

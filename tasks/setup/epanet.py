@@ -12,9 +12,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from leakflow.schemas.epanet import EpanetModel, ModelLink
-from leakflow.schemas.site import Node
-from leakflow.tasks.estimation.pipeline import head_curve
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradient
+from leakflow.tasks.hydraulics.links import Pump
 
 Tables = dict[str, dict[str, Any]]
 
@@ -181,8 +180,7 @@ def _pump_curve(model: EpanetModel, name: str) -> dict[str, list[float]] | None:
     if len(points) == 2:  # a site's two points would start level
         flows, heads = dense[::10], true_m[::10]
     curve = {"flow_m3_s": flows.tolist(), "head_m": heads.tolist()}
-    parabola = head_curve(Node.model_validate({"elevation_m": 0.0, "pump_curve": curve}))
-    misfit_m = np.abs(np.polyval(parabola[::-1], dense) - true_m).max()
+    misfit_m = np.abs(Pump.through(flows, heads).head_loss(dense)[0] + true_m).max()
     return curve if misfit_m <= _CURVE_TOLERANCE * np.ptp(heads) else None
 
 

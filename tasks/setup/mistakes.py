@@ -6,16 +6,9 @@ from itertools import combinations
 
 import numpy as np
 
-from leakflow.schemas.site import Gas, Site
-from leakflow.schemas.units import (
-    FLOW_UNITS,
-    HEAD_M,
-    PRESSURE_UNITS,
-    STANDARD_FLOW_M3_S,
-    VOLUME_FLOW_M3_S,
-    conversion_to_si,
-)
+from leakflow.schemas.units import FLOW_UNITS, PRESSURE_UNITS
 from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.sensors import conversion
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.setup.symptoms import Examiner
 
@@ -46,10 +39,9 @@ class _Change:
 
 
 def find_mistakes(model: PipelineModel, readings: Floats) -> list[Mistake]:
-    """Examine leak-free blocks [block, sensor], in SI units and the plant's order, without gaps."""
+    """Examine leak-free blocks [block, sensor], in kg/s and gauge Pa, without gaps."""
     picked = np.unique(np.linspace(0, len(readings) - 1, _CASES).astype(int))
-    readings = np.hstack([readings[picked], np.tile(model.fixed_pa, (len(picked), 1))])
-    examiner, mistakes = Examiner(model), list[Mistake]()
+    readings, examiner, mistakes = readings[picked], Examiner(model), list[Mistake]()
     changes = list(_changes(model))
     while len(mistakes) < _MOST_MISTAKES and (symptom := examiner.first_symptom(readings)):
         trials = []
@@ -76,9 +68,9 @@ def find_mistakes(model: PipelineModel, readings: Floats) -> list[Mistake]:
 
 
 def _changes(model: PipelineModel) -> Iterator[_Change]:
-    site, names = model.site, model.sensor_names[: model.gauges.stop]
-    sensors = [site.sensors[name] for name in names]
-    meters, gauges = range(model.gauges.start), range(model.gauges.start, model.gauges.stop)
+    site, names = model.site, model.sensors.name
+    meters, gauges = model.meters.tolist(), model.gauges.tolist()
+    sensors = {i: site.sensors[names[i]] for i in meters + gauges}
     yield _Change("inflow and outflow exchanged, at every meter", reversed=tuple(meters))
     for meter in meters:
         other = "outflow" if sensors[meter].measures == "inflow" else "inflow"
@@ -91,26 +83,17 @@ def _changes(model: PipelineModel) -> Iterator[_Change]:
         for group in dict.fromkeys([*((one,) for one in kind), *alike]):
             written, listed = sensors[group[0]].unit, ", ".join(names[i] for i in group)
             for unit in units:
-                if unit != written and _suits(site, unit):
+                if unit != written and not site.fluid.why_not_unit(unit):
                     yield _Change(f'unit = "{unit}" for {listed}', dict.fromkeys(group, unit))
-
-
-def _suits(site: Site, unit: str) -> bool:
-    if not isinstance(site.fluid, Gas):
-        return unit not in STANDARD_FLOW_M3_S
-    if unit in STANDARD_FLOW_M3_S:
-        return site.fluid.standard_density_kg_m3 is not None
-    return unit not in VOLUME_FLOW_M3_S and unit not in HEAD_M
 
 
 def _changed(model: PipelineModel, readings: Floats, change: _Change) -> Floats:
     """Return the readings as they would be, had the site file been written with the change."""
-    fluid, changed = model.site.fluid, readings.copy()
-    density = fluid.standard_density_kg_m3 if isinstance(fluid, Gas) else fluid.density_kg_m3
+    site, changed = model.site, readings.copy()
     for sensor, unit in change.units.items():
-        old = model.site.conversion(model.sensor_names[sensor])
-        new = conversion_to_si(unit, density or 0.0)
-        changed[:, sensor] = (readings[:, sensor] - old.offset) / old.scale * new.scale + new.offset
+        old_scale, old_offset = conversion(site.sensors[model.sensors.name[sensor]].unit, site)
+        scale, offset = conversion(unit, site)
+        changed[:, sensor] = (readings[:, sensor] - old_offset) / old_scale * scale + offset
     changed[:, list(change.reversed)] *= -1
     changed[:, list(change.swapped)] = changed[:, list(change.swapped[::-1])]
     return changed

@@ -8,10 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from leakflow.schemas.site import Gas
-from leakflow.schemas.units import GAS_REFERENCE_PA, STANDARD_ATMOSPHERE_PA
+from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.hydraulics.steady import solve_steady
 from leakflow.tasks.hydraulics.tree import hang_from
@@ -19,8 +17,6 @@ from leakflow.tasks.hydraulics.tree import hang_from
 _HIGHEST_PA = 4e7
 _SLACK_PA = 5e3
 _UNUSUAL_COST = 0.3  # of misfit, for a line that is nearly unpressurised, or very fast
-_IMBALANCE = {"liquid": 0.1, "gas": 0.2}  # a gas line packs and unpacks
-_FASTEST_M_S = {"liquid": 10.0, "gas": 40.0}
 _SLOWEST_M_S = 0.02
 _LOSS_RATIOS = (0.5, 2.5)  # measured over drawn
 _HEAD_SLACK_M = 2.0
@@ -43,11 +39,11 @@ class Examiner:
 
     def __init__(self, model: PipelineModel) -> None:
         self.model = model
-        self._nodes = model.sensor_node[model.heads]
-        self._tree = tree = hang_from(model.network, int(model.sensor_node[0]))
+        self._nodes = model.sensors.node[model.heads]
+        self._tree = tree = hang_from(model.network, model.inlet)
         self._on_path = np.zeros((model.network.pipe_count, len(self._nodes)))
         for head, node in enumerate(self._nodes):
-            if tree and node != model.sensor_node[0]:
+            if tree and node != model.inlet:
                 self._on_path[tree.path_to(node), head] = 1.0
         self._solved: tuple[bytes, Floats, Floats] | None = None
 
@@ -63,23 +59,21 @@ class Examiner:
         measured, drawn = self._drops_m(readings)
         off = np.abs(measured - drawn).sum() / (np.abs(drawn).sum() + len(drawn) * _HEAD_SLACK_M)
         is_slack = np.median(readings[:, self.model.gauges], axis=0) < _SLACK_PA
-        is_fast = (
-            self._top_speeds_m_s(readings).max() > _FASTEST_M_S[self.model.site.fluid.kind] / 3
-        )
+        is_fast = self._top_speeds_m_s(readings).max() > self.model.fluid.priors.fastest_m_s / 3
         unusual = float(is_slack.any()) + float(is_fast)
         return 5 * abs(self._imbalance(readings)) + float(off) + _UNUSUAL_COST * unusual
 
     def _pressures(self, readings: Floats) -> Iterator[Symptom]:
-        for gauge in range(self.model.gauges.start, self.model.gauges.stop):
+        for gauge in self.model.gauges.tolist():
             usual_pa = float(np.median(readings[:, gauge]))
             if not -STANDARD_ATMOSPHERE_PA < usual_pa < _HIGHEST_PA:
                 why = "below a vacuum" if usual_pa < 0 else "more than a pipeline holds"
-                text = f"{self.model.sensor_names[gauge]} reads {usual_pa / 1e5:,.4g} barg, {why}."
+                text = f"{self.model.sensors.name[gauge]} reads {usual_pa / 1e5:,.4g} barg, {why}."
                 yield Symptom((0, gauge), text, "Check its unit, and archive.missing_values.")
 
     def _imbalance(self, readings: Floats) -> float:
         """Return the usual net inflow, as a share of the larger of inflow and outflow."""
-        signed = readings[:, self.model.meters] * self.model.meter_sign
+        signed = readings[:, self.model.meters] * self.model.boundary.inward
         larger = np.maximum(signed.clip(min=0).sum(axis=1), -signed.clip(max=0).sum(axis=1))
         flowing = larger > 0.2 * np.quantile(larger, 0.9)
         return (
@@ -88,7 +82,7 @@ class Examiner:
 
     def _balance(self, readings: Floats) -> Iterator[Symptom]:
         share = self._imbalance(readings)
-        if abs(share) > _IMBALANCE[self.model.site.fluid.kind]:
+        if abs(share) > self.model.fluid.priors.largest_imbalance:
             what = "enters is not seen to leave" if share > 0 else "leaves is not seen to enter"
             yield Symptom(
                 (1, 0),
@@ -99,15 +93,14 @@ class Examiner:
     def _top_speeds_m_s(self, readings: Floats) -> Floats:
         model = self.model
         speeds = np.abs(self._solve(readings)[0]) / model.network.area_m2
-        if model.site.is_gas:
-            absolute_pa = np.median(readings[:, model.gauges]) + STANDARD_ATMOSPHERE_PA
-            speeds = speeds * GAS_REFERENCE_PA / absolute_pa
+        usual_pa = np.median(readings[:, model.gauges]) if len(model.gauges) else 0.0
+        speeds *= model.density_kg_m3 / np.maximum(model.fluid.density_at(np.array(usual_pa)), 1e-3)
         return np.asarray(np.quantile(speeds, 0.9, axis=0))
 
     def _speeds(self, readings: Floats) -> Iterator[Symptom]:
         model, high = self.model, self._top_speeds_m_s(readings)
         pipe = int(high.argmax())
-        if not _SLOWEST_M_S < high[pipe] < _FASTEST_M_S[model.site.fluid.kind]:
+        if not _SLOWEST_M_S < high[pipe] < model.fluid.priors.fastest_m_s:
             yield Symptom(
                 (2, 0),
                 f"The top speed would be {high[pipe]:,.3g} m/s, in pipe {model.pipe_name(pipe)}.",
@@ -119,19 +112,20 @@ class Examiner:
         if not model.can_locate:
             return
         measured, drawn = self._drops_m(readings)
-        names, top = model.sensor_names[model.heads], self._top(readings)
+        names, top = [model.sensors.name[head] for head in model.heads], self._top(readings)
         pressure_m = np.abs(self._heads_m(readings) - model.network.elevation_m[self._nodes])
         slack_m = _HEAD_SLACK_M + _PRESSURE_SLACK * np.median(pressure_m, axis=0)
         low, high = np.sort(np.multiply.outer(_LOSS_RATIOS, drawn), axis=0)
         beyond_m = np.median(np.maximum(low - measured, measured - high), axis=0) - slack_m
+        has_head = model.fluid.pressure_exponent == 1
         advice = "Check their units and nodes, the elevations, and the pipes' sizes and roughness."
         if beyond_m[head := int(beyond_m.argmax())] > 0:
             found, due = np.median(measured[:, head]), np.median(drawn[:, head])
             text = f"is {found:,.1f} m, where the pipes as drawn would lose {due:,.1f} m"
-            if model.site.is_gas:
+            if not has_head:
                 text = f"is {found / (due or np.nan):,.2g} times what the pipes as drawn would lose"
             yield Symptom((3, 0), f"The loss from {names[top]} to {names[head]} {text}.", advice)
-        if model.site.is_gas or model.droop.any():
+        if not has_head or model.pumps:
             return
         for head, name in enumerate(names):
             offset_m, scatter_m = _apart_from_flow_m(measured[:, head], drawn[:, head])
@@ -156,13 +150,11 @@ class Examiner:
 
     def _heads_m(self, readings: Floats) -> Floats:
         model = self.model
-        if not isinstance(gas := model.site.fluid, Gas):
-            return model.heads_m(readings)
-        height_m = np.array([node.elevation_m for node in model.site.nodes.values()])[self._nodes]
-        to_level = np.exp(GRAVITY_M_S2 * (height_m - height_m.mean()) / gas.sound_speed_m_s**2)
-        level_pa = (readings[:, model.heads] + STANDARD_ATMOSPHERE_PA) * to_level
-        heads_m: Floats = level_pa**2 / (2 * GAS_REFERENCE_PA * model.pa_per_m)
-        return heads_m
+        drawn_m = np.array([node.elevation_m for node in model.site.nodes.values()])
+        height_m, values = (drawn_m - model.network.elevation_m)[self._nodes], readings.copy()
+        level_m = height_m - height_m.mean()
+        values[:, model.heads] = model.fluid.pseudo_pressure_pa(readings[:, model.heads], level_m)
+        return model.heads_m(values)
 
     def _solve(self, readings: Floats) -> tuple[Floats, Floats]:
         """Return the flows [case, pipe] and relative heads [case, head] that the meters imply."""
@@ -174,7 +166,7 @@ class Examiner:
                 self._solved = key, flows, -model.network.head_losses(flows)[0] @ self._on_path
             else:
                 level_m = np.zeros((len(draws), 1))
-                state = solve_steady(model.network, model.sensor_node[:1], level_m, draws)
+                state = solve_steady(model.network, np.array([model.inlet]), level_m, draws)
                 self._solved = key, state.flow_m3_s, state.head_m[:, self._nodes]
         return self._solved[1:]
 

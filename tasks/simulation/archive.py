@@ -12,6 +12,7 @@ from leakflow.schemas.calendar import day_bounds, days_touched
 from leakflow.schemas.scenario import Scenario
 from leakflow.schemas.site import Site, in_utc
 from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.estimation.sensors import conversion
 from leakflow.tasks.hydraulics.characteristics import Trace
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.simulation.gas import GasStates
@@ -36,9 +37,9 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
     model, scenario = build_model(site), scenario.suited_to(site)
     operation_rng, instrument_rng = np.random.default_rng(scenario.seed).spawn(2)
     nominal, true_values = _plan(model, scenario, operation_rng)
-    sensors = model.sensor_names[: model.gauges.stop]
+    sensors = [model.sensors.name[sensor] for sensor in model.instruments]
     instruments = Instruments(model, scenario, nominal[: len(sensors)], instrument_rng)
-    scale, offset = np.transpose([site.conversion(name) for name in sensors])
+    scale, offset = np.transpose([conversion(site.sensors[name].unit, site) for name in sensors])
     start = in_utc(scenario.start, site.zone)
     end, step = start + timedelta(hours=scenario.duration_h), timedelta(seconds=scenario.interval_s)
     clock = site.archive.time if site.archive else "time"
@@ -72,7 +73,7 @@ def nominal_inflow_kg_s(site: Site, scenario: Scenario) -> float:
     """Return what enters the network as the scenario starts."""
     model = build_model(site)
     rng = np.random.default_rng(scenario.seed)
-    if site.is_gas:
+    if model.fluid.has_line_pack:
         return abs(GasStates(model, scenario.suited_to(site), rng).nominal_kg_s)
     operation = plan_operation(model, scenario, rng)
     outflow_m3_s = steady_states(operation, np.zeros(1)).outflow_m3_s
@@ -83,7 +84,7 @@ def _plan(
     model: PipelineModel, scenario: Scenario, rng: np.random.Generator
 ) -> tuple[Floats, Callable[[Floats], Floats]]:
     """Return the true values at the start, and what gives them at the readings' times in turn."""
-    if model.site.is_gas:
+    if model.fluid.has_line_pack:
         gas = GasStates(model, scenario, rng)
         return gas.first, gas
     operation, is_dynamic = plan_operation(model, scenario, rng), scenario.mode == "dynamic"
@@ -93,13 +94,13 @@ def _plan(
 
 
 def _observe(model: PipelineModel, operation: Operation, trace: Trace) -> Floats:
-    """Return the sensors' true values, then the leaks' flows."""
+    """Return the true values of `model.instruments`, then the leaks' flows."""
     head_m, outflow_m3_s = trace
-    meter_node, gauge_node = model.sensor_node[model.meters], model.sensor_node[model.gauges]
+    meter_node, gauge_node = model.sensors.node[model.meters], model.sensors.node[model.gauges]
     sharing = np.bincount(meter_node)[meter_node]
     return np.hstack(
         [
-            -model.meter_sign * outflow_m3_s[:, meter_node] / sharing * model.density_kg_m3,
+            -model.boundary.inward * outflow_m3_s[:, meter_node] / sharing * model.density_kg_m3,
             (head_m - operation.cut.network.elevation_m)[:, gauge_node] * model.pa_per_m,
             outflow_m3_s[:, operation.cut.leak_node] * model.density_kg_m3,
         ]

@@ -8,8 +8,8 @@ import numpy as np
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Scenario
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
-from leakflow.tasks.estimation.gas import gas_line, route
-from leakflow.tasks.estimation.line import distance_along_m
+from leakflow.tasks.estimation.gas import gas_line
+from leakflow.tasks.estimation.line import distance_along_m, route
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.gas import GasModel, GasRun, run_gas
 from leakflow.tasks.hydraulics.gas_grid import leak_shares
@@ -41,7 +41,7 @@ class GasStates:
         self._model, self._scenario, self._ends = model, scenario, [ends.inlet, ends.outlet]
         friction_scale = draw_friction_scale(site, scenario, rng)[ends.path]
         self._line = replace(gas_line(model), friction_scale=friction_scale)
-        self._leak_m = np.array([distance_along_m(model, p) for p in leak_places(site, scenario)])
+        self._leak_m = np.array([distance_along_m(model, p) for p in leak_places(model, scenario)])
         self._shares = leak_shares(self._line, _CELLS, self._leak_m)
         self._inlet_pa, self._outlet, self._by_demand = _nominal_ends(model, scenario)
         self._phase = np.full(len(site.nodes), np.nan)
@@ -86,11 +86,13 @@ class GasStates:
             leak_kg_s = opened * (run.pressure_pa @ self._shares.T) / self._nominal_pa
             run = self._run(gas_model, time_s, setting, leak_kg_s)
         self._state = run.state
-        end = np.where(model.sensor_node == self._ends[0], 0, 1)
+        end = np.where(model.sensors.node == self._ends[0], 0, 1)
         meter_end, entering_kg_s = end[model.meters], np.c_[run.inflow_kg_s, -run.outflow_kg_s]
         return np.hstack(
             [
-                model.meter_sign * entering_kg_s[:, meter_end] / np.bincount(meter_end)[meter_end],
+                model.boundary.inward
+                * entering_kg_s[:, meter_end]
+                / np.bincount(meter_end)[meter_end],
                 run.pressure_pa[:, -end[model.gauges]] - STANDARD_ATMOSPHERE_PA,
                 leak_kg_s,
             ]

@@ -7,8 +7,7 @@ import numpy as np
 from leakflow.tasks.hydraulics.characteristics import Trace, Transient, longest_step_s
 from leakflow.tasks.hydraulics.network import Network
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.hydraulics.pumps import solve_pumped
-from leakflow.tasks.simulation.operation import Operation
+from leakflow.tasks.simulation.operation import Operation, solve_fed
 
 _CONDITIONS_EVERY_S = 1.0
 _VALUES_AT_ONCE = 500_000
@@ -19,14 +18,8 @@ _ADDED_TRAVEL_SHARE = 0.02
 def steady_states(operation: Operation, time_s: Floats) -> Trace:
     """Return every node's head and outflow, as if each instant lasted for ever."""
     network, given = operation.cut.network, operation.at(time_s)
-    state = solve_pumped(
-        network,
-        operation.fixed_node,
-        given.head_m,
-        operation.droop,
-        given.demand_m3_s,
-        given.orifice_m2_5_s,
-    )
+    draws = given.demand_m3_s, given.orifice_m2_5_s
+    state = solve_fed(network, operation.fixed_node, given.head_m, operation.pumps, *draws)
     return Trace(state.head_m, state.flow_m3_s @ network.incidence())
 
 

@@ -17,9 +17,10 @@ class Instruments:
     def __init__(
         self, model: PipelineModel, scenario: Scenario, nominal: Floats, rng: np.random.Generator
     ) -> None:
-        errors, count = scenario.errors, model.gauges.stop
-        is_meter = np.arange(count) < model.meters.stop
-        self._names, self._scenario, self._rng = model.sensor_names[:count], scenario, rng
+        errors, count = scenario.errors, len(model.instruments)
+        is_meter = np.isin(model.instruments, model.meters)
+        self._names = [model.sensors.name[sensor] for sensor in model.instruments]
+        self._scenario, self._rng = scenario, rng
         self._nominal = np.abs(nominal)
         gain_sd = np.where(is_meter, errors.meter_gain, errors.pressure_gain)
         self._gain = 1 + gain_sd * rng.normal(size=count)

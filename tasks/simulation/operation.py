@@ -1,6 +1,6 @@
 """A scenario as boundary conditions: pumps and reservoirs hold heads; outlets are valves."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,11 +8,11 @@ import numpy as np
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Leak, Scenario
 from leakflow.schemas.site import Site
-from leakflow.tasks.estimation.pipeline import PipelineModel, head_curve
-from leakflow.tasks.hydraulics.network import CutNetwork, Place, cut_at
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.hydraulics.links import Link, Pump
+from leakflow.tasks.hydraulics.network import CutNetwork, Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
-from leakflow.tasks.hydraulics.pumps import solve_pumped
-from leakflow.tasks.hydraulics.steady import solve_steady
+from leakflow.tasks.hydraulics.steady import SteadyState, solve_steady
 
 HOUR_S = 3600.0
 _DAY_S = 86_400.0
@@ -41,7 +41,7 @@ class Operation:
     nominal: Boundaries  # with every leak fully open
     settings: Schedules
     phase: Floats  # of each node's daily cycle; NaN where there is none
-    droop: Floats  # [2, fixed node]: what a pump's curve adds per m3/s, and per its square
+    pumps: dict[int, Pump]  # those that follow their curves, by node
     isolated: tuple[int, ...]  # each isolation's place among the fixed nodes
 
     def at(self, time_s: Floats) -> Boundaries:
@@ -83,12 +83,28 @@ def draw_friction_scale(site: Site, scenario: Scenario, rng: np.random.Generator
     return np.exp(errors.friction * rng.normal() + errors.pipe_friction * rng.normal(size=count))
 
 
-def leak_places(site: Site, scenario: Scenario) -> list[Place]:
+def leak_places(model: PipelineModel, scenario: Scenario) -> list[Place]:
     """Return where the leaks are."""
-    return [
-        Place(list(site.pipes).index(leak.pipe), leak.position_m / site.pipes[leak.pipe].length_m)
-        for leak in scenario.leaks
-    ]
+    return [model.place_at(leak.pipe, leak.position_m) for leak in scenario.leaks]
+
+
+def solve_fed(
+    network: Network,
+    fixed_node: Ints,
+    head_m: Floats,
+    pumps: Mapping[int, Pump],
+    *draws: Floats,
+) -> SteadyState:
+    """Solve a network in which some of the fixed heads are those of pumps, at no flow."""
+    size, supply, level_m = network.node_count, fixed_node.copy(), head_m.copy()
+    links: dict[tuple[int, int], Link] = {}
+    for sump, (node, pump) in enumerate(pumps.items(), size):
+        links[sump, node], supply[fixed_node == node] = pump, sump
+        level_m[:, fixed_node == node] -= pump.shut_off_m
+    fed = replace(network, elevation_m=np.pad(network.elevation_m, (0, len(pumps))))
+    padded = (np.pad(values, ((0, 0), (0, len(pumps)))) for values in draws)
+    state = solve_steady(fed, supply, level_m, next(padded), next(padded, None), links=links)
+    return replace(state, head_m=state.head_m[:, :size], leak_m3_s=state.leak_m3_s[:, :size])
 
 
 def draw_schedules(
@@ -109,8 +125,8 @@ def plan_operation(model: PipelineModel, scenario: Scenario, rng: np.random.Gene
     """Draw the true friction and the random steps, and size the valves and leaks."""
     site, nodes = model.site, list(model.site.nodes)
     network = replace(model.network, friction_scale=draw_friction_scale(site, scenario, rng))
-    cut = cut_at(network, leak_places(site, scenario))
-    fixed_node, head_m, droop, draw_m3_s, pressure_m = _nominal_state(model, scenario, cut)
+    cut = cut_at(network, leak_places(model, scenario))
+    fixed_node, head_m, curves, draw_m3_s, pressure_m = _nominal_state(model, scenario, cut)
     for node, leak in zip(cut.leak_node, scenario.leaks, strict=True):
         draw_m3_s[node] = leak.rate_kg_s / model.density_kg_m3
     if (pressure_m[draw_m3_s > 0] <= 0).any():
@@ -123,7 +139,7 @@ def plan_operation(model: PipelineModel, scenario: Scenario, rng: np.random.Gene
     phase[valves] = rng.uniform(0, 2 * np.pi, len(valves))
     schedules = draw_schedules(site, scenario, [*pumps, *valves], rng)
     nominal = Boundaries(head_m[None], np.minimum(draw_m3_s, 0)[None], orifice[None])
-    if droop.any() and scenario.mode == "dynamic":
+    if curves and scenario.mode == "dynamic":
         raise InputError(
             'mode: a pump_curve is simulated in "steady" mode only; or give its heads_m'
         )
@@ -135,7 +151,7 @@ def plan_operation(model: PipelineModel, scenario: Scenario, rng: np.random.Gene
                 "shut it with a move to 0"
             )
     isolated = tuple(held.index(isolation.node) for isolation in scenario.isolations)
-    return Operation(scenario, cut, fixed_node, nominal, schedules, phase, droop, isolated)
+    return Operation(scenario, cut, fixed_node, nominal, schedules, phase, curves, isolated)
 
 
 def _schedules(moves: list[tuple[float, int, float, float]]) -> Schedules:
@@ -149,21 +165,21 @@ def _schedules(moves: list[tuple[float, int, float, float]]) -> Schedules:
 
 def _nominal_state(
     model: PipelineModel, scenario: Scenario, cut: CutNetwork
-) -> tuple[Ints, Floats, Floats, Floats, Floats]:
-    """Return the fixed nodes, their heads and droop, and each node's leak-free draw and pressure.
+) -> tuple[Ints, Floats, dict[int, Pump], Floats, Floats]:
+    """Return the fixed nodes, their heads and pumps, and each node's leak-free draw and pressure.
 
     What the scenario leaves open is chosen for a brisk flow and ample pressure.
     """
     site, network, nodes = model.site, cut.network, list(model.site.nodes)
-    heads = {name: head_curve(node) for name, node in site.nodes.items() if node.gives_head}
-    heads |= {name: np.array([head_m, 0, 0]) for name, head_m in scenario.heads_m.items()}
-    meters = list(zip(model.sensor_node[model.meters], model.meter_sign, strict=True))
+    pumps = {n: pump for n, pump in model.pumps.items() if nodes[n] not in scenario.heads_m}
+    heads = {name: node.head_m for name, node in site.nodes.items() if node.gives_head}
+    heads |= {nodes[node]: pump.shut_off_m for node, pump in pumps.items()} | scenario.heads_m
+    meters = list(zip(model.sensors.node[model.meters], model.boundary.inward, strict=True))
     is_head_open = not heads
     if is_head_open:
-        heads = {nodes[max(meters, key=lambda meter: meter[1])[0]]: np.zeros(3)}
+        heads = {nodes[model.inlet]: 0.0}
     fixed_node = np.array([nodes.index(name) for name in heads])
-    curves = np.array(list(heads.values()), float).T
-    head_m, droop = curves[0], curves[1:]
+    head_m = np.array(list(heads.values()), float)
     draw_m3_s = np.zeros(network.node_count)
     for node, sign in meters:
         area_m2 = network.area_m2[(network.start == node) | (network.end == node)].min()
@@ -178,9 +194,9 @@ def _nominal_state(
             raise InputError(f"flows_kg_s.{name}: its head is held, so its flow follows; remove it")
         node = nodes.index(name)
         draw_m3_s[node] = np.sign(draw_m3_s[node]) * flow_kg_s / model.density_kg_m3
-    solved_m = solve_pumped(network, fixed_node, head_m[None], droop, draw_m3_s[None]).head_m[0]
+    solved_m = solve_fed(network, fixed_node, head_m[None], pumps, draw_m3_s[None]).head_m[0]
     pressure_m = solved_m - network.elevation_m
     if is_head_open:
         lift_m = max(_LEAST_PRESSURE_M, 0.7 * np.ptp(solved_m)) - pressure_m.min()
         head_m, pressure_m = head_m + lift_m, pressure_m + lift_m
-    return fixed_node, head_m, droop, draw_m3_s, pressure_m
+    return fixed_node, head_m, pumps, draw_m3_s, pressure_m

@@ -6,6 +6,7 @@ import numpy as np
 
 from leakflow.tasks.estimation.bad_readings import find_fault_intervals, mask_intervals
 from leakflow.tasks.estimation.end_flows import (
+    LEARNT_LEAK_SHARES,
     Boundary,
     boundary_of,
     is_flowing,
@@ -14,7 +15,6 @@ from leakflow.tasks.estimation.end_flows import (
     respond,
     throughput_kg_s,
 )
-from leakflow.tasks.estimation.parameters import Parameters
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.estimation.series import BlockSeries
@@ -30,8 +30,8 @@ class Grid:
     leak_shares: tuple[float, ...]
 
 
-# The two share no position and no size: a size seen before would flatter Euclid's distance.
-TRAINING = Grid(tuple((step + 0.5) / 12 for step in range(12)), (0.01, 0.02, 0.05, 0.1))
+# The two share no position and no size: a size seen in training would favour Euclidean distance.
+TRAINING = Grid(tuple((step + 0.5) / 12 for step in range(12)), LEARNT_LEAK_SHARES)
 HELD_OUT = Grid(tuple((step + 0.5) / 8 for step in range(8)), (0.007, 0.014, 0.03, 0.07))
 NOISE_SCALES = (0.0, 0.5, 1.0)
 _AVERAGED_BLOCKS = 12
@@ -67,11 +67,9 @@ class Scenarios:
 
 def operating_points(model: PipelineModel, calibration: Calibration, series: BlockSeries) -> Floats:
     """Return true values [point, sensor]: the baseline's blocks, averaged in bands of flow."""
-    series = series[
-        (series.middle_s >= calibration.start_s) & (series.middle_s < calibration.end_s)
-    ]
+    series = series.during(calibration.start_s, calibration.end_s)
     series = mask_intervals(series, model, find_fault_intervals(series, model, calibration.profile))
-    values = Parameters.of(calibration.parameters, model).correct(series.value)
+    values = calibration.parameters.correct(series.value)
     values = np.nan_to_num(values[np.isfinite(values[:, needed_sensors(model)]).all(axis=1)])
     values = values[is_flowing(model, values, calibration.profile.throughput_kg_s)]
     if not len(values):
@@ -121,7 +119,7 @@ def build_scenarios(
     model: PipelineModel, calibration: Calibration, points: Floats, seed: int
 ) -> Scenarios:
     """Return the site's data set, for operating points as true values [point, sensor]."""
-    network = Parameters.of(calibration.parameters, model).network(model.network)
+    network = calibration.parameters.network(model.network)
     boundary, density = boundary_of(model, points), model.density_kg_m3
     usual_m3_s = calibration.profile.throughput_kg_s / density
     clean = simulate_leaks(network, boundary, TRAINING, usual_m3_s, density)

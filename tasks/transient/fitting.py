@@ -18,7 +18,7 @@ _MODEL_ERROR = 3e-4  # of the surge: the least misfit that is believed
 _CORRELATED_SAMPLES = (8, 32)
 _DIFFERENCE_STEP = 0.05  # of a unit; units are about a step's worth of time
 _PRIOR_REACH = 6.0  # standard deviations
-_SLIGHT_DAMPING = 0.1  # of the laminar law: below it, the slopes do without
+_SLIGHT_DAMPING = 0.1  # of the laminar law; less is left out of the derivatives
 # The solver rounds a front a little in each pipe. Finer steps keep that from looking like a leak.
 _SURGE_SUBSTEPS = 4
 _ECHO_SUBSTEPS = 2

@@ -9,7 +9,7 @@ from scipy.ndimage import median_filter
 
 from leakflow.schemas.errors import TraceError
 from leakflow.schemas.site import Site
-from leakflow.schemas.units import STANDARD_GRAVITY_M_S2
+from leakflow.tasks.estimation.sensors import conversion, fluid_of
 from leakflow.tasks.hydraulics.numerics import Floats
 
 _FEWEST_READINGS = 20
@@ -70,10 +70,10 @@ def live_sensors(frame: pl.DataFrame, sensors: Sequence[str]) -> list[str]:
 
 def tidy(name: str, frame: pl.DataFrame, time: str, sensors: Sequence[str], site: Site) -> Readings:
     """Sort the rows, average those of one time, and convert the pressures to heads."""
-    weight_pa_m = site.fluid.density_kg_m3 * STANDARD_GRAVITY_M_S2
+    weight_pa_m = fluid_of(site).per_unit("head")
 
     def head_m(sensor: str) -> pl.Expr:
-        scale, offset = site.conversion(sensor)
+        scale, offset = conversion(site.sensors[sensor].unit, site)
         elevation_m = site.nodes[site.sensors[sensor].node].elevation_m
         return (_number(sensor) * scale + offset) / weight_pa_m + elevation_m
 

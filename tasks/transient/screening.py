@@ -8,9 +8,10 @@ import polars as pl
 
 from leakflow.schemas.errors import TraceError
 from leakflow.schemas.site import Site
-from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA, STANDARD_GRAVITY_M_S2
+from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
 from leakflow.schemas.valve_test import Valve, ValveTest, surge_sensors
 from leakflow.tasks.estimation.pipeline import build_network
+from leakflow.tasks.estimation.sensors import fluid_of
 from leakflow.tasks.hydraulics.characteristics import longest_step_s
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.transient.model import ValveTestModel
@@ -195,7 +196,7 @@ def _ends(
     record: Readings, closure_s: float, model: ValveTestModel, site: Site
 ) -> Iterator[tuple[float, str]]:
     """Yield each thing that ends a record's use, with its time since the closure began."""
-    weight_pa_m = site.fluid.density_kg_m3 * STANDARD_GRAVITY_M_S2
+    weight_pa_m = fluid_of(site).per_unit("head")
     boiling_m = (_BOILING_ABS_PA - STANDARD_ATMOSPHERE_PA) / weight_pa_m
     bridged_s = _BRIDGED_STEPS * max(model.step_s, record.interval_s)
     for sensor, node in enumerate(model.sensor_node):

@@ -18,7 +18,9 @@ from leakflow.tasks.transient.signatures import Signatures
 
 # Schwarz's criterion is 16 for two unknowns and a few thousand samples; the rest is for searching.
 WORTH_A_LEAK = 30.0
-_WORTH_A_TRIAL = WORTH_A_LEAK / 3  # the linear model only proposes, so it is asked for less
+_WORTH_A_TRIAL = (
+    WORTH_A_LEAK / 3
+)  # lower, since the nonlinear fit checks what the linear model proposes
 LEAST_SHARE = 0.003  # of the flow that the valve stops
 _MOST_LEAKS = 12
 _ROUNDS = 6
@@ -53,7 +55,7 @@ def _proposals(
     variance = max(slow_variance(anywhere_m), fit.least_variance)
     if not fit.orifices:
         pipe, left_m = identify_pipe(seen, signal_m)
-        if slow_variance(left_m) < 3 * variance:  # one pipe accounts for about everything
+        if slow_variance(left_m) < 3 * variance:  # one pipe explains nearly all of the signal
             yield search_pipe(target.model, seen, signal_m, pipe, _WORTH_A_TRIAL * variance, seed)
     large = [orifice for orifice in _gather(seen, sizes) if orifice.orifice_m2_5_s > least.min()]
     if not _is_same(sparse := _simplify(large, seen, signal_m, variance), fit.orifices):

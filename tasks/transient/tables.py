@@ -1,4 +1,4 @@
-"""A valve test's findings as its rows of the published tables."""
+"""A valve test's diagnosis as its rows of the published tables."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import polars as pl
 from leakflow.schemas.frames import Estimates, Leaks, ValveSignals, ValveTests, frame_of
 from leakflow.schemas.site import Site
 from leakflow.schemas.valve_test import ValveTest
+from leakflow.tasks.estimation.sensors import fluid_of
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.transient.diagnose import ValveDiagnosis
@@ -24,7 +25,7 @@ def valve_test_tables(
     test: ValveTest, site: Site, screened: Screened, diagnosis: ValveDiagnosis
 ) -> dict[str, pl.DataFrame]:
     """Return the test's part of each table."""
-    test_id, density_kg_m3 = test.test_id(site), site.fluid.density_kg_m3
+    test_id, density_kg_m3 = test.test_id(site), fluid_of(site).density_kg_m3
     assessed = _assessed(screened, diagnosis)
     share = min(float(np.average(assessed, weights=diagnosis.grid_length_m)), 1.0)
     notes = [*screened.notes, *_unassessed(site, diagnosis, assessed, share)]

@@ -5,12 +5,15 @@ from typing import Any
 
 import polars as pl
 
-from leakflow.tasks.evaluation.tables import overall
-
 _RELIABLE = 0.95
 _ENOUGH_RUNS = 10
 _MORE_ABSTENTIONS = 0.1  # than the readiest method, for another still to be compared with it
 _CLEARLY_CLOSER = 0.8
+
+
+def overall(methods: pl.DataFrame) -> pl.DataFrame:
+    """Return each method's row for all sizes and levels of noise."""
+    return methods.filter(pl.col("leak_share").is_null(), pl.col("noise_scale").is_null())
 
 
 def summarise_evaluation(tables: Mapping[str, pl.DataFrame]) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from leakflow.schemas.site import Pipe, Site
+from leakflow.tasks.estimation.sensors import conversion
 
 _LISTED = 5
 
@@ -16,7 +17,7 @@ def flow_in_site_units(rate_kg_s: float, site: Site) -> str:
     name = next((name for name, sensor in site.sensors.items() if sensor.is_meter), None)
     if name is None:
         return f"{rate_kg_s:.3g} kg/s"
-    value = float(f"{rate_kg_s / site.conversion(name).scale:.3g}")
+    value = float(f"{rate_kg_s / conversion(site.sensors[name].unit, site)[0]:.3g}")
     return f"{value:,g} {site.sensors[name].unit}"
 
 
@@ -54,7 +55,7 @@ def describe_leak(leak: Mapping[str, Any], site: Site) -> str:
     else:
         when = _span(leak["onset"], leak["ended_at"], site)
     if leak.get("resolution") == "false-alarm":
-        return f"False alarm, by the operator's word, of {rate} {when}."
+        return f"False alarm, by the operator's verdict, of {rate} {when}."
     sentence = f"{'Past leak' if leak['ended_at'] else 'LEAK'} of {rate} {when}, {where}."
     if leak.get("resolution") == "repaired" and not leak["ended_at"] and leak["onset"]:
         return sentence + " It is marked as repaired, but the latest readings still show it."

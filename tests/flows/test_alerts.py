@@ -2,9 +2,11 @@
 
 import json
 import logging
+import shutil
 import threading
 from datetime import date
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 
 import httpx
 import pytest
@@ -13,8 +15,7 @@ from processes import eventually
 from valve_rig import trace, write_test
 
 from leakflow.flows.cli import main
-from leakflow.flows.stages import SiteOutcome
-from leakflow.flows.summary import as_markdown
+from leakflow.flows.runtime.outcome import SiteOutcome, as_markdown
 from leakflow.storage.store import Store
 from support import leak, line_table, toml_text, write_site
 
@@ -172,3 +173,18 @@ def test_users_text_stays_text_in_a_summary(text):
     inline = [t.children for t in MarkdownIt().enable("strikethrough").parse(page) if t.children]
     shown = [[(child.type, child.content) for child in children] for children in inline]
     assert shown[1:3] == [[("text", f"{text}: up to date")], [("text", text)]]
+
+
+@pytest.mark.parametrize("document", ["alerts", "resolutions"])
+def test_a_format_1_store_keeps_its_verdicts_and_repeats_no_alert(
+    prefect_api, receiver, tmp_path, monkeypatch, document
+):
+    """Either document alone keeps the leak from being sent; the release of format 1 wrote both."""
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    monkeypatch.chdir(shutil.copytree(fixtures / "store-format-1", tmp_path / "old"))
+    shutil.copy(fixtures / f"store-format-1-documents/{document}.json", "out/_sites/site=test")
+    monkeypatch.setenv("LEAKFLOW_ALERT_URLS", receiver.url("all"))
+    assert main(["nightly", "site.toml", "--day", "2026-01-03", "--out", "out"]) == 0
+    assert receiver.take() == []
+    found = Store.at("out").read_table("leaks").select("leak_id", "resolution_note").rows()
+    assert found == [("test-20260102-1", "collar" if document == "resolutions" else None)]

@@ -9,8 +9,8 @@ import pytest
 from polars.testing import assert_frame_equal
 from processes import eventually, free_port, python
 
-from leakflow.flows import cluster
 from leakflow.flows.cli import main
+from leakflow.flows.runtime import cluster
 from leakflow.storage.store import Store
 from support import leak, line_table, write_site
 
@@ -76,7 +76,7 @@ def test_a_backfill_matches_a_local_one_though_a_worker_is_killed(prefect_api, d
 
     def kill_one_at_work():
         def diagnosing(dask_worker):
-            busy = any("diagnose" in str(task.key) for task in dask_worker.state.executing)
+            busy = any("detect" in str(task.key) for task in dask_worker.state.executing)
             return busy and dask_worker.name
 
         name = eventually(lambda: next(filter(None, client.run(diagnosing).values()), None))

@@ -10,7 +10,7 @@ import pytest
 from runs import run, table
 
 from leakflow.flows.cli import main
-from leakflow.flows.reporting import write_report
+from leakflow.flows.runtime.reporting import write_report
 from leakflow.storage.store import Store
 from support import gas_table, leak, line_table, write_site
 

@@ -12,9 +12,9 @@ import httpx
 import pytest
 from processes import eventually, free_port, python
 
-from leakflow.flows import serving
-from leakflow.flows.alerts import AlertScope
 from leakflow.flows.cli import main
+from leakflow.flows.runtime import serving
+from leakflow.flows.runtime.alerts import AlertScope
 from leakflow.schemas.calendar import days_between
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.site import Site

@@ -3,7 +3,7 @@ from contextlib import closing
 
 import pytest
 
-from leakflow.flows import server_process
+from leakflow.flows.runtime import server_process
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """`leakflow simulate`, as a user runs it."""
 
-from datetime import date
 from importlib import resources
 
 import polars as pl
@@ -9,7 +8,7 @@ import pytest
 from leakflow.flows.cli import main
 from leakflow.schemas.site import Site
 from leakflow.storage.toml_files import load_toml
-from leakflow.tasks.evaluation.trial import diagnose_readings
+from leakflow.tasks.chain import diagnose
 from support import at, branched_table, leak, toml_text
 
 
@@ -26,8 +25,8 @@ def files(folder):
 
 
 def assert_diagnosed_as_its_truth(out):
-    days = [(date.fromisoformat(p.stem), pl.read_parquet(p)) for p in sorted(out.glob("archive/*"))]
-    [found] = diagnose_readings(load_toml(out / "site.toml", Site), days)["leaks"].to_dicts()
+    site, frame = load_toml(out / "site.toml", Site), pl.read_parquet(out / "archive")
+    [found] = diagnose(site, frame, methods=())["leaks"].to_dicts()
     [true] = pl.read_parquet(out / "truth/leaks.parquet").to_dicts()
     flows = pl.read_parquet(out / "truth/leak_flows/*.parquet").filter(pl.col("leak_1_kg_s") > 1e-6)
     assert abs(flows["time"][0] - true["onset"]).total_seconds() <= 30

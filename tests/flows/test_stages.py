@@ -77,13 +77,13 @@ def fresh(published):
 
 @pytest.fixture
 def days_read(monkeypatch):
-    days, condense_days = [], stages.condense_days
+    days, condense = [], stages.condense
 
-    def spy(job, asked):
-        days.extend(day.day for day in asked)
-        return condense_days(job, asked)
+    def spy(readings, site, block_s, day):
+        days.append(day.day)
+        return condense(readings, site, block_s, day)
 
-    monkeypatch.setattr(stages, "condense_days", spy)
+    monkeypatch.setattr(stages, "condense", spy)
     return days
 
 

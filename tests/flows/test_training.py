@@ -3,38 +3,23 @@
 import json
 import shutil
 
-import numpy as np
 import polars as pl
 import pytest
+from runs import run as backfill
+from runs import table
 
-from leakflow.flows import stages
 from leakflow.flows.cli import main
-from leakflow.flows.job import Request, load_sites, prepare
+from leakflow.flows.training import training
 from leakflow.storage.manifest import load_manifest
 from leakflow.storage.store import Store
 from support import START, at, branched_table, leak, line_table, site_table, toml_text, write_site
 
-
-def job_in(folder):
-    [(path, site)] = load_sites([folder / "site.toml"]).items()
-    (store := Store(folder / "out")).create()
-    return prepare(path, site, store)
-
-
-def backfill(folder):
-    job = job_in(folder)
-    return stages.diagnose(
-        job, Request(), stages.condense_days(job, job.days_to_condense(Request()))
-    )
+pytestmark = pytest.mark.usefixtures("prefect_api")
 
 
 def train(folder):
-    job = job_in(folder)
-    return stages.train(job, stages.condense_days(job, job.baseline_days_to_condense()))
-
-
-def table(folder, name):
-    return Store(folder / "out").read_table(name)
+    [outcome] = training([folder / "site.toml"], str(folder / "out"))
+    return outcome
 
 
 def knn(folder):
@@ -95,16 +80,14 @@ def test_training_first_or_afterwards_changes_nothing(original, copy):
     assert published_files(copy) == published_files(original)
     shutil.rmtree(copy / "out")
     assert train(copy).trained
-    assert len(load_manifest(job_in(copy).store).condensed) == 1
+    assert len(load_manifest(Store(copy / "out").site("test")).condensed) == 1
     backfill(copy)
     assert published_files(copy) == published_files(original)
 
 
-def test_a_model_holds_no_pickle_and_is_rebuilt_when_missing_or_stale(copy):
-    store = job_in(copy).store
-    [name] = load_manifest(store).models
-    with np.load(store.folder / "files" / name, allow_pickle=False) as arrays:
-        assert all(arrays[key].dtype.kind in "fiu" for key in arrays)
+def test_a_model_is_rebuilt_when_missing_or_stale(copy):
+    store = Store(copy / "out").site("test")
+    name = load_manifest(store).tables["training_set"]
     (store.folder / "files" / name).unlink()
     backfill(copy)
     assert store.has(name)
@@ -112,7 +95,7 @@ def test_a_model_holds_no_pickle_and_is_rebuilt_when_missing_or_stale(copy):
     redrawn["pipes"]["B1"]["length_m"] = 1550
     (copy / "site.toml").write_text(toml_text(redrawn))
     backfill(copy)
-    assert load_manifest(store).models != (name,)
+    assert load_manifest(store).tables["training_set"] != name
     assert not store.has(name)
 
 

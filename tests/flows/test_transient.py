@@ -4,13 +4,13 @@ from datetime import UTC, datetime
 
 import polars as pl
 import pytest
+from runs import run_locked
 from valve_rig import SITE, TEST, VALVE, trace, write_test
 
-from leakflow.flows import stages
 from leakflow.flows.cli import main
-from leakflow.flows.job import Request, load_sites, prepare
-from leakflow.flows.valve_job import examine, load_tests, publish_tests
+from leakflow.flows.transient import examine, publish_tests
 from leakflow.storage.store import Store
+from leakflow.storage.valve_tests import load_tests
 from support import gas_table, leak, line_table, write_site
 
 
@@ -60,7 +60,7 @@ def run_test(path, store):
     (job,) = load_tests([path])
     store.create()
     part = store.site(job.site.name)
-    publish_tests([job], [examine(job, part)], part)
+    publish_tests.fn([job], [examine.fn(job, part)], part)
 
 
 def test_monitoring_and_tests_keep_each_others_rows(tmp_path):
@@ -68,8 +68,7 @@ def test_monitoring_and_tests_keep_each_others_rows(tmp_path):
     store = Store(tmp_path / "out")
 
     def monitor():
-        job = prepare(site_file, load_sites([site_file])[site_file], store)
-        stages.diagnose(job, Request(), stages.condense_days(job, job.days_to_condense(Request())))
+        run_locked(site_file.parent, store)
 
     def leak_ids():
         ids = store.read_table("leaks")["leak_id"].to_list()

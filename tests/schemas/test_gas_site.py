@@ -3,6 +3,7 @@ import pytest
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.site import Site
 from leakflow.storage.toml_files import load_toml
+from leakflow.tasks.estimation.sensors import conversion
 from support import GAS, branched_table, gas_table, toml_text
 
 
@@ -18,7 +19,7 @@ def with_unit(unit, sensor="F_IN", **fluid):
 )
 def test_standard_volumes_become_mass(unit, m3_h):
     site = Site.model_validate(with_unit(unit, standard_density_kg_m3=0.72))
-    assert site.conversion("F_IN").scale == pytest.approx(0.72 * m3_h / 3600, rel=1e-4)
+    assert conversion(unit, site)[0] == pytest.approx(0.72 * m3_h / 3600, rel=1e-4)
 
 
 def branched_gas():

@@ -1,6 +1,9 @@
 import pytest
 
-from leakflow.schemas.units import FLOW_UNITS, PRESSURE_UNITS, conversion_to_si
+from leakflow.schemas.site import Site
+from leakflow.schemas.units import FLOW_UNITS, PRESSURE_UNITS, UNITS
+from leakflow.tasks.estimation.sensors import conversion
+from support import GAS, WATER, gas_table, line_table
 
 # A reading, and the same in kg/s or gauge Pa at 800 kg/m3. Factors are from NIST SP 811.
 BY_HAND = {
@@ -45,5 +48,8 @@ BY_HAND = {
 @pytest.mark.parametrize("unit", [*FLOW_UNITS, *PRESSURE_UNITS])
 def test_every_unit_against_a_hand_value(unit):
     reading, expected = BY_HAND[unit]
-    scale, offset = conversion_to_si(unit, density_kg_m3=800)
+    table = line_table(fluid=WATER | {"density_kg_m3": 800})
+    if UNITS[unit].dimension == "standard_volume_flow":
+        table = gas_table(fluid=GAS | {"standard_density_kg_m3": 800})
+    scale, offset = conversion(unit, Site.model_validate(table))
     assert reading * scale + offset == pytest.approx(expected, rel=1e-6)

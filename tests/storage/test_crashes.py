@@ -7,6 +7,7 @@ import errno
 import itertools
 import os
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -20,9 +21,10 @@ from types import SimpleNamespace
 
 import crashes
 import pytest
-from crashes import FINISHED, KILLED, exit_code, fork, republish, run_locked, stored, tables
+from crashes import FINISHED, KILLED, exit_code, fork, republish, stored, tables
+from runs import run_locked
 
-from leakflow.schemas.errors import ArchiveError, StoreError
+from leakflow.schemas.errors import ArchiveError
 from leakflow.storage import archive_index, repair, retrying
 from leakflow.storage.store import Store
 from support import leak, line_table, write_site
@@ -93,7 +95,7 @@ def test_a_kill_while_the_store_is_made(tmp_path):
         if exit_code(fork(arm, store.create)) == FINISHED:
             break
         store.create()
-        assert contents(store.root) == {Path("leakflow-store.json"): b'{"format_version": 1}'}
+        assert contents(store.root) == {Path("leakflow-store.json"): b'{"format_version": 2}'}
     assert number > 5
 
 
@@ -169,9 +171,11 @@ def test_silent_rot_in_an_old_day_stops_one_run(runs, site, monkeypatch):
     blocks = part.folder / "files" / manifest["condensed"]["2026-01-01"]["blocks"]
     blocks.write_bytes(b"rot")
     os.utime(blocks, (0, 0))
-    (part.folder / "files" / manifest["models"][0]).unlink()  # so the baseline is read
-    with pytest.raises(StoreError, match=f"{blocks.name}.*run again"):
-        run_locked(site)
+    (
+        part.folder / "files" / manifest["stages"]["Baseline"]["files"]["calibrations"]
+    ).unlink()  # so the baseline is read
+    [error] = run_locked(site).errors
+    assert re.search(f"{blocks.name}.*run again", error)
     assert tables(store) == runs.before
     run_locked(site)
     assert_mended(store, runs)
@@ -184,8 +188,8 @@ def test_a_day_lost_from_both_store_and_archive_becomes_not_assessed(site):
     for key in ("blocks", "state"):
         (part.folder / "files" / day[key]).unlink()
     (site / "archive/2026-01-02.parquet").unlink()
-    with pytest.raises(StoreError, match="not assessed"):
-        run_locked(site)
+    [error] = run_locked(site).errors
+    assert "not assessed" in error
     run_locked(site)
     assert store.read_table("days")["status"].to_list() == ["baseline", "not_assessed", "leak"]
 

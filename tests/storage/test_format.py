@@ -4,11 +4,11 @@ import json
 import shutil
 
 import pytest
-from crashes import run_locked
 from make_store_fixture import FIXTURES, describe
+from runs import run_locked
 
-from leakflow.flows import baselines
 from leakflow.flows.cli import main
+from leakflow.storage import checkpoints
 from leakflow.storage.store import FORMAT_VERSION, Store
 from support import line_table, toml_text
 
@@ -31,7 +31,7 @@ def test_a_run_continues_without_the_earlier_archive(old, monkeypatch, revised):
     store = Store(old / "out")
     ids, before = store.read_table("leaks")["leak_id"].to_list(), store.site("test").manifest()
     if revised:
-        monkeypatch.setattr(baselines, "_ANALYSIS_REVISION", baselines._ANALYSIS_REVISION + 1)
+        monkeypatch.setattr(checkpoints, "_ANALYSIS_REVISION", checkpoints._ANALYSIS_REVISION + 1)
     outcome = run_locked(old)
     assert outcome.errors == ()
     assert store.read_table("days")["status"].to_list() == ["baseline", "leak", "leak"]
@@ -39,7 +39,23 @@ def test_a_run_continues_without_the_earlier_archive(old, monkeypatch, revised):
     assert ([found["leak_id"]], found["rate_kg_s"]) == (ids, pytest.approx(2.0, rel=0.25))
     if revised:
         assert outcome.days_diagnosed == 3
-        assert store.site("test").manifest()["calibrations"].keys() != before["calibrations"].keys()
+        assert store.site("test").manifest()["stages"] != before.get("stages")
+
+
+def test_the_report_draws_the_readings_before_any_run(old):
+    assert main(["report", "--out", str(old / "out")]) == 0
+    page = (old / "out/report/sites/test.html").read_text("utf-8")
+    assert "LEAK of " in page
+    assert "the flow lost by the calibrated balance" in page
+
+
+def test_blocks_that_have_left_the_archive_outlast_an_edit_of_the_density(old):
+    site_file, store = old / "site.toml", Store(old / "out")
+    site_file.write_text(site_file.read_text().replace("998.2", "850.0"))
+    assert run_locked(old).errors == ()
+    assert store.check() == FORMAT_VERSION
+    assert store.read_table("days")["status"].to_list() == ["baseline", "leak", "leak"]
+    assert store.read_table("leaks")["rate_kg_s"].item() == pytest.approx(2 * 0.85, rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,9 @@ from types import SimpleNamespace
 import crashes
 import polars as pl
 import pytest
-from crashes import FINISHED, KILLED, exit_code, fork, republish, run_locked, tables
+from crashes import FINISHED, KILLED, exit_code, fork, republish, tables
 from moto.server import DomainDispatcherApplication, create_backend_app
+from runs import run_locked
 from werkzeug.serving import make_server
 
 from leakflow.flows.cli import main

@@ -4,11 +4,9 @@ import pytest
 
 from leakflow.schemas.errors import BaselineError
 from leakflow.schemas.site import Site
-from leakflow.tasks.baseline.calibrate import calibrate
-from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.tasks.chain import estimate_baseline, ingest
 from leakflow.tasks.estimation.pipeline import build_model
-from leakflow.tasks.estimation.series import build_series
-from leakflow.tasks.ingest.condense import condense
+from leakflow.tasks.estimation.problem import calibrations_of
 from support import at, line_table, readings
 
 EXACT = {
@@ -23,9 +21,8 @@ EXACT = {
 
 def calibrated(table, frame):
     site = Site.model_validate(table)
-    model = build_model(site)
-    series = build_series(condense([frame], site, 300), model, 300)
-    return model, calibrate(series, model, site.baseline[0], 300)
+    [calibration] = calibrations_of(estimate_baseline(site, ingest(site, frame)))
+    return build_model(site), calibration
 
 
 def test_recovers_a_rough_pipe_and_a_meters_gain():
@@ -34,8 +31,8 @@ def test_recovers_a_rough_pipe_and_a_meters_gain():
         pipe["roughness_m"] = 6e-4
     frame = readings(true, duration_h=24, errors=EXACT).with_columns(pl.col("F_OUT") * 1.02)
     model, calibration = calibrated(line_table(), frame)
-    found = Parameters.of(calibration.parameters, model)
-    inflow, outflow = found.correct(np.array([100, 102, 0, 0]))[:2]
+    found = calibration.parameters
+    inflow, outflow = found.correct(np.array([100, 0, 102, 0]))[model.meters]
     assert inflow == pytest.approx(outflow, rel=5e-4)
     expected = build_model(Site.model_validate(true)).network.head_losses(np.full((1, 2), 0.1))[0]
     losses = found.network(model.network).head_losses(np.full((1, 2), inflow / 1000))[0]

@@ -1,9 +1,7 @@
 import polars as pl
 import pytest
-from diagnosis import diagnose, hours
+from diagnosis import diagnose, diagnose_readings, hours
 
-from leakflow.schemas.site import Site
-from leakflow.tasks.evaluation.trial import diagnose_readings
 from support import at, branched_table, leak, line_table, simulated
 
 
@@ -111,9 +109,7 @@ def test_meters_that_disagree_at_unseen_flows_abstain_and_do_not_alarm():
     calm = {"daily_swing": 0, "steps_per_day": 0}
     days = simulated(table, operations=calm, moves=[{"node": "OUT", "at_h": 24.5, "to": 2.0}])
     bent = pl.col("F_OUT") - 0.13 * (pl.col("F_OUT") - days[0].readings["F_OUT"].median())
-    tables = diagnose_readings(
-        Site.model_validate(table), [(d.day, d.readings.with_columns(bent)) for d in days]
-    )
+    tables = diagnose_readings(table, pl.concat(d.readings for d in days).with_columns(bent))
     assert tables["leaks"].is_empty()
     assert tables["days"]["status"].to_list() == ["baseline", "not_assessed", "not_assessed"]
 

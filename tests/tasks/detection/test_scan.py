@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from leakflow.tasks.detection.scan import alarm_threshold, step_ratios, track_changes
+from leakflow.tasks.detection.scan import step_ratios, track_changes
+from leakflow.tasks.estimation.alarm_rules import alarm_threshold
 from leakflow.tasks.estimation.changes import AlarmRules
 from leakflow.tasks.estimation.residuals import ResidualSeries
 from leakflow.tasks.estimation.whitening import Memory
@@ -9,7 +10,7 @@ from leakflow.tasks.estimation.whitening import Memory
 TIMES = np.arange(600.0)
 
 
-def channel_with(signal, seed):
+def residuals_with(signal, seed):
     """Unit white noise, drift of 0.5 that forgets in 40 blocks, and an unknown offset."""
     rng = np.random.default_rng(seed)
     drift = np.linalg.cholesky(np.exp(-np.abs(TIMES[:, None] - TIMES) / 40)) @ rng.normal(size=600)
@@ -25,7 +26,7 @@ def test_false_alarms_are_rarer_than_promised_despite_drift():
     runs, blocks_between_alarms = 60, 2000
     threshold = alarm_threshold(blocks_between_alarms / (365.25 * 86_400), 1.0, 1e6)
     rules = AlarmRules(1.0, 0.0, 200.0, threshold)
-    peaks = np.array([step_ratios(channel_with(0, s), 200, rules)[0].max() for s in range(runs)])
+    peaks = np.array([step_ratios(residuals_with(0, s), 200, rules)[0].max() for s in range(runs)])
     assert (peaks > threshold).sum() <= runs * 400 / blocks_between_alarms
     assert np.median(peaks) > 1.5
 
@@ -33,7 +34,7 @@ def test_false_alarms_are_rarer_than_promised_despite_drift():
 @pytest.mark.parametrize("seed", range(4))
 def test_a_rise_and_a_fall_are_timed_and_sized(seed):
     signal = 10.0 * (TIMES >= 300) - 10.0 * (TIMES >= 450)
-    changes, _ = track_changes(channel_with(signal, seed), [], 200, 0, AlarmRules(1, 0, 200, 5))
+    changes, _ = track_changes(residuals_with(signal, seed), [], 200, 0, AlarmRules(1, 0, 200, 5))
     assert [c.onset_s for c in changes] == pytest.approx([300, 450], abs=1)
     assert [c.size for c in changes] == pytest.approx([10, -10], abs=1.5)
 
@@ -41,5 +42,5 @@ def test_a_rise_and_a_fall_are_timed_and_sized(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_growth_is_one_change_and_not_a_staircase(seed):
     signal = -30 * np.expm1(-np.maximum(TIMES - 250, 0) / 80)
-    (change,), _ = track_changes(channel_with(signal, seed), [], 200, 0, AlarmRules(1, 0, 200, 5))
+    (change,), _ = track_changes(residuals_with(signal, seed), [], 200, 0, AlarmRules(1, 0, 200, 5))
     assert (change.onset_s, change.growth_s) == pytest.approx((250, 80), abs=12)

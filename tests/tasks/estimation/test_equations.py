@@ -18,9 +18,14 @@ def test_derivatives_match_finite_differences(with_loop):
         del table["sensors"]["P_IN"]
     model = build_model(Site.model_validate(table))
     pipes = model.network.pipe_count
+    sizes = dict.fromkeys(["friction", "roughness", "packing", "pump_droop"], 1)
+    sizes |= {"pipe_friction": pipes, "pipe_roughness": pipes, "gain": 8, "zero": 8}
+    groups = tuple(name for name, size in sizes.items() for _ in range(size))
+    values = np.empty(8)
+    values[model.meters], values[model.heads] = [130, 35, 30, 60], [9e5, 7e5, 5e5, 6e5]
     point = {
         "vector": np.zeros(4 + 2 * pipes + 16),
-        "values": np.array([130, 35, 30, 60, 9e5, 7e5, 5e5, 6e5]),
+        "values": values,
         "fractions": np.array([0.3, 0.6, 0.8]),
     }
 
@@ -28,7 +33,7 @@ def test_derivatives_match_finite_differences(with_loop):
         places = [Place(pipe, f) for pipe, f in zip((2, 3, 2), fractions, strict=True)]
         orifices = np.full((1, 3), 3e-4)
         return linearise(
-            model, Parameters.of(vector, model), values[None], np.zeros(1), places, orifices
+            model, Parameters(groups, *[vector] * 3), values[None], np.zeros(1), places, orifices
         )
 
     def differences(name, indices):

@@ -2,15 +2,15 @@
 
 import pytest
 
-from leakflow.schemas.evaluation import Plan
+from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.site import Site
 from leakflow.tasks.estimation.pipeline import build_network
 from leakflow.tasks.evaluation.batch import BatchResult
 from leakflow.tasks.evaluation.conditions import default_conditions
 from leakflow.tasks.evaluation.scoring import position_error_m
-from leakflow.tasks.evaluation.tables import evaluation_tables, overall
+from leakflow.tasks.evaluation.tables import evaluation_tables
 from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.wording.evaluation import summarise_evaluation
+from leakflow.tasks.wording.evaluation import overall, summarise_evaluation
 from support import branched_table, line_table
 
 
@@ -61,7 +61,7 @@ def tables():
         *(estimate(n, "unsuited", note="It needs a line.") for n in (2, 3, 4)),
     )
     conditions = default_conditions(Site.model_validate(line_table()))
-    return evaluation_tables(conditions, Plan(), [BatchResult(trials, estimates)])
+    return evaluation_tables(conditions, TrialGrid(), [BatchResult(trials, estimates)])
 
 
 def test_a_methods_figures(tables):

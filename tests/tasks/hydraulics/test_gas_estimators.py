@@ -1,3 +1,5 @@
+"""The estimators on Tatara and Kowalczuk's line: 100 km, 0.4 m, from 112.28 to 80 bar."""
+
 import numpy as np
 import pytest
 from gas_paper import INLET_PA, LENGTH_M, OUTLET_PA, noisy_runs, paper_line, true_ends
@@ -23,6 +25,7 @@ def test_equation_23_is_colebrook_at_the_steady_flow():
 
 
 def test_equation_17_places_the_leak_and_is_guarded_without_one():
+    """The flows are eq. 31's, by hand: 40.0028 kg/s, or 42.355 and 38.355 with 4 lost at 40 km."""
     flows = EndFlows(*np.array([[42.355, 40.0], [38.355, 40.0], [40.0028, 40.0], [40.0028, 40.0]]))
     assert flows.share == pytest.approx([0.4, 0.5], abs=1e-4)
     assert flows.size_kg_s == pytest.approx([4.0, 0.0])
@@ -39,6 +42,10 @@ def test_the_indicator_is_the_sum_of_equations_14_and_15():
     assert EndFlows(at_inlet, at_outlet, *np.zeros((2, 60))).indicator() == pytest.approx(expected)
 
 
+# The noise is that of their Table 4, and the forgetting factor 0.99. The expected scatter comes
+# from 400 runs of a separate implementation; for AMSS it agrees with the Cramér-Rao bound for the
+# equivalent 199 samples, 263 m and 0.0201 kg/s. Their Table A1 prints 930 m and 0.0113 kg/s, which
+# that noise cannot give.
 @pytest.mark.parametrize(
     ("model", "position_sd_m", "size_sd_kg_s"), [("amss", 260, 0.020), ("base", 360, 0.029)]
 )
@@ -50,6 +57,8 @@ def test_experiment_one_scatters_as_its_noise_implies(model, position_sd_m, size
     assert size[:, -1].mean() == pytest.approx(4.0, abs=0.01)
 
 
+# From the same separate implementation: the share of leak-free samples under their eq. 16's
+# threshold, taken as -0.01, and the threshold that alarms in one hour of a hundred.
 @pytest.mark.parametrize(
     ("model", "papers_alarms", "needed"), [("amss", 0.20, -0.06), ("base", 0.39, -0.17)]
 )

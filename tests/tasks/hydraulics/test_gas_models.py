@@ -82,7 +82,8 @@ def test_the_papers_step_is_unstable_without_much_friction_and_is_cured(length_m
     assert not late_wobble(implicit=False, longest_step_s=step_s) < 0.01
     assert late_wobble(longest_step_s=120 * step_s) < 1e-5
     safe_s = stable_step_s(line, cells, np.array([flow_kg_s]), np.append(inlet, outlet))
-    assert safe_s is None or late_wobble(implicit=False, longest_step_s=safe_s) < 1e-5
+    assert safe_s < step_s
+    assert late_wobble(implicit=False, longest_step_s=safe_s) < 1e-5
 
 
 def test_the_stable_step_is_the_papers_on_its_line_and_none_if_the_flow_stops():

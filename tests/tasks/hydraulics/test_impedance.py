@@ -53,7 +53,7 @@ def test_a_small_closure_matches_the_method_of_characteristics():
     sound, leaky = (bench.smooth(m - m[0]) for m in (series(bench), series(bench, holes)))
     linear = bench.linear_heads_m()
     assert rms(linear - sound) < 0.005 * rms(sound)
-    signal = bench.linear_heads_m(holes=holes) - linear
+    signal = bench.linear_heads_m(orifices=holes) - linear
     assert rms(signal - (leaky - sound)) < 0.08 * rms(leaky - sound)
 
 
@@ -61,8 +61,8 @@ def test_a_small_closure_matches_the_method_of_characteristics():
 def test_the_multiple_leak_function_is_exact_to_first_order(count, least, most):
     bench = kim_model()
     holes = holes_of(bench, FIVE_PLACES[:count], SEVEN_PERCENT_M3_S)
-    exact = bench.linear_heads_m(holes=holes)
-    error = bench.linear_heads_m(holes=holes, first_order=True) - exact
+    exact = bench.linear_heads_m(orifices=holes)
+    error = bench.linear_heads_m(orifices=holes, first_order=True) - exact
     assert least <= rms(error) / rms(exact - bench.linear_heads_m()) < most
 
 

@@ -3,6 +3,7 @@ import pytest
 import wntr
 from networks import epanet_model, network_of, random_network
 
+from leakflow.tasks.hydraulics.links import Pump
 from leakflow.tasks.hydraulics.network import Place, cut_at, distances_m
 from leakflow.tasks.hydraulics.steady import solve_steady
 
@@ -60,3 +61,22 @@ def test_cutting_keeps_lengths_and_slopes():
     assert cut.network.elevation_m[3:] == pytest.approx([7, 2])
     assert cut.on_whole(Place(3, 0.5)) == pytest.approx((0, 0.45))
     assert distances_m(network, Place(0, 0.7))[:3] == pytest.approx([700, 300, 800])
+
+
+@pytest.mark.parametrize("shut_off_m", [30.0, 80.0])
+def test_a_pump_meets_a_laminar_pipe_where_their_curves_cross(shut_off_m):
+    network = network_of([(1, 2, 500, 0.1)], [0, 0, 0], viscosity_m2_s=1e-3)
+    pump = Pump.through([0.0, 0.01], [shut_off_m, shut_off_m - 20])
+    state = solve_steady(network, np.array([0, 2]), np.array([[0.0, 10.0]]), links={(0, 1): pump})
+    resistance = 128 * 1e-3 * 500 / (np.pi * 9.80665 * 0.1**4)  # Hagen and Poiseuille
+    assert state.flow_m3_s.item() == pytest.approx(
+        max(np.roots([2e5, resistance, 10 - shut_off_m]))
+    )
+
+
+def test_a_link_of_unknown_loss_ties_no_heads():
+    network = network_of([(0, 1, 500, 0.2), (2, 3, 500, 0.2)], [0, 0, 0, 0])
+    draws, heads_m = np.array([[0, 0.03, -0.03, 0]]), np.array([[50.0, 90.0]])
+    state = solve_steady(network, np.array([0, 3]), heads_m, draws, links={(1, 2): Pump()})
+    assert state.flow_m3_s[0] == pytest.approx([0.03, 0.03])
+    assert 50 - state.head_m[0, 1] == pytest.approx(state.head_m[0, 2] - 90)

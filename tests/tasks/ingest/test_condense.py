@@ -2,9 +2,10 @@ import numpy as np
 import polars as pl
 import pytest
 
-from leakflow.schemas.frames import Blocks
+from leakflow.schemas.blocks import choose_block_s
 from leakflow.schemas.site import Site
-from leakflow.tasks.ingest.condense import choose_block_s, condense
+from leakflow.schemas.stages import Blocks
+from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.ingest.spikes import find_spikes
 from support import line_table
 

@@ -1,10 +1,7 @@
 import polars as pl
 import pytest
-from diagnosis import diagnose, estimate
+from diagnosis import diagnose, diagnose_readings, estimate
 
-from leakflow.schemas.site import Site
-from leakflow.tasks.evaluation.trial import diagnose_readings
-from leakflow.tasks.localization.ekf import locate_by_ekf
 from support import at, branched_table, leak, line_table, simulated
 
 
@@ -18,7 +15,7 @@ from support import at, branched_table, leak, line_table, simulated
     ids=["two in one pipe", "branch, then trunk", "near an end"],
 )
 def test_finds_the_pipe_and_the_place_by_itself(table, leaks):
-    tables = diagnose(table, [locate_by_ekf], leaks=leaks)
+    tables = diagnose(table, ["ekf"], leaks=leaks)
     for number, true in enumerate(leaks):
         found = estimate(tables, "ekf", number)
         assert found["pipe"] == true["pipe"]
@@ -31,13 +28,13 @@ def test_a_pressure_that_no_leak_explains_makes_it_diverge_and_abstain():
     seconds = pl.col("time").dt.epoch("s")
     hunting = pl.col("P_OUT") + 0.1 * (seconds / 300).sin() * (pl.col("time") > at(34))
     days = simulated(table, leaks=[leak(start_h=30)], duration_h=48)
-    days = [(day.day, day.readings.with_columns(hunting)) for day in days]
-    estimates = diagnose_readings(Site.model_validate(table), days, [locate_by_ekf])["estimates"]
+    frame = pl.concat(day.readings for day in days).with_columns(hunting)
+    estimates = diagnose_readings(table, frame, ["ekf"])["estimates"]
     found = estimates.row(by_predicate=pl.col("method") == "ekf", named=True)
     assert found["position_m"] is None
     assert "diverged" in found["note"]
 
 
 def test_abstains_without_pressure():
-    tables = diagnose(line_table(pressure=False), [locate_by_ekf], leaks=[leak()], duration_h=48)
+    tables = diagnose(line_table(pressure=False), ["ekf"], leaks=[leak()], duration_h=48)
     assert "pressure readings" in estimate(tables, "ekf")["note"]

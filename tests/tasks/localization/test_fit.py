@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from diagnosis import diagnose, estimate
 
-from leakflow.tasks.localization.steady import locate_steady
 from support import branched_table, leak, line_table
 
 
@@ -20,7 +19,7 @@ def test_intervals_cover_the_truth_and_are_not_padded():
 
 def test_leaks_in_turn_in_a_branch_and_the_trunk():
     leaks = [leak("B2", 300, 4, 28), leak("P2", 2000, 5, 50)]
-    tables = diagnose(branched_table(), [locate_steady], leaks=leaks)
+    tables = diagnose(branched_table(), ["steady"], leaks=leaks)
     for number, true in enumerate(leaks):
         for method, tolerance_m in (("fit", 100), ("steady", 200)):
             found = estimate(tables, method, number)
@@ -31,7 +30,7 @@ def test_leaks_in_turn_in_a_branch_and_the_trunk():
 def test_a_loop_is_placed_by_the_fit_while_steady_abstains():
     table = branched_table()
     table["pipes"]["L"] = {"from": "D1", "to": "J2", "length_m": 2500, "diameter_m": 0.2}
-    tables = diagnose(table, [locate_steady], leaks=[leak("P3", 1500, 5)], duration_h=48)
+    tables = diagnose(table, ["steady"], leaks=[leak("P3", 1500, 5)], duration_h=48)
     assert (tables["leaks"][0]["pipe"], tables["leaks"][0]["position_m"]) == (
         "P3",
         pytest.approx(1500, abs=100),

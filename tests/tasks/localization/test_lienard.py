@@ -2,15 +2,13 @@ import numpy as np
 import polars as pl
 import pytest
 import wntr
-from diagnosis import diagnose, estimate
+from diagnosis import diagnose, diagnose_readings, estimate
 from flow_only_paper import TESTS, errors_percent
 from networks import epanet_model
 
 from leakflow.schemas.site import Site
 from leakflow.tasks.estimation.pipeline import build_network
-from leakflow.tasks.evaluation.trial import diagnose_readings
 from leakflow.tasks.hydraulics.network import Place, cut_at
-from leakflow.tasks.localization.lienard import locate_by_lienard
 from support import at, leak, line_table, simulated
 
 CURVE = {"flow_m3_s": [0, 0.1, 0.2], "head_m": [140, 115, 40]}
@@ -37,7 +35,7 @@ def test_leaks_in_turn_between_reservoirs_get_places_and_intervals():
     table = between_reservoirs(pressure=False)
     table["pipes"]["P2"] |= {"from": "OUT", "to": "J", "diameter_m": 0.35}
     leaks = [leak("P1", 2000, 3, 28), leak("P2", 2500, 4, 50)]
-    tables = diagnose(table, [locate_by_lienard], leaks=leaks)
+    tables = diagnose(table, ["lienard"], leaks=leaks)
     for number, true in enumerate(leaks):
         found, published = estimate(tables, "lienard", number), tables["leaks"][number]
         assert found["pipe"] == published["pipe"] == true["pipe"]
@@ -68,10 +66,9 @@ def test_a_pump_curve_is_used_where_a_fixed_head_would_be_far_out(tmp_path, monk
     )
     flows *= [1.004, 0.997] + 0.002 * np.random.default_rng(0).normal(size=flows.shape)
     frame = pl.DataFrame({"time": time, "F_IN": flows[:, 0], "F_OUT": flows[:, 1]})
-    days = [(part["time"][0].date(), part) for part in (frame[:2880], frame[2880:])]
 
     def placed(table):
-        tables = diagnose_readings(Site.model_validate(table), days, [locate_by_lienard])
+        tables = diagnose_readings(table, frame, ["lienard"])
         return tables["leaks"].row(0, named=True), tables["estimates"]["position_m"][1]
 
     found, by_lienard_m = placed(pumped())
@@ -89,7 +86,7 @@ def test_the_simulator_follows_the_pump_curve_as_epanet_does(tmp_path, monkeypat
 
 def test_falls_back_on_the_flows_when_a_pressure_sensor_dies_before_the_leak():
     dead = {"sensor": "P_OUT", "kind": "missing", "start_h": 27}
-    tables = diagnose(between_reservoirs(), [locate_by_lienard], leaks=[leak()], faults=[dead])
+    tables = diagnose(between_reservoirs(), ["lienard"], leaks=[leak()], faults=[dead])
     (found,) = tables["leaks"]
     assert found["position_low_m"] < 3500 < found["position_high_m"]
     assert (
@@ -101,9 +98,7 @@ def test_falls_back_on_the_flows_when_a_pressure_sensor_dies_before_the_leak():
 
 def test_a_pumped_line_without_its_curve_gets_a_rate_and_no_position():
     dead = {"sensor": "P_OUT", "kind": "missing", "start_h": 27}
-    tables = diagnose(
-        line_table(), [locate_by_lienard], leaks=[leak()], faults=[dead], duration_h=48
-    )
+    tables = diagnose(line_table(), ["lienard"], leaks=[leak()], faults=[dead], duration_h=48)
     (found,) = tables["leaks"]
     assert (found["position_m"], found["rate_kg_s"]) == (None, pytest.approx(2, rel=0.1))
     assert "that takes P_OUT" in found["note"]

@@ -1,7 +1,7 @@
 from datetime import date
 
 from leakflow.schemas.site import Site
-from leakflow.tasks.publishing.tables import with_failed_days
+from leakflow.tasks.publishing.stage import with_failed_days
 from leakflow.tasks.wording.results import describe_leak
 from support import at, line_table
 

@@ -8,9 +8,10 @@ from wntr.epanet.toolkit import ENepanet
 from wntr.epanet.util import EN
 
 from leakflow.schemas.errors import InputError
-from leakflow.schemas.site import Node, Site
+from leakflow.schemas.site import Site
 from leakflow.storage.epanet import read_epanet
-from leakflow.tasks.estimation.pipeline import build_network, head_curve
+from leakflow.tasks.estimation.pipeline import build_network
+from leakflow.tasks.hydraulics.links import Pump
 from leakflow.tasks.setup.epanet import carry_over
 
 # Metres in the unit of length and of diameter, and m3/s in the unit of flow.
@@ -104,9 +105,9 @@ def pumped(curve, options=""):
 )
 def test_a_pump_gives_epanets_head(tmp_path, curve, options):
     network = carried(tmp_path, pumped(curve, options))
-    parabola = head_curve(Node.model_validate(network.nodes["A"]))
+    pump = Pump.through(**network.nodes["A"]["pump_curve"])
     heads, _ = epanet(tmp_path, ["A"], [])
-    assert np.polyval(parabola[::-1], 0.045) == pytest.approx(heads["A"], abs=0.1)
+    assert -pump.head_loss(0.045)[0] == pytest.approx(heads["A"], abs=0.1)
     assert list(network.nodes) == ["A", "B"]
 
 

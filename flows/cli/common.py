@@ -1,0 +1,50 @@
+"""What the commands share."""
+
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+if TYPE_CHECKING:
+    from leakflow.flows.runtime.outcome import SiteOutcome
+
+RESULTS = "leakflow-results"
+Out = Annotated[str, Parameter(help="The result store.")]
+Sites = Annotated[list[Path], Parameter(name="SITE", help="Site files.")]
+Dask = Annotated[
+    str | None, Parameter(help="The address of a Dask scheduler, whose workers then do the work.")
+]
+
+
+def checked_input(
+    sites: Sequence[Path], out: str, needs_archive: bool = True, dask: str | None = None
+) -> AbstractContextManager[None]:
+    """Refuse wrong site files before Prefect is even imported."""
+    from leakflow.flows.runtime.cluster import check_address
+    from leakflow.storage.plan import checked
+    from leakflow.storage.store import Store
+
+    check_address(dask)
+    return checked(sites, Store.at(out), needs_archive)
+
+
+def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str, table: str = "leaks") -> int:
+    """Run a flow with a server and progress bars, print its summary, and return the exit code."""
+    from leakflow.flows.runtime import progress
+    from leakflow.flows.runtime.outcome import RunFailed, print_outcomes
+    from leakflow.flows.runtime.reporting import FLEET_PAGE
+    from leakflow.flows.runtime.server import prefect_server
+
+    print("Starting Prefect...", file=sys.stderr)
+    with prefect_server(), progress.shown():
+        try:
+            outcomes = flow()
+        except RunFailed as failure:
+            outcomes = failure.outcomes
+    print_outcomes(outcomes)
+    print(f"The results are in {out}; `leakflow show {table} --out {out}` lists them.")
+    print(f"The report is {out.rstrip('/')}/{FLEET_PAGE}")
+    return int(any(outcome.errors for outcome in outcomes))

@@ -1,0 +1,94 @@
+"""`demo`, `nightly`, `backfill`, `train` and `transient`."""
+
+from datetime import date
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from leakflow.flows.cli.common import RESULTS, Dask, Out, Sites, checked_input, run_flow
+
+
+def demo(*, out: Out = "leakflow-demo") -> int:
+    """Simulate an example site with a leak, and diagnose it."""
+    from leakflow.flows.cli.simulation import make_demo_site
+
+    site_file, scenario = make_demo_site(Path(out) / "_demo-site")
+    status = backfill([site_file], out=out)
+    for leak in scenario.leaks:
+        print(f"The simulated leak is on pipe {leak.pipe}, at {leak.position_m:,.0f} m.")
+    print(f"Its site file is {site_file}.")
+    return status
+
+
+def nightly(sites: Sites, /, *, day: date | None = None, out: Out = RESULTS) -> int:
+    """Diagnose each day up to --day that is unpublished or whose inputs changed.
+
+    Parameters
+    ----------
+    day
+        The last day, as YYYY-MM-DD. By default yesterday, by the site's clocks.
+    """
+    with checked_input(sites, out):
+        from leakflow.flows import monitoring
+
+        return run_flow(lambda: monitoring.nightly(sites, out, day), out)
+
+
+def backfill(
+    sites: Sites,
+    /,
+    *,
+    first: Annotated[date | None, Parameter(name="--from")] = None,
+    last: Annotated[date | None, Parameter(name="--to")] = None,
+    force: bool = False,
+    dask: Dask = None,
+    out: Out = RESULTS,
+) -> int:
+    """Diagnose a range of days; by default the whole archive.
+
+    Parameters
+    ----------
+    first
+        The first day, as YYYY-MM-DD.
+    last
+        The last day.
+    force
+        Redo the days even if nothing changed.
+    """
+    from leakflow.storage.plan import Request
+
+    Request(first, last)  # which refuses days in the wrong order
+    with checked_input(sites, out, dask=dask):
+        from leakflow.flows import monitoring
+
+        return run_flow(lambda: monitoring.backfill(sites, out, first, last, force, dask), out)
+
+
+def train(sites: Sites, /, *, force: bool = False, dask: Dask = None, out: Out = RESULTS) -> int:
+    """Simulate labelled leaks on each calibrated site, and train the k-NN classifier on them.
+
+    Parameters
+    ----------
+    force
+        Train again even if nothing changed.
+    """
+    with checked_input(sites, out, dask=dask):
+        from leakflow.flows.training import training
+
+        return run_flow(lambda: training(sites, out, force, dask), out, "classifiers")
+
+
+Tests = Annotated[list[Path], Parameter(name="TEST", help="Valve-test files.")]
+
+
+def transient(tests: Tests, /, *, out: Out = RESULTS) -> int:
+    """Find leaks from the echoes of a valve closure."""
+    from leakflow.storage.store import Store
+    from leakflow.storage.valve_tests import load_tests
+
+    Store.at(out).check()
+    load_tests(tests)  # wrong files are refused before Prefect is even imported
+    from leakflow.flows.transient import transient as flow
+
+    return run_flow(lambda: flow(tests, out), out)

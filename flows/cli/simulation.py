@@ -1,0 +1,80 @@
+"""Simulate a site into a folder: an archive, a site file that reads it, and the truth."""
+
+from importlib import resources
+from itertools import chain
+from pathlib import Path
+
+from leakflow.schemas.errors import InputError
+from leakflow.schemas.scenario import Scenario
+from leakflow.schemas.site import Site
+from leakflow.storage.files import S3_SCHEME
+from leakflow.storage.simulated import ARCHIVE_PATH, SimulationFolder
+from leakflow.storage.store import Store
+from leakflow.storage.toml_files import load_toml
+from leakflow.tasks.simulation.archive import simulate
+from leakflow.tasks.simulation.truth import (
+    default_scenario,
+    simulated_site,
+    true_faults,
+    true_leaks,
+)
+
+
+def simulate_site(
+    site_file: Path,
+    out: Path,
+    scenario_file: Path | None = None,
+    seed: int | None = None,
+    name_suffix: str = "-simulated",
+) -> tuple[Path, Scenario]:
+    """Write the simulation, and return its site file and scenario.
+
+    The suffix keeps its results apart from the real site's in a store that they share.
+    """
+    if seed is not None and seed < 0:
+        raise InputError(f"--seed {seed} is negative; give 0 or more")
+    real, folder = load_toml(site_file, Site), SimulationFolder(out)
+    if gaps := real.metering_gaps():
+        raise _located(site_file, gaps)
+    folder.check_apart(real, site_file)
+    scenario = load_toml(scenario_file, Scenario) if scenario_file else None
+    try:
+        scenario = scenario.suited_to(real) if scenario else default_scenario(real)
+        if problems := scenario.mismatches(real):
+            raise InputError("\n".join(problems))
+        if seed is not None:
+            scenario = scenario.model_copy(update={"seed": seed})
+        site = simulated_site(real, scenario, ARCHIVE_PATH)
+        days = simulate(site, scenario)
+        first_day = next(days)  # an impossible scenario shows here, before anything is written
+    except InputError as error:
+        raise _located(scenario_file or site_file, str(error).splitlines()) from None
+    name = site.name[: 80 - len(name_suffix)] + name_suffix
+    folder.claim(site.model_copy(update={"name": name}), scenario)
+    for day in chain([first_day], days):
+        folder.add_table(f"archive/{day.day}", day.readings)
+        folder.add_table(f"truth/leak_flows/{day.day}", day.leak_flows)
+    folder.add_table("truth/leaks", true_leaks(site, scenario))
+    folder.add_table("truth/sensor_faults", true_faults(site, scenario))
+    return folder.site_file, scenario
+
+
+def make_demo_site(folder: Path) -> tuple[Path, Scenario]:
+    """Write the example site and its archive, and return the site file and the truth.
+
+    `folder` lies in the store. For a store on S3, a local folder stands in.
+    """
+    out = folder.parent
+    if is_remote := out.parts[:1] == ("s3:",):  # a Path has lost one of the two slashes
+        folder = Path("leakflow-demo", folder.name)
+    Store.at(S3_SCHEME + "/".join(out.parts[1:]) if is_remote else str(out)).check()
+    examples = resources.files("leakflow") / "conf" / "examples"
+    with (
+        resources.as_file(examples / "hill-main.toml") as site_file,
+        resources.as_file(examples / "hill-main-leak.toml") as scenario_file,
+    ):
+        return simulate_site(site_file, folder, scenario_file, name_suffix="")
+
+
+def _located(path: Path, problems: list[str]) -> InputError:
+    return InputError("\n".join(f"{path}: {problem}" for problem in problems))

@@ -1,0 +1,163 @@
+"""Check a site file against a sample of its archive. Nothing here needs Prefect."""
+
+import tempfile
+from collections import Counter
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from pydantic import RootModel
+
+from leakflow.schemas.calendar import days_between, days_touched, local_day
+from leakflow.schemas.errors import ArchiveError, InputError
+from leakflow.schemas.site import Period, Site
+from leakflow.schemas.stages import Blocks
+from leakflow.schemas.units import UNITS
+from leakflow.storage.plan import SitePlan
+from leakflow.storage.site_files import load_sites
+from leakflow.storage.store import Store
+from leakflow.storage.toml_files import load_toml
+from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.ingest.condense import condense
+from leakflow.tasks.localization.methods import obstacles
+from leakflow.tasks.setup.draft import open_questions
+from leakflow.tasks.setup.mistakes import find_mistakes
+
+_DAYS_OF_A_BASELINE = 2
+_OTHER_DAYS = 5
+
+
+@dataclass
+class Checkup:
+    """What to tell the user. Each of the problems is a likely mistake."""
+
+    lines: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+
+def check_site(site_file: Path) -> Checkup:
+    """Raise InputError if a run would refuse the site file; otherwise describe the site."""
+    site, plan = _load(site_file)
+    counts = f"{len(site.nodes)} nodes, {_count(len(site.pipes), 'pipe')}"
+    checkup = Checkup([f"{site.name}: {counts}, {_count(len(site.sensors), 'sensor')}"])
+    if plan is None:
+        checkup.lines.append("No [archive], so no readings were checked. Valve tests need none.")
+        if gaps := site.metering_gaps():
+            checkup.lines += ["Monitoring would also need:", *(f"  {gap}" for gap in gaps)]
+            return checkup
+    model = build_model(site)
+    if plan:
+        _check_readings(plan, model, checkup)
+    checkup.lines += ["", "Methods that can place a leak:"]
+    for method, why in obstacles(model).items():
+        checkup.lines.append(f"  {method:<9} {f'no. {why}' if why else 'yes'}")
+    return checkup
+
+
+def _load(site_file: Path) -> tuple[Site, SitePlan | None]:
+    try:
+        if (site := load_toml(site_file, Site)).archive is None:
+            return site, None
+        load_sites([site_file])
+        with tempfile.TemporaryDirectory() as empty:
+            return site, SitePlan(site_file, site, Store.at(empty).site(site.name))
+    except (InputError, ArchiveError):
+        content = load_toml(site_file, RootModel[dict[str, Any]]).root
+        if unfinished := [f"{site_file}: {question}" for question in open_questions(content)]:
+            raise InputError("\n".join(unfinished)) from None
+        raise
+
+
+def _check_readings(plan: SitePlan, model: PipelineModel, checkup: Checkup) -> None:
+    days, recorded = _sample_days(plan), sorted(plan.files)
+    dropped: Counter[str] = Counter()
+    parts: list[pl.DataFrame] = [Blocks.create_empty()]
+    errors = [file.error for file in plan.archive.files if file.error]
+    for day in days:
+        try:
+            readings = plan.archive.read_day(plan.files[day], day, dropped)
+            parts.append(condense(readings, plan.site, plan.block_s, day))
+        except ArchiveError as error:
+            errors.append(str(error))
+    blocks = pl.concat(parts)
+    dropped["spike"] += int(blocks["spikes"].sum())
+    dropped.update(plan.archive.undated())
+    span = f"Archive: {_count(len(plan.archive.files), 'file')}, {recorded[0]} to {recorded[-1]}"
+    if empty := len(list(days_between(recorded[0], recorded[-1]))) - len(recorded):
+        span += f", with {_count(empty, 'day')} missing"
+    if len(days) < len(recorded):
+        span += f". What follows is from a sample: {len(days)} of its {len(recorded)} days"
+    left_out = ", ".join(f"{reason} ({count:,})" for reason, count in sorted((+dropped).items()))
+    checkup.lines += [f"{span}.", "", *_sensor_table(plan, blocks), ""]
+    checkup.lines.append(f"Dropped: {left_out or 'nothing'}.")
+    if not plan.archive.site.baseline:
+        checkup.lines.append("No [baseline]: the first 24 hours are taken to be free of leaks.")
+    checkup.problems += dict.fromkeys(errors)
+    for period in plan.site.baseline:
+        which = f"In the baseline from {period.start.astimezone(plan.site.zone):%Y-%m-%d}: "
+        found = _baseline_problems(model, blocks, period)
+        checkup.problems += [which * (len(plan.site.baseline) > 1) + problem for problem in found]
+
+
+def _sample_days(plan: SitePlan) -> list[date]:
+    recorded = sorted(plan.files)
+    spread = np.linspace(0, len(recorded) - 1, _OTHER_DAYS).round().astype(int)
+    spans = (days_touched(p.start, p.end, plan.site.zone) for p in plan.site.baseline)
+    days = {
+        day for span in spans for day in [d for d in span if d in plan.files][:_DAYS_OF_A_BASELINE]
+    }
+    return sorted(days | {recorded[index] for index in spread})
+
+
+def _sensor_table(plan: SitePlan, blocks: pl.DataFrame) -> list[str]:
+    """Return each sensor's share of the blocks between each day's first and last, and its range."""
+    time = pl.col("time")
+    by_day = blocks.group_by(local_day(plan.site.zone))
+    spans_us = by_day.agg(span=(time.max() - time.min()).dt.total_microseconds())["span"]
+    possible = max(1, sum(round(span_us / 1e6 / plan.block_s) + 1 for span_us in spans_us))
+    rows = [["Sensor", "Measures", "Node", "Unit", "Coverage", "Lowest", "Median", "Highest"]]
+    for name, sensor in plan.site.sensors.items():
+        _, scale, offset = UNITS[sensor.unit]
+        means = (blocks.filter(sensor=name)["mean"].to_numpy() - offset) / scale
+        ranges = [f"{q:.5g}" for q in np.quantile(means, [0, 0.5, 1])] if len(means) else ["-"] * 3
+        coverage = f"{len(means) * 1000 // possible / 10:g}%"
+        rows.append([name, sensor.measures, sensor.node, sensor.unit, coverage, *ranges])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(f"{cell:{'<' if i < 4 else '>'}{widths[i]}}" for i, cell in enumerate(row))
+        for row in rows
+    ]
+    return [*lines, f"Ranges are of {plan.block_s:g} s means."]
+
+
+def _baseline_problems(model: PipelineModel, blocks: pl.DataFrame, period: Period) -> list[str]:
+    names = model.sensors.name
+    inside = blocks.filter(pl.col("time").is_between(period.start, period.end, closed="left"))
+    times = np.unique(inside["time"].to_physical())
+    readings = np.tile(model.sensors.stated_pa, (len(times), 1))
+    for column, name in enumerate(names):
+        own = inside.filter(sensor=name)
+        readings[np.searchsorted(times, own["time"].to_physical()), column] = own["mean"]
+    readings *= model.sensors.per_unit
+    known = np.isfinite(readings)
+    unchecked = "so units and directions were not checked; choose another baseline"
+    if silent := [names[sensor] for sensor in np.flatnonzero(~known.any(axis=0))]:
+        listed = ", ".join(silent)
+        return [
+            f"No readings of {listed} at the baseline's start, {unchecked}, or drop the sensor."
+        ]
+    if not known.all(axis=1).any():
+        return [f"The sensors never all read at once in the baseline, {unchecked}."]
+    return [
+        f"{mistake.symptom} The readings would fit {'; or '.join(mistake.cures)}."
+        if mistake.cures
+        else f"{mistake.symptom} {mistake.advice}"
+        for mistake in find_mistakes(model, readings[known.all(axis=1)])
+    ]
+
+
+def _count(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'s' * (number != 1)}"

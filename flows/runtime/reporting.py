@@ -1,0 +1,97 @@
+"""Write the HTML report and the GeoJSON into the store's `report` folder."""
+
+import json
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+from urllib.parse import quote, unquote
+
+import polars as pl
+
+from leakflow import __version__
+from leakflow.flows.runtime import progress
+from leakflow.schemas.frames import Evidence, conformed
+from leakflow.schemas.plain import to_plain
+from leakflow.schemas.site import Site
+from leakflow.schemas.stages import Blocks
+from leakflow.storage.manifest import Manifest, fingerprint, load_manifest
+from leakflow.storage.migration import as_measured
+from leakflow.storage.store import SiteStore, Store
+from leakflow.tasks.publishing.history import EVIDENCE_DAYS, history_table
+from leakflow.tasks.reporting.geojson import leak_features
+from leakflow.tasks.reporting.results import BY_URGENCY, SiteResults, headline_of
+from leakflow.tasks.reporting.stage import render, report
+
+FLEET_PAGE = "report/index.html"
+_DOCUMENT = "report"
+_BAR = "Drawing the report"
+_UNDRAWN_TABLES = ("evidence", "evaluation_estimates")
+
+
+def write_report(
+    store: Store, errors: Mapping[str, Sequence[str]] | None = None, force: bool = False
+) -> None:
+    """Redraw the sites whose results changed, then the fleet's page.
+
+    `errors` lists each site of the run just made, so that a failure never shows as clear.
+    """
+    for name, messages in (errors or {}).items():
+        site = store.site(name)
+        site.write_document(_DOCUMENT, {**site.read_document(_DOCUMENT), "errors": list(messages)})
+    entries = [entry for site in store.sites() if (entry := _entry(store, site, force))]
+    entries.sort(key=lambda entry: (BY_URGENCY.index(entry["status"]), entry["name"]))
+    counts = Counter(entry["status"] for entry in entries).items()
+    fleet = render("fleet.html", title="Leak report", sites=entries, counts=counts)
+    store.write_file(FLEET_PAGE, fleet.encode())
+    features = [feature for entry in entries for feature in entry.get("features", ())]
+    collection = {"type": "FeatureCollection", "features": features}
+    store.write_file("report/leaks.geojson", json.dumps(collection, indent=1).encode())
+
+
+def _entry(store: Store, site: SiteStore, force: bool) -> dict[str, Any]:
+    """Return a site's line of the fleet page, drawing its own pages if they are out of date."""
+    line: dict[str, Any] = {"name": unquote(site.partition.removeprefix("site="))}
+    try:
+        stored, manifest = site.read_document(_DOCUMENT), load_manifest(site)
+        errors = stored.get("errors", [])
+        if not manifest.settings:
+            return {**line, **_unknown(errors[0])} if errors else {}
+        drawn_from = fingerprint(__version__, manifest.tables, manifest.settings, errors)
+        if not force and stored.get("drawn_from") == drawn_from:
+            return stored
+        progress.expect(_BAR, 1)
+        results = _load(site, manifest, errors)
+        line |= {
+            "errors": errors,
+            **to_plain(headline_of(results)),
+            "features": leak_features(results),
+        }
+        for path, page in (pages := report(results.site, results.tables, errors)).items():
+            store.write_file(f"report/{path}", page.encode())
+        line |= {"page": quote(next(iter(pages))), "drawn_from": drawn_from}
+        site.write_document(_DOCUMENT, line)
+        progress.advance(_BAR)
+    except Exception as error:  # one site's trouble must not cost the others their report
+        reason = f"Its page could not be drawn ({error}); `leakflow report` tries again."
+        line |= (
+            {"sentence": f"{line['sentence']} {reason}"} if "status" in line else _unknown(reason)
+        )
+    return line
+
+
+def _unknown(reason: str) -> dict[str, str]:
+    return {"status": "not assessed", "sentence": f"Not assessed. {reason}"}
+
+
+def _load(store: SiteStore, manifest: Manifest, errors: Sequence[str]) -> SiteResults:
+    site, names = Site.model_validate(manifest.settings), manifest.tables
+    tables = {t: store.get_frame(name) for t, name in names.items() if t not in _UNDRAWN_TABLES}
+    if "evidence" in names and "history" not in names:  # it was last run in store format 1
+        days = [day for day, done in manifest.assessed.items() if done.recorded_share]
+        files = filter(None, (manifest.condensed[day].blocks for day in days[-EVIDENCE_DAYS:]))
+        blocks: pl.DataFrame = conformed(Blocks, *map(store.get_frame, files))
+        if manifest.format_version == 1:
+            blocks = as_measured(blocks, site, manifest.block_s)
+        evidence = conformed(Evidence, store.get_frame(names["evidence"]))
+        tables["history"] = history_table(site, blocks, evidence)
+    return SiteResults(site, tables, tuple(errors))

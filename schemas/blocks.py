@@ -1,0 +1,40 @@
+"""How long a site's blocks are."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+# Each divides a quarter of an hour, so blocks never straddle any zone's midnight.
+_BLOCK_LENGTHS_S = (0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 15, 30, 60, 100, 150, 300, 450, 900)
+_BLOCKS_IN_BASELINE = 200
+_USUAL_BLOCK_S = 300
+_ENOUGH_BASELINE_S = 86_400.0
+
+
+def reading_interval_s(times_us: NDArray[np.int64]) -> float:
+    """Return the usual time between sorted readings."""
+    stride = max(1, len(times_us) // 10_000)
+    steps_us = times_us[1::stride] - times_us[:-1:stride]
+    return float(np.median(steps_us)) / 1e6 if len(steps_us) else float(_BLOCK_LENGTHS_S[-1])
+
+
+def choose_block_s(interval_s: float, baseline_s: float) -> float:
+    """Return a block length that leaves the baseline enough blocks to learn its noise from."""
+    longest_s = min(baseline_s / _BLOCKS_IN_BASELINE, _USUAL_BLOCK_S)
+    preferred_s = max((s for s in _BLOCK_LENGTHS_S if s <= longest_s), default=0.0)
+    shortest_s = min((s for s in _BLOCK_LENGTHS_S if s >= 0.98 * interval_s), default=900)
+    return float(max(preferred_s, shortest_s))
+
+
+def baseline_block_s(times_by_day: Iterable[pl.Series]) -> float | None:
+    """Return the length that suits a baseline's sorted times; None if it has no readings."""
+    interval_s = recorded_s = 0.0
+    for times in times_by_day:
+        if len(times) > 1:
+            interval_s = reading_interval_s(times.to_physical().to_numpy())
+            recorded_s += interval_s * len(times)
+        if recorded_s >= _ENOUGH_BASELINE_S:
+            break
+    return choose_block_s(interval_s, recorded_s) if recorded_s else None

@@ -1,0 +1,147 @@
+"""The frames that pass from stage to stage. See docs/python-api.md."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dataframely as dy
+import polars as pl
+
+from leakflow.schemas import frames
+from leakflow.schemas.frames import time_column
+
+_NUMBER = dy.Float64(allow_nan=True, allow_inf=True)
+_VECTOR = dy.List(_NUMBER)
+_MATRIX = dy.List(_VECTOR)
+
+
+def _struct(numbers: str = "", vectors: str = "", **others: Any) -> dy.Struct:
+    fields = dict.fromkeys(numbers.split(), _NUMBER) | dict.fromkeys(vectors.split(), _VECTOR)
+    return dy.Struct(fields | others, nullable=True)
+
+
+class Blocks(dy.Schema):
+    """One sensor's screened readings in one block of time, in the SI unit of what it measures."""
+
+    time = time_column(primary_key=True)
+    sensor = dy.String(primary_key=True)
+    duration_s = dy.Float64(min=0)
+    count = dy.Int32(min=1)
+    mean = dy.Float64()
+    spread = dy.Float64(min=0)
+    first = dy.Float64()
+    last = dy.Float64()
+    moves = dy.Int32(min=0)  # readings that differ from the one before; none if frozen
+    spikes = dy.Int32(min=0)
+
+
+class Calibrations(dy.Schema):
+    """One baseline's whole model, for the later stages. Its columns are internal."""
+
+    start_s, end_s, block_s, block_count = dy.Float64(), dy.Float64(), dy.Float64(), dy.Int64()
+    profile = _struct(
+        "throughput_kg_s head_loss_pa inertia_pa_s2_kg travel_s settling_s",
+        "level centre low high spread calm_spread count move_share rounding",
+    )
+    noise = _struct("drift_time_s caution", "white_sd drift_sd")
+    parameters = _struct("", "value prior_sd wander_sd", group=dy.List(dy.String()))
+    covariance = dy.List(_VECTOR)
+    flow_pattern = _struct("t2_limit q_limit", "mean sd variances", loadings=_MATRIX)
+    line_pack = _struct(
+        "sound_speed_m_s friction_scale memory_s",
+        baseline=_struct("", "time_s inlet_pa outlet_pa inflow_kg_s outflow_kg_s"),
+    )
+
+
+class Coverage(dy.Schema):
+    """How much of one day was recorded and assessed, and why it could not be read, if so."""
+
+    day = dy.Date(primary_key=True)
+    recorded_share = dy.Float64(min=0, max=1)
+    assessed_share = dy.Float64(min=0, max=1)
+    smallest_detectable_kg_s = dy.Float64(nullable=True, min=0)
+    error = dy.String(nullable=True)
+
+
+class Alarms(dy.Schema):
+    """One leak, as detection sees it."""
+
+    leak_id = dy.String(primary_key=True)
+    onset = time_column()
+    detected_at = time_column()
+    ended_at = time_column(nullable=True)
+    imbalance_kg_s = dy.Float64()
+    dismissed = dy.Bool()
+
+
+_CHANGE = _struct("detected_s onset_s growth_s size size_sd", is_abrupt=dy.Bool())
+_EVENT = _struct(
+    changes=dy.List(_CHANGE),
+    end=_CHANGE,
+    suspects=dy.List(dy.Int64()),
+    place=_struct("fraction", pipe=dy.Int64()),
+    is_pinned=dy.Bool(),
+    is_dismissed=dy.Bool(),
+)
+_BY_SENSOR = dict.fromkeys(("value", "spread", "count", "moves"), _MATRIX)
+
+
+class Snapshots(dy.Schema):
+    """The detector's memory as it closed some leaks, and at the end. Its columns are internal."""
+
+    baseline = dy.Int64()
+    merged = _struct("", "start_s end_s packing_kg_s", **_BY_SENSOR)
+    recent = _struct("", "start_s end_s packing_kg_s", **_BY_SENSOR)
+    line_pack = _struct("time_s error_share", "state")
+    intervals = dy.List(_struct("start_s end_s", sensor=dy.Int64(), kind=dy.String()))
+    log = dy.List(_EVENT)
+    closed = dy.List(_EVENT)
+    closing = dy.List(dy.Int64(), nullable=True)
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """What `estimate_baseline` gives."""
+
+    baselines: dy.DataFrame[frames.Baselines]
+    baseline_sensors: dy.DataFrame[frames.BaselineSensors]
+    calibrations: dy.DataFrame[Calibrations]
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """What `train_knn` gives. A k-NN model is its k, and the leaks that were not held out."""
+
+    classifiers: dy.DataFrame[frames.Classifiers]
+    training_set: dy.DataFrame[frames.TrainingSet]
+    classifier_accuracy: dy.DataFrame[frames.ClassifierAccuracy]
+    classifier_confusion: dy.DataFrame[frames.ClassifierConfusion]
+    classifier_metrics: dy.DataFrame[frames.ClassifierMetrics]
+    confusable_pipes: dy.DataFrame[frames.ConfusablePipes]
+
+
+@dataclass(frozen=True)
+class Detection:
+    """What `detect` gives. Alarms and faults include those from before it resumed."""
+
+    evidence: dy.DataFrame[frames.Evidence]
+    coverage: dy.DataFrame[Coverage]
+    alarms: dy.DataFrame[Alarms]
+    sensor_faults: dy.DataFrame[frames.SensorFaults]
+    snapshots: dy.DataFrame[Snapshots]
+
+
+@dataclass(frozen=True)
+class Location:
+    """What `locate` gives."""
+
+    leaks: dy.DataFrame[frames.Leaks]
+    estimates: dy.DataFrame[frames.Estimates]
+    estimate_details: dy.DataFrame[frames.EstimateDetails]
+    head_profile: dy.DataFrame[frames.HeadProfile]
+
+    @classmethod
+    def joined(cls, *parts: "Location") -> "Location":
+        """Return the leaks of all the parts."""
+        return cls(
+            *(pl.concat(tables) for tables in zip(*(vars(p).values() for p in parts), strict=True))
+        )

@@ -1,0 +1,202 @@
+"""What the stages keep in a site's store, so that a run redoes only what changed.
+
+Stored files are named by their content, and count for nothing until a manifest lists them.
+These are not dataclasses, which Prefect would search for futures whenever a task is given one.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import date
+from itertools import pairwise
+from typing import Any, Generic, TypeVar
+
+import dataframely as dy
+import polars as pl
+
+from leakflow import __version__
+from leakflow.schemas.calendar import day_bounds, local_day
+from leakflow.schemas.frames import Dropped, Evidence, conformed, frame_of
+from leakflow.schemas.plain import from_plain
+from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S
+from leakflow.schemas.stages import Blocks, Coverage, Detection
+from leakflow.storage.manifest import (
+    AssessedDay,
+    CondensedDay,
+    Manifest,
+    StoredStage,
+    archive_settings,
+    fingerprint,
+)
+from leakflow.storage.plan import SitePlan
+from leakflow.storage.resolutions import load_resolutions
+
+# Raise this when stored frames no longer mean what the code expects. They are then made again,
+# from the stored blocks.
+_ANALYSIS_REVISION = 2
+_LATEST_CHECKPOINTS = 3
+
+Frames = TypeVar("Frames")
+
+
+class Checkpoint(Generic[Frames]):
+    """A stage's frames, and their files."""
+
+    def __init__(self, frames: Frames, stored: StoredStage, is_new: bool) -> None:
+        self.frames, self.stored, self.is_new = frames, stored, is_new
+
+
+def recall(plan: SitePlan, kind: type[Frames], *inputs: str) -> Checkpoint[Frames] | None:
+    """Return the frames that an earlier run made from these inputs, or from the first of them."""
+    stored = plan.before.stages.get(kind.__name__)
+    if not stored or plan.request.force or stored.inputs != inputs[: len(stored.inputs)]:
+        return None
+    if not all(map(plan.store.has, stored.files.values())):
+        return None
+    frames = {name: plan.store.get_frame(file) for name, file in stored.files.items()}
+    return Checkpoint(kind(**frames), stored, is_new=False)
+
+
+def remember(plan: SitePlan, frames: Frames, *inputs: str) -> Checkpoint[Frames]:
+    """Store the frames that were made from these inputs."""
+    files = {name: plan.store.put_frame(frame) for name, frame in vars(frames).items()}
+    return Checkpoint(frames, StoredStage(inputs, files), is_new=True)
+
+
+class StoredBlocks:
+    """Every day's blocks, once those in `fresh` have been ingested."""
+
+    def __init__(self, plan: SitePlan, fresh: Mapping[date, CondensedDay]) -> None:
+        # A file that has left the archive takes its error with it.
+        earlier = {
+            day: done if day in plan.files else replace(done, error=None)
+            for day, done in plan.before.condensed.items()
+        }
+        self.plan, self.fresh, self.by_day = (
+            plan,
+            [*fresh],
+            dict(sorted({**earlier, **fresh}.items())),
+        )
+        errors = [file.error for file in plan.archive.files if file.error and not file.days]
+        self.errors = (*dict.fromkeys(errors + [day.error for day in fresh.values() if day.error]),)
+        settings = plan.site.model_dump(mode="json", exclude={"alerts", "archive"})
+        names = [*map(self.name, plan.baseline_days)]
+        self.baseline_inputs = fingerprint(_ANALYSIS_REVISION, settings, plan.block_s, names)
+
+    def name(self, day: date) -> str | None:
+        """Return the stored file of a day's blocks, if they suit the site's settings."""
+        done = self.by_day.get(day)
+        return done.blocks if done and done.settings == self.plan.ingest_settings else None
+
+    def error(self, day: date) -> str | None:
+        """Return why a day could not be read."""
+        return self.by_day[day].error if day in self.by_day else None
+
+    def of(self, days: Iterable[date]) -> pl.DataFrame:
+        """Return these days' `Blocks`."""
+        return conformed(
+            Blocks, *map(self.plan.store.get_frame, filter(None, map(self.name, days)))
+        )
+
+    def dropped(self) -> pl.DataFrame:
+        """Return the table of what was left out."""
+        by_day = {day: done.dropped for day, done in self.by_day.items()}
+        rows = [
+            {"site": self.plan.site.name, "day": day, "reason": reason, "count": count}
+            for day, counts in ({None: self.plan.archive.undated()} | by_day).items()
+            for reason, count in sorted(counts.items())
+        ]
+        return frame_of(Dropped, rows)
+
+    def manifest(self, tables: Mapping[str, pl.DataFrame], *made: Checkpoint[Any]) -> Manifest:
+        """Store the tables, and return the manifest with them, these blocks and stages' frames."""
+        plan = self.plan
+        known = {id(frame): c.stored.files[n] for c in made for n, frame in vars(c.frames).items()}
+        names = {
+            n: known.get(id(table)) or plan.store.put_frame(table) for n, table in tables.items()
+        }
+        return replace(
+            plan.before,
+            code_version=__version__,
+            site_file=plan.site_file.name,
+            settings=plan.archive.site.model_dump(mode="json"),
+            archive_settings=archive_settings(plan.site),
+            inputs=plan.archive.files,
+            baselines=tuple(period.model_dump(mode="json") for period in plan.site.baseline),
+            baseline_inputs=plan.baseline_inputs,
+            block_s=plan.block_s,
+            condensed=self.by_day,
+            stages=plan.before.stages
+            | {type(stage.frames).__name__: stage.stored for stage in made},
+            tables=plan.before.tables | names,
+        )
+
+
+class StoredDetection:
+    """Detection of every day, resumed from the last checkpoint before the first that changed."""
+
+    def __init__(self, blocks: StoredBlocks) -> None:
+        plan, store = blocks.plan, blocks.plan.store
+        self.blocks, self.resolutions = blocks, load_resolutions(store)
+        self.lineages = dict(self._lineages())
+        resumed, unchanged, self._checkpoint = 0, 0, None
+        for day, lineage in self.lineages.items():
+            done = plan.before.assessed.get(day)
+            if done is None or done.lineage != lineage or plan.request.redoes(day):
+                break
+            if done.closings and not store.has(done.closings):
+                break
+            unchanged += 1
+            if done.state and store.has(done.state):
+                resumed, self._checkpoint = unchanged, done.state
+        days = [*self.lineages]
+        self.days_changed, self.days_left = len(days) - unchanged, len(days) - resumed
+        self.by_day = {day: plan.before.assessed[day] for day in days[:resumed]}
+
+    def complete(self, detect: Callable[..., Detection]) -> None:
+        """Run `detect(blocks, resolutions, days, snapshots)` from checkpoint to checkpoint."""
+        days, resumed = [*self.lineages], len(self.by_day)
+        kept = {*days[-_LATEST_CHECKPOINTS:], *(day for day in days if day.day == 1)}
+        for day in [day for day, done in self.by_day.items() if done.state and day not in kept]:
+            self.by_day[day] = replace(self.by_day[day], state=None)
+        state = self.blocks.plan.store.get_frame(self._checkpoint) if self._checkpoint else None
+        ends = [number + 1 for number in range(resumed, len(days)) if days[number] in kept]
+        for batch in (days[a:b] for a, b in pairwise([resumed, *(ends or [resumed])])):
+            self.last = detect(self.blocks.of(batch), self.resolutions, batch, state)
+            state = self.last.snapshots
+            self._keep()
+
+    def _lineages(self) -> Iterator[tuple[date, str]]:
+        plan, lineage = self.blocks.plan, self.blocks.baseline_inputs
+        for day in plan.days:
+            end_s = day_bounds(day, plan.site.zone)[1].timestamp() + SAME_LEAK_WITHIN_S
+            due = (found for found in self.resolutions if found.detected_s < end_s)
+            verdicts = ((r.detected_s, r.verdict, r.pipe, r.position_m) for r in due)
+            yield day, (lineage := fingerprint(lineage, day, self.blocks.name(day), *verdicts))
+
+    def _keep(self) -> None:
+        plan, found, put = self.blocks.plan, self.last, self.blocks.plan.store.put_frame
+        evidence = dict(iter(found.evidence.group_by(local_day(plan.site.zone))))
+        for row in found.coverage.iter_rows(named=True):
+            row["evidence"] = put(evidence.get((row["day"],), found.evidence.clear()))
+            row["lineage"] = self.lineages[row["day"]]
+            self.by_day[row["day"]] = from_plain(AssessedDay, row)
+        for day in found.coverage["day"].tail(1):
+            closings = put(found.snapshots.head(-1)) if len(found.snapshots) > 1 else None
+            state = put(found.snapshots.tail(1))
+            self.by_day[day] = replace(self.by_day[day], state=state, closings=closings)
+
+    @property
+    def closings(self) -> list[str]:
+        """The files of the snapshots in which leaks were closed, in order."""
+        return [done.closings for done in self.by_day.values() if done.closings]
+
+    def coverage(self) -> dy.DataFrame[Coverage]:
+        """Return every day's `Coverage`."""
+        days = self.by_day.items()
+        rows = (vars(done) | {"day": day, "error": self.blocks.error(day)} for day, done in days)
+        return frame_of(Coverage, rows, validate=False)
+
+    def evidence(self, days: Sequence[date]) -> dy.DataFrame[Evidence]:
+        """Return these days' `Evidence`."""
+        store = self.blocks.plan.store
+        return conformed(Evidence, *(store.get_frame(self.by_day[day].evidence) for day in days))

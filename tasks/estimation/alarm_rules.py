@@ -1,0 +1,112 @@
+"""The mass balance as detection watches it, and how small a leak it can show."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from leakflow.tasks.estimation.balance import balance_residuals, meter_errors
+from leakflow.tasks.estimation.changes import AlarmRules
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.problem import Calibration
+from leakflow.tasks.estimation.residuals import ResidualSeries, essential_columns
+from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.hydraulics.numerics import Floats
+
+_DAY_S = 86_400.0
+_YEAR_S = 365.25 * 86_400
+_LOOKS_PER_BLOCK = 4  # each block ends tests of several lengths, which are far from independent
+_UNSEEN_DRIFT = 3.0
+_UNSEEN_TIME_S = 6 * 3600.0
+_FOUND_WITHIN_BLOCKS = 72
+_FOUND_SD = 1.645  # 95 times in 100
+
+
+def alarm_threshold(
+    years_between_false_alarms: float, block_s: float, baseline_blocks: float
+) -> float:
+    """Return the ratio that noise alone passes at most that often.
+
+    It is Student's, because the noise was itself measured on a finite baseline.
+    """
+    chance = block_s / (_LOOKS_PER_BLOCK * years_between_false_alarms * _YEAR_S)
+    return float(-stdtrit(baseline_blocks / 2, chance))
+
+
+def alarm_rules(model: PipelineModel, calibration: Calibration) -> AlarmRules:
+    """Return the site's rules."""
+    years = model.site.detection.years_between_false_alarms
+    return AlarmRules(
+        block_s=calibration.block_s,
+        settling_s=calibration.profile.settling_s,
+        earliest_s=calibration.end_s,
+        threshold=alarm_threshold(years, calibration.block_s, calibration.block_count),
+    )
+
+
+def _noise_only(
+    series: BlockSeries, model: PipelineModel, calibration: Calibration
+) -> ResidualSeries:
+    residuals = balance_residuals(series, model, calibration.profile, calibration.noise)
+    # A baseline shorter than a day has not shown the drift that a day brings.
+    unseen = max(0.0, 1 - (calibration.end_s - calibration.start_s) / _DAY_S)
+    if not unseen:
+        return residuals
+    return residuals.with_states(_UNSEEN_DRIFT * unseen * residuals.loading[:, :1], _UNSEEN_TIME_S)
+
+
+def watched_balance(
+    series: BlockSeries, model: PipelineModel, calibration: Calibration
+) -> ResidualSeries:
+    """Return the imbalance of fully metered blocks, with all its known errors."""
+    residuals = _noise_only(series, model, calibration)
+    errors = meter_errors(series, model, calibration.profile, calibration.noise)
+    return residuals.with_states(essential_columns(errors, residuals.variance))
+
+
+def calibrated_balance(
+    series: BlockSeries, model: PipelineModel, calibration: Calibration
+) -> tuple[Floats, Floats]:
+    """Return the imbalance by the baseline's calibration, and the smallest detectable leak [kg/s].
+
+    That is the sudden leak found within 72 blocks, 95 times in 100. It grows at flows that the
+    baseline never saw, and in blocks that are unsteady or unlike their neighbours.
+    """
+    rules, profile = alarm_rules(model, calibration), calibration.profile
+    residuals = _noise_only(series, model, calibration)
+    errors = meter_errors(series, model, profile, calibration.noise)
+    known = int((series.middle_s < calibration.end_s).sum())
+    residual, columns, _ = residuals.first(known).innovations(errors[:known])
+    covariance = np.linalg.inv(columns.T @ columns + np.eye(errors.shape[1]))
+    imbalance_kg_s = residuals.residual - errors @ (covariance @ (columns.T @ residual))
+    unfamiliar = errors - errors[:known].mean(axis=0)
+    calibration_variance = ((unfamiliar @ covariance) * unfamiliar).sum(axis=1)
+
+    start_s = calibration.block_s * np.arange(3.0 * _FOUND_WITHIN_BLOCKS)
+    step = (start_s >= start_s[-_FOUND_WITHIN_BLOCKS]).astype(float)
+    usual_variance = (calibration.noise.white_sd**2 / np.maximum(profile.count, 1))[
+        model.meters
+    ].sum()
+    usual = replace(
+        residuals,
+        start_s=start_s,
+        end_s=start_s + calibration.block_s,
+        residual=step,
+        variance=np.full(len(step), usual_variance),
+        loading=np.tile(np.median(residuals.loading, axis=0), (len(step), 1)),
+    )
+    whitened_step, _, _ = usual.innovations(np.empty((len(step), 0)))
+    unsteady_variance = np.maximum(residuals.variance - usual_variance, 0.0)
+    variance = 1 / (whitened_step @ whitened_step) + calibration_variance + unsteady_variance
+    # A hole shows only under pressure, which a line at rest without gauges may have lost.
+    is_resting = model.is_resting(series.value)
+    drive = np.where(
+        is_resting & np.isnan(series.packing_kg_s), np.nan, residuals.drive.clip(1e-3, 1)
+    )
+    return imbalance_kg_s, (rules.threshold + _FOUND_SD) * np.sqrt(variance) / drive
+
+
+def threshold_share(model: PipelineModel, calibration: Calibration) -> float:
+    """Return the imbalance that raises an alarm, as a share of the smallest detectable leak."""
+    threshold = alarm_rules(model, calibration).threshold
+    return threshold / (threshold + _FOUND_SD)

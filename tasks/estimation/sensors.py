@@ -1,0 +1,66 @@
+"""A site's sensors as a table. They are found by what they measure, never by their position."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from leakflow.schemas.site import Site
+from leakflow.schemas.units import UNITS
+from leakflow.tasks.hydraulics.fluids import FLUIDS, Fluid
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
+
+# A stated head is a reservoir's level, or a pump's shut-off head, as the site file gives it.
+# It never moves, but it can be wrong and can wander, so it is weighed like a reading.
+Quantity = Literal["flow", "pressure", "stated_head"]
+
+_ACCURACY: dict[Quantity, float] = {"flow": 0.005, "pressure": 0.001, "stated_head": 0.001}
+_INWARD = {"inflow": 1.0, "outflow": -1.0}
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """Each field is by sensor."""
+
+    name: tuple[str, ...]
+    quantity: tuple[Quantity, ...]
+    node: Ints
+    inward: Floats  # +1 for an inflow, -1 for an outflow, else 0
+    accuracy: Floats  # as a share of the reading
+    per_unit: Floats  # the kg/s or Pa in one SI unit of what it measures
+    stated_pa: Floats  # NaN for an instrument
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def measuring(self, *quantities: Quantity) -> Ints:
+        """Return the sensors of each quantity in turn."""
+        found = [i for wanted in quantities for i, own in enumerate(self.quantity) if own == wanted]
+        return np.array(found, np.int64)
+
+
+def fluid_of(site: Site) -> Fluid:
+    """Return the physics of the site file's fluid."""
+    return FLUIDS[site.fluid.kind](**site.fluid.model_dump(exclude={"kind"}))
+
+
+def conversion(unit: str, site: Site) -> tuple[float, float]:
+    """Return the scale and offset that take a reading on the site to kg/s or gauge Pa."""
+    dimension, scale, offset = UNITS[unit]
+    return scale * fluid_of(site).per_unit(dimension), offset
+
+
+def build_sensors(site: Site, stated_pa: dict[str, float]) -> Sensors:
+    """Return the site file's sensors, and the stated heads, which are given by node."""
+    fluid, nodes, rows = fluid_of(site), list(site.nodes), list[tuple[object, ...]]()
+    for name, sensor in site.sensors.items():
+        quantity: Quantity = "flow" if sensor.is_meter else "pressure"
+        inward, accuracy = _INWARD.get(sensor.measures, 0.0), sensor.accuracy or _ACCURACY[quantity]
+        per_unit = fluid.per_unit(UNITS[sensor.unit].dimension)
+        rows.append((name, quantity, nodes.index(sensor.node), inward, accuracy, per_unit, np.nan))
+    for node, pressure_pa in stated_pa.items():
+        name = f"{node}.{'pump_curve' if site.nodes[node].pump_curve else 'head_m'}"
+        accuracy = _ACCURACY["stated_head"]
+        rows.append((name, "stated_head", nodes.index(node), 0.0, accuracy, 1.0, pressure_pa))
+    names, quantities, *numbers = zip(*rows, strict=True)
+    return Sensors(names, quantities, *map(np.array, numbers))

@@ -1,0 +1,72 @@
+"""The stage `ingest`, for readings that are already in a frame."""
+
+from datetime import date, datetime
+
+import dataframely as dy
+import polars as pl
+
+from leakflow.schemas.blocks import baseline_block_s
+from leakflow.schemas.calendar import day_bounds, days_touched
+from leakflow.schemas.errors import InputError, suggest
+from leakflow.schemas.frames import conformed
+from leakflow.schemas.site import Period, Site
+from leakflow.schemas.stages import Blocks
+from leakflow.tasks.ingest.condense import condense
+
+
+def ingest(site: Site, readings: pl.DataFrame) -> dy.DataFrame[Blocks]:
+    """Screen readings, convert them to SI and UTC, and condense them to blocks.
+
+    `readings` has a Datetime column, and for each sensor a column of numbers in its unit. Times
+    without a zone are the archive's or the site's. Of rows with one time, the last counts.
+    """
+    rows = tidied(site, readings)
+    times = rows.to_series(0)
+
+    def between(start: datetime, end: datetime) -> pl.DataFrame:
+        return rows[times.search_sorted(start, "left") : times.search_sorted(end, "left")]
+
+    def block_s_of(period: Period) -> float:
+        bounds = (
+            day_bounds(d, site.zone) for d in days_touched(period.start, period.end, site.zone)
+        )
+        parts = (between(max(start, period.start), min(end, period.end)) for start, end in bounds)
+        if block_s := baseline_block_s(part.to_series(0) for part in parts):
+            return block_s
+        raise InputError(
+            f"baseline: no readings from {period.start:%Y-%m-%d %H:%M} UTC; choose a time among "
+            f"them, from {times[0]:%Y-%m-%d} to {times[-1]:%Y-%m-%d}, or set detection.block_s"
+        )
+
+    block_s = site.detection.block_s or min(map(block_s_of, site.with_baseline(times[0]).baseline))
+    days: list[date] = times.dt.convert_time_zone(site.timezone).dt.date().unique().sort().to_list()
+    return conformed(
+        Blocks, *(condense([between(*day_bounds(d, site.zone))], site, block_s, d) for d in days)
+    )
+
+
+def tidied(site: Site, readings: pl.DataFrame) -> pl.DataFrame:
+    """Return sorted, distinct UTC times, then the sensors' readings."""
+    clocks = readings.select(pl.selectors.datetime()).columns
+    if site.archive and site.archive.time in clocks:
+        clocks = [site.archive.time]
+    if len(clocks) != 1:
+        raise InputError(f"readings: {len(clocks)} columns are of type Datetime; give exactly one")
+    for name in site.sensors:
+        if name not in readings.columns:
+            raise InputError(f"readings: no column '{name}'; {suggest(name, readings.columns)}")
+        if not (readings[name].dtype.is_numeric() or readings[name].dtype == pl.Null):
+            raise InputError(f"readings: column '{name}' does not hold numbers; cast it to Float64")
+    time = readings[clocks[0]]
+    if getattr(time.dtype, "time_zone", None) is None:
+        zone = (site.archive and site.archive.timezone) or site.timezone
+        # When the clocks go back, the second row with a time is the later one.
+        turn = time.is_first_distinct().replace_strict({True: "earliest", False: "latest"})
+        time = time.dt.replace_time_zone(zone, ambiguous=turn, non_existent="null")
+    time = time.dt.convert_time_zone("UTC").dt.cast_time_unit("us")
+    rows = pl.DataFrame([time, *(readings[name] for name in site.sensors)]).drop_nulls(time.name)
+    if rows.is_empty():
+        raise InputError("readings: no row has a time; give some readings")
+    if (rows[time.name].to_physical().diff() > 0).all():
+        return rows
+    return rows.group_by(time.name).agg(pl.all().drop_nulls().last()).sort(time.name)

@@ -1,0 +1,48 @@
+"""The modelled head along the pipes, with the open leaks and without them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.hydraulics.network import Place, cut_at, shortest_paths
+from leakflow.tasks.hydraulics.steady import solve_steady
+
+_LATEST_BLOCKS = 24
+
+
+def head_profile(
+    model: PipelineModel,
+    parameters: Parameters,
+    recent: BlockSeries,
+    leaks: Sequence[tuple[Place, float]],
+) -> pl.DataFrame:
+    """Return `HeadProfile` rows at the latest heads, for leaks given by place and rate [kg/s]."""
+    latest = np.ma.masked_invalid(recent.value[-_LATEST_BLOCKS:]).mean(axis=0).filled(np.nan)
+    known, values = np.isfinite(latest[model.heads]), parameters.correct(latest)[None]
+    nodes, first = np.unique(model.sensors.node[model.heads][known], return_index=True)
+    if len(nodes) < 2 or not leaks:
+        return pl.DataFrame()
+    heads_m = model.heads_m(values, parameters.droop)[:, known][:, first]
+    cut = cut_at(parameters.network(model.network), [place for place, _ in leaks])
+    network, draws = cut.network, np.zeros((2, cut.network.node_count))
+    draws[:, : model.network.node_count] = np.nan_to_num(model.draws_m3_s(values))
+    draws[0, cut.leak_node] = [rate_kg_s / model.density_kg_m3 for _, rate_kg_s in leaks]
+    ends = np.column_stack([network.start, network.end]).ravel()
+    head_m = solve_steady(network, nodes, np.tile(heads_m, (2, 1)), draws).head_m[:, ends]
+    pressure_pa = model.fluid.gauge_pa(model.pa_per_m * (head_m - network.elevation_m[ends]))
+    marks = dict.fromkeys(nodes, "sensor") | dict.fromkeys(cut.leak_node, "leak")
+    columns = {
+        "site": model.site.name,
+        "piece": np.arange(len(ends)) // 2,
+        "distance_m": shortest_paths(network, network.length_m, int(nodes[heads_m.argmax()]))[ends],
+        "mark": [marks.get(node) for node in ends],
+        "pressure_pa": pressure_pa[0],
+        "leak_free_pressure_pa": pressure_pa[1],
+    }
+    # A head means something only where the density is constant.
+    heads = {"head_m": head_m[0], "leak_free_head_m": head_m[1]}
+    return pl.DataFrame(columns | heads if model.fluid.pressure_exponent == 1 else columns)

@@ -1,0 +1,107 @@
+"""The stages `simulate_training_set` and `train_knn`. See docs/classifier.md."""
+
+from dataclasses import fields
+from typing import get_args
+
+import dataframely as dy
+import polars as pl
+
+from leakflow.schemas.frames import CONFUSABLE_SHARE, TrainingSet, conformed, instant
+from leakflow.schemas.site import Site
+from leakflow.schemas.stages import Baseline, Classifier
+from leakflow.tasks.estimation.end_flows import end_nodes, labelled_residuals, why_no_classifier
+from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.estimation.problem import calibrations_of
+from leakflow.tasks.estimation.series import build_series
+from leakflow.tasks.training.scenarios import Scenarios, build_scenarios, operating_points
+from leakflow.tasks.training.selection import METRICS, predict, try_metric
+
+_FEWEST_POSITIONS = 8  # enough to fill the folds
+_NO_LEAKS = (
+    "The baseline has no time with flow in which every end was read and under pressure; "
+    "check the gauges, elevations and units."
+)
+
+
+def simulate_training_set(
+    site: Site, blocks: pl.DataFrame, baseline: Baseline, seed: int = 0
+) -> dy.DataFrame[TrainingSet]:
+    """Simulate labelled leaks of the calibrated site, at the flows that each baseline saw."""
+    model, parts = build_model(site), []
+    series, pipes = build_series(blocks, model), pl.Series(list(site.pipes))
+    for calibration in () if why_no_classifier(model) else calibrations_of(baseline):
+        if len(points := operating_points(model, calibration, series)):
+            found = build_scenarios(model, calibration, points, seed)
+            columns = vars(found) | {
+                "pipe": pipes.gather(found.pipe),
+                "position_m": found.fraction * model.network.length_m[found.pipe],
+                "held_out": found.is_held_out,
+                "residual_kg_s": pl.Series(found.residual_kg_s).arr.to_list(),
+            }
+            parts.append(
+                pl.DataFrame(columns).with_columns(
+                    site=pl.lit(site.name),
+                    baseline_start=instant(calibration.start_s),
+                    nodes=pl.lit([list(site.nodes)[node] for node in end_nodes(model)]),
+                )
+            )
+    return conformed(TrainingSet, *parts)
+
+
+def train_knn(
+    site: Site, baseline: Baseline, training_set: pl.DataFrame, seed: int = 0
+) -> Classifier:
+    """Choose each baseline's k, and judge it on held-out leaks (Delgado-Aguiñaga et al.)."""
+    model, parts = build_model(site), dict[str, list[pl.DataFrame]](training_set=[training_set])
+    for start in baseline.baselines["baseline_start"]:
+        for name, table in _trained(model, training_set.filter(baseline_start=start), seed).items():
+            labelled = table.with_columns(site=pl.lit(site.name), baseline_start=start)
+            parts.setdefault(name, []).append(labelled)
+    return Classifier(
+        *(conformed(get_args(f.type)[0], *parts.get(f.name, ())) for f in fields(Classifier))
+    )
+
+
+def _trained(model: PipelineModel, data: pl.DataFrame, seed: int) -> dict[str, pl.DataFrame]:
+    if data.filter(~pl.col("held_out")).n_unique(["pipe", "position_m"]) < _FEWEST_POSITIONS:
+        return {"classifiers": pl.DataFrame({"note": [why_no_classifier(model) or _NO_LEAKS]})}
+    pipe, residual_kg_s = labelled_residuals(data, model)
+    leaks = Scenarios(
+        pipe,
+        data["position_m"].to_numpy() / model.network.length_m[pipe],
+        residual_kg_s=residual_kg_s,
+        **{
+            n: data[n].to_numpy()
+            for n in ("leak_share", "operating_point", "rate_kg_s", "noise_scale")
+        },
+    )
+    training, held_out = leaks[~data["held_out"].to_numpy()], leaks[data["held_out"].to_numpy()]
+    scores = [try_metric(metric, training, held_out, seed) for metric in METRICS]
+    predicted = predict("cosine", scores[0].neighbours, training, held_out)
+    names = pl.Series(list(model.site.pipes))
+    judged = data.filter("held_out").with_columns(predicted=names.gather(predicted))
+    is_right, noise = pl.col("pipe") == pl.col("predicted"), pl.col("noise_scale")
+    noisy, clean = _confusion(judged.filter(noise == 1)), _confusion(judged.filter(noise == 0))
+    confusable = noisy.filter(~is_right, pl.col("share") >= CONFUSABLE_SHARE).join(
+        clean, on=["pipe", "predicted"], how="left", suffix="_without_noise", maintain_order="left"
+    )
+    return {
+        "classifiers": judged.filter(noise == 1).select(
+            neighbours=scores[0].neighbours,
+            scenarios=len(data),
+            accuracy=is_right.mean(),
+        ),
+        "classifier_accuracy": judged.group_by("leak_share", "noise_scale")
+        .agg(scenarios=pl.len(), accuracy=is_right.mean())
+        .sort("leak_share", "noise_scale"),
+        "classifier_confusion": noisy,
+        "classifier_metrics": pl.DataFrame([vars(score) for score in scores]),
+        "confusable_pipes": confusable.select(
+            "pipe", "predicted", "share", pl.col("share_without_noise").fill_null(0.0)
+        ),
+    }
+
+
+def _confusion(judged: pl.DataFrame) -> pl.DataFrame:
+    counts = judged.group_by("pipe", "predicted").len("scenarios").sort("pipe", "predicted")
+    return counts.with_columns(share=pl.col("scenarios") / pl.col("scenarios").sum().over("pipe"))
