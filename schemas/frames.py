@@ -7,6 +7,9 @@ from typing import Any, TypeVar, cast
 
 import dataframely as dy
 import polars as pl
+import pyarrow as pa
+
+from leakflow.schemas.plain import to_plain
 
 _Schema = TypeVar("_Schema", bound=dy.Schema)
 CONFUSABLE_SHARE = 0.25  # of a pipe's leaks that are put on another, for the pair to be listed
@@ -335,14 +338,19 @@ def columns_of(schema: type[dy.Schema]) -> pl.Schema:
     return schema.create_empty().schema
 
 
-def frame_of(
-    schema: type[_Schema], rows: Iterable[Mapping[str, Any]], validate: bool = True
-) -> dy.DataFrame[_Schema]:
-    """Return the rows as a frame of the schema's types."""
+def frame_of(schema: type[_Schema], rows: Iterable[Mapping[str, Any]]) -> dy.DataFrame[_Schema]:
+    """Return the rows as a validated frame."""
     frame = pl.DataFrame(list(rows), schema=columns_of(schema))
-    if validate and len(frame):
+    if len(frame):
         schema.validate(frame)
     return cast(dy.DataFrame[_Schema], frame)
+
+
+def nested_frame(schema: type[_Schema], values: Iterable[Any]) -> dy.DataFrame[_Schema]:
+    """Return a row for each dataclass. Arrow builds nested lists far faster."""
+    types = columns_of(schema).to_frame().to_arrow().schema
+    table = pa.Table.from_pylist([*map(to_plain, values)], types)
+    return cast(dy.DataFrame[_Schema], pl.from_arrow(table))
 
 
 def conformed(schema: type[_Schema], *frames: pl.DataFrame) -> dy.DataFrame[_Schema]:

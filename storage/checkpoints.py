@@ -194,7 +194,7 @@ class StoredDetection:
         """Return every day's `Coverage`."""
         days = self.by_day.items()
         rows = (vars(done) | {"day": day, "error": self.blocks.error(day)} for day, done in days)
-        return frame_of(Coverage, rows, validate=False)
+        return frame_of(Coverage, rows)
 
     def evidence(self, days: Sequence[date]) -> dy.DataFrame[Evidence]:
         """Return these days' `Evidence`."""

@@ -25,7 +25,8 @@ from leakflow.tasks.reporting.stage import render, report
 FLEET_PAGE = "report/index.html"
 _DOCUMENT = "report"
 _BAR = "Drawing the report"
-_UNDRAWN_TABLES = ("evidence", "evaluation_estimates")
+_UNDRAWN_TABLES = ("evidence", "evaluation_estimates", "training_set")
+_STUDY_TABLES = ("classifiers", "training_set", "evaluation_setup", "evaluation_methods")
 
 
 def write_report(
@@ -66,7 +67,11 @@ def _entry(store: Store, site: SiteStore, force: bool) -> dict[str, Any]:
             **to_plain(headline_of(results)),
             "features": leak_features(results),
         }
-        for path, page in (pages := report(results.site, results.tables, errors)).items():
+        studied = [manifest.tables.get(table) for table in _STUDY_TABLES]
+        line["studies"] = fingerprint(__version__, studied, manifest.settings)
+        is_due = force or stored.get("studies") != line["studies"]
+        pages = report(results.site, results.tables, errors, studies=is_due)
+        for path, page in pages.items():
             store.write_file(f"report/{path}", page.encode())
         line |= {"page": quote(next(iter(pages))), "drawn_from": drawn_from}
         site.write_document(_DOCUMENT, line)

@@ -7,8 +7,7 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.errors import BaselineError
-from leakflow.schemas.frames import Baselines, BaselineSensors, frame_of, instant
-from leakflow.schemas.plain import to_plain
+from leakflow.schemas.frames import Baselines, BaselineSensors, frame_of, instant, nested_frame
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Calibrations
 from leakflow.tasks.baseline.calibrate import calibrate
@@ -31,7 +30,7 @@ def estimate_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
     return Baseline(
         frame_of(Baselines, (_pipes(model, calibration) for calibration in found)),
         frame_of(BaselineSensors, (row for one in found for row in _sensors(model, one))),
-        frame_of(Calibrations, map(to_plain, found), validate=False),
+        nested_frame(Calibrations, found),
     )
 
 

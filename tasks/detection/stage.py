@@ -9,8 +9,14 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.calendar import day_bounds, days_to_cover, local_day
-from leakflow.schemas.frames import Evidence, SensorFaults, conformed, frame_of, instant
-from leakflow.schemas.plain import to_plain
+from leakflow.schemas.frames import (
+    Evidence,
+    SensorFaults,
+    conformed,
+    frame_of,
+    instant,
+    nested_frame,
+)
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Alarms, Baseline, Coverage, Detection, Snapshots
@@ -74,7 +80,7 @@ def detect(
         frame_of(Coverage, coverage),
         frame_of(Alarms, _alarms(detector.state, site)),
         frame_of(SensorFaults, ({"site": site.name, **fault} for fault in faults)),
-        frame_of(Snapshots, map(to_plain, [*detector.closings, detector.state]), validate=False),
+        nested_frame(Snapshots, [*detector.closings, detector.state]),
     )
 
 

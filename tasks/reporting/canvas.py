@@ -62,6 +62,14 @@ def picture(caption: str, size_in: tuple[float, float], draw: Callable[[Figure],
     )
 
 
+def fix_margins(figure: Figure, side_in: float, edge_in: float) -> None:
+    """Set the left margin, and those above and below. An automatic layout draws all twice."""
+    width_in, height_in = figure.get_size_inches()
+    figure.set_layout_engine(None)
+    edge = edge_in / height_in
+    figure.subplots_adjust(side_in / width_in, edge, 0.98, 1 - edge, hspace=0.25)
+
+
 def legend_above(axes: Any) -> None:
     """Put the legend in one row over the axes."""
     axes.legend(

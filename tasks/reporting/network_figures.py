@@ -12,7 +12,7 @@ from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network, Place, shortest_paths
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.reporting.canvas import INK, LEAK, MUTED, SOUND, Picture, picture
+from leakflow.tasks.reporting.canvas import INK, LEAK, MUTED, SOUND, Picture, fix_margins, picture
 from leakflow.tasks.reporting.results import Row, SiteResults
 from leakflow.tasks.wording.results import distance_along
 
@@ -72,6 +72,7 @@ def network_picture(results: SiteResults) -> Picture:
 
 def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
     model = results.model
+    fix_margins(figure, 0.2, 0.2)
     axes: Any = figure.subplots()
     site, network = model.site, model.network
     leaks = placed(results.open_leaks, model)

@@ -13,25 +13,31 @@ from leakflow.tasks.reporting.results import SiteResults, headline_of
 
 
 def report(
-    site: Site, tables: Mapping[str, pl.DataFrame], errors: Sequence[str] = ()
+    site: Site,
+    tables: Mapping[str, pl.DataFrame],
+    errors: Sequence[str] = (),
+    *,
+    studies: bool = True,
 ) -> dict[str, str]:
-    """Return the site's pages by their paths, the diagnosis first. `errors` are its last run's."""
+    """Return the site's pages by their paths, the diagnosis first. `errors` are its last run's.
+
+    Without `studies`, the pages on the classifier and the evaluation are linked to but not drawn.
+    """
     from leakflow.tasks.reporting import site_page, study_pages  # Matplotlib is slow to import
 
     results, file = SiteResults(site, tables, tuple(errors)), quote(site.name, safe="") + ".html"
-    by_folder = {
-        "sites": ("Diagnosis", site_page.site_sections(results)),
-        "training": ("Classifier", study_pages.training_sections(results)),
-        "evaluation": ("Evaluation", study_pages.evaluation_sections(results)),
-    }
-    drawn = {folder: page for folder, page in by_folder.items() if page[1]}
+    drawn = {"sites": ("Diagnosis", site_page.site_sections)}
+    if any(row["neighbours"] for row in results.rows("classifiers")):
+        drawn["training"] = "Classifier", study_pages.training_sections
+    if results.rows("evaluation_setup"):
+        drawn["evaluation"] = "Evaluation", study_pages.evaluation_sections
     links = [("All sites", "../index.html")]
     links += [(label, f"../{folder}/{quote(file)}") for folder, (label, _) in drawn.items()]
     pages = {}
-    for folder, (label, sections) in drawn.items():
+    for folder, (label, draw) in [*drawn.items()][: None if studies else 1]:
         headline = headline_of(results) if folder == "sites" else None
         title = site.name if headline else f"{site.name}: {label.lower()}"
-        values = {"title": title, "headline": headline, "sections": sections, "links": links}
+        values = {"title": title, "headline": headline, "sections": draw(results), "links": links}
         pages[f"{folder}/{file}"] = render("site.html", **values)
     return pages
 

@@ -11,9 +11,8 @@ from leakflow.tasks.wording.training import summarise_training
 
 
 def training_sections(results: SiteResults) -> list[PageSection]:
-    """Return the page on the latest classifier; nothing if the site has none."""
-    if not (trained := [row for row in results.rows("classifiers") if row["neighbours"]]):
-        return []
+    """Return the page on the latest classifier."""
+    trained = [row for row in results.rows("classifiers") if row["neighbours"]]
     own = {"baseline_start": trained[-1]["baseline_start"]}
     confusion = confusion_picture(
         results.rows("classifier_confusion", **own), list(results.site.pipes)
@@ -51,9 +50,7 @@ def training_sections(results: SiteResults) -> list[PageSection]:
 
 
 def evaluation_sections(results: SiteResults) -> list[PageSection]:
-    """Return the page on the site's evaluation; nothing if it has had none."""
-    if not results.rows("evaluation_setup"):
-        return []
+    """Return the page on the site's evaluation."""
     methods = results.tables["evaluation_methods"]
     rows = [
         (

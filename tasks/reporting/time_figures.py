@@ -9,7 +9,16 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from leakflow.tasks.estimation.sensors import conversion
-from leakflow.tasks.reporting.canvas import FAULT, INK, LEAK, MUTED, Picture, legend_above, picture
+from leakflow.tasks.reporting.canvas import (
+    FAULT,
+    INK,
+    LEAK,
+    MUTED,
+    Picture,
+    fix_margins,
+    legend_above,
+    picture,
+)
 from leakflow.tasks.reporting.results import SiteResults
 
 _NAMED_SERIES = 8
@@ -37,6 +46,7 @@ def _draw(
     site, times = results.site, history["time"].unique().sort()
     time = times.dt.convert_time_zone(site.timezone).dt.replace_time_zone(None).to_numpy()
     first, last = times[0], times[-1]
+    fix_margins(figure, 0.85, 0.45)
     *upper, lower = all_axes = figure.subplots(
         len(units) + 1, sharex=True, height_ratios=[1] * len(units) + [1.3]
     )
