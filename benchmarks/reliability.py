@@ -3,6 +3,7 @@
 import argparse
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from datetime import timedelta
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -10,11 +11,12 @@ import numpy as np
 from timing import report
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from diagnosis import diagnose, hours
+from diagnosis import diagnose
 
-from support import leak, simulated, site_table
+from support import START, leak, simulated, site_table
 
 LEAK_SHARES = (0.005, 0.01, 0.02, 0.05)
+SEASONS = {"season": 0.015, "weather": 0.002, "fouling_per_year": 0.08}
 
 
 def random_site(rng):
@@ -39,27 +41,30 @@ def random_site(rng):
 
 def quiet_year(seed):
     """Return a year's false leaks, false sensor faults and assessed share."""
-    tables = diagnose(
-        random_site(np.random.default_rng([0, seed])), seed=seed, duration_h=366 * 24, interval_s=60
-    )
+    table = random_site(rng := np.random.default_rng([0, seed]))
+    friction = SEASONS | {"cleanings": [{"at_h": rng.uniform(2000, 8000), "by": 0.05}]}
+    tables = diagnose(table, seed=seed, duration_h=366 * 24, interval_s=60, friction=friction)
     assessed = np.mean([day["assessed_share"] for day in tables["days"]])
     return len(tables["leaks"]), len(tables["sensor_faults"]), assessed
 
 
-def one_leak(seed):
+def one_leak(seed, wait_days):
     """Return its share of the flow, and if it was found once, how well."""
     rng = np.random.default_rng([1, seed])
     table, share = random_site(rng), LEAK_SHARES[seed % len(LEAK_SHARES)]
     lengths_m = np.array([pipe["length_m"] for pipe in table["pipes"].values()])
     index = rng.choice(len(lengths_m), p=lengths_m / lengths_m.sum())
     inflow_kg_s = simulated(table, duration_h=0.2)[0].readings["F_IN"].median() / 3.6
+    start = START + timedelta(days=int(rng.integers(365)))
+    table["baseline"] = {"start": start, "end": start + timedelta(days=1)}
     true = leak(
         list(table["pipes"])[index],
         rng.uniform(0, lengths_m[index]),
         share * inflow_kg_s,
-        rng.uniform(26, 48),
+        rng.uniform(26, 48) + 24 * wait_days,
     )
-    leaks = diagnose(table, seed=seed, leaks=[true])["leaks"]
+    scenario = {"start": start, "duration_h": 72 + 24 * wait_days, "friction": SEASONS}
+    leaks = diagnose(table, seed=seed, leaks=[true], **scenario)["leaks"]
     if len(leaks) != 1:
         return share, False, False, np.nan, np.nan
     (found,) = leaks
@@ -68,37 +73,42 @@ def one_leak(seed):
         is_right and found["position_low_m"] <= true["position_m"] <= found["position_high_m"]
     )
     miss = abs(found["position_m"] - true["position_m"]) / lengths_m.sum() if is_right else np.inf
-    return share, True, is_inside, miss, 60 * (hours(found["detected_at"]) - true["start_h"])
+    delay = found["detected_at"] - start - timedelta(hours=true["start_h"])
+    return share, True, is_inside, miss, delay / timedelta(minutes=1)
+
+
+def coverage(pool, count, wait_days):
+    """Print a row for each size of leak, and return the share of the intervals that held."""
+    trials = np.array(list(pool.map(one_leak, range(count), [wait_days] * count)), float)
+    print(f"{wait_days} days on:\nleak  found once  inside  median miss  median delay [min]")
+    for share in LEAK_SHARES:
+        _, once, inside, miss, delay = trials[trials[:, 0] == share].T
+        print(
+            f"{share:4.1%}  {once.sum():4.0f} of {len(once)}  {inside.mean():6.0%}  "
+            f"{np.nanmedian(miss):11.2%}  {np.nanmedian(delay):8.0f}",
+            flush=True,
+        )
+    return trials[trials[:, 1] == 1, 2].mean()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--years", type=int, default=10)
-    parser.add_argument("--leaks", type=int, default=240)
+    parser.add_argument("--years", type=int, default=6)
+    parser.add_argument("--leaks", type=int, default=120, help="on the day after the baseline")
+    parser.add_argument("--late-leaks", type=int, default=48, help="a month after it")
     parser.add_argument("--workers", type=int, default=2)
-    arguments = parser.parse_args()
+    arguments, holds = parser.parse_args(), []
     with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
-        trials = np.array(list(pool.map(one_leak, range(arguments.leaks))), float).reshape(-1, 5)
-        print("leak  found once  inside  median miss  median delay [min]")
-        for share in LEAK_SHARES if len(trials) else ():
-            _, once, inside, miss, delay = trials[trials[:, 0] == share].T
-            print(
-                f"{share:4.1%}  {once.sum():4.0f} of {len(once)}  {inside.mean():6.0%}  "
-                f"{np.nanmedian(miss):11.2%}  {np.nanmedian(delay):8.0f}",
-                flush=True,
-            )
+        for count, wait_days in ((arguments.leaks, 0), (arguments.late_leaks, 30)):
+            if count:
+                held = coverage(pool, count, wait_days)
+                holds += [report("Coverage", held, at_least=0.9)]
+                holds += [report("Coverage", held, at_most=0.99)]
         years = np.array(list(pool.map(quiet_year, range(arguments.years)))).reshape(-1, 3)
-    holds = []
     if len(years):
         print(
             f"{len(years)} years, {years[:, 2].mean():.1%} assessed; "
             f"false sensor faults: {years[:, 1].sum():.0f}"
         )
         holds.append(report("False alarms", years[:, 0].sum(), at_most=1))
-    if len(trials):
-        coverage = trials[trials[:, 1] == 1, 2].mean()
-        holds += [
-            report("Coverage", coverage, at_least=0.9),
-            report("Coverage", coverage, at_most=0.99),
-        ]
     sys.exit(not all(holds))

@@ -35,6 +35,18 @@ class Leaks(dy.Schema):
     lost_kg = dy.Float64(nullable=True)
     method = dy.String()
     note = dy.String(nullable=True)
+    rate_is_lower_bound = dy.Bool(nullable=True)
+
+
+class LeakOpenings(dy.Schema):
+    """One time that a leak ran, of several."""
+
+    site = dy.String()
+    leak_id = dy.String()
+    onset = time_column()
+    ended_at = time_column(nullable=True)
+    rate_kg_s = dy.Float64()
+    lost_kg = dy.Float64()
 
 
 class Estimates(dy.Schema):
@@ -60,8 +72,8 @@ class EstimateDetails(dy.Schema):
     value = dy.Float64(nullable=True)
 
 
-class SensorFaults(dy.Schema):
-    """One interval of bad readings."""
+class FaultSpells(dy.Schema):
+    """One spell of bad readings."""
 
     site = dy.String()
     start = time_column()
@@ -69,6 +81,23 @@ class SensorFaults(dy.Schema):
     kind = dy.String()
     suspects = dy.List(dy.String(), min_length=1)
     note = dy.String(nullable=True)
+
+
+class SensorFaults(FaultSpells):
+    """One fault, however often it recurs."""
+
+    spells = dy.Int32(nullable=True, min=1)
+
+
+class Friction(dy.Schema):
+    """The pipes' friction on one day."""
+
+    site = dy.String(primary_key=True)
+    day = dy.Date(primary_key=True)
+    friction_ratio = dy.Float64(nullable=True, min=0)
+    change = dy.Float64(nullable=True)
+    step_at = time_column(nullable=True)
+    step = dy.Float64(nullable=True)
 
 
 class Days(dy.Schema):

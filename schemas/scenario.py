@@ -28,6 +28,7 @@ _REFUSED_KEYS = {
     "liquid": {"pressures_bara": "for a gas only; give heads_m"},
     "gas": {
         "heads_m": "a gas has no head; give pressures_bara",
+        "friction": "not simulated for a gas; remove it",
         "isolations": "not simulated for a gas; move the outlet to 0 instead",
     },
 }
@@ -71,11 +72,37 @@ class Leak(Interval):
 
 
 class Fault(Interval):
-    """A sensor going wrong. `size` is a share of the reading (gain) or of its nominal (offset)."""
+    """A sensor going wrong. `size` is a share of the reading (gain), or else of its nominal."""
 
     sensor: Name
-    kind: Literal["gain", "offset", "frozen", "zero", "missing"]
+    kind: Literal[
+        "gain", "offset", "frozen", "zero", "missing", "interpolated", "range", "cut_off", "clock"
+    ]
     size: Number = 0.0
+    ahead_s: NotNegative = 0.0
+
+    @model_validator(mode="after")
+    def _has_its_size(self) -> Self:
+        key = {"range": "size", "cut_off": "size", "clock": "ahead_s"}.get(self.kind)
+        if key and not getattr(self, key) > 0:
+            raise ValueError(f"a fault of kind '{self.kind}' needs a positive {key}")
+        return self
+
+
+class Cleaning(TomlTable):
+    """The pipes' friction falls at once, by a share."""
+
+    at_h: NotNegative
+    by: Share
+
+
+class Friction(TomlTable):
+    """How the pipes' friction moves, in shares of it."""
+
+    season: Share = 0.0
+    weather: Share = 0.0
+    fouling_per_year: NotNegative = 0.0
+    cleanings: tuple[Cleaning, ...] = ()
 
 
 class Errors(TomlTable):
@@ -113,12 +140,15 @@ class Scenario(TomlTable):
     isolations: tuple[Isolation, ...] = ()
     leaks: tuple[Leak, ...] = ()
     faults: tuple[Fault, ...] = ()
+    friction: Friction = Friction()
     errors: Errors = Errors()
 
     @model_validator(mode="after")
     def _can_be_run(self) -> Self:
         if self.isolations and self.mode == "steady":
             raise ValueError('isolations: a sealed line has no steady state; set mode = "dynamic"')
+        if self.friction != Friction() and self.mode == "dynamic":
+            raise ValueError('friction: it moves in "steady" mode only; remove one or the other')
         return self
 
     def suited_to(self, site: Site) -> Self:
@@ -149,7 +179,11 @@ class Scenario(TomlTable):
             if name not in known
         ]
         refused = _REFUSED_KEYS[site.fluid.kind].items()
-        problems += [f"{key}: {cure}" for key, cure in refused if getattr(self, key)]
+        problems += [
+            f"{key}: {cure}"
+            for key, cure in refused
+            if getattr(self, key) != getattr(Scenario(), key)
+        ]
         starts_h = {
             "moves[{}].at_h": [move.at_h for move in self.moves],
             "isolations[{}].start_h": [isolation.start_h for isolation in self.isolations],

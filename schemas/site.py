@@ -130,6 +130,8 @@ class Sensor(TomlTable):
     node: Name
     unit: str
     accuracy: Annotated[Positive, Field(le=0.5)] | None = None
+    range: Positive | None = None  # the most that it can read, in its unit
+    cut_off: NotNegative | None = None  # a meter reads zero below this
 
     @field_validator("unit")
     @classmethod
@@ -137,6 +139,19 @@ class Sensor(TomlTable):
         if "measures" in info.data:
             check_unit(unit, is_pressure=info.data["measures"] == "pressure")
         return unit
+
+    @field_validator("range", mode="before")
+    @classmethod
+    def _top_of_a_span(cls, span: Any) -> Any:
+        return span[1] if isinstance(span, list) and len(span) == 2 else span
+
+    @model_validator(mode="after")
+    def _cuts_off_within_its_range(self) -> Self:
+        if self.cut_off is not None and not self.is_meter:
+            raise ValueError("cut_off is for flow meters; remove it")
+        if self.range and self.cut_off and self.cut_off >= self.range:
+            raise ValueError("cut_off is not below range; give both in the sensor's unit")
+        return self
 
     @property
     def is_meter(self) -> bool:

@@ -32,6 +32,10 @@ class Blocks(dy.Schema):
     last = dy.Float64()
     moves = dy.Int32(min=0)  # readings that differ from the one before; none if frozen
     spikes = dy.Int32(min=0)
+    bends = dy.Int32(min=0)  # readings off the line through the two before; none if interpolated
+    peak = dy.Float64()  # the reading of the largest magnitude
+    zeros = dy.Int32(min=0)
+    least = dy.Float64(min=0)  # the smallest magnitude but zero; 0 if there is none
 
 
 class Calibrations(dy.Schema):
@@ -40,9 +44,10 @@ class Calibrations(dy.Schema):
     start_s, end_s, block_s, block_count = dy.Float64(), dy.Float64(), dy.Float64(), dy.Int64()
     profile = _struct(
         "throughput_kg_s head_loss_pa inertia_pa_s2_kg travel_s settling_s",
-        "level centre low high spread calm_spread count move_share rounding",
+        "level centre low high spread calm_spread count move_share bend_share peak least "
+        "negative_share rounding",
     )
-    noise = _struct("drift_time_s caution", "white_sd drift_sd")
+    noise = _struct("drift_time_s head_drift_time_s caution meter_error", "white_sd drift_sd")
     parameters = _struct("", "value prior_sd wander_sd", group=dy.List(dy.String()))
     covariance = dy.List(_VECTOR)
     flow_pattern = _struct("t2_limit q_limit", "mean sd variances", loadings=_MATRIX)
@@ -59,11 +64,27 @@ class Coverage(dy.Schema):
     recorded_share = dy.Float64(min=0, max=1)
     assessed_share = dy.Float64(min=0, max=1)
     smallest_detectable_kg_s = dy.Float64(nullable=True, min=0)
+    friction_change = dy.Float64(nullable=True)  # as a share of the baseline's
     error = dy.String(nullable=True)
 
 
+class FrictionSteps(dy.Schema):
+    """One sudden change of the pipes' friction, as a share of what it was."""
+
+    time = time_column()
+    change = dy.Float64()
+
+
+class PlaceLikelihoods(dy.Schema):
+    """How well a leak at x on one pipe fits: chi-square is misfit + ((x - centre) / sd)^2."""
+
+    leak_id = dy.String(primary_key=True)
+    pipe = dy.String(primary_key=True)
+    centre_m, sd_m, misfit = dy.Float64(), dy.Float64(min=0), dy.Float64()
+
+
 class Alarms(dy.Schema):
-    """One leak, as detection sees it."""
+    """One opening of a leak, as detection sees it."""
 
     leak_id = dy.String(primary_key=True)
     onset = time_column()
@@ -81,8 +102,11 @@ _EVENT = _struct(
     place=_struct("fraction", pipe=dy.Int64()),
     is_pinned=dy.Bool(),
     is_dismissed=dy.Bool(),
+    is_friction=dy.Bool(),
+    is_bounded=dy.Bool(),
 )
-_BY_SENSOR = dict.fromkeys(("value", "spread", "count", "moves"), _MATRIX)
+_BY_SENSOR = dict.fromkeys(("value", "spread", "count", "doubt"), _MATRIX)
+_AS_READ = _BY_SENSOR | dict.fromkeys(("moves", "bends", "peak", "zeros", "least"), _MATRIX)
 
 
 class Snapshots(dy.Schema):
@@ -90,9 +114,9 @@ class Snapshots(dy.Schema):
 
     baseline = dy.Int64()
     merged = _struct("", "start_s end_s packing_kg_s", **_BY_SENSOR)
-    recent = _struct("", "start_s end_s packing_kg_s", **_BY_SENSOR)
+    recent = _struct("", "start_s end_s packing_kg_s", **_AS_READ)
     line_pack = _struct("time_s error_share", "state")
-    intervals = dy.List(_struct("start_s end_s", sensor=dy.Int64(), kind=dy.String()))
+    intervals = dy.List(_struct("start_s end_s value", sensor=dy.Int64(), kind=dy.String()))
     log = dy.List(_EVENT)
     closed = dy.List(_EVENT)
     closing = dy.List(dy.Int64(), nullable=True)
@@ -126,18 +150,20 @@ class Detection:
     evidence: dy.DataFrame[frames.Evidence]
     coverage: dy.DataFrame[Coverage]
     alarms: dy.DataFrame[Alarms]
-    sensor_faults: dy.DataFrame[frames.SensorFaults]
+    fault_spells: dy.DataFrame[frames.FaultSpells]
+    friction_steps: dy.DataFrame[FrictionSteps]
     snapshots: dy.DataFrame[Snapshots]
 
 
 @dataclass(frozen=True)
 class Location:
-    """What `locate` gives."""
+    """What `locate` gives. A leak that opens more than once has a row for each opening."""
 
     leaks: dy.DataFrame[frames.Leaks]
     estimates: dy.DataFrame[frames.Estimates]
     estimate_details: dy.DataFrame[frames.EstimateDetails]
     head_profile: dy.DataFrame[frames.HeadProfile]
+    likelihoods: dy.DataFrame[PlaceLikelihoods]
 
     @classmethod
     def joined(cls, *parts: "Location") -> "Location":

@@ -34,6 +34,7 @@ class CondensedDay:
     blocks: str | None = None  # a stored file
     error: str | None = None
     dropped: dict[str, int] = field(default_factory=dict)  # rows or readings, by reason
+    is_converted: bool = False  # from format 1, whose blocks say less
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class AssessedDay:
     evidence: str  # a stored file
     state: str | None = None  # a stored checkpoint, kept for some days
     closings: str | None = None  # snapshots of the leaks that closed since the checkpoint before
+    friction_change: float | None = None
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,9 @@ def migrated(store: SiteStore, manifest: Manifest, site: Site) -> Manifest:
     for day, done in manifest.condensed.items():
         if (then := by_settings.get(done.settings)) and done.blocks and store.has(done.blocks):
             name = store.put_frame(as_measured(store.get_frame(done.blocks), then, block_s))
-            condensed[day] = replace(done, settings=ingest_settings(then, block_s), blocks=name)
+            condensed[day] = replace(
+                done, settings=ingest_settings(then, block_s), blocks=name, is_converted=True
+            )
     return replace(manifest, format_version=FORMAT_VERSION, condensed=condensed)
 
 
@@ -38,7 +40,12 @@ def as_measured(blocks: pl.DataFrame, site: Site, block_s: float) -> pl.DataFram
     ratio = pl.col("sensor").replace_strict(ratios, return_dtype=pl.Float64)
     known = blocks.filter(pl.col("sensor").is_in(list(ratios)))
     values = pl.col("mean", "spread", "first", "last") * ratio
-    return conformed(Blocks, known.with_columns(values, duration_s=block_s))
+    # Format 1 kept no extremes, so the mean stands in until the day is read again.
+    mean, measured = pl.col("mean"), known.with_columns(values, duration_s=block_s)
+    zeros = pl.col("count") * (mean == 0)
+    return conformed(
+        Blocks, measured.with_columns(bends="moves", peak=mean, zeros=zeros, least=mean.abs())
+    )
 
 
 def _conversions(site: Site) -> dict[str, tuple[float, float]]:

@@ -106,6 +106,7 @@ class SitePlan:
                 done is not None
                 and (done.inputs, done.settings, done.error) == (due, self.ingest_settings, None)
                 and done.blocks not in self.lost
+                and not done.is_converted
                 and not self.request.redoes(day)
             )
 

@@ -9,9 +9,12 @@ from leakflow.schemas.resolution import Verdict
 
 Table = Literal[
     "leaks",
+    "leak_openings",
     "estimates",
     "estimate_details",
     "sensor_faults",
+    "fault_spells",
+    "friction",
     "days",
     "evidence",
     "history",

@@ -3,7 +3,7 @@
 import tempfile
 from collections import Counter
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +21,15 @@ from leakflow.storage.site_files import load_sites
 from leakflow.storage.store import Store
 from leakflow.storage.toml_files import load_toml
 from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.estimation.series import build_series
 from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.localization.methods import obstacles
+from leakflow.tasks.setup.baseline_step import find_step
 from leakflow.tasks.setup.draft import open_questions
 from leakflow.tasks.setup.mistakes import find_mistakes
+from leakflow.tasks.wording.results import flow_in_site_units, local_time
 
-_DAYS_OF_A_BASELINE = 2
+_DAYS_OF_A_BASELINE = 4
 _OTHER_DAYS = 5
 
 
@@ -104,12 +107,15 @@ def _check_readings(plan: SitePlan, model: PipelineModel, checkup: Checkup) -> N
 
 def _sample_days(plan: SitePlan) -> list[date]:
     recorded = sorted(plan.files)
-    spread = np.linspace(0, len(recorded) - 1, _OTHER_DAYS).round().astype(int)
+
+    def spread(days: list[date], count: int) -> list[date]:
+        return [days[round(at)] for at in np.linspace(0, len(days) - 1, min(count, len(days)))]
+
     spans = (days_touched(p.start, p.end, plan.site.zone) for p in plan.site.baseline)
-    days = {
-        day for span in spans for day in [d for d in span if d in plan.files][:_DAYS_OF_A_BASELINE]
-    }
-    return sorted(days | {recorded[index] for index in spread})
+    baselines = (
+        spread([d for d in span if d in plan.files], _DAYS_OF_A_BASELINE) for span in spans
+    )
+    return sorted({*spread(recorded, _OTHER_DAYS)}.union(*baselines))
 
 
 def _sensor_table(plan: SitePlan, blocks: pl.DataFrame) -> list[str]:
@@ -146,17 +152,23 @@ def _baseline_problems(model: PipelineModel, blocks: pl.DataFrame, period: Perio
     unchecked = "so units and directions were not checked; choose another baseline"
     if silent := [names[sensor] for sensor in np.flatnonzero(~known.any(axis=0))]:
         listed = ", ".join(silent)
-        return [
-            f"No readings of {listed} at the baseline's start, {unchecked}, or drop the sensor."
-        ]
+        return [f"No readings of {listed} in the baseline, {unchecked}, or drop the sensor."]
     if not known.all(axis=1).any():
         return [f"The sensors never all read at once in the baseline, {unchecked}."]
-    return [
+    mistakes = [
         f"{mistake.symptom} The readings would fit {'; or '.join(mistake.cures)}."
         if mistake.cures
         else f"{mistake.symptom} {mistake.advice}"
         for mistake in find_mistakes(model, readings[known.all(axis=1)])
     ]
+    if not mistakes and (step := find_step(build_series(inside, model), model)):
+        when = local_time(datetime.fromtimestamp(step[0], UTC), model.site)
+        rate, way = flow_in_site_units(abs(step[1]), model.site), "more" if step[1] > 0 else "less"
+        return [
+            f"The baseline's balance steps by about {when}: {rate} {way} goes missing from then "
+            "on. If a leak began or ended, or a meter changed, keep the baseline to the sound side."
+        ]
+    return mistakes
 
 
 def _count(number: int, thing: str) -> str:

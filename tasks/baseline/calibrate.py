@@ -7,18 +7,20 @@ import numpy as np
 from leakflow.schemas.errors import BaselineError
 from leakflow.schemas.site import Period
 from leakflow.tasks.baseline.gas import calibrate_gas
-from leakflow.tasks.baseline.noise import learn_head_noise, learn_meter_noise, posterior_weights
+from leakflow.tasks.baseline.noise import learn_head_noise, learn_meter_noise
 from leakflow.tasks.baseline.profile import describe_sensors
-from leakflow.tasks.estimation.bad_readings import find_fault_intervals, mask_intervals
 from leakflow.tasks.estimation.balance import imbalance_kg_s
 from leakflow.tasks.estimation.fitting import Fit, fit_events
 from leakflow.tasks.estimation.gas import corrected_gas_blocks
 from leakflow.tasks.estimation.line import learn_flow_pattern
 from leakflow.tasks.estimation.line_pack import compensate_line_pack
+from leakflow.tasks.estimation.noise import posterior_weights
 from leakflow.tasks.estimation.parameters import prior_parameters
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import Calibration, build_problem
-from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.estimation.screening.dead import is_impossible
+from leakflow.tasks.estimation.screening.screen import find_fault_intervals, is_bound, screened
+from leakflow.tasks.estimation.series import BlockSeries, RawSeries
 from leakflow.tasks.hydraulics.numerics import Floats
 
 _FEWEST_BLOCKS = 20
@@ -30,17 +32,18 @@ _SCATTER_LN_SD = 1.0
 _SETTLED_MEMORIES = 3
 
 
-def calibrate(
-    series: BlockSeries, model: PipelineModel, period: Period, block_s: float
-) -> Calibration:
+def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: float) -> Calibration:
     """Return what the blocks inside a leak-free period say about the site."""
     start_s, end_s = period.start.timestamp(), period.end.timestamp()
-    series = series.during(start_s, end_s)
-    _require_blocks(series, model, period)
-    intervals = find_fault_intervals(series, model, describe_sensors(series, model))
-    series = mask_intervals(series, model, intervals)
-    _require_blocks(series, model, period)
-    profile = describe_sensors(series.metered(model), model)
+    raw = raw.during(start_s, end_s)
+    raw = raw.without(is_impossible(raw, model), model)
+    _require_blocks(raw, model, period)
+    rough = describe_sensors(raw, model)
+    raw = screened(raw, model, rough, find_fault_intervals(raw, model, rough))
+    raw = raw.without(is_bound(raw.doubt, rough), model)
+    _require_blocks(raw, model, period)
+    profile = describe_sensors(raw.metered(model), model)
+    series = raw.plain()
     read, gas = _sample(series), None
     if model.fluid.has_line_pack:
         gas = calibrate_gas(read, model)

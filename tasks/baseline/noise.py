@@ -10,7 +10,7 @@ import numpy as np
 
 from leakflow.tasks.estimation.balance import balance_residuals, meter_errors
 from leakflow.tasks.estimation.fitting import Fit
-from leakflow.tasks.estimation.noise import Noise, Profile
+from leakflow.tasks.estimation.noise import Noise, Profile, posterior_weights
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import build_problem, leak_free_equations
 from leakflow.tasks.estimation.residuals import essential_columns
@@ -22,6 +22,9 @@ _METER_DRIFT = 2e-4  # of the reading: the prior's centre, and the least that is
 _HEAD_DRIFT = 1e-4
 _DRIFT_TIME_S = 4 * 3600.0
 _DRIFT_FACTORS = np.geomspace(0.25, 256, 21)
+_RANGE_OF_FLOWS = 0.08
+_MEMORY_FACTORS = (0.33, 1.0, 3.0, 9.0, 27.0)
+_METER_ERRORS = np.geomspace(0.2, 1, 8)
 _PRIOR_LN_SD = 1.0
 _CAUTIOUS_QUANTILE = 0.85
 
@@ -31,7 +34,7 @@ def assumed_noise(model: PipelineModel, profile: Profile) -> Noise:
     drift_sd = _HEAD_DRIFT * profile.level
     drift_sd[model.meters] = _METER_DRIFT * profile.level[model.meters]
     drift_sd *= model.fluid.priors.hidden_drift
-    return Noise(profile.spread, np.hypot(drift_sd, profile.rounding), _DRIFT_TIME_S)
+    return Noise(profile.spread, np.hypot(drift_sd, profile.rounding), _DRIFT_TIME_S, _DRIFT_TIME_S)
 
 
 def _scaled(noise: Noise, sensors: Ints, white: float, drift: float) -> Noise:
@@ -39,12 +42,6 @@ def _scaled(noise: Noise, sensors: Ints, white: float, drift: float) -> Noise:
     white_sd[sensors] *= white
     drift_sd[sensors] *= drift
     return replace(noise, white_sd=white_sd, drift_sd=drift_sd)
-
-
-def posterior_weights(deviance: Floats) -> Floats:
-    """Return probabilities for values of -2 ln(posterior) on an even grid."""
-    weights: Floats = np.exp(-0.5 * (deviance - deviance.min()))
-    return weights / float(weights.sum())
 
 
 def _drift_factor(deviance: Floats, share: float = 0.5) -> float:
@@ -92,35 +89,48 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
     white = float(weights.sum(axis=(1, 2)) @ whites)
     by_drift = nearest[np.argmin(np.abs(whites - white))]
     drift = _drift_factor(by_drift)
-    return replace(
+    noise = replace(
         _scaled(noise, meters, white, drift),
         drift_time_s=float(np.exp(ln_time)),
+        head_drift_time_s=float(np.exp(ln_time)),
         caution=_drift_factor(by_drift, _CAUTIOUS_QUANTILE) / drift,
     )
+    if ((profile.high - profile.low) / profile.level)[meters].max() < _RANGE_OF_FLOWS:
+        return noise
+    # Meters that agree over the baseline's flows are unlikely to be far apart at others.
+    residuals = balance_residuals(series, model, profile, noise)
+    trials = (
+        meter_errors(series, model, profile, replace(noise, meter_error=e)) for e in _METER_ERRORS
+    )
+    weights = posterior_weights(
+        np.array(
+            [
+                residuals.with_states(essential_columns(t, residuals.variance)).deviance()
+                for t in trials
+            ]
+        )
+    )
+    cautious = np.interp(_CAUTIOUS_QUANTILE, np.cumsum(weights) - weights / 2, _METER_ERRORS)
+    return replace(noise, meter_error=float(cautious))
 
 
 def learn_head_noise(fit: Fit) -> Noise:
     """Return the noise with the heads' part learnt from what a leak-free fit leaves over."""
-    problem, linear = fit.problem, fit.linearised
-    model, calibration = problem.model, problem.calibration
-    at_prior = linear.residual - linear.by_parameter @ fit.prior_offset
-    columns = np.concatenate([at_prior[:, :, None], linear.by_parameter], axis=2)
+    problem, model, calibration = fit.problem, fit.problem.model, fit.problem.calibration
     equations = leak_free_equations(model, calibration, problem.series)
 
     def deviance(noise: Noise) -> float:
-        trial = build_problem(model, replace(calibration, noise=noise), problem.series, equations)
-        whitened, log_determinant = trial.whiten(linear.by_reading, columns)
-        gram = whitened.T @ whitened
-        information = gram[1:, 1:] + np.eye(len(gram) - 1)
-        explained = gram[0, 1:] @ np.linalg.solve(information, gram[0, 1:])
-        return float(gram[0, 0] - explained + log_determinant + np.linalg.slogdet(information)[1])
+        trial = replace(calibration, noise=noise)
+        return fit.deviance(build_problem(model, trial, problem.series, equations))
 
     # A reservoir's level may swing far more than any sensor drifts, so the two are learnt apart.
     groups = [group for group in (model.stated_heads, model.gauges) if len(group)]
     factors, whites = np.ones((len(groups), 2)), np.geomspace(0.25, 16, 13)
 
+    time_s = calibration.noise.head_drift_time_s
+
     def noise_with(group: int, white: float, drift: float) -> Noise:
-        noise = calibration.noise
+        noise = replace(calibration.noise, head_drift_time_s=time_s)
         for other, sensors in enumerate(groups):
             noise = _scaled(noise, sensors, *((white, drift) if other == group else factors[other]))
         return noise
@@ -135,4 +145,17 @@ def learn_head_noise(fit: Fit) -> Noise:
             np.array([deviance(noise_with(group, white, d)) for d in _DRIFT_FACTORS])
         )
         factors[group] = white, drift
+        if (attempt, group) == (0, len(groups) - 1):
+            # Gauges may err for longer than meters do, as when a historian compresses them.
+            trials = [(t, d) for t in _MEMORY_FACTORS for d in (0.5, 1.0, 2.0) if d * drift >= 1]
+            misfit = np.array(
+                [
+                    deviance(
+                        replace(noise_with(group, white, d * drift), head_drift_time_s=t * time_s)
+                    )
+                    + (np.log(t) / _PRIOR_LN_SD) ** 2
+                    for t, d in trials
+                ]
+            )
+            time_s *= float(np.exp(posterior_weights(misfit) @ np.log(trials)[:, 0]))
     return noise_with(0, *factors[0])

@@ -4,7 +4,7 @@ import numpy as np
 
 from leakflow.tasks.estimation.noise import Profile
 from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.estimation.series import RawSeries
 from leakflow.tasks.hydraulics.numerics import Floats
 
 _SMALLEST_METER_SHARE = 0.02
@@ -16,7 +16,7 @@ _STRETCH_BLOCKS = 12
 _LARGEST_DEADBAND = 0.01
 
 
-def describe_sensors(series: BlockSeries, model: PipelineModel) -> Profile:
+def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
     """Summarise a leak-free series in which every flow meter has readings."""
     meters, heads, network = model.meters, model.heads, model.network
 
@@ -46,8 +46,10 @@ def describe_sensors(series: BlockSeries, model: PipelineModel) -> Profile:
     move_share = np.where(count >= 3, quantile(moving, 0.5), _mean(moving))
     if model.site.archive and model.site.archive.tag:
         # A value stored on change may rest for hours, so it is judged by its calm stretches.
-        stretches = np.array_split(moving, max(1, len(moving) // _STRETCH_BLOCKS))
-        move_share = quantile(np.array([_mean(stretch) for stretch in stretches]), 0.1)
+        move_share = _calm_share(moving, 0.1)
+    # A historian that compresses stores long straight lines, so its calm stretches count here too.
+    bending = where_known(series.bends / np.maximum(series.count, 1))[running]
+    bend_share = _calm_share(bending, 0.25)
     # A block with a single move shows the deadband: its spread is a third of it or so.
     deadband = 3 * quantile(np.where(series.moves == 1, series.spread, np.nan), 0.3)
     resting = _mean(where_known((series.moves == 0).astype(float))[running]) * (count >= 3)
@@ -71,6 +73,10 @@ def describe_sensors(series: BlockSeries, model: PipelineModel) -> Profile:
         calm_spread=calm_spread,
         count=count,
         move_share=move_share,
+        bend_share=bend_share,
+        peak=quantile(where_known(np.abs(series.peak)), 0.99),
+        least=np.where(series.least > 0, series.least, np.inf).min(axis=0),
+        negative_share=_mean(where_known((series.peak < -0.1 * level).astype(float))),
         rounding=rounding,
         throughput_kg_s=throughput_kg_s,
         head_loss_pa=head_loss_pa,
@@ -78,6 +84,11 @@ def describe_sensors(series: BlockSeries, model: PipelineModel) -> Profile:
         travel_s=travel_s,
         settling_s=4 * travel_s + min(2 * inertia * throughput_kg_s / head_loss_pa, 40 * travel_s),
     )
+
+
+def _calm_share(shares: Floats, quantile: float) -> Floats:
+    stretches = np.array_split(shares, max(1, len(shares) // _STRETCH_BLOCKS))
+    return np.asarray(np.quantile([_mean(stretch) for stretch in stretches], quantile, axis=0))
 
 
 def _mean(values: Floats) -> Floats:

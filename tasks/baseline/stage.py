@@ -11,6 +11,7 @@ from leakflow.schemas.frames import Baselines, BaselineSensors, frame_of, instan
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Calibrations
 from leakflow.tasks.baseline.calibrate import calibrate
+from leakflow.tasks.estimation.fitting import FitError
 from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
 from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.estimation.series import build_series
@@ -26,7 +27,13 @@ def estimate_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
     model, block_s = build_model(site), blocks["duration_s"][0]
     series = build_series(blocks, model)
     periods = site.with_baseline(blocks["time"].sort()[0]).baseline
-    found = [calibrate(series, model, period, block_s) for period in periods]
+    try:
+        found = [calibrate(series, model, period, block_s) for period in periods]
+    except FitError:
+        raise BaselineError(
+            "baseline: no state of the pipes as drawn comes near its readings; "
+            "`leakflow check` looks for the cause"
+        ) from None
     return Baseline(
         frame_of(Baselines, (_pipes(model, calibration) for calibration in found)),
         frame_of(BaselineSensors, (row for one in found for row in _sensors(model, one))),

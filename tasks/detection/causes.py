@@ -4,10 +4,18 @@ Sizes say which explanations are possible. Where heads are known, the joint fit 
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
-from leakflow.tasks.estimation.events import Change, Event, EventLog, is_head_shift
-from leakflow.tasks.estimation.fitting import fit_events
+from leakflow.tasks.estimation.events import (
+    Change,
+    Event,
+    EventLog,
+    balance_events,
+    changes_of,
+    is_head_shift,
+)
+from leakflow.tasks.estimation.fitting import FitError, fit_events
 from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.estimation.search import best_fit, sees_head_loss
 from leakflow.tasks.hydraulics.network import Place, distances_m
@@ -18,6 +26,9 @@ _ENDS_AN_EVENT = -12.0
 _CONTINUES_GROWTH = -12.0
 _RESIZES_AN_EVENT = -4.0
 _METER_FOR_A_LOSS = 20.0
+_USUAL_FRICTION = -16.0  # it creeps, or falls as after a cleaning
+_UNUSUAL_FRICTION = 9.0
+_CLEANING_LN = -0.025
 _EQUALLY_SUSPECT = 9.0
 _CANCELS_WITHIN = 0.15
 _FOLLOWS_PRESSURE = 0.25  # how far an unseen pump step may move an open leak's flow
@@ -52,12 +63,21 @@ def explain_imbalance(
 
     `flow_kg_s` is what each change, by `detected_s`, adds to the balance just after this one.
     """
-    meters = problem.model.meters.tolist()
     rivals = list(_continuations(problem, log, change, flow_kg_s))
-    if not sees_head_loss(problem, change.onset_s):
-        fresh = Event((change,), suspects=() if change.size > 0 else tuple(meters))
-        return min([*rivals, (0.0, (*log, fresh))], key=lambda rival: rival[0])[1]
+    if sees_head_loss(problem, change.onset_s):
+        with suppress(FitError):
+            return _best_by_heads(problem, log, change, rivals, guess)
+    fresh = Event((change,), suspects=() if change.size > 0 else (*problem.model.meters.tolist(),))
+    return min([*rivals, (0.0, (*log, fresh))], key=lambda rival: rival[0])[1]
 
+
+def _best_by_heads(
+    problem: Problem,
+    log: EventLog,
+    change: Change,
+    rivals: Sequence[tuple[float, EventLog]],
+    guess: Place | None,
+) -> EventLog:
     if change.size > 0:
         leak = best_fit(problem, (*log, Event((change,), place=guess)), len(log))
         scale, scored = leak.misfit_scale, [(leak.misfit, leak.events)]
@@ -65,7 +85,7 @@ def explain_imbalance(
             misfit, blamed = blame_sensor(problem, log, change, nearby)
             scored.append((misfit + _METER_FOR_A_LOSS * scale, blamed))
     else:
-        scored = [blame_sensor(problem, log, change, meters)]
+        scored = [blame_sensor(problem, log, change, problem.model.meters.tolist())]
         scale = max(1.0, scored[0][0] / (len(problem.series) * len(problem.model.heads)))
     for penalty, rival in rivals:
         fit = fit_events(problem, rival)
@@ -76,9 +96,14 @@ def explain_imbalance(
 def explain_head_change(problem: Problem, log: EventLog, change: Change) -> EventLog:
     """Return the log with one more change of the head losses, which no lost flow accompanies."""
     scored = [blame_sensor(problem, log, change, problem.model.heads.tolist())]
+    fit = fit_events(problem, (*log, Event((change,), is_friction=True)))
+    is_usual = not change.is_abrupt or fit.estimate[fit.columns[-1][0]] < _CLEANING_LN
+    penalty = _USUAL_FRICTION if is_usual else _UNUSUAL_FRICTION
+    scored.append((fit.misfit + penalty * fit.misfit_scale, fit.events))
     for index, event in enumerate(log):
         if (
             is_head_shift(event, problem.model)
+            and not event.is_friction
             and event.end is None
             and event.onset_s < change.onset_s
         ):
@@ -91,13 +116,22 @@ def explain_head_change(problem: Problem, log: EventLog, change: Change) -> Even
     return min(scored, key=lambda rival: rival[0])[1]
 
 
+def reconsidered(problem: Problem, log: EventLog, since_s: float) -> EventLog:
+    """Return the log with its recent, lasting head changes judged on all the flows since."""
+    for change in changes_of(e for e in log if is_head_shift(e, problem.model))[::-1]:
+        rest = tuple(event for event in log if event.all_changes != (change,))
+        if change.detected_s > since_s and len(rest) < len(log):
+            log = explain_head_change(problem, rest, change)
+    return log
+
+
 def _continuations(
     problem: Problem, log: EventLog, change: Change, flow_kg_s: Mapping[float, float]
 ) -> Iterator[tuple[float, EventLog]]:
     """Yield the penalty and log of each way in which the change may belong to an open event."""
     added_kg_s, is_blind = flow_kg_s[change.detected_s], not sees_head_loss(problem, change.onset_s)
     for index, event in enumerate(log):
-        if event.end or is_head_shift(event, problem.model):
+        if event.end or event not in balance_events(log, problem.model):
             continue
         before_kg_s = sum(flow_kg_s[earlier.detected_s] for earlier in event.changes)
         after_kg_s = before_kg_s + added_kg_s

@@ -7,19 +7,21 @@ import numpy as np
 
 from leakflow.schemas.resolution import Resolution
 from leakflow.tasks.detection.event_log import update_log
+from leakflow.tasks.detection.friction import friction_by_block
 from leakflow.tasks.detection.history import RECENT_BLOCKS, age
 from leakflow.tasks.estimation.alarm_rules import calibrated_balance, threshold_share
-from leakflow.tasks.estimation.bad_readings import find_fault_intervals, merge_intervals
 from leakflow.tasks.estimation.events import Change, EventLog, changes_of
 from leakflow.tasks.estimation.line import flow_pattern_ratios
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import Calibration
-from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.estimation.screening.screen import find_fault_intervals
+from leakflow.tasks.estimation.series import RawSeries
 from leakflow.tasks.estimation.snapshot import Snapshot, problem_of, remembered, usable
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
 _LINE_PACK_PASSES = 3
 _FIGURES = ("imbalance_kg_s", "detectable_kg_s", "threshold_kg_s", "t2_ratio", "q_ratio")
+_FRICTION = ("ln_friction", "friction_weight")
 
 
 class Detector:
@@ -40,9 +42,10 @@ class Detector:
         """The one in force."""
         return self.calibrations[self.state.baseline]
 
-    def advance(self, day: BlockSeries) -> tuple[dict[str, Floats], Bools]:
-        """Take in a day's blocks. Return their figures for `evidence`, and which were assessed."""
-        figures, limit_kg_s = {n: np.full(len(day), np.nan) for n in _FIGURES}, np.zeros(len(day))
+    def advance(self, day: RawSeries) -> tuple[dict[str, Floats], Bools]:
+        """Take in a day's blocks. Return their figures, and which were assessed."""
+        figures = {name: np.full(len(day), np.nan) for name in _FIGURES + _FRICTION}
+        limit_kg_s = np.zeros(len(day))
         starts_s = [calibration.start_s for calibration in self.calibrations]
         baselines = np.searchsorted(starts_s, day.middle_s, side="right") - 1
         for baseline in np.unique(baselines[baselines >= 0]).tolist():
@@ -56,11 +59,10 @@ class Detector:
                 self._take_in(day[part], part, figures)
         return figures, figures["detectable_kg_s"] <= limit_kg_s
 
-    def _take_in(self, new: BlockSeries, rows: Ints, figures: dict[str, Floats]) -> None:
+    def _take_in(self, new: RawSeries, rows: Ints, figures: dict[str, Floats]) -> None:
         model, calibration, state = self.model, self.calibration, self.state
         recent = state.recent + new if state.recent else new
-        found = find_fault_intervals(recent, model, calibration.profile)
-        intervals = merge_intervals([*state.intervals, *found])
+        intervals = find_fault_intervals(recent, model, calibration.profile, state.intervals)
         self.state = state = replace(state, recent=recent, intervals=intervals)
         series = remembered(state, model, calibration)
         if not (fresh := series.start_s >= new.start_s[0]).any():
@@ -77,13 +79,22 @@ class Detector:
         # A leak that has been placed changes the line pack, which in turn refines the leak.
         for _ in range(_LINE_PACK_PASSES if calibration.line_pack else 1):
             problem, recent_s = problem_of(state, model, calibration), recent.start_s[0]
-            log, until_s = update_log(
+            if not len(problem.series):
+                figures["detectable_kg_s"][rows] = np.nan
+                return
+            log, until_s, fit = update_log(
                 state.log, problem, new.start_s[0], recent_s, self.resolutions
             )
             self.state = state = replace(state, log=log)
             if not any(event.place and event.changes[-1].onset_s > recent_s for event in log):
                 break
         figures["detectable_kg_s"][rows[new.end_s > until_s]] = np.nan
+        if fit:
+            _, own, fitted = np.intersect1d(
+                new.start_s, fit.problem.series.start_s, return_indices=True
+            )
+            for name, values in zip(_FRICTION, friction_by_block(fit), strict=True):
+                figures[name][rows[own]] = values[fitted]
 
     def _keep_for_locate(self, closing: Sequence[int]) -> None:
         state = self.state
@@ -96,7 +107,7 @@ class Detector:
         state, start_s = self.state, self.calibrations[baseline].start_s
         self._keep_for_locate(range(len(state.log)))
         ended = (replace(event, end=event.end or Change(start_s, start_s)) for event in state.log)
-        last_s = state.recent.end_s[-1] if state.recent else np.inf
+        last_s = state.now_s
         intervals = (i if i.end_s < last_s else replace(i, end_s=start_s) for i in state.intervals)
         self.state = Snapshot(baseline, intervals=(*intervals,), closed=(*state.closed, *ended))
 
@@ -108,7 +119,7 @@ class Detector:
         recent = state.recent[-RECENT_BLOCKS:]
         over = _finished(state.log, recent.start_s[0])
         self._keep_for_locate(over)
-        leaving, pack = usable(state, state.recent[:-RECENT_BLOCKS], self.model, calibration)
+        leaving, pack = usable(state, self.model, calibration, -RECENT_BLOCKS)
         onsets_s = [change.onset_s for change in changes_of(state.log)]
         merged = age(state.merged or leaving[:0], leaving, calibration, onsets_s)
         closed = tuple(state.log[index] for index in over)

@@ -8,10 +8,10 @@ from leakflow.tasks.detection.scan import first_alarm
 from leakflow.tasks.estimation.changes import AlarmRules, retime
 from leakflow.tasks.estimation.events import Change
 from leakflow.tasks.estimation.fitting import Fit
+from leakflow.tasks.estimation.noise import AGEING
 from leakflow.tasks.estimation.residuals import ResidualSeries, essential_columns
 from leakflow.tasks.estimation.whitening import Memory
 
-# Head loss wanders with temperature and deposits. This much of it is nobody's fault.
 _TOLERATED_SHARE = 0.001
 _TOLERATED_BLOCKS = 144
 _STRIDE = 12
@@ -46,8 +46,8 @@ def _head_residuals(fit: Fit, rules: AlarmRules) -> list[ResidualSeries]:
         :, :, 0
     ]
     by_parameter = weights @ linear.by_parameter
-    loading, memory = problem.drift(linear.by_reading)
-    drift = np.linalg.norm((weights @ loading).reshape(*information.shape, 2, -1), axis=3)
+    drift = problem.drift(linear.by_reading, linear.by_friction)
+    lasting = [np.linalg.norm(weights @ loading, axis=2) for _, loading in drift]
     tolerated_pa = _TOLERATED_SHARE * np.maximum(profile.level[model.heads], profile.head_loss_pa)
     ones = np.ones(len(series))
     return [
@@ -57,9 +57,13 @@ def _head_residuals(fit: Fit, rules: AlarmRules) -> list[ResidualSeries]:
             residual=residual[:, head],
             variance=1 / information[:, head],
             loading=np.column_stack(
-                [drift[:, head], np.full((len(series), 2), tolerated_pa[head])]
+                [*(part[:, head] for part in lasting), *[tolerated_pa[head] * ones] * 2]
             ),
-            memory=(memory[0], memory[-1], memory[-1], Memory(_TOLERATED_BLOCKS * rules.block_s)),
+            memory=(
+                *(memory for memory, _ in drift),
+                AGEING,
+                Memory(_TOLERATED_BLOCKS * rules.block_s),
+            ),
             drive=ones,
             modulation=np.empty((len(series), 0)),
             wander=0 * ones,

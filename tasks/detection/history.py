@@ -13,6 +13,7 @@ _MERGED_BLOCKS = 6
 _MOST_BASELINE = 192
 _MOST_LATER = 384
 _KEPT_AROUND_ONSET = 12
+_NEAR_SLOTS = 48
 _GOLDEN = 0.6180339887498949
 
 
@@ -30,6 +31,12 @@ def age(
         old += _merge(leaving, np.floor(leaving.middle_s / slot_s) + side)
     # An even, repeatable order of discard that no daily cycle lines up with.
     priority = (np.floor(old.middle_s / slot_s) * _GOLDEN) % 1
+    # Friction wanders, so a position rests on the days about its onset, which may be today.
+    moments_s = np.append(edges_s[1:], old.end_s[-1:])
+    apart_s = np.abs(old.middle_s[:, None] - moments_s).min(axis=1, initial=np.inf)
+    priority *= np.where(
+        old.middle_s < calibration.end_s, 1, np.sqrt(1 + apart_s / (_NEAR_SLOTS * slot_s))
+    )
     for edge_s in edges_s[1:]:
         priority[np.argsort(np.abs(old.middle_s - edge_s))[: 2 * _KEPT_AROUND_ONSET]] = -1
     in_baseline, keep = old.middle_s < calibration.end_s, np.ones(len(old), bool)
@@ -54,6 +61,6 @@ def _merge(series: BlockSeries, group: Floats) -> BlockSeries:
         value=value,
         spread=np.nan_to_num(np.sqrt(total(scatter) / sizes[:, None])),
         count=sizes[:, None] ** 2 / total(1 / np.where(series.count > 0, series.count, 1)),
-        moves=total(series.moves),
+        doubt=np.maximum.reduceat(series.doubt, first, axis=0),
         packing_kg_s=total(series.packing_kg_s) / sizes,
     )

@@ -11,7 +11,7 @@ import polars as pl
 from leakflow.schemas.calendar import day_bounds, days_to_cover, local_day
 from leakflow.schemas.frames import (
     Evidence,
-    SensorFaults,
+    FaultSpells,
     conformed,
     frame_of,
     instant,
@@ -19,19 +19,17 @@ from leakflow.schemas.frames import (
 )
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
-from leakflow.schemas.stages import Alarms, Baseline, Coverage, Detection, Snapshots
+from leakflow.schemas.stages import Alarms, Baseline, Coverage, Detection, FrictionSteps, Snapshots
 from leakflow.tasks.detection.detector import Detector
-from leakflow.tasks.estimation.events import is_head_shift
-from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.detection.faults import fault_spells
+from leakflow.tasks.detection.friction import friction_steps
+from leakflow.tasks.estimation.pipeline import build_model
 from leakflow.tasks.estimation.problem import calibrations_of
 from leakflow.tasks.estimation.series import build_series
 from leakflow.tasks.estimation.snapshot import Snapshot, snapshots_of
+from leakflow.tasks.hydraulics.numerics import Floats
 
-_NOTES = {
-    "missing": "No readings, while other sensors recorded.",
-    "frozen": "The reading did not move.",
-    "dropout": "It read nothing while all else ran as usual; a break right beside it looks alike.",
-}
+_FRICTION_SHOWN_WITHIN = 0.01
 
 
 def detect(
@@ -71,16 +69,19 @@ def detect(
                 "recorded_share": min(1.0, recorded_share),
                 "assessed_share": is_assessed.mean() if len(series) else 0.0,
                 "smallest_detectable_kg_s": evidence[-1]["detectable_kg_s"].median(),
+                "friction_change": _friction_change(figures),
             }
         )
     when, name = pl.col("time").cast(pl.Datetime("us", "UTC")), pl.lit(site.name)
-    faults = sorted(_faults(detector.state, model), key=lambda f: (f["start"], f["suspects"]))
+    state = detector.state
+    faults = sorted(fault_spells(state, model), key=lambda f: (f["start"], f["suspects"]))
     return Detection(
         conformed(Evidence, *(day.with_columns(when, site=name) for day in evidence)),
         frame_of(Coverage, coverage),
-        frame_of(Alarms, _alarms(detector.state, site)),
-        frame_of(SensorFaults, ({"site": site.name, **fault} for fault in faults)),
-        nested_frame(Snapshots, [*detector.closings, detector.state]),
+        frame_of(Alarms, _alarms(state, site)),
+        frame_of(FaultSpells, ({"site": site.name, **fault} for fault in faults)),
+        frame_of(FrictionSteps, friction_steps(state.closed + state.log)),
+        nested_frame(Snapshots, [*detector.closings, state]),
     )
 
 
@@ -96,31 +97,15 @@ def _alarms(state: Snapshot, site: Site) -> Iterator[dict[str, Any]]:
             "onset": instant(event.onset_s),
             "detected_at": instant(event.changes[0].detected_s),
             "ended_at": event.end and instant(event.end_s),
-            "imbalance_kg_s": sum(change.size for change in event.changes),
+            "imbalance_kg_s": event.size_at(min(event.end_s, state.now_s)),
             "dismissed": event.is_dismissed,
         }
 
 
-def _faults(state: Snapshot, model: PipelineModel) -> Iterator[dict[str, Any]]:
-    for event in (event for event in state.closed + state.log if not event.is_alarm):
-        note = f"The meters' balance moved by {sum(c.size for c in event.changes):+.3g} kg/s."
-        if is_head_shift(event, model):
-            note = (
-                "The head loss changed with no flow lost; a throttled valve or fouling looks alike."
-            )
-        yield {
-            "start": instant(event.onset_s),
-            "end": event.end and instant(event.end_s),
-            "kind": "drift" if event.changes[0].growth_s else "shift",
-            "suspects": [model.sensors.name[sensor] for sensor in event.suspects],
-            "note": f"{note} Later readings are corrected for it.",
-        }
-    last_s = state.recent.end_s[-1] if state.recent else np.inf
-    for interval in state.intervals:
-        yield {
-            "start": instant(interval.start_s),
-            "end": instant(interval.end_s) if interval.end_s < last_s else None,
-            "kind": interval.kind,
-            "suspects": [model.sensors.name[interval.sensor]],
-            "note": _NOTES[interval.kind],
-        }
+def _friction_change(figures: dict[str, Floats]) -> float | None:
+    weight = np.nan_to_num(figures["friction_weight"])
+    if weight.sum() < _FRICTION_SHOWN_WITHIN**-2:
+        return None
+    return float(
+        np.expm1(np.average(np.nan_to_num(figures["ln_friction"]), weights=weight).clip(-5, 5))
+    )

@@ -1,11 +1,13 @@
 """Apply the operator's verdict on a leak to the event log."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S, Resolution
 from leakflow.tasks.detection.causes import blame_sensor
 from leakflow.tasks.estimation.events import Change, Event, EventLog
+from leakflow.tasks.estimation.fitting import FitError
 from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.estimation.search import best_fit, sees_head_loss
 
@@ -33,17 +35,17 @@ def apply_verdict(problem: Problem, log: EventLog, change: Change, verdict: Reso
 
     The imbalance of a false alarm is still there, so it is put down to the meters.
     """
-    model, can_place = problem.model, sees_head_loss(problem, change.onset_s)
-    if verdict.verdict == "false-alarm":
-        meters = tuple(model.meters.tolist())
-        blamed = (
-            blame_sensor(problem, log, change, meters)[1][-1]
-            if can_place
-            else Event((change,), suspects=meters)
-        )
-        return (*log, replace(blamed, is_dismissed=True))
-    if verdict.pipe and verdict.pipe in model.site.pipes and verdict.position_m is not None:
+    model = problem.model
+    is_false = verdict.verdict == "false-alarm"
+    if not is_false and verdict.pipe in model.site.pipes and verdict.position_m is not None:
         place = model.place_at(verdict.pipe, verdict.position_m)
         return (*log, Event((change,), place=place, is_pinned=True))
-    classified = (*log, Event((change,)))
-    return best_fit(problem, classified, len(log)).events if can_place else classified
+    meters = tuple(model.meters.tolist()) if is_false else ()
+    judged = (*log, Event((change,), suspects=meters))
+    if sees_head_loss(problem, change.onset_s):
+        with suppress(FitError):
+            if is_false:
+                judged = blame_sensor(problem, log, change, meters)[1]
+            else:
+                judged = best_fit(problem, judged, len(log)).events
+    return (*judged[:-1], replace(judged[-1], is_dismissed=is_false))

@@ -96,7 +96,10 @@ def calibrated_balance(
         loading=np.tile(np.median(residuals.loading, axis=0), (len(step), 1)),
     )
     whitened_step, _, _ = usual.innovations(np.empty((len(step), 0)))
-    unsteady_variance = np.maximum(residuals.variance - usual_variance, 0.0)
+    # What a bound hides is a matter of size, not of the time that the test has.
+    hidden = (series.doubt[:, model.meters] ** 2).sum(axis=1)
+    unsteady_variance = np.maximum(residuals.variance - hidden - usual_variance, 0.0)
+    unsteady_variance += hidden / _FOUND_WITHIN_BLOCKS
     variance = 1 / (whitened_step @ whitened_step) + calibration_variance + unsteady_variance
     # A hole shows only under pressure, which a line at rest without gauges may have lost.
     is_resting = model.is_resting(series.value)

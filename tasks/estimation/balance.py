@@ -77,7 +77,7 @@ def meter_errors(
     resting = np.column_stack([_ZERO_SD * usual, _SLOPE_SD * flows])
     packing = 2 * model.fluid.priors.packing_sd * np.nan_to_num(series.packing_kg_s)
     runs = np.clip(np.abs(flows / level).max(axis=1, keepdims=True) / _RESTING_BELOW - 1, 0, 1)
-    return np.column_stack([packing, runs * running, (1 - runs) * resting])
+    return np.column_stack([packing, runs * noise.meter_error * running, (1 - runs) * resting])
 
 
 def balance_residuals(

@@ -41,8 +41,12 @@ def linearise(
     packing_kg_s: Floats,
     places: Sequence[Place],
     orifice_m2_5_s: Floats,
+    friction_scale: Floats | None = None,
 ) -> Equations:
-    """Evaluate the equations at true values [block, sensor] and orifices [block, leak]."""
+    """Evaluate the equations at true values [block, sensor] and orifices [block, leak].
+
+    `friction_scale` multiplies the parameters' friction, by block.
+    """
     density, blocks, leaks = model.density_kg_m3, len(values), len(places)
     cut = cut_at(parameters.network(model.network), places)
     network = cut.network
@@ -61,6 +65,7 @@ def linearise(
         + np.outer(packing_kg_s / density, packs),
         np.hstack([np.zeros((blocks, model.network.node_count)), orifice_m2_5_s]),
         np.concatenate([cut.leak_node, others]),
+        friction_scale=friction_scale,
     )
     pressure_m = state.head_m - network.elevation_m
     leak_m3_s = state.leak_m3_s[:, cut.leak_node]
@@ -99,7 +104,8 @@ def linearise(
         parameters.droop * by_pumping - by_draw[:, :, meter_node]
     )
 
-    loss, slope, rough = network.head_losses(state.flow_m3_s)
+    scale = 1.0 if friction_scale is None else friction_scale[:, None]
+    loss, slope, rough = scale * network.head_losses(state.flow_m3_s)
     by_loss = (by_inflow[:, :, network.start] - by_inflow[:, :, network.end]) / slope[:, None]
 
     def by_pipe(change: Floats) -> Floats:

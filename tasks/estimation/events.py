@@ -25,7 +25,7 @@ class Change:
 
 @dataclass(frozen=True)
 class Event:
-    """A leak, or, if it has suspects, a lasting shift of the first of those sensors."""
+    """A leak, a step in friction, or, if it has suspects, a lasting shift of the first of them."""
 
     changes: tuple[Change, ...]
     end: Change | None = None
@@ -33,15 +33,17 @@ class Event:
     place: Place | None = None
     is_pinned: bool = False  # the operator gave its place
     is_dismissed: bool = False  # it was published as a leak, and the operator found none
+    is_friction: bool = False
+    is_bounded: bool = False  # a leak that only a bound on the loss has shown, and no fit
 
     @property
     def is_leak(self) -> bool:
-        return not self.suspects
+        return not (self.suspects or self.is_friction or self.is_bounded)
 
     @property
     def is_alarm(self) -> bool:
         """Whether it has a row in `leaks`."""
-        return self.is_leak or self.is_dismissed
+        return self.is_leak or self.is_dismissed or self.is_bounded
 
     @property
     def onset_s(self) -> float:
@@ -56,6 +58,13 @@ class Event:
     def all_changes(self) -> tuple[Change, ...]:
         """Its changes, with the one that ended it."""
         return (*self.changes, self.end) if self.end else self.changes
+
+    def size_at(self, time_s: float) -> float:
+        """Return how far its changes have come by a moment, had it not ended."""
+        start_s, end_s = np.array([time_s]), np.array([time_s + 1e-3])
+        return sum(
+            c.size * progress(start_s, end_s, c.onset_s, c.growth_s)[0] for c in self.changes
+        )
 
     def shapes(self, start_s: Floats, end_s: Floats) -> Floats:
         """Return how far each change has come in each block; zero after the end."""
@@ -74,13 +83,13 @@ def changes_of(log: Iterable[Event]) -> list[Change]:
 
 
 def is_head_shift(event: Event, model: PipelineModel) -> bool:
-    """Whether the event concerns a pressure sensor or a stated head."""
-    return not event.is_leak and model.sensors.quantity[event.suspects[0]] != "flow"
+    """Whether the event concerns friction, a pressure sensor or a stated head."""
+    return event.is_friction or any(model.sensors.quantity[s] != "flow" for s in event.suspects)
 
 
 def balance_events(log: EventLog, model: PipelineModel) -> EventLog:
     """Return the events that show in the mass balance."""
-    return tuple(event for event in log if not is_head_shift(event, model))
+    return tuple(e for e in log if not (e.is_bounded or is_head_shift(e, model)))
 
 
 def progress(start_s: Floats, end_s: Floats, onset_s: float, growth_s: float) -> Floats:

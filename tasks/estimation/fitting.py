@@ -1,7 +1,7 @@
 """The joint fit: the baseline's parameters, leaks and sensor shifts, all at once.
 
 Every reading has errors, so this is a Gauss-Helmert adjustment: the equations are linearised at
-reconciled readings. At raw ones, noise would pass for information wherever the flow is constant.
+reconciled readings, averaged where the flow is steady. Else noise would pass for information.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ import numpy as np
 
 from leakflow.tasks.estimation.equations import Equations, linearise
 from leakflow.tasks.estimation.events import Event
-from leakflow.tasks.estimation.parameters import Parameters
+from leakflow.tasks.estimation.parameters import Parameters, friction_trends
 from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
@@ -20,6 +20,10 @@ _ENOUGH = 0.05  # a step that would lower the misfit by less ends the search
 _FRACTION_SD = 3.0  # flat along the pipe, yet finite where the data say nothing
 _PINNED_SD = 1e-6
 _LARGEST_STEP_SD = 3.0
+_SWINGS_SD = 0.1
+_FRICTION_STEP_SD = (0.2, 0.25)
+
+FitError = np.linalg.LinAlgError  # the readings are too far from any state of the model
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,14 @@ class Linearised:
     by_parameter: Floats
     values: Floats  # the readings as recorded, corrected
     leak_kg_s: Floats  # [block, leak]
+    ln_friction: Floats  # by block, over the baseline's
+    by_friction: Floats  # [block, row]
+
+    def gram(self, problem: Problem, *columns: Floats) -> tuple[Floats, float]:
+        """Return the Gram matrix of the columns, whitened, and the log determinant."""
+        stacked = np.concatenate([c if c.ndim == 3 else c[:, :, None] for c in columns], axis=2)
+        whitened, log_determinant = problem.whiten(self.by_reading, self.by_friction, stacked)
+        return whitened.T @ whitened, log_determinant
 
 
 @dataclass(frozen=True)
@@ -59,6 +71,17 @@ class Fit:
         """Friction and sensor corrections."""
         return self.problem.calibration.parameters.at(self.estimate)
 
+    def deviance(self, problem: Problem) -> float:
+        """Return -2 ln(marginal likelihood), had the errors and priors been another problem's."""
+        linear, wider = self.linearised, np.ones(len(self.estimate))
+        prior_sd = problem.calibration.parameters.prior_sd
+        wider[: len(prior_sd)] = prior_sd / self.parameters.prior_sd
+        at_prior = linear.residual - linear.by_parameter @ self.prior_offset
+        gram, log_determinant = linear.gram(problem, at_prior, linear.by_parameter * wider)
+        information = gram[1:, 1:] + np.eye(len(gram) - 1)
+        explained = gram[0, 1:] @ np.linalg.solve(information, gram[0, 1:])
+        return float(gram[0, 0] - explained + log_determinant + np.linalg.slogdet(information)[1])
+
     def leak_number(self, event: int) -> int:
         """Return an event's index among the leaks."""
         return sum(earlier.is_leak for earlier in self.events[:event])
@@ -66,16 +89,24 @@ class Fit:
 
 def fit_events(problem: Problem, events: Sequence[Event], iterations: int = 12) -> Fit:
     """Fit by Gauss-Newton from the baseline's calibration, keeping each leak on its pipe."""
+    if not len(problem.series):
+        raise FitError("no block has a steady state")
     unknowns = _Unknowns(problem, events)
     estimate = unknowns.first_guess()
-    reconciled = problem.readings
+    reconciled, step, damping = problem.readings, np.zeros(len(estimate)), 0.0
     for iteration in range(iterations):
-        linear = unknowns.at(estimate, reconciled)
-        stacked = np.concatenate([linear.residual[:, :, None], linear.by_parameter], axis=2)
-        whitened, _ = problem.whiten(linear.by_reading, stacked)
-        gram, offset = whitened.T @ whitened, (estimate - unknowns.prior_mean) / unknowns.prior_sd
+        linear = unknowns.at(estimate, problem.smoothed(reconciled))
+        gram, _ = linear.gram(problem, linear.residual, linear.by_parameter)
+        if not np.isfinite(gram).all():
+            raise FitError("the equations have no finite value")
+        offset = (estimate - unknowns.prior_mean) / unknowns.prior_sd
         information, gradient = gram[1:, 1:] + np.eye(len(offset)), gram[1:, 0] + offset
-        step = unknowns.bounded_step(estimate, information, gradient)
+        # At a single flow, roughness and friction trade along a curve, about which steps may swing.
+        swing, last = unknowns.is_roughness, step
+        step = unknowns.bounded_step(estimate, information + np.diag(damping * swing), gradient)
+        if iteration > 1 and step @ (swing * last) < -(_SWINGS_SD**2):
+            damping = max(3.0, 10 * damping)
+            step = unknowns.bounded_step(estimate, information + np.diag(damping * swing), gradient)
         gain = -float(step @ (2 * gradient + information @ step))
         if iteration == iterations - 1 or (iteration and gain < _ENOUGH):
             break
@@ -85,6 +116,7 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = 12) 
         pull = np.linalg.solve(problem.white_covariance(linear.by_reading), left[:, :, None])
         reconciled = problem.readings - problem.variance * (linear.by_reading * pull).sum(axis=1)
     covariance = np.linalg.inv(information)
+    unbounded_step = -np.linalg.solve(information + np.diag(damping * swing), gradient)
     misfit = float(gram[0, 0] + offset @ offset)
     best = estimate + step * unknowns.prior_sd
     return Fit(
@@ -93,8 +125,9 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = 12) 
         misfit=misfit - gain,
         estimate=best,
         covariance=covariance * np.outer(unknowns.prior_sd, unknowns.prior_sd),
-        unbounded=estimate - covariance @ gradient * unknowns.prior_sd,
-        unbounded_misfit=misfit - float(gradient @ covariance @ gradient),
+        unbounded=estimate + unbounded_step * unknowns.prior_sd,
+        unbounded_misfit=misfit
+        + float(unbounded_step @ (2 * gradient + information @ unbounded_step)),
         columns=tuple(unknowns.columns),
         linearised=linear,
         prior_offset=offset,
@@ -106,13 +139,16 @@ class _Unknowns:
 
     A leak has a fraction and, per change, a flow at the usual pressure. If it may depart from an
     orifice's law, it also has a weight on each gauge's pressure.
-    A shift has, per change, a zero and a gain.
+    A shift has, per change, a zero and a gain; a step in friction, its logarithm and its
+    slope with that of the flow, since a change of roughness counts for more at high flows.
     """
 
     def __init__(self, problem: Problem, events: Sequence[Event]) -> None:
         self.problem, self.events = problem, tuple(events)
         model, series, profile = problem.model, problem.series, problem.calibration.profile
         self.shapes = [event.shapes(series.start_s, series.end_s) for event in events]
+        middle_s = 0.5 * (problem.calibration.start_s + problem.calibration.end_s)
+        self.trends = friction_trends(series.middle_s - middle_s)
         self.leaks = [index for index, event in enumerate(events) if event.is_leak]
         usual_m = profile.level[model.heads].mean() / model.pa_per_m if len(model.heads) else 1.0
         self.orifice_per_kg_s = 1 / (model.density_kg_m3 * np.sqrt(usual_m))
@@ -138,11 +174,17 @@ class _Unknowns:
                     *(2 * scale for scale in scales),
                     *[law_sd] * weights,
                 ]
-            else:
+            elif event.is_friction:
+                mean += [0.0, 0.0]
+                sd += _FRICTION_STEP_SD
+            elif event.suspects:
                 mean += [0.0] * (2 * len(scales))
                 sd += [*scales, *(scale / profile.level[event.suspects[0]] for scale in scales)]
             self.columns.append(np.arange(first, len(sd)))
         self.prior_mean, self.prior_sd = np.array(mean), np.array(sd)
+        self.is_roughness = np.zeros(len(sd))
+        for group in ("roughness", "pipe_roughness"):
+            self.is_roughness[calibrated.columns(group)] = 1.0
         self.fractions = np.array([self.columns[leak][0] for leak in self.leaks], np.int64)
 
     def first_guess(self) -> Floats:
@@ -185,13 +227,20 @@ class _Unknowns:
         gain = np.tile(1 + parameters["gain"], (len(reconciled), 1))
         zero = np.tile(parameters["zero"], (len(reconciled), 1))
         sizes_kg_s, by_own = [], []
+        level = problem.calibration.profile.level
+        flow = np.abs(reconciled[:, model.meters]).sum(axis=1) / level[model.meters].sum()
+        ln_flow = np.log(flow.clip(0.2, 5))
+        ln_friction = self.trends @ parameters["friction_trend"]
         for event, shapes, columns in zip(self.events, self.shapes, self.columns, strict=True):
             if event.is_leak:
                 sizes, weights = np.split(estimate[columns[1:]], [shapes.shape[1]])
                 size, factor = shapes @ sizes, 1 + self.follows @ weights
                 sizes_kg_s.append(np.maximum(size * factor, 0.0))
                 by_own.append(np.hstack([shapes * factor[:, None], self.follows * size[:, None]]))
-            else:
+            elif event.is_friction:
+                size, slope = estimate[columns]
+                ln_friction += shapes[:, 0] * size * (1 + slope * ln_flow)
+            elif event.suspects:
                 zeros, gains = np.split(estimate[columns], 2)
                 zero[:, event.suspects[0]] += shapes @ zeros
                 gain[:, event.suspects[0]] += shapes @ gains
@@ -204,6 +253,7 @@ class _Unknowns:
             packing * (1 + parameters["packing"]),
             self._places(estimate),
             orifice,
+            np.exp(ln_friction.clip(-3, 3)),
         )
         nodes = model.network.node_count
         per_orifice = model.density_kg_m3 * np.sqrt(np.maximum(equations.pressure_m[:, nodes:], 0))
@@ -211,6 +261,8 @@ class _Unknowns:
         jacobian = np.zeros((*equations.residual.shape, len(estimate)))
         by = {
             "friction": equations.by_friction.sum(axis=2, keepdims=True),
+            "friction_trend": equations.by_friction.sum(axis=2, keepdims=True)
+            * self.trends[:, None],
             "roughness": equations.by_roughness.sum(axis=2, keepdims=True),
             "packing": (equations.by_packing * packing[:, None])[:, :, None],
             "pump_droop": equations.by_droop[:, :, None],
@@ -230,7 +282,11 @@ class _Unknowns:
                 jacobian[:, :, columns[1:]] = (
                     self.orifice_per_kg_s * by_size[:, :, None] * by_own[leak][:, None]
                 )
-            else:
+            elif event.is_friction:
+                size, slope = estimate[columns]
+                by_step = np.column_stack([1 + slope * ln_flow, size * ln_flow])
+                jacobian[:, :, columns] = by["friction"] * shapes * by_step[:, None]
+            elif event.suspects:
                 parts = [by[n][:, :, event.suspects[0], None] * shapes for n in ("zero", "gain")]
                 jacobian[:, :, columns] = np.concatenate(parts, axis=2)
         by_reading = equations.by_value * gain[:, None]
@@ -242,4 +298,6 @@ class _Unknowns:
             by_parameter=jacobian * self.prior_sd,
             values=problem.readings * gain + zero,
             leak_kg_s=orifice * per_orifice,
+            ln_friction=ln_friction,
+            by_friction=by["friction"][:, :, 0],
         )

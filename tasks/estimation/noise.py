@@ -32,6 +32,10 @@ class Profile:
     calm_spread: Floats  # a block with more was not steady
     count: Floats  # readings in a block; 0 if the baseline has none
     move_share: Floats  # of readings that differ from the one before
+    bend_share: Floats  # of readings that are off the line through the two before
+    peak: Floats  # the largest magnitude, in kg/s or gauge Pa
+    least: Floats  # the smallest but zero
+    negative_share: Floats  # of blocks that read below zero
     rounding: Floats  # the lasting error of a reading that moves only in steps
     throughput_kg_s: float
     head_loss_pa: float
@@ -46,8 +50,10 @@ class Noise:
 
     white_sd: Floats
     drift_sd: Floats
-    drift_time_s: float
+    drift_time_s: float  # the meters'
+    head_drift_time_s: float
     caution: float = 1.0  # how much larger the meters' drift may be; alarms allow for it
+    meter_error: float = 1.0  # the size of their error curves, as a share of the prior's
 
 
 def reading_scale(series: BlockSeries, profile: Profile) -> Floats:
@@ -71,6 +77,8 @@ def white_variance(
         2 * unseen * np.fmax(swing, share[:, None] * profile.level)
     ) ** 2
 
+    variance += series.doubt**2
+
     stored = swing[:, model.heads] @ model.packing_kg_pa / series.duration_s
     unmeasured = _RAMP_PER_SD * flow_swing * np.minimum(1, 2 * profile.travel_s / series.duration_s)
     packing = np.hypot(_PACKING_ERROR * series.packing_kg_s, stored)
@@ -83,6 +91,12 @@ def white_variance(
     curvature = profile.head_loss_pa * share**2
     variance[:, model.heads] += ((inertia / series.duration_s) ** 2 + curvature**2)[:, None]
     return variance
+
+
+def posterior_weights(deviance: Floats) -> Floats:
+    """Return probabilities for values of -2 ln(posterior) on an even grid."""
+    weights: Floats = np.exp(-0.5 * (deviance - deviance.min()))
+    return weights / float(weights.sum())
 
 
 def outlier_variance(residual: Floats, variance: Floats) -> Floats:

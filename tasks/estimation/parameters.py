@@ -13,6 +13,11 @@ from leakflow.tasks.hydraulics.numerics import Floats
 _COMMON_FRICTION_SD = 0.15
 _COMMON_ROUGHNESS_SD = 1.0
 _PIPE_ROUGHNESS_SD_PER_FRICTION_SD = 7.5  # turbulent friction grows as roughness^0.15 or so
+_FOULING_SD = 0.1  # in a year
+_SEASON_SD = 0.012  # water's friction changes by about 0.2% a kelvin
+_FRICTION_WEATHER = 0.007  # beside those two: 0.05% in a day, and more as the root of the time
+_WILDEST_LN = 20.0
+_YEAR_S = 365.25 * 86_400
 _DROOP_SD = 0.05  # of the fall of a pump's curve
 _ZERO_PER_ACCURACY = 0.5
 _ELEVATION_SD_PER_LOSS = 0.001
@@ -48,16 +53,25 @@ class Parameters:
 
     def network(self, drawn: Network) -> Network:
         """Return the network with this friction."""
-        roughness_m = drawn.roughness_m * np.exp(self["roughness"] + self["pipe_roughness"])
+        rough, scale = (
+            np.exp((self[group] + self[f"pipe_{group}"]).clip(-_WILDEST_LN, _WILDEST_LN))
+            for group in ("roughness", "friction")
+        )
         return replace(
             drawn,
-            friction_scale=np.exp(self["friction"] + self["pipe_friction"]),
-            roughness_m=np.minimum(roughness_m, 0.2 * drawn.diameter_m),
+            friction_scale=scale,
+            roughness_m=np.minimum(drawn.roughness_m * rough, 0.2 * drawn.diameter_m),
         )
 
     def correct(self, readings: Floats) -> Floats:
         """Return the true values behind readings [..., sensor]."""
         return readings * (1 + self["gain"]) + self["zero"]
+
+
+def friction_trends(age_s: Floats) -> Floats:
+    """Return [time, k]: what each of `friction_trend` adds to ln friction at these ages."""
+    years = age_s / _YEAR_S
+    return np.column_stack([years, np.sin(2 * np.pi * years), 1 - np.cos(2 * np.pi * years)])
 
 
 def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
@@ -70,7 +84,8 @@ def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
     zero[model.stated_heads] = _STATED_HEAD_SD_PER_LOSS * profile.head_loss_pa
     # Each group's prior, and its wander. Friction and roughness are logarithms of a multiple.
     groups: dict[str, tuple[Floats | float, Floats | float]] = {
-        "friction": (_COMMON_FRICTION_SD, 0.0),
+        "friction": (_COMMON_FRICTION_SD, _FRICTION_WEATHER),
+        "friction_trend": (np.array([_FOULING_SD, _SEASON_SD, _SEASON_SD]), 0.0),
         "roughness": (_COMMON_ROUGHNESS_SD, 0.0),
         "packing": (model.fluid.priors.packing_sd, 0.0),
         "pump_droop": (_DROOP_SD, 0.0),

@@ -16,6 +16,7 @@ from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
 _SLOWEST_M_S = 0.05
+_UNDRAWN_RISE_M = 3.0
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,11 @@ class PipelineModel:
     def pa_per_m(self) -> float:
         """The pressure of a metre of head."""
         return self.density_kg_m3 * GRAVITY_M_S2
+
+    @property
+    def slack_head_m(self) -> float:
+        """How far a head may be out where the pipes are not full: they may drain to any summit."""
+        return float(np.hypot(np.ptp(self.network.elevation_m) / 2, _UNDRAWN_RISE_M))
 
     @property
     def slowest_kg_s(self) -> float:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from leakflow.schemas.plain import from_plain
 from leakflow.schemas.stages import Baseline
 from leakflow.tasks.estimation.equations import Equations, linearise
-from leakflow.tasks.estimation.events import Change
+from leakflow.tasks.estimation.events import Change, Event
 from leakflow.tasks.estimation.gas import GasCalibration
 from leakflow.tasks.estimation.noise import (
     AGEING,
@@ -23,12 +24,17 @@ from leakflow.tasks.estimation.pca import Pca
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.estimation.whitening import Memory, whiten
-from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
 # The error of a missing head, as a share of the highest pressure. It is large, so that the model
 # supplies the head; but if all are missing, their interpolated values must give leaks a pressure.
 _MISSING_SD = 10.0
 _ALL_MISSING_SD = 0.3
+_STEADY_BLOCKS = (4, 16, 64)
+_STEADY_SHARE, _STEADY_SPAN_SD = 0.015, (7.0, 30.0)  # the share, within these bounds
+_PRESSURISED_M = 5.0
+_SLACK_SHARE = 0.02
+_DOUBT_LASTS_S = 100_000.0  # what a bound hides does not average out
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,13 @@ class Problem:
             variance=self.variance[keep],
         )
 
+    def outside(self, events: Iterable[Event]) -> "Problem":
+        """Return the problem without the blocks in which these events ran."""
+        margin_s, keep = self.calibration.block_s, np.ones(len(self.series), bool)
+        for event in events:
+            keep &= ~self.series.overlaps(event.onset_s - margin_s, event.end_s + margin_s)
+        return self.rows(keep)
+
     def settled_after(self, changes: Iterable[Change]) -> "Problem":
         """Return the problem without the blocks in which a sudden change was taking place."""
         keep, calibration = np.ones(len(self.series), bool), self.calibration
@@ -82,24 +95,72 @@ class Problem:
                 keep &= ~self.series.overlaps(start_s, change.onset_s + lasts_s)
         return self.rows(keep)
 
+    @cached_property
+    def _steady_firsts(self) -> Ints:
+        """The first block of each stretch whose readings differ too little to teach the model."""
+        rows, least = np.arange(len(self.series)), _STEADY_SHARE * self.calibration.profile.level
+        allowed = np.clip(least, *(span * np.sqrt(self.variance) for span in _STEADY_SPAN_SD))
+        is_first = np.ones(len(rows), bool)
+        for size in _STEADY_BLOCKS:
+            firsts = rows[::size]
+            span = np.maximum.reduceat(self.readings, firsts) - np.minimum.reduceat(
+                self.readings, firsts
+            )
+            is_steady = np.asarray((span <= np.minimum.reduceat(allowed, firsts)).all(axis=1))
+            is_first &= ~is_steady[rows // size] | (rows % size == 0)
+        return rows[is_first]
+
+    def smoothed(self, values: Floats) -> Floats:
+        """Return values [block, sensor] averaged over each steady stretch."""
+        sizes = np.diff(self._steady_firsts, append=len(values))
+        return np.repeat(
+            np.add.reduceat(values, self._steady_firsts) / sizes[:, None], sizes, axis=0
+        )
+
     def white_covariance(self, by_reading: Floats) -> Floats:
         """Return the covariance [block, row, row] of the equations' white errors."""
         return (by_reading * self.variance[:, None]) @ by_reading.transpose(0, 2, 1)
 
-    def drift(self, by_reading: Floats) -> tuple[Floats, list[Memory]]:
-        """Return the loading and memory of each sensor's drift and ageing."""
-        noise, parameters = self.calibration.noise, self.calibration.parameters
-        scaled = by_reading * reading_scale(self.series, self.calibration.profile)[:, None]
-        ageing_sd = parameters.wander_sd[parameters.columns("zero")]
-        loading = np.concatenate([scaled * noise.drift_sd, scaled * ageing_sd], -1)
-        return loading, [m for m in (Memory(noise.drift_time_s), AGEING) for _ in ageing_sd]
+    def drift(self, by_reading: Floats, by_friction: Floats) -> list[tuple[Memory, Floats]]:
+        """Return the errors that last: each memory, and its loadings [block, row, state]."""
+        model, calibration = self.model, self.calibration
+        noise, parameters = calibration.noise, calibration.parameters
+        scaled = by_reading * reading_scale(self.series, calibration.profile)[:, None]
+        wandering = [
+            scaled * parameters.wander_sd[parameters.columns("zero")],
+            by_friction[:, :, None] * parameters.wander_sd[parameters.columns("friction")],
+        ]
+        # A gauge on a line that is not full reads a level that may lie anywhere along it.
+        slack = self.is_slack[:, None] * model.pa_per_m * model.slack_head_m
+        doubt, drifting = self.series.doubt, scaled * noise.drift_sd
+        return [
+            (Memory(noise.drift_time_s), drifting[:, :, model.meters]),
+            (Memory(noise.head_drift_time_s), drifting[:, :, model.heads]),
+            (AGEING, np.concatenate(wandering, axis=2)),
+            (Memory(_DOUBT_LASTS_S), (by_reading * doubt[:, None])[:, :, doubt.any(axis=0)]),
+            (Memory(), (by_reading * slack)[:, :, self.is_slack.any(axis=0)]),
+        ]
 
-    def whiten(self, by_reading: Floats, columns: Floats) -> tuple[Floats, float]:
+    @cached_property
+    def is_slack(self) -> Bools:
+        """Flag the gauges [block, sensor] that show no pressure, though they usually show some."""
+        model, usual = self.model, self.calibration.profile.centre
+        gauge_m, usual_m = (
+            model.fluid.gauge_pa(v) / model.pa_per_m for v in (self.readings, usual)
+        )
+        is_gauge = np.isin(np.arange(len(usual)), model.gauges)
+        return is_gauge & (usual_m > _PRESSURISED_M) & (gauge_m < _SLACK_SHARE * usual_m)
+
+    def whiten(
+        self, by_reading: Floats, by_friction: Floats, columns: Floats
+    ) -> tuple[Floats, float]:
         """Return `columns` [block, row, k] whitened and flattened, and the log determinant."""
+        drift = self.drift(by_reading, by_friction)
         whitened, log_determinant = whiten(
             columns,
             self.white_covariance(by_reading),
-            *self.drift(by_reading),
+            np.concatenate([loading for _, loading in drift], axis=2),
+            [memory for memory, loading in drift for _ in range(loading.shape[2])],
             self.series.middle_s,
         )
         return whitened.reshape(-1, columns.shape[2]), log_determinant

@@ -33,7 +33,7 @@ def fit_pipes(problem: Problem, events: Sequence[Event], leak: int) -> list[Fit]
         pipe = int(excess.argmin())
         events = _moved(events, leak, Place(pipe, float(fraction[pipe])))
     first = fit_events(problem, events)
-    fits = {_place(first, leak).pipe: first}
+    fits = {place_of(first, leak).pipe: first}
     screened, best = None, first
     while len(fits) < _MOST_FITS and not events[leak].is_pinned:
         if screened is not best:
@@ -60,7 +60,8 @@ def _moved(events: Sequence[Event], leak: int, place: Place) -> list[Event]:
     return [replace(e, place=place) if i == leak else e for i, e in enumerate(events)]
 
 
-def _place(fit: Fit, leak: int) -> Place:
+def place_of(fit: Fit, leak: int) -> Place:
+    """Return where a fit has one of its leaks."""
     place = fit.events[leak].place
     assert place is not None
     return place
@@ -77,11 +78,8 @@ def _screen(fit: Fit, leak: int) -> tuple[Floats, Floats]:
         :, number, None, None
     ]
     free = np.arange(len(fit.estimate)) != fit.columns[leak][0]
-    columns = np.concatenate(
-        [linear.residual[:, :, None], moved, linear.by_parameter[:, :, free]], axis=2
-    )
-    whitened, _ = fit.problem.whiten(linear.by_reading, columns)
-    gram, count = whitened.T @ whitened, 1 + nodes
+    gram, _ = linear.gram(fit.problem, linear.residual, moved, linear.by_parameter[:, :, free])
+    count = 1 + nodes
     coupling = gram[count:, :count].copy()
     coupling[:, 0] += fit.prior_offset[free]
     information = gram[count:, count:] + np.eye(free.sum())

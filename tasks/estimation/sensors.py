@@ -24,11 +24,13 @@ class Sensors:
 
     name: tuple[str, ...]
     quantity: tuple[Quantity, ...]
-    node: Ints
+    node: Ints  # those at one node are taken to share a logger, and so a clock
     inward: Floats  # +1 for an inflow, -1 for an outflow, else 0
     accuracy: Floats  # as a share of the reading
     per_unit: Floats  # the kg/s or Pa in one SI unit of what it measures
     stated_pa: Floats  # NaN for an instrument
+    range: Floats  # in kg/s or gauge Pa; NaN where the site file gives none
+    cut_off: Floats
 
     def __len__(self) -> int:
         return len(self.name)
@@ -57,10 +59,13 @@ def build_sensors(site: Site, stated_pa: dict[str, float]) -> Sensors:
         quantity: Quantity = "flow" if sensor.is_meter else "pressure"
         inward, accuracy = _INWARD.get(sensor.measures, 0.0), sensor.accuracy or _ACCURACY[quantity]
         per_unit = fluid.per_unit(UNITS[sensor.unit].dimension)
-        rows.append((name, quantity, nodes.index(sensor.node), inward, accuracy, per_unit, np.nan))
-    for node, pressure_pa in stated_pa.items():
-        name = f"{node}.{'pump_curve' if site.nodes[node].pump_curve else 'head_m'}"
-        accuracy = _ACCURACY["stated_head"]
-        rows.append((name, "stated_head", nodes.index(node), 0.0, accuracy, 1.0, pressure_pa))
-    names, quantities, *numbers = zip(*rows, strict=True)
-    return Sensors(names, quantities, *map(np.array, numbers))
+        scale, offset = conversion(sensor.unit, site)
+        limits = np.array([sensor.range, sensor.cut_off], float) * scale + offset
+        node = nodes.index(sensor.node)
+        rows.append((name, quantity, node, inward, accuracy, per_unit, np.nan, *limits))
+    for at, pressure_pa in stated_pa.items():
+        name = f"{at}.{'pump_curve' if site.nodes[at].pump_curve else 'head_m'}"
+        numbers = 0.0, _ACCURACY["stated_head"], 1.0, pressure_pa, np.nan, np.nan
+        rows.append((name, "stated_head", nodes.index(at), *numbers))
+    names, quantities, *columns = zip(*rows, strict=True)
+    return Sensors(names, quantities, *map(np.array, columns))

@@ -1,6 +1,8 @@
 """Condensed readings as arrays: a row a block, a column a sensor."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -18,18 +20,19 @@ class BlockSeries:
     value: Floats
     spread: Floats
     count: Floats
-    moves: Floats
+    doubt: Floats  # a further error of each value, where it is a bound or was corrected
     packing_kg_s: Floats  # the rate at which the pipes store fluid
 
     def __len__(self) -> int:
         return len(self.start_s)
 
-    def __getitem__(self, rows: slice | Bools | Ints) -> "BlockSeries":
-        return BlockSeries(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def __getitem__(self, rows: slice | Bools | Ints) -> Self:
+        return type(self)(*(values[rows] for values in vars(self).values()))
 
-    def __add__(self, later: "BlockSeries") -> "BlockSeries":
-        names = [field.name for field in fields(self)]
-        return BlockSeries(*(np.concatenate([getattr(self, n), getattr(later, n)]) for n in names))
+    def __add__(self, later: Self) -> Self:
+        return type(self)(
+            *map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True))
+        )
 
     @property
     def duration_s(self) -> Floats:
@@ -39,7 +42,7 @@ class BlockSeries:
     def middle_s(self) -> Floats:
         return 0.5 * (self.start_s + self.end_s)
 
-    def during(self, start_s: float, end_s: float) -> "BlockSeries":
+    def during(self, start_s: float, end_s: float) -> Self:
         """Return the blocks whose middles lie in the interval."""
         return self[(self.middle_s >= start_s) & (self.middle_s < end_s)]
 
@@ -47,7 +50,7 @@ class BlockSeries:
         """Flag the blocks that share some time with the interval."""
         return (self.end_s > start_s) & (self.start_s < end_s)
 
-    def without(self, bad: Bools, model: PipelineModel) -> "BlockSeries":
+    def without(self, bad: Bools, model: PipelineModel) -> Self:
         """Return the series with the flagged readings [block, sensor] unknown."""
         return replace(
             self,
@@ -55,7 +58,7 @@ class BlockSeries:
             packing_kg_s=np.where(bad[:, model.gauges].any(axis=1), np.nan, self.packing_kg_s),
         )
 
-    def metered(self, model: PipelineModel) -> "BlockSeries":
+    def metered(self, model: PipelineModel) -> Self:
         """Return the blocks in which every flow is known."""
         return self[np.flatnonzero(np.isfinite(self.value[:, model.meters]).all(axis=1))]
 
@@ -72,7 +75,30 @@ class BlockSeries:
         return values
 
 
-def build_series(blocks: pl.DataFrame, model: PipelineModel) -> BlockSeries:
+@dataclass(frozen=True)
+class RawSeries(BlockSeries):
+    """Blocks as they were read, with what shows a sensor's faults. See `Blocks`."""
+
+    moves: Floats
+    bends: Floats
+    peak: Floats  # in kg/s or gauge Pa
+    zeros: Floats
+    least: Floats
+
+    def plain(self) -> BlockSeries:
+        """Return the blocks without those."""
+        return BlockSeries(*(getattr(self, field.name) for field in fields(BlockSeries)))
+
+
+def runs(flags: Bools, shortest: int = 1) -> Iterator[Ints]:
+    """Yield the indices of each unbroken run of flags."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    for start, stop in zip(edges[::2], edges[1::2], strict=True):
+        if stop - start >= shortest:
+            yield np.arange(start, stop)
+
+
+def build_series(blocks: pl.DataFrame, model: PipelineModel) -> RawSeries:
     """Return a `Blocks` frame as arrays, with the fluid's density applied."""
     sensors, fluid, gauges, stated = model.sensors, model.fluid, model.gauges, model.stated_heads
     start_us, row = np.unique(blocks["time"].to_physical().to_numpy(), return_inverse=True)
@@ -100,12 +126,17 @@ def build_series(blocks: pl.DataFrame, model: PipelineModel) -> BlockSeries:
     value[:, gauges] = fluid.pseudo_pressure_pa(value[:, gauges])
     # A line at rest is cut off from its reservoirs and pumps.
     value[np.ix_(model.is_resting(value), stated)] = np.nan
-    return BlockSeries(
+    return RawSeries(
         start_s=start_us / 1e6,
         end_s=(start_us + round(block_s * 1e6)) / 1e6,
         value=value,
         spread=spread,
         count=table("count", 0.0, 1.0),
+        doubt=np.zeros_like(value),
         moves=table("moves", 0.0, 0.0),
+        bends=table("bends", 0.0, 0.0),
+        peak=table("peak", 0.0, 0.0) * sensors.per_unit,
+        zeros=table("zeros", 0.0, 0.0),
+        least=table("least", 0.0, 0.0) * sensors.per_unit,
         packing_kg_s=(last - first) / block_s if len(gauges) else np.full(len(start_us), np.nan),
     )

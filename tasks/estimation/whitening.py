@@ -8,6 +8,8 @@ import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Floats, compiled, for_kernel
 
+_LEAST_OWN_SHARE = 1e-13
+
 
 class Memory(NamedTuple):
     """How a Gauss-Markov state of unit variance forgets. By default, it is an unknown constant."""
@@ -25,15 +27,31 @@ def whiten(
     plus `loading` [time, row, state] times states that behave as `memory` says.
     The filter is causal: a leading part of the result is the result for that part.
     """
+    assert loading.shape[2] == len(memory)  # the kernel checks no bounds
     memory_s, first_variance = for_kernel(np.transpose(memory))
     return _filter(
         np.array(columns, dtype=float, order="C"),
-        for_kernel(np.linalg.cholesky(white)),
+        _roots(for_kernel(white)),
         np.array(loading, dtype=float, order="C"),
         memory_s,
         first_variance,
         for_kernel(time_s),
     )
+
+
+@compiled
+def _roots(covariance: Floats) -> Floats:
+    """Return Cholesky factors. Where rounding leaves a row no error of its own, it gets some."""
+    root = np.zeros_like(covariance)
+    for t in range(len(root)):
+        for i in range(root.shape[1]):
+            for j in range(i + 1):
+                left = covariance[t, i, j]
+                for k in range(j):
+                    left -= root[t, i, k] * root[t, j, k]
+                least = max(_LEAST_OWN_SHARE * covariance[t, i, i], 1e-300)
+                root[t, i, j] = math.sqrt(max(left, least)) if i == j else left / root[t, j, j]
+    return root
 
 
 @compiled

@@ -41,11 +41,13 @@ def solve_steady(
     orifice_m2_5_s: Floats | None = None,
     probe_node: Ints | None = None,
     links: Mapping[tuple[int, int], Link] | None = None,
+    friction_scale: Floats | None = None,
 ) -> SteadyState:
     """Solve each case, given its heads [case, fixed node] and draws [case, node].
 
     An orifice of coefficient c passes c sqrt(pressure head), and nothing under suction.
     `links` are by start and end node. One of unknown loss is left out: give its flow as draws.
+    `friction_scale` multiplies all pipes' friction, by case.
     """
     shape = (len(fixed_head_m), network.node_count)
     curves = {ends: link.loss_curve for ends, link in (links or {}).items() if link.loss_curve}
@@ -62,6 +64,7 @@ def solve_steady(
         rank[end],
         for_kernel([*curves.values()]).reshape(-1, 3),
         network.length_m * network.friction_scale,
+        np.ones(shape[0]) if friction_scale is None else for_kernel(friction_scale),
         network.diameter_m,
         network.roughness_m,
         network.viscosity_m2_s,
@@ -115,6 +118,7 @@ def _solve_cases(
     end: Ints,
     curves: Floats,  # of the links, which follow the pipes
     friction_length: Floats,
+    friction_scale: Floats,
     diameter: Floats,
     roughness: Floats,
     viscosity: float,
@@ -168,7 +172,8 @@ def _solve_cases(
                 previous[pipe] = q
                 if link < 0:
                     loss, slope, _ = head_gradient(q, diameter[pipe], roughness[pipe], viscosity)
-                    loss, slope = loss * friction_length[pipe], slope * friction_length[pipe]
+                    length = friction_length[pipe] * friction_scale[case]
+                    loss, slope = loss * length, slope * length
                 else:
                     growth = curves[link, 2] * abs(q)
                     loss = curves[link, 0] + (curves[link, 1] + growth) * q

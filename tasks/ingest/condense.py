@@ -18,6 +18,11 @@ from leakflow.tasks.ingest.holding import held_values, is_periodic, live_times_u
 from leakflow.tasks.ingest.spikes import find_spikes
 
 _IMPOSSIBLE = 1e15  # loggers write values such as 3.4e38 for "no reading"
+_SAMPLED_STEPS = 20_000
+_STATISTICS = (
+    *("count", "mean", "spread", "first", "last", "moves", "spikes"),
+    *("bends", "peak", "zeros", "least"),
+)
 
 
 def condense(
@@ -84,24 +89,24 @@ def _blocks(
 ) -> pl.DataFrame:
     interval_s = reading_interval_s(times_us)
     start_us, statistics = _summarise(
-        times_us, values, spike, round(block_s * 1e6), round(interval_s * 1e6)
+        times_us, values, spike, round(block_s * 1e6), round(interval_s * 1e6), _resolution(values)
     )
-    count, mean, spread, first, last, moves, spikes = statistics.T
+    columns = dict(zip(_STATISTICS, statistics.T, strict=True))
     _, scale, offset = UNITS[site.sensors[sensor].unit]
-    return pl.DataFrame(
-        {
-            "time": start_us,
-            "sensor": pl.Series([sensor]).new_from_index(0, len(start_us)),
-            "duration_s": np.full(len(start_us), block_s),
-            "count": count,
-            "mean": mean * scale + offset,
-            "spread": spread * scale,
-            "first": first * scale + offset,
-            "last": last * scale + offset,
-            "moves": moves,
-            "spikes": spikes,
-        }
-    )
+    columns |= {name: columns[name] * scale + offset for name in ("mean", "first", "last", "peak")}
+    columns |= {name: columns[name] * scale for name in ("spread", "least")}
+    names = pl.Series([sensor]).new_from_index(0, len(start_us))
+    labels = {"time": start_us, "sensor": names, "duration_s": np.full(len(start_us), block_s)}
+    return pl.DataFrame(labels | columns)
+
+
+def _resolution(values: Floats) -> float:
+    """Return the step in which the readings are rounded; if they are not, single precision's."""
+    stride = max(1, len(values) // _SAMPLED_STEPS)
+    steps = np.abs(values[1::stride] - values[:-1:stride])
+    finest = 1e-6 * float(np.median(np.abs(values[::stride]))) if len(values) else 0.0
+    coarser = steps[steps > finest]
+    return float(coarser.min()) if len(coarser) else finest
 
 
 @compiled
@@ -117,18 +122,20 @@ def _edge_mean(values: Floats, spike: Bools, index: int, direction: int, wanted:
 
 @compiled
 def _summarise(
-    times_us: Ints, values: Floats, spike: Bools, block_us: int, interval_us: int
+    times_us: Ints, values: Floats, spike: Bools, block_us: int, interval_us: int, resolution: float
 ) -> tuple[Ints, Floats]:
     size = len(values)
     most = min(size, (times_us[-1] - times_us[0]) // block_us + 2) if size else 0
-    start_us, statistics = np.empty(most, np.int64), np.zeros((most, 7))
+    start_us, statistics = np.empty(most, np.int64), np.zeros((most, len(_STATISTICS)))
     block = i = 0
-    held = math.nan
+    held = step = math.nan
+    held_us = step_us = 0
     while i < size:
         start_us[block] = times_us[i] // block_us * block_us
         stop_us, first, previous = start_us[block] + block_us, i, -1
-        count = filled = moves = 0
-        origin = total = squares = 0.0
+        count = filled = moves = bends = zeros = 0
+        origin = total = squares = peak = 0.0
+        least = math.inf
         while i < size and times_us[i] < stop_us:
             if not spike[i]:
                 if previous < 0:
@@ -142,7 +149,15 @@ def _summarise(
                 total += values[i] - origin
                 squares += (values[i] - origin) ** 2
                 moves += values[i] != held and not math.isnan(held)
-                held = values[i]
+                # Rounding moves a straight line's next step by one resolution at most.
+                now, now_us = values[i] - held, times_us[i] - held_us
+                bends += abs(now * step_us - step * now_us) > 1.2 * resolution * max(
+                    now_us, step_us
+                )
+                step, step_us, held, held_us = now, now_us, values[i], times_us[i]
+                peak = held if abs(held) > abs(peak) else peak
+                zeros += held == 0
+                least = min(least, abs(held)) if held else least
                 count += 1
                 previous = i
             i += 1
@@ -153,6 +168,7 @@ def _summarise(
             row[2] = math.sqrt(max(squares - total * total / weight, 0.0) / max(weight - 1, 1))
             row[3] = _edge_mean(values, spike, first, 1, edge)
             row[4] = _edge_mean(values, spike, i - 1, -1, edge)
-            row[5], row[6] = moves, i - first - count
+            row[5], row[6], row[7] = moves, i - first - count, bends
+            row[8], row[9], row[10] = peak, zeros, least if peak else 0.0
         block += 1
     return start_us[:block], statistics[:block]

@@ -1,21 +1,32 @@
 """The `fit` method: the most probable pipe, and a 95% interval along it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from leakflow.tasks.estimation.events import Event
 from leakflow.tasks.estimation.fitting import Fit
+from leakflow.tasks.estimation.noise import posterior_weights
+from leakflow.tasks.estimation.posterior import (
+    Likelihood,
+    candidates,
+    joined_at_nodes,
+    least_misfit,
+    rival_notes,
+)
 from leakflow.tasks.estimation.problem import Problem
-from leakflow.tasks.estimation.search import fit_pipes
+from leakflow.tasks.estimation.search import fit_pipes, place_of
 from leakflow.tasks.hydraulics.network import Place, distances_m
 from leakflow.tasks.hydraulics.numerics import Bools
 
-_CONFIDENCE = 0.95
-_WORTH_A_NOTE = 0.05
 _POOR_FIT = 2.0
 _SMALLEST_PRESSURE_M = 0.05
+_FULL_ABOVE_M = 0.5
+_WANDER_FACTORS = np.geomspace(1 / 128, 8, 11)
+_WANDER_LN_SD = 2.0
+_USUAL_WANDER = 1 / 28
+_SEASONAL_FROM = 0.5  # a main whose friction wanders less is sheltered from the seasons too
 
 
 @dataclass(frozen=True)
@@ -26,71 +37,77 @@ class Placement:
     low_m: float
     high_m: float
     notes: tuple[str, ...]
+    likelihoods: tuple[Likelihood, ...] = ()
 
 
-@dataclass(frozen=True)
-class _OnPipe:
-    """The posterior of the leak's place, given the pipe: a normal cut off at the pipe's ends."""
+def with_wander_learnt(fit: Fit) -> Problem:
+    """Return the fit's problem, with friction wandering as much as its residuals show."""
+    problem, parameters = fit.problem, fit.problem.calibration.parameters
 
-    fit: Fit
-    place: Place
-    low: float
-    high: float
-    log_mass: float
+    def scaled(factor: float) -> Problem:
+        wander_sd, prior_sd = parameters.wander_sd.copy(), parameters.prior_sd.copy()
+        prior_sd[parameters.columns("friction_trend")] *= min(1.0, factor / _SEASONAL_FROM)
+        wander_sd[parameters.columns("friction")] *= factor
+        wandering = replace(parameters, wander_sd=wander_sd, prior_sd=prior_sd)
+        return replace(problem, calibration=replace(problem.calibration, parameters=wandering))
+
+    ln_factors = np.log(_WANDER_FACTORS)
+    deviance = np.array([fit.deviance(scaled(factor)) for factor in _WANDER_FACTORS])
+    weights = posterior_weights(
+        deviance + (np.log(_WANDER_FACTORS / _USUAL_WANDER) / _WANDER_LN_SD) ** 2
+    )
+    return scaled(float(np.exp(weights @ ln_factors)))
 
 
 def place_leak(
     problem: Problem, events: Sequence[Event], leak: int
 ) -> tuple[Fit, Placement | None]:
     """Return the fit on the most probable pipe, and the place, unless it could not leak there."""
-    fits = fit_pipes(problem, events, leak)
-    scale, model = fits[0].misfit_scale, problem.model
-    pipes = sorted((_on_pipe(fit, leak, scale) for fit in fits), key=lambda on: -on.log_mass)
-    best = pipes[0]
-    running = best.fit.events[leak].shapes(problem.series.start_s, problem.series.end_s)[:, 0] > 0
-    node = model.network.node_count + best.fit.leak_number(leak)
-    if (
-        best.fit.linearised.equations.pressure_m[running, node].max(initial=0)
-        < _SMALLEST_PRESSURE_M
-    ):
-        return best.fit, None
-
+    fits, model = fit_pipes(problem, events, leak), problem.model
+    running = events[leak].shapes(problem.series.start_s, problem.series.end_s)[:, 0] > 0
+    scale, is_slack = fits[0].misfit_scale, _is_slack(fits[0], running)
+    slack_pa = is_slack * model.slack_head_m * model.pa_per_m
+    likelihoods = [_likelihood(fit, leak, running, scale, slack_pa) for fit in fits]
+    likelihoods = joined_at_nodes(likelihoods, model.site)
+    least = least_misfit(likelihoods, model.site)
+    likelihoods = [replace(one, misfit=one.misfit - least) for one in likelihoods]
+    ranked = candidates(likelihoods, model.site)
+    fit = fits[[one.pipe for one in likelihoods].index(ranked[0].pipe)]
+    place, node = place_of(fit, leak), model.network.node_count + fit.leak_number(leak)
+    if fit.linearised.equations.pressure_m[running, node].max(initial=0) < _SMALLEST_PRESSURE_M:
+        return fit, None
+    at_m = model.position_m(place)
     if events[leak].is_pinned:
-        at_m = model.position_m(best.place)
-        return best.fit, Placement(best.place, at_m, at_m, ())
+        return fit, Placement(place, at_m, at_m, ())
 
-    weights = np.exp([on.log_mass - best.log_mass for on in pipes])
-    notes = [
-        f"It may instead be on pipe {model.pipe_name(on.place.pipe)}, near "
-        f"{model.position_m(on.place):.0f} m ({share:.0%} likely)."
-        for on, share in zip(pipes[1:], weights[1:] / weights.sum(), strict=True)
-        if share >= _WORTH_A_NOTE
-    ]
-    length_m = float(model.network.length_m[best.place.pipe])
-    low_m, high_m = best.low * length_m, best.high * length_m
-    reach_m = 0.75 * (high_m - low_m)
-    distance_m = distances_m(model.network, best.place)
+    low_m, high_m = min(ranked[0].low_m, at_m), max(ranked[0].high_m, at_m)
+    notes, distance_m = rival_notes(ranked), distances_m(model.network, place)
     notes += [
         f"A leak this close to meter {model.sensors.name[meter]} cannot be told from that meter "
         "going wrong: check it before digging."
         for meter in model.meters
-        if distance_m[model.sensors.node[meter]] <= reach_m
+        if distance_m[model.sensors.node[meter]] <= 0.75 * (high_m - low_m)
     ]
     notes += [
         "An earlier leak lies about here too; this may be the same one widening."
-        for event in best.fit.events
+        for event in fit.events
         if event.place
         and event.onset_s < events[leak].onset_s < event.end_s
-        and event.place.pipe == best.place.pipe
+        and event.place.pipe == place.pipe
         and low_m <= model.position_m(event.place) <= high_m
     ][:1]
     notes += _fallback_notes(problem, running)
+    if is_slack:
+        notes.append(
+            "The pressure falls to atmospheric or below, so the line may not be full: "
+            "the interval is widened for that."
+        )
     if scale > _POOR_FIT:
         notes.append(
             "One leak fits the readings poorly: two may have opened together, or the site file "
             "may be wrong, so treat the position with caution."
         )
-    return best.fit, Placement(best.place, low_m, high_m, tuple(notes))
+    return fit, Placement(place, low_m, high_m, tuple(notes), tuple(likelihoods))
 
 
 def why_unplaced(problem: Problem, event: Event, heads_were_read: bool) -> str:
@@ -136,20 +153,27 @@ def _fallback_notes(problem: Problem, rows: Bools) -> list[str]:
     ]
 
 
-def _on_pipe(fit: Fit, leak: int, misfit_scale: float) -> _OnPipe:
-    place, column = fit.events[leak].place, fit.columns[leak][0]
-    assert place is not None
-    mean, sd = fit.unbounded[column], np.sqrt(fit.covariance[column, column] * misfit_scale)
-    fractions = np.linspace(max(0, place.fraction - 6 * sd), min(1, place.fraction + 6 * sd), 2001)
-    misfit = fit.unbounded_misfit / misfit_scale + ((fractions - mean) / sd) ** 2
-    density = np.exp(-0.5 * (misfit - misfit.min()))
-    ranked = np.argsort(-density)
-    inside = ranked[: np.searchsorted(np.cumsum(density[ranked]), _CONFIDENCE * density.sum()) + 1]
-    step_m = (fractions[1] - fractions[0]) * fit.problem.model.network.length_m[place.pipe]
-    return _OnPipe(
-        fit=fit,
-        place=place,
-        low=min(float(fractions[inside].min()), place.fraction),
-        high=max(float(fractions[inside].max()), place.fraction),
-        log_mass=float(np.log(density.sum() * step_m) - 0.5 * misfit.min()),
+def _is_slack(fit: Fit, running: Bools) -> bool:
+    """Whether some part of the line had no pressure for most of the time that it flowed."""
+    problem, model = fit.problem, fit.problem.model
+    rows = running & ~model.is_resting(problem.readings)
+    pressure_m = fit.linearised.equations.pressure_m[rows]
+    pressure_m = model.fluid.gauge_pa(pressure_m * model.pa_per_m) / model.pa_per_m
+    # A line may well discharge into the open at its ends.
+    pressure_m[:, model.sensors.node[np.r_[model.meters, model.heads]]] = np.inf
+    is_slack = (pressure_m < _FULL_ABOVE_M).any(axis=1) | problem.is_slack[rows].any(axis=1)
+    return bool(is_slack.sum() > 0.5 * rows.sum())
+
+
+def _likelihood(fit: Fit, leak: int, running: Bools, scale: float, slack_pa: float) -> Likelihood:
+    model, pipe, column = fit.problem.model, place_of(fit, leak).pipe, fit.columns[leak][0]
+    equations, length_m = fit.linearised.equations, float(model.network.length_m[pipe])
+    moves_pa = np.abs(equations.by_fraction[running][:, equations.head_rows, fit.leak_number(leak)])
+    unfilled = slack_pa / max(moves_pa.max(initial=0.0), 1e-9)
+    sd = np.sqrt(abs(fit.covariance[column, column]) * scale + unfilled**2)
+    return Likelihood(
+        model.pipe_name(pipe),
+        float(fit.unbounded[column] * length_m),
+        float(sd * length_m),
+        fit.unbounded_misfit / scale,
     )

@@ -1,6 +1,7 @@
 """Size and place the leaks of an event log, by the joint fit."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 
@@ -15,21 +16,28 @@ from leakflow.tasks.estimation.events import (
     changes_of,
     is_head_shift,
 )
-from leakflow.tasks.estimation.fitting import fit_events
+from leakflow.tasks.estimation.fitting import FitError, fit_events
+from leakflow.tasks.estimation.losses import is_pegged
 from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.estimation.residuals import ResidualSeries
 from leakflow.tasks.estimation.search import best_fit, sees_head_loss
 from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.estimation.veto import PlainBalance
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.localization.fit import Placement, place_leak, why_unplaced
+from leakflow.tasks.localization.fit import Placement, place_leak, why_unplaced, with_wander_learnt
 from leakflow.tasks.localization.locator import FittedLeak
 
 _DAY_S = 86_400.0
+_RATE_WITHIN, _PLACED_WITHIN = 0.05, 0.3  # of the plain balance's rate
+_UNPLACEABLE = (
+    "No position: no single leak in the site file's pipes accounts for the readings. "
+    "Its rate is the plain balance's."
+)
 
 
 @dataclass(frozen=True)
 class LeakEstimate:
-    """One leak. A dismissed one has no fit."""
+    """One leak. It has no fit if it was dismissed, or if the model cannot account for it."""
 
     event: Event
     rate_kg_s: float
@@ -38,47 +46,94 @@ class LeakEstimate:
     timing_notes: tuple[str, ...] = ()
     placement: Placement | None = None
     fitted: FittedLeak | None = None
+    is_lower_bound: bool = False
 
 
-def estimate_leaks(
-    log: EventLog, wanted: Sequence[int], problem: Problem
-) -> Iterator[LeakEstimate]:
+def estimate_leaks(log: EventLog, wanted: Sequence[int], whole: Problem) -> Iterator[LeakEstimate]:
     """Yield the log's leaks that `wanted` lists by index."""
-    model, calibration, series = problem.model, problem.calibration, problem.series
+    model, calibration, series = whole.model, whole.calibration, whole.series
     # With no wander allowed, a leak's size is all of the imbalance and not just its first step.
     residuals = replace(watched_balance(series, model, calibration), wander=np.zeros(len(series)))
-    changes = changes_of(balance_events(log, problem.model))
-    values = dict(
-        zip(changes, measure(residuals, changes, alarm_rules(model, calibration))[1], strict=True)
-    )
-    problem = problem.settled_after(changes_of(log))
+    changes = changes_of(balance_events(log, model))
+    added_kg_s = measure(residuals, changes, alarm_rules(model, calibration))[1]
+    balance = PlainBalance.of(whole, dict(zip(changes, added_kg_s, strict=True)))
+    problem = whole.outside(e for e in log if e.is_bounded).settled_after(changes_of(log))
     placeable = [
         i
         for i in wanted
         if log[i].is_leak and sees_head_loss(problem, log[i].onset_s, log[i].end_s)
     ]
-    for index in placeable if len(log) > 1 else ():
-        log = best_fit(problem, log, index).events
+    with suppress(FitError):
+        for index in placeable:
+            log = (fit := best_fit(problem, log, index)).events
+        problem = with_wander_learnt(fit) if placeable else problem
 
     for index in wanted:
         event = log[index]
-        fit, placement = place_leak(problem, log, index) if index in placeable else (None, None)
-        if fit and placement:
-            blocks, flow_kg_s = problem.series, fit.linearised.leak_kg_s[:, fit.leak_number(index)]
-        else:
-            blocks, flow_kg_s = series, np.sum([values[c] for c in event.changes], axis=0)
-        rate_kg_s, lost_kg = _rate_and_loss(event, blocks, flow_kg_s)
+        if event.is_bounded:
+            yield _bounded(event, whole, balance)
+            continue
+        rate_kg_s, lost_kg = _rate_and_loss(event, series, balance.claimed_kg_s(event))
+        shown = _rate_and_loss(event, series, balance.shown_kg_s(event))
+        if not balance.allows(rate_kg_s, shown[0], _RATE_WITHIN) and shown[0] > 0:
+            rate_kg_s, lost_kg = shown
         if event.is_dismissed:
             names = " or ".join(model.sensors.name[sensor] for sensor in event.suspects)
             note = f"As a false alarm, its imbalance is put down to {names}."
             yield LeakEstimate(event, rate_kg_s, lost_kg, (note,))
             continue
-        notes = (
-            placement.notes if placement else (why_unplaced(problem, event, index in placeable),)
-        )
         timing = tuple(_timing_notes(event, log, residuals, problem))
-        fitted = FittedLeak(fit or fit_events(problem, log), index, rate_kg_s)
-        yield LeakEstimate(event, rate_kg_s, lost_kg, notes, timing, placement, fitted)
+        found = LeakEstimate(event, rate_kg_s, lost_kg, (_UNPLACEABLE,), timing)
+        with suppress(FitError):
+            found = _fitted(found, problem, log, index, index in placeable, balance)
+        yield found
+
+
+def _fitted(
+    plain: LeakEstimate,
+    problem: Problem,
+    log: EventLog,
+    index: int,
+    is_placeable: bool,
+    balance: PlainBalance,
+) -> LeakEstimate:
+    """Return the leak as the joint fit has it, if the balance bears that out."""
+    fit, placement = (
+        place_leak(problem, log, index) if is_placeable else (fit_events(problem, log), None)
+    )
+    if placement is None:
+        note = why_unplaced(problem, plain.event, is_placeable)
+        return replace(plain, notes=(note,), fitted=FittedLeak(fit, index, plain.rate_kg_s))
+    flow_kg_s = fit.linearised.leak_kg_s[:, fit.leak_number(index)]
+    rate_kg_s, lost_kg = _rate_and_loss(plain.event, problem.series, flow_kg_s)
+    if not balance.allows(rate_kg_s, plain.rate_kg_s, _PLACED_WITHIN) or not rate_kg_s > 0:
+        return plain
+    if not balance.allows(rate_kg_s, plain.rate_kg_s, _RATE_WITHIN):
+        rate_kg_s, lost_kg = plain.rate_kg_s, plain.lost_kg
+    fitted = FittedLeak(fit, index, rate_kg_s)
+    return LeakEstimate(
+        plain.event, rate_kg_s, lost_kg, placement.notes, plain.timing_notes, placement, fitted
+    )
+
+
+def _bounded(event: Event, problem: Problem, balance: PlainBalance) -> LeakEstimate:
+    model, series, start = problem.model, problem.series, event.changes[0]
+    rows = series.overlaps(event.onset_s, event.end_s)
+    rate_kg_s, lost_kg = _rate_and_loss(event, series, balance.unexplained_kg_s().clip(0))
+    if pegged := np.flatnonzero(is_pegged(problem)[rows].any(axis=0)).tolist():
+        names = " and ".join(model.sensors.name[meter] for meter in pegged)
+        note = f"No position: {names} is at the top of its range, so more may be going in."
+    elif model.is_resting(series.value[rows][:1]).all():
+        rate_kg_s, lost_kg = start.size, start.size * (start.detected_s - start.onset_s)
+        note = (
+            "The line lost its pressure while at rest, with no metered flow. "
+            "A drain that was opened, or a valve that passes, looks the same."
+        )
+    else:
+        return LeakEstimate(event, rate_kg_s, lost_kg, (_UNPLACEABLE,))
+    return LeakEstimate(
+        event, max(rate_kg_s, 0.0) or start.size, lost_kg, (note,), is_lower_bound=True
+    )
 
 
 def _rate_and_loss(event: Event, series: BlockSeries, flow_kg_s: Floats) -> tuple[float, float]:
@@ -87,6 +142,8 @@ def _rate_and_loss(event: Event, series: BlockSeries, flow_kg_s: Floats) -> tupl
     edges_s = np.linspace(event.onset_s, stop_s, 4097)
     inside = (series.start_s >= event.onset_s) & (series.end_s <= stop_s)
     inside = inside if inside.any() else series.overlaps(event.onset_s, stop_s)
+    if not inside.any():  # its blocks have since been found unusable
+        return (size := event.size_at(stop_s)), size * max(stop_s - event.onset_s, 0.0)
     # Through an outage it is taken to run as it did on either side.
     rates = np.interp(
         0.5 * (edges_s[1:] + edges_s[:-1]), series.middle_s[inside], flow_kg_s[inside]

@@ -1,7 +1,7 @@
 """A locator, what it is given, and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -41,7 +41,10 @@ class FittedLeak:
 
     @property
     def network(self) -> Network:
-        return self.fit.parameters.network(self.model.network)
+        """The network with the friction that it had while the leak ran."""
+        rows, network = self.steady_rows(), self.fit.parameters.network(self.model.network)
+        ln_friction = self.fit.linearised.ln_friction[rows].sum() / max(rows.sum(), 1)
+        return replace(network, friction_scale=network.friction_scale * np.exp(ln_friction))
 
     def other_leaks(self) -> tuple[list[Place], list[int]]:
         """Return the other leaks' places, and their indices among the fit's leaks."""

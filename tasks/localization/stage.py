@@ -16,7 +16,8 @@ from leakflow.schemas.frames import (
     instant,
 )
 from leakflow.schemas.site import Site
-from leakflow.schemas.stages import Baseline, Classifier, Detection, Location
+from leakflow.schemas.stages import Baseline, Classifier, Detection, Location, PlaceLikelihoods
+from leakflow.tasks.estimation.fitting import FitError
 from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
 from leakflow.tasks.estimation.problem import calibrations_of
 from leakflow.tasks.estimation.snapshot import problem_of, snapshots_of
@@ -47,7 +48,8 @@ def locate(
         raise InputError(f"methods: '{unknown[0]}' is not one; {suggest(unknown[0], known)}")
     model, calibrations = build_model(site), calibrations_of(baseline)
     alarms = {alarm["detected_at"]: alarm for alarm in detection.alarms.iter_rows(named=True)}
-    leaks, estimates, details, profiles = [], [], list[dict[str, Any]](), []
+    leaks, estimates, profiles = [], [], []
+    details, likelihoods = list[dict[str, Any]](), list[dict[str, Any]]()
     for state in snapshots_of(detection.snapshots) if alarms else ():
         wanted = [i for i in state.closing or range(len(state.log)) if state.log[i].is_alarm]
         if not wanted or state.recent is None:
@@ -66,6 +68,9 @@ def locate(
                     for name, values in found.details.items()
                     for i, v in enumerate(values)
                 )
+            likelihoods += (
+                key | vars(one) for one in (leak.placement.likelihoods if leak.placement else ())
+            )
             if leak.placement and not alarm["ended_at"]:
                 running.append((leak.placement.place, leak.rate_kg_s))
         profiles.append(head_profile(model, calibration.parameters, state.recent, running))
@@ -74,6 +79,7 @@ def locate(
         frame_of(Estimates, estimates),
         frame_of(EstimateDetails, details),
         conformed(HeadProfile, *profiles),
+        frame_of(PlaceLikelihoods, likelihoods),
     )
 
 
@@ -88,7 +94,10 @@ def _by_each_method(
     for locator in locators_for(fitted.model):
         if methods is None or locator.method in methods:
             reason = locator.why_not(fitted.model)
-            found = MethodEstimate(note=reason) if reason else locator.locate(fitted)
+            try:
+                found = MethodEstimate(note=reason) if reason else locator.locate(fitted)
+            except FitError:
+                found = MethodEstimate(note="Its equations have no solution for these readings.")
             fitted = replace(fitted, earlier=(*fitted.earlier, found))
             lap(locator.method)
             yield locator.method, found
@@ -113,5 +122,6 @@ def _figures(leak: LeakEstimate, model: PipelineModel, has_ended: bool) -> dict[
         "position_low_m": placed and placed.low_m,
         "position_high_m": placed and placed.high_m,
         "lost_kg": leak.lost_kg,
+        "rate_is_lower_bound": leak.is_lower_bound,
         "method": "fit" if placed else "balance",
     }

@@ -11,7 +11,9 @@ from leakflow.schemas.frames import Days, frame_of
 from leakflow.schemas.resolution import Resolution, with_resolutions
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Classifier, Detection, Location
+from leakflow.tasks.publishing.condition import friction, sensor_faults
 from leakflow.tasks.publishing.history import EVIDENCE_DAYS, drawn_days, history_table
+from leakflow.tasks.publishing.openings import join_openings
 
 _CLEAR_SHARE = 0.9  # of the day that must be both recorded and assessed
 
@@ -30,18 +32,28 @@ def publish(
     """Return the site's part of each table, by name. Only the latest days' blocks are needed."""
     spans = {
         "leak": detection.alarms.filter(dismissed=False).select("onset", "ended_at").rows(),
-        "fault": detection.sensor_faults.select("start", "end").rows(),
+        "fault": detection.fault_spells.select("start", "end").rows(),
         "baseline": baseline.baselines.select("baseline_start", "baseline_end").rows(),
     }
     latest = local_day(site.zone).is_in(detection.coverage["day"][-EVIDENCE_DAYS:].to_list())
     drawn = local_day(site.zone).is_in(drawn_days(detection.coverage, detection.alarms))
-    in_order = pl.col("leak_id").cast(pl.Enum(detection.alarms["leak_id"]))
+    now = day_bounds(max(detection.coverage["day"], default=date(1970, 1, 1)), site.zone)[1]
+    joined = join_openings(site, location, detection.alarms, baseline.baselines["block_s"][0], now)
+
+    def of_leaks(table: pl.DataFrame) -> pl.DataFrame:
+        leak_id, ids = pl.col("leak_id"), joined.leak_id_by_opening
+        renamed = table.filter(leak_id.is_in([*ids])).with_columns(leak_id.replace(ids))
+        return renamed.sort(leak_id.cast(pl.Enum([*ids.values()])), maintain_order=True)
+
     return {
-        "leaks": with_resolutions(location.leaks.sort(in_order), resolutions),
-        "estimates": location.estimates.sort(in_order, maintain_order=True),
-        "estimate_details": location.estimate_details.sort(in_order, maintain_order=True),
+        "leaks": with_resolutions(joined.leaks, resolutions),
+        "leak_openings": joined.openings,
+        "estimates": of_leaks(location.estimates),
+        "estimate_details": of_leaks(location.estimate_details),
         "head_profile": location.head_profile,
-        "sensor_faults": detection.sensor_faults,
+        "sensor_faults": sensor_faults(detection.fault_spells),
+        "fault_spells": detection.fault_spells,
+        "friction": friction(site, baseline, detection),
         "days": frame_of(Days, (_day(row, site, spans) for row in detection.coverage.to_dicts())),
         "evidence": detection.evidence.filter(latest),
         "history": history_table(site, blocks.filter(drawn), detection.evidence.filter(drawn)),

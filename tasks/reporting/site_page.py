@@ -11,8 +11,14 @@ from leakflow.tasks.reporting.method_figures import (
 from leakflow.tasks.reporting.network_figures import network_picture, profile_picture
 from leakflow.tasks.reporting.results import Row, SiteResults
 from leakflow.tasks.reporting.sections import PageSection, number_cell, table_of
-from leakflow.tasks.reporting.time_figures import history_picture
-from leakflow.tasks.wording.results import describe_leak, flow_in_site_units, local_time
+from leakflow.tasks.reporting.time_figures import friction_picture, history_picture
+from leakflow.tasks.wording.results import (
+    describe_friction,
+    describe_leak,
+    describe_rate,
+    flow_in_site_units,
+    local_time,
+)
 
 _MOST_ROWS = 14
 _LEAKS_IN_FULL = 5
@@ -33,6 +39,13 @@ def site_sections(results: SiteResults) -> list[PageSection]:
     sections += [
         _valve_tests(results),
         _leaks_and_faults(results),
+        PageSection(
+            "Friction",
+            [
+                *describe_friction(results.tables.get("friction"), results.site),
+                friction_picture(results),
+            ],
+        ),
         _days(results),
         _calibration(results),
     ]
@@ -102,7 +115,7 @@ def _leaks_and_faults(results: SiteResults) -> PageSection:
             when(leak["onset"], "unknown"),
             when(leak["ended_at"], "" if leak["onset"] is None else "running"),
             leak["pipe"] and f"{leak['pipe']}, {leak['position_m']:,.1f} m",
-            flow_in_site_units(leak["rate_kg_s"], site),
+            describe_rate(leak, site),
             number_cell(leak["lost_kg"], ",.0f"),
             ": ".join(filter(None, [leak.get("resolution"), leak.get("resolution_note")])),
         )
@@ -111,9 +124,10 @@ def _leaks_and_faults(results: SiteResults) -> PageSection:
     faults = [
         (
             " or ".join(f["suspects"]),
-            f["kind"],
+            f["kind"].replace("_", " "),
             when(f["start"]),
             when(f["end"], "continuing"),
+            str(f.get("spells") or 1),
             f["note"],
         )
         for f in results.rows("sensor_faults")[::-1][:_MOST_ROWS]
@@ -122,7 +136,7 @@ def _leaks_and_faults(results: SiteResults) -> PageSection:
         "Latest leaks and sensor faults",
         [
             table_of(["Leak", "Onset", "End", "Place", " Rate", " Lost [kg]", "Verdict"], leaks),
-            table_of(["Sensor", "Fault", "Start", "End", "Note"], faults),
+            table_of(["Sensor", "Fault", "Start", "End", " Spells", "Note"], faults),
         ],
     )
 

@@ -1,4 +1,4 @@
-"""Flows, pressures and the imbalance over the latest days."""
+"""Flows, pressures and the imbalance over the latest days, and friction over all of them."""
 
 from datetime import datetime
 from functools import partial
@@ -22,6 +22,7 @@ from leakflow.tasks.reporting.canvas import (
 from leakflow.tasks.reporting.results import SiteResults
 
 _NAMED_SERIES = 8
+_FEWEST_FRICTION_DAYS = 5
 
 
 def history_picture(results: SiteResults) -> Picture | None:
@@ -77,7 +78,7 @@ def _draw(
     grey = {"color": "#8894a0", "alpha": 0.25, "lw": 0, "step": "mid"}
     for axes in all_axes:
         axes.fill_between(time, 0, 1, unassessed, transform=axes.get_xaxis_transform(), **grey)
-        for fault in results.rows("sensor_faults"):
+        for fault in results.rows("fault_spells") or results.rows("sensor_faults"):
             if (end := fault["end"] or last) > first:
                 axes.axvspan(clock(fault["start"]), clock(end), color=FAULT, alpha=0.13, lw=0)
         for leak in results.rows("leaks"):
@@ -85,3 +86,22 @@ def _draw(
                 axes.axvline(clock(leak["onset"]), color=LEAK, lw=1.2)
     lower.set_xlim(clock(first), clock(last))
     figure.align_ylabels()
+
+
+def friction_picture(results: SiteResults) -> Picture | None:
+    """Draw each day's friction, with its steps marked."""
+    friction = results.tables.get("friction")
+    if friction is None or friction["change"].count() < _FEWEST_FRICTION_DAYS:
+        return None
+
+    def draw(figure: Figure) -> None:
+        fix_margins(figure, 0.85, 0.4)
+        axes = figure.subplots()
+        axes.axhline(0, color=MUTED, lw=0.6)
+        axes.plot(friction["day"], 100 * friction["change"], marker=".", ms=3)
+        for day in friction.drop_nulls("step")["day"]:
+            axes.axvline(day, color=MUTED, ls=":")
+        axes.set_ylabel("Friction [%]")
+
+    caption = "Each day's friction against its baseline's. A dotted line marks a step."
+    return picture(caption, (9.5, 2.4), draw)

@@ -19,7 +19,10 @@ def steady_states(operation: Operation, time_s: Floats) -> Trace:
     """Return every node's head and outflow, as if each instant lasted for ever."""
     network, given = operation.cut.network, operation.at(time_s)
     draws = given.demand_m3_s, given.orifice_m2_5_s
-    state = solve_fed(network, operation.fixed_node, given.head_m, operation.pumps, *draws)
+    scale = np.interp(time_s, *operation.friction)
+    state = solve_fed(
+        network, operation.fixed_node, given.head_m, operation.pumps, *draws, friction_scale=scale
+    )
     return Trace(state.head_m, state.flow_m3_s @ network.incidence())
 
 

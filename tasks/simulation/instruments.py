@@ -33,6 +33,7 @@ class Instruments:
         )
         self._drift = rng.normal(size=count)
         self._held: dict[int, float] = {}
+        self._delayed: dict[int, Floats] = {}
         outages = rng.poisson(errors.outages_per_day * scenario.duration_h / 24)
         self._outages_h = rng.uniform(0, scenario.duration_h, outages)
 
@@ -62,13 +63,20 @@ class Instruments:
         for number, fault in enumerate(self._scenario.faults):
             rows = (time_h >= fault.start_h) & (time_h < (fault.end_h or np.inf))
             sensor = self._names.index(fault.sensor)
+            limit = fault.size * self._nominal[sensor]
+            if fault.kind == "clock":  # a clock that is ahead stamps each reading later
+                late = round(fault.ahead_s / self._scenario.interval_s)
+                before = self._delayed.get(number, np.full(late, readings[0, sensor]))
+                stream = np.concatenate([before, readings[:, sensor]])
+                self._delayed[number] = stream[len(rows) :]
+                readings[rows, sensor] = stream[: len(rows)][rows]
             if not rows.any():
                 continue
             match fault.kind:
                 case "gain":
                     readings[rows, sensor] *= 1 + fault.size
                 case "offset":
-                    readings[rows, sensor] += fault.size * self._nominal[sensor]
+                    readings[rows, sensor] += limit
                 case "frozen":
                     readings[rows, sensor] = self._held.setdefault(
                         number, readings[rows, sensor][0]
@@ -77,3 +85,10 @@ class Instruments:
                     readings[rows, sensor] = 0.0
                 case "missing":
                     readings[rows, sensor] = np.nan
+                case "interpolated":
+                    first, last = readings[rows, sensor][[0, -1]]
+                    readings[rows, sensor] = np.linspace(first, last, int(rows.sum()))
+                case "range":
+                    readings[rows, sensor] = readings[rows, sensor].clip(-limit, limit)
+                case "cut_off":
+                    readings[rows & (np.abs(readings[:, sensor]) < limit), sensor] = 0.0

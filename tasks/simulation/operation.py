@@ -13,6 +13,7 @@ from leakflow.tasks.hydraulics.links import Link, Pump
 from leakflow.tasks.hydraulics.network import CutNetwork, Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.steady import SteadyState, solve_steady
+from leakflow.tasks.simulation.seasons import friction_history
 
 HOUR_S = 3600.0
 _DAY_S = 86_400.0
@@ -43,6 +44,7 @@ class Operation:
     phase: Floats  # of each node's daily cycle; NaN where there is none
     pumps: dict[int, Pump]  # those that follow their curves, by node
     isolated: tuple[int, ...]  # each isolation's place among the fixed nodes
+    friction: tuple[Floats, Floats]  # times, and multiples of the network's
 
     def at(self, time_s: Floats) -> Boundaries:
         """Return the conditions at these times."""
@@ -94,6 +96,7 @@ def solve_fed(
     head_m: Floats,
     pumps: Mapping[int, Pump],
     *draws: Floats,
+    friction_scale: Floats | None = None,
 ) -> SteadyState:
     """Solve a network in which some of the fixed heads are those of pumps, at no flow."""
     size, supply, level_m = network.node_count, fixed_node.copy(), head_m.copy()
@@ -103,7 +106,15 @@ def solve_fed(
         level_m[:, fixed_node == node] -= pump.shut_off_m
     fed = replace(network, elevation_m=np.pad(network.elevation_m, (0, len(pumps))))
     padded = (np.pad(values, ((0, 0), (0, len(pumps)))) for values in draws)
-    state = solve_steady(fed, supply, level_m, next(padded), next(padded, None), links=links)
+    state = solve_steady(
+        fed,
+        supply,
+        level_m,
+        next(padded),
+        next(padded, None),
+        links=links,
+        friction_scale=friction_scale,
+    )
     return replace(state, head_m=state.head_m[:, :size], leak_m3_s=state.leak_m3_s[:, :size])
 
 
@@ -151,7 +162,17 @@ def plan_operation(model: PipelineModel, scenario: Scenario, rng: np.random.Gene
                 "shut it with a move to 0"
             )
     isolated = tuple(held.index(isolation.node) for isolation in scenario.isolations)
-    return Operation(scenario, cut, fixed_node, nominal, schedules, phase, curves, isolated)
+    return Operation(
+        scenario,
+        cut,
+        fixed_node,
+        nominal,
+        schedules,
+        phase,
+        curves,
+        isolated,
+        friction_history(scenario),
+    )
 
 
 def _schedules(moves: list[tuple[float, int, float, float]]) -> Schedules:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from leakflow.tasks.estimation.bad_readings import find_fault_intervals, mask_intervals
 from leakflow.tasks.estimation.end_flows import (
     LEARNT_LEAK_SHARES,
     Boundary,
@@ -17,7 +16,8 @@ from leakflow.tasks.estimation.end_flows import (
 )
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import Calibration
-from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.estimation.screening.screen import find_fault_intervals, is_bound, screened
+from leakflow.tasks.estimation.series import RawSeries
 from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
@@ -65,10 +65,12 @@ class Scenarios:
         return np.isin(self.fraction, HELD_OUT.fractions)
 
 
-def operating_points(model: PipelineModel, calibration: Calibration, series: BlockSeries) -> Floats:
+def operating_points(model: PipelineModel, calibration: Calibration, series: RawSeries) -> Floats:
     """Return true values [point, sensor]: the baseline's blocks, averaged in bands of flow."""
     series = series.during(calibration.start_s, calibration.end_s)
-    series = mask_intervals(series, model, find_fault_intervals(series, model, calibration.profile))
+    profile = calibration.profile
+    series = screened(series, model, profile, find_fault_intervals(series, model, profile))
+    series = series.without(is_bound(series.doubt, profile), model)
     values = calibration.parameters.correct(series.value)
     values = np.nan_to_num(values[np.isfinite(values[:, needed_sensors(model)]).all(axis=1)])
     values = values[is_flowing(model, values, calibration.profile.throughput_kg_s)]

@@ -74,7 +74,7 @@ def valve_test_tables(
         for step, time_s in enumerate(diagnosis.time_s)
     ]
     return {
-        "leaks": frame_of(Leaks, leaks),
+        "leaks": frame_of(Leaks, (leak | {"rate_is_lower_bound": False} for leak in leaks)),
         "estimates": frame_of(Estimates, leaks),
         "valve_tests": frame_of(ValveTests, [row]),
         "valve_signals": frame_of(ValveSignals, signals),

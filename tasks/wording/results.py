@@ -10,6 +10,7 @@ from leakflow.schemas.site import Pipe, Site
 from leakflow.tasks.estimation.sensors import conversion
 
 _LISTED = 5
+_FOULED_SHARE = 0.05
 
 
 def flow_in_site_units(rate_kg_s: float, site: Site) -> str:
@@ -41,6 +42,12 @@ def distance_along(position_m: float, pipe: Pipe) -> str:
     return f"{_metres(position_m, pipe)} m from {pipe.from_node}"
 
 
+def describe_rate(leak: Mapping[str, Any], site: Site) -> str:
+    """Return a leak's rate, marked if it is only a lower bound."""
+    bound = "at least " if leak.get("rate_is_lower_bound") else ""
+    return bound + flow_in_site_units(leak["rate_kg_s"], site)
+
+
 def describe_leak(leak: Mapping[str, Any], site: Site) -> str:
     """Return one sentence that an operator can act on."""
     where = "place unknown"
@@ -49,7 +56,7 @@ def describe_leak(leak: Mapping[str, Any], site: Site) -> str:
         low, high = (_metres(leak[f"position_{side}_m"], pipe) for side in ("low", "high"))
         sure = "as found on site" if leak["method"] == "operator" else f"95%: {low} to {high} m"
         where = f"on pipe {leak['pipe']}, {distance_along(leak['position_m'], pipe)} ({sure})"
-    rate = flow_in_site_units(leak["rate_kg_s"], site)
+    rate = describe_rate(leak, site)
     if leak["onset"] is None:
         when = f"found {local_time(leak['detected_at'], site)}"
     else:
@@ -65,7 +72,29 @@ def describe_leak(leak: Mapping[str, Any], site: Site) -> str:
 def describe_fault(fault: Mapping[str, Any], site: Site) -> str:
     """Return one sentence on a sensor fault."""
     when = _span(fault["start"], fault["end"], site)
-    return f"Sensor fault ({fault['kind']}) of {' or '.join(fault['suspects'])} {when}."
+    if (spells := fault.get("spells") or 1) > 1:
+        when += f", in {spells} spells"
+    sensors = (" and " if fault["kind"] == "clock" else " or ").join(fault["suspects"])
+    return f"Sensor fault ({fault['kind'].replace('_', ' ')}) of {sensors} {when}."
+
+
+def describe_friction(friction: pl.DataFrame | None, site: Site) -> list[str]:
+    """Return the latest step in friction, and where it stands if that is worth knowing."""
+    if friction is None:
+        return []
+    lines = [
+        f"Friction {'rose' if row['step'] > 0 else 'fell'} by {abs(row['step']):.1%} at "
+        f"{local_time(row['step_at'], site)}, as "
+        f"{'when a valve is throttled or air collects' if row['step'] > 0 else 'after a cleaning'}."
+        for row in friction.drop_nulls("step").tail(1).to_dicts()
+    ]
+    for day, change in friction.select("day", "change").drop_nulls().tail(1).rows():
+        if change >= _FOULED_SHARE:
+            lines.append(
+                f"On {day} friction was {change:.1%} above the baseline's: more than the seasons "
+                "explain, so the pipes may need cleaning."
+            )
+    return lines
 
 
 def summarise(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
@@ -81,6 +110,7 @@ def summarise(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
     lines += [describe_fault(fault, site) for fault in faults.tail(_LISTED).iter_rows(named=True)]
     if earlier := len(leaks) + len(faults) - len(lines):
         lines.append(f"{earlier} earlier leaks or faults are in the tables.")
+    lines += describe_friction(tables.get("friction"), site)
     if days.is_empty():
         return [*lines, "NOT ASSESSED: no day to diagnose."]
     last = days.row(-1, named=True)

@@ -3,6 +3,7 @@
 The many kills hit a forked process that repeats the writes of a real run; a few hit real runs.
 """
 
+import collections
 import errno
 import itertools
 import os
@@ -12,6 +13,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date
@@ -203,9 +205,10 @@ def test_passing_errors_are_retried_everywhere(runs, site, monkeypatch):
     ]
 
     def flaky(function):
-        turns = itertools.cycle(errors)
+        by_thread = collections.defaultdict(lambda: itertools.cycle(errors))
 
         def call(first, *arguments, **options):
+            turns = by_thread[threading.get_ident()]
             if str(first).startswith(str(site)) and first.suffix != ".toml" and (e := next(turns)):
                 raise e
             return function(first, *arguments, **options)

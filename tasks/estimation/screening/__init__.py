@@ -1,0 +1,1 @@
+"""Readings that are not what they seem: dead, drawn, late, or only a bound."""

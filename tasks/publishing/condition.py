@@ -1,0 +1,48 @@
+"""The tables on the state of the sensors and of the pipes."""
+
+from datetime import timedelta
+
+import polars as pl
+
+from leakflow.schemas.frames import Friction, SensorFaults, conformed
+from leakflow.schemas.site import Site
+from leakflow.schemas.stages import Baseline, Detection
+
+_RECURS_WITHIN = timedelta(days=7)
+_LASTING = ("shift", "drift", "clock")  # each spell of these has a size of its own
+
+
+def sensor_faults(spells: pl.DataFrame) -> pl.DataFrame:
+    """Return one row for a fault's spells, as long as each follows the last within a week."""
+    if spells.is_empty():
+        return conformed(SensorFaults)
+    same = ["kind", pl.col("suspects").list.join("\n")]
+    recurs = (pl.col("start") - pl.col("end").shift() <= _RECURS_WITHIN).fill_null(False)
+    number = (~recurs | pl.col("kind").is_in(_LASTING)).cum_sum().over(same)
+    faults = spells.group_by("kind", "suspects", number=number, maintain_order=True).agg(
+        pl.col("site", "start", "note").first(), pl.col("end").last(), spells=pl.len()
+    )
+    return conformed(SensorFaults, faults)
+
+
+def friction(site: Site, baseline: Baseline, detection: Detection) -> pl.DataFrame:
+    """Return the days on which the heads showed the friction, or a step in it."""
+
+    def day_of(column: str) -> pl.Expr:
+        return pl.col(column).dt.convert_time_zone(site.timezone).dt.date().alias("day")
+
+    steps = (
+        detection.friction_steps.lazy()
+        .group_by(day_of("time"))
+        .agg(step_at=pl.col("time").min(), step=(1 + pl.col("change")).product() - 1)
+    )
+    calibrated = baseline.baselines.lazy().select(day_of("baseline_start"), "friction_ratio")
+    days = (
+        detection.coverage.lazy()
+        .select("day", site=pl.lit(site.name), change="friction_change")
+        .join_asof(calibrated, on="day")
+        .join(steps, "day", "left", maintain_order="left")
+        .filter(pl.col("change").is_not_null() | pl.col("step").is_not_null())
+        .with_columns(pl.col("friction_ratio") * (1 + pl.col("change")))
+    )
+    return conformed(Friction, days.collect(engine="in-memory"))

@@ -1,0 +1,32 @@
+"""The pipes' friction through the year: seasons, weather, fouling and cleaning."""
+
+from datetime import UTC
+
+import numpy as np
+from scipy.signal import lfilter
+
+from leakflow.schemas.scenario import Scenario
+from leakflow.tasks.hydraulics.numerics import Floats
+
+_YEAR_H = 365.25 * 24
+_COLDEST_DAY = 32
+_WEATHER_LASTS_H = 7 * 24.0
+
+
+def friction_history(scenario: Scenario) -> tuple[Floats, Floats]:
+    """Return times [s], and the friction at each as a multiple of that at the start."""
+    friction, rng = scenario.friction, np.random.default_rng([scenario.seed, 1])
+    hours = np.arange(np.ceil(scenario.duration_h) + 1)
+    start = scenario.start.replace(tzinfo=scenario.start.tzinfo or UTC)
+    since_coldest_h = 24 * (start.timetuple().tm_yday - _COLDEST_DAY) + hours
+    decay = np.exp(-1 / _WEATHER_LASTS_H)
+    kicks = np.sqrt(1 - decay**2) * rng.normal(size=len(hours))
+    ln_friction = friction.weather * lfilter([1.0], [1.0, -decay], kicks)
+    ln_friction += friction.season * np.cos(2 * np.pi * since_coldest_h / _YEAR_H)
+    ln_friction += np.log1p(friction.fouling_per_year * hours / _YEAR_H)
+    cleaned_h = np.array([cleaning.at_h for cleaning in friction.cleanings])
+    corners_h = np.unique(np.r_[hours, cleaned_h, cleaned_h + 1e-6])
+    scale = np.exp(np.interp(corners_h, hours, ln_friction - ln_friction[0]))
+    for cleaning in friction.cleanings:
+        scale[corners_h > cleaning.at_h] *= 1 - cleaning.by
+    return 3600 * corners_h, scale
