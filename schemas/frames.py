@@ -267,6 +267,19 @@ class HeadProfile(dy.Schema):
     leak_free_pressure_pa = dy.Float64(nullable=True)
 
 
+class LineContents(dy.Schema):
+    """What one short stretch of a pipe held at the latest reading, as modelled."""
+
+    site = dy.String()
+    time = time_column()
+    pipe = dy.String()
+    from_m = dy.Float64(min=0)
+    to_m = dy.Float64(min=0)
+    temperature_c = dy.Float64(nullable=True)
+    density_kg_m3 = dy.Float64(nullable=True, min=0)
+    product = dy.String(nullable=True)
+
+
 class EvaluationSetup(dy.Schema):
     """What a site's evaluation simulated."""
 

@@ -105,6 +105,16 @@ class Friction(TomlTable):
     cleanings: tuple[Cleaning, ...] = ()
 
 
+class Contents(TomlTable):
+    """How warm the fluid enters, how it cools, and how its batches follow one another."""
+
+    inlet_c: Annotated[Number, Field(ge=-20, le=110)] = 30.0
+    inlet_swing_k: Annotated[NotNegative, Field(le=20)] = 3.0
+    ground_c: Annotated[Number, Field(ge=-10, le=45)] = 10.0
+    heat_transfer_w_m2_k: Positive = 4.0
+    batch_h: Positive = 6.0
+
+
 class Errors(TomlTable):
     """How sound instruments and drawings err: standard deviations, as shares."""
 
@@ -117,6 +127,7 @@ class Errors(TomlTable):
     pressure_noise: Share = 0.001
     pressure_drift: Share = 0.0001
     zero: Share = 0.001
+    probe: Share = 0.0005
     drift_time_h: Positive = 4.0
     spikes: Share = 0.0002
     missing: Share = 0.001
@@ -141,6 +152,7 @@ class Scenario(TomlTable):
     leaks: tuple[Leak, ...] = ()
     faults: tuple[Fault, ...] = ()
     friction: Friction = Friction()
+    contents: Contents | None = None
     errors: Errors = Errors()
 
     @model_validator(mode="after")
@@ -156,7 +168,12 @@ class Scenario(TomlTable):
         kind, given = site.fluid.kind, self.operations.model_dump(exclude_unset=True)
         mode = self.mode if "mode" in self.model_fields_set else _USUAL_MODE[kind]
         operations = Operations.model_validate(_USUAL_OPERATIONS.get(kind, {}) | given)
-        return self.model_copy(update={"mode": mode, "operations": operations})
+        is_real = any(s.quantity in ("temperature", "density") for s in site.sensors.values())
+        is_real |= any(getattr(site.fluid, key, None) for key in ("products", "relative_density"))
+        contents = self.contents or (Contents() if is_real else None)
+        return self.model_copy(
+            update={"mode": mode, "operations": operations, "contents": contents}
+        )
 
     def mismatches(self, site: Site) -> list[str]:
         """Return what it refers to that the site, or the simulated time, does not have."""

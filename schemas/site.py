@@ -123,10 +123,14 @@ class Pipe(TomlTable):
         return self
 
 
-class Sensor(TomlTable):
-    """A flow meter or a pressure transmitter."""
+def _quantity(measures: str) -> str:
+    return "flow" if measures.endswith("flow") else measures
 
-    measures: Literal["inflow", "outflow", "pressure"]
+
+class Sensor(TomlTable):
+    """A flow meter, a pressure transmitter, a thermometer or a densitometer."""
+
+    measures: Literal["inflow", "outflow", "pressure", "temperature", "density"]
     node: Name
     unit: str
     accuracy: Annotated[Positive, Field(le=0.5)] | None = None
@@ -137,7 +141,7 @@ class Sensor(TomlTable):
     @classmethod
     def _suits_the_sensor(cls, unit: str, info: ValidationInfo) -> str:
         if "measures" in info.data:
-            check_unit(unit, is_pressure=info.data["measures"] == "pressure")
+            check_unit(unit, _quantity(info.data["measures"]))
         return unit
 
     @field_validator("range", mode="before")
@@ -154,8 +158,13 @@ class Sensor(TomlTable):
         return self
 
     @property
+    def quantity(self) -> str:
+        """What it measures, whichever way a flow runs."""
+        return _quantity(self.measures)
+
+    @property
     def is_meter(self) -> bool:
-        return self.measures != "pressure"
+        return self.quantity == "flow"
 
 
 class Detection(TomlTable):
@@ -284,28 +293,20 @@ class Site(TomlTable):
         for name, sensor in self.sensors.items():
             if objection := self.fluid.why_not_unit(sensor.unit):
                 raise ValueError(f"sensors.{name}.unit: '{sensor.unit}' {objection}")
-        if self.fluid.needs_plain_line:
-            self._require_gas_line()
+        if self.fluid.has_line_pack:
+            self._require_gas_sensors()
         return self
 
-    def _require_gas_line(self) -> None:
-        neighbours = self.neighbours()
-        ends = sorted(name for name, others in neighbours.items() if len(others) == 1)
-        if len(ends) != 2 or len(self.pipes) >= len(self.nodes):
-            fork = max(neighbours, key=lambda name: len(neighbours[name]))
-            raise ValueError(
-                f"nodes.{fork}: the gas models cover one line, without branches or loops; "
-                "give each metered stretch a site file of its own"
-            )
+    def _require_gas_sensors(self) -> None:
         for name, node in self.nodes.items():
             if node.gives_head:
                 raise ValueError(f"nodes.{name}: a gas has no head_m or pump_curve; remove it")
-        gauges = sorted(sensor.node for sensor in self.sensors.values() if not sensor.is_meter)
-        if gauges != ends or {s.node for s in self.sensors.values() if s.is_meter} != set(ends):
-            raise ValueError(
-                "sensors: line pack can only be followed with a flow meter and one pressure sensor "
-                f"at each end of a gas line ({' and '.join(ends)}); list those, and no others"
-            )
+        for quantity in ("flow", "pressure"):
+            if len({s.node for s in self.sensors.values() if s.quantity == quantity}) < 2:
+                raise ValueError(
+                    "sensors: line pack can only be followed with a flow meter and a pressure "
+                    "sensor at each end of a gas line; add those"
+                )
 
     def neighbours(self) -> dict[str, list[str]]:
         """Return, for each node, the far end of every pipe that meets it."""

@@ -38,6 +38,9 @@ class Blocks(dy.Schema):
     least = dy.Float64(min=0)  # the smallest magnitude but zero; 0 if there is none
 
 
+_PARAMETERS = _struct("", "value prior_sd wander_sd", group=dy.List(dy.String()))
+
+
 class Calibrations(dy.Schema):
     """One baseline's whole model, for the later stages. Its columns are internal."""
 
@@ -48,11 +51,14 @@ class Calibrations(dy.Schema):
         "negative_share rounding",
     )
     noise = _struct("drift_time_s head_drift_time_s caution meter_error", "white_sd drift_sd")
-    parameters = _struct("", "value prior_sd wander_sd", group=dy.List(dy.String()))
+    parameters = _PARAMETERS
     covariance = dy.List(_VECTOR)
     flow_pattern = _struct("t2_limit q_limit", "mean sd variances", loadings=_MATRIX)
-    line_pack = _struct(
-        "sound_speed_m_s friction_scale memory_s",
+    contents = _struct(
+        "friction_scale memory_s usual_pa usual_k packing_error",
+        is_jittery=dy.Bool(),
+        parameters=_PARAMETERS,
+        line=_PARAMETERS,
         baseline=_struct("", "time_s inlet_pa outlet_pa inflow_kg_s outflow_kg_s"),
     )
 
@@ -105,7 +111,7 @@ _EVENT = _struct(
     is_friction=dy.Bool(),
     is_bounded=dy.Bool(),
 )
-_BY_SENSOR = dict.fromkeys(("value", "spread", "count", "doubt"), _MATRIX)
+_BY_SENSOR = dict.fromkeys(("value", "spread", "count", "doubt", "model_error"), _MATRIX)
 _AS_READ = _BY_SENSOR | dict.fromkeys(("moves", "bends", "peak", "zeros", "least"), _MATRIX)
 
 
@@ -113,9 +119,9 @@ class Snapshots(dy.Schema):
     """The detector's memory as it closed some leaks, and at the end. Its columns are internal."""
 
     baseline = dy.Int64()
-    merged = _struct("", "start_s end_s packing_kg_s", **_BY_SENSOR)
-    recent = _struct("", "start_s end_s packing_kg_s", **_AS_READ)
-    line_pack = _struct("time_s error_share", "state")
+    merged = _struct("", "start_s end_s packing_kg_s density_share", **_BY_SENSOR)
+    recent = _struct("", "start_s end_s packing_kg_s density_share", **_AS_READ)
+    contents = _struct("time_s error_share", "parcels gas")
     intervals = dy.List(_struct("start_s end_s value", sensor=dy.Int64(), kind=dy.String()))
     log = dy.List(_EVENT)
     closed = dy.List(_EVENT)
@@ -152,6 +158,7 @@ class Detection:
     alarms: dy.DataFrame[Alarms]
     fault_spells: dy.DataFrame[frames.FaultSpells]
     friction_steps: dy.DataFrame[FrictionSteps]
+    contents: dy.DataFrame[frames.LineContents]
     snapshots: dy.DataFrame[Snapshots]
 
 

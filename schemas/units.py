@@ -6,6 +6,7 @@ from leakflow.schemas.errors import suggest
 
 STANDARD_GRAVITY_M_S2 = 9.80665
 STANDARD_ATMOSPHERE_PA = 101_325.0
+ZERO_CELSIUS_K = 273.15
 
 _US_GALLON_M3 = 3.785411784e-3
 _FOOT_M = 0.3048
@@ -26,7 +27,7 @@ _VOLUME_FLOW_M3_S = {
     "bbl/d": 42 * _US_GALLON_M3 / 86_400,
 }
 _MASS_FLOW_KG_S = {"kg/s": 1.0, "kg/h": 1 / 3600, "t/h": 1 / 3.6, "lb/h": 0.45359237 / 3600}
-# Volumes of gas at 1 atm and 15 °C. Normal ones are at 0 °C; US ones at 14.73 psi and 60 °F.
+# Volumes at 1 atm and 15 °C. For gas, normal ones are at 0 °C; US ones at 14.73 psi and 60 °F.
 _NORMAL_M3 = 288.15 / 273.15
 _STANDARD_CUBIC_FOOT_M3 = _FOOT_M**3 * 14.73 / 14.695949 * 288.15 / 288.705556
 _STANDARD_FLOW_M3_S = {
@@ -34,19 +35,31 @@ _STANDARD_FLOW_M3_S = {
     "Sm3/d": 1 / 86_400,
     "Nm3/h": _NORMAL_M3 / 3600,
     "MMSCFD": 1e6 * _STANDARD_CUBIC_FOOT_M3 / 86_400,
+    "Sbbl/h": _VOLUME_FLOW_M3_S["bbl/h"],
+    "Sbbl/d": _VOLUME_FLOW_M3_S["bbl/d"],
 }
+GAS_VOLUME_UNITS = ("Nm3/h", "MMSCFD")
 HEAD_M = {"m": 1.0, "ft": _FOOT_M}
 _PRESSURE_PA = {"Pa": 1.0, "kPa": 1e3, "MPa": 1e6, "mbar": 1e2, "bar": 1e5, "psi": 6894.757293168}
 
 FLOW_UNITS = (*_VOLUME_FLOW_M3_S, *_MASS_FLOW_KG_S, *_STANDARD_FLOW_M3_S)
 PRESSURE_UNITS = (*(stem + datum for stem in _PRESSURE_PA for datum in "ga"), *HEAD_M)
+_TEMPERATURE_K = {"degC": (1.0, ZERO_CELSIUS_K), "degF": (5 / 9, 459.67 * 5 / 9), "K": (1.0, 0.0)}
+_DENSITY_KG_M3 = {"kg/m3": 1.0, "g/cm3": 1e3, "kg/L": 1e3, "lb/ft3": 0.45359237 / _FOOT_M**3}
+UNITS_BY_QUANTITY = {
+    "flow": FLOW_UNITS,
+    "pressure": PRESSURE_UNITS,
+    "temperature": tuple(_TEMPERATURE_K),
+    "density": tuple(_DENSITY_KG_M3),
+}
 
-
-Dimension = Literal["volume_flow", "mass_flow", "standard_volume_flow", "head", "pressure"]
+Dimension = Literal[
+    "volume_flow", "mass_flow", "standard_volume_flow", "head", "pressure", "temperature", "density"
+]
 
 
 class Unit(NamedTuple):
-    """`si = reading * scale + offset`, in m3/s, kg/s, standard m3/s, metres or gauge Pa."""
+    """`si = reading * scale + offset`: m3/s, kg/s, standard m3/s, metres, gauge Pa, K or kg/m3."""
 
     dimension: Dimension
     scale: float
@@ -63,13 +76,14 @@ UNITS = {
         f"{n}a": Unit("pressure", scale, -STANDARD_ATMOSPHERE_PA)
         for n, scale in _PRESSURE_PA.items()
     },
+    **{name: Unit("temperature", *line) for name, line in _TEMPERATURE_K.items()},
+    **{name: Unit("density", scale) for name, scale in _DENSITY_KG_M3.items()},
 }
 
 
-def check_unit(unit: str, *, is_pressure: bool) -> None:
+def check_unit(unit: str, quantity: str) -> None:
     """Raise ValueError, with the cure, unless `unit` suits the sensor."""
-    if is_pressure and unit in _PRESSURE_PA:
+    if quantity == "pressure" and unit in _PRESSURE_PA:
         raise ValueError(f"'{unit}' does not say gauge or absolute; write '{unit}g' or '{unit}a'")
-    known, quantity = (PRESSURE_UNITS, "pressure") if is_pressure else (FLOW_UNITS, "flow")
-    if unit not in known:
+    if unit not in (known := UNITS_BY_QUANTITY[quantity]):
         raise ValueError(f"'{unit}' is not a {quantity} unit; {suggest(unit, known)}")

@@ -73,5 +73,5 @@ def surge_sensors(site: Site) -> list[str]:
     return [
         name
         for name, sensor in site.sensors.items()
-        if not sensor.is_meter and not site.nodes[sensor.node].gives_head
+        if sensor.quantity == "pressure" and not site.nodes[sensor.node].gives_head
     ]

@@ -54,6 +54,6 @@ def _conversions(site: Site) -> dict[str, tuple[float, float]]:
     density = fluid.get("density_kg_m3") or fluid["standard_density_kg_m3"]
     for name in sorted(site.sensors):
         dimension, scale, offset = UNITS[site.sensors[name].unit]
-        scale *= 1.0 if dimension in ("mass_flow", "pressure") else density
+        scale *= (density or 1.0) if dimension.endswith(("volume_flow", "head")) else 1.0
         found[name] = scale * (STANDARD_GRAVITY_M_S2 if dimension == "head" else 1.0), offset
     return found

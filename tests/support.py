@@ -118,3 +118,41 @@ def write_site(folder, table, **scenario):
         day.readings.write_parquet(folder / f"archive/{day.day}.parquet")
     (folder / "site.toml").write_text(toml_text(table), encoding="utf-8")
     return folder / "site.toml"
+
+
+FUELS = [
+    {"name": "gasoline", "density_kg_m3": 745, "kinematic_viscosity_m2_s": 6e-7},
+    {"name": "diesel", "density_kg_m3": 835, "kinematic_viscosity_m2_s": 4e-6},
+]
+
+
+def with_probes(table, **nodes):
+    """Return the site with a thermometer at each end, and other probes by quantity and node."""
+    units = {"temperature": "degC", "density": "kg/m3"}
+    probes = [("temperature", "IN"), ("temperature", "OUT"), *nodes.items()]
+    for measures, node in probes:
+        sensor = {"measures": measures, "node": node, "unit": units[measures]}
+        table["sensors"][f"{measures[0].upper()}_{node}"] = sensor
+    return table
+
+
+def oil_table(products=(), **overrides):
+    """An oil line of 40 km over a hill, with thermometers; with products, a densitometer too."""
+    oil = {"kind": "liquid", "density_kg_m3": 835, "kinematic_viscosity_m2_s": 4e-6}
+    pipes = {"P1": ("IN", "J", 24_000, 0.3), "P2": ("J", "OUT", 16_000, 0.3)}
+    fluid = oil | {"products": list(products)}
+    table = site_table({"IN": 10, "J": 70, "OUT": 25}, pipes, fluid=fluid, **overrides)
+    return with_probes(table, **({"density": "IN"} if products else {}))
+
+
+def branched_gas_table(**overrides):
+    """A gas line of 90 km, with an offtake on a spur and thermometers."""
+    pipes = {
+        "P1": ("IN", "J", 55_000, 0.5),
+        "Spur": ("J", "D", 12_000, 0.25),
+        "P2": ("J", "OUT", 35_000, 0.45),
+    }
+    table = site_table({"IN": 20, "J": 150, "D": 120, "OUT": 60}, pipes, fluid=dict(GAS))
+    for sensor in table["sensors"].values():
+        sensor["unit"] = "bara" if sensor["measures"] == "pressure" else "kg/s"
+    return with_probes(table | overrides)

@@ -19,6 +19,7 @@ Table = Literal[
     "evidence",
     "history",
     "head_profile",
+    "contents",
     "baselines",
     "baseline_sensors",
     "dropped",

@@ -27,6 +27,7 @@ from leakflow.tasks.localization.methods import obstacles
 from leakflow.tasks.setup.baseline_step import find_step
 from leakflow.tasks.setup.draft import open_questions
 from leakflow.tasks.setup.mistakes import find_mistakes
+from leakflow.tasks.setup.probes import probe_problems, unseen_contents
 from leakflow.tasks.wording.results import flow_in_site_units, local_time
 
 _DAYS_OF_A_BASELINE = 4
@@ -57,6 +58,7 @@ def check_site(site_file: Path) -> Checkup:
     checkup.lines += ["", "Methods that can place a leak:"]
     for method, why in obstacles(model).items():
         checkup.lines.append(f"  {method:<9} {f'no. {why}' if why else 'yes'}")
+    checkup.lines += unseen_contents(model)
     return checkup
 
 
@@ -153,6 +155,8 @@ def _baseline_problems(model: PipelineModel, blocks: pl.DataFrame, period: Perio
     if silent := [names[sensor] for sensor in np.flatnonzero(~known.any(axis=0))]:
         listed = ", ".join(silent)
         return [f"No readings of {listed} in the baseline, {unchecked}, or drop the sensor."]
+    of_probes = list(probe_problems(model, readings))
+    known[:, model.probes] = True
     if not known.all(axis=1).any():
         return [f"The sensors never all read at once in the baseline, {unchecked}."]
     mistakes = [
@@ -161,7 +165,9 @@ def _baseline_problems(model: PipelineModel, blocks: pl.DataFrame, period: Perio
         else f"{mistake.symptom} {mistake.advice}"
         for mistake in find_mistakes(model, readings[known.all(axis=1)])
     ]
-    if not mistakes and (step := find_step(build_series(inside, model), model)):
+    if not (mistakes := mistakes + of_probes) and (
+        step := find_step(build_series(inside, model), model)
+    ):
         when = local_time(datetime.fromtimestamp(step[0], UTC), model.site)
         rate, way = flow_in_site_units(abs(step[1]), model.site), "more" if step[1] > 0 else "less"
         return [

@@ -6,19 +6,21 @@ import numpy as np
 
 from leakflow.schemas.errors import BaselineError
 from leakflow.schemas.site import Period
-from leakflow.tasks.baseline.gas import calibrate_gas
-from leakflow.tasks.baseline.noise import learn_head_noise, learn_meter_noise
+from leakflow.tasks.baseline.contents import first_contents, refined_contents
+from leakflow.tasks.baseline.noise import assumed_noise, learn_head_noise, learn_meter_noise
 from leakflow.tasks.baseline.profile import describe_sensors
 from leakflow.tasks.estimation.balance import imbalance_kg_s
+from leakflow.tasks.estimation.contents.compensation import compensate, followable
+from leakflow.tasks.estimation.contents.model import Passage
 from leakflow.tasks.estimation.fitting import Fit, fit_events
-from leakflow.tasks.estimation.gas import corrected_gas_blocks
+from leakflow.tasks.estimation.gas import corrected_gas_blocks, why_no_gas_line
 from leakflow.tasks.estimation.line import learn_flow_pattern
-from leakflow.tasks.estimation.line_pack import compensate_line_pack
 from leakflow.tasks.estimation.noise import posterior_weights
 from leakflow.tasks.estimation.parameters import prior_parameters
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import Calibration, build_problem
 from leakflow.tasks.estimation.screening.dead import is_impossible
+from leakflow.tasks.estimation.screening.probes import is_implausible
 from leakflow.tasks.estimation.screening.screen import find_fault_intervals, is_bound, screened
 from leakflow.tasks.estimation.series import BlockSeries, RawSeries
 from leakflow.tasks.hydraulics.numerics import Floats
@@ -36,28 +38,47 @@ def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: flo
     """Return what the blocks inside a leak-free period say about the site."""
     start_s, end_s = period.start.timestamp(), period.end.timestamp()
     raw = raw.during(start_s, end_s)
-    raw = raw.without(is_impossible(raw, model), model)
+    raw = raw.without(is_impossible(raw, model) | is_implausible(raw.value, model), model)
     _require_blocks(raw, model, period)
     rough = describe_sensors(raw, model)
     raw = screened(raw, model, rough, find_fault_intervals(raw, model, rough))
-    raw = raw.without(is_bound(raw.doubt, rough), model)
+    raw = raw.without(is_bound(raw.doubt, model, rough), model)
     _require_blocks(raw, model, period)
     profile = describe_sensors(raw.metered(model), model)
-    series = raw.plain()
-    read, gas = _sample(series), None
-    if model.fluid.has_line_pack:
-        gas = calibrate_gas(read, model)
-        profile = replace(profile, settling_s=_SETTLED_MEMORIES * gas.memory_s)
-        series, _ = compensate_line_pack(series, model, gas, profile)
-        _require_blocks(series, model, period)
-    series = _sample(series.metered(model))
-    _require_balance(series, model, profile.throughput_kg_s)
+    read = _sample(raw.plain())
+    priors, contents = prior_parameters(model, profile), first_contents(read, model, profile)
+    if contents and contents.memory_s:
+        profile = replace(profile, settling_s=_SETTLED_MEMORIES * contents.memory_s)
+    noise, covariance = assumed_noise(model, profile), np.diag(priors.prior_sd**2)
+    calibration = Calibration(start_s, end_s, block_s, 0, profile, noise, priors, covariance)
+    for is_refined in (True, True, False) if contents else (False,):
+        series = read
+        if contents:
+            trusted = replace(contents, packing_error=0.0) if is_refined else contents
+            series = compensate(Passage(read, model, profile, trusted))[0]
+            _require_blocks(series, model, period)
+        series = series.metered(model)
+        _require_balance(series, model, profile.throughput_kg_s)
+        noise = learn_meter_noise(series, model, profile)
+        parameters = priors.at(calibration.parameters.value)
+        calibration = replace(calibration, block_count=len(series), noise=noise)
+        calibration = _fitted(
+            replace(calibration, parameters=parameters), series, model, is_refined
+        )
+        if contents and is_refined:
+            passage = Passage(read, model, profile, replace(trusted, line=calibration.parameters))
+            contents = refined_contents(followable(passage), calibration)
+    if contents and model.fluid.has_line_pack and not why_no_gas_line(model):
+        blocks = corrected_gas_blocks(model, read, calibration.parameters)
+        contents = replace(contents, baseline=blocks)
+    return replace(calibration, flow_pattern=learn_flow_pattern(series, model), contents=contents)
 
-    priors, noise = prior_parameters(model, profile), learn_meter_noise(series, model, profile)
-    calibration = Calibration(
-        start_s, end_s, block_s, len(series), profile, noise, priors, np.diag(priors.prior_sd**2)
-    )
-    for round_number in range(7):
+
+def _fitted(
+    calibration: Calibration, series: BlockSeries, model: PipelineModel, is_rough: bool
+) -> Calibration:
+    """Return it with friction, the sensors' errors and the heads' noise learnt."""
+    for round_number in range(2 if is_rough else 7):
         fit = fit_events(build_problem(model, calibration, series), ())
         # A prior that the data refute is widened.
         widened = np.maximum(fit.parameters.prior_sd, np.abs(fit.estimate) / _SURPRISE_SD)
@@ -70,9 +91,7 @@ def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: flo
             calibration = replace(calibration, noise=learn_head_noise(fit))
         elif round_number > 1 and is_settled:
             break
-    if gas:
-        gas = replace(gas, baseline=corrected_gas_blocks(model, read, calibration.parameters))
-    return replace(calibration, flow_pattern=learn_flow_pattern(series, model), line_pack=gas)
+    return calibration
 
 
 def _with_pipe_scatter_learnt(fit: Fit) -> Floats:

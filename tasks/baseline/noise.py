@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from leakflow.tasks.estimation.balance import balance_residuals, meter_errors
+from leakflow.tasks.estimation.contents.liquid import unseen_batches_pa
 from leakflow.tasks.estimation.fitting import Fit
 from leakflow.tasks.estimation.noise import Noise, Profile, posterior_weights
 from leakflow.tasks.estimation.pipeline import PipelineModel
@@ -22,6 +23,7 @@ _METER_DRIFT = 2e-4  # of the reading: the prior's centre, and the least that is
 _HEAD_DRIFT = 1e-4
 _DRIFT_TIME_S = 4 * 3600.0
 _DRIFT_FACTORS = np.geomspace(0.25, 256, 21)
+_TIED_BLOCKS = 4
 _RANGE_OF_FLOWS = 0.08
 _MEMORY_FACTORS = (0.33, 1.0, 3.0, 9.0, 27.0)
 _METER_ERRORS = np.geomspace(0.2, 1, 8)
@@ -34,6 +36,7 @@ def assumed_noise(model: PipelineModel, profile: Profile) -> Noise:
     drift_sd = _HEAD_DRIFT * profile.level
     drift_sd[model.meters] = _METER_DRIFT * profile.level[model.meters]
     drift_sd *= model.fluid.priors.hidden_drift
+    drift_sd[model.gauges] += unseen_batches_pa(model, profile)
     return Noise(profile.spread, np.hypot(drift_sd, profile.rounding), _DRIFT_TIME_S, _DRIFT_TIME_S)
 
 
@@ -50,9 +53,9 @@ def _drift_factor(deviance: Floats, share: float = 0.5) -> float:
     return max(1.0, float(np.exp(quantile)))
 
 
-def _difference_sd(values: Floats) -> float:
+def _difference_sd(values: Floats, lag: int) -> float:
     """Return the white part's standard deviation, whatever the steps and outliers."""
-    steps = np.abs(np.diff(values, axis=0))
+    steps = np.abs(values[lag:] - values[:-lag])
     return float(np.sqrt(np.mean(np.minimum(steps, 5 * np.median(steps)) ** 2) / 2))
 
 
@@ -60,11 +63,18 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
     """Return the noise with the meters' part, and the drift's memory, learnt from the balance."""
     noise, meters = assumed_noise(model, profile), model.meters
     errors = meter_errors(series, model, profile, noise)
+    # A gas's line pack ties neighbouring blocks together, which is noise and no drift.
+    tied = _TIED_BLOCKS if model.fluid.has_line_pack else 1
     for _ in range(2):  # the second pass judges outliers by the noise that the first found
         residuals = balance_residuals(series, model, profile, noise)
         constants = essential_columns(errors, residuals.variance)
         residual, _, _ = residuals.with_states(constants).innovations(np.empty((len(series), 0)))
-        noise = _scaled(noise, meters, max(_difference_sd(residual), 0.05), 1.0)
+        noise = _scaled(noise, meters, max(_difference_sd(residual, tied), 0.05), 1.0)
+    if tied > 1:
+        series = series.merged(np.arange(len(series)) // tied)
+        series = replace(series, spread=0 * series.spread)
+        errors = meter_errors(series, model, profile, noise)
+        constants = essential_columns(errors, residuals.variance[::tied] / tied)
 
     block_s = float(series.duration_s.min())
     span_s = max(float(series.duration_s.sum()), 16 * block_s)
@@ -90,7 +100,7 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
     by_drift = nearest[np.argmin(np.abs(whites - white))]
     drift = _drift_factor(by_drift)
     noise = replace(
-        _scaled(noise, meters, white, drift),
+        _scaled(noise, meters, white if tied == 1 else max(white, 1.0), drift),
         drift_time_s=float(np.exp(ln_time)),
         head_drift_time_s=float(np.exp(ln_time)),
         caution=_drift_factor(by_drift, _CAUTIOUS_QUANTILE) / drift,

@@ -33,6 +33,7 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
     level[meters] = np.maximum(level[meters], _SMALLEST_METER_SHARE * throughput_kg_s)
     highest_pa = level[heads].max(initial=_LOWEST_HEAD_M * model.pa_per_m)
     level[heads] = np.maximum(level[heads], 0.05 * highest_pa)
+    level[model.probes] = np.maximum(level[model.probes], 1.0)
 
     count = quantile(where_known(series.count), 0.5)
     usual = np.full(len(level), _USUAL_PRESSURE_NOISE)
@@ -43,7 +44,7 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
     spread = np.maximum(spread, _LEAST_NOISE * level)
     calm_spread = np.maximum(2 * spread, 1.5 * quantile(where_known(series.spread)[running], 0.8))
     moving = where_known(series.moves / np.maximum(series.count, 1))[running]
-    move_share = np.where(count >= 3, quantile(moving, 0.5), _mean(moving))
+    move_share = np.where(count >= 3, quantile(moving, 0.5), _calm_share(moving, 0.1))
     if model.site.archive and model.site.archive.tag:
         # A value stored on change may rest for hours, so it is judged by its calm stretches.
         move_share = _calm_share(moving, 0.1)

@@ -11,6 +11,7 @@ from leakflow.schemas.frames import Baselines, BaselineSensors, frame_of, instan
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Calibrations
 from leakflow.tasks.baseline.calibrate import calibrate
+from leakflow.tasks.estimation.contents.gas import sound_speed_m_s
 from leakflow.tasks.estimation.fitting import FitError
 from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
 from leakflow.tasks.estimation.problem import Calibration
@@ -50,7 +51,9 @@ def _pipes(model: PipelineModel, calibration: Calibration) -> dict[str, Any]:
         "baseline_end": instant(calibration.end_s),
         "block_s": calibration.block_s,
         "friction_ratio": np.mean(loss_m / drawn.head_losses(flow_m3_s)[0]),
-        "sound_speed_m_s": calibration.line_pack and calibration.line_pack.sound_speed_m_s,
+        "sound_speed_m_s": sound_speed_m_s(model, calibration.contents)
+        if calibration.contents and model.fluid.has_line_pack
+        else None,
     }
 
 

@@ -15,11 +15,11 @@ from leakflow.tasks.estimation.line import flow_pattern_ratios
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.estimation.screening.screen import find_fault_intervals
-from leakflow.tasks.estimation.series import RawSeries
+from leakflow.tasks.estimation.series import BlockSeries, RawSeries
 from leakflow.tasks.estimation.snapshot import Snapshot, problem_of, remembered, usable
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
-_LINE_PACK_PASSES = 3
+_CONTENTS_PASSES = 3
 _FIGURES = ("imbalance_kg_s", "detectable_kg_s", "threshold_kg_s", "t2_ratio", "q_ratio")
 _FRICTION = ("ln_friction", "friction_weight")
 
@@ -65,19 +65,13 @@ class Detector:
         intervals = find_fault_intervals(recent, model, calibration.profile, state.intervals)
         self.state = state = replace(state, recent=recent, intervals=intervals)
         series = remembered(state, model, calibration)
-        if not (fresh := series.start_s >= new.start_s[0]).any():
+        if not (series.start_s >= new.start_s[0]).any():
             return
-        imbalance, detectable = calibrated_balance(series, model, calibration)
-        threshold = detectable * threshold_share(model, calibration)
-        # Operations move the flow-only PCA too, so it is published but never raises an alarm.
-        t2, q = flow_pattern_ratios(series, model, calibration.flow_pattern)
-        balanced = rows[np.isin(new.start_s, series.start_s[fresh])]
-        for name, values in zip(_FIGURES, (imbalance, detectable, threshold, t2, q), strict=True):
-            figures[name][balanced] = values[fresh]
+        self._weigh(series, new, rows, figures)
         if series.end_s[-1] <= calibration.end_s:
             return
-        # A leak that has been placed changes the line pack, which in turn refines the leak.
-        for _ in range(_LINE_PACK_PASSES if calibration.line_pack else 1):
+        # A leak that has been placed changes the contents, which in turn refine the leak.
+        for _ in range(_CONTENTS_PASSES if calibration.contents else 1):
             problem, recent_s = problem_of(state, model, calibration), recent.start_s[0]
             if not len(problem.series):
                 figures["detectable_kg_s"][rows] = np.nan
@@ -88,6 +82,8 @@ class Detector:
             self.state = state = replace(state, log=log)
             if not any(event.place and event.changes[-1].onset_s > recent_s for event in log):
                 break
+        if calibration.contents and any(event.place for event in log):
+            self._weigh(remembered(state, model, calibration), new, rows, figures)
         figures["detectable_kg_s"][rows[new.end_s > until_s]] = np.nan
         if fit:
             _, own, fitted = np.intersect1d(
@@ -95,6 +91,20 @@ class Detector:
             )
             for name, values in zip(_FRICTION, friction_by_block(fit), strict=True):
                 figures[name][rows[own]] = values[fitted]
+
+    def _weigh(
+        self, series: BlockSeries, new: RawSeries, rows: Ints, figures: dict[str, Floats]
+    ) -> None:
+        """Fill in the new blocks' figures of the balance."""
+        model, calibration = self.model, self.calibration
+        imbalance, detectable = calibrated_balance(series, model, calibration)
+        threshold = detectable * threshold_share(model, calibration)
+        # Operations move the flow-only PCA too, so it is published but never raises an alarm.
+        t2, q = flow_pattern_ratios(series, model, calibration.flow_pattern)
+        _, own, fresh = np.intersect1d(new.start_s, series.start_s, return_indices=True)
+        for name, values in zip(_FIGURES, (imbalance, detectable, threshold, t2, q), strict=True):
+            figures[name][rows] = np.nan
+            figures[name][rows[own]] = values[fresh]
 
     def _keep_for_locate(self, closing: Sequence[int]) -> None:
         state = self.state
@@ -119,7 +129,7 @@ class Detector:
         recent = state.recent[-RECENT_BLOCKS:]
         over = _finished(state.log, recent.start_s[0])
         self._keep_for_locate(over)
-        leaving, pack = usable(state, self.model, calibration, -RECENT_BLOCKS)
+        leaving, contents = usable(state, self.model, calibration, -RECENT_BLOCKS)
         onsets_s = [change.onset_s for change in changes_of(state.log)]
         merged = age(state.merged or leaving[:0], leaving, calibration, onsets_s)
         closed = tuple(state.log[index] for index in over)
@@ -131,7 +141,7 @@ class Detector:
             state,
             merged=merged,
             recent=recent,
-            line_pack=pack,
+            contents=contents,
             log=log,
             closed=state.closed + closed,
         )

@@ -6,7 +6,6 @@ import numpy as np
 
 from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.estimation.series import BlockSeries
-from leakflow.tasks.hydraulics.numerics import Floats
 
 RECENT_BLOCKS = 576
 _MERGED_BLOCKS = 6
@@ -28,7 +27,7 @@ def age(
         side = sum(
             (times[:, None] > edges_s).sum(axis=1) for times in (leaving.start_s, leaving.end_s)
         )
-        old += _merge(leaving, np.floor(leaving.middle_s / slot_s) + side)
+        old += leaving.merged(np.floor(leaving.middle_s / slot_s) + side)
     # An even, repeatable order of discard that no daily cycle lines up with.
     priority = (np.floor(old.middle_s / slot_s) * _GOLDEN) % 1
     # Friction wanders, so a position rests on the days about its onset, which may be today.
@@ -44,23 +43,3 @@ def age(
         rows = np.flatnonzero(part)
         keep[rows[np.argsort(priority[rows], kind="stable")[most:]]] = False
     return old[keep]
-
-
-def _merge(series: BlockSeries, group: Floats) -> BlockSeries:
-    first = np.flatnonzero(np.diff(group, prepend=-np.inf))
-    sizes = np.diff(first, append=len(series))
-
-    def total(values: Floats) -> Floats:
-        return np.add.reduceat(values, first, axis=0)
-
-    value = total(series.value) / sizes[:, None]
-    scatter = (series.value - np.repeat(value, sizes, axis=0)) ** 2 + series.spread**2
-    return BlockSeries(
-        start_s=series.start_s[first],
-        end_s=series.end_s[first + sizes - 1],
-        value=value,
-        spread=np.nan_to_num(np.sqrt(total(scatter) / sizes[:, None])),
-        count=sizes[:, None] ** 2 / total(1 / np.where(series.count > 0, series.count, 1)),
-        doubt=np.maximum.reduceat(series.doubt, first, axis=0),
-        packing_kg_s=total(series.packing_kg_s) / sizes,
-    )

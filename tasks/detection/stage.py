@@ -12,6 +12,7 @@ from leakflow.schemas.calendar import day_bounds, days_to_cover, local_day
 from leakflow.schemas.frames import (
     Evidence,
     FaultSpells,
+    LineContents,
     conformed,
     frame_of,
     instant,
@@ -20,6 +21,7 @@ from leakflow.schemas.frames import (
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Alarms, Baseline, Coverage, Detection, FrictionSteps, Snapshots
+from leakflow.tasks.detection.contents import latest_contents
 from leakflow.tasks.detection.detector import Detector
 from leakflow.tasks.detection.faults import fault_spells
 from leakflow.tasks.detection.friction import friction_steps
@@ -81,6 +83,7 @@ def detect(
         frame_of(Alarms, _alarms(state, site)),
         frame_of(FaultSpells, ({"site": site.name, **fault} for fault in faults)),
         frame_of(FrictionSteps, friction_steps(state.closed + state.log)),
+        frame_of(LineContents, latest_contents(state, model, calibrations[state.baseline])),
         nested_frame(Snapshots, [*detector.closings, state]),
     )
 

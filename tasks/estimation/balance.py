@@ -9,6 +9,7 @@ import numpy as np
 from leakflow.tasks.estimation.noise import (
     AGEING,
     AGEING_SHARE,
+    MODEL_ERROR_LASTS_S,
     Noise,
     Profile,
     outlier_variance,
@@ -99,9 +100,12 @@ def balance_residuals(
         end_s=series.end_s,
         residual=residual,
         variance=variance + outlier_variance(residual, variance + drift**2),
-        loading=np.column_stack([drift, ageing]),
-        memory=(Memory(noise.drift_time_s), AGEING),
+        loading=np.column_stack(
+            [drift, ageing, np.linalg.norm(series.model_error[:, meters], axis=1)]
+        ),
+        memory=(Memory(noise.drift_time_s), AGEING, Memory(MODEL_ERROR_LASTS_S)),
         drive=drive,
         modulation=0.5 * np.hstack([roots - 1, flows]),
-        wander=np.where(np.isnan(series.packing_kg_s), _WANDER_WITHOUT, _WANDER_WITH_PRESSURE),
+        wander=np.where(np.isnan(series.packing_kg_s), _WANDER_WITHOUT, _WANDER_WITH_PRESSURE)
+        + 0.5 * np.abs(series.density_share - 1),
     )

@@ -98,7 +98,7 @@ def linearise(
     by_heads[:, head_rows, 1:] = np.eye(len(others))
     (droop_m, droop_slope), by_head = model.droop_m(values), model.pa_per_m * by_heads
     by_pumping = by_head * droop_slope[:, None] @ (head_node[:, None] == meter_node) / density
-    by_value = np.empty((*residual.shape, values.shape[1]))
+    by_value = np.zeros((*residual.shape, values.shape[1]))
     by_value[:, :, model.heads] = by_heads
     by_value[:, :, model.meters] = model.boundary.inward * (
         parameters.droop * by_pumping - by_draw[:, :, meter_node]

@@ -1,11 +1,11 @@
-"""A gas line as its transient model sees it. `line_pack.py` applies that to the readings."""
+"""A gas line as Tatara and Kowalczuk's models see it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
-from leakflow.tasks.estimation.line import route
+from leakflow.tasks.estimation.line import line_of, route
 from leakflow.tasks.estimation.parameters import Parameters
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.series import BlockSeries
@@ -25,31 +25,22 @@ class GasBlocks:
     outflow_kg_s: Floats
 
 
-@dataclass(frozen=True)
-class GasCalibration:
-    """The transient model that the baseline supports."""
-
-    sound_speed_m_s: float
-    friction_scale: float
-    memory_s: float  # in which the line forgets a disturbance by a factor of e
-    baseline: GasBlocks | None = None
-
-    def line(self, model: PipelineModel) -> GasLine:
-        """Return the calibrated line."""
-        drawn = gas_line(model)
-        scale = drawn.friction_scale * self.friction_scale
-        return replace(drawn, sound_speed_m_s=self.sound_speed_m_s, friction_scale=scale)
+def why_no_gas_line(model: PipelineModel) -> str | None:
+    """Return why the site is not a plain line with a gauge at each end, if it is not."""
+    if (line := line_of(model)) is None:
+        return "It needs one line, without branches or offtakes."
+    is_gauged = np.isin([line.inlet, line.outlet], model.sensors.node[model.gauges])
+    return None if is_gauged.all() else "It needs a pressure sensor at each end."
 
 
 def gas_line(model: PipelineModel) -> GasLine:
     """Return the line as drawn."""
     fluid, network, line = model.fluid, model.network, route(model)
     assert isinstance(fluid, Gas)
-    elevation_m = np.array([node.elevation_m for node in model.site.nodes.values()])
     return GasLine(
         length_m=network.length_m[line.path],
         diameter_m=network.diameter_m[line.path],
-        rise_m=(elevation_m[network.end] - elevation_m[network.start])[line.path] * line.direction,
+        rise_m=model.drawn_network.rise_m[line.path] * line.direction,
         roughness_m=network.roughness_m[line.path],
         friction_scale=network.friction_scale[line.path],
         sound_speed_m_s=fluid.sound_speed_m_s,
@@ -58,7 +49,7 @@ def gas_line(model: PipelineModel) -> GasLine:
 
 
 def gas_blocks(model: PipelineModel, time_s: Floats, values: Floats) -> GasBlocks:
-    """Return values [block, sensor] by end. A gas site has one gauge at each."""
+    """Return values [block, sensor] by end."""
     line, nodes = route(model), list(model.sensors.node[model.gauges])
     pressure_pa = model.fluid.gauge_pa(values[:, model.gauges]) + STANDARD_ATMOSPHERE_PA
     draws_kg_s = model.draws_m3_s(values) * model.density_kg_m3
@@ -74,6 +65,7 @@ def gas_blocks(model: PipelineModel, time_s: Floats, values: Floats) -> GasBlock
 def corrected_gas_blocks(
     model: PipelineModel, series: BlockSeries, parameters: Parameters
 ) -> GasBlocks:
-    """Return the blocks in which all sensors were read, with their gains and zeros applied."""
-    series = series[np.flatnonzero(np.isfinite(series.value).all(axis=1))]
+    """Return the blocks in which all meters and gauges read, with their gains and zeros applied."""
+    is_read = np.isfinite(series.value[:, np.r_[model.meters, model.gauges]]).all(axis=1)
+    series = series[np.flatnonzero(is_read)]
     return gas_blocks(model, series.middle_s, parameters.correct(series.value))

@@ -29,7 +29,7 @@ _SETTLED_BLOCKS = 24
 def is_pegged(problem: Problem) -> Bools:
     """Flag the blocks [block, sensor] in which more may enter than a meter shows."""
     series, profile = problem.series, problem.calibration.profile
-    return is_bound(series.doubt, profile) & (
+    return is_bound(series.doubt, problem.model, profile) & (
         series.value * problem.model.sensors.inward > 0.5 * profile.level
     )
 
@@ -46,7 +46,7 @@ def bounded_losses(
     settled_s = max(recent_s + _SETTLED_BLOCKS * calibration.block_s, calibration.end_s)
     excess_kg_s, pegged = balance.unexplained_kg_s(), is_pegged(problem).any(axis=1)
     throughput_kg_s = calibration.profile.throughput_kg_s
-    is_hidden = is_bound(series.doubt, calibration.profile).any(axis=1) & ~pegged
+    is_hidden = is_bound(series.doubt, problem.model, calibration.profile).any(axis=1) & ~pegged
     is_resting = problem.model.is_resting(series.value)  # which cannot show that a leak has stopped
     least_kg_s = np.fmax(_LARGE_SHARE * throughput_kg_s, 2 * balance.detectable_kg_s)
     least_kg_s[pegged] = _PEGGED_SHARE * throughput_kg_s

@@ -13,9 +13,11 @@ from leakflow.tasks.hydraulics.numerics import Floats
 # Instruments age in ways that no baseline is long enough to show.
 AGEING_SHARE = 0.001
 AGEING = Memory(time_s=365 * 86_400.0, first_variance=0.0)
+MODEL_ERROR_LASTS_S = 6 * 3600.0
 
 _RAMP_PER_SD = 3.5  # an even ramp moves sqrt(12) times its standard deviation
 _PACKING_ERROR = 0.3
+_MODEL_ERROR_WHITE = 0.3
 _OUTLIER_SD = 5.0
 _OUTLIER_WINDOW = 5
 
@@ -77,7 +79,7 @@ def white_variance(
         2 * unseen * np.fmax(swing, share[:, None] * profile.level)
     ) ** 2
 
-    variance += series.doubt**2
+    variance += series.doubt**2 + (_MODEL_ERROR_WHITE * series.model_error) ** 2
 
     stored = swing[:, model.heads] @ model.packing_kg_pa / series.duration_s
     unmeasured = _RAMP_PER_SD * flow_swing * np.minimum(1, 2 * profile.travel_s / series.duration_s)

@@ -94,6 +94,11 @@ def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
         "gain": (gain, 0.0),  # true = reading * (1 + gain) + zero
         "zero": (zero, _LIKELY_AGEING * profile.level),
     }
+    return parameters_of(groups)
+
+
+def parameters_of(groups: dict[str, tuple[Floats | float, Floats | float]]) -> Parameters:
+    """Return parameters at zero, given each group's prior and wander."""
     names = tuple(name for name, (sd, _) in groups.items() for _ in range(np.size(sd)))
     prior_sd, wander_sd = np.hstack(
         [np.broadcast_arrays(*map(np.atleast_1d, g)) for g in groups.values()]

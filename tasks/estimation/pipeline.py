@@ -1,6 +1,6 @@
 """A site as arrays: its network, fluid, sensors and sections."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,12 @@ from leakflow.tasks.estimation.sensors import Sensors, build_sensors, fluid_of
 from leakflow.tasks.hydraulics.fluids import Fluid
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.links import Pump
-from leakflow.tasks.hydraulics.network import Network, Place
+from leakflow.tasks.hydraulics.network import CutNetwork, Network, Place, cut_into_cells
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
 _SLOWEST_M_S = 0.05
 _UNDRAWN_RISE_M = 3.0
+_CELLS = 16
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Section:
 class PipelineModel:
     """The network as drawn, and what is measured on it.
 
-    Values [case, sensor] are mass flows in kg/s, and the fluid's pseudo-pressures in Pa.
+    Values [case, sensor] are mass flows in kg/s, the fluid's pseudo-pressures in Pa,
+    temperatures in K and densities in kg/m3.
     """
 
     site: Site
@@ -56,7 +58,23 @@ class PipelineModel:
     @cached_property
     def instruments(self) -> Ints:
         """The sensors that have readings."""
-        return self.sensors.measuring("flow", "pressure")
+        return self.sensors.measuring("flow", "pressure", "temperature", "density")
+
+    @cached_property
+    def probes(self) -> Ints:
+        """The sensors that say what the pipes hold."""
+        return self.sensors.measuring("temperature", "density")
+
+    @cached_property
+    def drawn_network(self) -> Network:
+        """The network with its true heights, which a gas's steady model leaves out."""
+        elevation_m = np.array([node.elevation_m for node in self.site.nodes.values()], float)
+        return replace(self.network, elevation_m=elevation_m)
+
+    @cached_property
+    def drawn_cells(self) -> CutNetwork:
+        """The same in the short pieces by which its contents are followed."""
+        return cut_into_cells(self.drawn_network, _CELLS)
 
     @cached_property
     def stated_heads(self) -> Ints:

@@ -8,11 +8,12 @@ import numpy as np
 
 from leakflow.schemas.plain import from_plain
 from leakflow.schemas.stages import Baseline
+from leakflow.tasks.estimation.contents.model import Contents
 from leakflow.tasks.estimation.equations import Equations, linearise
 from leakflow.tasks.estimation.events import Change, Event
-from leakflow.tasks.estimation.gas import GasCalibration
 from leakflow.tasks.estimation.noise import (
     AGEING,
+    MODEL_ERROR_LASTS_S,
     Noise,
     Profile,
     outlier_variance,
@@ -50,7 +51,7 @@ class Calibration:
     parameters: Parameters
     covariance: Floats
     flow_pattern: Pca | None = None
-    line_pack: GasCalibration | None = None
+    contents: Contents | None = None
 
 
 def calibrations_of(baseline: Baseline) -> list[Calibration]:
@@ -133,11 +134,16 @@ class Problem:
         # A gauge on a line that is not full reads a level that may lie anywhere along it.
         slack = self.is_slack[:, None] * model.pa_per_m * model.slack_head_m
         doubt, drifting = self.series.doubt, scaled * noise.drift_sd
+        unmodelled = self.series.model_error
         return [
             (Memory(noise.drift_time_s), drifting[:, :, model.meters]),
             (Memory(noise.head_drift_time_s), drifting[:, :, model.heads]),
             (AGEING, np.concatenate(wandering, axis=2)),
             (Memory(_DOUBT_LASTS_S), (by_reading * doubt[:, None])[:, :, doubt.any(axis=0)]),
+            (
+                Memory(MODEL_ERROR_LASTS_S),
+                (by_reading * unmodelled[:, None])[:, :, unmodelled.any(axis=0)],
+            ),
             (Memory(), (by_reading * slack)[:, :, self.is_slack.any(axis=0)]),
         ]
 

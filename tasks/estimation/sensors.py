@@ -12,9 +12,9 @@ from leakflow.tasks.hydraulics.numerics import Floats, Ints
 
 # A stated head is a reservoir's level, or a pump's shut-off head, as the site file gives it.
 # It never moves, but it can be wrong and can wander, so it is weighed like a reading.
-Quantity = Literal["flow", "pressure", "stated_head"]
+Quantity = Literal["flow", "pressure", "stated_head", "temperature", "density"]
 
-_ACCURACY: dict[Quantity, float] = {"flow": 0.005, "pressure": 0.001, "stated_head": 0.001}
+_METER_ACCURACY, _OTHER_ACCURACY = 0.005, 0.001
 _INWARD = {"inflow": 1.0, "outflow": -1.0}
 
 
@@ -24,6 +24,7 @@ class Sensors:
 
     name: tuple[str, ...]
     quantity: tuple[Quantity, ...]
+    dimension: tuple[str, ...]  # of its unit
     node: Ints  # those at one node are taken to share a logger, and so a clock
     inward: Floats  # +1 for an inflow, -1 for an outflow, else 0
     accuracy: Floats  # as a share of the reading
@@ -43,11 +44,11 @@ class Sensors:
 
 def fluid_of(site: Site) -> Fluid:
     """Return the physics of the site file's fluid."""
-    return FLUIDS[site.fluid.kind](**site.fluid.model_dump(exclude={"kind"}))
+    return FLUIDS[site.fluid.kind](**site.fluid.model_dump(exclude={"kind", "products"}))
 
 
 def conversion(unit: str, site: Site) -> tuple[float, float]:
-    """Return the scale and offset that take a reading on the site to kg/s or gauge Pa."""
+    """Return the scale and offset that take a reading to kg/s, gauge Pa, K or kg/m3."""
     dimension, scale, offset = UNITS[unit]
     return scale * fluid_of(site).per_unit(dimension), offset
 
@@ -56,16 +57,15 @@ def build_sensors(site: Site, stated_pa: dict[str, float]) -> Sensors:
     """Return the site file's sensors, and the stated heads, which are given by node."""
     fluid, nodes, rows = fluid_of(site), list(site.nodes), list[tuple[object, ...]]()
     for name, sensor in site.sensors.items():
-        quantity: Quantity = "flow" if sensor.is_meter else "pressure"
-        inward, accuracy = _INWARD.get(sensor.measures, 0.0), sensor.accuracy or _ACCURACY[quantity]
-        per_unit = fluid.per_unit(UNITS[sensor.unit].dimension)
+        accuracy = sensor.accuracy or (_METER_ACCURACY if sensor.is_meter else _OTHER_ACCURACY)
+        inward, dimension = _INWARD.get(sensor.measures, 0.0), UNITS[sensor.unit].dimension
         scale, offset = conversion(sensor.unit, site)
         limits = np.array([sensor.range, sensor.cut_off], float) * scale + offset
-        node = nodes.index(sensor.node)
-        rows.append((name, quantity, node, inward, accuracy, per_unit, np.nan, *limits))
+        numbers = inward, accuracy, fluid.per_unit(dimension), np.nan, *limits
+        rows.append((name, sensor.quantity, dimension, nodes.index(sensor.node), *numbers))
     for at, pressure_pa in stated_pa.items():
         name = f"{at}.{'pump_curve' if site.nodes[at].pump_curve else 'head_m'}"
-        numbers = 0.0, _ACCURACY["stated_head"], 1.0, pressure_pa, np.nan, np.nan
-        rows.append((name, "stated_head", nodes.index(at), *numbers))
-    names, quantities, *columns = zip(*rows, strict=True)
-    return Sensors(names, quantities, *map(np.array, columns))
+        numbers = 0.0, _OTHER_ACCURACY, 1.0, pressure_pa, np.nan, np.nan
+        rows.append((name, "stated_head", "head", nodes.index(at), *numbers))
+    names, quantities, dimensions, *columns = zip(*rows, strict=True)
+    return Sensors(names, quantities, dimensions, *map(np.array, columns))

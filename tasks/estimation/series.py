@@ -21,7 +21,9 @@ class BlockSeries:
     spread: Floats
     count: Floats
     doubt: Floats  # a further error of each value, where it is a bound or was corrected
+    model_error: Floats  # a lasting error of each value, from the model of the pipes' contents
     packing_kg_s: Floats  # the rate at which the pipes store fluid
+    density_share: Floats  # the contents' density, over the one that turned volumes into kg/s
 
     def __len__(self) -> int:
         return len(self.start_s)
@@ -61,6 +63,28 @@ class BlockSeries:
     def metered(self, model: PipelineModel) -> Self:
         """Return the blocks in which every flow is known."""
         return self[np.flatnonzero(np.isfinite(self.value[:, model.meters]).all(axis=1))]
+
+    def merged(self, group: Floats | Ints) -> "BlockSeries":
+        """Return one block for each run of blocks that are in the same group."""
+        first = np.flatnonzero(np.diff(group, prepend=-np.inf))
+        sizes = np.diff(first, append=len(self))
+
+        def mean(values: Floats) -> Floats:
+            return np.asarray((np.add.reduceat(values, first, axis=0).T / sizes).T)
+
+        value = mean(self.value)
+        scatter = (self.value - np.repeat(value, sizes, axis=0)) ** 2 + self.spread**2
+        return BlockSeries(
+            start_s=self.start_s[first],
+            end_s=self.end_s[first + sizes - 1],
+            value=value,
+            spread=np.nan_to_num(np.sqrt(mean(scatter))),
+            count=sizes[:, None] / mean(1 / np.where(self.count > 0, self.count, 1)),
+            doubt=np.maximum.reduceat(self.doubt, first, axis=0),
+            model_error=mean(self.model_error),
+            packing_kg_s=mean(self.packing_kg_s),
+            density_share=mean(self.density_share),
+        )
 
     def filled(self, fallback: Floats) -> Floats:
         """Return the values with holes bridged in time, or by `fallback` if nothing is known."""
@@ -133,6 +157,8 @@ def build_series(blocks: pl.DataFrame, model: PipelineModel) -> RawSeries:
         spread=spread,
         count=table("count", 0.0, 1.0),
         doubt=np.zeros_like(value),
+        model_error=np.zeros_like(value),
+        density_share=np.ones(len(value)),
         moves=table("moves", 0.0, 0.0),
         bends=table("bends", 0.0, 0.0),
         peak=table("peak", 0.0, 0.0) * sensors.per_unit,

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from leakflow.schemas.plain import from_plain
+from leakflow.tasks.estimation.contents.compensation import compensate
+from leakflow.tasks.estimation.contents.model import ContentsState, Passage
 from leakflow.tasks.estimation.events import EventLog
-from leakflow.tasks.estimation.line_pack import LinePack, compensate_line_pack
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import Calibration, Problem, build_problem
 from leakflow.tasks.estimation.screening.intervals import FaultInterval
@@ -23,7 +24,7 @@ class Snapshot:
     baseline: int = -1  # the one in force, by its index
     merged: BlockSeries | None = None  # the older blocks under it, thinned
     recent: RawSeries | None = None
-    line_pack: LinePack | None = None  # where the recent blocks begin
+    contents: ContentsState | None = None  # where the recent blocks begin
     intervals: tuple[FaultInterval, ...] = ()
     log: EventLog = ()  # the events that are in the model
     closed: EventLog = ()  # and those that no longer are
@@ -42,14 +43,13 @@ def snapshots_of(frame: pl.DataFrame) -> list[Snapshot]:
 
 def usable(
     state: Snapshot, model: PipelineModel, calibration: Calibration, count: int | None = None
-) -> tuple[BlockSeries, LinePack | None]:
-    """Return those of the first `count` recent blocks that have a balance, and the pack after."""
-    series, pack = screened_recent(state, model, calibration)[:count], state.line_pack
-    if gas := calibration.line_pack:
-        series, pack = compensate_line_pack(
-            series, model, gas, calibration.profile, state.log, pack
-        )
-    return series.metered(model), pack
+) -> tuple[BlockSeries, ContentsState | None]:
+    """Return the first `count` recent blocks, if they have a balance, and the contents after."""
+    series, after = screened_recent(state, model, calibration)[:count], state.contents
+    if calibration.contents:
+        known = calibration.profile, calibration.contents
+        series, after = compensate(Passage(series, model, *known, state.log, state.contents))
+    return series.metered(model), after
 
 
 def screened_recent(state: Snapshot, model: PipelineModel, calibration: Calibration) -> BlockSeries:
@@ -67,6 +67,6 @@ def remembered(state: Snapshot, model: PipelineModel, calibration: Calibration) 
 def problem_of(state: Snapshot, model: PipelineModel, calibration: Calibration) -> Problem:
     """Return those blocks, weighed."""
     problem = build_problem(model, calibration, remembered(state, model, calibration))
-    if calibration.line_pack:
+    if model.fluid.has_line_pack:
         return replace(problem, uncompensated=screened_recent(state, model, calibration))
     return problem

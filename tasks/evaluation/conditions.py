@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from leakflow.schemas.errors import InputError
-from leakflow.schemas.scenario import Errors, Scenario
+from leakflow.schemas.scenario import Contents, Errors, Scenario
 from leakflow.schemas.site import Period, Site, in_utc
-from leakflow.tasks.estimation.gas import gas_blocks
+from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA, ZERO_CELSIUS_K
+from leakflow.tasks.estimation.contents.heat import heat_transfer_w_m2_k
 from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
 from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.hydraulics.numerics import Floats
@@ -69,6 +70,7 @@ def calibrated_conditions(site: Site, calibration: Calibration) -> Conditions:
     scenario = Scenario(
         interval_s=block_s / simulated_count,
         errors=_errors(model, calibration, simulated_count),
+        contents=_contents(model, calibration),
         **_operating_point(model, usual),
     )
     began = datetime.fromtimestamp(calibration.start_s, site.zone)
@@ -107,7 +109,7 @@ def _operating_point(model: PipelineModel, usual: Floats) -> dict[str, Any]:
         inlet = model.inlet
         held = {nodes[inlet]}
         if model.fluid.has_line_pack:
-            inlet_pa = gas_blocks(model, np.zeros(1), usual[None]).inlet_pa[0]
+            inlet_pa = model.fluid.gauge_pa(usual[model.gauges]).max() + STANDARD_ATMOSPHERE_PA
             pressures_bara[nodes[inlet]] = float(inlet_pa) / 1e5
         elif (is_there := model.sensors.node[model.heads] == inlet).any():
             heads_m[nodes[inlet]] = float(model.heads_m(usual[None])[0, is_there].mean())
@@ -124,11 +126,29 @@ def _operating_point(model: PipelineModel, usual: Floats) -> dict[str, Any]:
     }
 
 
+def _contents(model: PipelineModel, calibration: Calibration) -> Contents | None:
+    """Return the heat that the thermometers at the inlet showed, and the calibrated ground."""
+    thermometers, profile = model.sensors.measuring("temperature"), calibration.profile
+    at_inlet = [
+        t for t in thermometers if model.sensors.node[t] == model.inlet and profile.count[t]
+    ]
+    if not (at_inlet and (learnt := calibration.contents)):
+        return None
+    return Contents().model_copy(
+        update={
+            "inlet_c": float(profile.centre[at_inlet[0]]) - ZERO_CELSIUS_K,
+            "inlet_swing_k": float(profile.high[at_inlet[0]] - profile.low[at_inlet[0]]) / 2,
+            "ground_c": learnt.usual_k + learnt["ground_k"] - ZERO_CELSIUS_K,
+            "heat_transfer_w_m2_k": heat_transfer_w_m2_k(learnt),
+        }
+    )
+
+
 def _errors(model: PipelineModel, calibration: Calibration, simulated_count: float) -> Errors:
     """Return shares that give each kind of sensor the summed variance that the site's have."""
     profile, noise = calibration.profile, calibration.noise
     # Line pack mixes a gas's pressure noise into its flows', so go by the readings' own scatter.
-    own_sd = profile.spread if calibration.line_pack else noise.white_sd
+    own_sd = profile.spread if model.fluid.has_line_pack else noise.white_sd
     # Where the readings are thinned, a block's mean is kept as noisy as it is on the site.
     white_sd = own_sd * np.sqrt(simulated_count / np.maximum(profile.count, 1))
     nominal = profile.centre.copy()

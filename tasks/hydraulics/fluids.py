@@ -2,7 +2,8 @@
 
 The steady equations are written in the pseudo-pressure: the integral of density over pressure,
 divided by a reference density. Friction lowers it in the same way for every fluid. For a liquid
-it is the gauge pressure, and for an isothermal gas p² / (2 p_ref).
+it is the gauge pressure, and for an isothermal gas p² / (2 p_ref). Heat, batches and a real gas's
+departures from these are taken out of the readings first: see `estimation/contents`.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from leakflow.tasks.hydraulics.network import Network
 from leakflow.tasks.hydraulics.numerics import Floats
 
 _ATMOSPHERE_PA = 101_325.0
+_AIR_KG_M3 = 1.2255  # at 15 °C and 1 atm
 _GAS_REFERENCE_PA = 7e6  # no result depends on it
 
 
@@ -62,7 +64,7 @@ class Fluid(Protocol):
 
 @dataclass(frozen=True)
 class Liquid(Fluid):
-    """A liquid of constant density. The pipes' wave speeds give the mass that it stores."""
+    """A liquid at 15 °C. The pipes' wave speeds give the mass that it stores."""
 
     density_kg_m3: float = 998.2
     kinematic_viscosity_m2_s: float = 1.004e-6
@@ -72,7 +74,8 @@ class Liquid(Fluid):
 
     def per_unit(self, dimension: str) -> float:
         density = self.density_kg_m3
-        return {"volume_flow": density, "head": density * GRAVITY_M_S2}.get(dimension, 1.0)
+        volumes = dict.fromkeys(("volume_flow", "standard_volume_flow"), density)
+        return {**volumes, "head": density * GRAVITY_M_S2}.get(dimension, 1.0)
 
     def density_at(self, gauge_pa: Floats) -> Floats:
         return np.full(np.shape(gauge_pa), self.density_kg_m3)
@@ -99,6 +102,7 @@ class Gas(Fluid):
     sound_speed_m_s: float
     dynamic_viscosity_pa_s: float
     standard_density_kg_m3: float | None = None
+    relative_density: float | None = None
     # The gauges' noise hides the drift, through the line pack. An offtake may hold its flow.
     priors = FluidPriors(0.05, 0.0, 2.0, 3, 0.7, fastest_m_s=40.0, largest_imbalance=0.2)
     has_line_pack = True
@@ -113,7 +117,8 @@ class Gas(Fluid):
         return self.dynamic_viscosity_pa_s / self.density_kg_m3
 
     def per_unit(self, dimension: str) -> float:
-        return {"standard_volume_flow": self.standard_density_kg_m3 or 0.0}.get(dimension, 1.0)
+        standard = self.standard_density_kg_m3 or _AIR_KG_M3 * (self.relative_density or 0.0)
+        return {"standard_volume_flow": standard}.get(dimension, 1.0)
 
     def density_at(self, gauge_pa: Floats) -> Floats:
         return np.maximum(gauge_pa + _ATMOSPHERE_PA, 0.0) / self.sound_speed_m_s**2
@@ -127,7 +132,7 @@ class Gas(Fluid):
         return np.sqrt(2 * _GAS_REFERENCE_PA * np.maximum(pseudo_pressure_pa, 1.0)) - _ATMOSPHERE_PA
 
     def network(self, drawn: Network) -> Network:
-        # Slopes are left to the transient model, which compensates the flows for them.
+        # Slopes are left to the transient model, which compensates the readings for them.
         speed_m_s = np.full(drawn.pipe_count, self.sound_speed_m_s)
         return replace(drawn, elevation_m=0 * drawn.elevation_m, wave_speed_m_s=speed_m_s)
 

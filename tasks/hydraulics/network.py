@@ -48,6 +48,14 @@ class Network:
         return 0.25 * np.pi * self.diameter_m**2
 
     @property
+    def volume_m3(self) -> Floats:
+        return self.area_m2 * self.length_m
+
+    @property
+    def rise_m(self) -> Floats:
+        return self.elevation_m[self.end] - self.elevation_m[self.start]
+
+    @property
     def storage_m2(self) -> Floats:
         """The volume that each pipe takes up per metre of head."""
         return GRAVITY_M_S2 * self.area_m2 * self.length_m / self.wave_speed_m_s**2
@@ -63,6 +71,14 @@ class Network:
         return np.where(self.end[:, None] == nodes, 1.0, 0.0) - np.where(
             self.start[:, None] == nodes, 1.0, 0.0
         )
+
+    def at_nodes(self, by_pipe: Floats) -> Floats:
+        """Return an amount [..., pipe] with half of it at each end."""
+        return 0.5 * by_pipe @ np.abs(self.incidence())
+
+    def node_means(self, by_pipe: Floats) -> Floats:
+        """Return the mean of values [..., pipe] over the volume about each node."""
+        return self.at_nodes(by_pipe * self.volume_m3) / self.at_nodes(self.volume_m3)
 
     def head_losses(self, flow_m3_s: Floats) -> Floats:
         """Return [loss, its derivative by flow, by ln roughness] for flows [case, pipe]."""
@@ -88,6 +104,35 @@ class CutNetwork:
         """Return a place on a piece as a place on the original pipe."""
         begin, end = self.begins[place.pipe], self.ends[place.pipe]
         return Place(int(self.parent[place.pipe]), float(begin + place.fraction * (end - begin)))
+
+    def node_shares(self, places: Sequence[Place]) -> Floats:
+        """Return [place, node]: each place on an original pipe, split between its piece's ends."""
+        shares = np.zeros((len(places), self.network.node_count))
+        for row, (pipe, fraction) in zip(shares, places, strict=True):
+            piece = np.where((self.parent == pipe) & (self.begins <= fraction), self.begins, -1)
+            at = int(piece.argmax())
+            far = (fraction - self.begins[at]) / (self.ends[at] - self.begins[at])
+            row[[self.network.start[at], self.network.end[at]]] = 1 - far, far
+        return shares
+
+    def shares_beyond(self, places: Sequence[Place]) -> Floats:
+        """Return [place, piece]: how much of each piece lies on a place's pipe, and past it."""
+        pipe, fraction = np.reshape(places, (-1, 2)).T[:, :, None]
+        return np.asarray(
+            (self.parent == pipe) * ((self.ends - fraction) / (self.ends - self.begins)).clip(0, 1)
+        )
+
+    def pipe_means(self, by_piece: Floats) -> Floats:
+        """Return values [case, piece] as means along each original pipe."""
+        means = np.zeros((self.parent.max() + 1, len(by_piece)))
+        np.add.at(means, self.parent, (by_piece * (self.ends - self.begins)).T)
+        return means.T
+
+
+def cut_into_cells(network: Network, count: int) -> CutNetwork:
+    """Return the network in about this many pieces, which are equal within each pipe."""
+    counts = np.ceil(count * network.length_m / network.length_m.sum()).astype(int).tolist()
+    return cut_at(network, [Place(p, i / n) for p, n in enumerate(counts) for i in range(1, n)])
 
 
 def cut_at(network: Network, places: Sequence[Place]) -> CutNetwork:

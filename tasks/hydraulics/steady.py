@@ -6,12 +6,10 @@ Nodes are renumbered into a narrow band, so a line or a comb costs time in propo
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from leakflow.tasks.hydraulics.banded import band_order, factor, substitute
 from leakflow.tasks.hydraulics.friction import head_gradient
 from leakflow.tasks.hydraulics.links import Link
 from leakflow.tasks.hydraulics.network import Network
@@ -53,7 +51,7 @@ def solve_steady(
     curves = {ends: link.loss_curve for ends, link in (links or {}).items() if link.loss_curve}
     start = [*network.start.tolist(), *(ends[0] for ends in curves)]
     end = [*network.end.tolist(), *(ends[1] for ends in curves)]
-    rank = _band_order(network.node_count, tuple(start), tuple(end))
+    rank = band_order(network.node_count, tuple(start), tuple(end))
     by_rank = np.argsort(rank)
 
     def ranked(values: Floats | None) -> Floats:
@@ -78,38 +76,6 @@ def solve_steady(
     )
     flow = flow[:, : network.pipe_count]
     return SteadyState(head[:, rank], flow, leak[:, rank], response[:, :, rank], converged)
-
-
-@lru_cache(maxsize=256)  # a fit solves one layout again and again
-def _band_order(size: int, start: tuple[int, ...], end: tuple[int, ...]) -> Ints:
-    links = coo_array((np.ones(len(start)), (start, end)), (size, size))
-    return np.argsort(reverse_cuthill_mckee(links.tocsr())).astype(np.int64)
-
-
-@compiled
-def _factor(band: Floats) -> None:
-    """Overwrite a symmetric matrix, stored as band[i, k] = A[i + k, i], with its L D L'."""
-    size, width = band.shape
-    for i in range(size):
-        reach = min(width, size - i)
-        for k in range(1, reach):
-            multiplier = band[i, k] / band[i, 0]
-            if multiplier != 0.0:
-                for j in range(k, reach):
-                    band[i + k, j - k] -= multiplier * band[i, j]
-            band[i, k] = multiplier
-
-
-@compiled
-def _substitute(band: Floats, vector: Floats) -> None:
-    size, width = band.shape
-    for i in range(size):
-        for k in range(1, min(width, size - i)):
-            vector[i + k] -= band[i, k] * vector[i]
-    for i in range(size - 1, -1, -1):
-        vector[i] /= band[i, 0]
-        for k in range(1, min(width, size - i)):
-            vector[i] -= band[i, k] * vector[i + k]
 
 
 @compiled
@@ -188,8 +154,8 @@ def _solve_cases(
                     band[min(a, b), abs(a - b)] -= conductance[pipe]
             for node in fixed:
                 step[node] = 0.0
-            _factor(band)
-            _substitute(band, step)
+            factor(band)
+            substitute(band, step)
             moved, total = 0.0, 1e-7
             for pipe in range(pipes):
                 flow[pipe] += (step[start[pipe]] - step[end[pipe]]) * conductance[pipe]
@@ -210,5 +176,5 @@ def _solve_cases(
         for index in range(len(probes)):
             if free[probes[index]]:
                 response[case, index, probes[index]] = 1.0
-                _substitute(band, response[case, index])
+                substitute(band, response[case, index])
     return heads, flows, leaks, response, converged

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from leakflow.tasks.estimation.contents.gas import unevenness
 from leakflow.tasks.estimation.events import Event
 from leakflow.tasks.estimation.fitting import Fit
 from leakflow.tasks.estimation.noise import posterior_weights
@@ -170,7 +171,12 @@ def _likelihood(fit: Fit, leak: int, running: Bools, scale: float, slack_pa: flo
     equations, length_m = fit.linearised.equations, float(model.network.length_m[pipe])
     moves_pa = np.abs(equations.by_fraction[running][:, equations.head_rows, fit.leak_number(leak)])
     unfilled = slack_pa / max(moves_pa.max(initial=0.0), 1e-9)
-    sd = np.sqrt(abs(fit.covariance[column, column]) * scale + unfilled**2)
+    contents, fraction = fit.problem.calibration.contents, place_of(fit, leak).fraction
+    uneven = 0.0
+    if contents and model.fluid.has_line_pack:
+        uneven = unevenness(model, contents, fit.problem.calibration.profile)
+    unmodelled = unfilled**2 + uneven**2 * fraction * (1 - fraction)
+    sd = np.sqrt(abs(fit.covariance[column, column]) * scale + unmodelled)
     return Likelihood(
         model.pipe_name(pipe),
         float(fit.unbounded[column] * length_m),

@@ -8,11 +8,12 @@ from functools import partial
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from leakflow.tasks.estimation.contents.gas import sound_speed_m_s
 from leakflow.tasks.estimation.events import Event
-from leakflow.tasks.estimation.gas import GasBlocks
+from leakflow.tasks.estimation.gas import GasBlocks, gas_line, why_no_gas_line
 from leakflow.tasks.estimation.line import distance_along_m, place_along
-from leakflow.tasks.estimation.line_pack import run_over_blocks
-from leakflow.tasks.hydraulics.gas import MODELS, GasLine, GasModel, stable_step_s
+from leakflow.tasks.estimation.trajectory import trajectory
+from leakflow.tasks.hydraulics.gas import MODELS, GasLine, GasModel, run_gas, stable_step_s
 from leakflow.tasks.hydraulics.gas_estimators import EndFlows, alarm_threshold
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate
@@ -60,18 +61,24 @@ class _Stretch:
         )
         if step_s and len(given) * self.block_s > _MOST_STEPS * step_s:
             step_s = None
-        modelled, _ = run_over_blocks(
-            line,
-            blocks.time_s - half_s,
-            blocks.time_s + half_s,
-            given,
-            self.gap_s > _SETTLED_AFTER * self.memory_s + self.block_s,
-            model=gas_model,
-            cells=_CELLS,
-            leak_m=self.leak_m,
-            implicit=step_s is None,
-            longest_step_s=step_s or self.block_s,
-        )
+        restarts = self.gap_s > _SETTLED_AFTER * self.memory_s + self.block_s
+        modelled = np.empty((len(given), 2))
+        for rows in filter(len, np.split(np.arange(len(given)), np.flatnonzero(restarts))):
+            middle_s = blocks.time_s[rows]
+            time_s, course, first = trajectory(middle_s - half_s, middle_s + half_s, given[rows])
+            run = run_gas(
+                line,
+                time_s,
+                *course.T[:2],
+                model=gas_model,
+                cells=_CELLS,
+                leak_m=self.leak_m,
+                leak_kg_s=course[:, 2:],
+                implicit=step_s is None,
+                longest_step_s=step_s or self.block_s,
+            )
+            mass_kg = np.column_stack([run.mass_in_kg, run.mass_out_kg])
+            modelled[rows] = (mass_kg[first + 2] - mass_kg[first]) / self.block_s
         return EndFlows(blocks.inflow_kg_s, blocks.outflow_kg_s, *modelled.T)
 
     def unsteadiness_kg_s(self, line: GasLine, rows: Bools) -> float:
@@ -82,10 +89,11 @@ class _Stretch:
 
 
 def _locate(gas_model: GasModel, leak: FittedLeak) -> MethodEstimate:
-    model, gas = leak.model, leak.fit.problem.calibration.line_pack
+    model, gas = leak.model, leak.fit.problem.calibration.contents
     assert gas is not None
     assert gas.baseline is not None
-    line, blocks = gas.line(model), leak.gas_blocks()
+    line = replace(gas_line(model), sound_speed_m_s=sound_speed_m_s(model, gas))
+    blocks = leak.gas_blocks()
     block_s = leak.fit.problem.calibration.block_s
     known_kg_s = _other_leaks_kg_s(leak, blocks.time_s, block_s)
     known_m = np.array([distance_along_m(model, place) for place in leak.other_leaks()[0]])
@@ -168,8 +176,7 @@ def _estimate(
     return MethodEstimate(
         place_along(leak.model, float(line.distance_at(mean.share)[0])),
         rate_kg_s,
-        f"{note}. Place and rate are means over {rows.sum() * recent.block_s / 3600:.3g} h."
-        + _caveat(leak, recent.blocks.time_s[rows]),
+        f"{note}. Place and rate are means over {rows.sum() * recent.block_s / 3600:.3g} h.",
         {k: tuple(v[:: 1 + len(v) // _TRACK_POINTS].tolist()) for k, v in tracks.items()},
     )
 
@@ -189,14 +196,6 @@ def _calibrate(
 def _unbiased(flows: EndFlows, bias: EndFlows) -> EndFlows:
     at_inlet, at_outlet = bias.residuals
     return replace(flows, inflow=flows.inflow - at_inlet, outflow=flows.outflow - at_outlet)
-
-
-def _caveat(leak: FittedLeak, time_s: Floats) -> str:
-    """Return a warning if a sensor may have shifted in these blocks."""
-    shifts = [event for event in leak.fit.events if not event.is_leak]
-    if any(((time_s > shift.onset_s) & (time_s < shift.end_s)).any() for shift in shifts):
-        return " A sensor may have shifted; this method does not correct for that, as fit does."
-    return ""
 
 
 def _other_leaks_kg_s(leak: FittedLeak, time_s: Floats, block_s: float) -> Floats:
@@ -238,5 +237,4 @@ def _whole_days(stretch: _Stretch, rows: Bools) -> Bools:
     return kept if kept.sum() >= 0.5 * rows.sum() else rows
 
 
-# A gas site is refused unless it has all that these need.
-GAS = [Locator(f"gas-{name}", "gas", lambda _: None, partial(_locate, name)) for name in MODELS]
+GAS = [Locator(f"gas-{name}", "gas", why_no_gas_line, partial(_locate, name)) for name in MODELS]

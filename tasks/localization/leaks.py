@@ -146,7 +146,9 @@ def _rate_and_loss(event: Event, series: BlockSeries, flow_kg_s: Floats) -> tupl
         return (size := event.size_at(stop_s)), size * max(stop_s - event.onset_s, 0.0)
     # Through an outage it is taken to run as it did on either side.
     rates = np.interp(
-        0.5 * (edges_s[1:] + edges_s[:-1]), series.middle_s[inside], flow_kg_s[inside]
+        0.5 * (edges_s[1:] + edges_s[:-1]),
+        series.middle_s[inside],
+        (flow_kg_s * series.density_share)[inside],
     )
     recent = edges_s[1:] >= max(stop_s - _DAY_S, 0.5 * (event.onset_s + stop_s))
     return float(rates[recent].mean()), float(rates @ np.diff(edges_s))

@@ -89,9 +89,16 @@ class FittedLeak:
         return np.hstack([model.draws_m3_s(linear.values[rows]), others_m3_s])
 
     def gas_blocks(self) -> GasBlocks:
-        """Return a gas line's recent usable blocks, by the baseline's calibration."""
+        """Return a gas line's recent blocks, by the baseline's calibration, less any shifts."""
         series = self.fit.problem.uncompensated
         assert series is not None
+        values = series.value.copy()
+        for event, columns in zip(self.fit.events, self.fit.columns, strict=True):
+            if event.suspects:
+                zeros, gains = np.split(self.fit.estimate[columns], 2)
+                shapes, own = event.shapes(series.start_s, series.end_s), event.suspects[0]
+                values[:, own] += shapes @ zeros + shapes @ gains * series.value[:, own]
+        series = replace(series, value=values)
         return corrected_gas_blocks(self.model, series, self.fit.problem.calibration.parameters)
 
     def suspect_pipe(self) -> int:

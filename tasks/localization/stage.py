@@ -91,6 +91,8 @@ def _by_each_method(
     place = leak.placement.place if leak.placement else None
     yield "fit", MethodEstimate(place, leak.rate_kg_s, " ".join(leak.notes) or None)
     fitted = replace(leak.fitted, classifier=classifier)
+    shares = fitted.fit.problem.series.during(leak.event.onset_s, leak.event.end_s).density_share
+    density_share = float(shares.mean()) if len(shares) else 1.0
     for locator in locators_for(fitted.model):
         if methods is None or locator.method in methods:
             reason = locator.why_not(fitted.model)
@@ -98,6 +100,7 @@ def _by_each_method(
                 found = MethodEstimate(note=reason) if reason else locator.locate(fitted)
             except FitError:
                 found = MethodEstimate(note="Its equations have no solution for these readings.")
+            found = replace(found, rate_kg_s=found.rate_kg_s and found.rate_kg_s * density_share)
             fitted = replace(fitted, earlier=(*fitted.earlier, found))
             lap(locator.method)
             yield locator.method, found

@@ -51,6 +51,7 @@ def publish(
         "estimates": of_leaks(location.estimates),
         "estimate_details": of_leaks(location.estimate_details),
         "head_profile": location.head_profile,
+        "contents": detection.contents,
         "sensor_faults": sensor_faults(detection.fault_spells),
         "fault_spells": detection.fault_spells,
         "friction": friction(site, baseline, detection),

@@ -4,6 +4,7 @@ from datetime import datetime
 
 import polars as pl
 
+from leakflow.tasks.reporting.contents_figure import contents_picture
 from leakflow.tasks.reporting.method_figures import (
     methods_picture,
     signal_picture,
@@ -32,7 +33,7 @@ def site_sections(results: SiteResults) -> list[PageSection]:
             [*_notes(results), network_picture(results), profile_picture(results)],
         )
     ]
-    sections.append(PageSection("Readings", [history_picture(results)]))
+    sections.append(PageSection("Readings", [history_picture(results), contents_picture(results)]))
     sections += [
         _methods(results, leak) for leak in results.open_leaks[:_LEAKS_IN_FULL] if leak["onset"]
     ]

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
+from leakflow.schemas.units import UNITS_BY_QUANTITY
 from leakflow.tasks.estimation.sensors import conversion
 from leakflow.tasks.reporting.canvas import (
     FAULT,
@@ -34,10 +35,8 @@ def history_picture(results: SiteResults) -> Picture | None:
         "The dashed line is about where its running mean raises an alarm. "
         "Grey time was not assessed; amber marks a sensor fault, and a red line a leak's onset."
     )
-    units = {
-        "flow" if s.is_meter else "pressure": s.unit for s in [*results.site.sensors.values()][::-1]
-    }
-    units = dict(sorted(units.items()))
+    first_units = {s.quantity: s.unit for s in [*results.site.sensors.values()][::-1]}
+    units = {name: first_units[name] for name in UNITS_BY_QUANTITY if name in first_units}
     return picture(caption, (9.5, 2.2 + 1.8 * len(units)), partial(_draw, results, history, units))
 
 

@@ -46,8 +46,10 @@ def draft_site(name: str, survey: Survey, network: CarriedNetwork | None) -> str
         "",
         *(_carried(network) if network else _blank_network()),
         "",
-        '# measures: "inflow" (into the network), "outflow" or "pressure". node: one of [nodes].',
-        "# unit: such as m3/h, L/s, gpm, kg/s, Sm3/h; barg, psig (gauge), bara, psia (absolute).",
+        '# measures: "inflow" (into the site), "outflow", "pressure", "temperature" or "density".',
+        "# node: one of [nodes].",
+        "# unit: such as m3/h, L/s, gpm, kg/s, Sm3/h; barg, psig (gauge), bara, psia (absolute);",
+        "# degC, degF, kg/m3.",
         "# Delete the lines of sensors that are not on this pipeline.",
         "[sensors]",
         *_sensors(survey.units),
@@ -118,7 +120,7 @@ def _sensors(units: dict[str, str]) -> list[str]:
         lines.append(_entry(name, keys, remark))
     if others:
         lines.append(
-            "# These look like neither flows nor pressures. Remove the # from any that is."
+            "# These look like no sensor that leakflow uses. Remove the # from any that is."
         )
     if len(others) > _MOST_OTHERS:
         others[_MOST_OTHERS:] = [f"# ... and {len(others) - _MOST_OTHERS:,} more."]

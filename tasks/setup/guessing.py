@@ -4,7 +4,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from leakflow.schemas.units import FLOW_UNITS, HEAD_M, PRESSURE_UNITS
+from leakflow.schemas.units import FLOW_UNITS, HEAD_M, PRESSURE_UNITS, UNITS, UNITS_BY_QUANTITY
 
 
 def _plain(unit: str) -> str:
@@ -13,7 +13,12 @@ def _plain(unit: str) -> str:
     return re.sub(r"(h)(?:r|our)$|(s)ec$|(d)ay$", r"\1\2\3", text)
 
 
-_UNITS = {_plain(unit): unit for unit in (*FLOW_UNITS, *PRESSURE_UNITS)} | {
+_UNITS = {_plain(unit): unit for unit in UNITS} | {
+    "c": "degC",
+    "f": "degF",
+    "celsius": "degC",
+    "fahrenheit": "degF",
+    "gml": "g/cm3",
     "lps": "L/s",
     "lpm": "L/min",
     "cmh": "m3/h",
@@ -34,6 +39,10 @@ _WITHOUT_DATUM = {_plain(unit[:-1]): unit for unit in PRESSURE_UNITS if unit.end
 _DOUBTFUL = {*HEAD_M, "MGD"}
 _FLOW = re.compile(r"\b(f|f[iq]?t|fi|fm|q|qin|qout)\b|flow|caudal|debit|durchfluss|vazao|portata")
 _PRESSURE = re.compile(r"\b(p|pi?t|pi|pre|pin|pout|head|level)\b|pres|druck")
+_PROBES = {
+    "temperature": re.compile(r"\b(t[it]?t|ti|te|tin|tout|temp)\b|temperat"),
+    "density": re.compile(r"\b(di?t|rho|dens)\b|densi|dichte"),
+}
 _IN = re.compile(r"\b(q?in|inlet|inflow|supply|source|upstream|entrada|entree|zulauf)\b")
 _OUT = re.compile(r"\b(q?out|outlet|outflow|delivery|offtake|downstream|salida|sortie|ablauf)\b")
 
@@ -49,16 +58,18 @@ class SensorGuess:
     @property
     def is_measure_sure(self) -> bool:
         """Whether the unit settles it; no unit says which way a flow runs."""
-        return self.measures == "pressure" and self.is_unit_sure
+        return self.measures in UNITS_BY_QUANTITY and self.is_unit_sure
 
 
 def guess_sensor(name: str, stated_unit: str = "") -> SensorGuess | None:
-    """Return a guess, or None for a column that looks like neither a flow nor a pressure.
+    """Return a guess, or None for a column that looks like no sensor that leakflow uses.
 
     >>> guess_sensor("Inlet flow (m³/hr)")
     SensorGuess(measures='inflow', unit='m3/h', is_unit_sure=True)
     >>> guess_sensor("PT101", "bar")
     SensorGuess(measures='pressure', unit='barg', is_unit_sure=False)
+    >>> guess_sensor("Oil temperature [°C]")
+    SensorGuess(measures='temperature', unit='degC', is_unit_sure=True)
     """
     bracketed = re.search(r"[(\[](.+)[)\]]\s*$", name)
     stated = _plain(stated_unit or (bracketed[1] if bracketed else ""))
@@ -68,6 +79,11 @@ def guess_sensor(name: str, stated_unit: str = "") -> SensorGuess | None:
     unit = next(filter(None, map((_UNITS | _WITHOUT_DATUM).get, spellings)), "")
     words = " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", unaccented)).lower()
     is_sure = stated in _UNITS and unit not in _DOUBTFUL
+    if not stated and unit in UNITS_BY_QUANTITY["temperature"] and len(parts[-1]) == 1:
+        unit *= bool(_PROBES["temperature"].search(words))  # a last letter may only count pumps
+    for quantity, pattern in _PROBES.items():
+        if unit in UNITS_BY_QUANTITY[quantity] or (not unit and pattern.search(words)):
+            return SensorGuess(quantity, unit, is_sure)
     if unit in FLOW_UNITS or (not unit and _FLOW.search(words) and "pres" not in words):
         way = "inflow" if _IN.search(words) else "outflow" if _OUT.search(words) else ""
         return SensorGuess(way, unit, is_sure)

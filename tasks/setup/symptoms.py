@@ -150,7 +150,7 @@ class Examiner:
 
     def _heads_m(self, readings: Floats) -> Floats:
         model = self.model
-        drawn_m = np.array([node.elevation_m for node in model.site.nodes.values()])
+        drawn_m = model.drawn_network.elevation_m
         height_m, values = (drawn_m - model.network.elevation_m)[self._nodes], readings.copy()
         level_m = height_m - height_m.mean()
         values[:, model.heads] = model.fluid.pseudo_pressure_pa(readings[:, model.heads], level_m)

@@ -15,6 +15,7 @@ from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
 from leakflow.tasks.estimation.sensors import conversion
 from leakflow.tasks.hydraulics.characteristics import Trace
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.simulation.contents import RealLiquid
 from leakflow.tasks.simulation.gas import GasStates
 from leakflow.tasks.simulation.hydraulics import DynamicStates, steady_states
 from leakflow.tasks.simulation.instruments import Instruments
@@ -89,12 +90,19 @@ def _plan(
         return gas.first, gas
     operation, is_dynamic = plan_operation(model, scenario, rng), scenario.mode == "dynamic"
     states = DynamicStates(operation) if is_dynamic else partial(steady_states, operation)
-    before = steady_states(operation, np.array([-scenario.interval_s if is_dynamic else 0.0]))
-    return _observe(model, operation, before)[0], lambda t: _observe(model, operation, states(t))
+    real = RealLiquid(model, scenario, operation) if scenario.contents else None
+
+    def observed(time_s: Floats, trace: Trace) -> Floats:
+        plain = _observe(model, operation, trace)
+        return real(time_s, trace, plain) if real else plain
+
+    before_s = np.array([-scenario.interval_s if is_dynamic else 0.0])
+    first = observed(before_s, steady_states(operation, before_s))[0]
+    return first, lambda time_s: observed(time_s, states(time_s))
 
 
 def _observe(model: PipelineModel, operation: Operation, trace: Trace) -> Floats:
-    """Return the true values of `model.instruments`, then the leaks' flows."""
+    """Return the true values of the meters and gauges, then the leaks' flows."""
     head_m, outflow_m3_s = trace
     meter_node, gauge_node = model.sensors.node[model.meters], model.sensors.node[model.gauges]
     sharing = np.bincount(meter_node)[meter_node]

@@ -9,6 +9,7 @@ from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.simulation.operation import HOUR_S
 
 _SPIKE_SIZE = (0.3, 0.7)
+_PROBE_NOISE = 0.2  # of its gain error
 
 
 class Instruments:
@@ -31,6 +32,10 @@ class Instruments:
         self._drift_sd = (
             np.where(is_meter, errors.meter_drift, errors.pressure_drift) * self._nominal
         )
+        is_probe = np.isin(model.instruments, model.probes)
+        self._gain[is_probe] = 1 + errors.probe * rng.normal(size=is_probe.sum())
+        self._zero[is_probe] = self._drift_sd[is_probe] = 0.0
+        self._noise_sd[is_probe] = _PROBE_NOISE * errors.probe * self._nominal[is_probe]
         self._drift = rng.normal(size=count)
         self._held: dict[int, float] = {}
         self._delayed: dict[int, Floats] = {}

@@ -70,7 +70,7 @@ def operating_points(model: PipelineModel, calibration: Calibration, series: Raw
     series = series.during(calibration.start_s, calibration.end_s)
     profile = calibration.profile
     series = screened(series, model, profile, find_fault_intervals(series, model, profile))
-    series = series.without(is_bound(series.doubt, profile), model)
+    series = series.without(is_bound(series.doubt, model, profile), model)
     values = calibration.parameters.correct(series.value)
     values = np.nan_to_num(values[np.isfinite(values[:, needed_sensors(model)]).all(axis=1)])
     values = values[is_flowing(model, values, calibration.profile.throughput_kg_s)]

@@ -4,7 +4,7 @@ from leakflow.schemas.errors import InputError
 from leakflow.schemas.site import Site
 from leakflow.storage.toml_files import load_toml
 from leakflow.tasks.estimation.sensors import conversion
-from support import GAS, branched_table, gas_table, toml_text
+from support import GAS, gas_table, toml_text
 
 
 def with_unit(unit, sensor="F_IN", **fluid):
@@ -22,17 +22,14 @@ def test_standard_volumes_become_mass(unit, m3_h):
     assert conversion(unit, site)[0] == pytest.approx(0.72 * m3_h / 3600, rel=1e-4)
 
 
-def branched_gas():
-    table = branched_table(fluid=GAS)
-    for sensor in table["sensors"].values():
-        sensor["unit"] = "bara" if sensor["measures"] == "pressure" else "kg/s"
-    return table
+def test_a_relative_density_stands_in_for_the_standard_one():
+    site = Site.model_validate(with_unit("Sm3/h", relative_density=0.6))
+    assert conversion("Sm3/h", site)[0] == pytest.approx(0.6 * 1.2255 / 3600)
 
 
 @pytest.mark.parametrize(
     ("table", "words"),
     [
-        (branched_gas(), "nodes.J1: the gas models cover one line, without branches"),
         (with_unit("Sm3/h"), "add fluid.standard_density_kg_m3"),
         (with_unit("m3/h"), "sensors.F_IN.unit: 'm3/h' is for liquids"),
         (with_unit("m", "P_IN"), "for a gas use bara or barg"),

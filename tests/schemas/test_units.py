@@ -1,7 +1,7 @@
 import pytest
 
 from leakflow.schemas.site import Site
-from leakflow.schemas.units import FLOW_UNITS, PRESSURE_UNITS, UNITS
+from leakflow.schemas.units import UNITS
 from leakflow.tasks.estimation.sensors import conversion
 from support import GAS, WATER, gas_table, line_table
 
@@ -26,6 +26,15 @@ BY_HAND = {
     "lb/h": (1, 1.259979e-4),
     "Sm3/h": (9, 2),
     "Sm3/d": (108, 1),
+    "Sbbl/h": (3600, 800 * 0.1589873),
+    "Sbbl/d": (86_400, 800 * 0.1589873),
+    "degC": (15, 288.15),
+    "degF": (59, 288.15),
+    "K": (280, 280),
+    "kg/m3": (850, 850),
+    "g/cm3": (0.85, 850),
+    "kg/L": (0.85, 850),
+    "lb/ft3": (1, 16.01846),
     "Nm3/h": (4.5, 288.15 / 273.15),
     "MMSCFD": (1, 800 * 0.3277413 * 101_559.8 / 101_325 * 288.15 / 288.7056),
     "Pag": (7, 7),
@@ -45,7 +54,7 @@ BY_HAND = {
 }
 
 
-@pytest.mark.parametrize("unit", [*FLOW_UNITS, *PRESSURE_UNITS])
+@pytest.mark.parametrize("unit", UNITS)
 def test_every_unit_against_a_hand_value(unit):
     reading, expected = BY_HAND[unit]
     table = line_table(fluid=WATER | {"density_kg_m3": 800})

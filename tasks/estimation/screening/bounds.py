@@ -42,6 +42,8 @@ def _range(
     """Return the sensor's range: a highest reading at which it rests, though it is noisy."""
     if np.isfinite(declared := model.sensors.range[sensor]):
         return float(0.999 * declared)  # a rounded reading may stop just short of it
+    if sensor in model.probes:
+        return None
     peak, count = np.abs(series.peak[:, sensor]), series.count[:, sensor]
     is_still = series.moves[:, sensor] <= 0.25 * count
     # A value that is stored on change rests everywhere, so it must rest as long as a frozen one.

@@ -67,6 +67,7 @@ def is_impossible(series: RawSeries, model: PipelineModel) -> Bools:
     most_m3_s = _IMPOSSIBLE_SPEED * model.fluid.priors.fastest_m_s * network.area_m2.max()
     flags = (peak < _POSSIBLE_PA[0]) | (peak > _POSSIBLE_PA[1])
     flags[:, model.meters] = np.abs(peak[:, model.meters]) > most_m3_s * model.density_kg_m3
+    flags[:, model.probes] = False
     return flags
 
 
@@ -90,6 +91,7 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     silent[:, meters] &= is_owed & (np.abs(profile.centre[meters]) > 0.2 * profile.level[meters])
     margin = _USUAL_RANGE_MARGIN * profile.level
     unusual = (value < profile.low - margin) | (value > profile.high + margin)
+    silent[:, model.probes] = unusual[:, model.probes] = False
     # Sensors that fall to zero together, and go on moving, show the pipe and not their faults.
     together = (silent & (series.spread > 0))[:, gauges].any(axis=1) & silent[:, meters].any(axis=1)
     return silent & ~np.asarray((unusual & ~silent).any(axis=1) | together)[:, None]

@@ -11,6 +11,7 @@ from leakflow.tasks.estimation.screening.bounds import find_bounds, hidden_flow_
 from leakflow.tasks.estimation.screening.clocks import find_clock_offsets, realigned
 from leakflow.tasks.estimation.screening.dead import find_dead
 from leakflow.tasks.estimation.screening.intervals import FaultInterval, merge_intervals
+from leakflow.tasks.estimation.screening.probes import find_implausible
 from leakflow.tasks.estimation.series import RawSeries
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 
@@ -31,6 +32,7 @@ def find_fault_intervals(
     series = realigned(series, model, clocks)
     bounds = list(find_bounds(series, model, profile, known))
     dead = list(find_dead(series, model, profile, _flagged(series, bounds + clocks, but="clock")))
+    dead += find_implausible(series, model, profile, known)
     # The end of a late logger's day is in tomorrow's readings, and is not missing.
     late = _flagged(series, clocks)
     dead = [
@@ -73,7 +75,9 @@ def screened(
         return _flagged(series, [i for i in intervals if i.kind in kinds], margin_s=margin_s)
 
     # The blocks beside a dead stretch are half dead.
-    bad = of("frozen", "interpolated", "dropout", "impossible", "unsigned", margin_s=1e-3)
+    bad = of(
+        "frozen", "interpolated", "dropout", "impossible", "implausible", "unsigned", margin_s=1e-3
+    )
     mirrored, bound, is_meter = of("unsigned"), of(*_BOUNDS), model.sensors.inward != 0
     bad = (
         (bad & ~mirrored)
@@ -88,9 +92,9 @@ def screened(
     return replace(series, spread=np.fmax(series.spread, _unseen_spread(series)))
 
 
-def is_bound(doubt: Floats, profile: Profile) -> Bools:
+def is_bound(doubt: Floats, model: PipelineModel, profile: Profile) -> Bools:
     """Flag the meters' values that are only a bound, given their doubt."""
-    return doubt >= profile.throughput_kg_s
+    return np.asarray((doubt >= profile.throughput_kg_s) & (model.sensors.inward != 0))
 
 
 def _unseen_spread(series: RawSeries) -> Floats:

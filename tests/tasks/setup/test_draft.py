@@ -32,7 +32,7 @@ def test_only_what_the_file_states_is_unmarked(name, stated, measures, unit):
 
 
 def test_other_columns_are_left_out():
-    assert sensors({"Temp": "degC", "RECORD": "RN", "BattV": ""}) == {}
+    assert sensors({"Turbidity": "NTU", "RECORD": "RN", "BattV": ""}) == {}
 
 
 def test_any_name_comes_back_as_it_was():

@@ -1,0 +1,49 @@
+"""The temperature and the batches along the pipes, at a snapshot's latest reading."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from leakflow.schemas.frames import instant
+from leakflow.schemas.units import ZERO_CELSIUS_K
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.problem import Calibration
+from leakflow.tasks.estimation.snapshot import Snapshot, usable
+from leakflow.tasks.hydraulics.network import Place, cut_into_cells
+from leakflow.tasks.hydraulics.transport import held_in
+
+_STRETCHES = 48
+
+
+def latest_contents(
+    state: Snapshot, model: PipelineModel, calibration: Calibration
+) -> Iterator[dict[str, Any]]:
+    """Yield `LineContents` rows. What no probe saw enter is null."""
+    probes = model.probes[calibration.profile.count[model.probes] > 0]
+    seen = {model.sensors.quantity[p] for p in probes if model.sensors.node[p] == model.inlet}
+    if not (seen and state.recent and (latest := usable(state, model, calibration)[1])):
+        return
+    cells, products = (
+        cut_into_cells(model.network, _STRETCHES),
+        getattr(model.site.fluid, "products", ()),
+    )
+    held = held_in(model.network, cells, latest.parcels)
+    for cell in np.lexsort((cells.begins, cells.parent)).tolist():
+        pipe, (kelvin, density, unknown_k, unknown_density) = int(cells.parent[cell]), held[cell]
+        row = {
+            "site": model.site.name,
+            "time": instant(latest.time_s),
+            "pipe": model.pipe_name(pipe),
+            "from_m": model.position_m(Place(pipe, cells.begins[cell])),
+            "to_m": model.position_m(Place(pipe, cells.ends[cell])),
+        }
+        if "temperature" in seen and unknown_k < 0.5:
+            row["temperature_c"] = kelvin - ZERO_CELSIUS_K
+        if "density" in seen and unknown_density < 0.5:
+            apart = {one.name: abs(one.density_kg_m3 - density) for one in products}
+            row |= {
+                "density_kg_m3": density,
+                "product": min(apart, key=apart.__getitem__, default=None),
+            }
+        yield row
