@@ -37,7 +37,7 @@ _THICKENING_M3_KG = 0.02  # from gasoline to diesel
 _GUESSED_WITHIN_K = 6.0
 _LEAST_DENSITY_SPAN = 0.02
 _INTERFACE_BLOCKS = 7
-_MISSED_SHARE = 0.03  # of the swings that the contents bring to the fall along the line
+_MISSED_SHARE = 0.025  # of the share by which the products' densities differ
 _UNSEEN_SPANS = 0.4
 
 
@@ -133,8 +133,8 @@ def follow_liquid(passage: Passage) -> Effects:
         density_share = np.average(faster * leaking_kg_m3 / density, axis=1, weights=weights)
     correction[:, model.heads] = -offsets_pa[:, model.sensors.node[model.heads]]
 
-    falls_pa = friction_pa - steady_pa + weight_pa
-    missed_pa = _MISSED_SHARE * np.abs(falls_pa - np.median(falls_pa, axis=0)).sum(axis=1)
+    known = law.standard_density_kg_m3
+    missed_pa = _MISSED_SHARE * np.ptp(known) / known.mean() * passage.profile.head_loss_pa
     unknown_pa = _unknown_pa(passage, law, heat, friction_pa)
     error[:, model.heads] = np.hypot(missed_pa, unknown_pa)[:, None]
     error[:, meters] = np.outer(density * _unknown_shrinkage_m3_s(passage, law, heat), share**0.5)
