@@ -110,8 +110,7 @@ def follow_liquid(passage: Passage) -> Effects:
         standard / law.swelling(kelvin, standard),
         model.draws_m3_s(values + correction),
     )
-    if (to_volume != 1).any():
-        flow_m3_s = passage.steady(draws_m3_s)[0]
+    flow_m3_s = passage.steady(draws_m3_s)[0]
     steady_pa = model.pa_per_m * passage.cells.head_losses(flow_m3_s)[0]
     weight_pa = GRAVITY_M_S2 * (line_density - density) * cells.rise_m
     friction_pa = law.friction_pa(cells, flow_m3_s, kelvin, standard)
