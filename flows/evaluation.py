@@ -13,6 +13,7 @@ from leakflow.flows.runtime.outcome import SiteOutcome
 from leakflow.flows.runtime.run import Run, announced, stage, threads
 from leakflow.schemas.errors import InputError, LeakflowError
 from leakflow.schemas.evaluation import TrialGrid
+from leakflow.schemas.sections import sections_of
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline
 from leakflow.storage.checkpoints import Checkpoint
@@ -72,7 +73,9 @@ def survey(site_file: Path, site: Site, baseline: Checkpoint[Baseline] | None) -
     try:
         if baseline is None:
             return default_conditions(site)
-        return calibrated_conditions(site, calibrations_of(baseline.frames)[-1])
+        return calibrated_conditions(
+            site, [calibrations_of(baseline.frames, n)[-1] for n in range(len(sections_of(site)))]
+        )
     except InputError as error:
         raise InputError(f"{site_file}: {error}") from None
 

@@ -135,7 +135,7 @@ def locate(
     parts += (located(plan.store.get_frame(name)) for name in left)
     if left or not closed:
         closed = remember(plan, Location.joined(*parts), *inputs)
-    return closed, Location.joined(closed.frames, located(detection.last.snapshots.tail(1)))
+    return closed, Location.joined(closed.frames, located(detection.last.latest_snapshots))
 
 
 @stage

@@ -11,7 +11,8 @@ class ModelNode:
     kind: Literal["junction", "tank", "reservoir"]
     elevation_m: float
     position: tuple[float, float] | None
-    has_demand: bool = False
+    demand_m3_s: float = 0.0  # the mean over its patterns
+    tank_area_m2: float | None = None
     has_head_pattern: bool = False
 
 
@@ -37,8 +38,17 @@ class ModelPump:
 
 
 @dataclass(frozen=True)
+class ModelValve:
+    """A valve that regulates. A reducing valve has the pressure that it holds."""
+
+    start: str
+    end: str
+    setting_m: float | None
+
+
+@dataclass(frozen=True)
 class EpanetModel:
-    """The links that are open, and the names of what a site file has no place for."""
+    """The links that can be open, and the names of what a site file has no place for."""
 
     formula: Literal["H-W", "D-W", "C-M"]
     density_kg_m3: float
@@ -47,8 +57,7 @@ class EpanetModel:
     links: dict[str, ModelLink]
     pumps: dict[str, ModelPump]
     closed: tuple[str, ...]
-    control_valves: tuple[str, ...]
+    valves: dict[str, ModelValve]
     check_valves: tuple[str, ...]
     emitters: tuple[str, ...]
-    patterns: tuple[str, ...]
     has_controls: bool

@@ -36,6 +36,7 @@ class Leaks(dy.Schema):
     method = dy.String()
     note = dy.String(nullable=True)
     rate_is_lower_bound = dy.Bool(nullable=True)
+    section = dy.String(nullable=True)
 
 
 class LeakOpenings(dy.Schema):
@@ -170,6 +171,7 @@ class Classifiers(_OfBaseline):
     scenarios = dy.Int32(nullable=True, min=1)
     accuracy = dy.Float64(nullable=True, min=0, max=1)
     note = dy.String(nullable=True)
+    section = dy.String(nullable=True)
 
 
 class TrainingSet(_OfBaseline):
@@ -184,6 +186,7 @@ class TrainingSet(_OfBaseline):
     held_out = dy.Bool()
     nodes = dy.List(dy.String())
     residual_kg_s = dy.List(dy.Float64())
+    section = dy.String(nullable=True)
 
 
 class ClassifierAccuracy(_OfBaseline):
@@ -193,6 +196,7 @@ class ClassifierAccuracy(_OfBaseline):
     noise_scale = dy.Float64(min=0)
     scenarios = dy.Int32(min=1)
     accuracy = dy.Float64(min=0, max=1)
+    section = dy.String(nullable=True)
 
 
 class ClassifierConfusion(_OfBaseline):
@@ -202,6 +206,7 @@ class ClassifierConfusion(_OfBaseline):
     predicted = dy.String()
     scenarios = dy.Int32(min=1)
     share = dy.Float64(min=0, max=1)
+    section = dy.String(nullable=True)
 
 
 class ClassifierMetrics(_OfBaseline):
@@ -211,6 +216,7 @@ class ClassifierMetrics(_OfBaseline):
     neighbours = dy.Int32(min=1)
     cross_validated = dy.Float64(min=0, max=1)
     held_out = dy.Float64(min=0, max=1)
+    section = dy.String(nullable=True)
 
 
 class ConfusablePipes(_OfBaseline):
@@ -220,6 +226,7 @@ class ConfusablePipes(_OfBaseline):
     predicted = dy.String()
     share = dy.Float64(min=0, max=1)
     share_without_noise = dy.Float64(min=0, max=1)
+    section = dy.String(nullable=True)
 
 
 class Dropped(dy.Schema):

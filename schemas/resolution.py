@@ -27,6 +27,7 @@ class Resolution:
     pipe: str | None = None
     position_m: float | None = None
     note: str | None = None
+    section: str | None = None
 
 
 def with_resolutions(leaks: pl.DataFrame, resolutions: Sequence[Resolution]) -> pl.DataFrame:
@@ -34,7 +35,11 @@ def with_resolutions(leaks: pl.DataFrame, resolutions: Sequence[Resolution]) -> 
     rows = {row["leak_id"]: row for row in leaks.to_dicts()}
     resolved = {found.leak_id for found in resolutions}
     for found in resolutions:
-        unclaimed = [row for leak_id, row in rows.items() if leak_id not in resolved]
+        unclaimed = [
+            row
+            for leak_id, row in rows.items()
+            if leak_id not in resolved and found.section in (None, row.get("section"))
+        ]
         apart_s = [abs(row["detected_at"].timestamp() - found.detected_s) for row in unclaimed]
         nearest = (
             unclaimed[apart_s.index(min(apart_s))]

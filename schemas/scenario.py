@@ -19,6 +19,7 @@ class Operations(TomlTable):
     steps_per_day: NotNegative = 3.0
     step_size: Share = 0.12
     step_time_s: Positive = 60.0
+    demand_scatter: Share = 0.05
 
 
 # By kind of fluid. A gas line's demand swings widely, and its compressors move gently.
@@ -146,6 +147,7 @@ class Scenario(TomlTable):
     heads_m: dict[str, Number] = Field(default_factory=dict)
     pressures_bara: dict[str, Positive] = Field(default_factory=dict)
     flows_kg_s: dict[str, Positive] = Field(default_factory=dict)
+    losses_m: dict[str, Number] = Field(default_factory=dict)
     operations: Operations = Operations()
     moves: tuple[Move, ...] = ()
     isolations: tuple[Isolation, ...] = ()
@@ -177,11 +179,12 @@ class Scenario(TomlTable):
 
     def mismatches(self, site: Site) -> list[str]:
         """Return what it refers to that the site, or the simulated time, does not have."""
-        ends = {sensor.node for sensor in site.sensors.values() if sensor.is_meter}
+        ends = {sensor.node for sensor in site.sensors.values() if sensor.is_end_meter}
         references = [
             *((f"heads_m.{node}", node, ends) for node in self.heads_m),
             *((f"pressures_bara.{node}", node, ends) for node in self.pressures_bara),
             *((f"flows_kg_s.{node}", node, ends) for node in self.flows_kg_s),
+            *((f"losses_m.{name}", name, set(site.devices)) for name in self.losses_m),
             *((f"moves[{n}].node", m.node, ends) for n, m in enumerate(self.moves, 1)),
             *((f"isolations[{n}].node", i.node, ends) for n, i in enumerate(self.isolations, 1)),
             *((f"leaks[{n}].pipe", k.pipe, set(site.pipes)) for n, k in enumerate(self.leaks, 1)),

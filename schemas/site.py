@@ -1,6 +1,7 @@
 """The site file: one pipeline, its sensors and its archive. See docs/site-file.md."""
 
 import re
+from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
@@ -14,7 +15,7 @@ from leakflow.schemas.errors import suggest
 from leakflow.schemas.fluid import Gas, Liquid
 from leakflow.schemas.units import check_unit
 
-_MOST_PIPES = 1000
+MOST_PIPES = 1000
 _MOST_SENSORS = 200
 
 
@@ -84,6 +85,8 @@ class Node(TomlTable):
     head_m: Number | None = None
     pump_curve: PumpCurve | None = None
     dead_end: bool = False
+    tank_area_m2: Positive | None = None
+    demand_m3_s: NotNegative = 0.0
     lon: Annotated[Number, Field(ge=-180, le=180)] | None = None
     lat: Annotated[Number, Field(ge=-90, le=90)] | None = None
     x: Number | None = None  # for drawing, in any one unit
@@ -93,6 +96,8 @@ class Node(TomlTable):
     def _has_one_head(self) -> Self:
         if self.head_m is not None and self.pump_curve:
             raise ValueError("head_m and pump_curve contradict each other; keep one")
+        if self.tank_area_m2 and self.gives_head:
+            raise ValueError("a tank's head follows its level; remove head_m or pump_curve")
         return self
 
     @property
@@ -101,11 +106,34 @@ class Node(TomlTable):
         return self.head_m is not None or self.pump_curve is not None
 
 
-class Pipe(TomlTable):
-    """A pipe as drawn. Positions count from `from`; the flow may run either way."""
+class Link(TomlTable):
+    """Something that joins two nodes."""
 
     from_node: Name = Field(alias="from")
     to_node: Name = Field(alias="to")
+
+    @model_validator(mode="after")
+    def _joins_two(self) -> Self:
+        if self.from_node == self.to_node:
+            raise ValueError("'from' and 'to' are the same node; a pipe joins two")
+        return self
+
+
+class Pump(Link):
+    """A pump in the line. Its curve is of the head that it adds, at full speed."""
+
+    curve: PumpCurve | None = None
+
+
+class Valve(Link):
+    """A valve in the line. A reducing valve may give the pressure that it holds at `to`."""
+
+    setting_m: NotNegative | None = None
+
+
+class Pipe(Link):
+    """A pipe as drawn. Positions count from `from`; the flow may run either way."""
+
     length_m: Positive
     diameter_m: Positive
     roughness_m: NotNegative = 1e-4
@@ -114,8 +142,6 @@ class Pipe(TomlTable):
 
     @model_validator(mode="after")
     def _is_plausible(self) -> Self:
-        if self.from_node == self.to_node:
-            raise ValueError("'from' and 'to' are the same node; a pipe joins two")
         if self.diameter_m > 15:
             raise ValueError(f"diameter_m = {self.diameter_m:g} is too wide; give it in metres")
         if self.roughness_m > 0.1 * self.diameter_m:
@@ -124,14 +150,18 @@ class Pipe(TomlTable):
 
 
 def _quantity(measures: str) -> str:
-    return "flow" if measures.endswith("flow") else measures
+    return {"inflow": "flow", "outflow": "flow", "state": "speed"}.get(measures, measures)
 
 
 class Sensor(TomlTable):
-    """A flow meter, a pressure transmitter, a thermometer or a densitometer."""
+    """An instrument, or the speed or state of a device."""
 
-    measures: Literal["inflow", "outflow", "pressure", "temperature", "density"]
+    measures: Literal[
+        "inflow", "outflow", "flow", "pressure", "level", "temperature", "density", "speed", "state"
+    ]
     node: Name
+    pipe: Name | None = None  # of a meter in the line
+    device: Name | None = None  # whose speed or state it is
     unit: str
     accuracy: Annotated[Positive, Field(le=0.5)] | None = None
     range: Positive | None = None  # the most that it can read, in its unit
@@ -150,6 +180,18 @@ class Sensor(TomlTable):
         return span[1] if isinstance(span, list) and len(span) == 2 else span
 
     @model_validator(mode="after")
+    def _says_what_it_is_on(self) -> Self:
+        needs = {"pipe": self.measures == "flow", "device": self.quantity == "speed"}
+        for key, is_needed in needs.items():
+            if is_needed and getattr(self, key) is None:
+                raise ValueError(
+                    f"measures = '{self.measures}' needs the {key} it is on; add {key}"
+                )
+            if not is_needed and getattr(self, key) is not None:
+                raise ValueError(f"{key} does not go with measures = '{self.measures}'; remove it")
+        return self
+
+    @model_validator(mode="after")
     def _cuts_off_within_its_range(self) -> Self:
         if self.cut_off is not None and not self.is_meter:
             raise ValueError("cut_off is for flow meters; remove it")
@@ -165,6 +207,11 @@ class Sensor(TomlTable):
     @property
     def is_meter(self) -> bool:
         return self.quantity == "flow"
+
+    @property
+    def is_end_meter(self) -> bool:
+        """Whether it counts what enters or leaves the site."""
+        return self.is_meter and self.pipe is None
 
 
 class Detection(TomlTable):
@@ -208,6 +255,8 @@ class Site(TomlTable):
     fluid: Annotated[Liquid | Gas, Field(discriminator="kind")]
     nodes: dict[str, Node]
     pipes: Annotated[dict[str, Pipe], Field(min_length=1)]
+    pumps: dict[str, Pump] = Field(default_factory=dict)
+    valves: dict[str, Valve] = Field(default_factory=dict)
     sensors: Annotated[dict[str, Sensor], Field(min_length=1)]
     detection: Detection = Detection()
     alerts: Alerts | None = None
@@ -216,6 +265,28 @@ class Site(TomlTable):
     def zone(self) -> ZoneInfo:
         """The zone of the site's days."""
         return ZoneInfo(self.timezone)
+
+    @property
+    def devices(self) -> dict[str, Pump | Valve]:
+        """The pumps, then the valves."""
+        return {**self.pumps, **self.valves}
+
+    def links(self) -> dict[str, Link]:
+        """Return the pipes, pumps and valves, by their keys in the file."""
+        tables: dict[str, Mapping[str, Link]] = {
+            "pipes": self.pipes,
+            "pumps": self.pumps,
+            "valves": self.valves,
+        }
+        return {
+            f"{key}.{name}": one for key, table in tables.items() for name, one in table.items()
+        }
+
+    def level_of(self, node: str) -> str | None:
+        """Return the sensor that shows the level of the tank at a node, if there are both."""
+        at_node = (name for name, sensor in self.sensors.items() if sensor.node == node)
+        levels = (name for name in at_node if self.sensors[name].quantity in ("level", "pressure"))
+        return next(levels, None) if self.nodes[node].tank_area_m2 else None
 
     def with_baseline(self, first_reading: datetime) -> Self:
         """Return the site with its first 24 hours as the baseline, if it names none."""
@@ -229,10 +300,10 @@ class Site(TomlTable):
             raise ValueError("too long to name a folder of results; shorten it")
         return name
 
-    @field_validator("nodes", "pipes", "sensors", mode="before")
+    @field_validator("nodes", "pipes", "pumps", "valves", "sensors", mode="before")
     @classmethod
     def _within_limits(cls, table: Any, info: ValidationInfo) -> Any:
-        most = _MOST_SENSORS if info.field_name == "sensors" else _MOST_PIPES
+        most = _MOST_SENSORS if info.field_name == "sensors" else MOST_PIPES
         if isinstance(table, dict) and len(table) > most:
             raise ValueError(
                 f"{len(table):,} are listed, and the limit is {most:,}; "
@@ -269,11 +340,8 @@ class Site(TomlTable):
     @model_validator(mode="after")
     def _is_one_network(self) -> Self:
         references = [(f"sensors.{name}.node", s.node) for name, s in self.sensors.items()]
-        for name, pipe in self.pipes.items():
-            references += [
-                (f"pipes.{name}.from", pipe.from_node),
-                (f"pipes.{name}.to", pipe.to_node),
-            ]
+        for key, link in self.links().items():
+            references += [(f"{key}.from", link.from_node), (f"{key}.to", link.to_node)]
         for key, node in references:
             if node not in self.nodes:
                 raise ValueError(f"{key}: '{node}' is not in [nodes]; {suggest(node, self.nodes)}")
@@ -289,6 +357,32 @@ class Site(TomlTable):
         return self
 
     @model_validator(mode="after")
+    def _has_what_its_sensors_are_on(self) -> Self:
+        for name in self.pumps.keys() & self.valves.keys():
+            raise ValueError(f"valves.{name}: a pump has the same name; rename one")
+        for name, sensor in self.sensors.items():
+            for key, on, known in (
+                ("pipe", sensor.pipe, self.pipes),
+                ("device", sensor.device, self.devices),
+            ):
+                if on is None:
+                    continue
+                if on not in known:
+                    raise ValueError(
+                        f"sensors.{name}.{key}: there is no {key} '{on}'; {suggest(on, known)}"
+                    )
+                if sensor.node not in (ends := (known[on].from_node, known[on].to_node)):
+                    raise ValueError(
+                        f"sensors.{name}.node: not an end of {key} '{on}'; use {' or '.join(ends)}"
+                    )
+            if sensor.measures == "level" and not self.nodes[sensor.node].tank_area_m2:
+                raise ValueError(
+                    f"sensors.{name}: a level needs its tank; "
+                    f"add tank_area_m2 to nodes.{sensor.node}"
+                )
+        return self
+
+    @model_validator(mode="after")
     def _suits_the_fluid(self) -> Self:
         for name, sensor in self.sensors.items():
             if objection := self.fluid.why_not_unit(sensor.unit):
@@ -301,6 +395,13 @@ class Site(TomlTable):
         for name, node in self.nodes.items():
             if node.gives_head:
                 raise ValueError(f"nodes.{name}: a gas has no head_m or pump_curve; remove it")
+            if node.tank_area_m2 or node.demand_m3_s:
+                raise ValueError(f"nodes.{name}: tanks and demands are for liquids; meter the flow")
+        if self.devices:
+            raise ValueError(
+                f"{'pumps' if self.pumps else 'valves'}: these are for liquids; "
+                "give each side of a compressor or regulator a site file of its own"
+            )
         for quantity in ("flow", "pressure"):
             if len({s.node for s in self.sensors.values() if s.quantity == quantity}) < 2:
                 raise ValueError(
@@ -309,9 +410,9 @@ class Site(TomlTable):
                 )
 
     def neighbours(self) -> dict[str, list[str]]:
-        """Return, for each node, the far end of every pipe that meets it."""
+        """Return, for each node, the far end of every link that meets it."""
         found: dict[str, list[str]] = {name: [] for name in self.nodes}
-        for pipe in self.pipes.values():
+        for pipe in self.links().values():
             found[pipe.from_node].append(pipe.to_node)
             found[pipe.to_node].append(pipe.from_node)
         return found
@@ -326,16 +427,25 @@ class Site(TomlTable):
 
     def metering_gaps(self) -> list[str]:
         """Return why the site's mass balance cannot be closed; empty if it can."""
-        metered = {sensor.node for sensor in self.sensors.values() if sensor.is_meter}
+        metered = {sensor.node for sensor in self.sensors.values() if sensor.is_end_meter}
+        metered |= {name for name in self.nodes if self.level_of(name)}
+        drawing = {name for name, node in self.nodes.items() if node.demand_m3_s}
         gaps = [
             f"nodes.{name}: fluid can enter or leave here unmetered, which would look like a "
             "leak; add its flow meter to [sensors], or set dead_end = true if it is sealed"
             for name, others in self.neighbours().items()
             if name not in metered
             and not self.nodes[name].dead_end
-            and (len(others) == 1 or self.nodes[name].gives_head)
+            and ((len(others) == 1 and name not in drawing) or self.nodes[name].gives_head)
+            and not self.nodes[name].tank_area_m2
         ]
-        if not gaps and len(metered) < 2:
+        gaps += [
+            f"nodes.{name}: what this tank takes up would look like a leak; "
+            "add its level to [sensors]"
+            for name, node in self.nodes.items()
+            if node.tank_area_m2 and name not in metered
+        ]
+        if not gaps and len(metered) + bool(drawing) < 2:
             gaps.append("sensors: a mass balance needs flow meters at two nodes or more; add them")
         return gaps
 

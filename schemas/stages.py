@@ -48,11 +48,13 @@ class Calibrations(dy.Schema):
     profile = _struct(
         "throughput_kg_s head_loss_pa inertia_pa_s2_kg travel_s settling_s",
         "level centre low high spread calm_spread count move_share bend_share peak least "
-        "negative_share rounding",
+        "negative_share rounding edge_kg",
     )
     noise = _struct("drift_time_s head_drift_time_s caution meter_error", "white_sd drift_sd")
     parameters = _PARAMETERS
     covariance = dy.List(_VECTOR)
+    section = dy.Int64()
+    demand = _struct("", "pattern gain")
     flow_pattern = _struct("t2_limit q_limit", "mean sd variances", loadings=_MATRIX)
     contents = _struct(
         "friction_scale memory_s usual_pa usual_k packing_error",
@@ -72,6 +74,7 @@ class Coverage(dy.Schema):
     smallest_detectable_kg_s = dy.Float64(nullable=True, min=0)
     friction_change = dy.Float64(nullable=True)  # as a share of the baseline's
     error = dy.String(nullable=True)
+    unassessed_sections = dy.String(nullable=True)
 
 
 class FrictionSteps(dy.Schema):
@@ -98,6 +101,7 @@ class Alarms(dy.Schema):
     ended_at = time_column(nullable=True)
     imbalance_kg_s = dy.Float64()
     dismissed = dy.Bool()
+    section = dy.String(nullable=True)
 
 
 _CHANGE = _struct("detected_s onset_s growth_s size size_sd", is_abrupt=dy.Bool())
@@ -118,6 +122,7 @@ _AS_READ = _BY_SENSOR | dict.fromkeys(("moves", "bends", "peak", "zeros", "least
 class Snapshots(dy.Schema):
     """The detector's memory as it closed some leaks, and at the end. Its columns are internal."""
 
+    section = dy.Int64()
     baseline = dy.Int64()
     merged = _struct("", "start_s end_s packing_kg_s density_share", **_BY_SENSOR)
     recent = _struct("", "start_s end_s packing_kg_s density_share", **_AS_READ)
@@ -160,6 +165,11 @@ class Detection:
     friction_steps: dy.DataFrame[FrictionSteps]
     contents: dy.DataFrame[frames.LineContents]
     snapshots: dy.DataFrame[Snapshots]
+
+    @property
+    def latest_snapshots(self) -> pl.DataFrame:
+        """Each section's memory at the end."""
+        return self.snapshots.filter(pl.col("closing").is_null())
 
 
 @dataclass(frozen=True)

@@ -46,15 +46,25 @@ FLOW_UNITS = (*_VOLUME_FLOW_M3_S, *_MASS_FLOW_KG_S, *_STANDARD_FLOW_M3_S)
 PRESSURE_UNITS = (*(stem + datum for stem in _PRESSURE_PA for datum in "ga"), *HEAD_M)
 _TEMPERATURE_K = {"degC": (1.0, ZERO_CELSIUS_K), "degF": (5 / 9, 459.67 * 5 / 9), "K": (1.0, 0.0)}
 _DENSITY_KG_M3 = {"kg/m3": 1.0, "g/cm3": 1e3, "kg/L": 1e3, "lb/ft3": 0.45359237 / _FOOT_M**3}
+_SHARES = {"%": 0.01, "1": 1.0}
 UNITS_BY_QUANTITY = {
     "flow": FLOW_UNITS,
     "pressure": PRESSURE_UNITS,
     "temperature": tuple(_TEMPERATURE_K),
     "density": tuple(_DENSITY_KG_M3),
+    "level": tuple(HEAD_M),
+    "speed": tuple(_SHARES),
 }
 
 Dimension = Literal[
-    "volume_flow", "mass_flow", "standard_volume_flow", "head", "pressure", "temperature", "density"
+    "volume_flow",
+    "mass_flow",
+    "standard_volume_flow",
+    "head",
+    "pressure",
+    "temperature",
+    "density",
+    "share",
 ]
 
 
@@ -77,6 +87,7 @@ UNITS = {
         for n, scale in _PRESSURE_PA.items()
     },
     **{name: Unit("temperature", *line) for name, line in _TEMPERATURE_K.items()},
+    **{name: Unit("share", scale) for name, scale in _SHARES.items()},
     **{name: Unit("density", scale) for name, scale in _DENSITY_KG_M3.items()},
 }
 

@@ -53,6 +53,13 @@ class ValveTest(TomlTable):
             found.append(f"valve.node: '{node}' is not in [nodes]; {suggest(node, site.nodes)}")
         elif site.nodes[node].gives_head:
             found.append(f"valve.node: the head at '{node}' is fixed; name the valve's own node")
+        if site.devices or any(
+            node.tank_area_m2 or node.demand_m3_s for node in site.nodes.values()
+        ):
+            found.append(
+                f"site: a valve test cannot model the devices, tanks or demands in '{self.site}'; "
+                "give the stretch under test a site file of its own"
+            )
         if pumps := [name for name, other in site.nodes.items() if other.pump_curve]:
             found.append(
                 f"site: a valve test cannot model the pump at '{pumps[0]}' in '{self.site}'; "

@@ -181,8 +181,8 @@ class StoredDetection:
             row["lineage"] = self.lineages[row["day"]]
             self.by_day[row["day"]] = from_plain(AssessedDay, row)
         for day in found.coverage["day"].tail(1):
-            closings = put(found.snapshots.head(-1)) if len(found.snapshots) > 1 else None
-            state = put(found.snapshots.tail(1))
+            closed = found.snapshots.drop_nulls("closing")
+            closings, state = put(closed) if len(closed) else None, put(found.latest_snapshots)
             self.by_day[day] = replace(self.by_day[day], state=state, closings=closings)
 
     @property

@@ -1,30 +1,43 @@
 """Read an EPANET input file, through wntr."""
 
+import math
+import re
 import tempfile
 import warnings
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
-from leakflow.schemas.epanet import EpanetModel, ModelLink, ModelNode, ModelPump
+from leakflow.schemas.epanet import EpanetModel, ModelLink, ModelNode, ModelPump, ModelValve
 from leakflow.schemas.errors import InputError
 from leakflow.storage.encodings import likely_encoding, marked_encoding
+from leakflow.storage.epanet_text import model_text
 
 _FOOT_M = 0.3048
 _WATER_M2_S = 1.1e-5 * _FOOT_M**2  # EPANET's viscosities are multiples of this
+_GIBBERISH = re.compile(r"[^\x00-\x7f]{4}")  # no western name has so many accents in a row
 _LARGEST_BYTES = 20_000_000
 
 
 def read_epanet(path: Path, encoding: str | None = None) -> EpanetModel:
     """Return the model, or raise InputError. Text that is not Unicode is in `encoding`."""
-    reader, network = _parse(path, _text(path, encoding))
-    rows = {
-        section: [words for _, line in lines if (words := line.split(";")[0].split())]
-        for section, lines in reader.sections.items()
-    }
-    placed = {words[0] for words in rows["[COORDINATES]"]}
-    closed = {name for name, link in network.links() if link.initial_status.name == "Closed"}
+    text = model_text(path, _text(path, encoding))
+    reader, network = _parse(path, text.for_wntr())
+    placed = {cells[0] for cells in text.cells("COORDINATES")}
+    shut = {name for name, link in network.links() if link.initial_status.name == "Closed"}
+    # A pump or valve may be opened later. A pipe that controls open is a valve too.
+    closed = {n for n in shut if n in network.pipe_name_list and n not in text.controlled}
+    switched = (shut - closed) | text.controlled
     running = {name: link for name, link in network.links() if name not in closed}
-    links = {name: found for name, link in running.items() if (found := _link(link))}
+    links = {
+        n: found for n, link in running.items() if n not in switched and (found := _link(link))
+    }
+    links |= {
+        name: found
+        for name in switched & {*network.pipe_name_list} - shut
+        if (found := _link(network.get_link(name)))
+    }
+    settings = {cells[0]: cells[5] for cells in text.cells("VALVES")}
     if not any(link.length_m for link in links.values()):
         raise InputError(f"{path}: the model has no open pipes; give an EPANET .inp file with some")
     options = network.options.hydraulic
@@ -37,15 +50,23 @@ def read_epanet(path: Path, encoding: str | None = None) -> EpanetModel:
         formula=options.headloss,
         density_kg_m3=1000 * options.specific_gravity,
         viscosity_m2_s=viscosity_m2_s,
-        nodes={name: _node(node, name in placed) for name, node in network.nodes()},
+        nodes={
+            name: _node(node, name in placed, text.flow_scale * options.demand_multiplier)
+            for name, node in network.nodes()
+        },
         links=links,
-        pumps={name: _pump(pump) for name, pump in network.pumps() if name in running},
+        pumps={
+            name: _pump(pump, text.flow_scale) for name, pump in network.pumps() if name in running
+        },
         closed=tuple(sorted(closed)),
-        control_valves=tuple(n for n in network.valve_name_list if n in running and n not in links),
+        valves={
+            name: _valve(link, text.pressure_m, settings)
+            for name, link in running.items()
+            if name not in links and link.link_type != "Pump"
+        },
         check_valves=tuple(name for name, pipe in network.pipes() if pipe.check_valve),
         emitters=tuple(name for name, node in network.junctions() if node.emitter_coefficient),
-        patterns=tuple(dict.fromkeys(words[0] for words in rows["[PATTERNS]"])),
-        has_controls=bool(rows["[CONTROLS]"] or rows["[RULES]"]),
+        has_controls=bool(text.controlled),
     )
 
 
@@ -59,10 +80,17 @@ def _text(path: Path, encoding: str | None) -> str:
     likely = likely_encoding(content)
     name = marked_encoding(content) or (likely if likely == "utf-8" else encoding or likely)
     try:
-        return content.decode(name).removeprefix("\ufeff")
+        text = content.decode(name).removeprefix("\ufeff")
+        if name == "cp1252" and not encoding and _GIBBERISH.search(_without_prose(text)):
+            raise UnicodeError
+        return text
     except (UnicodeError, LookupError):
-        cure = "name its code page, as in --encoding cp1251"
+        cure = "name its code page, as in --encoding cp1251 or --encoding gbk"
         raise InputError(f"{path}: not text in {name}; {cure}") from None
+
+
+def _without_prose(text: str) -> str:
+    return re.sub(r"(?is)\[(TITLE|LABELS|TAGS)\][^\[]*|;[^\n]*", "", text)
 
 
 def _parse(path: Path, text: str) -> tuple[Any, Any]:
@@ -74,12 +102,10 @@ def _parse(path: Path, text: str) -> tuple[Any, Any]:
         ) from None
     reader = InpFile()
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        # wntr reads only UTF-8, and lacks EPANET's default units; a later line overrides these.
-        defaults, model = Path(folder) / "defaults.inp", Path(folder) / "model.inp"
-        defaults.write_text("[OPTIONS]\nUNITS GPM\n", encoding="utf-8")
+        model = Path(folder) / "model.inp"
         model.write_bytes(text.encode())
         try:
-            return reader, reader.read([str(defaults), str(model)])
+            return reader, reader.read(str(model))
         except Exception as error:  # wntr meets a bad line with errors of any type
             reason = " ".join(str(error.__cause__ or error).split())[:200]
             raise InputError(
@@ -88,15 +114,25 @@ def _parse(path: Path, text: str) -> tuple[Any, Any]:
             ) from None
 
 
-def _node(node: Any, is_placed: bool) -> ModelNode:
+def _node(node: Any, is_placed: bool, demand_scale: float) -> ModelNode:
     position = (float(node.coordinates[0]), float(node.coordinates[1])) if is_placed else None
     if node.node_type == "Reservoir":
         varies = bool(node.head_pattern_name)
         return ModelNode("reservoir", node.base_head, position, has_head_pattern=varies)
     if node.node_type == "Tank":
-        return ModelNode("tank", node.elevation, position)
-    has_demand = any(demand.base_value for demand in node.demand_timeseries_list)
-    return ModelNode("junction", node.elevation, position, has_demand)
+        area_m2 = math.pi * node.diameter**2 / 4
+        if node.vol_curve is not None:
+            (low_m, least_m3), (high_m, most_m3) = (
+                node.vol_curve.points[0],
+                node.vol_curve.points[-1],
+            )
+            area_m2 = (most_m3 - least_m3) / (high_m - low_m) if high_m > low_m else area_m2
+        return ModelNode("tank", node.elevation, position, tank_area_m2=area_m2 or None)
+    demand_m3_s = sum(
+        one.base_value * (fmean(one.pattern.multipliers) if one.pattern and len(one.pattern) else 1)
+        for one in node.demand_timeseries_list
+    )
+    return ModelNode("junction", node.elevation, position, demand_scale * demand_m3_s)
 
 
 def _link(link: Any) -> ModelLink | None:
@@ -111,9 +147,16 @@ def _link(link: Any) -> ModelLink | None:
     return None
 
 
-def _pump(pump: Any) -> ModelPump:
+def _valve(link: Any, unit_m: float | None, settings: dict[str, str]) -> ModelValve:
+    setting_m = None
+    if getattr(link, "valve_type", "") == "PRV" and link.initial_status.name == "Active":
+        setting_m = float(settings[link.name]) * unit_m if unit_m else link.initial_setting
+    return ModelValve(link.start_node_name, link.end_node_name, setting_m)
+
+
+def _pump(pump: Any, flow_scale: float) -> ModelPump:
     is_fixed = pump.pump_type == "HEAD" and not pump.speed_pattern_name
     points = pump.get_pump_curve().points if is_fixed else []
     speed = pump.initial_setting or pump.base_speed
-    curve = tuple((flow * speed, head * speed**2) for flow, head in points)
+    curve = tuple((flow * flow_scale * speed, head * speed**2) for flow, head in points)
     return ModelPump(pump.start_node_name, pump.end_node_name, curve)

@@ -49,6 +49,7 @@ class AssessedDay:
     state: str | None = None  # a stored checkpoint, kept for some days
     closings: str | None = None  # snapshots of the leaks that closed since the checkpoint before
     friction_change: float | None = None
+    unassessed_sections: str | None = None
 
 
 @dataclass(frozen=True)

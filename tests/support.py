@@ -156,3 +156,49 @@ def branched_gas_table(**overrides):
     for sensor in table["sensors"].values():
         sensor["unit"] = "bara" if sensor["measures"] == "pressure" else "kg/s"
     return with_probes(table | overrides)
+
+
+def gauged(table, *nodes):
+    """Return the site with more pressure sensors."""
+    for node in nodes:
+        table["sensors"][f"P_{node}"] = {"measures": "pressure", "node": node, "unit": "barg"}
+    return table
+
+
+def boosted_table():
+    """A main with a booster and a reducing valve, and a gauge on each side of each."""
+    table = line_table()
+    elevations_m = {"IN": 10, "S": 25, "D": 25, "U": 40, "V": 40, "OUT": 18}
+    table["nodes"] = {node: {"elevation_m": z} for node, z in elevations_m.items()}
+    table["pipes"] = {
+        name: {"from": start, "to": end, "length_m": 4000, "diameter_m": 0.3}
+        for name, start, end in [("P1", "IN", "S"), ("P2", "D", "U"), ("P3", "V", "OUT")]
+    }
+    table |= {
+        "pumps": {"Booster": {"from": "S", "to": "D"}},
+        "valves": {"PRV": {"from": "U", "to": "V"}},
+    }
+    return gauged(table, "S", "D", "U", "V")
+
+
+def tank_table(area_m2=400):
+    """A main that fills a tank on a hill, which feeds the outlet."""
+    pipes = {"P1": ("IN", "T", 5000, 0.35), "P2": ("T", "OUT", 4000, 0.3)}
+    table = site_table({"IN": 10, "T": 80, "OUT": 18}, pipes)
+    table["nodes"]["T"]["tank_area_m2"] = area_m2
+    table["sensors"]["L_T"] = {"measures": "level", "node": "T", "unit": "m"}
+    return table
+
+
+def metered_table():
+    """The main of two pipes, with a meter and a gauge between them."""
+    table = gauged(line_table(), "J")
+    table["sensors"]["F_J"] = {"measures": "flow", "node": "J", "pipe": "P1", "unit": "m3/h"}
+    return table
+
+
+def village_table(**overrides):
+    """The main of two pipes, with a village between them that draws 6 L/s unmetered."""
+    table = line_table(**overrides)
+    table["nodes"]["J"]["demand_m3_s"] = 0.006
+    return table

@@ -37,7 +37,12 @@ def resolve(
     with site.writing():
         manifest = load_manifest(site)
         resolution = Resolution(
-            leak_id, leak["detected_at"].timestamp(), verdict, round(time.time()), note=note
+            leak_id,
+            leak["detected_at"].timestamp(),
+            verdict,
+            round(time.time()),
+            note=note,
+            section=leak.get("section"),
         )
         if earlier := {r.leak_id: r for r in load_resolutions(site)}.get(leak_id):
             resolution = replace(resolution, note=earlier.note if note is None else note)

@@ -20,7 +20,7 @@ from leakflow.storage.plan import SitePlan
 from leakflow.storage.site_files import load_sites
 from leakflow.storage.store import Store
 from leakflow.storage.toml_files import load_toml
-from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.estimation.pipeline import PipelineModel, section_models
 from leakflow.tasks.estimation.series import build_series
 from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.localization.methods import obstacles
@@ -52,13 +52,21 @@ def check_site(site_file: Path) -> Checkup:
         if gaps := site.metering_gaps():
             checkup.lines += ["Monitoring would also need:", *(f"  {gap}" for gap in gaps)]
             return checkup
-    model = build_model(site)
+    models = section_models(site)
     if plan:
-        _check_readings(plan, model, checkup)
-    checkup.lines += ["", "Methods that can place a leak:"]
-    for method, why in obstacles(model).items():
-        checkup.lines.append(f"  {method:<9} {f'no. {why}' if why else 'yes'}")
-    checkup.lines += unseen_contents(model)
+        _check_readings(plan, models, checkup)
+    used = {name for model in models for name in model.sensors.name}
+    checkup.lines += [
+        f"{name} is not used: it stands in a loop, so it parts no section from another."
+        for name in site.sensors
+        if name not in used
+    ]
+    for model in models:
+        within = f" in section {model.section}" if model.section else ""
+        checkup.lines += ["", f"Methods that can place a leak{within}:"]
+        for method, why in obstacles(model).items():
+            checkup.lines.append(f"  {method:<9} {f'no. {why}' if why else 'yes'}")
+        checkup.lines += unseen_contents(model)
     return checkup
 
 
@@ -76,7 +84,7 @@ def _load(site_file: Path) -> tuple[Site, SitePlan | None]:
         raise
 
 
-def _check_readings(plan: SitePlan, model: PipelineModel, checkup: Checkup) -> None:
+def _check_readings(plan: SitePlan, models: list[PipelineModel], checkup: Checkup) -> None:
     days, recorded = _sample_days(plan), sorted(plan.files)
     dropped: Counter[str] = Counter()
     parts: list[pl.DataFrame] = [Blocks.create_empty()]
@@ -103,7 +111,11 @@ def _check_readings(plan: SitePlan, model: PipelineModel, checkup: Checkup) -> N
     checkup.problems += dict.fromkeys(errors)
     for period in plan.site.baseline:
         which = f"In the baseline from {period.start.astimezone(plan.site.zone):%Y-%m-%d}: "
-        found = _baseline_problems(model, blocks, period)
+        found = dict.fromkeys(
+            (f"In section {model.section}: " if model.section else "") + problem
+            for model in models
+            for problem in _baseline_problems(model, blocks, period)
+        )
         checkup.problems += [which * (len(plan.site.baseline) > 1) + problem for problem in found]
 
 
@@ -144,15 +156,16 @@ def _sensor_table(plan: SitePlan, blocks: pl.DataFrame) -> list[str]:
 def _baseline_problems(model: PipelineModel, blocks: pl.DataFrame, period: Period) -> list[str]:
     names = model.sensors.name
     inside = blocks.filter(pl.col("time").is_between(period.start, period.end, closed="left"))
-    times = np.unique(inside["time"].to_physical())
-    readings = np.tile(model.sensors.stated_pa, (len(times), 1))
-    for column, name in enumerate(names):
-        own = inside.filter(sensor=name)
-        readings[np.searchsorted(times, own["time"].to_physical()), column] = own["mean"]
-    readings *= model.sensors.per_unit
+    series = build_series(inside, model)
+    readings = series.value.copy()
+    readings[:, model.stated_heads] = model.sensors.stated_pa[model.stated_heads]
+    for gauge in model.gauges:  # as read, however impossible
+        own = inside.filter(sensor=names[gauge])
+        rows = np.searchsorted(series.start_s, own["time"].to_physical() / 1e6 - 1e-4)
+        readings[rows, gauge] = own["mean"] * model.sensors.per_unit[gauge]
     known = np.isfinite(readings)
     unchecked = "so units and directions were not checked; choose another baseline"
-    if silent := [names[sensor] for sensor in np.flatnonzero(~known.any(axis=0))]:
+    if silent := [names[sensor] for sensor in model.instruments if not known[:, sensor].any()]:
         listed = ", ".join(silent)
         return [f"No readings of {listed} in the baseline, {unchecked}, or drop the sensor."]
     of_probes = list(probe_problems(model, readings))
@@ -165,9 +178,7 @@ def _baseline_problems(model: PipelineModel, blocks: pl.DataFrame, period: Perio
         else f"{mistake.symptom} {mistake.advice}"
         for mistake in find_mistakes(model, readings[known.all(axis=1)])
     ]
-    if not (mistakes := mistakes + of_probes) and (
-        step := find_step(build_series(inside, model), model)
-    ):
+    if not (mistakes := mistakes + of_probes) and (step := find_step(series, model)):
         when = local_time(datetime.fromtimestamp(step[0], UTC), model.site)
         rate, way = flow_in_site_units(abs(step[1]), model.site), "more" if step[1] > 0 else "less"
         return [

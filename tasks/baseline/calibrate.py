@@ -7,11 +7,16 @@ import numpy as np
 from leakflow.schemas.errors import BaselineError
 from leakflow.schemas.site import Period
 from leakflow.tasks.baseline.contents import first_contents, refined_contents
-from leakflow.tasks.baseline.noise import assumed_noise, learn_head_noise, learn_meter_noise
+from leakflow.tasks.baseline.noise import (
+    assumed_noise,
+    learn_head_noise,
+    learn_meter_noise,
+)
 from leakflow.tasks.baseline.profile import describe_sensors
 from leakflow.tasks.estimation.balance import imbalance_kg_s
 from leakflow.tasks.estimation.contents.compensation import compensate, followable
 from leakflow.tasks.estimation.contents.model import Passage
+from leakflow.tasks.estimation.demand import learn_demand, with_demand
 from leakflow.tasks.estimation.fitting import Fit, fit_events
 from leakflow.tasks.estimation.gas import corrected_gas_blocks, why_no_gas_line
 from leakflow.tasks.estimation.line import learn_flow_pattern
@@ -46,11 +51,15 @@ def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: flo
     _require_blocks(raw, model, period)
     profile = describe_sensors(raw.metered(model), model)
     read = _sample(raw.plain())
+    demand = learn_demand(read.metered(model), model) if len(model.demand) else None
+    read = with_demand(read, model, demand)
     priors, contents = prior_parameters(model, profile), first_contents(read, model, profile)
     if contents and contents.memory_s:
         profile = replace(profile, settling_s=_SETTLED_MEMORIES * contents.memory_s)
     noise, covariance = assumed_noise(model, profile), np.diag(priors.prior_sd**2)
-    calibration = Calibration(start_s, end_s, block_s, 0, profile, noise, priors, covariance)
+    calibration = Calibration(
+        start_s, end_s, block_s, 0, profile, noise, priors, covariance, demand=demand
+    )
     for is_refined in (True, True, False) if contents else (False,):
         series = read
         if contents:
@@ -123,7 +132,7 @@ def _sample(series: BlockSeries) -> BlockSeries:
 def _require_blocks(series: BlockSeries, model: PipelineModel, period: Period) -> None:
     if (found := len(series.metered(model))) < _FEWEST_BLOCKS:
         holes = np.isnan(series.value[:, model.meters]).sum(axis=0)
-        worst = model.sensors.name[model.meters[holes.argmax()]]
+        worst = model.sensors.name[model.sensors.source[model.meters[holes.argmax()]]]
         raise BaselineError(
             f"baseline: from {period.start:%Y-%m-%d %H:%M} to {period.end:%Y-%m-%d %H:%M} UTC "
             f"only {found} blocks hold good readings of every flow meter ('{worst}' has the "

@@ -10,7 +10,7 @@ import numpy as np
 
 from leakflow.tasks.estimation.balance import balance_residuals, meter_errors
 from leakflow.tasks.estimation.contents.liquid import unseen_batches_pa
-from leakflow.tasks.estimation.fitting import Fit
+from leakflow.tasks.estimation.fitting import Fit, fit_events
 from leakflow.tasks.estimation.noise import Noise, Profile, posterior_weights
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import build_problem, leak_free_equations
@@ -21,12 +21,17 @@ from leakflow.tasks.hydraulics.numerics import Floats, Ints
 
 _METER_DRIFT = 2e-4  # of the reading: the prior's centre, and the least that is believed
 _HEAD_DRIFT = 1e-4
+_MISPLACED_DEMAND = 0.015  # of the head loss, if all the flow goes to customers
+_SHIFT_DRIFT = 0.2  # the first fit must not mistake it for friction, so this one may also fall
+_DEMAND_DRIFT, _CURVE_DRIFT = 0.01, 0.003
 _DRIFT_TIME_S = 4 * 3600.0
 _DRIFT_FACTORS = np.geomspace(0.25, 256, 21)
 _TIED_BLOCKS = 4
 _RANGE_OF_FLOWS = 0.08
 _MEMORY_FACTORS = (0.33, 1.0, 3.0, 9.0, 27.0)
 _METER_ERRORS = np.geomspace(0.2, 1, 8)
+_LEAST_DEMAND_SHARE = 0.5  # of its assumed scatter
+_MOST_DERIVATIVES, _FEWEST_BLOCKS = 500_000, 200  # a large network is judged on fewer blocks
 _PRIOR_LN_SD = 1.0
 _CAUTIOUS_QUANTILE = 0.85
 
@@ -35,6 +40,12 @@ def assumed_noise(model: PipelineModel, profile: Profile) -> Noise:
     """Return the noise to expect before looking at any residual."""
     drift_sd = _HEAD_DRIFT * profile.level
     drift_sd[model.meters] = _METER_DRIFT * profile.level[model.meters]
+    drift_sd[model.demand] = _DEMAND_DRIFT * profile.level[model.demand]
+    drift_sd[model.device_losses] = _CURVE_DRIFT * profile.level[model.device_losses]
+    drift_sd[model.demand_shifts] = _SHIFT_DRIFT * profile.level[model.demand_shifts]
+    # Customers are not quite where the site file has them, nor all of one pattern.
+    unmetered = profile.level[model.demand].sum() / profile.throughput_kg_s
+    drift_sd[model.heads] += _MISPLACED_DEMAND * min(unmetered, 1.0) * profile.head_loss_pa
     drift_sd *= model.fluid.priors.hidden_drift
     drift_sd[model.gauges] += unseen_batches_pa(model, profile)
     return Noise(profile.spread, np.hypot(drift_sd, profile.rounding), _DRIFT_TIME_S, _DRIFT_TIME_S)
@@ -47,10 +58,10 @@ def _scaled(noise: Noise, sensors: Ints, white: float, drift: float) -> Noise:
     return replace(noise, white_sd=white_sd, drift_sd=drift_sd)
 
 
-def _drift_factor(deviance: Floats, share: float = 0.5) -> float:
+def _drift_factor(deviance: Floats, share: float = 0.5, least: float = 1.0) -> float:
     weights = posterior_weights(deviance + (np.log(_DRIFT_FACTORS) / _PRIOR_LN_SD) ** 2)
     quantile = np.interp(share, np.cumsum(weights) - weights / 2, np.log(_DRIFT_FACTORS))
-    return max(1.0, float(np.exp(quantile)))
+    return max(least, float(np.exp(quantile)))
 
 
 def _difference_sd(values: Floats, lag: int) -> float:
@@ -105,6 +116,7 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
         head_drift_time_s=float(np.exp(ln_time)),
         caution=_drift_factor(by_drift, _CAUTIOUS_QUANTILE) / drift,
     )
+    noise = _put_down_to_demand(noise, model, profile)
     if ((profile.high - profile.low) / profile.level)[meters].max() < _RANGE_OF_FLOWS:
         return noise
     # Meters that agree over the baseline's flows are unlikely to be far apart at others.
@@ -124,8 +136,30 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
     return replace(noise, meter_error=float(cautious))
 
 
+def _put_down_to_demand(noise: Noise, model: PipelineModel, profile: Profile) -> Noise:
+    """Return the same errors of the balance, all beyond the meters' usual being the demand's."""
+    if not len(model.demand):
+        return noise
+    assumed, meters = assumed_noise(model, profile), np.setdiff1d(model.meters, model.demand)
+
+    def moved(learnt: Floats, usual: Floats, count: Floats) -> Floats:
+        sd, excess = learnt.copy(), ((learnt**2 - usual**2) / count)[meters].sum()
+        sd[meters], least = usual[meters], _LEAST_DEMAND_SHARE * usual[model.demand]
+        sd[model.demand] = np.sqrt(np.maximum(learnt[model.demand] ** 2 + excess, least**2))
+        return sd
+
+    return replace(
+        noise,
+        white_sd=moved(noise.white_sd, assumed.white_sd, np.maximum(profile.count, 1)),
+        drift_sd=moved(noise.drift_sd, assumed.drift_sd, np.ones(len(profile.count))),
+    )
+
+
 def learn_head_noise(fit: Fit) -> Noise:
     """Return the noise with the heads' part learnt from what a leak-free fit leaves over."""
+    if (rows := _MOST_DERIVATIVES // fit.linearised.by_parameter[0].size) < len(fit.problem.series):
+        leading = np.arange(len(fit.problem.series)) < max(rows, _FEWEST_BLOCKS)
+        fit = fit_events(fit.problem.rows(leading), (), iterations=2)
     problem, model, calibration = fit.problem, fit.problem.model, fit.problem.calibration
     equations = leak_free_equations(model, calibration, problem.series)
 
@@ -134,7 +168,9 @@ def learn_head_noise(fit: Fit) -> Noise:
         return fit.deviance(build_problem(model, trial, problem.series, equations))
 
     # A reservoir's level may swing far more than any sensor drifts, so the two are learnt apart.
-    groups = [group for group in (model.stated_heads, model.gauges) if len(group)]
+    groups = [
+        group for group in (model.demand_shifts, model.stated_heads, model.gauges) if len(group)
+    ]
     factors, whites = np.ones((len(groups), 2)), np.geomspace(0.25, 16, 13)
 
     time_s = calibration.noise.head_drift_time_s
@@ -152,7 +188,8 @@ def learn_head_noise(fit: Fit) -> Noise:
         weights = posterior_weights(misfit + (np.log(trials) / (0.5 * _PRIOR_LN_SD)) ** 2)
         white = float(np.exp(weights @ np.log(trials)))
         drift = _drift_factor(
-            np.array([deviance(noise_with(group, white, d)) for d in _DRIFT_FACTORS])
+            np.array([deviance(noise_with(group, white, d)) for d in _DRIFT_FACTORS]),
+            least=0.0 if groups[group] is model.demand_shifts else 1.0,
         )
         factors[group] = white, drift
         if (attempt, group) == (0, len(groups) - 1):

@@ -5,6 +5,8 @@ import numpy as np
 from leakflow.tasks.estimation.noise import Profile
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.series import RawSeries
+from leakflow.tasks.estimation.tanks import WHITE_SHARE, edge_noise_kg
+from leakflow.tasks.hydraulics.network import parts_of
 from leakflow.tasks.hydraulics.numerics import Floats
 
 _SMALLEST_METER_SHARE = 0.02
@@ -12,6 +14,8 @@ _LOWEST_HEAD_M = 0.5
 _USUAL_FLOW_NOISE = 0.003  # assumed where blocks hold too few readings to show it
 _USUAL_PRESSURE_NOISE = 0.001
 _LEAST_NOISE = 2e-5
+_IDLE_SHARE = 0.05
+_DEMAND_SCATTER, _CURVE_SCATTER = 0.03, 0.005
 _STRETCH_BLOCKS = 12
 _LARGEST_DEADBAND = 0.01
 
@@ -34,34 +38,59 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
     highest_pa = level[heads].max(initial=_LOWEST_HEAD_M * model.pa_per_m)
     level[heads] = np.maximum(level[heads], 0.05 * highest_pa)
     level[model.probes] = np.maximum(level[model.probes], 1.0)
+    level[model.sensors.measuring("speed")] = 1.0
+    if len(model.demand_shifts):
+        level[model.demand_shifts] = model.billed_kg_s.sum(axis=1)
+    shut_off_pa = model.pa_per_m * np.abs(network.device_curves[:, 0])
+    level[model.device_losses] = np.where(shut_off_pa > 0, shut_off_pa, highest_pa)
 
     count = quantile(where_known(series.count), 0.5)
     usual = np.full(len(level), _USUAL_PRESSURE_NOISE)
     usual[meters], usual[model.stated_heads] = _USUAL_FLOW_NOISE, 0.0
     flow_kg_s = np.nansum(np.abs(series.value[:, meters]), axis=1)
     running = flow_kg_s >= 0.5 * np.quantile(flow_kg_s, 0.8)
-    spread = np.where(count >= 3, quantile(where_known(series.spread)[running], 0.5), usual * level)
+    # A pump that fills a tank stands still for hours while the rest of the site runs.
+    is_idle = (model.sensors.inward != 0) & (np.abs(series.value) < _IDLE_SHARE * level)
+
+    def while_running(values: Floats) -> Floats:
+        return np.asarray(np.where(is_idle, np.nan, where_known(values))[running])
+
+    spread = np.where(count >= 3, quantile(while_running(series.spread), 0.5), usual * level)
     spread = np.maximum(spread, _LEAST_NOISE * level)
-    calm_spread = np.maximum(2 * spread, 1.5 * quantile(where_known(series.spread)[running], 0.8))
-    moving = where_known(series.moves / np.maximum(series.count, 1))[running]
+    edge_kg, block_s = np.zeros(len(level)), float(series.duration_s[0])
+    for tank in model.tanks:
+        edge_kg[tank] = edge_noise_kg(series.value[:, tank], block_s)
+        spread[tank] = max(WHITE_SHARE * edge_kg[tank] / block_s, _LEAST_NOISE * level[tank])
+        # A level's spread is mostly its rise and fall.
+        per_pa = model.pa_per_m / (model.density_kg_m3 * _area_m2(model, tank))
+        own = model.sensors.source[tank]
+        spread[own] = max(min(spread[own], 2 * edge_kg[tank] * per_pa), _LEAST_NOISE * level[own])
+    for customers in (model.demand, model.demand_shifts):
+        spread[customers] = _DEMAND_SCATTER * level[customers]
+    spread[model.device_losses] = _CURVE_SCATTER * level[model.device_losses]
+    calm_spread = np.maximum(2 * spread, 1.5 * quantile(while_running(series.spread), 0.8))
+    moving = while_running(series.moves / np.maximum(series.count, 1))
     move_share = np.where(count >= 3, quantile(moving, 0.5), _calm_share(moving, 0.1))
     if model.site.archive and model.site.archive.tag:
         # A value stored on change may rest for hours, so it is judged by its calm stretches.
         move_share = _calm_share(moving, 0.1)
     # A historian that compresses stores long straight lines, so its calm stretches count here too.
-    bending = where_known(series.bends / np.maximum(series.count, 1))[running]
+    bending = while_running(series.bends / np.maximum(series.count, 1))
     bend_share = _calm_share(bending, 0.25)
     # A block with a single move shows the deadband: its spread is a third of it or so.
     deadband = 3 * quantile(np.where(series.moves == 1, series.spread, np.nan), 0.3)
-    resting = _mean(where_known((series.moves == 0).astype(float))[running]) * (count >= 3)
+    resting = _mean(while_running((series.moves == 0).astype(float))) * (count >= 3)
     rounding = np.minimum(deadband, _LARGEST_DEADBAND * level) * np.sqrt(resting / 3)
 
-    branches = len(meters) - 1
+    branches = max(len(meters) - len(model.demand) - 1, 1)
     flow_m3_s = np.full((1, network.pipe_count), throughput_kg_s / model.density_kg_m3 / branches)
     head_loss_pa = model.pa_per_m * float(network.head_losses(flow_m3_s)[0].sum()) / branches**0.5
     heads_m = model.heads_m(series.value[running])
     if model.can_locate and (complete := np.isfinite(heads_m).all(axis=1)).any():
-        head_loss_pa = model.pa_per_m * float(np.median(np.ptp(heads_m[complete], axis=1)))
+        joins = ~np.isin(np.arange(network.pipe_count), network.devices)
+        zones = parts_of(network, joins)[model.sensors.node[heads]]
+        falls_m = sum(np.ptp(heads_m[complete][:, zones == zone], axis=1) for zone in set(zones))
+        head_loss_pa = model.pa_per_m * float(np.median(falls_m))
     head_loss_pa = max(head_loss_pa, 0.01 * highest_pa)
     inertia = float((network.length_m / network.area_m2).sum()) / branches**1.5
     travel_s = float((network.length_m / network.wave_speed_m_s).sum()) / branches**0.5
@@ -79,12 +108,17 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
         least=np.where(series.least > 0, series.least, np.inf).min(axis=0),
         negative_share=_mean(where_known((series.peak < -0.1 * level).astype(float))),
         rounding=rounding,
+        edge_kg=edge_kg,
         throughput_kg_s=throughput_kg_s,
         head_loss_pa=head_loss_pa,
         inertia_pa_s2_kg=inertia,
         travel_s=travel_s,
         settling_s=4 * travel_s + min(2 * inertia * throughput_kg_s / head_loss_pa, 40 * travel_s),
     )
+
+
+def _area_m2(model: PipelineModel, tank: int) -> float:
+    return [*model.site.nodes.values()][model.sensors.node[tank]].tank_area_m2 or np.nan
 
 
 def _calm_share(shares: Floats, quantile: float) -> Floats:

@@ -1,6 +1,7 @@
 """The stage `estimate_baseline`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,12 @@ import polars as pl
 
 from leakflow.schemas.errors import BaselineError
 from leakflow.schemas.frames import Baselines, BaselineSensors, frame_of, instant, nested_frame
-from leakflow.schemas.site import Site
+from leakflow.schemas.site import Period, Site
 from leakflow.schemas.stages import Baseline, Calibrations
 from leakflow.tasks.baseline.calibrate import calibrate
 from leakflow.tasks.estimation.contents.gas import sound_speed_m_s
 from leakflow.tasks.estimation.fitting import FitError
-from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.estimation.pipeline import PipelineModel, section_models
 from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.estimation.series import build_series
 
@@ -25,35 +26,54 @@ def estimate_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
     """
     if blocks.is_empty():
         raise BaselineError("baseline: it holds no readings; lengthen or move the baseline")
-    model, block_s = build_model(site), blocks["duration_s"][0]
-    series = build_series(blocks, model)
+    models, block_s = section_models(site), blocks["duration_s"][0]
     periods = site.with_baseline(blocks["time"].sort()[0]).baseline
-    try:
-        found = [calibrate(series, model, period, block_s) for period in periods]
-    except FitError:
-        raise BaselineError(
-            "baseline: no state of the pipes as drawn comes near its readings; "
-            "`leakflow check` looks for the cause"
-        ) from None
+    found = [
+        [replace(one, section=section) for one in _calibrations(model, blocks, periods, block_s)]
+        for section, model in enumerate(models)
+    ]
+    by_period = [[*zip(models, period, strict=True)] for period in zip(*found, strict=True)]
+    sensors = (row for parts in by_period for part in parts for row in _sensors(*part))
     return Baseline(
-        frame_of(Baselines, (_pipes(model, calibration) for calibration in found)),
-        frame_of(BaselineSensors, (row for one in found for row in _sensors(model, one))),
-        nested_frame(Calibrations, found),
+        frame_of(Baselines, map(_pipes, by_period)),
+        frame_of(
+            BaselineSensors, {(r["baseline_start"], r["sensor"]): r for r in sensors}.values()
+        ),
+        nested_frame(Calibrations, (one for section in found for one in section)),
     )
 
 
-def _pipes(model: PipelineModel, calibration: Calibration) -> dict[str, Any]:
-    drawn, flow_m3_s = model.network, model.network.area_m2[None]  # at 1 m/s
-    loss_m = calibration.parameters.network(drawn).head_losses(flow_m3_s)[0]
+def _calibrations(
+    model: PipelineModel, blocks: pl.DataFrame, periods: Sequence[Period], block_s: float
+) -> list[Calibration]:
+    series, where = build_series(blocks, model), f" (section {model.section})" * bool(model.section)
+    try:
+        return [calibrate(series, model, period, block_s) for period in periods]
+    except BaselineError as error:
+        raise BaselineError(f"{error}{where}") from None
+    except FitError:
+        raise BaselineError(
+            "baseline: no state of the pipes as drawn comes near its readings; "
+            f"`leakflow check` looks for the cause{where}"
+        ) from None
+
+
+def _pipes(sections: Sequence[tuple[PipelineModel, Calibration]]) -> dict[str, Any]:
+    ratios: list[float] = []
+    for model, calibration in sections:
+        drawn, flow_m3_s = model.network, model.network.area_m2[None]  # at 1 m/s
+        loss_m = calibration.parameters.network(drawn).head_losses(flow_m3_s)[0]
+        ratios += (loss_m / drawn.head_losses(flow_m3_s)[0])[0, : len(model.site.pipes)].tolist()
+    (model, calibration), speed_m_s = sections[0], None
+    if calibration.contents and model.fluid.has_line_pack:
+        speed_m_s = sound_speed_m_s(model, calibration.contents)
     return {
         "site": model.site.name,
         "baseline_start": instant(calibration.start_s),
         "baseline_end": instant(calibration.end_s),
         "block_s": calibration.block_s,
-        "friction_ratio": np.mean(loss_m / drawn.head_losses(flow_m3_s)[0]),
-        "sound_speed_m_s": sound_speed_m_s(model, calibration.contents)
-        if calibration.contents and model.fluid.has_line_pack
-        else None,
+        "friction_ratio": np.mean(ratios),
+        "sound_speed_m_s": speed_m_s,
     }
 
 
@@ -61,7 +81,10 @@ def _sensors(model: PipelineModel, calibration: Calibration) -> Iterator[dict[st
     profile, usual = calibration.profile, calibration.profile.level.copy()
     usual[model.gauges] *= model.fluid.pressure_exponent
     correction = calibration.parameters.correct(profile.centre) - profile.centre
-    for sensor in model.instruments[profile.count[model.instruments] > 0]:
+    correction[model.tanks] = calibration.parameters["gain"][model.tanks] * usual[model.tanks]
+    correction += calibration.demand.gain * usual if calibration.demand else 0.0
+    listed = np.r_[model.instruments, model.tanks]
+    for sensor in listed[profile.count[listed] > 0]:
         yield {
             "site": model.site.name,
             "baseline_start": instant(calibration.start_s),

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from leakflow.tasks.estimation.events import (
     Change,
     Event,
@@ -95,7 +97,9 @@ def _best_by_heads(
 
 def explain_head_change(problem: Problem, log: EventLog, change: Change) -> EventLog:
     """Return the log with one more change of the head losses, which no lost flow accompanies."""
-    scored = [blame_sensor(problem, log, change, problem.model.heads.tolist())]
+    model = problem.model
+    curves = model.device_losses[model.network.device_curves.any(axis=1)]
+    scored = [blame_sensor(problem, log, change, np.r_[model.heads, curves].tolist())]
     fit = fit_events(problem, (*log, Event((change,), is_friction=True)))
     is_usual = not change.is_abrupt or fit.estimate[fit.columns[-1][0]] < _CLEANING_LN
     penalty = _USUAL_FRICTION if is_usual else _UNUSUAL_FRICTION
@@ -154,4 +158,5 @@ def _meters_near(problem: Problem, place: Place | None) -> list[int]:
         return []
     model = problem.model
     distance_m = distances_m(model.network, place)[model.sensors.node[model.meters]]
-    return list(model.meters[distance_m < _NEAR_AN_END * model.network.length_m.sum()].tolist())
+    is_near = distance_m < _NEAR_AN_END * model.network.length_m.sum()
+    return list(np.intersect1d(model.meters[is_near], model.real_meters).tolist())

@@ -119,7 +119,9 @@ class Detector:
         ended = (replace(event, end=event.end or Change(start_s, start_s)) for event in state.log)
         last_s = state.now_s
         intervals = (i if i.end_s < last_s else replace(i, end_s=start_s) for i in state.intervals)
-        self.state = Snapshot(baseline, intervals=(*intervals,), closed=(*state.closed, *ended))
+        self.state = Snapshot(
+            baseline, intervals=(*intervals,), closed=(*state.closed, *ended), section=state.section
+        )
 
     def _forget(self) -> None:
         """Age the blocks that leave the recent window, and close the events that ended before."""

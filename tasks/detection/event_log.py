@@ -75,7 +75,15 @@ def update_log(
     def classify(log: EventLog) -> EventLog:
         return _reclassify(log, problem, balance, changes, open_from_s, resolutions)
 
-    log, fit = classify(log), None
+    # The heads show a leak before a noisy balance does, so what they showed is judged afresh.
+    hasty = [
+        shift
+        for shift in _head_shifts(log, model)
+        for change in changes
+        if shift.changes[0].detected_s > recent_s
+        and abs(shift.onset_s - change.onset_s) < 2 * problem.onset_within_s(change)
+    ]
+    log, fit = classify(tuple(event for event in log if event not in hasty)), None
     if model.can_locate:
         before = _head_shifts(log, model)
         with suppress(FitError):  # the balance goes on without the heads

@@ -27,9 +27,14 @@ _NOTES = {
 
 def fault_spells(state: Snapshot, model: PipelineModel) -> Iterator[dict[str, Any]]:
     """Yield `FaultSpells` rows, without the site."""
-    names = model.sensors.name
+    names = [model.sensors.name[source] for source in model.sensors.source]
     for event in state.closed + state.log:
-        if event.suspects and not event.is_dismissed:
+        # Customers who draw less are no fault.
+        if (
+            event.suspects
+            and not event.is_dismissed
+            and not set(event.suspects) & set(model.demand)
+        ):
             size_kg_s = event.size_at(min(event.end_s, state.now_s))
             note = f"The meters' balance has moved by {size_kg_s:+.3g} kg/s."
             if is_head_shift(event, model):

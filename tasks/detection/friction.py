@@ -18,7 +18,7 @@ _SMALLEST_STEP = 0.005
 def friction_by_block(fit: Fit) -> tuple[Floats, Floats]:
     """Return ln friction over the baseline's, and its inverse variance."""
     problem, linear = fit.problem, fit.linearised
-    covariance = problem.white_covariance(linear.by_reading)
+    covariance = problem.block_covariance(linear.by_reading)
     pull = np.linalg.solve(covariance, linear.by_friction[:, :, None])[:, :, 0]
     weight = np.maximum((pull * linear.by_friction).sum(axis=1), 1e-30)
     ln_friction = linear.ln_friction - (pull * linear.residual).sum(axis=1) / weight

@@ -39,7 +39,7 @@ def _head_residuals(fit: Fit, rules: AlarmRules) -> list[ResidualSeries]:
     problem, linear = fit.problem, fit.linearised
     model, series, profile = problem.model, problem.series, problem.calibration.profile
     signatures = linear.by_reading[:, :, model.heads]
-    weights = np.linalg.solve(problem.white_covariance(linear.by_reading), signatures)
+    weights = np.linalg.solve(problem.block_covariance(linear.by_reading), signatures)
     information = np.maximum((weights * signatures).sum(axis=1), 1e-30)
     weights = (weights / information[:, None]).transpose(0, 2, 1)
     residual = (weights @ (linear.residual - linear.by_parameter @ fit.prior_offset)[:, :, None])[
@@ -47,6 +47,7 @@ def _head_residuals(fit: Fit, rules: AlarmRules) -> list[ResidualSeries]:
     ]
     by_parameter = weights @ linear.by_parameter
     drift = problem.drift(linear.by_reading, linear.by_friction)
+    drift = [(memory, loading) for memory, loading in drift if memory.renewed_at < 0]
     lasting = [np.linalg.norm(weights @ loading, axis=2) for _, loading in drift]
     tolerated_pa = _TOLERATED_SHARE * np.maximum(profile.level[model.heads], profile.head_loss_pa)
     ones = np.ones(len(series))

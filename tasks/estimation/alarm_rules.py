@@ -11,6 +11,7 @@ from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.estimation.residuals import ResidualSeries, essential_columns
 from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.estimation.tanks import edge_errors
 from leakflow.tasks.hydraulics.numerics import Floats
 
 _DAY_S = 86_400.0
@@ -87,13 +88,18 @@ def calibrated_balance(
     usual_variance = (calibration.noise.white_sd**2 / np.maximum(profile.count, 1))[
         model.meters
     ].sum()
+    loading = np.tile(np.median(residuals.loading, axis=0), (len(step), 1))
+    edge_states = np.flatnonzero([state.renewed_at == 0 for state in residuals.memory])
+    edges = edge_errors(start_s, start_s + calibration.block_s)[1]
+    for first, tank in zip(edge_states, model.tanks, strict=True):
+        loading[:, first : first + edges.shape[1]] = profile.edge_kg[tank] * edges
     usual = replace(
         residuals,
         start_s=start_s,
         end_s=start_s + calibration.block_s,
         residual=step,
         variance=np.full(len(step), usual_variance),
-        loading=np.tile(np.median(residuals.loading, axis=0), (len(step), 1)),
+        loading=loading,
     )
     whitened_step, _, _ = usual.innovations(np.empty((len(step), 0)))
     # What a bound hides is a matter of size, not of the time that the test has.

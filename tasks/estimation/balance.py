@@ -6,14 +6,17 @@ that depends on the flow, and a false alarm costs more than a wide prior.
 
 import numpy as np
 
+from leakflow.tasks.estimation.demand import pattern_terms
 from leakflow.tasks.estimation.noise import (
     AGEING,
     AGEING_SHARE,
     MODEL_ERROR_LASTS_S,
     Noise,
     Profile,
+    edge_variance,
     outlier_variance,
     reading_scale,
+    unmetered_errors,
     white_variance,
 )
 from leakflow.tasks.estimation.pipeline import PipelineModel
@@ -42,6 +45,10 @@ def imbalance_kg_s(series: BlockSeries, model: PipelineModel) -> Floats:
 def closed_flows(series: BlockSeries, model: PipelineModel, noise: Noise) -> Floats:
     """Return the flows adjusted to balance, which frees them of the imbalance's own noise."""
     flows, weight = series.value[:, model.meters], noise.white_sd[model.meters] ** 2
+    if len(model.tanks):  # its flow is the noisiest, and takes up what customers draw unexpectedly
+        weight = np.isin(model.meters, model.tanks) * 1.0
+    elif len(model.demand) and (model.boundary.inward > 0).any():
+        weight *= model.boundary.inward > 0
     closed: Floats = flows - np.outer(
         flows @ model.boundary.inward, model.boundary.inward * weight / weight.sum()
     )
@@ -78,14 +85,15 @@ def meter_errors(
     resting = np.column_stack([_ZERO_SD * usual, _SLOPE_SD * flows])
     packing = 2 * model.fluid.priors.packing_sd * np.nan_to_num(series.packing_kg_s)
     runs = np.clip(np.abs(flows / level).max(axis=1, keepdims=True) / _RESTING_BELOW - 1, 0, 1)
-    return np.column_stack([packing, runs * noise.meter_error * running, (1 - runs) * resting])
+    errors = [packing[:, None], runs * noise.meter_error * running, (1 - runs) * resting]
+    return np.hstack(errors + [pattern_terms(model, series.middle_s) for _ in model.demand])
 
 
 def balance_residuals(
     series: BlockSeries, model: PipelineModel, profile: Profile, noise: Noise
 ) -> ResidualSeries:
     """Return the imbalance of fully metered blocks with its noise, short of `meter_errors`."""
-    meters, gauges = model.meters, model.gauges
+    meters, gauges = model.meters, np.setdiff1d(model.gauges, model.sensors.source[model.tanks])
     residual = imbalance_kg_s(series, model)
     variance = white_variance(series, model, profile, noise)[:, meters].sum(axis=1)
     scale = reading_scale(series, profile)[:, meters]
@@ -95,15 +103,27 @@ def balance_residuals(
     roots = np.sqrt(np.maximum(series.filled(profile.centre) / profile.level, 0.0))[:, gauges]
     drive = roots.mean(axis=1) if roots.size else np.ones(len(series))
     flows = (closed_flows(series, model, noise) - profile.centre[meters]) / profile.level[meters]
+    unmetered = list(unmetered_errors(series, model, profile))
+    usual = variance + drift**2 + edge_variance(series, profile).sum(axis=1)
     return ResidualSeries(
         start_s=series.start_s,
         end_s=series.end_s,
         residual=residual,
-        variance=variance + outlier_variance(residual, variance + drift**2),
+        variance=variance + outlier_variance(residual, usual),
         loading=np.column_stack(
-            [drift, ageing, np.linalg.norm(series.model_error[:, meters], axis=1)]
+            [
+                drift,
+                ageing,
+                np.linalg.norm(series.model_error[:, meters], axis=1),
+                *(loading for _, _, loading in unmetered),
+            ]
         ),
-        memory=(Memory(noise.drift_time_s), AGEING, Memory(MODEL_ERROR_LASTS_S)),
+        memory=(
+            Memory(noise.drift_time_s),
+            AGEING,
+            Memory(MODEL_ERROR_LASTS_S),
+            *(state for _, states, _ in unmetered for state in states),
+        ),
         drive=drive,
         modulation=0.5 * np.hstack([roots - 1, flows]),
         wander=np.where(np.isnan(series.packing_kg_s), _WANDER_WITHOUT, _WANDER_WITH_PRESSURE)

@@ -1,11 +1,12 @@
 """Flow residuals: what enters at each end, less what the heads there would drive in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
+from leakflow.tasks.estimation.devices import heads_beside, is_gauged, measured_losses_m
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
@@ -16,20 +17,23 @@ _LEAST_FLOW = 0.2  # of the usual; near rest, the heads say little about the flo
 
 
 @dataclass(frozen=True)
-class Boundary:
+class OperatingPoints:
     """Operating points: the heads at the ends, and the flows metered elsewhere."""
 
     ends: Ints
     head_m: Floats  # [case, end]
     draw_m3_s: Floats  # [case, node]; the solver ignores those at the ends
+    device_loss_m: Floats  # [case, device], as the gauges show it
 
     @property
     def inflow_m3_s(self) -> Floats:
         """The metered flow into the network [case, end]."""
         return -self.draw_m3_s[:, self.ends]
 
-    def __getitem__(self, cases: Ints) -> "Boundary":
-        return Boundary(self.ends, self.head_m[cases], self.draw_m3_s[cases])
+    def __getitem__(self, cases: Ints) -> "OperatingPoints":
+        return OperatingPoints(
+            self.ends, self.head_m[cases], self.draw_m3_s[cases], self.device_loss_m[cases]
+        )
 
 
 @dataclass(frozen=True)
@@ -43,13 +47,14 @@ class Response:
 
 def end_nodes(model: PipelineModel) -> Ints:
     """Return the nodes at which both flow and head are known."""
-    return np.intersect1d(model.sensors.node[model.meters], model.sensors.node[model.heads])
+    metered = model.sensors.node[np.r_[model.real_meters, model.tanks]]
+    return np.intersect1d(metered, model.sensors.node[model.heads])
 
 
 def needed_sensors(model: PipelineModel) -> Bools:
     """Flag the sensors that a residual is made from."""
     needed = np.isin(model.sensors.node, end_nodes(model))
-    needed[model.meters] = True
+    needed[model.meters] = needed[model.heads[heads_beside(model).ravel()]] = True
     return needed
 
 
@@ -64,27 +69,34 @@ def is_flowing(model: PipelineModel, values: Floats, usual_kg_s: float) -> Bools
     return throughput_kg_s(model, values) > _LEAST_FLOW * usual_kg_s
 
 
-def boundary_of(model: PipelineModel, values: Floats) -> Boundary:
+def boundary_of(model: PipelineModel, values: Floats) -> OperatingPoints:
     """Return the operating points in true values [case, sensor]."""
     ends, heads_m, nodes = end_nodes(model), model.heads_m(values), model.sensors.node[model.heads]
     head_m = np.column_stack([heads_m[:, nodes == end].mean(axis=1) for end in ends])
-    return Boundary(ends, head_m, model.draws_m3_s(values))
+    return OperatingPoints(ends, head_m, model.draws_m3_s(values), measured_losses_m(model, values))
 
 
 def respond(
     network: Network,
-    boundary: Boundary,
+    boundary: OperatingPoints,
     places: Sequence[Place] = (),
     orifice_m2_5_s: Floats | None = None,
 ) -> Response:
     """Solve the network at each operating point, with orifices [case, place]."""
-    cut = cut_at(network, places)
+    cut = cut_at(replace(network, device_curves=0 * network.device_curves), places)
     orifices = np.zeros((len(boundary.head_m), cut.network.node_count))
     draws = np.zeros_like(orifices)
     draws[:, : network.node_count] = boundary.draw_m3_s
     if orifice_m2_5_s is not None:
         orifices[:, cut.leak_node] = orifice_m2_5_s
-    state = solve_steady(cut.network, boundary.ends, boundary.head_m, draws, orifices)
+    state = solve_steady(
+        cut.network,
+        boundary.ends,
+        boundary.head_m,
+        draws,
+        orifices,
+        device_loss_m=boundary.device_loss_m,
+    )
     solved = np.where(state.converged, 1.0, np.nan)[:, None]
     return Response(
         solved * (state.flow_m3_s @ -cut.network.incidence()[:, boundary.ends]),
@@ -113,10 +125,12 @@ def why_no_classifier(model: PipelineModel) -> str | None:
     """Return why these residuals cannot tell the site's pipes apart, if they cannot."""
     if model.fluid.has_line_pack:
         return "It is for liquids."
-    if model.network.pipe_count == 1:
+    if len(model.site.pipes) == 1:
         return "The site has one pipe, so there is none to choose between."
     if len(end_nodes(model)) < 2:
         return "It needs both a flow meter and a pressure sensor or fixed head at two nodes."
+    if not is_gauged(model).all():
+        return "It needs a pressure sensor on each side of every pump and valve."
     return None
 
 

@@ -1,6 +1,6 @@
 """The equations that true readings satisfy, linearised.
 
-Each section has a row for its mass balance [kg/s]. Each head but the first has a row for its
+The first row is the mass balance [kg/s]. Each head but the first has a row for its
 pressure less the pressure that the steady model reaches there from the first [Pa]. Derivatives
 come from the solver's own factorised matrix, so they cost about one more iteration.
 """
@@ -31,7 +31,8 @@ class Equations:
     by_fraction: Floats  # by each leak's place along its pipe
     pressure_m: Floats  # [block, node], the leaks' nodes last
     converged: Bools
-    head_rows: slice  # those before them are the sections' balances
+    device_loss_m: Floats  # [block, device], with what its curve says
+    head_rows = slice(1, None)
 
 
 def linearise(
@@ -52,7 +53,7 @@ def linearise(
     network = cut.network
     head_node, meter_node = model.sensors.node[model.heads], model.sensors.node[model.meters]
     anchor, others = np.append(head_node, meter_node)[:1], head_node[1:]
-    balance_rows, head_rows = slice(len(model.sections)), slice(len(model.sections), None)
+    head_rows, added_m = Equations.head_rows, model.device_losses_m(values)
     heads_m = model.heads_m(values, parameters.droop) if len(model.heads) else np.zeros((blocks, 1))
     # The pipes take up what is packed about each head, and so carry the mean of the end flows.
     packs = np.zeros(network.node_count)
@@ -66,16 +67,13 @@ def linearise(
         np.hstack([np.zeros((blocks, model.network.node_count)), orifice_m2_5_s]),
         np.concatenate([cut.leak_node, others]),
         friction_scale=friction_scale,
+        device_loss_m=added_m,
     )
     pressure_m = state.head_m - network.elevation_m
     leak_m3_s = state.leak_m3_s[:, cut.leak_node]
     opening = 0.5 * leak_m3_s / np.maximum(pressure_m[:, cut.leak_node], 1e-3)
-    holds = np.zeros((len(model.sections), network.node_count))
-    for row, section in enumerate(model.sections):
-        pieces = (cut.parent[:, None] == section.pipes).any(axis=1)
-        holds[row, network.start[pieces]] = holds[row, network.end[pieces]] = 1.0
-    balance = np.column_stack([section.net_inflow_kg_s(values) for section in model.sections])
-    balance -= np.outer(packing_kg_s, holds @ packs) + density * state.leak_m3_s @ holds.T
+    balance = model.boundary.net_inflow_kg_s(values)
+    balance -= packing_kg_s * packs.sum() + density * leak_m3_s.sum(axis=1)
     residual = np.column_stack(
         [balance, model.pa_per_m * (heads_m[:, 1:] - state.head_m[:, others])]
     )
@@ -83,13 +81,13 @@ def linearise(
     # What a unit inflow [m3/s] at each node does to each row, through the heads.
     by_inflow = -np.concatenate(
         [
-            density * holds[:, cut.leak_node] * opening[:, None] @ state.response_s_m2[:, :leaks],
+            density * opening[:, None] @ state.response_s_m2[:, :leaks],
             model.pa_per_m * state.response_s_m2[:, leaks:],
         ],
         axis=1,
     )
     by_draw = -by_inflow / density
-    by_draw[:, balance_rows] -= holds
+    by_draw[:, 0] -= 1.0
     by_leak_head = density * opening[:, None] * by_draw[:, :, cut.leak_node]
 
     by_heads = np.zeros((*residual.shape, len(head_node)))
@@ -100,13 +98,17 @@ def linearise(
     by_pumping = by_head * droop_slope[:, None] @ (head_node[:, None] == meter_node) / density
     by_value = np.zeros((*residual.shape, values.shape[1]))
     by_value[:, :, model.heads] = by_heads
-    by_value[:, :, model.meters] = model.boundary.inward * (
-        parameters.droop * by_pumping - by_draw[:, :, meter_node]
-    )
+    by_value[:, :, model.flows] = by_draw[:, :, : model.network.node_count] @ model.draw_shares.T
+    by_value[:, :, model.meters] += model.boundary.inward * parameters.droop * by_pumping
 
     scale = 1.0 if friction_scale is None else friction_scale[:, None]
     loss, slope, rough = scale * network.head_losses(state.flow_m3_s)
+    curve_m, curve_slope = network.curve_losses(state.flow_m3_s)
+    slope[:, network.devices] += curve_slope
     by_loss = (by_inflow[:, :, network.start] - by_inflow[:, :, network.end]) / slope[:, None]
+    by_device = by_loss[:, :, network.devices]
+    by_value[:, :, model.device_losses] = by_device / model.pa_per_m
+    fall_m = (curve_m - network.device_curves[:, 0]) / parameters.droop
 
     def by_pipe(change: Floats) -> Floats:
         pieces = by_loss * change[:, None]
@@ -124,11 +126,12 @@ def linearise(
         by_value=by_value,
         by_friction=by_pipe(loss),
         by_roughness=by_pipe(rough),
-        by_droop=(by_head * droop_m[:, None]).sum(axis=2),
+        by_droop=(by_head * droop_m[:, None]).sum(axis=2)
+        + (by_device * fall_m[:, None]).sum(axis=2),
         by_packing=by_draw @ packs,
         by_draw=by_draw,
         by_fraction=moved * drawn.length_m[pipes] - by_leak_head * rise_m,
         pressure_m=pressure_m,
         converged=state.converged,
-        head_rows=head_rows,
+        device_loss_m=curve_m + added_m,
     )

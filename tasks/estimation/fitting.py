@@ -93,6 +93,7 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = 12) 
         raise FitError("no block has a steady state")
     unknowns = _Unknowns(problem, events)
     estimate = unknowns.first_guess()
+    customers = np.r_[problem.model.demand, problem.model.demand_shifts]
     reconciled, step, damping = problem.readings, np.zeros(len(estimate)), 0.0
     for iteration in range(iterations):
         linear = unknowns.at(estimate, problem.smoothed(reconciled))
@@ -113,8 +114,10 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = 12) 
         step *= min(1.0, _LARGEST_STEP_SD / max(np.abs(step[unknowns.nonlinear]).max(), 1e-9))
         estimate = estimate + step * unknowns.prior_sd
         left = linear.residual + linear.by_parameter @ step
-        pull = np.linalg.solve(problem.white_covariance(linear.by_reading), left[:, :, None])
-        reconciled = problem.readings - problem.variance * (linear.by_reading * pull).sum(axis=1)
+        pull = np.linalg.solve(problem.block_covariance(linear.by_reading), left[:, :, None])
+        reconciled = problem.readings - problem.scatter * (linear.by_reading * pull).sum(axis=1)
+        # The demand's errors last, so its reconciled value would move with the very residuals.
+        reconciled[:, customers] = problem.readings[:, customers]
     covariance = np.linalg.inv(information)
     unbounded_step = -np.linalg.solve(information + np.diag(damping * swing), gradient)
     misfit = float(gram[0, 0] + offset @ offset)

@@ -26,7 +26,9 @@ class Line:
 
 
 def line_of(model: PipelineModel) -> Line | None:
-    """Return the site as a line, unless it has branches, loops or draws along the way."""
+    """Return the site as a line, unless it has branches, loops, devices or draws along the way."""
+    if model.is_scheme:
+        return None
     nodes = model.sensors.node[model.meters][np.argsort(-model.boundary.inward)]
     tree = hang_from(model.network, int(nodes[0])) if len(set(nodes)) == 2 else None
     outlet = next((int(node) for node in nodes if node != nodes[0]), 0)

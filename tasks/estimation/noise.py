@@ -1,12 +1,15 @@
 """How far each block's readings can be trusted."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import median_filter
 
+from leakflow.tasks.estimation.demand import demand_errors
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.estimation.tanks import edge_errors
 from leakflow.tasks.estimation.whitening import Memory
 from leakflow.tasks.hydraulics.numerics import Floats
 
@@ -39,6 +42,7 @@ class Profile:
     least: Floats  # the smallest but zero
     negative_share: Floats  # of blocks that read below zero
     rounding: Floats  # the lasting error of a reading that moves only in steps
+    edge_kg: Floats  # the error of a tank's mass at a block's edge
     throughput_kg_s: float
     head_loss_pa: float
     inertia_pa_s2_kg: float
@@ -64,6 +68,22 @@ def reading_scale(series: BlockSeries, profile: Profile) -> Floats:
     return scale
 
 
+def edge_variance(series: BlockSeries, profile: Profile) -> Floats:
+    """Return what the noise of its level adds to the variance of each tank's flow."""
+    return 2 * (profile.edge_kg / series.duration_s[:, None]) ** 2
+
+
+def unmetered_errors(
+    series: BlockSeries, model: PipelineModel, profile: Profile
+) -> Iterator[tuple[int, tuple[Memory, ...], Floats]]:
+    """Yield each flow that has no meter, with its errors' states and loadings [block, state]."""
+    for tank in model.tanks.tolist():
+        memory, loading = edge_errors(series.start_s, series.end_s)
+        yield tank, memory, profile.edge_kg[tank] * loading
+    for demand in model.demand.tolist():
+        yield demand, *demand_errors(series.value[:, demand])
+
+
 def white_variance(
     series: BlockSeries, model: PipelineModel, profile: Profile, noise: Noise
 ) -> Floats:
@@ -72,6 +92,7 @@ def white_variance(
     variance: Floats = (noise.white_sd * scale) ** 2 / np.where(series.count > 0, series.count, 1)
     swing = np.sqrt(np.maximum(series.spread**2 - (profile.calm_spread * scale) ** 2, 0.0))
     unseen = np.clip(0.8 - series.count / np.maximum(profile.count, 1), 0.0, 1.0)
+    unseen[:, np.r_[model.tanks, model.device_losses]] = 0.0  # their counts are only weights
     flow_swing = swing[:, model.meters].max(axis=1)
     share = (swing / profile.level)[:, model.meters].max(axis=1)
     # Sensors differ in their lag, and in the part of a block that they saw.

@@ -17,6 +17,8 @@ _FOULING_SD = 0.1  # in a year
 _SEASON_SD = 0.012  # water's friction changes by about 0.2% a kelvin
 _FRICTION_WEATHER = 0.007  # beside those two: 0.05% in a day, and more as the root of the time
 _WILDEST_LN = 20.0
+_CERTAIN_SD = 1e-5
+_BILLED_SD, _DISTRICT_WANDER = 0.15, 0.7
 _YEAR_S = 365.25 * 86_400
 _DROOP_SD = 0.05  # of the fall of a pump's curve
 _ZERO_PER_ACCURACY = 0.5
@@ -60,6 +62,7 @@ class Parameters:
         return replace(
             drawn,
             friction_scale=scale,
+            device_curves=drawn.device_curves * [1, self.droop, self.droop],
             roughness_m=np.minimum(drawn.roughness_m * rough, 0.2 * drawn.diameter_m),
         )
 
@@ -77,11 +80,21 @@ def friction_trends(age_s: Floats) -> Floats:
 def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
     """Return the parameters before any data."""
     by_pipe = np.array([pipe.friction_uncertainty for pipe in model.site.pipes.values()]) / 2**0.5
+    by_pipe = np.pad(by_pipe, (0, len(model.device_losses)), constant_values=_CERTAIN_SD)
     gain = model.sensors.accuracy.copy()
     gain[model.gauges] *= model.fluid.pressure_exponent
     zero = _ZERO_PER_ACCURACY * gain * profile.level
     zero[model.gauges] = np.hypot(zero[model.gauges], _ELEVATION_SD_PER_LOSS * profile.head_loss_pa)
     zero[model.stated_heads] = _STATED_HEAD_SD_PER_LOSS * profile.head_loss_pa
+    zero[model.device_losses] = _DROOP_SD * profile.level[model.device_losses]
+    zero[model.demand_shifts] = _BILLED_SD * profile.level[model.demand_shifts]
+    gain[model.demand_shifts] = _CERTAIN_SD
+    zero[model.tanks] = _CERTAIN_SD * profile.level[model.tanks]
+    if len(model.demand):  # free gains would shrink to make its scatter look small; see `Demand`
+        gain[model.meters] = _CERTAIN_SD
+        zero[model.real_meters] = _CERTAIN_SD * profile.level[model.real_meters]
+    ageing = _LIKELY_AGEING * profile.level
+    ageing[model.demand_shifts] = _DISTRICT_WANDER * profile.level[model.demand_shifts]
     # Each group's prior, and its wander. Friction and roughness are logarithms of a multiple.
     groups: dict[str, tuple[Floats | float, Floats | float]] = {
         "friction": (_COMMON_FRICTION_SD, _FRICTION_WEATHER),
@@ -92,7 +105,7 @@ def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
         "pipe_friction": (by_pipe, 0.0),
         "pipe_roughness": (_PIPE_ROUGHNESS_SD_PER_FRICTION_SD * by_pipe, 0.0),
         "gain": (gain, 0.0),  # true = reading * (1 + gain) + zero
-        "zero": (zero, _LIKELY_AGEING * profile.level),
+        "zero": (zero, ageing),
     }
     return parameters_of(groups)
 

@@ -1,4 +1,4 @@
-"""A site as arrays: its network, fluid, sensors and sections."""
+"""A site as arrays: its network, fluid and sensors."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,12 +7,20 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import laplacian
 
+from leakflow.schemas.sections import sections_of
 from leakflow.schemas.site import Site
 from leakflow.tasks.estimation.sensors import Sensors, build_sensors, fluid_of
 from leakflow.tasks.hydraulics.fluids import Fluid
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.links import Pump
-from leakflow.tasks.hydraulics.network import CutNetwork, Network, Place, cut_into_cells
+from leakflow.tasks.hydraulics.network import (
+    CutNetwork,
+    Network,
+    Place,
+    cut_into_cells,
+    parts_of,
+    shortest_paths,
+)
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
 _SLOWEST_M_S = 0.05
@@ -21,12 +29,11 @@ _CELLS = 16
 
 
 @dataclass(frozen=True)
-class Section:
-    """Pipes between flow meters, which have a mass balance of their own."""
+class Boundary:
+    """The flows through which fluid enters and leaves: meters, tanks and unmetered demand."""
 
-    pipes: Ints
     meters: Ints
-    inward: Floats  # by meter: +1 if it counts flow into the section, -1 if out of it
+    inward: Floats  # by meter: +1 if it counts flow in, -1 if out
 
     def net_inflow_kg_s(self, values: Floats) -> Floats:
         """Return what enters less what leaves, for values [case, sensor]."""
@@ -45,20 +52,49 @@ class PipelineModel:
     fluid: Fluid
     network: Network
     sensors: Sensors
-    pumps: dict[int, Pump]  # by the node that each delivers to
+    pumps: dict[int, Pump]  # those that feed the site, by the node that each delivers to
+    section: str | None = None  # its name, if this is one part of a site
 
     @cached_property
     def meters(self) -> Ints:
+        """The flows at the boundary, with those of tanks and demand."""
         return self.sensors.measuring("flow")
 
     @cached_property
+    def tanks(self) -> Ints:
+        """The flows into tanks, which their levels give."""
+        return np.flatnonzero(np.array(self.sensors.dimension) == "tank")
+
+    @cached_property
+    def demand(self) -> Ints:
+        """The customers' unmetered flow, if there is any."""
+        return np.flatnonzero(np.array(self.sensors.dimension) == "demand")
+
+    @cached_property
+    def real_meters(self) -> Ints:
+        return np.setdiff1d(self.meters, np.r_[self.tanks, self.demand])
+
+    @cached_property
     def gauges(self) -> Ints:
-        return self.sensors.measuring("pressure")
+        """Levels come first. The steady model hangs from the first, and needs no flow there."""
+        gauges = self.sensors.measuring("pressure")
+        return gauges[np.argsort(~np.isin(gauges, self.sensors.source[self.tanks]), kind="stable")]
+
+    @cached_property
+    def device_losses(self) -> Ints:
+        """By device."""
+        return self.sensors.measuring("device_loss")
 
     @cached_property
     def instruments(self) -> Ints:
         """The sensors that have readings."""
-        return self.sensors.measuring("flow", "pressure", "temperature", "density")
+        others = self.sensors.measuring("line_flow", "speed")
+        return np.concatenate([self.real_meters, self.gauges, self.probes, others])
+
+    @property
+    def is_scheme(self) -> bool:
+        """Whether it has a device, a tank or unmetered demand."""
+        return bool(len(self.device_losses) + len(self.tanks) + len(self.demand))
 
     @cached_property
     def probes(self) -> Ints:
@@ -84,18 +120,53 @@ class PipelineModel:
     @cached_property
     def heads(self) -> Ints:
         """The sensors that give a head: the gauges, then the stated heads."""
-        return self.sensors.measuring("pressure", "stated_head")
+        return np.concatenate([self.gauges, self.stated_heads])
 
     @cached_property
-    def boundary(self) -> Section:
-        """The whole site, between the meters through which fluid enters and leaves it."""
-        pipes = np.arange(self.network.pipe_count)
-        return Section(pipes, self.meters, self.sensors.inward[self.meters])
+    def head_zones(self) -> Ints:
+        """By head. Only heads in one zone, which no device of unknown loss parts, show a loss."""
+        network = self.network
+        joins = np.ones(network.pipe_count, bool)
+        joins[network.devices] = network.device_curves.any(axis=1)
+        return parts_of(network, joins)[self.sensors.node[self.heads]]
 
-    @property
-    def sections(self) -> tuple[Section, ...]:
-        """Its smallest metered parts. Meters stand only at its boundary, so there is one."""
-        return (self.boundary,)
+    @cached_property
+    def boundary(self) -> Boundary:
+        return Boundary(self.meters, self.sensors.inward[self.meters])
+
+    @cached_property
+    def demand_shifts(self) -> Ints:
+        """By district."""
+        return self.sensors.measuring("demand_shift")
+
+    @cached_property
+    def billed_kg_s(self) -> Floats:
+        """[district, node]: the customers' mean draws. Each district lies about a large one."""
+        billed = self.density_kg_m3 * np.array([n.demand_m3_s for n in self.site.nodes.values()])
+        network, apart_m = self.network, list[Floats]()
+        for _ in range(max(len(self.demand_shifts), 1)):
+            centre = (billed * (np.min(apart_m, axis=0) if apart_m else 1.0)).argmax()
+            apart_m.append(shortest_paths(network, network.length_m, int(centre)))
+        return np.asarray(billed * (np.argmin(apart_m, axis=0) == np.arange(len(apart_m))[:, None]))
+
+    @cached_property
+    def flows(self) -> Ints:
+        """All that moves fluid into or out of the nodes."""
+        return np.concatenate([self.meters, self.demand_shifts])
+
+    @cached_property
+    def draw_shares(self) -> Floats:
+        """[flow, node]: what a unit of each takes from each node."""
+        shares = -np.eye(self.network.node_count)[self.sensors.node[self.meters]]
+        if len(self.demand):
+            billed = self.billed_kg_s
+            shares[np.isin(self.meters, self.demand)] = -(
+                spread := billed.sum(axis=0) / billed.sum()
+            )
+        shares *= self.boundary.inward[:, None]
+        if not len(self.demand_shifts):
+            return shares
+        return np.vstack([shares, billed / billed.sum(axis=1, keepdims=True) - spread])
 
     @property
     def inlet(self) -> int:
@@ -129,8 +200,15 @@ class PipelineModel:
 
     @property
     def can_locate(self) -> bool:
-        """Whether some head loss is known, which takes heads at two nodes."""
-        return len(set(self.sensors.node[self.heads])) >= 2
+        """Whether some head loss is known."""
+        return bool(self.shows_head_loss(np.ones((1, len(self.heads)), bool))[0])
+
+    def shows_head_loss(self, is_known: Bools) -> Bools:
+        """Flag the cases [case, head] in which heads at two nodes of one zone are known."""
+        nodes, first, node = np.unique(self.sensors.node[self.heads], True, True)
+        at_nodes = is_known @ (node[:, None] == np.arange(len(nodes)))
+        zones = self.head_zones[first]
+        return np.asarray((at_nodes.astype(int) @ (zones[:, None] == zones) >= 2).any(axis=1))
 
     @property
     def packing_share(self) -> Floats:
@@ -139,7 +217,8 @@ class PipelineModel:
 
     def is_resting(self, readings: Floats) -> Bools:
         """Flag the cases of readings [case, sensor] in which no meter shows a flow."""
-        return np.asarray(~(np.abs(readings[:, self.meters]) > self.slowest_kg_s).any(axis=1))
+        flowing = np.setdiff1d(self.meters, self.tanks)  # a level's noise feigns a flow
+        return np.asarray(~(np.abs(readings[:, flowing]) > self.slowest_kg_s).any(axis=1))
 
     def droop_m(self, readings: Floats) -> tuple[Floats, Floats]:
         """Return the pumps' heads less their shut-off heads [case, head], and the slope by flow."""
@@ -158,14 +237,20 @@ class PipelineModel:
 
     def draws_m3_s(self, readings: Floats) -> Floats:
         """Return the metered flow out of each node, for readings [case, sensor]."""
-        draws, sensors = np.zeros((len(readings), self.network.node_count)), self.sensors
-        for meter in self.meters:
-            draws[:, sensors.node[meter]] -= sensors.inward[meter] * readings[:, meter]
+        # A sum by node, so that an unknown flow leaves the other nodes' draws known.
+        draws = np.zeros((len(readings), self.network.node_count))
+        for flow, shares in zip(self.flows, self.draw_shares, strict=True):
+            at = np.flatnonzero(shares)
+            draws[:, at] += readings[:, flow, None] * shares[at]
         return draws / self.density_kg_m3
+
+    def device_losses_m(self, readings: Floats) -> Floats:
+        """Return what each device loses beyond its curve, for readings [case, sensor]."""
+        return readings[:, self.device_losses] / self.pa_per_m
 
     def pipe_name(self, pipe: int) -> str:
         """Return the site file's name for a pipe."""
-        return list(self.site.pipes)[pipe]
+        return [*self.site.pipes, *distinct_devices(self.site)][pipe]
 
     def position_m(self, place: Place) -> float:
         """Return a place's distance from its pipe's `from` node."""
@@ -177,10 +262,30 @@ class PipelineModel:
         return Place(list(pipes).index(pipe), min(position_m / pipes[pipe].length_m, 1.0))
 
 
+def distinct_devices(site: Site) -> dict[str, Pump | None]:
+    """Return the devices with their curves. Those side by side are one, of unknown loss."""
+    by_ends: dict[frozenset[str], list[str]] = {}
+    for name, device in site.devices.items():
+        by_ends.setdefault(frozenset([device.from_node, device.to_node]), []).append(name)
+    curves = {name: pump.curve for name, pump in site.pumps.items() if pump.curve}
+    return {
+        name: Pump.through(curves[name].flow_m3_s, curves[name].head_m)
+        if name in curves and not others
+        else None
+        for name, *others in by_ends.values()
+    }
+
+
 def build_network(site: Site) -> Network:
-    """Return the site's network as drawn."""
+    """Return the site's network as drawn: its pipes, then its devices."""
     index = {name: i for i, name in enumerate(site.nodes)}
-    pipes, fluid = site.pipes.values(), fluid_of(site)
+    pipes, fluid, devices = [*site.pipes.values()], fluid_of(site), distinct_devices(site)
+    for name in devices:
+        ends = {key: getattr(site.devices[name], key) for key in ("from_node", "to_node")}
+        beside = [p for p in pipes if {p.from_node, p.to_node} & {*ends.values()}] or pipes
+        widest = max(beside, key=lambda pipe: pipe.diameter_m)
+        pipes.append(widest.model_copy(update={**ends, "length_m": widest.diameter_m}))
+    curves = [(pump and pump.loss_curve) or (0.0, 0.0, 0.0) for pump in devices.values()]
     network = Network(
         elevation_m=np.array([node.elevation_m for node in site.nodes.values()], float),
         start=np.array([index[pipe.from_node] for pipe in pipes], np.int64),
@@ -191,19 +296,31 @@ def build_network(site: Site) -> Network:
         wave_speed_m_s=np.array([pipe.wave_speed_m_s for pipe in pipes], float),
         friction_scale=np.ones(len(pipes)),
         viscosity_m2_s=fluid.kinematic_viscosity_m2_s,
+        devices=np.arange(len(site.pipes), len(pipes)),
+        device_curves=np.reshape(curves, (-1, 3)),
     )
     return fluid.network(network)
 
 
-def build_model(site: Site) -> PipelineModel:
+def build_model(site: Site, section: str | None = None) -> PipelineModel:
     """Return the site as arrays."""
-    fluid, pumps, stated_pa = fluid_of(site), {}, {}
+    fluid, pumps, stated_m = fluid_of(site), {}, {}
     for index, (name, node) in enumerate(site.nodes.items()):
         if node.pump_curve:
             pumps[index] = Pump.through(node.pump_curve.flow_m3_s, node.pump_curve.head_m)
         if (head_m := pumps[index].shut_off_m if node.pump_curve else node.head_m) is not None:
-            stated_pa[name] = (head_m - node.elevation_m) * fluid.per_unit("head")
-    return PipelineModel(site, fluid, build_network(site), build_sensors(site, stated_pa), pumps)
+            stated_m[name] = head_m - node.elevation_m
+    for valve in site.valves.values():
+        if valve.setting_m is not None:
+            stated_m.setdefault(valve.to_node, valve.setting_m)
+    stated_pa = {name: head_m * fluid.per_unit("head") for name, head_m in stated_m.items()}
+    sensors = build_sensors(site, stated_pa, [*distinct_devices(site)])
+    return PipelineModel(site, fluid, build_network(site), sensors, pumps, section)
+
+
+def section_models(site: Site) -> list[PipelineModel]:
+    """Return each part of the site that has a mass balance of its own."""
+    return [build_model(part, name) for name, part in sections_of(site)]
 
 
 def _storage_shares_m2(network: Network, head_node: Ints) -> Floats:
@@ -212,6 +329,7 @@ def _storage_shares_m2(network: Network, head_node: Ints) -> Floats:
         return np.zeros(0)
     size, ends = network.node_count, (network.start, network.end)
     conductance = network.diameter_m**5 / network.length_m
+    conductance[network.devices] = 1e-3 * conductance.min()
     links = coo_array((conductance / conductance.max(), ends), (size, size))
     matrix = laplacian((links + links.T).toarray())
     pins = np.zeros((size, len(head_node)))

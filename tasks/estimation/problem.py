@@ -9,6 +9,7 @@ import numpy as np
 from leakflow.schemas.plain import from_plain
 from leakflow.schemas.stages import Baseline
 from leakflow.tasks.estimation.contents.model import Contents
+from leakflow.tasks.estimation.demand import Demand
 from leakflow.tasks.estimation.equations import Equations, linearise
 from leakflow.tasks.estimation.events import Change, Event
 from leakflow.tasks.estimation.noise import (
@@ -16,8 +17,10 @@ from leakflow.tasks.estimation.noise import (
     MODEL_ERROR_LASTS_S,
     Noise,
     Profile,
+    edge_variance,
     outlier_variance,
     reading_scale,
+    unmetered_errors,
     white_variance,
 )
 from leakflow.tasks.estimation.parameters import Parameters
@@ -35,6 +38,8 @@ _STEADY_BLOCKS = (4, 16, 64)
 _STEADY_SHARE, _STEADY_SPAN_SD = 0.015, (7.0, 30.0)  # the share, within these bounds
 _PRESSURISED_M = 5.0
 _SLACK_SHARE = 0.02
+_SHOWS_ABOVE, _LEAST_SURE_S = 10.0, 6 * 3600.0
+_HIDDEN_BY_DEMAND_S = 5400.0
 _DOUBT_LASTS_S = 100_000.0  # what a bound hides does not average out
 
 
@@ -50,13 +55,16 @@ class Calibration:
     noise: Noise
     parameters: Parameters
     covariance: Floats
+    section: int = 0
+    demand: Demand | None = None
     flow_pattern: Pca | None = None
     contents: Contents | None = None
 
 
-def calibrations_of(baseline: Baseline) -> list[Calibration]:
-    """Return each baseline's calibration, in order of time."""
-    return [from_plain(Calibration, row) for row in baseline.calibrations.iter_rows(named=True)]
+def calibrations_of(baseline: Baseline, section: int = 0) -> list[Calibration]:
+    """Return each baseline's calibration of a section, in order of time."""
+    rows = baseline.calibrations.filter(section=section).iter_rows(named=True)
+    return [from_plain(Calibration, row) for row in rows]
 
 
 @dataclass(frozen=True)
@@ -86,21 +94,29 @@ class Problem:
             keep &= ~self.series.overlaps(event.onset_s - margin_s, event.end_s + margin_s)
         return self.rows(keep)
 
+    def onset_within_s(self, change: Change) -> float:
+        """Return how long a tank's noise, or the customers' scatter, can hide a change of flow."""
+        profile = self.calibration.profile
+        hidden_kg = _SHOWS_ABOVE * profile.edge_kg.sum()
+        hidden_kg += _HIDDEN_BY_DEMAND_S * profile.level[self.model.demand].sum()
+        return float(min(hidden_kg / (abs(change.size) or np.inf), _LEAST_SURE_S))
+
     def settled_after(self, changes: Iterable[Change]) -> "Problem":
         """Return the problem without the blocks in which a sudden change was taking place."""
         keep, calibration = np.ones(len(self.series), bool), self.calibration
         for change in changes:
             if change.growth_s < 3 * calibration.block_s:
                 lasts_s = calibration.block_s + calibration.profile.settling_s + 3 * change.growth_s
-                start_s = change.onset_s - calibration.block_s
-                keep &= ~self.series.overlaps(start_s, change.onset_s + lasts_s)
+                unsure_s = self.onset_within_s(change)
+                start_s = change.onset_s - calibration.block_s - unsure_s
+                keep &= ~self.series.overlaps(start_s, change.onset_s + lasts_s + unsure_s)
         return self.rows(keep)
 
     @cached_property
     def _steady_firsts(self) -> Ints:
         """The first block of each stretch whose readings differ too little to teach the model."""
         rows, least = np.arange(len(self.series)), _STEADY_SHARE * self.calibration.profile.level
-        allowed = np.clip(least, *(span * np.sqrt(self.variance) for span in _STEADY_SPAN_SD))
+        allowed = np.clip(least, *(span * np.sqrt(self.scatter) for span in _STEADY_SPAN_SD))
         is_first = np.ones(len(rows), bool)
         for size in _STEADY_BLOCKS:
             firsts = rows[::size]
@@ -118,9 +134,21 @@ class Problem:
             np.add.reduceat(values, self._steady_firsts) / sizes[:, None], sizes, axis=0
         )
 
-    def white_covariance(self, by_reading: Floats) -> Floats:
-        """Return the covariance [block, row, row] of the equations' white errors."""
-        return (by_reading * self.variance[:, None]) @ by_reading.transpose(0, 2, 1)
+    @cached_property
+    def scatter(self) -> Floats:
+        """The variance of one block by itself, with all the errors of the unmetered flows."""
+        scatter = self.variance.copy()
+        for sensor, _, loadings in unmetered_errors(
+            self.series, self.model, self.calibration.profile
+        ):
+            scatter[:, sensor] += (loadings**2).sum(axis=1)
+        shifts = self.model.demand_shifts
+        scatter[:, shifts] += self.calibration.noise.drift_sd[shifts] ** 2
+        return scatter
+
+    def block_covariance(self, by_reading: Floats) -> Floats:
+        """Return the covariance [block, row, row] of the equations' errors in a block by itself."""
+        return (by_reading * self.scatter[:, None]) @ by_reading.transpose(0, 2, 1)
 
     def drift(self, by_reading: Floats, by_friction: Floats) -> list[tuple[Memory, Floats]]:
         """Return the errors that last: each memory, and its loadings [block, row, state]."""
@@ -137,7 +165,10 @@ class Problem:
         unmodelled = self.series.model_error
         return [
             (Memory(noise.drift_time_s), drifting[:, :, model.meters]),
-            (Memory(noise.head_drift_time_s), drifting[:, :, model.heads]),
+            (
+                Memory(noise.head_drift_time_s),
+                drifting[:, :, np.r_[model.heads, model.device_losses, model.demand_shifts]],
+            ),
             (AGEING, np.concatenate(wandering, axis=2)),
             (Memory(_DOUBT_LASTS_S), (by_reading * doubt[:, None])[:, :, doubt.any(axis=0)]),
             (
@@ -145,6 +176,13 @@ class Problem:
                 (by_reading * unmodelled[:, None])[:, :, unmodelled.any(axis=0)],
             ),
             (Memory(), (by_reading * slack)[:, :, self.is_slack.any(axis=0)]),
+            *(
+                (memory, by_reading[:, :, sensor, None] * loading[:, None, None])
+                for sensor, states, loadings in unmetered_errors(
+                    self.series, model, calibration.profile
+                )
+                for memory, loading in zip(states, loadings.T, strict=True)
+            ),
         ]
 
     @cached_property
@@ -164,7 +202,7 @@ class Problem:
         drift = self.drift(by_reading, by_friction)
         whitened, log_determinant = whiten(
             columns,
-            self.white_covariance(by_reading),
+            (by_reading * self.variance[:, None]) @ by_reading.transpose(0, 2, 1),
             np.concatenate([loading for _, loading in drift], axis=2),
             [memory for memory, loading in drift for _ in range(loading.shape[2])],
             self.series.middle_s,
@@ -200,16 +238,19 @@ def build_problem(
     missing = np.isnan(series.value)
     hole_sd = np.where(missing[:, model.heads].all(axis=1), _ALL_MISSING_SD, _MISSING_SD)
     variance = np.where(missing, (hole_sd[:, None] * highest_pa) ** 2, variance)
+    variance[:, model.device_losses] = variance[:, model.device_losses].clip(
+        max=(_MISSING_SD * highest_pa) ** 2
+    )
     problem = Problem(model, calibration, series, series.filled(profile.centre), variance)
 
     equations = equations or leak_free_equations(model, calibration, series)
-    usual = (equations.by_value**2 * (variance + calibration.noise.drift_sd**2)[:, None]).sum(
-        axis=2
-    )
+    usual = (
+        equations.by_value**2
+        * (variance + edge_variance(series, profile) + calibration.noise.drift_sd**2)[:, None]
+    ).sum(axis=2)
     extra = np.column_stack(
         [outlier_variance(*row) for row in zip(equations.residual.T, usual.T, strict=True)]
     )
-    for row, section in enumerate(model.sections):
-        variance[:, section.meters] += extra[:, row, None]
+    variance[:, model.meters] += extra[:, :1]
     variance[:, model.heads] += extra[:, equations.head_rows].max(axis=1, initial=0.0)[:, None]
     return problem.rows(equations.converged)

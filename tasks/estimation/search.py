@@ -18,12 +18,10 @@ _FRACTIONS = np.linspace(0, 1, 401)
 
 
 def sees_head_loss(problem: Problem, start_s: float, end_s: float = np.inf) -> bool:
-    """Whether heads at two nodes or more were read during the interval."""
+    """Whether heads at two nodes of a zone were read during the interval."""
     model, series = problem.model, problem.series
     known = np.isfinite(series.value[series.overlaps(start_s, end_s)][:, model.heads])
-    nodes = model.sensors.node[model.heads]
-    known_nodes = sum(known[:, nodes == node].any(axis=1) for node in set(nodes))
-    return int(np.sum(known_nodes >= 2)) >= _FEWEST_BLOCKS
+    return int(model.shows_head_loss(known).sum()) >= _FEWEST_BLOCKS
 
 
 def fit_pipes(problem: Problem, events: Sequence[Event], leak: int) -> list[Fit]:
@@ -88,4 +86,5 @@ def _screen(fit: Fit, leak: int) -> tuple[Floats, Floats]:
     near = 1 - far
     excess = 2 * (near * left[0, a] + far * left[0, b])
     excess += near**2 * left[a, a] + 2 * near * far * left[a, b] + far**2 * left[b, b]
+    excess[network.devices] = np.inf
     return excess.min(axis=1), _FRACTIONS[excess.argmin(axis=1)]

@@ -7,7 +7,9 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from leakflow.tasks.estimation.devices import UNKNOWN_COUNT, device_readings, idle_heads
 from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.tanks import tank_flows
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
 
@@ -54,6 +56,7 @@ class BlockSeries:
 
     def without(self, bad: Bools, model: PipelineModel) -> Self:
         """Return the series with the flagged readings [block, sensor] unknown."""
+        bad = bad | bad[:, model.sensors.source]
         return replace(
             self,
             value=np.where(bad, np.nan, self.value),
@@ -125,6 +128,7 @@ def runs(flags: Bools, shortest: int = 1) -> Iterator[Ints]:
 def build_series(blocks: pl.DataFrame, model: PipelineModel) -> RawSeries:
     """Return a `Blocks` frame as arrays, with the fluid's density applied."""
     sensors, fluid, gauges, stated = model.sensors, model.fluid, model.gauges, model.stated_heads
+    blocks = blocks.filter(pl.col("sensor").is_in(sensors.name))
     start_us, row = np.unique(blocks["time"].to_physical().to_numpy(), return_inverse=True)
     index = {name: i for i, name in enumerate(sensors.name)}
     column = blocks["sensor"].replace_strict(index, return_dtype=pl.Int64).to_numpy()
@@ -136,27 +140,36 @@ def build_series(blocks: pl.DataFrame, model: PipelineModel) -> RawSeries:
         values[:, stated] = if_stated
         return values
 
-    first, last = (
-        (table(edge, np.nan, 0.0) * sensors.per_unit)[:, model.heads] @ model.packing_kg_pa
-        for edge in ("first", "last")
-    )
-    touching = np.diff(start_us) == round(block_s * 1e6)
+    edges = [table(edge, np.nan, 0.0) * sensors.per_unit for edge in ("first", "last")]
+    first, last = (edge[:, model.heads] @ model.packing_kg_pa for edge in edges)
+    is_next = np.diff(start_us) == round(block_s * 1e6)
     between = 0.5 * (last[:-1] + first[1:])
-    touching &= np.isfinite(between)
+    touching = is_next & np.isfinite(between)
     first[1:][touching] = last[:-1][touching] = between[touching]
     value = table("mean", np.nan, sensors.stated_pa[stated]) * sensors.per_unit
     spread = table("spread", 0.0, 0.0) * sensors.per_unit
     spread[:, gauges] *= np.nan_to_num(fluid.density_at(value[:, gauges])) / fluid.density_kg_m3
     value[:, gauges] = fluid.pseudo_pressure_pa(value[:, gauges])
-    # A line at rest is cut off from its reservoirs and pumps.
-    value[np.ix_(model.is_resting(value), stated)] = np.nan
+    count, doubt = table("count", 0.0, 1.0), np.zeros_like(value)
+    if len(model.tanks) and len(value):
+        taken_kg, unsure_kg, count[:, model.tanks] = tank_flows(
+            model, edges[0], edges[1], count, is_next
+        )
+        value[:, model.tanks], doubt[:, model.tanks] = taken_kg / block_s, unsure_kg / block_s
+    if len(model.demand):
+        value[:, model.demand], value[:, model.demand_shifts] = model.billed_kg_s.sum(), 0.0
+        count[:, np.r_[model.demand, model.demand_shifts]] = 1.0
+    value[idle_heads(model, value)] = np.nan
+    if len(model.device_losses):
+        value[:, model.device_losses], is_on_curve = device_readings(model, value)
+        count[:, model.device_losses] = np.where(is_on_curve, 1.0, UNKNOWN_COUNT)
     return RawSeries(
         start_s=start_us / 1e6,
         end_s=(start_us + round(block_s * 1e6)) / 1e6,
         value=value,
         spread=spread,
-        count=table("count", 0.0, 1.0),
-        doubt=np.zeros_like(value),
+        count=count,
+        doubt=doubt,
         model_error=np.zeros_like(value),
         density_share=np.ones(len(value)),
         moves=table("moves", 0.0, 0.0),

@@ -7,6 +7,7 @@ import polars as pl
 from leakflow.schemas.plain import from_plain
 from leakflow.tasks.estimation.contents.compensation import compensate
 from leakflow.tasks.estimation.contents.model import ContentsState, Passage
+from leakflow.tasks.estimation.demand import with_demand
 from leakflow.tasks.estimation.events import EventLog
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import Calibration, Problem, build_problem
@@ -29,6 +30,7 @@ class Snapshot:
     log: EventLog = ()  # the events that are in the model
     closed: EventLog = ()  # and those that no longer are
     closing: tuple[int, ...] | None = None  # in a copy kept for `locate`: the events that close
+    section: int = 0
 
     @property
     def now_s(self) -> float:
@@ -55,7 +57,8 @@ def usable(
 def screened_recent(state: Snapshot, model: PipelineModel, calibration: Calibration) -> BlockSeries:
     """Return the recent blocks, with what their fault intervals call for."""
     assert state.recent is not None
-    return screened(state.recent, model, calibration.profile, state.intervals).plain()
+    series = screened(state.recent, model, calibration.profile, state.intervals).plain()
+    return with_demand(series, model, calibration.demand)
 
 
 def remembered(state: Snapshot, model: PipelineModel, calibration: Calibration) -> BlockSeries:

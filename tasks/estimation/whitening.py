@@ -16,6 +16,7 @@ class Memory(NamedTuple):
 
     time_s: float = math.inf
     first_variance: float = 1.0
+    renewed_at: int = -1  # 0 or 1: it starts afresh at each even or each odd time
 
 
 def whiten(
@@ -28,13 +29,14 @@ def whiten(
     The filter is causal: a leading part of the result is the result for that part.
     """
     assert loading.shape[2] == len(memory)  # the kernel checks no bounds
-    memory_s, first_variance = for_kernel(np.transpose(memory))
+    memory_s, first_variance, renewed_at = for_kernel(np.transpose(memory))
     return _filter(
         np.array(columns, dtype=float, order="C"),
         _roots(for_kernel(white)),
         np.array(loading, dtype=float, order="C"),
         memory_s,
         first_variance,
+        renewed_at,
         for_kernel(time_s),
     )
 
@@ -61,6 +63,7 @@ def _filter(
     loading: Floats,
     memory_s: Floats,
     first_variance: Floats,
+    renewed_at: Floats,
     time_s: Floats,
 ) -> tuple[Floats, float]:
     steps, rows, width = columns.shape
@@ -71,6 +74,7 @@ def _filter(
     for t in range(steps):
         for i in range(states):
             decay[i] = math.exp(-(time_s[t] - time_s[max(t - 1, 0)]) / memory_s[i])
+            decay[i] *= t % 2 != renewed_at[i]
         for i in range(states):
             factor = decay[i]
             for j in range(states):

@@ -1,5 +1,6 @@
 """How a site is run and recorded in its trials: as its baseline shows, or by default."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
@@ -11,7 +12,12 @@ from leakflow.schemas.scenario import Contents, Errors, Scenario
 from leakflow.schemas.site import Period, Site, in_utc
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA, ZERO_CELSIUS_K
 from leakflow.tasks.estimation.contents.heat import heat_transfer_w_m2_k
-from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.estimation.pipeline import (
+    PipelineModel,
+    build_model,
+    distinct_devices,
+    section_models,
+)
 from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.simulation.archive import nominal_inflow_kg_s
@@ -61,17 +67,26 @@ def default_conditions(site: Site) -> Conditions:
     return _conditions(site, scenario, block_s, _BASELINE_BLOCKS[1], False, note)
 
 
-def calibrated_conditions(site: Site, calibration: Calibration) -> Conditions:
-    """Return the flows, pressure, reading interval and noise of a calibrated baseline."""
-    model, profile, block_s = build_model(site), calibration.profile, calibration.block_s
+def calibrated_conditions(site: Site, calibrations: Sequence[Calibration]) -> Conditions:
+    """Return the flows, pressure, reading interval and noise of one baseline, given by section."""
+    whole, sections = build_model(site), section_models(site)
+    model, calibration = sections[0], calibrations[0]
+    profile, block_s = calibration.profile, calibration.block_s
+    by_name = {
+        name: value
+        for part, own in zip(sections, calibrations, strict=True)
+        for name, value in zip(
+            part.sensors.name, own.parameters.correct(own.profile.centre), strict=True
+        )
+    }
+    usual = np.array([by_name.get(name, 0.0) for name in whole.sensors.name])
     count = max(float(profile.count[model.meters].max()), 1.0)
     simulated_count = min(count, _MOST_READINGS_IN_BLOCK)
-    usual = calibration.parameters.correct(profile.centre)
     scenario = Scenario(
         interval_s=block_s / simulated_count,
         errors=_errors(model, calibration, simulated_count),
         contents=_contents(model, calibration),
-        **_operating_point(model, usual),
+        **_operating_point(whole, usual),
     )
     began = datetime.fromtimestamp(calibration.start_s, site.zone)
     note = f"Flows, pressure, reading interval and noise follow the baseline of {began:%Y-%m-%d}."
@@ -80,7 +95,7 @@ def calibrated_conditions(site: Site, calibration: Calibration) -> Conditions:
         return _conditions(site, scenario, block_s, blocks, True, note)
     except InputError:
         note += " Its pressure is too low for the pipes as drawn, so the simulator's is used."
-        raised = scenario.model_copy(update={"heads_m": {}, "pressures_bara": {}})
+        raised = scenario.model_copy(update={"heads_m": {}, "pressures_bara": {}, "losses_m": {}})
         return _conditions(site, raised, block_s, blocks, True, note)
 
 
@@ -113,9 +128,12 @@ def _operating_point(model: PipelineModel, usual: Floats) -> dict[str, Any]:
             pressures_bara[nodes[inlet]] = float(inlet_pa) / 1e5
         elif (is_there := model.sensors.node[model.heads] == inlet).any():
             heads_m[nodes[inlet]] = float(model.heads_m(usual[None])[0, is_there].mean())
-    metered = model.sensors.node[model.meters]
-    flows_kg_s = np.abs(np.bincount(metered, model.boundary.inward * usual[model.meters]))
+    real = model.real_meters
+    metered = model.sensors.node[real]
+    flows_kg_s = np.abs(np.bincount(metered, model.sensors.inward[real] * usual[real]))
+    losses_m = model.device_losses_m(usual[None])[0].tolist()
     return {
+        "losses_m": dict(zip(distinct_devices(model.site), losses_m, strict=True)),
         "heads_m": heads_m,
         "pressures_bara": pressures_bara,
         "flows_kg_s": {
@@ -156,7 +174,7 @@ def _errors(model: PipelineModel, calibration: Calibration, simulated_count: flo
     fluid, gauge_pa = model.fluid, model.fluid.gauge_pa(nominal[model.gauges])
     nominal[model.gauges] = gauge_pa * fluid.density_at(gauge_pa) / fluid.density_kg_m3
     shares = {"drift_time_h": noise.drift_time_s / HOUR_S}
-    for kind, sensors in (("meter", model.meters), ("pressure", model.gauges)):
+    for kind, sensors in (("meter", model.real_meters), ("pressure", model.gauges)):
         if level := np.linalg.norm(nominal[sensors]):
             shares[f"{kind}_noise"] = float(np.linalg.norm(white_sd[sensors]) / level)
             shares[f"{kind}_drift"] = float(np.linalg.norm(noise.drift_sd[sensors]) / level)

@@ -1,14 +1,15 @@
 """A pipe network as arrays, and the same network cut open at its leaks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components, csgraph_from_dense, dijkstra
 
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradients
-from leakflow.tasks.hydraulics.numerics import Floats, Ints, for_kernel
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, for_kernel
 
 # A piece of no length would make the network's matrix singular.
 _SHORTEST_PIECE = 1e-6
@@ -34,6 +35,9 @@ class Network:
     wave_speed_m_s: Floats
     friction_scale: Floats
     viscosity_m2_s: float
+    # A pump or a valve is a very short pipe, with a loss of its own: see `LossCurve`.
+    devices: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    device_curves: Floats = field(default_factory=lambda: np.zeros((0, 3)))
 
     @property
     def node_count(self) -> int:
@@ -79,6 +83,12 @@ class Network:
     def node_means(self, by_pipe: Floats) -> Floats:
         """Return the mean of values [..., pipe] over the volume about each node."""
         return self.at_nodes(by_pipe * self.volume_m3) / self.at_nodes(self.volume_m3)
+
+    def curve_losses(self, flow_m3_s: Floats) -> tuple[Floats, Floats]:
+        """Return the devices' losses by their curves, and the slopes, for flows [case, pipe]."""
+        (constant, linear, square), flow_m3_s = self.device_curves.T, flow_m3_s[:, self.devices]
+        growth = square * np.abs(flow_m3_s)
+        return constant + (linear + growth) * flow_m3_s, np.maximum(linear + 2 * growth, 0.0)
 
     def head_losses(self, flow_m3_s: Floats) -> Floats:
         """Return [loss, its derivative by flow, by ln roughness] for flows [case, pipe]."""
@@ -166,6 +176,13 @@ def cut_at(network: Network, places: Sequence[Place]) -> CutNetwork:
     return CutNetwork(pieces, parent, leak_node, before, after, begins, ends)
 
 
+def parts_of(network: Network, joins: Bools) -> Ints:
+    """Return for each node the number of its part, when only some pipes join them."""
+    ends = network.start[joins], network.end[joins]
+    graph = coo_array((np.ones(joins.sum()), ends), (network.node_count,) * 2)
+    return np.asarray(connected_components(graph, directed=False)[1], np.int64)
+
+
 def shortest_paths(network: Network, cost: Floats, source: int) -> Floats:
     """Return the least total cost, given by pipe, from a node to each node."""
     costs = np.full((network.node_count, network.node_count), np.inf)
@@ -178,3 +195,13 @@ def distances_m(network: Network, place: Place) -> Floats:
     """Return the shortest distance along the pipes from a place to each node, and to itself."""
     cut = cut_at(network, [place]).network
     return shortest_paths(cut, cut.length_m, network.node_count)
+
+
+def node_offsets(network: Network, falls: Floats) -> Floats:
+    """Return what extra falls [case, pipe] add at each node, in the mean nothing.
+
+    Round a loop the flows give way, the more so in the wider pipes.
+    """
+    incidence, weight = network.incidence(), network.diameter_m**5 / network.length_m
+    weighted = incidence.T * weight / weight.max()
+    return -falls @ np.linalg.solve(weighted @ incidence + 1e-3, weighted).T

@@ -75,13 +75,3 @@ class LiquidLaw:
         loss_m = thicker**2 * cells.head_losses(flow_m3_s / thicker)[0]
         line_kg_m3 = density_kg_m3 / self.swelling(temperature_k, density_kg_m3)
         return np.asarray(GRAVITY_M_S2 * loss_m * line_kg_m3)
-
-
-def node_offsets(network: Network, falls: Floats) -> Floats:
-    """Return what extra falls [case, pipe] add at each node, in the mean nothing.
-
-    Round a loop the flows give way, the more so in the wider pipes.
-    """
-    incidence, weight = network.incidence(), network.diameter_m**5 / network.length_m
-    weighted = incidence.T * weight / weight.max()
-    return -falls @ np.linalg.solve(weighted @ incidence + 1e-3, weighted).T

@@ -40,12 +40,14 @@ def solve_steady(
     probe_node: Ints | None = None,
     links: Mapping[tuple[int, int], Link] | None = None,
     friction_scale: Floats | None = None,
+    device_loss_m: Floats | None = None,
 ) -> SteadyState:
     """Solve each case, given its heads [case, fixed node] and draws [case, node].
 
     An orifice of coefficient c passes c sqrt(pressure head), and nothing under suction.
     `links` are by start and end node. One of unknown loss is left out: give its flow as draws.
     `friction_scale` multiplies all pipes' friction, by case.
+    `device_loss_m` [case, device] is lost beside what the devices' curves say.
     """
     shape = (len(fixed_head_m), network.node_count)
     curves = {ends: link.loss_curve for ends, link in (links or {}).items() if link.loss_curve}
@@ -57,10 +59,17 @@ def solve_steady(
     def ranked(values: Floats | None) -> Floats:
         return np.zeros(shape) if values is None else for_kernel(values[:, by_rank])
 
+    device = np.full(len(start), -1)
+    device[network.devices] = np.arange(len(network.devices))
+    if device_loss_m is None:
+        device_loss_m = np.zeros((shape[0], len(network.devices)))
     head, flow, leak, response, converged = _solve_cases(
         rank[start],
         rank[end],
         for_kernel([*curves.values()]).reshape(-1, 3),
+        device,
+        for_kernel(network.device_curves),
+        for_kernel(device_loss_m),
         network.length_m * network.friction_scale,
         np.ones(shape[0]) if friction_scale is None else for_kernel(friction_scale),
         network.diameter_m,
@@ -83,6 +92,9 @@ def _solve_cases(
     start: Ints,
     end: Ints,
     curves: Floats,  # of the links, which follow the pipes
+    device: Ints,  # by pipe, or -1
+    device_curves: Floats,
+    device_loss: Floats,
     friction_length: Floats,
     friction_scale: Floats,
     diameter: Floats,
@@ -144,6 +156,12 @@ def _solve_cases(
                     growth = curves[link, 2] * abs(q)
                     loss = curves[link, 0] + (curves[link, 1] + growth) * q
                     slope = max(curves[link, 1] + 2 * growth, _LEAST_SLOPE_S_M2)
+                own = device[pipe]
+                if own >= 0:
+                    growth = device_curves[own, 2] * abs(q)
+                    loss += device_loss[case, own] + device_curves[own, 0]
+                    loss += (device_curves[own, 1] + growth) * q
+                    slope += max(device_curves[own, 1] + 2 * growth, 0.0)
                 conductance[pipe] = 1 / slope
                 flow[pipe] += (head[a] - head[b] - loss) * conductance[pipe]
                 step[a] -= flow[pipe]

@@ -84,6 +84,9 @@ def _search(readings: _Readings, first: int) -> dict[int, _Run]:
     while True:
         expanded.add(centre)
         ends = [network.start[centre], network.end[centre]]
+        for device in network.devices:  # the pipes beyond one are neighbours too
+            if {*(across := [network.start[device], network.end[device]])} & {*ends}:
+                ends += across
         near = np.flatnonzero(np.isin(network.start, ends) | np.isin(network.end, ends)).tolist()
         runs |= {
             pipe: run for pipe in near if pipe not in tried and (run := _observe(readings, pipe))
@@ -102,14 +105,15 @@ def _search(readings: _Readings, first: int) -> dict[int, _Run]:
 
 def _by_node(leak: FittedLeak, network: Network, rows: Bools, heads: Ints) -> _Readings:
     model, problem, values = leak.model, leak.fit.problem, leak.fit.linearised.values[rows]
-    variance = problem.variance[rows] + problem.calibration.noise.drift_sd**2
+    variance = problem.scatter[rows] + problem.calibration.noise.drift_sd**2
     head_m, head_variance, draw_variance = np.zeros((3, len(values), network.node_count))
     nodes = model.sensors.node[model.heads][heads]
     # Where a node has both, the sensor overrules the stated head.
     head_m[:, nodes[::-1]] = leak.heads_m(rows)[:, heads[::-1]]
     head_variance[:, nodes[::-1]] = variance[:, model.heads][:, heads[::-1]] / model.pa_per_m**2
-    for meter in model.meters:
-        draw_variance[:, model.sensors.node[meter]] += variance[:, meter] / model.density_kg_m3**2
+    draw_variance[:, : model.network.node_count] = (
+        variance[:, model.flows] @ np.abs(model.draw_shares) / model.density_kg_m3**2
+    )
     draw_variance += 1e-3 * draw_variance.max(axis=1, keepdims=True)
     time_s = problem.series.middle_s[rows]
     return _Readings(
@@ -124,6 +128,8 @@ def _by_node(leak: FittedLeak, network: Network, rows: Bools, heads: Ints) -> _R
 def _observe(readings: _Readings, pipe: int) -> _Run | None:
     """Run both filters for one pipe, unless a side of it has no known head."""
     network, step_s = readings.network, readings.step_s
+    if pipe in network.devices:
+        return None
     ends = [int(network.start[pipe]), int(network.end[pipe])]
     tree = hang_from(network, ends[0])
     assert tree is not None

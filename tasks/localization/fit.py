@@ -22,6 +22,7 @@ from leakflow.tasks.hydraulics.network import Place, distances_m
 from leakflow.tasks.hydraulics.numerics import Bools
 
 _POOR_FIT = 2.0
+_NAMED_ENDS = 2
 _SMALLEST_PRESSURE_M = 0.05
 _FULL_ABOVE_M = 0.5
 _WANDER_FACTORS = np.geomspace(1 / 128, 8, 11)
@@ -86,7 +87,7 @@ def place_leak(
     notes += [
         f"A leak this close to meter {model.sensors.name[meter]} cannot be told from that meter "
         "going wrong: check it before digging."
-        for meter in model.meters
+        for meter in model.real_meters
         if distance_m[model.sensors.node[meter]] <= 0.75 * (high_m - low_m)
     ]
     notes += [
@@ -123,7 +124,11 @@ def why_unplaced(problem: Problem, event: Event, heads_were_read: bool) -> str:
         names = " and ".join(model.sensors.name[gauge] for gauge in failed)
         return f"No position: that takes {names}, which gave no usable readings while it ran."
     nodes = list(model.site.nodes)
-    lacking = set(model.sensors.node[model.meters]) - set(model.sensors.node[model.heads])
+    network = model.network
+    ends = np.flatnonzero((np.abs(network.incidence()).sum(axis=0) == 1) * len(model.demand))
+    wanted = {*model.sensors.node[model.real_meters], *ends[:_NAMED_ENDS]}
+    wanted |= {*network.start[network.devices], *network.end[network.devices]}
+    lacking = wanted - set(model.sensors.node[model.heads])
     if not lacking:
         return "No position: it ran too briefly, or while the line was at rest."
     return (

@@ -25,6 +25,7 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
 
     model, problem = leak.model, leak.fit.problem
     own = pl.col("baseline_start") == instant(problem.calibration.start_s)
+    own &= pl.col("section").eq_missing(model.section)
     if leak.classifier is None or (trained := leak.classifier.classifiers.filter(own)).is_empty():
         return MethodEstimate(note="No classifier was trained for this baseline.")
     if (neighbours := trained["neighbours"].item()) is None:
@@ -47,7 +48,7 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
         leak.classifier.training_set.filter(own, held_out=False), model
     )
     voters = KNeighborsClassifier(neighbours, metric="cosine").fit(known, pipes)
-    shares = np.zeros(model.network.pipe_count)
+    shares = np.zeros(len(model.site.pipes))
     shares[voters.classes_] = voters.predict_proba(residual_kg_s[None])[0]
     ranked = [int(pipe) for pipe in np.argsort(-shares, kind="stable")[:_NAMED] if shares[pipe]]
     votes = ", ".join(f"{model.pipe_name(pipe)} ({shares[pipe]:.0%})" for pipe in ranked)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from leakflow.schemas.stages import Classifier
+from leakflow.tasks.estimation.devices import is_gauged, measured_losses_m
 from leakflow.tasks.estimation.fitting import Fit
 from leakflow.tasks.estimation.gas import GasBlocks, corrected_gas_blocks
 from leakflow.tasks.estimation.pipeline import PipelineModel
@@ -44,7 +45,11 @@ class FittedLeak:
         """The network with the friction that it had while the leak ran."""
         rows, network = self.steady_rows(), self.fit.parameters.network(self.model.network)
         ln_friction = self.fit.linearised.ln_friction[rows].sum() / max(rows.sum(), 1)
-        return replace(network, friction_scale=network.friction_scale * np.exp(ln_friction))
+        return replace(
+            network,
+            friction_scale=network.friction_scale * np.exp(ln_friction),
+            device_curves=0 * network.device_curves,  # see `heads_m`
+        )
 
     def other_leaks(self) -> tuple[list[Place], list[int]]:
         """Return the other leaks' places, and their indices among the fit's leaks."""
@@ -75,18 +80,34 @@ class FittedLeak:
         known = np.isfinite(self.fit.problem.series.value[:, model.heads])
         heads = np.flatnonzero(known[rows].sum(axis=0) > 0.5 * rows.sum())
         rows &= known[:, heads].all(axis=1)
-        is_enough = len(set(model.sensors.node[model.heads][heads])) >= 2 and rows.any()
-        return rows, heads if is_enough else heads[:0]
+        is_enough = model.shows_head_loss(np.isin(np.arange(known.shape[1]), heads)[None])[0]
+        return rows, heads if is_enough and rows.any() else heads[:0]
 
     def heads_m(self, rows: Bools) -> Floats:
-        """Return the calibrated heads."""
-        return self.model.heads_m(self.fit.linearised.values[rows], self.fit.parameters.droop)
+        """Return the calibrated heads; in a tree, as if no device lost or gained any."""
+        model, linear = self.model, self.fit.linearised
+        heads_m = model.heads_m(linear.values[rows], self.fit.parameters.droop)
+        if not len(devices := model.network.devices) or not (tree := hang_from(model.network, 0)):
+            return heads_m
+        measured_m = np.where(
+            is_gauged(model), measured_losses_m(model, linear.values[rows]), np.nan
+        )
+        losses_m = np.where(np.isnan(measured_m), linear.equations.device_loss_m[rows], measured_m)
+        passed = np.array(
+            [np.isin(devices, tree.path_to(n)) for n in model.sensors.node[model.heads]]
+        )
+        return np.asarray(heads_m + losses_m * tree.direction[devices] @ passed.T)
 
     def draws_m3_s(self, rows: Bools) -> Floats:
         """Return the flow out of each node, then out of each of the other leaks."""
         linear, model = self.fit.linearised, self.model
         others_m3_s = linear.leak_kg_s[rows][:, self.other_leaks()[1]] / model.density_kg_m3
-        return np.hstack([model.draws_m3_s(linear.values[rows]), others_m3_s])
+        values = linear.values[rows]
+        # A tank's flow or the demand is known far better as what closes the balance.
+        if len(unmetered := model.tanks if len(model.tanks) else model.demand):
+            left_kg_s = model.boundary.net_inflow_kg_s(values) - linear.leak_kg_s[rows].sum(axis=1)
+            values[:, unmetered] += left_kg_s[:, None] / len(unmetered)
+        return np.hstack([model.draws_m3_s(values), others_m3_s])
 
     def gas_blocks(self) -> GasBlocks:
         """Return a gas line's recent blocks, by the baseline's calibration, less any shifts."""
@@ -119,7 +140,8 @@ class Locator:
 
 def why_no_heads(model: PipelineModel) -> str | None:
     """Return the reason, if the site's sensors show no head loss."""
-    cure = "It needs pressure readings, a head_m or a pump_curve at two nodes."
+    cure = "It needs pressure readings, a head_m or a pump_curve at two nodes"
+    cure += " with no pump or valve between them." if len(model.device_losses) else "."
     return None if model.can_locate else cure
 
 

@@ -32,7 +32,13 @@ def head_profile(
     draws[:, : model.network.node_count] = np.nan_to_num(model.draws_m3_s(values))
     draws[0, cut.leak_node] = [rate_kg_s / model.density_kg_m3 for _, rate_kg_s in leaks]
     ends = np.column_stack([network.start, network.end]).ravel()
-    head_m = solve_steady(network, nodes, np.tile(heads_m, (2, 1)), draws).head_m[:, ends]
+    head_m = solve_steady(
+        network,
+        nodes,
+        np.tile(heads_m, (2, 1)),
+        draws,
+        device_loss_m=np.tile(np.nan_to_num(model.device_losses_m(values)), (2, 1)),
+    ).head_m[:, ends]
     pressure_pa = model.fluid.gauge_pa(model.pa_per_m * (head_m - network.elevation_m[ends]))
     marks = dict.fromkeys(nodes, "sensor") | dict.fromkeys(cut.leak_node, "leak")
     columns = {

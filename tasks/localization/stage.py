@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
+import polars as pl
+
 from leakflow.schemas.errors import InputError, suggest
 from leakflow.schemas.frames import (
     EstimateDetails,
@@ -18,7 +20,7 @@ from leakflow.schemas.frames import (
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Classifier, Detection, Location, PlaceLikelihoods
 from leakflow.tasks.estimation.fitting import FitError
-from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.estimation.pipeline import PipelineModel, section_models
 from leakflow.tasks.estimation.problem import calibrations_of
 from leakflow.tasks.estimation.snapshot import problem_of, snapshots_of
 from leakflow.tasks.localization.leaks import LeakEstimate, estimate_leaks
@@ -46,18 +48,19 @@ def locate(
     known = ["fit", *(locator.method for locator in LOCATORS)]
     if unknown := sorted({*(methods or ())} - {*known}):
         raise InputError(f"methods: '{unknown[0]}' is not one; {suggest(unknown[0], known)}")
-    model, calibrations = build_model(site), calibrations_of(baseline)
-    alarms = {alarm["detected_at"]: alarm for alarm in detection.alarms.iter_rows(named=True)}
-    leaks, estimates, profiles = [], [], []
+    models = section_models(site)
+    alarms = {(row["section"], row["detected_at"]): row for row in detection.alarms.to_dicts()}
+    leaks, estimates, profiles = [], [], list[pl.DataFrame]()
     details, likelihoods = list[dict[str, Any]](), list[dict[str, Any]]()
     for state in snapshots_of(detection.snapshots) if alarms else ():
         wanted = [i for i in state.closing or range(len(state.log)) if state.log[i].is_alarm]
         if not wanted or state.recent is None:
             continue
-        calibration, running = calibrations[state.baseline], []
+        model, running = models[state.section], []
+        calibration = calibrations_of(baseline, state.section)[state.baseline]
         for leak in estimate_leaks(state.log, wanted, problem_of(state, model, calibration)):
             lap("fit")
-            alarm = alarms[instant(leak.event.changes[0].detected_s)]
+            alarm = alarms[model.section, instant(leak.event.changes[0].detected_s)]
             key = {"site": site.name, "leak_id": alarm["leak_id"]}
             leaks.append(key | alarm | _figures(leak, model, has_ended=bool(alarm["ended_at"])))
             for method, found in _by_each_method(leak, classifier, methods, lap):
@@ -73,7 +76,8 @@ def locate(
             )
             if leak.placement and not alarm["ended_at"]:
                 running.append((leak.placement.place, leak.rate_kg_s))
-        profiles.append(head_profile(model, calibration.parameters, state.recent, running))
+        if not any(map(len, profiles)):  # one section's is drawn
+            profiles.append(head_profile(model, calibration.parameters, state.recent, running))
     return Location(
         frame_of(Leaks, leaks),
         frame_of(Estimates, estimates),

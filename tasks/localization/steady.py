@@ -55,6 +55,10 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
         )
         candidates.append((path[: section + 1].tolist(), share))
     route, share = min(candidates, key=lambda candidate: misfit(*candidate))
+    while route[-1] in cut.network.devices and len(route) > 1:
+        route, share = route[:-1], 1.0
+    if route[-1] in cut.network.devices:
+        return MethodEstimate(note="It puts the leak in a pump or a valve.")
     place = cut.on_whole(tree.place_on(route[-1], share))
     return MethodEstimate(place, float(leak_m3_s.mean()) * model.density_kg_m3)
 

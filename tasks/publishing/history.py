@@ -41,7 +41,7 @@ def history_table(site: Site, blocks: pl.DataFrame, evidence: pl.DataFrame) -> p
     readings = blocks.lazy().select(
         step,
         "sensor",
-        series=pl.col("sensor").replace_strict(sensors.name, sensors.quantity),
+        series=pl.col("sensor").replace_strict({n: s.quantity for n, s in site.sensors.items()}),
         value=pl.col("mean") * pl.col("sensor").replace_strict(sensors.name, sensors.per_unit),
     )
     rows = pl.concat(

@@ -53,6 +53,7 @@ def join_openings(
             group
             for group in groups[::-1]
             if dismissed.isdisjoint([row["leak_id"], group[0]["leak_id"]])
+            and row["section"] == group[0]["section"]
             and (
                 _takes_over(group[-1], row, timedelta(seconds=_HANDOVER_BLOCKS * block_s))
                 or _recurs(group, row, places, site, now)

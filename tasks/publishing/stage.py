@@ -92,6 +92,8 @@ def _day(coverage: dict[str, Any], site: Site, spans: dict[str, Spans]) -> dict[
         notes.append("No readings.")
     elif seen < _CLEAR_SHARE:
         notes.append(f"A leak would have been noticed during only {seen:.1%} of the day.")
+        if coverage["unassessed_sections"]:
+            notes.append(f"Sections not assessed in full: {coverage['unassessed_sections']}.")
     applies = {
         "failed": coverage["error"],
         "leak": touches("leak"),

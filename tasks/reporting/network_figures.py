@@ -12,12 +12,22 @@ from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network, Place, shortest_paths
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.reporting.canvas import INK, LEAK, MUTED, SOUND, Picture, fix_margins, picture
+from leakflow.tasks.reporting.canvas import (
+    FAINT,
+    INK,
+    LEAK,
+    MUTED,
+    SOUND,
+    Picture,
+    fix_margins,
+    picture,
+)
 from leakflow.tasks.reporting.results import Row, SiteResults
 from leakflow.tasks.wording.results import distance_along
 
 _LABELLED_PIPES = 40
 _RELAXED_NODES = 150
+_VALVE_MARKER = [(-1, -1), (1, 1), (1, -1), (-1, 1), (-1, -1)]
 
 
 def placed(leaks: Sequence[Row], model: PipelineModel) -> list[Row]:
@@ -42,7 +52,7 @@ def node_positions(model: PipelineModel) -> Floats:
 def _layout(network: Network) -> Floats:
     """Classical scaling of the distances along the pipes, then Kamada and Kawai's relaxation."""
     size = network.node_count
-    length = np.maximum(network.length_m / network.length_m.mean(), 0.3)
+    length = np.maximum(network.length_m / network.length_m.mean(), 0.6)
     apart = np.array([shortest_paths(network, length, node) for node in range(size)])
     centring = np.eye(size) - 1 / size
     spread, axes = np.linalg.eigh(-0.5 * centring @ apart**2 @ centring)
@@ -67,6 +77,10 @@ def network_picture(results: SiteResults) -> Picture:
     width, height = np.ptp(points, axis=0)
     tall_in = float(np.clip(1.3 + 7.5 * height / max(width, 1e-12), 1.4, 3.8))
     caption = "The network. Filled nodes have sensors; a leak's 95% interval is shaded."
+    if results.model.is_scheme:
+        caption += (
+            " A triangle is a pump, a bow tie a valve, a square a tank, and a ring customers."
+        )
     return picture(caption, (9.5, tall_in), partial(_draw_network, results, points))
 
 
@@ -103,7 +117,18 @@ def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
                 (0.5, 0.3, 0.7), key=lambda share: min([0.15, *(abs(share - t) for t in taken)])
             )
             label(name, at(Place(pipe, free)), -7, color=SOUND)
+    for name, device in site.devices.items():
+        ends = points[[[*site.nodes].index(end) for end in (device.from_node, device.to_node)]]
+        axes.plot(*ends.T, color=MUTED)
+        marker = ">" if name in site.pumps else _VALVE_MARKER
+        axes.plot(*ends.mean(axis=0), marker=marker, color=INK, mfc="white", ms=10, zorder=4)
+        if is_labelled:
+            label(name, ends.mean(axis=0), 19, color=MUTED)
     for name, point in zip(site.nodes, points, strict=True):
+        if site.nodes[name].tank_area_m2:
+            axes.plot(*point, "s", color=SOUND, mfc=FAINT, ms=14)
+        if site.nodes[name].demand_m3_s:
+            axes.plot(*point, "o", color=MUTED, mfc="none", ms=11 if is_labelled else 4)
         sensors = [tag for tag, sensor in site.sensors.items() if sensor.node == name]
         if is_labelled or sensors:
             axes.plot(*point, "o", color=INK, mfc=INK if sensors else "white", ms=6)

@@ -4,7 +4,7 @@ from leakflow.tasks.reporting.method_figures import (
     confusion_picture,
     detection_picture,
 )
-from leakflow.tasks.reporting.results import SiteResults
+from leakflow.tasks.reporting.results import Row, SiteResults
 from leakflow.tasks.reporting.sections import PageSection, number_cell, table_of
 from leakflow.tasks.wording.evaluation import overall, summarise_evaluation
 from leakflow.tasks.wording.training import summarise_training
@@ -18,12 +18,16 @@ def training_sections(results: SiteResults) -> list[PageSection]:
         results.rows("classifier_confusion", **own), list(results.site.pipes)
     )
     sizes = [
-        (f"{row['leak_share']:.1%}", f"{row['noise_scale']:g}", f"{row['accuracy']:.1%}")
+        (
+            f"{row['leak_share']:.1%}{_within(row)}",
+            f"{row['noise_scale']:g}",
+            f"{row['accuracy']:.1%}",
+        )
         for row in results.rows("classifier_accuracy", **own)
     ]
     metrics = [
         (
-            row["metric"],
+            row["metric"] + _within(row),
             str(row["neighbours"]),
             f"{row['cross_validated']:.1%}",
             f"{row['held_out']:.1%}",
@@ -47,6 +51,10 @@ def training_sections(results: SiteResults) -> list[PageSection]:
             [table_of([" Leak", " Times the site's noise", " Right pipe"], sizes)],
         ),
     ]
+
+
+def _within(row: Row) -> str:
+    return f", {row['section']}" if row.get("section") else ""
 
 
 def evaluation_sections(results: SiteResults) -> list[PageSection]:

@@ -17,7 +17,8 @@ def find_step(series: BlockSeries, model: PipelineModel) -> tuple[float, float] 
     """Return the time and size [kg/s] of the clearest step that the flow does not account for."""
     series = series.metered(model)
     series = series[~model.is_resting(series.value)]
-    if len(series) < _GROUPS:
+    # A level is too noisy, and customers too changeable, for so plain a test.
+    if len(series) < _GROUPS or len(model.tanks) or len(model.demand):
         return None
     groups = np.array_split(np.arange(len(series)), _GROUPS)
     flow_kg_s = series.value[:, model.meters] @ (model.boundary.inward < 0)

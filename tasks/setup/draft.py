@@ -46,8 +46,8 @@ def draft_site(name: str, survey: Survey, network: CarriedNetwork | None) -> str
         "",
         *(_carried(network) if network else _blank_network()),
         "",
-        '# measures: "inflow" (into the site), "outflow", "pressure", "temperature" or "density".',
-        "# node: one of [nodes].",
+        '# measures: "inflow" (into the site), "outflow", "pressure", "level", "temperature",',
+        '# "density", or "flow" for a meter in the line, with its pipe. node: one of [nodes].',
         "# unit: such as m3/h, L/s, gpm, kg/s, Sm3/h; barg, psig (gauge), bara, psia (absolute);",
         "# degC, degF, kg/m3.",
         "# Delete the lines of sensors that are not on this pipeline.",
@@ -89,7 +89,7 @@ def _blank_network() -> list[str]:
 
 
 def _carried(network: CarriedNetwork) -> list[str]:
-    cure = "no pipe can stand for it: delete this line and keep one side, metered here"
+    devices = {"pumps": network.pumps, "valves": network.valves}
     return [
         "# From the EPANET model.",
         *_comments(network.notes),
@@ -100,8 +100,13 @@ def _carried(network: CarriedNetwork) -> list[str]:
         *(_entry(name, keys) for name, keys in network.nodes.items()),
         "",
         "[pipes]",
-        *(_entry(name, MARK, cure) for name in network.blocking),
         *(_entry(name, keys) for name, keys in network.pipes.items()),
+        *(
+            line
+            for table, rows in devices.items()
+            if rows
+            for line in ("", f"[{table}]", *(_entry(name, keys) for name, keys in rows.items()))
+        ),
     ]
 
 

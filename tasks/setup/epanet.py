@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from leakflow.schemas.epanet import EpanetModel, ModelLink
+from leakflow.schemas.epanet import EpanetModel, ModelLink, ModelPump, ModelValve
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradient
 from leakflow.tasks.hydraulics.links import Pump
 
@@ -33,41 +33,54 @@ class CarriedNetwork:
     fluid: dict[str, Any]
     nodes: Tables
     pipes: Tables
+    pumps: Tables
+    valves: Tables
     notes: list[str]
-    blocking: list[str]  # links without which the network is not the real one
 
 
 def carry_over(model: EpanetModel) -> CarriedNetwork:
     """Return the model as a site file has it."""
-    degree = Counter(node for link in model.links.values() for node in (link.start, link.end))
-    nodes = {name: _node(model, name, degree[name]) for name in model.nodes if degree[name]}
-    lost_pumps, fed = [], Counter(pump.end for pump in model.pumps.values())
+    fed, curves = Counter(pump.end for pump in model.pumps.values()), {}
+    pumps: Tables = {}
     for name, pump in model.pumps.items():
-        if fed[pump.end] == 1 and pump.end in nodes and (curve := _pump_curve(model, name)):
-            nodes[pump.end]["pump_curve"] = curve
+        if fed[pump.end] == 1 and (curve := _source_curve(model, name)):
+            curves[pump.end] = curve
         else:
-            lost_pumps.append(name)
-    for pump in model.pumps.values():
-        for end in {pump.start, pump.end} & nodes.keys():
-            nodes[end].pop("dead_end", None)
+            pumps[name] = {"from": pump.start, "to": pump.end}
+            if curve := _parabola(pump.curve, 0.0):
+                pumps[name]["curve"] = curve
+    valves: Tables = {
+        name: {"from": valve.start, "to": valve.end}
+        | ({} if valve.setting_m is None else {"setting_m": valve.setting_m})
+        for name, valve in model.valves.items()
+    }
     pipes, unmatched = {}, []
     for name, link in model.links.items():
         pipes[name], is_matched = _pipe(model, link)
         unmatched += [name] * (not is_matched)
+    ends = [
+        (keys["from"], keys["to"]) for table in (pipes, pumps, valves) for keys in table.values()
+    ]
+    degree = Counter(node for pair in ends for node in pair)
+    nodes = {name: _node(model, name, degree[name]) for name in model.nodes if degree[name]}
+    for name, curve in curves.items():
+        if name in nodes:
+            nodes[name]["pump_curve"] = curve
+            nodes[name].pop("dead_end", None)
     _place(model, nodes)
-    if model.control_valves or (model.closed and model.has_controls):  # ends may not be sealed
-        for node in nodes.values():
-            node.pop("dead_end", None)
 
-    inner = [n for n in lost_pumps if {model.pumps[n].start, model.pumps[n].end} <= nodes.keys()]
     kept = {name: model.nodes[name] for name in nodes}
     reservoirs = {name: node for name, node in kept.items() if node.kind == "reservoir"}
     remarks: dict[str, Iterable[str]] = {
-        "Demands are not carried over; each needs a meter, or it will look like a leak": (
-            name for name, node in kept.items() if node.has_demand
+        "Sources need an inflow meter": [
+            *reservoirs,
+            *(name for name, node in kept.items() if name in curves or node.demand_m3_s < 0),
+        ],
+        "Tanks need their level in [sensors]": (
+            n for n, node in kept.items() if node.kind == "tank"
         ),
-        "Tanks need a meter; list a level, in m or ft, as the node's pressure": (
-            name for name, node in kept.items() if node.kind == "tank"
+        "Demands are unmetered means, whose pattern is learnt; remove any that has a meter": (
+            name for name, node in kept.items() if node.demand_m3_s > 0
         ),
         "Reservoirs lie at their surface; lower elevation_m to the pipe's own": reservoirs,
         "Reservoirs whose head follows a pattern have no head_m": (
@@ -76,34 +89,34 @@ def carry_over(model: EpanetModel) -> CarriedNetwork:
         "Ends without a demand are taken as sealed (dead_end)": (
             name for name, node in nodes.items() if "dead_end" in node
         ),
-        "Pumps that give no pump_curve are left out; measure the pressure after them": lost_pumps,
-        "Control valves are left out": model.control_valves,
+        "The head across these is unknown; a gauge on each side helps": (
+            name for name, keys in (pumps | valves).items() if len(keys) == 2
+        ),
         "Open and throttling valves are pipes with the same loss": (
             name for name, link in model.links.items() if not link.length_m
         ),
         "Check valves are plain pipes": model.check_valves,
-        "Closed links are left out": model.closed,
+        "Closed pipes are left out": model.closed,
         "Nodes that no open pipe reaches are left out": (n for n in model.nodes if n not in nodes),
         "No roughness gives the model's loss to 5% in these; they have the nearest": unmatched,
         "Emitters are left out": model.emitters,
-        "Patterns are left out": model.patterns,
     }
     notes = [f"{text}: {listed}." for text, names in remarks.items() if (listed := _list(names))]
     if model.has_controls:
-        notes.append("Controls and rules are left out; links are as the model starts them.")
+        notes.append("Controls and rules are left out; the readings show what the devices do.")
     if model.formula != "D-W" or any(link.minor_loss for link in model.links.values()):
         notes.append(
             f"Each roughness_m gives the model's loss ({model.formula} and minor losses) "
             f"at {MATCHED_SPEED_M_S:g} m/s."
         )
-    if (parts := _part_count(model, list(nodes))) > 1:
+    if (parts := _part_count(ends, list(nodes))) > 1:
         notes.append(f"The pipes form {parts} separate networks; give each a site file of its own.")
     fluid = {
         "kind": "liquid",
         "density_kg_m3": model.density_kg_m3,
         "kinematic_viscosity_m2_s": model.viscosity_m2_s,
     }
-    return CarriedNetwork(fluid, nodes, pipes, notes, [*model.control_valves, *inner])
+    return CarriedNetwork(fluid, nodes, pipes, pumps, valves, notes)
 
 
 def _list(names: Iterable[str]) -> str:
@@ -117,8 +130,12 @@ def _node(model: EpanetModel, name: str, degree: int) -> dict[str, Any]:
     keys: dict[str, Any] = {"elevation_m": node.elevation_m}
     if node.kind == "reservoir" and not node.has_head_pattern:
         keys["head_m"] = node.elevation_m
-    if node.kind == "junction" and degree == 1 and not node.has_demand:
+    if node.kind == "junction" and degree == 1 and not node.demand_m3_s:
         keys["dead_end"] = True
+    if node.demand_m3_s > 0:
+        keys["demand_m3_s"] = float(f"{node.demand_m3_s:.4g}")
+    if node.tank_area_m2:
+        keys["tank_area_m2"] = float(f"{node.tank_area_m2:.5g}")
     return keys
 
 
@@ -156,19 +173,32 @@ def _pipe(model: EpanetModel, link: ModelLink) -> tuple[dict[str, Any], bool]:
     return keys | {"roughness_m": float(f"{roughness_m:.4g}")}, is_matched
 
 
-def _pump_curve(model: EpanetModel, name: str) -> dict[str, list[float]] | None:
+def _source_curve(model: EpanetModel, name: str) -> dict[str, list[float]] | None:
     """Return the curve of a pump that lifts from a fixed level, if a parabola follows it."""
     pump = model.pumps[name]
     source, points = model.nodes[pump.start], pump.curve
-    is_piped = any(pump.start in (link.start, link.end) for link in model.links.values())
-    if source.kind != "reservoir" or source.has_head_pattern or is_piped or not points:
+    links: list[ModelLink | ModelPump | ModelValve] = [
+        *model.links.values(),
+        *model.pumps.values(),
+        *model.valves.values(),
+    ]
+    is_shared = sum(pump.start in (link.start, link.end) for link in links) > 1
+    if source.kind != "reservoir" or source.has_head_pattern or is_shared:
         return None
-    if model.nodes[pump.end].kind != "junction":
+    is_junction = model.nodes[pump.end].kind == "junction"
+    return _parabola(points, source.elevation_m) if is_junction else None
+
+
+def _parabola(
+    points: tuple[tuple[float, float], ...], datum_m: float
+) -> dict[str, list[float]] | None:
+    """Return an EPANET pump curve as a site file's, if a parabola follows it."""
+    if not points:
         return None
     if len(points) == 1:  # EPANET's rule for a design point
         ((flow, head),) = points
         points = ((0.0, head * 4 / 3), (flow, head), (2 * flow, 0.0))
-    flows, heads = np.array(points).T + np.array([[0.0], [source.elevation_m]])
+    flows, heads = np.array(points).T + np.array([[0.0], [datum_m]])
     if (np.diff(flows) <= 0).any() or (np.diff(heads) >= 0).any() or flows[0] < 0:
         return None
     dense = np.linspace(flows[0], flows[-1], 21)
@@ -199,8 +229,8 @@ def _place(model: EpanetModel, nodes: Tables) -> None:
         nodes[name].update(zip(keys, position, strict=True))
 
 
-def _part_count(model: EpanetModel, nodes: list[str]) -> int:
+def _part_count(ends: list[tuple[str, str]], nodes: list[str]) -> int:
     index = {name: i for i, name in enumerate(nodes)}
-    ends = np.array([(index[link.start], index[link.end]) for link in model.links.values()]).T
-    graph = coo_array((np.ones(len(model.links)), tuple(ends)), (len(nodes), len(nodes)))
+    pairs = np.array([(index[start], index[end]) for start, end in ends]).T
+    graph = coo_array((np.ones(len(ends)), tuple(pairs)), (len(nodes), len(nodes)))
     return int(connected_components(graph, directed=False)[0])

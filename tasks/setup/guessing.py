@@ -13,7 +13,7 @@ def _plain(unit: str) -> str:
     return re.sub(r"(h)(?:r|our)$|(s)ec$|(d)ay$", r"\1\2\3", text)
 
 
-_UNITS = {_plain(unit): unit for unit in UNITS} | {
+_UNITS = {_plain(unit): unit for unit in UNITS if UNITS[unit].dimension != "share"} | {
     "c": "degC",
     "f": "degF",
     "celsius": "degC",
@@ -38,11 +38,12 @@ _WITHOUT_DATUM = {_plain(unit[:-1]): unit for unit in PRESSURE_UNITS if unit.end
 # A head may count from the datum, and gallons may be imperial.
 _DOUBTFUL = {*HEAD_M, "MGD"}
 _FLOW = re.compile(r"\b(f|f[iq]?t|fi|fm|q|qin|qout)\b|flow|caudal|debit|durchfluss|vazao|portata")
-_PRESSURE = re.compile(r"\b(p|pi?t|pi|pre|pin|pout|head|level)\b|pres|druck")
+_PRESSURE = re.compile(r"\b(p|pi?t|pi|pre|pin|pout|head)\b|pres|druck")
 _PROBES = {
     "temperature": re.compile(r"\b(t[it]?t|ti|te|tin|tout|temp)\b|temperat"),
     "density": re.compile(r"\b(di?t|rho|dens)\b|densi|dichte"),
 }
+_LEVEL = re.compile(r"\b(li?t|level|nivel|niveau)\b|fullstand")
 _IN = re.compile(r"\b(q?in|inlet|inflow|supply|source|upstream|entrada|entree|zulauf)\b")
 _OUT = re.compile(r"\b(q?out|outlet|outflow|delivery|offtake|downstream|salida|sortie|ablauf)\b")
 
@@ -58,7 +59,7 @@ class SensorGuess:
     @property
     def is_measure_sure(self) -> bool:
         """Whether the unit settles it; no unit says which way a flow runs."""
-        return self.measures in UNITS_BY_QUANTITY and self.is_unit_sure
+        return self.measures in ("pressure", *_PROBES) and self.is_unit_sure
 
 
 def guess_sensor(name: str, stated_unit: str = "") -> SensorGuess | None:
@@ -84,6 +85,8 @@ def guess_sensor(name: str, stated_unit: str = "") -> SensorGuess | None:
     for quantity, pattern in _PROBES.items():
         if unit in UNITS_BY_QUANTITY[quantity] or (not unit and pattern.search(words)):
             return SensorGuess(quantity, unit, is_sure)
+    if unit in (*HEAD_M, "") and _LEVEL.search(words):
+        return SensorGuess("level", unit, stated in _UNITS)
     if unit in FLOW_UNITS or (not unit and _FLOW.search(words) and "pres" not in words):
         way = "inflow" if _IN.search(words) else "outflow" if _OUT.search(words) else ""
         return SensorGuess(way, unit, is_sure)

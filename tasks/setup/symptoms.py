@@ -10,12 +10,14 @@ import numpy as np
 
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.hydraulics.network import parts_of
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.steady import solve_steady
 from leakflow.tasks.hydraulics.tree import hang_from
 
 _HIGHEST_PA = 4e7
 _SLACK_PA = 5e3
+_UNMETERED_WITHIN = 0.4
 _UNUSUAL_COST = 0.3  # of misfit, for a line that is nearly unpressurised, or very fast
 _SLOWEST_M_S = 0.02
 _LOSS_RATIOS = (0.5, 2.5)  # measured over drawn
@@ -45,6 +47,8 @@ class Examiner:
         for head, node in enumerate(self._nodes):
             if tree and node != model.inlet:
                 self._on_path[tree.path_to(node), head] = 1.0
+        is_pipe = ~np.isin(np.arange(model.network.pipe_count), model.network.devices)
+        self._zones = parts_of(model.network, is_pipe)[self._nodes]
         self._solved: tuple[bytes, Floats, Floats] | None = None
 
     def first_symptom(self, readings: Floats) -> Symptom | None:
@@ -74,6 +78,8 @@ class Examiner:
     def _imbalance(self, readings: Floats) -> float:
         """Return the usual net inflow, as a share of the larger of inflow and outflow."""
         signed = readings[:, self.model.meters] * self.model.boundary.inward
+        if len(self.model.demand):  # only its mean is known
+            signed = signed.mean(axis=0, keepdims=True)
         larger = np.maximum(signed.clip(min=0).sum(axis=1), -signed.clip(max=0).sum(axis=1))
         flowing = larger > 0.2 * np.quantile(larger, 0.9)
         return (
@@ -82,7 +88,11 @@ class Examiner:
 
     def _balance(self, readings: Floats) -> Iterator[Symptom]:
         share = self._imbalance(readings)
-        if abs(share) > self.model.fluid.priors.largest_imbalance:
+        flows = np.abs(readings[:, self.model.meters]).sum()
+        unsure = (
+            2 * _UNMETERED_WITHIN * np.abs(readings[:, self.model.demand]).sum() / (flows or 1.0)
+        )
+        if abs(share) > self.model.fluid.priors.largest_imbalance + unsure:
             what = "enters is not seen to leave" if share > 0 else "leaves is not seen to enter"
             yield Symptom(
                 (1, 0),
@@ -109,7 +119,8 @@ class Examiner:
 
     def _losses(self, readings: Floats) -> Iterator[Symptom]:
         model = self.model
-        if not model.can_locate:
+        # In a loop, the flows depend on what the devices do.
+        if not model.can_locate or (len(model.device_losses) and not self._tree):
             return
         measured, drawn = self._drops_m(readings)
         names, top = [model.sensors.name[head] for head in model.heads], self._top(readings)
@@ -124,21 +135,26 @@ class Examiner:
             text = f"is {found:,.1f} m, where the pipes as drawn would lose {due:,.1f} m"
             if not has_head:
                 text = f"is {found / (due or np.nan):,.2g} times what the pipes as drawn would lose"
-            yield Symptom((3, 0), f"The loss from {names[top]} to {names[head]} {text}.", advice)
-        if not has_head or model.pumps:
+            yield Symptom(
+                (3, 0), f"The loss from {names[top[head]]} to {names[head]} {text}.", advice
+            )
+        if not has_head or model.pumps or len(model.tanks) or len(model.demand):
             return
         for head, name in enumerate(names):
             offset_m, scatter_m = _apart_from_flow_m(measured[:, head], drawn[:, head])
             if scatter_m > max(slack_m[head], _SCATTER_SHARE * np.abs(drawn[:, head]).mean()):
-                text = f"The loss from {names[top]} to {name} wanders by {scatter_m:.1f} m"
+                text = f"The loss from {names[top[head]]} to {name} wanders by {scatter_m:.1f} m"
                 yield Symptom((3, 0), f"{text}, whatever the flow.", advice)
             least_m = _OFFSET_ATMOSPHERES * STANDARD_ATMOSPHERE_PA / model.pa_per_m
             if abs(offset_m) > max(least_m, slack_m[head]):
-                text = f"{abs(offset_m):.1f} m of the head between {names[top]} and {name}"
+                text = f"{abs(offset_m):.1f} m of the head between {names[top[head]]} and {name}"
                 yield Symptom((3, 0), f"{text} would remain without any flow.", advice)
 
-    def _top(self, readings: Floats) -> int:
-        return int(np.median(self._solve(readings)[1], axis=0).argmax())
+    def _top(self, readings: Floats) -> Ints:
+        """Return for each head the one furthest upstream that no device parts it from."""
+        usual_m = np.median(self._solve(readings)[1], axis=0)
+        in_zone_m = np.where(self._zones[:, None] == self._zones, usual_m, -np.inf)
+        return np.asarray(in_zone_m.argmax(axis=1))
 
     def _drops_m(self, readings: Floats) -> tuple[Floats, Floats]:
         """Return the measured and the drawn falls [case, head] from the head furthest upstream."""
@@ -146,7 +162,7 @@ class Examiner:
             return np.zeros((1, 1)), np.zeros((1, 1))
         measured, drawn = self._heads_m(readings), self._solve(readings)[1]
         top = self._top(readings)
-        return measured[:, [top]] - measured, drawn[:, [top]] - drawn
+        return measured[:, top] - measured, drawn[:, top] - drawn
 
     def _heads_m(self, readings: Floats) -> Floats:
         model = self.model

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
-from functools import partial
 
 import numpy as np
 import polars as pl
 
 from leakflow.schemas.calendar import day_bounds, days_touched
+from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Scenario
 from leakflow.schemas.site import Site, in_utc
 from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
@@ -17,9 +17,9 @@ from leakflow.tasks.hydraulics.characteristics import Trace
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.simulation.contents import RealLiquid
 from leakflow.tasks.simulation.gas import GasStates
-from leakflow.tasks.simulation.hydraulics import DynamicStates, steady_states
+from leakflow.tasks.simulation.hydraulics import DynamicStates, SteadyStates, steady_states
 from leakflow.tasks.simulation.instruments import Instruments
-from leakflow.tasks.simulation.operation import Operation, plan_operation
+from leakflow.tasks.simulation.operation import Operation, metered_pieces, plan_operation
 
 _ROWS_AT_ONCE = 100_000
 
@@ -89,27 +89,47 @@ def _plan(
         gas = GasStates(model, scenario, rng)
         return gas.first, gas
     operation, is_dynamic = plan_operation(model, scenario, rng), scenario.mode == "dynamic"
-    states = DynamicStates(operation) if is_dynamic else partial(steady_states, operation)
+    if is_dynamic and len(model.sensors.measuring("line_flow")):
+        raise InputError('mode: a meter in the line is simulated in "steady" mode only')
+    steady = SteadyStates(operation)
+    states = DynamicStates(operation) if is_dynamic else steady
     real = RealLiquid(model, scenario, operation) if scenario.contents else None
 
     def observed(time_s: Floats, trace: Trace) -> Floats:
-        plain = _observe(model, operation, trace)
-        return real(time_s, trace, plain) if real else plain
+        values = _observe(model, operation, trace)
+        values = real(time_s, trace, values) if real else values
+        if is_dynamic:
+            return values
+        known = values.shape[1] - len(scenario.leaks)
+        in_line = _in_the_line(model, operation, steady.flow_m3_s)
+        return np.hstack([values[:, :known], in_line, values[:, known:]])
 
     before_s = np.array([-scenario.interval_s if is_dynamic else 0.0])
-    first = observed(before_s, steady_states(operation, before_s))[0]
-    return first, lambda time_s: observed(time_s, states(time_s))
+    return observed(before_s, steady(before_s))[0], lambda t: observed(t, states(t))
 
 
 def _observe(model: PipelineModel, operation: Operation, trace: Trace) -> Floats:
-    """Return the true values of the meters and gauges, then the leaks' flows."""
+    """Return the true values of the meters at the ends and the gauges, then the leaks' flows."""
     head_m, outflow_m3_s = trace
-    meter_node, gauge_node = model.sensors.node[model.meters], model.sensors.node[model.gauges]
-    sharing = np.bincount(meter_node)[meter_node]
+    meter_node, gauge_node = model.sensors.node[model.real_meters], model.sensors.node[model.gauges]
+    outflow_kg_s = outflow_m3_s * model.density_kg_m3
+    # What arrives at a tank goes into it, and none through a meter there.
+    sharing = np.where(
+        np.isin(meter_node, model.sensors.node[model.tanks]),
+        np.inf,
+        np.bincount(meter_node)[meter_node],
+    )
     return np.hstack(
         [
-            -model.boundary.inward * outflow_m3_s[:, meter_node] / sharing * model.density_kg_m3,
+            -model.sensors.inward[model.real_meters] * outflow_kg_s[:, meter_node] / sharing,
             (head_m - operation.cut.network.elevation_m)[:, gauge_node] * model.pa_per_m,
-            outflow_m3_s[:, operation.cut.leak_node] * model.density_kg_m3,
+            outflow_kg_s[:, operation.cut.leak_node],
         ]
     )
+
+
+def _in_the_line(model: PipelineModel, operation: Operation, flow_m3_s: Floats) -> Floats:
+    """Return the true values of the meters in the line, then the devices' speeds."""
+    pieces = metered_pieces(model, operation.cut)
+    speeds = np.ones((len(flow_m3_s), len(model.sensors.measuring("speed"))))
+    return np.hstack([flow_m3_s[:, pieces] * model.density_kg_m3, speeds])

@@ -10,9 +10,8 @@ from leakflow.tasks.estimation.contents.liquid import drawn_liquid, heat_capacit
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.characteristics import Trace
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
-from leakflow.tasks.hydraulics.network import CutNetwork
+from leakflow.tasks.hydraulics.network import CutNetwork, node_offsets
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.hydraulics.real_liquid import node_offsets
 from leakflow.tasks.hydraulics.steady import solve_steady
 from leakflow.tasks.hydraulics.transport import (
     STANDARD_DENSITY,
@@ -78,6 +77,7 @@ class RealLiquid:
         cut, self._model, self._law = model.drawn_cells, model, drawn_liquid(model.site)
         scale = operation.cut.network.friction_scale[cut.parent]
         self._cells = replace(cut.network, friction_scale=scale)
+        self._customers = operation.customers
         self._leak_shares = cut.node_shares(leak_places(model, scenario))
         self._stream = Stream(model, scenario.contents, cut, heat_capacity_j_m3_k(self._law))
 
@@ -87,6 +87,7 @@ class RealLiquid:
         nodes, density = model.network.node_count, model.density_kg_m3
         draws = trace.outflow_m3_s[:, nodes:] @ self._leak_shares
         draws[:, :nodes] += trace.outflow_m3_s[:, :nodes]
+        draws[:, self._customers.node] += self._customers.draws_m3_s(time_s)
         level_m = np.zeros((len(time_s), 1))
         flow_m3_s = solve_steady(cells, np.array([model.inlet]), level_m, draws).flow_m3_s
         carried = self._stream(time_s, flow_m3_s)
@@ -96,7 +97,7 @@ class RealLiquid:
         )
         held_kg_m3, swelling = held[1] / law.swelling(*held), law.swelling(*passed)
         flows, pressures, leaks = np.split(
-            plain, np.cumsum([len(model.meters), len(model.gauges)]), 1
+            plain, np.cumsum([len(model.real_meters), len(model.gauges)]), 1
         )
 
         steady_pa = model.pa_per_m * cells.head_losses(flow_m3_s)[0]
@@ -120,18 +121,20 @@ class RealLiquid:
         cooling_k_s = self._stream.cooling_per_s[model.drawn_cells.parent] * (
             held[0] - self._stream.ground_k
         )
-        entering = (flows * model.boundary.inward).clip(0)
+        entering = (flows * sensors.inward[model.real_meters]).clip(0)
         share = entering / np.maximum(entering.sum(axis=1, keepdims=True), model.slowest_kg_s)
         shrinkage_kg_s = density * law.shrinkage_m3_s(cells, *held, cooling_k_s)
         flows = (
             flows
-            + (shrinkage_kg_s + more_kg_s.sum(axis=1))[:, None] * share * model.boundary.inward
+            + (shrinkage_kg_s + more_kg_s.sum(axis=1))[:, None]
+            * share
+            * sensors.inward[model.real_meters]
         )
         by_dimension = {
             "standard_volume_flow": 1 / swelling,
             "mass_flow": passed[1] / swelling / density,
         }
-        for column, meter in enumerate(model.meters):
+        for column, meter in enumerate(model.real_meters):
             if sensors.dimension[meter] in by_dimension:
                 flows[:, column] *= by_dimension[sensors.dimension[meter]][:, sensors.node[meter]]
         return np.hstack(

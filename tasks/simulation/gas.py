@@ -20,6 +20,7 @@ from leakflow.tasks.simulation.operation import (
     draw_friction_scale,
     draw_schedules,
     leak_places,
+    metered_pieces,
     opening,
     settings_at,
 )
@@ -45,6 +46,7 @@ class GasStates:
         )
         cut = cut_into_cells(pipes, _CELLS)
         self._cells, self._shares = cut.network, cut.node_shares(leak_places(model, scenario))
+        self._metered_pieces = metered_pieces(model, cut)
         held_pa = _held_pa(model, scenario)
         self._held, self._held_pa = np.array([*held_pa]), np.array([*held_pa.values()])
         inlet_pa = held_pa[model.inlet]
@@ -134,6 +136,7 @@ class GasStates:
                 model.boundary.inward * entering_kg_s[:, at] / np.bincount(at)[at],
                 run.pressure_pa[:, sensors.node[model.gauges]] - STANDARD_ATMOSPHERE_PA,
                 passed_k[:, sensors.node[model.probes]],
+                run.flow_kg_s[:, self._metered_pieces],
                 leak_kg_s,
             ]
         )

@@ -19,7 +19,7 @@ class Instruments:
         self, model: PipelineModel, scenario: Scenario, nominal: Floats, rng: np.random.Generator
     ) -> None:
         errors, count = scenario.errors, len(model.instruments)
-        is_meter = np.isin(model.instruments, model.meters)
+        is_meter = np.isin(model.instruments, model.sensors.measuring("flow", "line_flow"))
         self._names = [model.sensors.name[sensor] for sensor in model.instruments]
         self._scenario, self._rng = scenario, rng
         self._nominal = np.abs(nominal)

@@ -1,24 +1,35 @@
 """A scenario as boundary conditions: pumps and reservoirs hold heads; outlets are valves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import brentq
 
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Leak, Scenario
 from leakflow.schemas.site import Site
-from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.pipeline import PipelineModel, distinct_devices
 from leakflow.tasks.hydraulics.links import Link, Pump
 from leakflow.tasks.hydraulics.network import CutNetwork, Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.steady import SteadyState, solve_steady
+from leakflow.tasks.simulation.scheme import (
+    LEVEL_M,
+    Customers,
+    device_losses_m,
+    regulated,
+    source_pumps,
+    tank_areas_m2,
+)
 from leakflow.tasks.simulation.seasons import friction_history
 
 HOUR_S = 3600.0
 _DAY_S = 86_400.0
 _FASTEST_M_S = 1.5
 _LEAST_PRESSURE_M = 20.0
+_MOST_ADJUSTMENTS, _HELD_WITHIN_M = 30, 1e-3
+_LARGEST_BOOST_M = 1000.0
 
 Schedules = dict[int, tuple[Floats, Floats]]  # by node: times and multiples of the nominal
 
@@ -45,6 +56,9 @@ class Operation:
     pumps: dict[int, Pump]  # those that follow their curves, by node
     isolated: tuple[int, ...]  # each isolation's place among the fixed nodes
     friction: tuple[Floats, Floats]  # times, and multiples of the network's
+    model: PipelineModel
+    customers: Customers
+    device_loss_m: Floats
 
     def at(self, time_s: Floats) -> Boundaries:
         """Return the conditions at these times."""
@@ -56,9 +70,11 @@ class Operation:
         for index, isolation in zip(self.isolated, self.scenario.isolations, strict=True):
             start_s, end_s = isolation.start_h * HOUR_S, (isolation.end_h or np.inf) * HOUR_S
             head_m[(time_s >= start_s) & (time_s < end_s), index] = np.nan
+        demand_m3_s = self.nominal.demand_m3_s * setting
+        demand_m3_s[:, self.customers.node] += self.customers.draws_m3_s(time_s)
         return Boundaries(
             head_m=head_m,
-            demand_m3_s=self.nominal.demand_m3_s * setting,
+            demand_m3_s=demand_m3_s,
             orifice_m2_5_s=self.nominal.orifice_m2_5_s * setting,
         )
 
@@ -82,12 +98,23 @@ def opening(leak: Leak, time_s: Floats) -> Floats:
 def draw_friction_scale(site: Site, scenario: Scenario, rng: np.random.Generator) -> Floats:
     """Return each pipe's true friction, as a multiple of the drawing's."""
     errors, count = scenario.errors, len(site.pipes)
-    return np.exp(errors.friction * rng.normal() + errors.pipe_friction * rng.normal(size=count))
+    scale = np.exp(errors.friction * rng.normal() + errors.pipe_friction * rng.normal(size=count))
+    return np.pad(scale, (0, len(distinct_devices(site))), constant_values=1.0)
 
 
 def leak_places(model: PipelineModel, scenario: Scenario) -> list[Place]:
     """Return where the leaks are."""
     return [model.place_at(leak.pipe, leak.position_m) for leak in scenario.leaks]
+
+
+def metered_pieces(model: PipelineModel, cut: CutNetwork) -> list[int]:
+    """Return the piece that each meter in the line is on."""
+    pipes, pieces = list(model.site.pipes), []
+    for meter in model.sensors.measuring("line_flow"):
+        pipe = pipes.index(model.site.sensors[model.sensors.name[meter]].pipe or "")
+        touches = np.array([cut.network.start, cut.network.end]) == model.sensors.node[meter]
+        pieces.append(int((touches.any(axis=0) & (cut.parent == pipe)).argmax()))
+    return pieces
 
 
 def solve_fed(
@@ -97,6 +124,7 @@ def solve_fed(
     pumps: Mapping[int, Pump],
     *draws: Floats,
     friction_scale: Floats | None = None,
+    device_loss_m: Floats | None = None,
 ) -> SteadyState:
     """Solve a network in which some of the fixed heads are those of pumps, at no flow."""
     size, supply, level_m = network.node_count, fixed_node.copy(), head_m.copy()
@@ -114,8 +142,31 @@ def solve_fed(
         next(padded, None),
         links=links,
         friction_scale=friction_scale,
+        device_loss_m=device_loss_m,
     )
     return replace(state, head_m=state.head_m[:, :size], leak_m3_s=state.leak_m3_s[:, :size])
+
+
+def solve_regulated(
+    model: PipelineModel, solve: Callable[[Floats], SteadyState], loss_m: Floats
+) -> SteadyState:
+    """Solve by devices' losses [case, device], with each reducing valve closing to its setting."""
+    (valves, held_m), state = regulated(model), solve(loss_m)
+    outlets, loss_m = model.network.end[model.network.devices[valves]], loss_m.copy()
+    for _ in range(_MOST_ADJUSTMENTS if len(valves) else 0):
+        wanted_m = (loss_m[:, valves] + state.head_m[:, outlets] - held_m).clip(0)
+        if np.abs(wanted_m - loss_m[:, valves]).max() < _HELD_WITHIN_M:
+            break
+        loss_m[:, valves] = wanted_m
+        state = solve(loss_m)
+    return state
+
+
+def boost_shares(model: PipelineModel, fixed_node: Ints) -> tuple[Floats, Floats]:
+    """Return 1 for each fixed head and each device that is raised to keep the tanks filled."""
+    nodes, tanks = [*model.site.nodes.values()], tank_areas_m2(model)
+    is_open = [not nodes[node].gives_head and node not in tanks for node in fixed_node]
+    return np.array(is_open, float), source_pumps(model).astype(float)
 
 
 def draw_schedules(
@@ -137,7 +188,11 @@ def plan_operation(model: PipelineModel, scenario: Scenario, rng: np.random.Gene
     site, nodes = model.site, list(model.site.nodes)
     network = replace(model.network, friction_scale=draw_friction_scale(site, scenario, rng))
     cut = cut_at(network, leak_places(model, scenario))
-    fixed_node, head_m, curves, draw_m3_s, pressure_m = _nominal_state(model, scenario, cut)
+    if model.is_scheme and scenario.mode == "dynamic":
+        raise InputError(
+            'mode: pumps, valves, tanks and demands are simulated in "steady" mode only'
+        )
+    fixed_node, head_m, curves, draw_m3_s, pressure_m, loss_m = _nominal_state(model, scenario, cut)
     for node, leak in zip(cut.leak_node, scenario.leaks, strict=True):
         draw_m3_s[node] = leak.rate_kg_s / model.density_kg_m3
     if (pressure_m[draw_m3_s > 0] <= 0).any():
@@ -146,6 +201,7 @@ def plan_operation(model: PipelineModel, scenario: Scenario, rng: np.random.Gene
 
     valves = np.flatnonzero(draw_m3_s[: len(nodes)])
     pumps = [node for node in fixed_node if not site.nodes[nodes[node]].gives_head]
+    pumps = [node for node in pumps if node not in tank_areas_m2(model)]
     phase = np.full(cut.network.node_count, np.nan)
     phase[valves] = rng.uniform(0, 2 * np.pi, len(valves))
     schedules = draw_schedules(site, scenario, [*pumps, *valves], rng)
@@ -172,6 +228,9 @@ def plan_operation(model: PipelineModel, scenario: Scenario, rng: np.random.Gene
         curves,
         isolated,
         friction_history(scenario),
+        model,
+        Customers.of(model, scenario),
+        loss_m,
     )
 
 
@@ -186,8 +245,8 @@ def _schedules(moves: list[tuple[float, int, float, float]]) -> Schedules:
 
 def _nominal_state(
     model: PipelineModel, scenario: Scenario, cut: CutNetwork
-) -> tuple[Ints, Floats, dict[int, Pump], Floats, Floats]:
-    """Return the fixed nodes, their heads and pumps, and each node's leak-free draw and pressure.
+) -> tuple[Ints, Floats, dict[int, Pump], Floats, Floats, Floats]:
+    """Return the fixed nodes, their heads and pumps, and the leak-free draws, pressures and losses.
 
     What the scenario leaves open is chosen for a brisk flow and ample pressure.
     """
@@ -195,10 +254,12 @@ def _nominal_state(
     pumps = {n: pump for n, pump in model.pumps.items() if nodes[n] not in scenario.heads_m}
     heads = {name: node.head_m for name, node in site.nodes.items() if node.gives_head}
     heads |= {nodes[node]: pump.shut_off_m for node, pump in pumps.items()} | scenario.heads_m
-    meters = list(zip(model.sensors.node[model.meters], model.boundary.inward, strict=True))
-    is_head_open = not heads
-    if is_head_open:
-        heads = {nodes[model.inlet]: 0.0}
+    real, tanks = model.real_meters, tank_areas_m2(model)
+    meters = list(zip(model.sensors.node[real], model.sensors.inward[real], strict=True))
+    is_head_open = not heads and not tanks
+    if not heads and any(sign > 0 for _, sign in meters):
+        heads = {nodes[model.inlet]: max(network.elevation_m[[*tanks]], default=0.0)}
+    heads |= {nodes[tank]: network.elevation_m[tank] + LEVEL_M for tank in tanks}
     fixed_node = np.array([nodes.index(name) for name in heads])
     head_m = np.array(list(heads.values()), float)
     draw_m3_s = np.zeros(network.node_count)
@@ -215,9 +276,33 @@ def _nominal_state(
             raise InputError(f"flows_kg_s.{name}: its head is held, so its flow follows; remove it")
         node = nodes.index(name)
         draw_m3_s[node] = np.sign(draw_m3_s[node]) * flow_kg_s / model.density_kg_m3
-    solved_m = solve_fed(network, fixed_node, head_m[None], pumps, draw_m3_s[None]).head_m[0]
+    loss_m, (by_head, by_device) = device_losses_m(model, scenario), boost_shares(model, fixed_node)
+    total_m3_s = draw_m3_s.copy()
+    total_m3_s[: len(nodes)] += [node.demand_m3_s for node in site.nodes.values()]
+
+    def solved(boost_m: float) -> SteadyState:
+        def solve(loss_m: Floats) -> SteadyState:
+            heads_m = (head_m + boost_m * by_head)[None]
+            return solve_fed(
+                network, fixed_node, heads_m, pumps, total_m3_s[None], device_loss_m=loss_m
+            )
+
+        return solve_regulated(model, solve, (loss_m - boost_m * by_device)[None])
+
+    def filling_m3_s(boost_m: float) -> float:
+        arriving = solved(boost_m).flow_m3_s[0] @ network.incidence() - total_m3_s
+        return float(arriving[[*tanks]].sum())
+
+    if tanks and filling_m3_s(-_LARGEST_BOOST_M) < 0 < filling_m3_s(_LARGEST_BOOST_M):
+        boost_m = brentq(filling_m3_s, -_LARGEST_BOOST_M, _LARGEST_BOOST_M, xtol=1e-3)
+        head_m, loss_m = head_m + boost_m * by_head, loss_m - boost_m * by_device
+    solved_m = solved(0.0).head_m[0]
     pressure_m = solved_m - network.elevation_m
     if is_head_open:
         lift_m = max(_LEAST_PRESSURE_M, 0.7 * np.ptp(solved_m)) - pressure_m.min()
-        head_m, pressure_m = head_m + lift_m, pressure_m + lift_m
-    return fixed_node, head_m, pumps, draw_m3_s, pressure_m
+        if len(regulated(model)[0]):  # the pressure beyond a valve does not rise with the inlet's
+            lift_m = max(network.elevation_m.max(), *regulated(model)[1]) + 3 * _LEAST_PRESSURE_M
+            lift_m += np.abs(network.head_losses(solved(0.0).flow_m3_s)[0]).sum()
+        head_m = head_m + lift_m
+        pressure_m = solved(0.0).head_m[0] - network.elevation_m
+    return fixed_node, head_m, pumps, draw_m3_s, pressure_m, loss_m

@@ -4,9 +4,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from leakflow.tasks.estimation.demand import with_demand
 from leakflow.tasks.estimation.end_flows import (
     LEARNT_LEAK_SHARES,
-    Boundary,
+    OperatingPoints,
     boundary_of,
     is_flowing,
     needed_sensors,
@@ -71,6 +72,7 @@ def operating_points(model: PipelineModel, calibration: Calibration, series: Raw
     profile = calibration.profile
     series = screened(series, model, profile, find_fault_intervals(series, model, profile))
     series = series.without(is_bound(series.doubt, model, profile), model)
+    series = with_demand(series, model, calibration.demand)
     values = calibration.parameters.correct(series.value)
     values = np.nan_to_num(values[np.isfinite(values[:, needed_sensors(model)]).all(axis=1)])
     values = values[is_flowing(model, values, calibration.profile.throughput_kg_s)]
@@ -82,7 +84,7 @@ def operating_points(model: PipelineModel, calibration: Calibration, series: Raw
 
 
 def simulate_leaks(
-    network: Network, points: Boundary, grid: Grid, usual_m3_s: float, density_kg_m3: float
+    network: Network, points: OperatingPoints, grid: Grid, usual_m3_s: float, density_kg_m3: float
 ) -> Scenarios:
     """Return a noise-free leak of each size at each place and operating point.
 
@@ -94,7 +96,8 @@ def simulate_leaks(
     point, size, position = np.indices(counts).reshape(3, -1)
     cases, share, repeated = np.arange(len(point)), shares[size], points[point]
     nominal, rates, residuals = respond(network, points), [], []
-    for pipe in range(network.pipe_count):
+    pipe_count = network.pipe_count - len(network.devices)
+    for pipe in range(pipe_count):
         places = [Place(pipe, fraction) for fraction in grid.fractions]
         first_m, last_m = nominal.pressure_m[point][:, [network.start[pipe], network.end[pipe]]].T
         pressure_m = first_m + fractions[position] * (last_m - first_m)
@@ -104,7 +107,7 @@ def simulate_leaks(
         leaking = respond(network, repeated, places, orifices)
         rates.append(leaking.leak_m3_s[cases, position])
         residuals.append(leaking.inflow_m3_s - nominal.inflow_m3_s[point])
-    pipes, case = np.indices((network.pipe_count, len(cases))).reshape(2, -1)
+    pipes, case = np.indices((pipe_count, len(cases))).reshape(2, -1)
     scenarios = Scenarios(
         pipe=pipes,
         fraction=fractions[position[case]],

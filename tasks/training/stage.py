@@ -1,6 +1,7 @@
 """The stages `simulate_training_set` and `train_knn`. See docs/classifier.md."""
 
 from dataclasses import fields
+from itertools import product
 from typing import get_args
 
 import dataframely as dy
@@ -10,7 +11,7 @@ from leakflow.schemas.frames import CONFUSABLE_SHARE, TrainingSet, conformed, in
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Classifier
 from leakflow.tasks.estimation.end_flows import end_nodes, labelled_residuals, why_no_classifier
-from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.estimation.pipeline import PipelineModel, section_models
 from leakflow.tasks.estimation.problem import calibrations_of
 from leakflow.tasks.estimation.series import build_series
 from leakflow.tasks.training.scenarios import Scenarios, build_scenarios, operating_points
@@ -27,9 +28,19 @@ def simulate_training_set(
     site: Site, blocks: pl.DataFrame, baseline: Baseline, seed: int = 0
 ) -> dy.DataFrame[TrainingSet]:
     """Simulate labelled leaks of the calibrated site, at the flows that each baseline saw."""
-    model, parts = build_model(site), []
+    sections = enumerate(section_models(site))
+    return conformed(
+        TrainingSet,
+        *(rows for n, model in sections for rows in _simulated(model, n, blocks, baseline, seed)),
+    )
+
+
+def _simulated(
+    model: PipelineModel, section: int, blocks: pl.DataFrame, baseline: Baseline, seed: int
+) -> list[pl.DataFrame]:
+    site, parts = model.site, []
     series, pipes = build_series(blocks, model), pl.Series(list(site.pipes))
-    for calibration in () if why_no_classifier(model) else calibrations_of(baseline):
+    for calibration in () if why_no_classifier(model) else calibrations_of(baseline, section):
         if len(points := operating_points(model, calibration, series)):
             found = build_scenarios(model, calibration, points, seed)
             columns = vars(found) | {
@@ -42,20 +53,25 @@ def simulate_training_set(
                 pl.DataFrame(columns).with_columns(
                     site=pl.lit(site.name),
                     baseline_start=instant(calibration.start_s),
+                    section=pl.lit(model.section, pl.String),
                     nodes=pl.lit([list(site.nodes)[node] for node in end_nodes(model)]),
                 )
             )
-    return conformed(TrainingSet, *parts)
+    return parts
 
 
 def train_knn(
     site: Site, baseline: Baseline, training_set: pl.DataFrame, seed: int = 0
 ) -> Classifier:
     """Choose each baseline's k, and judge it on held-out leaks (Delgado-Aguiñaga et al.)."""
-    model, parts = build_model(site), dict[str, list[pl.DataFrame]](training_set=[training_set])
-    for start in baseline.baselines["baseline_start"]:
-        for name, table in _trained(model, training_set.filter(baseline_start=start), seed).items():
-            labelled = table.with_columns(site=pl.lit(site.name), baseline_start=start)
+    parts = dict[str, list[pl.DataFrame]](training_set=[training_set])
+    for start, model in product(baseline.baselines["baseline_start"], section_models(site)):
+        section = pl.lit(model.section, pl.String)
+        own = training_set.filter(pl.col("section").eq_missing(section), baseline_start=start)
+        for name, table in _trained(model, own, seed).items():
+            labelled = table.with_columns(
+                site=pl.lit(site.name), baseline_start=start, section=section
+            )
             parts.setdefault(name, []).append(labelled)
     return Classifier(
         *(conformed(get_args(f.type)[0], *parts.get(f.name, ())) for f in fields(Classifier))

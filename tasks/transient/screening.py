@@ -229,6 +229,6 @@ def _doubts(model: ValveTestModel, site: Site, trace_m: Floats, interval_s: floa
             "check head_m, the elevations and the sensor's unit."
         )
     valve = list(site.nodes)[model.valve_node]
-    metered = {sensor.node for sensor in site.sensors.values() if sensor.is_meter} - {valve}
+    metered = {sensor.node for sensor in site.sensors.values() if sensor.is_end_meter} - {valve}
     if others := sorted(node for node in metered if not site.nodes[node].gives_head):
         yield f"No flow was assumed at {', '.join(others)}; a draw there looks like a leak."

@@ -50,7 +50,7 @@ def describe_rate(leak: Mapping[str, Any], site: Site) -> str:
 
 def describe_leak(leak: Mapping[str, Any], site: Site) -> str:
     """Return one sentence that an operator can act on."""
-    where = "place unknown"
+    where = f"in section {leak['section']}" if leak.get("section") else "place unknown"
     if leak["pipe"] is not None:
         pipe = site.pipes[leak["pipe"]]
         low, high = (_metres(leak[f"position_{side}_m"], pipe) for side in ("low", "high"))

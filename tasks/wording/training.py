@@ -17,11 +17,15 @@ def summarise_training(tables: Mapping[str, pl.DataFrame], site: Site) -> list[s
     for row in tables["classifiers"].iter_rows(named=True):
         start = row["baseline_start"]
         baseline = f"Baseline from {local_time(start, site)}"
+        baseline += f", section {row['section']}" if row.get("section") else ""
         if row["note"]:
             lines.append(f"{baseline}: no classifier. {row['note']}")
             continue
         own = {
-            name: t.filter(pl.col("baseline_start") == start)
+            name: t.filter(
+                pl.col("baseline_start") == start,
+                pl.col("section").eq_missing(row["section"]) if "section" in t else True,
+            )
             for name, t in tables.items()
             if "baseline_start" in t
         }

@@ -23,8 +23,9 @@ from leakflow.tasks.estimation.noise import Profile
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.sensors import fluid_of
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
+from leakflow.tasks.hydraulics.network import node_offsets
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.hydraulics.real_liquid import LiquidLaw, node_offsets
+from leakflow.tasks.hydraulics.real_liquid import LiquidLaw
 from leakflow.tasks.hydraulics.transport import (
     STANDARD_DENSITY,
     TEMPERATURE,
@@ -157,7 +158,7 @@ def _carrying_draws_m3_s(
     """Return the volumes that move the contents, before it is known what leaves."""
     model = passage.model
     draws = model.draws_m3_s(passage.values * _to_volume(passage, law, inlet_k, entering))
-    if all(model.sensors.dimension[meter] == "volume_flow" for meter in model.meters):
+    if all(model.sensors.dimension[meter] == "volume_flow" for meter in model.real_meters):
         return draws
     due = -draws.clip(max=0).sum(axis=1) - passage.leak_m3_s.sum(axis=1)
     scale = due / np.maximum(draws.clip(0).sum(axis=1), 1e-12)

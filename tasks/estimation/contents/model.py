@@ -118,6 +118,7 @@ class Passage:
             np.array([model.inlet]),
             np.zeros((len(draws_m3_s), 1)),
             np.hstack([draws_m3_s, leak_m3_s]),
+            device_loss_m=model.device_losses_m(self.values),
         )
         lost_m3_s = leak_m3_s @ cells.shares_beyond(self.places)
         return np.nan_to_num(state.flow_m3_s)[:, cells.parent] - lost_m3_s, np.nan_to_num(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from leakflow.tasks.estimation.noise import Profile
 from leakflow.tasks.estimation.pipeline import PipelineModel
@@ -12,9 +13,11 @@ from leakflow.tasks.estimation.series import RawSeries, runs
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 
 _MISSED_AT_TOP = 3.0  # at the highest reading of all, even a short rest is no accident
+_LN_CHANCE = -12.0
 _HIGHEST_TRIED = 4  # values; spikes may lie above the range
 _USUAL_CUT_OFF, _LARGEST_CUT_OFF = 0.015, 0.2  # of the usual reading
 _NEIGHBOURS = 12
+_LEVELLED_BLOCKS = 9
 _MIRRORED_WITHIN, _KNOWN_MIRRORED_WITHIN = 0.06, 0.5
 _MIRRORED_BLOCKS = 6
 
@@ -29,7 +32,9 @@ def find_bounds(
             at_range = np.abs(series.peak[:, sensor]) >= top * (1 - 1e-6)
             yield from (interval_of(series, r, sensor, "at_range", top) for r in runs(at_range))
     net_kg_s = model.boundary.net_inflow_kg_s(series.value)
-    for meter in model.meters.tolist():
+    if len(model.tanks):  # a level gives its flow only over some blocks
+        net_kg_s = median_filter(np.nan_to_num(net_kg_s), _LEVELLED_BLOCKS) + 0 * net_kg_s
+    for meter in model.real_meters.tolist():
         # What the other meters say that this one should read.
         owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
         yield from _under_cut_off(series, model, profile, meter, owed_kg_s)
@@ -42,14 +47,17 @@ def _range(
     """Return the sensor's range: a highest reading at which it rests, though it is noisy."""
     if np.isfinite(declared := model.sensors.range[sensor]):
         return float(0.999 * declared)  # a rounded reading may stop just short of it
-    if sensor in model.probes:
+    if model.sensors.quantity[sensor] not in ("flow", "pressure"):
         return None
     peak, count = np.abs(series.peak[:, sensor]), series.count[:, sensor]
     is_still = series.moves[:, sensor] <= 0.25 * count
     # A value that is stored on change rests everywhere, so it must rest as long as a frozen one.
     share = min(profile.bend_share[sensor], profile.move_share[sensor])
-    enough = _MISSED_AT_TOP if profile.move_share[sensor] > 0.5 else MISSED_MOVES
-    for top in np.unique(peak[peak >= profile.peak[sensor] * (1 - 1e-6)])[::-1][:_HIGHEST_TRIED]:
+    # One that is coarsely rounded repeats itself by chance.
+    enough = max(_MISSED_AT_TOP, _LN_CHANCE / np.log1p(-np.clip(share, 0.01, 0.999)))
+    enough = min(enough, MISSED_MOVES) if profile.move_share[sensor] > 0.5 else MISSED_MOVES
+    shown = max(profile.peak[sensor], profile.high[sensor] * (sensor in model.meters))
+    for top in np.unique(peak[peak >= shown * (1 - 1e-6)])[::-1][:_HIGHEST_TRIED]:
         at_top = peak == top
         missed = count[at_top & is_still].sum() * share
         is_highest = (peak > top).sum() <= max(1, 0.05 * at_top.sum())
@@ -89,7 +97,10 @@ def _under_cut_off(
     others = model.meters[model.meters != meter]
     way, level = np.sign(profile.centre[meter]), profile.level[meter]
     cut_off, owed = cut_off_at_most(series, model, profile, meter), way * owed_kg_s
-    is_fed: Bools = ~(series.zeros[:, others] > 0).all(axis=1) & (owed > 2 * _USUAL_CUT_OFF * level)
+    # A level's noise, or customers who draw less than expected, may feign a small flow.
+    least = 2 * _USUAL_CUT_OFF * level + profile.level[model.demand].sum()
+    least += 3 * profile.edge_kg.sum() / series.duration_s[0]
+    is_fed: Bools = ~(series.zeros[:, others] > 0).all(axis=1) & (owed > least)
     excess = (owed - way * series.value[:, meter])[sound := ~has_zeros & np.isfinite(owed)]
     for rows in runs(has_zeros & is_fed, 2):
         before = int(sound[: rows[0]].sum())

@@ -31,9 +31,10 @@ def find_clock_offsets(
     found = [
         i if i.kind != "clock" or i.end_s < first_s else replace(i, end_s=last_s) for i in settled
     ]
-    if model.fluid.has_line_pack or len(series) < 4 * max(_SPANS):  # its flows lag by themselves
+    # A gas's flows lag by themselves, and a tank parts them.
+    if model.fluid.has_line_pack or len(model.tanks) or len(series) < 4 * max(_SPANS):
         return found
-    nodes = np.unique(model.sensors.node[model.meters])
+    nodes = np.unique(model.sensors.node[model.real_meters])
     loggers = [n for n in nodes.tolist() if len(nodes) > 2 or n != model.inlet]
     since_s = max([first_s, *(i.start_s for i in found)])
     for _ in range(_MOST_SLIPS):

@@ -89,12 +89,23 @@ def screened(
     doubt[bound & is_meter] = _BOUND_DOUBT * profile.throughput_kg_s
     value = np.where(mirrored, -series.value, series.value)
     series = replace(series, value=value, doubt=doubt).without(bad, model)
-    return replace(series, spread=np.fmax(series.spread, _unseen_spread(series)))
+    spread = np.fmax(series.spread, _unseen_spread(series))
+    if model.is_scheme:
+        spread[:, np.setdiff1d(np.arange(value.shape[1]), model.instruments)] = 0.0
+    if len(model.tanks):
+        spread[:, model.real_meters] = np.fmax(spread, _sampled_steps(series))[:, model.real_meters]
+    return replace(series, spread=spread)
 
 
 def is_bound(doubt: Floats, model: PipelineModel, profile: Profile) -> Bools:
     """Flag the meters' values that are only a bound, given their doubt."""
     return np.asarray((doubt >= profile.throughput_kg_s) & (model.sensors.inward != 0))
+
+
+def _sampled_steps(series: RawSeries) -> Floats:
+    """Return a spread for the flow missed between two readings at a step, which a tank does see."""
+    steps = np.nan_to_num(np.abs(np.diff(series.value, axis=0, prepend=np.nan, append=np.nan)))
+    return np.asarray(3 * np.maximum(steps[1:], steps[:-1]) / np.maximum(series.count, 1))
 
 
 def _unseen_spread(series: RawSeries) -> Floats:

@@ -111,31 +111,65 @@ def test_a_pump_gives_epanets_head(tmp_path, curve, options):
     assert list(network.nodes) == ["A", "B"]
 
 
-def test_a_curve_that_is_no_parabola_is_left_out(tmp_path):
+def test_a_curve_that_is_no_parabola_leaves_a_pump_of_unknown_head(tmp_path):
     network = carried(tmp_path, pumped([(0, 80), (30, 79), (40, 40), (100, 35)]))
-    assert network.nodes["A"] == {"elevation_m": 5}
-    assert any("no pump_curve" in note and note.endswith(": U.") for note in network.notes)
+    assert network.pumps == {"U": {"from": "R", "to": "A"}}
+    assert any("is unknown" in note and note.endswith(": U.") for note in network.notes)
 
 
-def test_it_says_what_is_lost(tmp_path):
+def test_it_keeps_the_devices_and_says_what_is_lost(tmp_path):
     extra = (
         "[TANKS]\nT 50 3 0 6 10 0\n[PIPES]\nDT D T 100 200 120\nShut B C 50 100 120 0 Closed\n"
-        "[VALVES]\nPRV1 B D 150 PRV 30 0\n[PATTERNS]\nDaily 1 1.2\n[EMITTERS]\nB 0.1\n"
-        "[CONTROLS]\nLINK AB CLOSED AT TIME 5\n[STATUS]\nCD Closed"
+        "[VALVES]\nPRV1 B D 150 PRV 30 0\n[PATTERNS]\n1 1 1.2\n[EMITTERS]\nB 0.1\n"
+        "[CONTROLS]\nLINK CD OPEN AT TIME 5\n[STATUS]\nCD Closed"
     )
     network = carried(tmp_path, model(extra=extra))
     notes = "\n".join(network.notes)
-    for said in (
-        "leak: B, C, D.",
-        "pressure: T.",
-        "out: CD, Shut.",
-        "Daily",
-        "Controls",
-        "out: B.",
-    ):
+    for said in ("meter: B, C, D.", "[sensors]: T.", "out: Shut.", "Controls", "out: B."):
         assert said in notes
-    assert network.blocking == ["PRV1"]
-    assert not {"Shut", "CD", "PRV1"} & network.pipes.keys()
+    assert network.valves == {
+        "CD": {"from": "C", "to": "D"},
+        "PRV1": {"from": "B", "to": "D", "setting_m": 30},
+    }
+    assert network.nodes["T"]["tank_area_m2"] == pytest.approx(25 * np.pi, rel=1e-4)
+    assert network.nodes["D"]["demand_m3_s"] == pytest.approx(0.06 * 1.1)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        "BACKFLOW ALLOWED YES\nPRESSURE METERS\n[LEAKAGE]\nAB 1 0.5",
+        "Units SI",
+        "Pattern Nowhere\nQuality Chlorine furlongs",
+        "[TIMES]\nStart ClockTime 0.000000",
+        "[RULES]\nRULE 1\nIF SYSTEM CLOCKTIME >= 6 AM\nTHEN PIPE AB STATUS IS OPEN",
+        "[TANKS]\nT 70\n[PIPES]\nDT D T 100 200 120",
+    ],
+)
+def test_what_epanet_itself_reads_is_read(tmp_path, extra):
+    network = carried(tmp_path, model(extra=extra))
+    assert network.nodes["D"]["demand_m3_s"] == pytest.approx(0.06)
+    assert network.pipes["AB"]["length_m"] == 900
+    assert network.nodes.get("T", {"head_m": 70})["head_m"] == 70
+
+
+def test_flows_may_be_in_cubic_metres_a_second(tmp_path):
+    assert carried(tmp_path, model(extra="Units CMS")).nodes["D"]["demand_m3_s"] == 60
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding", "words"),
+    [
+        (model(extra="[PIPES]\nCut A"), "utf-8", "line 19: a row of .PIPES. needs 6"),
+        (model(extra="[PIPES]\nP A Z 1 1 1"), "utf-8", "line 19: there is no node 'Z'"),
+        (model().replace("R ", "水库 "), "gbk", "--encoding"),
+        (model(extra="[PIPES]" + "\nP A B 1 1 1" * 1000), "utf-8", "1,005 pipes"),
+    ],
+    ids=["cut row", "no node", "code page", "too large"],
+)
+def test_a_refusal_names_the_place(tmp_path, text, encoding, words):
+    with pytest.raises(InputError, match=words):
+        carried(tmp_path, text, encoding)
 
 
 @pytest.mark.parametrize(
