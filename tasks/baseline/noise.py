@@ -181,12 +181,13 @@ def learn_head_noise(fit: Fit) -> Noise:
             noise = _scaled(noise, sensors, *((white, drift) if other == group else factors[other]))
         return noise
 
+    # With customers, the drift that is assumed already hides some noise, so that may only rise.
     for attempt, group in np.ndindex(2, len(groups)):
         white, drift = factors[group].tolist()
         trials = white * np.geomspace(0.5, 1.5, 7) if attempt else whites
         misfit = np.array([deviance(noise_with(group, trial, drift)) for trial in trials])
         weights = posterior_weights(misfit + (np.log(trials) / (0.5 * _PRIOR_LN_SD)) ** 2)
-        white = float(np.exp(weights @ np.log(trials)))
+        white = max(float(np.exp(weights @ np.log(trials))), float(len(model.demand)))
         drift = _drift_factor(
             np.array([deviance(noise_with(group, white, d)) for d in _DRIFT_FACTORS]),
             least=0.0 if groups[group] is model.demand_shifts else 1.0,

@@ -17,7 +17,7 @@ from leakflow.tasks.estimation.events import (
     changes_of,
     is_head_shift,
 )
-from leakflow.tasks.estimation.fitting import FitError, fit_events
+from leakflow.tasks.estimation.fitting import MOST_STEPS, FitError, fit_events
 from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.estimation.search import best_fit, sees_head_loss
 from leakflow.tasks.hydraulics.network import Place, distances_m
@@ -35,13 +35,16 @@ _EQUALLY_SUSPECT = 9.0
 _CANCELS_WITHIN = 0.15
 _FOLLOWS_PRESSURE = 0.25  # how far an unseen pump step may move an open leak's flow
 _NEAR_AN_END = 0.15
+_MANY_SUSPECTS, _FEW_STEPS = 5, 3
 
 
 def blame_sensor(
     problem: Problem, log: EventLog, change: Change, sensors: Sequence[int]
 ) -> tuple[float, EventLog]:
     """Return the misfit, and the log with a shift of whichever sensors fit about best."""
-    fits = {s: fit_events(problem, (*log, Event((change,), suspects=(s,)))) for s in sensors}
+    # A shift is nearly linear, so among many suspects a few steps are near enough.
+    steps = _FEW_STEPS if problem.model.is_scheme and len(sensors) > _MANY_SUSPECTS else MOST_STEPS
+    fits = {s: fit_events(problem, (*log, Event((change,), suspects=(s,))), steps) for s in sensors}
     ranked = sorted(fits, key=lambda sensor: fits[sensor].misfit)
     best = fits[ranked[0]]
     limit = best.misfit + _EQUALLY_SUSPECT * best.misfit_scale

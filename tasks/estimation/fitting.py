@@ -17,6 +17,8 @@ from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 
 _ENOUGH = 0.05  # a step that would lower the misfit by less ends the search
+_ENOUGH_AMONG_CUSTOMERS = 2.0  # their scatter keeps the linearisation itself moving
+MOST_STEPS = 12
 _FRACTION_SD = 3.0  # flat along the pipe, yet finite where the data say nothing
 _PINNED_SD = 1e-6
 _LARGEST_STEP_SD = 3.0
@@ -87,13 +89,14 @@ class Fit:
         return sum(earlier.is_leak for earlier in self.events[:event])
 
 
-def fit_events(problem: Problem, events: Sequence[Event], iterations: int = 12) -> Fit:
+def fit_events(problem: Problem, events: Sequence[Event], iterations: int = MOST_STEPS) -> Fit:
     """Fit by Gauss-Newton from the baseline's calibration, keeping each leak on its pipe."""
     if not len(problem.series):
         raise FitError("no block has a steady state")
     unknowns = _Unknowns(problem, events)
     estimate = unknowns.first_guess()
-    customers = np.r_[problem.model.demand, problem.model.demand_shifts]
+    enough = _ENOUGH_AMONG_CUSTOMERS if len(problem.model.demand) else _ENOUGH
+    shifts = problem.model.demand_shifts
     reconciled, step, damping = problem.readings, np.zeros(len(estimate)), 0.0
     for iteration in range(iterations):
         linear = unknowns.at(estimate, problem.smoothed(reconciled))
@@ -109,15 +112,15 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = 12) 
             damping = max(3.0, 10 * damping)
             step = unknowns.bounded_step(estimate, information + np.diag(damping * swing), gradient)
         gain = -float(step @ (2 * gradient + information @ step))
-        if iteration == iterations - 1 or (iteration and gain < _ENOUGH):
+        if iteration == iterations - 1 or (iteration and gain < enough):
             break
         step *= min(1.0, _LARGEST_STEP_SD / max(np.abs(step[unknowns.nonlinear]).max(), 1e-9))
         estimate = estimate + step * unknowns.prior_sd
         left = linear.residual + linear.by_parameter @ step
         pull = np.linalg.solve(problem.block_covariance(linear.by_reading), left[:, :, None])
         reconciled = problem.readings - problem.scatter * (linear.by_reading * pull).sum(axis=1)
-        # The demand's errors last, so its reconciled value would move with the very residuals.
-        reconciled[:, customers] = problem.readings[:, customers]
+        # A district's errors last, so its reconciled value would move with the very residuals.
+        reconciled[:, shifts] = 0.0
     covariance = np.linalg.inv(information)
     unbounded_step = -np.linalg.solve(information + np.diag(damping * swing), gradient)
     misfit = float(gram[0, 0] + offset @ offset)
@@ -160,6 +163,9 @@ class _Unknowns:
         self.follows = follows if law_sd else follows[:, :0]
         weights, sd = self.follows.shape[1], list(calibrated.prior_sd)
         self.nonlinear = np.r_[calibrated.columns("friction"), calibrated.columns("roughness")]
+        if len(model.demand):  # where the flows are a guess, single pipes take the blame at first
+            own = np.r_[calibrated.columns("pipe_friction"), calibrated.columns("pipe_roughness")]
+            self.nonlinear = np.concatenate([self.nonlinear, own])
         mean = [0.0] * len(sd)
         self.columns: list[Ints] = []
         for event in events:

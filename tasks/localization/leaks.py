@@ -27,7 +27,7 @@ from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.localization.fit import Placement, place_leak, why_unplaced, with_wander_learnt
 from leakflow.tasks.localization.locator import FittedLeak
 
-_DAY_S = 86_400.0
+_HOUR_S, _DAY_S = 3600.0, 86_400.0
 _RATE_WITHIN, _PLACED_WITHIN = 0.05, 0.3  # of the plain balance's rate
 _UNPLACEABLE = (
     "No position: no single leak in the site file's pipes accounts for the readings. "
@@ -160,6 +160,8 @@ def _timing_notes(
     notes, rules = [], alarm_rules(problem.model, problem.calibration)
     if event.changes[0].growth_s > 3 * rules.block_s:
         notes.append("It grew gradually, so its onset is approximate.")
+    elif problem.onset_within_s(event.changes[0]) > _HOUR_S:
+        notes.append("Customers or a tank hide its start, so its onset may be some hours out.")
     elif gap := gap_around(residuals, event.onset_s, rules):
         start, end = (datetime.fromtimestamp(t, problem.model.site.zone) for t in gap)
         notes.append(

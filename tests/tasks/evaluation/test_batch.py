@@ -91,7 +91,7 @@ def conditions_of(table, **scenario):
     site = Site.model_validate(table)
     frame = readings(table, duration_h=24, operations={"steps_per_day": 0}, **scenario)
     [calibration] = calibrations_of(chain.estimate_baseline(site, chain.ingest(site, frame)))
-    return calibrated_conditions(site, calibration)
+    return calibrated_conditions(site, [calibration])
 
 
 @pytest.mark.parametrize(("interval_s", "simulated_s"), [(60, 60), (2, 10)])

@@ -198,7 +198,7 @@ def test_names_survive_their_encoding(tmp_path, name, encoding, told):
 def test_coordinates_are_degrees_only_if_the_lengths_agree(tmp_path, places, keys):
     nodes = carried(tmp_path, model(extra=f"[COORDINATES]\n{places}")).nodes
     assert nodes["A"].keys() == {"elevation_m", *keys}
-    assert nodes["B"].keys() == {"elevation_m"}
+    assert nodes["B"].keys() == {"elevation_m", "demand_m3_s"}
 
 
 @pytest.mark.parametrize("text", ["", "time,flow\n1,2", "[PIPES]\nP A B", model(roughness="x")])
