@@ -14,7 +14,7 @@ from timing import best_seconds, report
 from wntr.epanet.toolkit import ENepanet
 from wntr.epanet.util import EN
 
-from leakflow.tasks.estimation.end_flows import Boundary, respond
+from leakflow.tasks.estimation.end_flows import OperatingPoints, respond
 from leakflow.tasks.hydraulics.network import Place, cut_at
 from leakflow.tasks.training.scenarios import TRAINING, simulate_leaks
 
@@ -34,7 +34,7 @@ def branched_main():
     head_m[:, 2:] = np.linspace(45, 30, BRANCHES)
     head_m[:, 0] = np.linspace(60, 75, POINTS)
     head_m[:, 1] = 25.0  # so that every pipe flows
-    return network, Boundary(ends, head_m, np.zeros((POINTS, network.node_count)))
+    return network, OperatingPoints(ends, head_m, np.zeros((POINTS, network.node_count)))
 
 
 def open_epanet(network, points, place, folder):

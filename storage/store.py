@@ -188,7 +188,9 @@ class SiteStore:
     def put_frame(self, frame: pl.DataFrame) -> str:
         """Store a frame as Parquet, and return its name."""
         buffer = io.BytesIO()
-        frame.rechunk().write_parquet(buffer)
+        # No query can use statistics on nested state, whose many leaves make them bulky.
+        is_flat = not any(isinstance(kind, pl.Struct) for kind in frame.dtypes)
+        frame.rechunk().write_parquet(buffer, statistics=is_flat)
         return self.put(buffer.getvalue(), ".parquet")
 
     def has(self, name: str) -> bool:

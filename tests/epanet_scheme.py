@@ -12,11 +12,20 @@ from leakflow.storage.epanet import read_epanet
 from leakflow.tasks.setup.epanet import carry_over
 from support import START, at
 
+_WEEK_S = 168 * 3600
+
 
 def library_model(name):
     """Return one of wntr's example networks."""
     path = Path(wntr.__file__).parent / "library" / "networks" / f"{name}.inp"
-    return wntr.network.WaterNetworkModel(str(path))
+    model = wntr.network.WaterNetworkModel(str(path))
+    for number, control in enumerate([control for _, control in model.controls()]):
+        if isinstance(control.condition, wntr.network.SimTimeCondition):  # Net3's cover one week
+            later = wntr.network.SimTimeCondition(
+                model, "=", control.condition._threshold + _WEEK_S
+            )
+            model.add_control(f"later{number}", wntr.network.Control(later, control.actions()[0]))
+    return model
 
 
 def drafted(model, gauges, baseline_h):

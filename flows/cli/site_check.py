@@ -178,6 +178,15 @@ def _baseline_problems(model: PipelineModel, blocks: pl.DataFrame, period: Perio
         else f"{mistake.symptom} {mistake.advice}"
         for mistake in find_mistakes(model, readings[known.all(axis=1)])
     ]
+    metered = {s.node for s in model.site.sensors.values() if s.measures == "outflow"}
+    twice = [
+        name for name, node in model.site.nodes.items() if node.demand_m3_s and name in metered
+    ]
+    if mistakes and twice:
+        return [
+            f"The readings do not fit, and {', '.join(twice)} has both an outflow meter and a "
+            "demand_m3_s. If the meter counts those customers, remove demand_m3_s."
+        ]
     if not (mistakes := mistakes + of_probes) and (step := find_step(series, model)):
         when = local_time(datetime.fromtimestamp(step[0], UTC), model.site)
         rate, way = flow_in_site_units(abs(step[1]), model.site), "more" if step[1] > 0 else "less"

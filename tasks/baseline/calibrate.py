@@ -37,7 +37,6 @@ _LARGEST_DISAGREEMENT = 0.15
 _SURPRISE_SD = 2.5
 _SCATTER_LN_SD = 1.0
 _SETTLED_MEMORIES = 3
-_BY_PIPE = ("pipe_friction", "pipe_roughness")
 
 
 def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: float) -> Calibration:
@@ -92,9 +91,8 @@ def _fitted(
         fit = fit_events(build_problem(model, calibration, series), ())
         # A prior that the data refute is widened.
         widened = np.maximum(fit.parameters.prior_sd, np.abs(fit.estimate) / _SURPRISE_SD)
-        if len(model.demand):  # single pipes would only stand in for misplaced customers
-            is_own = np.isin(fit.parameters.group, _BY_PIPE)
-            widened[is_own] = fit.parameters.prior_sd[is_own]
+        if len(model.demand):  # or its unknowns would only stand in for misplaced customers
+            widened = fit.parameters.prior_sd
         is_settled = bool((widened < 1.05 * fit.parameters.prior_sd).all())
         if round_number == 2 and model.can_locate and not len(model.demand):
             widened, is_settled = _with_pipe_scatter_learnt(fit), False
@@ -113,7 +111,7 @@ def _with_pipe_scatter_learnt(fit: Fit) -> Floats:
     Branches show how alike the pipes are. Pipes in series do not, and keep their prior.
     """
     sd = fit.parameters.prior_sd
-    is_own = np.isin(fit.parameters.group, _BY_PIPE).astype(float)
+    is_own = np.isin(fit.parameters.group, ["pipe_friction", "pipe_roughness"]).astype(float)
     information = np.linalg.inv(fit.covariance / np.outer(sd, sd))
     score = information @ (fit.estimate / sd)
     ln_scales = np.linspace(-2.5, 2.5, 21)

@@ -15,6 +15,7 @@ from leakflow.tasks.estimation.whitening import Memory
 _TOLERATED_SHARE = 0.001
 _TOLERATED_BLOCKS = 144
 _STRIDE = 12
+_SUDDEN_DRAW, _DRAW_LASTS_S = 3.0, 3 * 3600.0
 
 
 def first_head_change(fit: Fit, since_s: float, rules: AlarmRules) -> Change | None:
@@ -51,6 +52,8 @@ def _head_residuals(fit: Fit, rules: AlarmRules) -> list[ResidualSeries]:
     lasting = [np.linalg.norm(weights @ loading, axis=2) for _, loading in drift]
     tolerated_pa = _TOLERATED_SHARE * np.maximum(profile.level[model.heads], profile.head_loss_pa)
     ones = np.ones(len(series))
+    # One large customer who starts to draw moves the heads at once, and the balance hardly.
+    sudden_pa = _SUDDEN_DRAW * problem.calibration.noise.drift_sd[model.heads]
     return [
         ResidualSeries(
             start_s=series.start_s,
@@ -68,6 +71,8 @@ def _head_residuals(fit: Fit, rules: AlarmRules) -> list[ResidualSeries]:
             drive=ones,
             modulation=np.empty((len(series), 0)),
             wander=0 * ones,
-        ).with_states(essential_columns(by_parameter[:, head], 1 / information[:, head]))
+        )
+        .with_states(essential_columns(by_parameter[:, head], 1 / information[:, head]))
+        .with_states(np.full((len(series), len(model.demand)), sudden_pa[head]), _DRAW_LASTS_S)
         for head in range(len(model.heads) if len(model.heads) > 2 else 1)
     ]

@@ -64,9 +64,12 @@ def learn_demand(series: BlockSeries, model: PipelineModel) -> Demand:
     columns = np.hstack([gains, pattern_terms(model, hours.middle_s)])
     imbalance_kg_s = model.boundary.net_inflow_kg_s(hours.value) - np.nan_to_num(hours.packing_kg_s)
     error_kg_s = np.full(len(hours), _FIRST_SCATTER * float(model.billed_kg_s.sum()))
+    # What the pattern misses comes back every day, so more days teach little more of the gains.
+    prior = np.ones(columns.shape[1])
+    prior[: len(measured)] = max(1.0, hours.duration_s.sum() / _DAY_S)
     for _ in range(3):  # each pass weighs the hours by what the last left over
         weighted = columns / error_kg_s[:, None]
-        information = weighted.T @ weighted + np.eye(columns.shape[1])
+        information = weighted.T @ weighted + np.diag(prior)
         found = np.linalg.solve(information, weighted.T @ (imbalance_kg_s / error_kg_s))
         left_kg_s = np.abs(imbalance_kg_s - columns @ found)
         error_kg_s = np.maximum(left_kg_s, _SCATTER_PER_MEDIAN * np.median(left_kg_s) + 1e-9)

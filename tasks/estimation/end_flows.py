@@ -23,7 +23,7 @@ class OperatingPoints:
     ends: Ints
     head_m: Floats  # [case, end]
     draw_m3_s: Floats  # [case, node]; the solver ignores those at the ends
-    device_loss_m: Floats  # [case, device], as the gauges show it
+    device_loss_m: Floats | None = None  # [case, device], as the gauges show it
 
     @property
     def inflow_m3_s(self) -> Floats:
@@ -31,9 +31,8 @@ class OperatingPoints:
         return -self.draw_m3_s[:, self.ends]
 
     def __getitem__(self, cases: Ints) -> "OperatingPoints":
-        return OperatingPoints(
-            self.ends, self.head_m[cases], self.draw_m3_s[cases], self.device_loss_m[cases]
-        )
+        loss_m = None if self.device_loss_m is None else self.device_loss_m[cases]
+        return OperatingPoints(self.ends, self.head_m[cases], self.draw_m3_s[cases], loss_m)
 
 
 @dataclass(frozen=True)

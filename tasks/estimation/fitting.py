@@ -102,6 +102,8 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = MOST
         linear = unknowns.at(estimate, problem.smoothed(reconciled))
         gram, _ = linear.gram(problem, linear.residual, linear.by_parameter)
         if not np.isfinite(gram).all():
+            if iteration and len(problem.model.demand):  # their flows are a guess, and can run wild
+                return fit_events(problem, events, (iteration + 1) // 2)
             raise FitError("the equations have no finite value")
         offset = (estimate - unknowns.prior_mean) / unknowns.prior_sd
         information, gradient = gram[1:, 1:] + np.eye(len(offset)), gram[1:, 0] + offset
@@ -281,7 +283,9 @@ class _Unknowns:
             "zero": equations.by_value,
         }
         for group, derivative in by.items():
-            jacobian[:, :, parameters.columns(group)] = derivative
+            is_shared = len(parameters[group]) < derivative.shape[2]  # by all the pipes
+            own = by[group.removeprefix("pipe_")] if is_shared else derivative
+            jacobian[:, :, parameters.columns(group)] = own
         for index, (event, columns) in enumerate(zip(self.events, self.columns, strict=True)):
             shapes = self.shapes[index][:, None]
             if event.is_leak:

@@ -18,6 +18,7 @@ _SEASON_SD = 0.012  # water's friction changes by about 0.2% a kelvin
 _FRICTION_WEATHER = 0.007  # beside those two: 0.05% in a day, and more as the root of the time
 _WILDEST_LN = 20.0
 _CERTAIN_SD = 1e-5
+_MOST_PIPES_AMONG_CUSTOMERS = 30
 _BILLED_SD, _DISTRICT_WANDER = 0.15, 0.7
 _YEAR_S = 365.25 * 86_400
 _DROOP_SD = 0.05  # of the fall of a pump's curve
@@ -61,7 +62,7 @@ class Parameters:
         )
         return replace(
             drawn,
-            friction_scale=scale,
+            friction_scale=drawn.friction_scale * scale,
             device_curves=drawn.device_curves * [1, self.droop, self.droop],
             roughness_m=np.minimum(drawn.roughness_m * rough, 0.2 * drawn.diameter_m),
         )
@@ -81,6 +82,8 @@ def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
     """Return the parameters before any data."""
     by_pipe = np.array([pipe.friction_uncertainty for pipe in model.site.pipes.values()]) / 2**0.5
     by_pipe = np.pad(by_pipe, (0, len(model.device_losses)), constant_values=_CERTAIN_SD)
+    if len(model.demand) and len(by_pipe) > _MOST_PIPES_AMONG_CUSTOMERS:
+        by_pipe = np.full(1, _CERTAIN_SD)  # the customers' errors drown those of single pipes
     gain = model.sensors.accuracy.copy()
     gain[model.gauges] *= model.fluid.pressure_exponent
     zero = _ZERO_PER_ACCURACY * gain * profile.level

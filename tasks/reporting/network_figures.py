@@ -143,7 +143,7 @@ def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
         axes.plot(*point, "X", color=LEAK, ms=11, mec="white")
         if len(leaks) <= 3:
             text = distance_along(leak["position_m"], site.pipes[leak["pipe"]])
-            label(text, point, 12, color=LEAK, weight="bold")
+            label(text, point, 20, color=LEAK, weight="bold")
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.07, 0.13)
     axes.axis("off")

@@ -138,7 +138,8 @@ class Examiner:
             yield Symptom(
                 (3, 0), f"The loss from {names[top[head]]} to {names[head]} {text}.", advice
             )
-        if not has_head or model.pumps or len(model.tanks) or len(model.demand):
+        is_batched = bool(getattr(model.site.fluid, "products", ()))
+        if not has_head or is_batched or model.pumps or len(model.tanks) or len(model.demand):
             return
         for head, name in enumerate(names):
             offset_m, scatter_m = _apart_from_flow_m(measured[:, head], drawn[:, head])

@@ -159,6 +159,10 @@ def test_from_an_export_to_a_checked_site(capsys, folders, tmp_path, monkeypatch
     text = re.sub(r'(Süd.*node = )"\?"', r'\1"IN"', text).replace('node = "?"', 'node = "OUT"')
     site.write_text(text.replace('"?', '"'), encoding="utf-8")
     code, said = run(capsys, "check", site)
+    assert code == 1
+    assert "OUT has both an outflow meter and a demand_m3_s" in said
+    site.write_text(re.sub(r", demand_m3_s = [\d.]+", "", site.read_text("utf-8")), "utf-8")
+    code, said = run(capsys, "check", site)
     assert code == 0, said
 
 

@@ -7,7 +7,7 @@ import pytest
 from networks import network_of, random_network
 from sklearn.neighbors import KNeighborsClassifier
 
-from leakflow.tasks.estimation.end_flows import Boundary, respond
+from leakflow.tasks.estimation.end_flows import OperatingPoints, respond
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.training.scenarios import HELD_OUT, TRAINING, Grid, simulate_leaks
 from leakflow.tasks.training.selection import predict, try_metric
@@ -17,7 +17,9 @@ RIG_FLOW_M3_S = 0.0042
 
 def held_at(network, heads_m):
     ends = np.array(list(heads_m))
-    return Boundary(ends, np.array([list(heads_m.values())]), np.zeros((1, network.node_count)))
+    return OperatingPoints(
+        ends, np.array([list(heads_m.values())]), np.zeros((1, network.node_count))
+    )
 
 
 @pytest.fixture(scope="module")
