@@ -32,6 +32,7 @@ _MEMORY_FACTORS = (0.33, 1.0, 3.0, 9.0, 27.0)
 _METER_ERRORS = np.geomspace(0.2, 1, 8)
 _LEAST_DEMAND_SHARE = 0.5  # of its assumed scatter
 _MOST_DERIVATIVES, _FEWEST_BLOCKS = 500_000, 200  # a large network is judged on fewer blocks
+_LEAST_METER_ERROR = 0.05
 _PRIOR_LN_SD = 1.0
 _CAUTIOUS_QUANTILE = 0.85
 
@@ -48,7 +49,11 @@ def assumed_noise(model: PipelineModel, profile: Profile) -> Noise:
     drift_sd[model.heads] += _MISPLACED_DEMAND * min(unmetered, 1.0) * profile.head_loss_pa
     drift_sd *= model.fluid.priors.hidden_drift
     drift_sd[model.gauges] += unseen_batches_pa(model, profile)
-    return Noise(profile.spread, np.hypot(drift_sd, profile.rounding), _DRIFT_TIME_S, _DRIFT_TIME_S)
+    noise = Noise(
+        profile.spread, np.hypot(drift_sd, profile.rounding), _DRIFT_TIME_S, _DRIFT_TIME_S
+    )
+    # Where customers take most of the flow, the meters' curves would only mimic their errors.
+    return replace(noise, meter_error=max(_LEAST_METER_ERROR, 1 - 2 * float(unmetered)))
 
 
 def _scaled(noise: Noise, sensors: Ints, white: float, drift: float) -> Noise:
@@ -133,7 +138,7 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
         )
     )
     cautious = np.interp(_CAUTIOUS_QUANTILE, np.cumsum(weights) - weights / 2, _METER_ERRORS)
-    return replace(noise, meter_error=float(cautious))
+    return replace(noise, meter_error=min(float(cautious), noise.meter_error))
 
 
 def _put_down_to_demand(noise: Noise, model: PipelineModel, profile: Profile) -> Noise:

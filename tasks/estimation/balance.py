@@ -103,6 +103,8 @@ def balance_residuals(
     roots = np.sqrt(np.maximum(series.filled(profile.centre) / profile.level, 0.0))[:, gauges]
     drive = roots.mean(axis=1) if roots.size else np.ones(len(series))
     flows = (closed_flows(series, model, noise) - profile.centre[meters]) / profile.level[meters]
+    if len(model.tanks) and roots.size:  # flows that start and stop say nothing of a leak's
+        flows = flows[:, :0]
     unmetered = list(unmetered_errors(series, model, profile))
     usual = variance + drift**2 + edge_variance(series, profile).sum(axis=1)
     return ResidualSeries(

@@ -95,7 +95,9 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = MOST
         raise FitError("no block has a steady state")
     unknowns = _Unknowns(problem, events)
     estimate = unknowns.first_guess()
-    enough = _ENOUGH_AMONG_CUSTOMERS if len(problem.model.demand) else _ENOUGH
+    enough = _ENOUGH
+    if len(problem.model.demand):
+        enough, iterations = _ENOUGH_AMONG_CUSTOMERS, min(iterations, MOST_STEPS // 2)
     shifts = problem.model.demand_shifts
     reconciled, step, damping = problem.readings, np.zeros(len(estimate)), 0.0
     for iteration in range(iterations):

@@ -20,6 +20,7 @@ from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.estimation.search import fit_pipes, place_of
 from leakflow.tasks.hydraulics.network import Place, distances_m
 from leakflow.tasks.hydraulics.numerics import Bools
+from leakflow.tasks.hydraulics.tree import hang_from
 
 _POOR_FIT = 2.0
 _NAMED_ENDS = 2
@@ -99,6 +100,12 @@ def place_leak(
         and low_m <= model.position_m(event.place) <= high_m
     ][:1]
     notes += _fallback_notes(problem, running)
+    if len(model.demand) and not hang_from(model.network, 0):
+        low_m, high_m = 0.0, float(model.network.length_m[place.pipe])
+        notes.append(
+            "Among loops and unmetered customers the position only points to a district: "
+            "search the pipes around this one too."
+        )
     if is_slack:
         notes.append(
             "The pressure falls to atmospheric or below, so the line may not be full: "
