@@ -46,7 +46,7 @@ def closed_flows(series: BlockSeries, model: PipelineModel, noise: Noise) -> Flo
     """Return the flows adjusted to balance, which frees them of the imbalance's own noise."""
     flows, weight = series.value[:, model.meters], noise.white_sd[model.meters] ** 2
     if len(model.tanks):  # its flow is the noisiest, and takes up what customers draw unexpectedly
-        weight = np.isin(model.meters, model.tanks) * 1.0
+        weight = np.isin(model.meters, model.tanks).astype(np.float64)
     elif len(model.demand) and (model.boundary.inward > 0).any():
         weight *= model.boundary.inward > 0
     closed: Floats = flows - np.outer(
