@@ -71,6 +71,11 @@ def evaluation(
 def survey(site_file: Path, site: Site, baseline: Checkpoint[Baseline] | None) -> Conditions:
     """Return the conditions of the latest baseline; without an archive, the simulator's own."""
     try:
+        if site.is_pressure_only or (baseline and baseline.frames.calibrations.is_empty()):
+            raise InputError(
+                "sensors: the trials need flow meters, and a baseline with flow; "
+                "try the pressure methods with `leakflow simulate`"
+            )
         if baseline is None:
             return default_conditions(site)
         return calibrated_conditions(

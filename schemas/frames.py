@@ -151,7 +151,7 @@ class Baselines(_OfBaseline):
 
     baseline_end = time_column()
     block_s = dy.Float64(min=0)
-    friction_ratio = dy.Float64(min=0)
+    friction_ratio = dy.Float64(nullable=True, min=0)
     sound_speed_m_s = dy.Float64(nullable=True, min=0)
 
 
@@ -285,6 +285,17 @@ class LineContents(dy.Schema):
     temperature_c = dy.Float64(nullable=True)
     density_kg_m3 = dy.Float64(nullable=True, min=0)
     product = dy.String(nullable=True)
+
+
+class ShutIn(dy.Schema):
+    """One block of a shut-in spell: the mean trapped pressure, and the same without any leak."""
+
+    site = dy.String()
+    spell = dy.Int32(min=0)
+    zone = dy.String(nullable=True)
+    time = time_column()
+    pressure_pa = dy.Float64()
+    expected_pa = dy.Float64()
 
 
 class EvaluationSetup(dy.Schema):

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from leakflow.schemas.base import Name, NotNegative, Number, Positive, TomlTable
 from leakflow.schemas.errors import suggest
-from leakflow.schemas.site import Site
+from leakflow.schemas.site import Sensor, Site
 
 Share = Annotated[NotNegative, Field(lt=1)]
 
@@ -30,6 +30,7 @@ _REFUSED_KEYS = {
     "gas": {
         "heads_m": "a gas has no head; give pressures_bara",
         "friction": "not simulated for a gas; remove it",
+        "shut_ins": "not simulated for a gas; move the outlet to 0 instead",
         "isolations": "not simulated for a gas; move the outlet to 0 instead",
     },
 }
@@ -61,6 +62,12 @@ class Isolation(Interval):
     """A pump or reservoir is shut off from the pipes."""
 
     node: Name
+
+
+class ShutIn(Interval):
+    """The outlets shut, then the pumps are shut off, and the trapped pressure drifts."""
+
+    drift_bar_h: Number = -0.3  # at first; it dies away as the liquid reaches the ground's warmth
 
 
 class Leak(Interval):
@@ -136,6 +143,26 @@ class Errors(TomlTable):
     outage_h: Positive = 0.5
 
 
+def with_end_meters(site: Site) -> Site:
+    """Return a site that has only gauges with a meter at each end. The first end is the inlet."""
+    if not site.is_pressure_only:
+        return site
+    nodes = site.nodes
+    ends = [
+        name
+        for name, others in site.neighbours().items()
+        if (len(others) == 1 or nodes[name].gives_head)
+        and not (nodes[name].dead_end or nodes[name].tank_area_m2)
+    ]
+    meters = {
+        f"nodes.{name} flow": Sensor(
+            measures="outflow" if number else "inflow", node=name, unit="kg/s"
+        )
+        for number, name in enumerate(ends)
+    }
+    return site.model_copy(update={"sensors": site.sensors | meters})
+
+
 class Scenario(TomlTable):
     """What happens to a site, and how it is recorded."""
 
@@ -151,6 +178,7 @@ class Scenario(TomlTable):
     operations: Operations = Operations()
     moves: tuple[Move, ...] = ()
     isolations: tuple[Isolation, ...] = ()
+    shut_ins: tuple[ShutIn, ...] = ()
     leaks: tuple[Leak, ...] = ()
     faults: tuple[Fault, ...] = ()
     friction: Friction = Friction()
@@ -159,8 +187,9 @@ class Scenario(TomlTable):
 
     @model_validator(mode="after")
     def _can_be_run(self) -> Self:
-        if self.isolations and self.mode == "steady":
-            raise ValueError('isolations: a sealed line has no steady state; set mode = "dynamic"')
+        for key in ("isolations", "shut_ins") if self.mode == "steady" else ():
+            if getattr(self, key):
+                raise ValueError(f'{key}: a sealed line has no steady state; set mode = "dynamic"')
         if self.friction != Friction() and self.mode == "dynamic":
             raise ValueError('friction: it moves in "steady" mode only; remove one or the other')
         return self
@@ -179,7 +208,7 @@ class Scenario(TomlTable):
 
     def mismatches(self, site: Site) -> list[str]:
         """Return what it refers to that the site, or the simulated time, does not have."""
-        ends = {sensor.node for sensor in site.sensors.values() if sensor.is_end_meter}
+        ends = {s.node for s in with_end_meters(site).sensors.values() if s.is_end_meter}
         references = [
             *((f"heads_m.{node}", node, ends) for node in self.heads_m),
             *((f"pressures_bara.{node}", node, ends) for node in self.pressures_bara),
@@ -207,6 +236,7 @@ class Scenario(TomlTable):
         starts_h = {
             "moves[{}].at_h": [move.at_h for move in self.moves],
             "isolations[{}].start_h": [isolation.start_h for isolation in self.isolations],
+            "shut_ins[{}].start_h": [spell.start_h for spell in self.shut_ins],
             "leaks[{}].start_h": [leak.start_h for leak in self.leaks],
             "faults[{}].start_h": [fault.start_h for fault in self.faults],
         }

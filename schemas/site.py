@@ -425,8 +425,17 @@ class Site(TomlTable):
             frontier.extend(fresh)
         return reached
 
+    @property
+    def is_pressure_only(self) -> bool:
+        """Whether it has gauges, and neither flow meters nor tanks that could close a balance."""
+        measured = {sensor.quantity for sensor in self.sensors.values()}
+        return "flow" not in measured and "pressure" in measured and bool(self._open_balance())
+
     def metering_gaps(self) -> list[str]:
-        """Return why the site's mass balance cannot be closed; empty if it can."""
+        """Return why the site cannot be monitored; empty if it can."""
+        return [] if self.is_pressure_only else self._open_balance()
+
+    def _open_balance(self) -> list[str]:
         metered = {sensor.node for sensor in self.sensors.values() if sensor.is_end_meter}
         metered |= {name for name in self.nodes if self.level_of(name)}
         drawing = {name for name, node in self.nodes.items() if node.demand_m3_s}

@@ -36,6 +36,10 @@ class Blocks(dy.Schema):
     peak = dy.Float64()  # the reading of the largest magnitude
     zeros = dy.Int32(min=0)
     least = dy.Float64(min=0)  # the smallest magnitude but zero; 0 if there is none
+    least_front = dy.Float64(nullable=True, min=0)  # that a scan would find; null without a scan
+    fronts = dy.List(
+        _struct("time_s time_sd_s height height_sd level span_s", "trace"), nullable=True
+    )
 
 
 _PARAMETERS = _struct("", "value prior_sd wander_sd", group=dy.List(dy.String()))
@@ -102,6 +106,8 @@ class Alarms(dy.Schema):
     imbalance_kg_s = dy.Float64()
     dismissed = dy.Bool()
     section = dy.String(nullable=True)
+    by_pressure = dy.Bool()
+    continues = dy.String(nullable=True)  # the first alarm of the same leak
 
 
 _CHANGE = _struct("detected_s onset_s growth_s size size_sd", is_abrupt=dy.Bool())
@@ -119,6 +125,50 @@ _BY_SENSOR = dict.fromkeys(("value", "spread", "count", "doubt", "model_error"),
 _AS_READ = _BY_SENSOR | dict.fromkeys(("moves", "bends", "peak", "zeros", "least"), _MATRIX)
 
 
+_FRONTS = dy.List(
+    _struct("time_s time_sd_s height_pa height_sd_pa level_pa span_s", "trace_pa", gauge=dy.Int64())
+)
+_PIPE_FITS = dy.List(_struct("centre_m sd_m misfit", pipe=dy.Int64()))
+
+
+class Waves(dy.Schema):
+    """Fronts that spread from one place between the gauges. Its columns are internal."""
+
+    onset_s, rate_kg_s, speed_m_s, by_chance_per_year = (dy.Float64() for _ in range(4))
+    fronts, fits, transits = _FRONTS, _PIPE_FITS, dy.Int64()
+    is_clear_of_sources, is_recurrent, is_at_rest = dy.Bool(), dy.Bool(), dy.Bool()
+
+
+_WAVE = dy.Struct(Waves.columns(), nullable=True)
+_FALL = _struct(
+    "onset_s detected_s rate_kg_s lost_kg pa_per_s pressure_pa end_s seen_s",
+    zone=dy.Int64(),
+    is_lower_bound=dy.Bool(),
+    began_unseen=dy.Bool(),
+)
+_FINDING = _struct(
+    "onset_s detected_s end_s rate_kg_s lost_kg",
+    fall=_FALL,
+    wave=_WAVE,
+    zones=dy.List(dy.String()),
+    leak_id=dy.String(),
+)
+_PRESSURE = _struct(
+    "sorted_to_s scanned_s",
+    "resume_s",
+    falls=dy.List(_FALL),
+    drifts=dy.List(_struct("learnt_to_s", "deviance slopes_pa_s", zone=dy.Int64())),
+    spells=dy.List(
+        _struct("", "time_s pressure_pa expected_pa", zone=dy.Int64(), name=dy.String())
+    ),
+    transits=dy.List(_struct("travel_s travel_sd_s gain", source=dy.Int64(), target=dy.Int64())),
+    strays=_FRONTS,
+    pending=_FRONTS,
+    waves=dy.List(_WAVE),
+    findings=dy.List(_FINDING),
+)
+
+
 class Snapshots(dy.Schema):
     """The detector's memory as it closed some leaks, and at the end. Its columns are internal."""
 
@@ -131,6 +181,7 @@ class Snapshots(dy.Schema):
     log = dy.List(_EVENT)
     closed = dy.List(_EVENT)
     closing = dy.List(dy.Int64(), nullable=True)
+    pressure = _PRESSURE
 
 
 @dataclass(frozen=True)
@@ -165,6 +216,8 @@ class Detection:
     friction_steps: dy.DataFrame[FrictionSteps]
     contents: dy.DataFrame[frames.LineContents]
     snapshots: dy.DataFrame[Snapshots]
+    waves: dy.DataFrame[Waves]
+    shut_in: dy.DataFrame[frames.ShutIn]
 
     @property
     def latest_snapshots(self) -> pl.DataFrame:

@@ -20,6 +20,7 @@ Table = Literal[
     "history",
     "head_profile",
     "contents",
+    "shut_in",
     "baselines",
     "baseline_sensors",
     "dropped",

@@ -20,15 +20,17 @@ from leakflow.storage.plan import SitePlan
 from leakflow.storage.site_files import load_sites
 from leakflow.storage.store import Store
 from leakflow.storage.toml_files import load_toml
-from leakflow.tasks.estimation.pipeline import PipelineModel, section_models
+from leakflow.tasks.estimation.pipeline import PipelineModel, build_model, section_models
+from leakflow.tasks.estimation.pressure.zones import stands_shut_in, why_never_shut_in
 from leakflow.tasks.estimation.series import build_series
 from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.localization.methods import obstacles
+from leakflow.tasks.localization.wave import why_no_wave
 from leakflow.tasks.setup.baseline_step import find_step
 from leakflow.tasks.setup.draft import open_questions
 from leakflow.tasks.setup.mistakes import find_mistakes
 from leakflow.tasks.setup.probes import probe_problems, unseen_contents
-from leakflow.tasks.wording.results import flow_in_site_units, local_time
+from leakflow.tasks.wording.results import describe_blind_spots, flow_in_site_units, local_time
 
 _DAYS_OF_A_BASELINE = 4
 _OTHER_DAYS = 5
@@ -53,8 +55,7 @@ def check_site(site_file: Path) -> Checkup:
             checkup.lines += ["Monitoring would also need:", *(f"  {gap}" for gap in gaps)]
             return checkup
     models = section_models(site)
-    if plan:
-        _check_readings(plan, models, checkup)
+    interval_s = _check_readings(plan, models, checkup) if plan else None
     used = {name for model in models for name in model.sensors.name}
     checkup.lines += [
         f"{name} is not used: it stands in a loop, so it parts no section from another."
@@ -64,10 +65,17 @@ def check_site(site_file: Path) -> Checkup:
     for model in models:
         within = f" in section {model.section}" if model.section else ""
         checkup.lines += ["", f"Methods that can place a leak{within}:"]
-        for method, why in obstacles(model).items():
-            checkup.lines.append(f"  {method:<9} {f'no. {why}' if why else 'yes'}")
-        checkup.lines += unseen_contents(model)
+        by_balance = {} if site.is_pressure_only else obstacles(model)
+        checkup.lines += _method_lines(by_balance | {"wave": why_no_wave(site, interval_s)})
+        checkup.lines += [] if site.is_pressure_only else unseen_contents(model)
+    checkup.lines += ["", "Methods that find a leak at rest:"]
+    checkup.lines += _method_lines({"shut-in": why_never_shut_in(build_model(site))})
+    checkup.lines += describe_blind_spots(site, None)
     return checkup
+
+
+def _method_lines(reasons: dict[str, str | None]) -> list[str]:
+    return [f"  {method:<9} {f'no. {why}' if why else 'yes'}" for method, why in reasons.items()]
 
 
 def _load(site_file: Path) -> tuple[Site, SitePlan | None]:
@@ -84,7 +92,8 @@ def _load(site_file: Path) -> tuple[Site, SitePlan | None]:
         raise
 
 
-def _check_readings(plan: SitePlan, models: list[PipelineModel], checkup: Checkup) -> None:
+def _check_readings(plan: SitePlan, models: list[PipelineModel], checkup: Checkup) -> float | None:
+    """Add what a sample of the archive shows. Return how often the second-fastest gauge reads."""
     days, recorded = _sample_days(plan), sorted(plan.files)
     dropped: Counter[str] = Counter()
     parts: list[pl.DataFrame] = [Blocks.create_empty()]
@@ -110,6 +119,14 @@ def _check_readings(plan: SitePlan, models: list[PipelineModel], checkup: Checku
         checkup.lines.append("No [baseline]: the first 24 hours are taken to be free of leaks.")
     checkup.problems += dict.fromkeys(errors)
     for period in plan.site.baseline:
+        if not plan.site.is_pressure_only and stands_shut_in(
+            build_model(plan.site), blocks, period
+        ):
+            checkup.lines.append(
+                "The line stands shut in throughout a baseline, so the meters' units and "
+                "directions were not checked. The mass balance needs a baseline with flow."
+            )
+            continue
         which = f"In the baseline from {period.start.astimezone(plan.site.zone):%Y-%m-%d}: "
         found = dict.fromkeys(
             (f"In section {model.section}: " if model.section else "") + problem
@@ -117,6 +134,13 @@ def _check_readings(plan: SitePlan, models: list[PipelineModel], checkup: Checku
             for problem in _baseline_problems(model, blocks, period)
         )
         checkup.problems += [which * (len(plan.site.baseline) > 1) + problem for problem in found]
+    gauges = [name for name, sensor in plan.site.sensors.items() if sensor.measures == "pressure"]
+    counts = (
+        blocks.filter(pl.col("sensor").is_in(gauges))
+        .group_by("sensor")
+        .agg(pl.col("count").median())
+    )
+    return plan.block_s / counts["count"].sort()[-2] if len(counts) > 1 else None
 
 
 def _sample_days(plan: SitePlan) -> list[date]:
@@ -187,7 +211,11 @@ def _baseline_problems(model: PipelineModel, blocks: pl.DataFrame, period: Perio
             f"The readings do not fit, and {', '.join(twice)} has both an outflow meter and a "
             "demand_m3_s. If the meter counts those customers, remove demand_m3_s."
         ]
-    if not (mistakes := mistakes + of_probes) and (step := find_step(series, model)):
+    if (
+        not (mistakes := mistakes + of_probes)
+        and len(model.meters)
+        and (step := find_step(series, model))
+    ):
         when = local_time(datetime.fromtimestamp(step[0], UTC), model.site)
         rate, way = flow_in_site_units(abs(step[1]), model.site), "more" if step[1] > 0 else "less"
         return [

@@ -14,7 +14,8 @@ from leakflow.schemas.stages import Baseline, Calibrations
 from leakflow.tasks.baseline.calibrate import calibrate
 from leakflow.tasks.estimation.contents.gas import sound_speed_m_s
 from leakflow.tasks.estimation.fitting import FitError
-from leakflow.tasks.estimation.pipeline import PipelineModel, section_models
+from leakflow.tasks.estimation.pipeline import PipelineModel, build_model, section_models
+from leakflow.tasks.estimation.pressure.zones import stands_shut_in
 from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.estimation.series import build_series
 
@@ -28,14 +29,25 @@ def estimate_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
         raise BaselineError("baseline: it holds no readings; lengthen or move the baseline")
     models, block_s = section_models(site), blocks["duration_s"][0]
     periods = site.with_baseline(blocks["time"].sort()[0]).baseline
+    whole = build_model(site)
+    # A line that stands shut in teaches nothing of its meters or its friction.
+    flowing = [
+        p for p in periods if not site.is_pressure_only and not stands_shut_in(whole, blocks, p)
+    ]
     found = [
-        [replace(one, section=section) for one in _calibrations(model, blocks, periods, block_s)]
+        [replace(one, section=section) for one in _calibrations(model, blocks, flowing, block_s)]
         for section, model in enumerate(models)
     ]
     by_period = [[*zip(models, period, strict=True)] for period in zip(*found, strict=True)]
     sensors = (row for parts in by_period for part in parts for row in _sensors(*part))
+    pipes = dict(zip(flowing, map(_pipes, by_period), strict=True))
+    rows = (
+        {"site": site.name, "baseline_start": p.start, "baseline_end": p.end, "block_s": block_s}
+        | pipes.get(p, {})
+        for p in periods
+    )
     return Baseline(
-        frame_of(Baselines, map(_pipes, by_period)),
+        frame_of(Baselines, rows),
         frame_of(
             BaselineSensors, {(r["baseline_start"], r["sensor"]): r for r in sensors}.values()
         ),
@@ -68,10 +80,6 @@ def _pipes(sections: Sequence[tuple[PipelineModel, Calibration]]) -> dict[str, A
     if calibration.contents and model.fluid.has_line_pack:
         speed_m_s = sound_speed_m_s(model, calibration.contents)
     return {
-        "site": model.site.name,
-        "baseline_start": instant(calibration.start_s),
-        "baseline_end": instant(calibration.end_s),
-        "block_s": calibration.block_s,
         "friction_ratio": np.mean(ratios),
         "sound_speed_m_s": speed_m_s,
     }

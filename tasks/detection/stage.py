@@ -1,7 +1,7 @@
 """The stage `detect`."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date, datetime
 from typing import Any
 
@@ -13,26 +13,40 @@ from leakflow.schemas.frames import (
     Evidence,
     FaultSpells,
     LineContents,
+    ShutIn,
     conformed,
     frame_of,
-    instant,
     nested_frame,
 )
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
-from leakflow.schemas.stages import Alarms, Baseline, Coverage, Detection, FrictionSteps, Snapshots
+from leakflow.schemas.stages import (
+    Alarms,
+    Baseline,
+    Coverage,
+    Detection,
+    FrictionSteps,
+    Snapshots,
+    Waves,
+)
+from leakflow.tasks.detection.alarms import list_alarms
 from leakflow.tasks.detection.contents import latest_contents
 from leakflow.tasks.detection.detector import Detector
 from leakflow.tasks.detection.faults import fault_spells
 from leakflow.tasks.detection.friction import friction_steps
+from leakflow.tasks.detection.pressure.findings import findings_of
+from leakflow.tasks.detection.pressure.watch import PressureWatch
 from leakflow.tasks.detection.sections import blame_shared_meters, joined_spells
-from leakflow.tasks.estimation.pipeline import section_models
+from leakflow.tasks.estimation.pipeline import PipelineModel, build_model, section_models
+from leakflow.tasks.estimation.pressure.memory import WHOLE_SITE, Spell
 from leakflow.tasks.estimation.problem import calibrations_of
-from leakflow.tasks.estimation.series import build_series
+from leakflow.tasks.estimation.series import RawSeries, build_series
 from leakflow.tasks.estimation.snapshot import Snapshot, snapshots_of
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
 
 _FRICTION_SHOWN_WITHIN = 0.01
 _ASSESSED_SHARE = 0.9
+_USUAL_M_S = 1.0  # stands for the flow where none is metered
 
 
 def detect(
@@ -49,71 +63,131 @@ def detect(
     By default `days` are those of the blocks, and any gaps since the baseline. With `resume`, the
     `snapshots` of an earlier call, it carries on from the day after that call's last.
     """
-    models = section_models(site)
-    states = [Snapshot(section=section) for section in range(len(models))]
+    models, whole = section_models(site), build_model(site)
+    states = [Snapshot(section=section) for section in (*range(len(models)), WHOLE_SITE)]
     if resume is not None:
         states = snapshots_of(resume.filter(pl.col("closing").is_null()))
     detectors = [
         Detector(
-            model,
-            calibrations_of(baseline, state.section),
-            [found for found in resolutions if found.section in (None, model.section)],
+            models[state.section],
+            calibrations,
+            [r for r in resolutions if r.section in (None, models[state.section].section)],
             state,
         )
-        for model, state in zip(models, states, strict=True)
+        for state in states[:-1]
+        if (calibrations := calibrations_of(baseline, state.section))
     ]
-    state, calibrations = states[0], detectors[0].calibrations
+    periods = baseline.baselines.select(
+        pl.col("baseline_start", "baseline_end").to_physical() / 1e6
+    )
+    watch = PressureWatch(whole, periods.to_numpy(), states[-1], is_alone=not detectors)
+    block_s, recent = baseline.baselines["block_s"][0], states[0].recent or states[-1].recent
     by_day = {day: part for (day,), part in blocks.group_by(local_day(site.zone))}
     if days is None:
-        first_s = state.recent.start_s[-1] + 86_400 if state.recent else calibrations[0].start_s
+        first_s = recent.start_s[-1] + 86_400 if recent else periods[0, 0]
         first = datetime.fromtimestamp(first_s, site.zone).date()
         days = days_to_cover(by_day, first, max(by_day, default=date.min))
-        days = [day for day in days if day >= first or not state.recent]
+        days = [day for day in days if day >= first or not recent]
     evidence, coverage = [], []
     for day in days:
         blocks_today = by_day.get(day, blocks[:0])
-        sections = [_advance(detector, blocks_today) for detector in detectors]
+        series = build_series(blocks_today, whole)
+        sections = [
+            _advance(
+                one, series if one.model.site is site else build_series(blocks_today, one.model)
+            )
+            for one in detectors
+        ]
         blame_shared_meters(detectors)
-        evidence.append(whole := sections[0] if len(sections) == 1 else _joined(sections))
+        figures = sections[0] if len(sections) == 1 else _joined(sections) if sections else None
+        figures = _with_pressure(
+            figures, series, watch.advance(series, blocks_today), detectors, whole
+        )
+        evidence.append(figures)
         start, end = day_bounds(day, site.zone)
-        recorded_s = len(whole) * calibrations[0].block_s
+        recorded_s = len(figures) * block_s
         lacking = [
-            model.section
-            for model, own in zip(models, sections, strict=True)
-            if model.section and own["assessed"].sum() < _ASSESSED_SHARE * len(whole)
+            one.model.section
+            for one, own in zip(detectors, sections, strict=True)
+            if one.model.section and own["assessed"].sum() < _ASSESSED_SHARE * len(figures)
         ]
         coverage.append(
             {
                 "day": day,
                 "recorded_share": min(1.0, round(recorded_s / (end - start).total_seconds(), 6)),
-                "assessed_share": whole["assessed"].mean() or 0.0,
-                "smallest_detectable_kg_s": whole["detectable_kg_s"].median(),
-                "friction_change": _friction_change(pl.concat(sections)),
+                "assessed_share": figures["assessed"].mean() or 0.0,
+                "smallest_detectable_kg_s": figures["detectable_kg_s"].median(),
+                "friction_change": _friction_change(pl.concat(sections)) if sections else None,
                 "unassessed_sections": "; ".join(lacking) or None,
             }
         )
     when, name = pl.col("time").cast(pl.Datetime("us", "UTC")), pl.lit(site.name)
-    faults = joined_spells([[*fault_spells(one.state, one.model)] for one in detectors])
+    watched = [(one.state, one.model) for one in detectors] or [(watch.state, whole)]
+    faults = joined_spells([[*fault_spells(*one)] for one in watched])
+    alarms, findings = list_alarms(
+        site, detectors, findings_of(watch, resolutions), resolutions, block_s
+    )
+    gauges = replace(watch.state, pressure=replace(watch.memory, findings=findings))
     events = tuple(event for one in detectors for event in one.state.closed + one.state.log)
     contents = (row for d in detectors for row in latest_contents(d.state, d.model, d.calibration))
     closings = [closing for detector in detectors for closing in detector.closings]
     return Detection(
         conformed(Evidence, *(day.with_columns(when, site=name) for day in evidence)),
         frame_of(Coverage, coverage),
-        frame_of(Alarms, _alarms(detectors, site)),
+        frame_of(Alarms, alarms),
         frame_of(FaultSpells, ({"site": site.name, **fault} for fault in faults)),
         frame_of(FrictionSteps, friction_steps(events)),
         frame_of(LineContents, contents),
-        nested_frame(Snapshots, [*closings, *(detector.state for detector in detectors)]),
+        nested_frame(Snapshots, [*closings, *(detector.state for detector in detectors), gauges]),
+        nested_frame(Waves, watch.memory.waves),
+        conformed(
+            ShutIn, *(_shut_in(n, spell, site) for n, spell in enumerate(watch.memory.spells))
+        ),
     )
 
 
-def _advance(detector: Detector, blocks: pl.DataFrame) -> pl.DataFrame:
+def _advance(detector: Detector, series: RawSeries) -> pl.DataFrame:
     """Return the figures of a day's blocks in one section."""
-    series = build_series(blocks, detector.model)
     figures, is_assessed = detector.advance(series)
-    columns = {"time": np.round(series.start_s * 1e6).astype(np.int64), "assessed": is_assessed}
+    columns = {"time": _microseconds(series.start_s), "assessed": is_assessed}
     return pl.DataFrame(columns | figures, nan_to_null=True)
+
+
+def _microseconds(time_s: Floats) -> Ints:
+    return np.round(time_s * 1e6).astype(np.int64)
+
+
+def _with_pressure(
+    balance: pl.DataFrame | None,
+    series: RawSeries,
+    detectable_kg_s: Floats,
+    detectors: Sequence[Detector],
+    model: PipelineModel,
+) -> pl.DataFrame:
+    """Return the blocks' figures, with the smaller leaks that the pressures would have shown."""
+    if balance is not None and np.isnan(detectable_kg_s).all():
+        return balance
+    usual_kg_s = _USUAL_M_S * model.density_kg_m3 * model.network.area_m2.max()
+    usual_kg_s = max((d.calibration.profile.throughput_kg_s for d in detectors), default=usual_kg_s)
+    columns = {"time": _microseconds(series.start_s), "own": detectable_kg_s}
+    figures = pl.DataFrame(columns, nan_to_null=True)
+    own, limit_kg_s = pl.col("own"), model.site.detection.assessed_leak_share * usual_kg_s
+    is_assessed = (own <= limit_kg_s).fill_null(False)
+    if balance is None:
+        return figures.select("time", detectable_kg_s=own, assessed=is_assessed)
+    return balance.join(figures, "time", "left", maintain_order="left").with_columns(
+        pl.min_horizontal("detectable_kg_s", own), pl.col("assessed") | is_assessed
+    )
+
+
+def _shut_in(number: int, spell: Spell, site: Site) -> pl.DataFrame:
+    columns = {"pressure_pa": spell.pressure_pa, "expected_pa": spell.expected_pa}
+    return pl.DataFrame(columns).with_columns(
+        time=pl.Series(_microseconds(spell.time_s)).cast(pl.Datetime("us", "UTC")),
+        site=pl.lit(site.name),
+        spell=number,
+        zone=pl.lit(spell.name, pl.String),
+    )
 
 
 def _joined(sections: Sequence[pl.DataFrame]) -> pl.DataFrame:
@@ -135,24 +209,6 @@ def _joined(sections: Sequence[pl.DataFrame]) -> pl.DataFrame:
         )
     )
     return by_block.sort("time")
-
-
-def _alarms(detectors: Sequence[Detector], site: Site) -> Iterator[dict[str, Any]]:
-    """Yield the leaks, named by the day of their detection, which later nights cannot revise."""
-    counts: Counter[date] = Counter()
-    alarms = [(e, d) for d in detectors for e in d.state.closed + d.state.log if e.is_alarm]
-    for event, detector in sorted(alarms, key=lambda alarm: alarm[0].changes[0].detected_s):
-        day = datetime.fromtimestamp(event.changes[0].detected_s, site.zone).date()
-        counts[day] += 1
-        yield {
-            "leak_id": f"{site.name}-{day:%Y%m%d}-{counts[day]}",
-            "onset": instant(event.onset_s),
-            "detected_at": instant(event.changes[0].detected_s),
-            "ended_at": event.end and instant(event.end_s),
-            "imbalance_kg_s": event.size_at(min(event.end_s, detector.state.now_s)),
-            "dismissed": event.is_dismissed,
-            "section": detector.model.section,
-        }
 
 
 def _friction_change(figures: pl.DataFrame) -> float | None:

@@ -170,7 +170,9 @@ class PipelineModel:
 
     @property
     def inlet(self) -> int:
-        """The node of the first inflow meter."""
+        """The node of the first inflow meter; without meters, the first node."""
+        if not len(self.meters):
+            return 0
         return int(self.sensors.node[self.meters[self.boundary.inward.argmax()]])
 
     @cached_property

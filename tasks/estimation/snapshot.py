@@ -10,6 +10,7 @@ from leakflow.tasks.estimation.contents.model import ContentsState, Passage
 from leakflow.tasks.estimation.demand import with_demand
 from leakflow.tasks.estimation.events import EventLog
 from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.pressure.memory import PressureMemory
 from leakflow.tasks.estimation.problem import Calibration, Problem, build_problem
 from leakflow.tasks.estimation.screening.intervals import FaultInterval
 from leakflow.tasks.estimation.screening.screen import screened
@@ -31,6 +32,7 @@ class Snapshot:
     closed: EventLog = ()  # and those that no longer are
     closing: tuple[int, ...] | None = None  # in a copy kept for `locate`: the events that close
     section: int = 0
+    pressure: PressureMemory | None = None  # in the one snapshot that is of the whole site
 
     @property
     def now_s(self) -> float:

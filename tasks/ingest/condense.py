@@ -9,11 +9,17 @@ import polars as pl
 
 from leakflow.schemas.blocks import reading_interval_s
 from leakflow.schemas.calendar import day_bounds
-from leakflow.schemas.frames import columns_of
+from leakflow.schemas.frames import conformed
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Blocks
 from leakflow.schemas.units import UNITS
+from leakflow.tasks.estimation.pressure.paths import (
+    SLOWEST_INTERVAL_S,
+    needed_interval_s,
+    travel_to_next_gauge_s,
+)
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled
+from leakflow.tasks.ingest.fronts import scan_fronts, with_fronts
 from leakflow.tasks.ingest.holding import held_values, is_periodic, live_times_us
 from leakflow.tasks.ingest.spikes import find_spikes
 
@@ -41,10 +47,10 @@ def condense(
         for column in frame.get_columns()[1:]:
             count = _gather(times_us, column, room_us, room)
             screened = _screen(times_us, column, room_us[:count], room[:count], site, block_s)
-            parts.append(_blocks(*screened, column.name, site, block_s))
+            parts.append(_scanned(_blocks(*screened, column.name, site, block_s), *screened, site))
     if not parts:
         return Blocks.create_empty()
-    blocks = pl.concat(parts).lazy().filter(pl.col("count") > 0).cast(columns_of(Blocks))
+    blocks = conformed(Blocks, *parts).lazy().filter(pl.col("count") > 0)
     if day is not None:
         bounds = day_bounds(day, site.zone)
         blocks = blocks.filter(pl.col("time").is_between(*bounds, closed="left"))
@@ -98,6 +104,20 @@ def _blocks(
     names = pl.Series([sensor]).new_from_index(0, len(start_us))
     labels = {"time": start_us, "sensor": names, "duration_s": np.full(len(start_us), block_s)}
     return pl.DataFrame(labels | columns)
+
+
+def _scanned(
+    blocks: pl.DataFrame, times_us: Ints, values: Floats, spike: Bools, site: Site
+) -> pl.DataFrame:
+    """Return a sensor's blocks with its fronts, if it is a gauge that reads fast enough."""
+    if blocks.is_empty() or (interval_s := reading_interval_s(times_us)) > SLOWEST_INTERVAL_S:
+        return blocks
+    travel_s = travel_to_next_gauge_s(site, name := blocks["sensor"][0])
+    if travel_s is None or interval_s > needed_interval_s(travel_s):
+        return blocks
+    _, scale, offset = UNITS[site.sensors[name].unit]
+    found = scan_fronts(times_us, values, spike, interval_s, travel_s)
+    return with_fronts(blocks, found, scale, offset)
 
 
 def _resolution(values: Floats) -> float:

@@ -1,10 +1,11 @@
 """The stage `locate`."""
 
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from leakflow.schemas.errors import InputError, suggest
@@ -17,18 +18,31 @@ from leakflow.schemas.frames import (
     frame_of,
     instant,
 )
+from leakflow.schemas.plain import from_plain
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Classifier, Detection, Location, PlaceLikelihoods
 from leakflow.tasks.estimation.fitting import FitError
-from leakflow.tasks.estimation.pipeline import PipelineModel, section_models
-from leakflow.tasks.estimation.problem import calibrations_of
+from leakflow.tasks.estimation.pipeline import PipelineModel, build_model, section_models
+from leakflow.tasks.estimation.pressure.memory import Finding, Wave
+from leakflow.tasks.estimation.problem import Calibration, calibrations_of
 from leakflow.tasks.estimation.snapshot import problem_of, snapshots_of
+from leakflow.tasks.localization.fit import Placement
 from leakflow.tasks.localization.leaks import LeakEstimate, estimate_leaks
 from leakflow.tasks.localization.locator import MethodEstimate
 from leakflow.tasks.localization.methods import LOCATORS, locators_for
+from leakflow.tasks.localization.pressure import place_finding
 from leakflow.tasks.localization.profile import head_profile
+from leakflow.tasks.localization.wave import (
+    NO_FRONTS,
+    wave_estimate,
+    wave_of,
+    why_no_wave,
+    with_wave,
+)
 
 Lap = Callable[[str], None]
+Row = dict[str, Any]
+_ONSET_BLOCKS = 3
 _NEW_BASELINE = "A new baseline declares the line leak-free from here."
 
 
@@ -45,46 +59,108 @@ def locate(
 
     `methods` limits those others. `lap` is called with each method's name as it finishes a leak.
     """
-    known = ["fit", *(locator.method for locator in LOCATORS)]
+    known = ["fit", "wave", *(locator.method for locator in LOCATORS)]
     if unknown := sorted({*(methods or ())} - {*known}):
         raise InputError(f"methods: '{unknown[0]}' is not one; {suggest(unknown[0], known)}")
-    models = section_models(site)
-    alarms = {(row["section"], row["detected_at"]): row for row in detection.alarms.to_dicts()}
-    leaks, estimates, profiles = [], [], list[pl.DataFrame]()
-    details, likelihoods = list[dict[str, Any]](), list[dict[str, Any]]()
-    for state in snapshots_of(detection.snapshots) if alarms else ():
+    models, whole, rows = section_models(site), build_model(site), _Rows(site)
+    by_balance = detection.alarms.filter(by_pressure=False).to_dicts()
+    alarms = {(row["section"], row["detected_at"]): row for row in by_balance}
+    waves = [from_plain(Wave, row) for row in detection.waves.to_dicts()] if alarms else []
+    profiles = list[pl.DataFrame]()
+    for state in snapshots_of(detection.snapshots) if len(detection.alarms) else ():
+        for finding in state.pressure.findings if state.pressure else ():
+            alarm = detection.alarms.filter(leak_id=finding.leak_id).row(0, named=True)
+            _add_finding(rows, alarm, finding, whole)
         wanted = [i for i in state.closing or range(len(state.log)) if state.log[i].is_alarm]
         if not wanted or state.recent is None:
             continue
         model, running = models[state.section], []
         calibration = calibrations_of(baseline, state.section)[state.baseline]
+        within_s = _ONSET_BLOCKS * calibration.block_s + calibration.profile.settling_s
+        is_timed = _is_timed(model, calibration)
         for leak in estimate_leaks(state.log, wanted, problem_of(state, model, calibration)):
             lap("fit")
             alarm = alarms[model.section, instant(leak.event.changes[0].detected_s)]
-            key = {"site": site.name, "leak_id": alarm["leak_id"]}
-            leaks.append(key | alarm | _figures(leak, model, has_ended=bool(alarm["ended_at"])))
             for method, found in _by_each_method(leak, classifier, methods, lap):
-                own = key | {"method": method}
-                estimates.append(own | _answer(found, model))
-                details += (
-                    {**own, "series": name, "step": i, "value": v if math.isfinite(v) else None}
-                    for name, values in found.details.items()
-                    for i, v in enumerate(values)
-                )
-            likelihoods += (
-                key | vars(one) for one in (leak.placement.likelihoods if leak.placement else ())
-            )
+                rows.add_estimate(alarm, method, found, model)
+            method = "fit" if leak.placement else "balance"
+            if wave := wave_of(leak, waves, within_s):
+                rows.add_estimate(alarm, "wave", wave_estimate(wave, whole), whole)
+                fitted, leak = leak.placement, with_wave(leak, wave, model, whole)
+                method = method if leak.placement is fitted else "fit+wave" if fitted else "wave"
+            elif is_timed and leak.fitted:
+                rows.add_estimate(alarm, "wave", MethodEstimate(note=NO_FRONTS), model)
+            cut_off = [_NEW_BASELINE] * bool(alarm["ended_at"] and not leak.event.end)
+            figures = {"rate_kg_s": leak.rate_kg_s, "lost_kg": leak.lost_kg, "method": method}
+            figures["rate_is_lower_bound"] = leak.is_lower_bound
+            notes = [*leak.notes, *leak.timing_notes, *cut_off]
+            rows.add_leak(alarm | figures, leak.placement, notes, model)
             if leak.placement and not alarm["ended_at"]:
                 running.append((leak.placement.place, leak.rate_kg_s))
         if not any(map(len, profiles)):  # one section's is drawn
             profiles.append(head_profile(model, calibration.parameters, state.recent, running))
     return Location(
-        frame_of(Leaks, leaks),
-        frame_of(Estimates, estimates),
-        frame_of(EstimateDetails, details),
+        frame_of(Leaks, rows.leaks),
+        frame_of(Estimates, rows.estimates),
+        frame_of(EstimateDetails, rows.details),
         conformed(HeadProfile, *profiles),
-        frame_of(PlaceLikelihoods, likelihoods),
+        frame_of(PlaceLikelihoods, rows.likelihoods),
     )
+
+
+class _Rows:
+    """The rows of a `Location`, as they come."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site.name
+        self.leaks, self.estimates, self.details, self.likelihoods = (list[Row]() for _ in range(4))
+
+    def add_leak(
+        self, figures: Row, placed: Placement | None, notes: Sequence[str], model: PipelineModel
+    ) -> None:
+        found = MethodEstimate(
+            placed.place if placed else None, figures["rate_kg_s"], " ".join(notes) or None
+        )
+        interval = {
+            "position_low_m": placed and placed.low_m,
+            "position_high_m": placed and placed.high_m,
+        }
+        self.leaks.append({"site": self._site} | figures | _answer(found, model) | interval)
+        key = {"leak_id": figures["leak_id"]}
+        self.likelihoods += (key | vars(one) for one in (placed.likelihoods if placed else ()))
+
+    def add_estimate(
+        self, alarm: Row, method: str, found: MethodEstimate, model: PipelineModel
+    ) -> None:
+        key = {"site": self._site, "leak_id": alarm["leak_id"], "method": method}
+        self.estimates.append(key | _answer(found, model))
+        self.details += (
+            {**key, "series": name, "step": i, "value": v if math.isfinite(v) else None}
+            for name, values in found.details.items()
+            for i, v in enumerate(values)
+        )
+
+
+def _is_timed(model: PipelineModel, calibration: Calibration) -> bool:
+    """Whether the baseline's gauges read fast enough for `wave`."""
+    counts = np.sort(calibration.profile.count[model.gauges])
+    return len(counts) > 1 and not why_no_wave(model.site, calibration.block_s / max(counts[-2], 1))
+
+
+def _add_finding(rows: _Rows, alarm: Row, finding: Finding, model: PipelineModel) -> None:
+    placed, notes = place_finding(finding, model)
+    if finding.fall:
+        found = MethodEstimate(rate_kg_s=finding.rate_kg_s, note="It gives no position.")
+        rows.add_estimate(alarm, "shut-in", found, model)
+    if finding.wave:
+        rows.add_estimate(alarm, "wave", wave_estimate(finding.wave, model), model)
+    figures = {
+        "rate_kg_s": finding.rate_kg_s,
+        "lost_kg": finding.lost_kg,
+        "method": "wave" if placed else "shut-in",
+        "rate_is_lower_bound": bool(finding.fall and finding.fall.is_lower_bound),
+    }
+    rows.add_leak(alarm | figures, placed, notes, model)
 
 
 def _by_each_method(
@@ -117,18 +193,4 @@ def _answer(found: MethodEstimate, model: PipelineModel) -> dict[str, Any]:
         "position_m": found.place and model.position_m(found.place),
         "rate_kg_s": found.rate_kg_s,
         "note": found.note,
-    }
-
-
-def _figures(leak: LeakEstimate, model: PipelineModel, has_ended: bool) -> dict[str, Any]:
-    placed, cut_off = leak.placement, [_NEW_BASELINE] * (has_ended and not leak.event.end)
-    note = " ".join([*leak.notes, *leak.timing_notes, *cut_off]) or None
-    return _answer(
-        MethodEstimate(placed.place if placed else None, leak.rate_kg_s, note), model
-    ) | {
-        "position_low_m": placed and placed.low_m,
-        "position_high_m": placed and placed.high_m,
-        "lost_kg": leak.lost_kg,
-        "rate_is_lower_bound": leak.is_lower_bound,
-        "method": "fit" if placed else "balance",
     }

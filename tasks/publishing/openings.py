@@ -48,21 +48,23 @@ def join_openings(
     rows = {row["leak_id"]: row for row in location.leaks.to_dicts()}
     groups: list[list[Row]] = []
     dismissed = set(alarms.filter("dismissed")["leak_id"])
-    for row in (rows[leak_id] for leak_id in alarms["leak_id"]):
+    group_of: dict[str, list[Row]] = {}
+    for leak_id, first, by_pressure in alarms.select("leak_id", "continues", "by_pressure").rows():
+        row = rows[leak_id] | {"by_pressure": by_pressure}
         earlier = (
             group
             for group in groups[::-1]
             if dismissed.isdisjoint([row["leak_id"], group[0]["leak_id"]])
             and row["section"] == group[0]["section"]
+            and group[-1]["by_pressure"] == by_pressure
             and (
                 _takes_over(group[-1], row, timedelta(seconds=_HANDOVER_BLOCKS * block_s))
                 or _recurs(group, row, places, site, now)
             )
         )
-        if group := next(earlier, None):
-            group.append(row)
-        else:
-            groups.append([row])
+        group_of[leak_id] = group = group_of.get(first) or next(earlier, [])
+        groups += [] if group else [group]
+        group.append(row)
     openings = (
         row | {"leak_id": group[0]["leak_id"]}
         for group in groups
@@ -105,6 +107,8 @@ def _recurs(
 
 
 def _measured(group: Sequence[Row]) -> Sequence[Row]:
+    """Return the openings whose figures are best: those of the balance, and no mere bounds."""
+    group = [row for row in group if not row["by_pressure"]] or group
     return [row for row in group if not row["rate_is_lower_bound"]] or group
 
 
@@ -118,7 +122,12 @@ def _as_one(group: Sequence[Row], places: dict[str, list[Likelihood]], site: Sit
         "rate_kg_s": median(row["rate_kg_s"] for row in measured),
         "lost_kg": sum(row["lost_kg"] for row in group),
     }
-    if len(measured) == 1:
+    if first["by_pressure"] and not leak["by_pressure"]:
+        notes = ["It first showed as a fall in pressure while the line was shut in.", leak["note"]]
+        return leak | {"note": " ".join(filter(None, notes))}
+    if not group[0]["ended_at"] and first["by_pressure"]:  # a wave, and then its fall at rest
+        return first | {"note": f"{first['note']} The pressure has since fallen while shut in."}
+    if len(measured) == 1 and not first["by_pressure"]:
         until = local_time(first["ended_at"] or measured[0]["onset"], site)
         notes = [f"Its rate was only a bound until {until}.", first["note"], leak["note"]]
         return leak | {"note": " ".join(filter(None, notes)).replace("No position: ", "", 1)}
@@ -128,7 +137,8 @@ def _as_one(group: Sequence[Row], places: dict[str, list[Likelihood]], site: Sit
     ]
     if known := [places[row["leak_id"]] for row in group if row["leak_id"] in places]:
         best, *_ = ranked = candidates([*pooled(known)], site)
-        leak |= {"pipe": best.pipe, "position_m": best.position_m, "method": "fit"}
+        method = next(row["method"] for row in group[::-1] if row["leak_id"] in places)
+        leak |= {"pipe": best.pipe, "position_m": best.position_m, "method": method}
         leak |= {"position_low_m": best.low_m, "position_high_m": best.high_m}
         return leak | {"note": " ".join([*notes, *rival_notes(ranked)])}
     return leak | {"note": " ".join(filter(None, [*notes, leak["note"]]))}

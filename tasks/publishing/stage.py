@@ -52,6 +52,7 @@ def publish(
         "estimate_details": of_leaks(location.estimate_details),
         "head_profile": location.head_profile,
         "contents": detection.contents,
+        "shut_in": detection.shut_in,
         "sensor_faults": sensor_faults(detection.fault_spells),
         "fault_spells": detection.fault_spells,
         "friction": friction(site, baseline, detection),

@@ -10,10 +10,12 @@ from leakflow.tasks.reporting.method_figures import (
     signal_picture,
 )
 from leakflow.tasks.reporting.network_figures import network_picture, profile_picture
+from leakflow.tasks.reporting.pressure_figures import fronts_picture, shut_in_picture
 from leakflow.tasks.reporting.results import Row, SiteResults
 from leakflow.tasks.reporting.sections import PageSection, number_cell, table_of
 from leakflow.tasks.reporting.time_figures import friction_picture, history_picture
 from leakflow.tasks.wording.results import (
+    describe_blind_spots,
     describe_friction,
     describe_leak,
     describe_rate,
@@ -34,6 +36,7 @@ def site_sections(results: SiteResults) -> list[PageSection]:
         )
     ]
     sections.append(PageSection("Readings", [history_picture(results), contents_picture(results)]))
+    sections.append(PageSection("Shut in", [shut_in_picture(results)]))
     sections += [
         _methods(results, leak) for leak in results.open_leaks[:_LEAKS_IN_FULL] if leak["onset"]
     ]
@@ -59,24 +62,29 @@ def _notes(results: SiteResults) -> list[str]:
         said = leak.get("resolution_note") and f"Operator's note: {leak['resolution_note']}"
         sentence = describe_leak(leak, results.site) if number else None
         lines.append(" ".join(filter(None, [sentence, leak["note"], said])))
-    return lines
+    return lines + describe_blind_spots(results.site, results.tables.get("baselines"))
 
 
 def _methods(results: SiteResults, leak: Row) -> PageSection:
     rows = [
         (
             estimate["method"],
-            estimate["pipe"] or "abstains",
+            estimate["pipe"] or ("" if estimate["method"] == "shut-in" else "abstains"),
             number_cell(
                 estimate["position_m"], ",.1f" if (estimate["position_m"] or 0) < 500 else ",.0f"
             ),
             estimate["rate_kg_s"] and flow_in_site_units(estimate["rate_kg_s"], results.site),
-            estimate["note"] if estimate["method"] != "fit" else "The published position.",
+            "The published position."
+            if estimate["method"] == "fit" == leak["method"]
+            else estimate["note"],
         )
         for estimate in results.rows("estimates", leak_id=leak["leak_id"])
     ]
     table = table_of(["Method", "Pipe", " Position [m]", " Rate", "Note"], rows)
-    return PageSection(f"The methods on {leak['leak_id']}", [methods_picture(results, leak), table])
+    return PageSection(
+        f"The methods on {leak['leak_id']}",
+        [methods_picture(results, leak), table, fronts_picture(results, leak)],
+    )
 
 
 def _valve_tests(results: SiteResults) -> PageSection:
@@ -178,10 +186,9 @@ def _calibration(results: SiteResults) -> PageSection:
         return PageSection("Calibration")
     site, latest = results.site, baselines[-1]
     start, end = (local_time(latest[f"baseline_{edge}"], site) for edge in ("start", "end"))
-    text = (
-        f"The baseline runs from {start} to {end}, in blocks of {latest['block_s']:g} s. "
-        f"Friction is {latest['friction_ratio'] - 1:+.1%} against the drawings."
-    )
+    text = f"The baseline runs from {start} to {end}, in blocks of {latest['block_s']:g} s."
+    if latest["friction_ratio"] is not None:
+        text += f" Friction is {latest['friction_ratio'] - 1:+.1%} against the drawings."
     if latest["sound_speed_m_s"]:
         text += f" The speed of sound is {latest['sound_speed_m_s']:.0f} m/s."
     forms = {"correction": "+.2%", "noise": ".2%", "drift": ".3%"}

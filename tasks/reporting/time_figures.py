@@ -35,22 +35,28 @@ def history_picture(results: SiteResults) -> Picture | None:
         "The dashed line is about where its running mean raises an alarm. "
         "Grey time was not assessed; amber marks a sensor fault, and a red line a leak's onset."
     )
+    if not (is_balanced := bool(history.filter(series="imbalance")["value"].count())):
+        caption = f"Readings, in {results.site.timezone} time. " + caption[caption.index("Grey") :]
     first_units = {s.quantity: s.unit for s in [*results.site.sensors.values()][::-1]}
     units = {name: first_units[name] for name in UNITS_BY_QUANTITY if name in first_units}
-    return picture(caption, (9.5, 2.2 + 1.8 * len(units)), partial(_draw, results, history, units))
+    size_in = 9.5, (2.2 if is_balanced else 0.8) + 1.8 * len(units)
+    return picture(caption, size_in, partial(_draw, results, history, units, is_balanced))
 
 
 def _draw(
-    results: SiteResults, history: pl.DataFrame, units: dict[str, str], figure: Figure
+    results: SiteResults,
+    history: pl.DataFrame,
+    units: dict[str, str],
+    is_balanced: bool,
+    figure: Figure,
 ) -> None:
     site, times = results.site, history["time"].unique().sort()
     time = times.dt.convert_time_zone(site.timezone).dt.replace_time_zone(None).to_numpy()
     first, last = times[0], times[-1]
     fix_margins(figure, 0.85, 0.45)
-    *upper, lower = all_axes = figure.subplots(
-        len(units) + 1, sharex=True, height_ratios=[1] * len(units) + [1.3]
-    )
-    for axes, (quantity, unit) in zip(upper, units.items(), strict=True):
+    ratios = [1] * len(units) + [1.3] * is_balanced
+    all_axes = figure.subplots(len(ratios), sharex=True, height_ratios=ratios, squeeze=False)[:, 0]
+    for axes, (quantity, unit) in zip(all_axes, units.items(), strict=False):
         scale, offset = conversion(unit, site)
         sensors = history.filter(series=quantity).partition_by("sensor")
         for rows in sensors:
@@ -58,16 +64,8 @@ def _draw(
         axes.set_ylabel(f"{quantity.capitalize()} [{unit}]")
         if 0 < len(sensors) <= _NAMED_SERIES:
             legend_above(axes)
-
-    def lost(series: str) -> pl.Series:
-        return history.filter(series=series)["value"] / conversion(units["flow"], site)[0]
-
-    lower.axhline(0, color=MUTED, lw=0.6)
-    lower.plot(time, lost("imbalance"), color="#a9c4de", lw=0.8, label="Each block")
-    lower.plot(time, lost("mean_imbalance"), color=INK, lw=1.6, label="Running mean")
-    lower.plot(time, lost("threshold"), color=LEAK, ls="--", label="Threshold")
-    lower.set_ylabel(f"Flow lost [{units['flow']}]")
-    legend_above(lower)
+    if is_balanced:
+        _draw_balance(all_axes[-1], time, history, units.get("flow", "kg/s"), results)
 
     def clock(moment: datetime) -> Any:
         shown = min(max(moment, first), last)
@@ -83,8 +81,22 @@ def _draw(
         for leak in results.rows("leaks"):
             if leak["onset"] and leak["onset"] > first:
                 axes.axvline(clock(leak["onset"]), color=LEAK, lw=1.2)
-    lower.set_xlim(clock(first), clock(last))
+    all_axes[-1].set_xlim(clock(first), clock(last))
     figure.align_ylabels()
+
+
+def _draw_balance(
+    axes: Any, time: Any, history: pl.DataFrame, unit: str, results: SiteResults
+) -> None:
+    def lost(series: str) -> pl.Series:
+        return history.filter(series=series)["value"] / conversion(unit, results.site)[0]
+
+    axes.axhline(0, color=MUTED, lw=0.6)
+    axes.plot(time, lost("imbalance"), color="#a9c4de", lw=0.8, label="Each block")
+    axes.plot(time, lost("mean_imbalance"), color=INK, lw=1.6, label="Running mean")
+    axes.plot(time, lost("threshold"), color=LEAK, ls="--", label="Threshold")
+    axes.set_ylabel(f"Flow lost [{unit}]")
+    legend_above(axes)
 
 
 def friction_picture(results: SiteResults) -> Picture | None:

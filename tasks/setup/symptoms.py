@@ -53,13 +53,16 @@ class Examiner:
 
     def first_symptom(self, readings: Floats) -> Symptom | None:
         """Return the most basic contradiction, if there is any."""
-        for test in (self._pressures, self._balance, self._speeds, self._losses):
+        by_flows = (self._balance, self._speeds, self._losses) if len(self.model.meters) else ()
+        for test in (self._pressures, *by_flows):
             for symptom in test(readings):
                 return symptom
         return None
 
     def misfit(self, readings: Floats) -> float:
         """Return how far the balance and head losses are off, to rank explanations by."""
+        if not len(self.model.meters):
+            return 0.0
         measured, drawn = self._drops_m(readings)
         off = np.abs(measured - drawn).sum() / (np.abs(drawn).sum() + len(drawn) * _HEAD_SLACK_M)
         is_slack = np.median(readings[:, self.model.gauges], axis=0) < _SLACK_PA

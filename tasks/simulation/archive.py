@@ -9,7 +9,7 @@ import polars as pl
 
 from leakflow.schemas.calendar import day_bounds, days_touched
 from leakflow.schemas.errors import InputError
-from leakflow.schemas.scenario import Scenario
+from leakflow.schemas.scenario import Scenario, with_end_meters
 from leakflow.schemas.site import Site, in_utc
 from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
 from leakflow.tasks.estimation.sensors import conversion
@@ -20,6 +20,7 @@ from leakflow.tasks.simulation.gas import GasStates
 from leakflow.tasks.simulation.hydraulics import DynamicStates, SteadyStates, steady_states
 from leakflow.tasks.simulation.instruments import Instruments
 from leakflow.tasks.simulation.operation import Operation, metered_pieces, plan_operation
+from leakflow.tasks.simulation.shut_in import drift_pa
 
 _ROWS_AT_ONCE = 100_000
 
@@ -35,6 +36,7 @@ class SimulatedDay:
 
 def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
     """Yield the days in order. The same scenario always gives the same readings."""
+    recorded, site = site.sensors, with_end_meters(site)
     model, scenario = build_model(site), scenario.suited_to(site)
     operation_rng, instrument_rng = np.random.default_rng(scenario.seed).spawn(2)
     nominal, true_values = _plan(model, scenario, operation_rng)
@@ -60,6 +62,7 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
                 pl.Datetime("us", "UTC")
             )
             values = dict(zip(sensors, ((readings - offset) / scale).T, strict=True))
+            values = {name: column for name, column in values.items() if name in recorded}
             stored.append(pl.DataFrame({clock: time, **values}, nan_to_null=True).filter(kept))
             flows.append(
                 pl.DataFrame(
@@ -72,7 +75,7 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
 
 def nominal_inflow_kg_s(site: Site, scenario: Scenario) -> float:
     """Return what enters the network as the scenario starts."""
-    model = build_model(site)
+    model = build_model(with_end_meters(site))
     rng = np.random.default_rng(scenario.seed)
     if model.fluid.has_line_pack:
         return abs(GasStates(model, scenario.suited_to(site), rng).nominal_kg_s)
@@ -96,7 +99,8 @@ def _plan(
     real = RealLiquid(model, scenario, operation) if scenario.contents else None
 
     def observed(time_s: Floats, trace: Trace) -> Floats:
-        values = _observe(model, operation, trace)
+        drift_m = drift_pa(scenario, time_s)[:, None] / model.pa_per_m
+        values = _observe(model, operation, trace._replace(head_m=trace.head_m + drift_m))
         values = real(time_s, trace, values) if real else values
         if is_dynamic:
             return values

@@ -23,6 +23,7 @@ from leakflow.tasks.simulation.scheme import (
     tank_areas_m2,
 )
 from leakflow.tasks.simulation.seasons import friction_history
+from leakflow.tasks.simulation.shut_in import with_spells_scripted
 
 HOUR_S = 3600.0
 _DAY_S = 86_400.0
@@ -202,6 +203,9 @@ def plan_operation(model: PipelineModel, scenario: Scenario, rng: np.random.Gene
     valves = np.flatnonzero(draw_m3_s[: len(nodes)])
     pumps = [node for node in fixed_node if not site.nodes[nodes[node]].gives_head]
     pumps = [node for node in pumps if node not in tank_areas_m2(model)]
+    scenario = with_spells_scripted(
+        scenario, [nodes[n] for n in fixed_node], [nodes[n] for n in valves]
+    )
     phase = np.full(cut.network.node_count, np.nan)
     phase[valves] = rng.uniform(0, 2 * np.pi, len(valves))
     schedules = draw_schedules(site, scenario, [*pumps, *valves], rng)

@@ -5,23 +5,32 @@ from datetime import datetime, timedelta
 import polars as pl
 
 from leakflow.schemas.errors import InputError
-from leakflow.schemas.scenario import Leak, Scenario
+from leakflow.schemas.scenario import Leak, Scenario, ShutIn
 from leakflow.schemas.site import Archive, Period, Site, in_utc
 from leakflow.tasks.simulation.archive import nominal_inflow_kg_s
 
 _BASELINE_H = 24.0
 _LEAST_BASELINE_READINGS = 50
-_DEFAULT_LEAK_SHARE = 0.03
+_DEFAULT_LEAK_SHARE, _SHARE_AT_REST = 0.03, 0.0001
 _TIME = pl.Datetime("us", "UTC")
 
 
 def default_scenario(site: Site) -> Scenario:
-    """Return three ordinary days, with a leak on the longest pipe from the second."""
+    """Return three ordinary days, with a leak on the longest pipe from the second.
+
+    Without meters it is a small one, which opens while the line is shut in for the night.
+    """
     name, pipe = max(site.pipes.items(), key=lambda item: item[1].length_m)
     calm = Scenario(start=datetime(2026, 1, 1)).suited_to(site)
     rate_kg_s = float(f"{_DEFAULT_LEAK_SHARE * nominal_inflow_kg_s(site, calm):.2g}")
     if not rate_kg_s > 0:
         raise InputError("heads_m: nothing flows; give a --scenario with heads that differ")
+    if site.is_pressure_only:
+        nights = (ShutIn(start_h=start_h, end_h=start_h + 10) for start_h in (12, 34, 58))
+        calm = calm.model_copy(
+            update={"mode": "dynamic", "shut_ins": (*nights,), "interval_s": 10.0}
+        )
+        rate_kg_s *= _SHARE_AT_REST / _DEFAULT_LEAK_SHARE
     leak = Leak(pipe=name, position_m=0.4 * pipe.length_m, rate_kg_s=rate_kg_s, start_h=38.4)
     return calm.model_copy(update={"leaks": (leak,)})
 

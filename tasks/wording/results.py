@@ -97,6 +97,21 @@ def describe_friction(friction: pl.DataFrame | None, site: Site) -> list[str]:
     return lines
 
 
+def describe_blind_spots(site: Site, baselines: pl.DataFrame | None) -> list[str]:
+    """Return what a site that keeps no mass balance cannot see."""
+    is_resting = (
+        baselines is not None and baselines["friction_ratio"].null_count() == len(baselines) > 0
+    )
+    if not (site.is_pressure_only or is_resting):
+        return []
+    why = "The site has no flow meters" if site.is_pressure_only else "The baseline holds no flow"
+    return [
+        f"{why}, so only the pressures are watched. They show a leak while the line is shut in "
+        "under pressure, and one that opens within a second or so between fast gauges. They do not "
+        "show a leak that grows, or that is already running, while the line flows."
+    ]
+
+
 def summarise(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
     """Return the state of a site, most urgent first."""
     days, leaks, faults = tables["days"], tables["leaks"], tables["sensor_faults"]
@@ -111,6 +126,7 @@ def summarise(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
     if earlier := len(leaks) + len(faults) - len(lines):
         lines.append(f"{earlier} earlier leaks or faults are in the tables.")
     lines += describe_friction(tables.get("friction"), site)
+    lines += describe_blind_spots(site, tables.get("baselines"))
     if days.is_empty():
         return [*lines, "NOT ASSESSED: no day to diagnose."]
     last = days.row(-1, named=True)

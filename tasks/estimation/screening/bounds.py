@@ -56,7 +56,7 @@ def _range(
     # One that is coarsely rounded repeats itself by chance.
     enough = max(_MISSED_AT_TOP, _LN_CHANCE / np.log1p(-np.clip(share, 0.01, 0.999)))
     enough = min(enough, MISSED_MOVES) if profile.move_share[sensor] > 0.5 else MISSED_MOVES
-    shown = max(profile.peak[sensor], profile.high[sensor] * (sensor in model.meters))
+    shown = max(profile.peak[sensor], profile.high[sensor] if sensor in model.meters else 0.0)
     for top in np.unique(peak[peak >= shown * (1 - 1e-6)])[::-1][:_HIGHEST_TRIED]:
         at_top = peak == top
         missed = count[at_top & is_still].sum() * share

@@ -1,0 +1,1 @@
+"""Watch the pressures by themselves, beside the mass balance or without one."""

@@ -1,0 +1,167 @@
+"""Go over a site's blocks in order, for what its gauges show by themselves."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from leakflow.tasks.detection.pressure.shut_in import ZoneWatch, new_drift
+from leakflow.tasks.detection.pressure.waves import forgetting_waves, fronts_in, sort_fronts
+from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.pressure.memory import PressureMemory
+from leakflow.tasks.estimation.pressure.paths import Paths
+from leakflow.tasks.estimation.pressure.timing import Timing
+from leakflow.tasks.estimation.pressure.zones import is_shut_in, is_whole_site, zones_of
+from leakflow.tasks.estimation.screening.dead import MISSED_MOVES, is_impossible
+from leakflow.tasks.estimation.screening.intervals import (
+    FaultInterval,
+    interval_of,
+    merge_intervals,
+)
+from leakflow.tasks.estimation.series import RawSeries, runs
+from leakflow.tasks.estimation.snapshot import Snapshot
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
+
+_FAULT_BLOCKS = 6
+_KEPT_BLOCKS = 48
+_FLICKER_SHARE = 0.6  # a coarse gauge moves less often than this, and may then rest for long
+_ALARM_OVER_FOUND = 2.0  # a front that raises an alarm 95 times in 100, over the lowest found
+
+
+class PressureWatch:
+    """Holds the site's snapshot. Waves raise alarms only where no balance is kept."""
+
+    def __init__(
+        self, model: PipelineModel, baselines_s: Floats, state: Snapshot, is_alone: bool
+    ) -> None:
+        self.model, self.baselines_s, self.state, self.is_alone = (
+            model,
+            baselines_s,
+            state,
+            is_alone,
+        )
+        self.zones, self.paths = zones_of(model), Paths(model)
+
+    @property
+    def memory(self) -> PressureMemory:
+        return self.state.pressure or PressureMemory()
+
+    def advance(self, day: RawSeries, blocks: pl.DataFrame) -> Floats:
+        """Take in a day. Return each block's smallest detectable leak in kg/s; NaN if none is."""
+        if not len(day) or not len(self.model.gauges):
+            return np.full(len(day), np.nan)
+        series = self.state.recent + day if self.state.recent else day
+        usable, intervals = self._screened(series)
+        flags = is_shut_in(usable, self.model, self.zones)
+        at_rest_kg_s = self._watch_zones(usable, flags, float(day.start_s[0]))[-len(day) :]
+        by_wave_kg_s = self._watch_waves(usable[-len(day) :], blocks, at_rest_kg_s)
+        kept_s = np.nanmin([*self.memory.resume_s, series.start_s[-_KEPT_BLOCKS:][0]])
+        self.state = replace(
+            self.state, recent=series[series.start_s >= kept_s], intervals=intervals
+        )
+        detectable_kg_s = np.fmin(at_rest_kg_s, by_wave_kg_s if self.is_alone else np.nan)
+        return np.where(day.middle_s < self.baselines_s[0, 0], np.nan, detectable_kg_s)
+
+    def _screened(self, series: RawSeries) -> tuple[RawSeries, tuple[FaultInterval, ...]]:
+        """Return the blocks without dead gauges, and the faults that no balance reports."""
+        bad = is_impossible(series, self.model)
+        found = [*self._dead_gauges(series)]
+        found += (
+            interval_of(series, rows, gauge, "impossible")
+            for gauge in self.model.gauges.tolist()
+            for rows in runs(bad[:, gauge])
+        )
+        intervals = merge_intervals([*self.state.intervals, *found])
+        for one in intervals:
+            bad[series.overlaps(one.start_s, one.end_s), one.sensor] = True
+        current = tuple(i for i in intervals if self.is_alone or i.end_s > series.start_s[0])
+        return series.without(bad, self.model), current
+
+    def _dead_gauges(self, series: RawSeries) -> Iterator[FaultInterval]:
+        for gauge in self.model.gauges.tolist():
+            is_missing, moves = series.count[:, gauge] == 0, series.moves[:, gauge]
+            for rows in runs(is_missing, _FAULT_BLOCKS):
+                yield interval_of(series, rows, gauge, "missing")
+            known = [i for i in self.state.intervals if (i.sensor, i.kind) == (gauge, "frozen")]
+            for rows in runs(~is_missing & (moves == 0), _FAULT_BLOCKS // 2):
+                # A live gauge goes on moving about as often as it did just before.
+                usual = (moves / series.count[:, gauge].clip(1))[: rows[0]][-_KEPT_BLOCKS // 2 :]
+                is_due = len(usual) > 2 and np.quantile(usual, 0.25) > _FLICKER_SHARE
+                is_due &= series.count[rows, gauge].sum() > MISSED_MOVES
+                if is_due or any(i.end_s >= series.start_s[rows[0]] >= i.start_s for i in known):
+                    yield interval_of(series, rows, gauge, "frozen")
+
+    def _watch_zones(self, series: RawSeries, shut_in: list[Bools], new_s: float) -> Floats:
+        """Return the smallest leak that would show wherever it was, if all the site is shut in."""
+        memory, watches, detectable = self.memory, [], []
+        for zone, flags in zip(self.zones, shut_in, strict=True):
+            watch = ZoneWatch(
+                zone,
+                self.model,
+                memory.drifts[zone.number] if memory.drifts else new_drift(zone),
+                [fall for fall in memory.falls if fall.zone == zone.number],
+                [spell for spell in memory.spells if spell.zone == zone.number],
+                memory.resume_s[zone.number] if memory.resume_s else np.nan,
+                self.baselines_s,
+            )
+            detectable.append(watch.advance(series, flags, new_s))
+            watches.append(watch)
+        memory = replace(
+            memory,
+            falls=tuple(fall for watch in watches for fall in watch.falls),
+            drifts=tuple(watch.drift for watch in watches),
+            resume_s=tuple(watch.resume_s for watch in watches),
+            spells=tuple(spell for watch in watches for spell in watch.spells),
+        )
+        self.state = replace(self.state, pressure=memory)
+        if not is_whole_site(self.zones, self.model):
+            return np.full(len(series), np.nan)
+        return np.asarray(np.max(detectable, axis=0))
+
+    def _watch_waves(self, day: RawSeries, blocks: pl.DataFrame, at_rest_kg_s: Floats) -> Floats:
+        """Return the smallest sudden leak whose fronts two gauges would both show."""
+        model, scanned = self.model, blocks.filter(pl.col("least_front").is_not_null())
+        if scanned["sensor"].n_unique() < 2:
+            return np.full(len(day), np.nan)
+        least_pa = np.full((len(day), len(model.sensors)), np.nan)
+        for (name,), own in scanned.group_by("sensor"):
+            gauge = model.sensors.name.index(name)
+            rows = np.searchsorted(day.middle_s, own["time"].to_physical().to_numpy() / 1e6)
+            least_pa[rows, gauge] = own["least_front"].to_numpy() * model.sensors.per_unit[gauge]
+        least_pa[np.isnan(day.value)] = np.nan
+        gauges = np.flatnonzero(np.isfinite(least_pa).any(axis=0)).tolist()
+        is_seen = np.isfinite(least_pa[:, gauges]).all(axis=1) & (len(gauges) > 1)
+        scanned_s = self.memory.scanned_s + float(day.duration_s[is_seen].sum())
+        memory = replace(self.memory, scanned_s=scanned_s)
+        memory = sort_fronts(memory, self.paths, fronts_in(scanned, model), float(day.end_s[-1]))
+        known, rests = len(self.memory.waves), np.isfinite(at_rest_kg_s)
+        waves = (
+            replace(wave, is_at_rest=bool(np.interp(wave.onset_s, day.middle_s, rests)))
+            for wave in memory.waves[known:]
+        )
+        memory = replace(memory, waves=(*memory.waves[:known], *waves))
+        self.state = replace(
+            self.state, pressure=memory if self.is_alone else forgetting_waves(memory)
+        )
+        if not is_seen.any():
+            return np.full(len(day), np.nan)
+        levels_pa = {g: float(np.median(day.value[is_seen, g])) for g in gauges}
+        return np.where(
+            is_seen,
+            self._least_by_wave_kg_s(np.nanmedian(least_pa[:, gauges], axis=0), levels_pa),
+            np.nan,
+        )
+
+    def _least_by_wave_kg_s(self, least_pa: Floats, levels_pa: dict[int, float]) -> float:
+        """Return the rate whose fronts enough gauges would show, from the middle of any pipe."""
+        paths, network = self.paths, self.model.network
+        timing, damping_1_s = Timing.of(paths, self.memory.transits), paths.damping_1_s(levels_pa)
+        least_pa = _ALARM_OVER_FOUND * least_pa / [timing.gain(g) or 1.0 for g in levels_pa]
+        needed, rates_kg_s = min(3 if paths.reflects.any() else 2, len(levels_pa)), []
+        for pipe in range(len(self.model.site.pipes)):
+            shares = [paths.left_share(g, Place(pipe, 0.5), damping_1_s) for g in levels_pa]
+            height_pa = np.sort(least_pa / shares)[needed - 1]
+            rates_kg_s.append(2 * height_pa * network.area_m2[pipe] / network.wave_speed_m_s[pipe])
+        return float(max(rates_kg_s))

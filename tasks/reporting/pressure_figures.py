@@ -1,0 +1,91 @@
+"""A trapped pressure against its drift, and a leak's fronts."""
+
+import numpy as np
+import polars as pl
+from matplotlib.figure import Figure
+
+from leakflow.tasks.estimation.sensors import conversion
+from leakflow.tasks.reporting.canvas import (
+    INK,
+    LEAK,
+    MUTED,
+    Picture,
+    fix_margins,
+    legend_above,
+    picture,
+)
+from leakflow.tasks.reporting.results import Row, SiteResults
+
+_MOST_SPELLS = 4
+
+
+def _pressure_unit(results: SiteResults) -> str:
+    return next(
+        s.unit for s in results.site.sensors.values() if s.quantity in ("pressure", "level")
+    )
+
+
+def shut_in_picture(results: SiteResults) -> Picture | None:
+    """Draw the latest shut-in spells, and those in which a leak last opened."""
+    if (table := results.tables.get("shut_in")) is None or table.is_empty():
+        return None
+    site, unit = results.site, _pressure_unit(results)
+    spells, (scale, offset) = table.partition_by("spell")[-_MOST_SPELLS:], conversion(unit, site)
+
+    def draw(figure: Figure) -> None:
+        fix_margins(figure, 0.85, 0.45)
+        figure.subplots_adjust(hspace=0.45)
+        for axes, spell in zip(
+            figure.subplots(len(spells), squeeze=False)[:, 0], spells, strict=True
+        ):
+            time = (
+                spell["time"]
+                .dt.convert_time_zone(site.timezone)
+                .dt.replace_time_zone(None)
+                .to_numpy()
+            )
+            read, due = (
+                (spell[name].to_numpy() - offset) / scale for name in ("pressure_pa", "expected_pa")
+            )
+            axes.plot(time, due, color=MUTED, ls="--", label="Expected drift")
+            axes.plot(time, read, color=INK, label=f"Measured {spell['zone'][0] or ''}")
+            axes.fill_between(time, np.minimum(read, due), due, color=LEAK, alpha=0.12, lw=0)
+            axes.set_ylabel(f"Pressure [{unit}]")
+            legend_above(axes)
+
+    caption = (
+        f"The gauges' mean while shut in, in {site.timezone} time. The dashed line is the drift "
+        "that temperature gives; a gap below it is lost fluid, and one above it a top-up."
+    )
+    return picture(caption, (9.5, 0.6 + 2.2 * len(spells)), draw)
+
+
+def fronts_picture(results: SiteResults, leak: Row) -> Picture | None:
+    """Draw each gauge's front as it arrived, and all of them aligned."""
+    if (details := results.tables.get("estimate_details")) is None:
+        return None
+    own = (
+        details.filter(leak_id=leak["leak_id"], method="wave")
+        .group_by("series")
+        .agg(pl.col("value"))
+    )
+    if not (series := {name: np.array(values) for name, values in own.iter_rows()}):
+        return None
+    gauges = sorted(name.partition(":")[2] for name in series if name.startswith("arrival_s:"))
+
+    def draw(figure: Figure) -> None:
+        fix_margins(figure, 0.85, 0.5)
+        arrived, aligned = figure.subplots(1, 2, sharey=True)
+        for gauge in gauges:
+            time_s, change_kpa = series[f"trace_s:{gauge}"], series[f"trace_pa:{gauge}"] / 1e3
+            arrived.plot(time_s + series[f"arrival_s:{gauge}"], change_kpa, label=f" {gauge}")
+            aligned.plot(time_s, change_kpa)
+        aligned.axvline(0, color=MUTED, lw=0.6)
+        arrived.set(xlabel="Time since the leak opened [s]", ylabel="Change of pressure [kPa]")
+        aligned.set(xlabel="Time from each front [s]")
+        legend_above(arrived)
+
+    caption = (
+        "The leak's fronts as they reached the gauges, and aligned by the times found for them."
+    )
+    return picture(caption, (9.5, 2.8), draw)
