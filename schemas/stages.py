@@ -141,7 +141,7 @@ class Waves(dy.Schema):
 
 _WAVE = dy.Struct(Waves.columns(), nullable=True)
 _FALL = _struct(
-    "onset_s detected_s rate_kg_s lost_kg pa_per_s pressure_pa end_s seen_s",
+    "onset_s detected_s rate_kg_s lost_kg pa_per_s pressure_pa end_s drift_pa_s seen_s",
     zone=dy.Int64(),
     is_lower_bound=dy.Bool(),
     began_unseen=dy.Bool(),

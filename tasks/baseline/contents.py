@@ -26,6 +26,7 @@ _THERMOMETER_SD_K = {"liquid": 0.2, "gas": 1.5}
 _ITERATIONS = 4
 _PROBE_SD, _LARGEST_STEP_SD, _SETTLED_SD = 0.05, 1.5, 0.25
 _FARTHEST_SD = 4.0
+_SURE_FLOW_SHARE = 0.02
 _WORTH_A_CHANGE = 20.0  # chi-square: a steady baseline offers less, and only by quietening noise
 _MATTERS = 1e-6  # the information below which the readings do not depend on a parameter
 _OUT_OF_SAMPLE = 3.0  # later swings are of other kinds than those that the model was fitted to
@@ -71,6 +72,8 @@ def refined_contents(passage: Passage, calibration: Calibration) -> Contents:
     in_sd, base = contents.parameters.value / sd, follow(passage)
     keep = np.isfinite(passage.series.value[:, model.meters]).all(axis=1)
     keep &= base.error_share < USELESS_ERROR
+    unsure = base.model_error[:, model.meters].max(axis=1) / calibration.profile.throughput_kg_s
+    keep &= unsure <= max(_SURE_FLOW_SHARE, np.median(unsure))  # as of a product not yet known
     group = np.floor(passage.series.middle_s / (_AVERAGED_BLOCKS * calibration.block_s))[keep]
 
     def means(effects: Effects) -> tuple[BlockSeries, Floats]:
@@ -88,14 +91,17 @@ def refined_contents(passage: Passage, calibration: Calibration) -> Contents:
             _AVERAGED_BLOCKS * _THERMOMETER_SD_K[model.site.fluid.kind]
         )
 
-    matters = np.ones(len(sd), bool)
+    matters, best = np.ones(len(sd), bool), (np.inf, contents, in_sd)
     for _ in range(_ITERATIONS):
-        if np.isfinite(base.friction_ratio):
-            ratio = np.clip(base.friction_ratio, 0.5, 2.0)
-            contents = replace(contents, friction_scale=contents.friction_scale * float(ratio))
-        base = follow(at(in_sd))
+        contents, base = _with_mean_friction_kept(at(in_sd))
         series, surprise = means(base)
         fit = fit_events(build_problem(model, calibration, series), ())
+        if (misfit := fit.misfit + np.log1p((surprise / 3) ** 2).sum() * 9 + in_sd @ in_sd) > best[
+            0
+        ]:
+            _, contents, in_sd = best  # the last step led astray
+            break
+        best = misfit, contents, in_sd
         linear, rows = fit.linearised, np.isin(series.start_s, fit.problem.series.start_s)
         columns, by_surprise = [], []
         for probe in _PROBE_SD * np.eye(len(sd)):
@@ -130,15 +136,27 @@ def refined_contents(passage: Passage, calibration: Calibration) -> Contents:
         if largest < _SETTLED_SD:
             break
     if not model.fluid.has_line_pack:
-        return at(in_sd).contents
+        return _with_mean_friction_kept(at(in_sd))[0]
     by_own = np.stack(columns)[:, :, 0]
     by_own -= by_own.mean(axis=1, keepdims=True)
     unsure_kg_s = np.sqrt(np.mean((covariance @ by_own * by_own).sum(axis=0)))
     unrest = np.sqrt(np.mean(base.unrest_kg_s[keep] ** 2))
     packing_error = min(_OUT_OF_SAMPLE * unsure_kg_s / max(unrest, 1e-9), _LARGEST_PACKING_ERROR)
     return replace(
-        at(in_sd).contents, packing_error=packing_error, is_jittery=_is_jittery(passage, base)
+        _with_mean_friction_kept(at(in_sd))[0],
+        packing_error=packing_error,
+        is_jittery=_is_jittery(passage, base),
     )
+
+
+def _with_mean_friction_kept(passage: Passage) -> tuple[Contents, Effects]:
+    """Return the contents scaled so that their mean loss is the steady model's, and the effects."""
+    contents, effects = passage.contents, follow(passage)
+    if not np.isfinite(effects.friction_ratio):
+        return contents, effects
+    scale = contents.friction_scale * float(np.clip(effects.friction_ratio, 0.5, 2.0))
+    contents = replace(contents, friction_scale=scale)
+    return contents, follow(replace(passage, contents=contents))
 
 
 def _is_jittery(passage: Passage, effects: Effects) -> bool:

@@ -18,7 +18,7 @@ from leakflow.tasks.detection.heads import first_head_change
 from leakflow.tasks.detection.scan import track_changes
 from leakflow.tasks.detection.verdicts import apply_verdict, verdicts_by_change
 from leakflow.tasks.estimation.alarm_rules import alarm_rules, watched_balance
-from leakflow.tasks.estimation.changes import measure
+from leakflow.tasks.estimation.changes import AlarmRules, measure
 from leakflow.tasks.estimation.events import (
     Change,
     Event,
@@ -35,6 +35,7 @@ from leakflow.tasks.estimation.veto import PlainBalance
 
 _MOST_HEAD_CHANGES = 12
 _BLOCKS_AFTER = 12
+_POOR_FIT = 2.0
 _GROWTH_TIMES_OPEN = 5
 
 
@@ -150,6 +151,21 @@ def _reclassify(
     )
 
 
+def _next_head_change(fit: Fit, since_s: float, rules: AlarmRules) -> Change | None:
+    """Return the next change of the heads. A leak that fits badly must feign none before it."""
+    change, problem = first_head_change(fit, since_s, rules), fit.problem
+    for onset_s in sorted(e.onset_s for e in fit.events if e.is_leak and e.onset_s > since_s):
+        if change is None or change.onset_s >= onset_s or fit.misfit_scale < _POOR_FIT:
+            break
+        earlier = tuple(event for event in fit.events if event.onset_s < onset_s)
+        clean = fit_events(problem.rows(problem.series.end_s <= onset_s), earlier)
+        if found := first_head_change(clean, since_s, rules):
+            return found
+        change = first_head_change(fit, onset_s, rules)
+        change = change and replace(change, onset_s=max(change.onset_s, onset_s))
+    return change
+
+
 def _watch_heads(log: EventLog, problem: Problem, recent_s: float) -> tuple[EventLog, Fit]:
     """Return the log with the recent shifts of the heads found afresh, and its fit."""
     model, since_s = problem.model, recent_s
@@ -163,7 +179,7 @@ def _watch_heads(log: EventLog, problem: Problem, recent_s: float) -> tuple[Even
         # The scan refits the baseline's unknowns itself, so without events one step is near enough.
         fit = fit_events(settled, log) if log else fit_events(settled, (), iterations=2)
         is_full = len(changes_of(_head_shifts(log, model))) >= _MOST_HEAD_CHANGES
-        if is_full or (change := first_head_change(fit, since_s, rules)) is None:
+        if is_full or (change := _next_head_change(fit, since_s, rules)) is None:
             if since_s > recent_s:
                 fit = fit_events(settled, reconsidered(settled, fit.events, recent_s))
             return with_friction_sized(fit), fit

@@ -4,7 +4,7 @@ Temperature makes the trend: a spline whose curvature wanders. A leak that opens
 top-up, changes the slope at once.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -13,10 +13,11 @@ from scipy.ndimage import median_filter, uniform_filter1d
 from leakflow.tasks.hydraulics.numerics import Floats
 
 BEND_SD = 7.0
-# How fast the curvature wanders, in Pa/h^2 in an hour: from buried cold oil to hot crude.
-ROUGHNESS = np.geomspace(300.0, 3e6, 9)
+# How fast the curvature wanders, in Pa/h^2 in an hour: from a buried line to one in the sun.
+ROUGHNESS = np.geomspace(300.0, 3e5, 7)
 _KEPT_SD = 5.0
 _MOST_BENDS = 40
+_BEND_COST, _MOST_PRIOR_DEVIANCE = 36.0, 30.0
 _BLOCKS_IN_PIECE = 5
 _LEAST_NOISE_PA = 10.0
 _HOUR_S = 3600.0
@@ -184,17 +185,24 @@ class _Search:
 
 
 def fit_bends(
-    time_s: Floats, pressure_pa: Floats, noise_pa: Floats, smoothest: int
+    time_s: Floats, pressure_pa: Floats, noise_pa: Floats, known_deviance: Floats
 ) -> tuple[Bends, Floats]:
-    """Return the best fit at `ROUGHNESS[smoothest]` or above, and its deviance at each roughness.
+    """Return the best fit, and its deviance at each `ROUGHNESS`, given those of earlier stretches.
 
     Bends stand only if they explain the readings better than any rougher trend does.
     """
     trends = [Trend(time_s, pressure_pa, noise_pa, roughness) for roughness in ROUGHNESS]
-    fits = []
-    for trend in trends[smoothest:]:
-        fits.append(trend.with_bends(trend.find_bends()))
-        if not len(fits[-1].time_s):
+    prior = np.minimum(known_deviance - known_deviance.min(), _MOST_PRIOR_DEVIANCE)
+    fits, scores = list[Bends](), list[float]()
+    for trend, surprise in zip(trends[::-1], prior[::-1], strict=True):
+        fits.append(fit := trend.with_bends(trend.find_bends()))
+        scores.append(fit.deviance + _BEND_COST * len(fit.time_s) + surprise)
+        if (
+            len(scores) > 2
+            and min(scores[-2:]) > min(scores) + _MOST_PRIOR_DEVIANCE
+            and len(fit.time_s)
+        ):
             break
-    best = min(fits, key=lambda fit: fit.deviance + _KEPT_SD**2 * len(fit.time_s))
-    return best, np.array([trend.with_bends(best.time_s).deviance for trend in trends])
+    best = int(np.argmin(scores))
+    fit = replace(fits[best], least_pa_s=fits[max(best - 1, 0)].least_pa_s)
+    return fit, np.array([trend.with_bends(fit.time_s).deviance for trend in trends])

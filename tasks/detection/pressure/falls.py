@@ -14,7 +14,7 @@ from leakflow.tasks.hydraulics.numerics import Floats
 LEAST_PA_S = 15_000 / 3600  # a change of drift that the weather, or a tank's level, could make
 _LEAST_FALL_PA = 2500.0
 _ROUNDING_STEPS = 3
-_CLOSED_BELOW = 0.25
+_CLOSED_BELOW = 0.35
 _LASTING_BLOCKS, _LASTING_TRAVELS = 3, 3
 
 
@@ -130,5 +130,8 @@ def _fall(stretch: Stretch, opening: _Opening, running: Fall | None) -> Fall:
         return found
     # It is taken to have run unseen, and what was counted before is not counted again.
     lost_kg = running.lost_kg + found.lost_kg + running.rate_kg_s * (onset_s - running.seen_s)
-    kept = {name: getattr(running, name) for name in ("onset_s", "detected_s", "began_unseen")}
+    kept = {
+        name: getattr(running, name)
+        for name in ("onset_s", "detected_s", "began_unseen", "drift_pa_s")
+    }
     return replace(found, lost_kg=max(lost_kg, 0.0), is_lower_bound=False, **kept)

@@ -24,13 +24,12 @@ _FEWEST_BLOCKS, _MOST_BLOCKS, _OVERLAP_BLOCKS, _LEAD_BLOCKS = 12, 480, 240, 60
 _LONGEST_GAP_S, _BLIND_GAP_S = 7200.0, 600.0
 _RESTART_S = 180.0
 _FOUND_SD = 1.645  # 95 times in 100
-_PLAUSIBLE_DEVIANCE = 4.0
-_USUAL_ROUGHNESS = 6  # the roughest that is assumed unseen, by its index
 _KEPT_SLOPES, _FORGETTING = 14, 0.9
 _BALANCED = 0.7
 _WEATHER_PA_S = (
     1.5e5 / 3600
 )  # ground that warms or cools moves a trapped pressure this fast at most
+_WEATHER_S = 3 * 3600.0  # in which that drift may turn
 _COOLING_PA_S = 1e6 / 3600  # and warm oil, if nothing is known of it
 _PA_PER_K = 1e6
 _WATER_FROM_KG_M3 = 990.0
@@ -133,12 +132,7 @@ class ZoneWatch:
         new_s: float,
     ) -> Bends:
         time_s, drift = stretch.time_s, self.drift
-        is_plausible = drift.deviance <= drift.deviance.min() + _PLAUSIBLE_DEVIANCE
-        smoothest = min(
-            int(np.flatnonzero(is_plausible)[-1]),
-            max(_USUAL_ROUGHNESS, int(drift.deviance.argmin())),
-        )
-        bends, deviance = fit_bends(time_s, stretch.pressure_pa, stretch.noise_pa, smoothest)
+        bends, deviance = fit_bends(time_s, stretch.pressure_pa, stretch.noise_pa, drift.deviance)
 
         again = [fall for fall in self.falls if fall.onset_s >= time_s[0]]
         self.falls = self.falls[: len(self.falls) - len(again)]
@@ -159,7 +153,12 @@ class ZoneWatch:
                     continue
                 same = (f for f in again if abs(f.onset_s - fall.onset_s) < stretch.lasting_s)
                 fresh_s = max(fall.detected_s, new_s)
-                fall = replace(fall, detected_s=next((f.detected_s for f in same), fresh_s))
+                drift_pa_s = (
+                    np.interp(fall.onset_s, time_s, np.gradient(bends.trend_pa, time_s))
+                    + first_pa_s
+                )
+                detected_s = next((f.detected_s for f in same), fresh_s)
+                fall = replace(fall, detected_s=detected_s, drift_pa_s=float(drift_pa_s))
             found.append(fall)
         self.falls += found
 
@@ -195,8 +194,10 @@ class ZoneWatch:
             due_pa_s = (
                 running.pa_per_s * stretch.drive(*stretch.time_s[:2]) / running.pressure_pa**0.5
             )
-            if not is_start and excess_pa_s > 0.5 * due_pa_s - _WEATHER_PA_S:
-                return float(due_pa_s)
+            if not is_start:
+                unsure_pa_s = _WEATHER_PA_S * (stretch.time_s[0] - running.onset_s) / _WEATHER_S
+                is_still = running.drift_pa_s - slope_pa_s > 0.5 * due_pa_s - unsure_pa_s
+                return float(due_pa_s * is_still)
             if excess_pa_s > 0.5 * due_pa_s:
                 return excess_pa_s
         allowed_pa_s = max([_WEATHER_PA_S, *(2 * abs(slope) for slope in slopes)])

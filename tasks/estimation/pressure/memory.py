@@ -70,6 +70,7 @@ class Fall:
     pa_per_s: float  # the fall that it adds
     pressure_pa: float  # at which it does
     end_s: float | None = None
+    drift_pa_s: float = 0.0  # the trend as it opened
     seen_s: float = 0.0  # when it last showed
     is_lower_bound: bool = False
     began_unseen: bool = False  # it was running as the line was shut in

@@ -1,8 +1,8 @@
 """The gas network against pandapipes, tabulated Z, and the line model of `run_gas`."""
 
 import numpy as np
-import pandapipes
 import pytest
+from matplotlib.backend_bases import RendererBase
 
 from leakflow.schemas.site import Site
 from leakflow.tasks.estimation.gas import gas_line
@@ -34,7 +34,11 @@ def test_compressibility_follows_the_chart(pressure, temperature, z):
     assert ideal_kg_m3 / law.density_kg_m3(at_pa, at_k) == pytest.approx(z, abs=0.015)
 
 
-def test_a_looped_network_over_hills_agrees_with_pandapipes():
+def test_a_looped_network_over_hills_agrees_with_pandapipes(monkeypatch):
+    # Its import patches Matplotlib's renderer, which would break the report's figures.
+    monkeypatch.setattr(RendererBase, "new_gc", RendererBase.new_gc)
+    import pandapipes
+
     table = branched_gas_table()
     table["pipes"]["Ring"] = {"from": "D", "to": "OUT", "length_m": 30_000, "diameter_m": 0.3}
     pipes, draws = build_model(Site.model_validate(table)).drawn_network, [0, 0, 14.0, 36.0]
