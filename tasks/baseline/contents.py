@@ -1,6 +1,7 @@
 """Calibrate the model of the pipes' contents: the gas or liquid, and how it cools."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from leakflow.tasks.estimation.contents.compensation import USELESS_ERROR, compe
 from leakflow.tasks.estimation.contents.gas import driving_gauges, gas_priors
 from leakflow.tasks.estimation.contents.liquid import liquid_priors
 from leakflow.tasks.estimation.contents.model import Contents, Effects, Passage
-from leakflow.tasks.estimation.fitting import fit_events
+from leakflow.tasks.estimation.fitting import Linearised, fit_events
 from leakflow.tasks.estimation.noise import Profile
 from leakflow.tasks.estimation.parameters import parameters_of, prior_parameters
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import Calibration, build_problem
 from leakflow.tasks.estimation.series import BlockSeries
-from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
 
 _GROUND_K = 285.0
 _AVERAGED_BLOCKS = 12  # or the fit would tune the model to quieten the gauges' noise
@@ -26,6 +27,7 @@ _THERMOMETER_SD_K = {"liquid": 0.2, "gas": 1.5}
 _ITERATIONS = 4
 _PROBE_SD, _LARGEST_STEP_SD, _SETTLED_SD = 0.05, 1.5, 0.25
 _FARTHEST_SD = 4.0
+_PROBE_SCALE = 0.01
 _SURE_FLOW_SHARE = 0.02
 _WORTH_A_CHANGE = 20.0  # chi-square: a steady baseline offers less, and only by quietening noise
 _MATTERS = 1e-6  # the information below which the readings do not depend on a parameter
@@ -91,29 +93,25 @@ def refined_contents(passage: Passage, calibration: Calibration) -> Contents:
             _AVERAGED_BLOCKS * _THERMOMETER_SD_K[model.site.fluid.kind]
         )
 
-    matters, best = np.ones(len(sd), bool), (np.inf, contents, in_sd)
+    matters = np.ones(len(sd), bool)
     for _ in range(_ITERATIONS):
         contents, base = _with_mean_friction_kept(at(in_sd))
         series, surprise = means(base)
         fit = fit_events(build_problem(model, calibration, series), ())
-        if (misfit := fit.misfit + np.log1p((surprise / 3) ** 2).sum() * 9 + in_sd @ in_sd) > best[
-            0
-        ]:
-            _, contents, in_sd = best  # the last step led astray
-            break
-        best = misfit, contents, in_sd
         linear, rows = fit.linearised, np.isin(series.start_s, fit.problem.series.start_s)
+
+        change = partial(_change, fit.linearised, series[rows], rows)
+        # `friction_scale` undoes whatever a parameter does to the mean loss.
+        rougher = replace(
+            at(in_sd).contents, friction_scale=contents.friction_scale * (1 + _PROBE_SCALE)
+        )
+        by_scale = change(means(follow(replace(passage, contents=rougher)))[0]) / _PROBE_SCALE
         columns, by_surprise = [], []
         for probe in _PROBE_SD * np.eye(len(sd)):
-            is_tried = probe[matters].any()
-            moved, moved_surprise = means(follow(at(in_sd + probe)) if is_tried else base)
-            by_value = np.nan_to_num(moved.value - series.value)[rows, None]
-            by_packing = np.nan_to_num(moved.packing_kg_s - series.packing_kg_s)[rows, None]
-            change = (linear.by_reading * by_value).sum(axis=2)
-            change += linear.equations.by_packing * by_packing
-            # `friction_scale` undoes whatever it does to the mean loss.
-            undone = np.vdot(change, linear.by_friction) / (np.sum(linear.by_friction**2) or 1.0)
-            columns.append((change - undone * linear.by_friction) / _PROBE_SD)
+            moved = follow(at(in_sd + probe)) if probe[matters].any() else base
+            undone = np.nan_to_num(moved.friction_ratio / base.friction_ratio - 1)
+            moved_series, moved_surprise = means(moved)
+            columns.append((change(moved_series) + undone * by_scale) / _PROBE_SD)
             by_surprise.append((moved_surprise - surprise) / _PROBE_SD)
         # The packing's own scale would stand in for the sound speed.
         free = np.array(fit.parameters.group) != "packing"
@@ -147,6 +145,14 @@ def refined_contents(passage: Passage, calibration: Calibration) -> Contents:
         packing_error=packing_error,
         is_jittery=_is_jittery(passage, base),
     )
+
+
+def _change(linear: Linearised, series: BlockSeries, rows: Bools, moved: BlockSeries) -> Floats:
+    """Return what other contents add to the residuals of the fitted blocks."""
+    by_value = np.nan_to_num(moved.value[rows] - series.value)[:, None]
+    by_packing = np.nan_to_num(moved.packing_kg_s[rows] - series.packing_kg_s)[:, None]
+    by_readings = (linear.by_reading * by_value).sum(axis=2)
+    return np.asarray(by_readings + linear.equations.by_packing * by_packing)
 
 
 def _with_mean_friction_kept(passage: Passage) -> tuple[Contents, Effects]:

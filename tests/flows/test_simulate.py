@@ -4,12 +4,15 @@ from importlib import resources
 
 import polars as pl
 import pytest
+from runs import run
+from wave_rig import without_meters
 
 from leakflow.flows.cli import main
 from leakflow.schemas.site import Site
+from leakflow.storage.store import Store
 from leakflow.storage.toml_files import load_toml
 from leakflow.tasks.chain import diagnose
-from support import at, branched_table, leak, toml_text
+from support import at, branched_table, leak, line_table, toml_text
 
 
 def simulate(folder, *flags, table=None, out="out", **scenario):
@@ -109,3 +112,18 @@ def test_a_bad_scenario_is_explained_and_writes_nothing(tmp_path, capsys, scenar
     assert "scenario.toml: " in error
     assert message in error
     assert not (tmp_path / "out").exists()
+
+
+def test_a_site_with_gauges_alone_is_simulated_checked_and_diagnosed(tmp_path, capsys):
+    (tmp_path / "site.toml").write_text(toml_text(without_meters(line_table())))
+    assert main(["simulate", str(tmp_path / "site.toml"), "--out", str(tmp_path / "trial")]) == 0
+    assert main(["check", str(tmp_path / "trial/site.toml")]) == 0
+    said = capsys.readouterr().out
+    assert "shut-in   yes" in said
+    assert "wave      no. It needs two gauges that read every 0.4 s or faster" in said
+    assert "The site has no flow meters" in said
+    assert "They do not show a leak that grows" in " ".join(run(tmp_path / "trial").summary)
+    (found,) = Store(tmp_path / "trial/out").read_table("leaks").to_dicts()
+    true = pl.read_parquet(tmp_path / "trial/truth/leaks.parquet").row(0, named=True)
+    assert abs((found["onset"] - true["onset"]).total_seconds()) < 900
+    assert found["method"] == "shut-in"

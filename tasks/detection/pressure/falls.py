@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from leakflow.tasks.detection.pressure.bends import BEND_SD, Bends
+from leakflow.tasks.detection.pressure.bends import Bends
 from leakflow.tasks.estimation.pressure.memory import Fall
 from leakflow.tasks.estimation.pressure.zones import Zone
 from leakflow.tasks.hydraulics.numerics import Floats
@@ -14,7 +14,7 @@ from leakflow.tasks.hydraulics.numerics import Floats
 LEAST_PA_S = 15_000 / 3600  # a change of drift that the weather, or a tank's level, could make
 _LEAST_FALL_PA = 2500.0
 _ROUNDING_STEPS = 3
-_CLOSED_BELOW = 0.35
+_OPEN_SD, _CLOSED_BELOW = 5.0, 0.35
 _LASTING_BLOCKS, _LASTING_TRAVELS = 3, 3
 
 
@@ -74,7 +74,7 @@ def read_falls(
         sd = math.sqrt(abs(bends.covariance[since:number, since:number].sum()))
         drive, jumped_pa = stretch.drive(start_s, end_s), _Opening(jump).fall_pa
         steepest = max((abs(piece[2]) for piece in jump), default=0.0)
-        calm = max(LEAST_PA_S, 0.5 * BEND_SD * sd, _CLOSED_BELOW * peak * drive)
+        calm = max(LEAST_PA_S, _OPEN_SD * sd, _CLOSED_BELOW * peak * drive)
         calm = max(calm, 0.0 if current else 0.1 * steepest)
         is_lasting = not jump or jump[-1][0] != start_s
         if not current and (jumped_pa > least_pa or (is_lasting and rate > calm)):
@@ -82,7 +82,9 @@ def read_falls(
         if current and jumped_pa > 0:
             current.pieces += jump
         if is_lasting and current and rate > calm:
-            current.pieces.append((start_s, end_s, rate, True))
+            # A bend gives the rate at its own pressure, and the trend takes up the decline.
+            mean_rate = rate * drive / stretch.drive(start_s, start_s)
+            current.pieces.append((start_s, end_s, mean_rate, True))
             peak = rate / drive
         elif is_lasting and (rate > -calm or not peak):
             if current:

@@ -171,6 +171,11 @@ class ZoneWatch:
             pooled = _FORGETTING * drift.deviance + deviance - deviance.min()
             self.drift = replace(drift, deviance=pooled, slopes_pa_s=slopes[-_KEPT_SLOPES:])
         expected_pa = bends.trend_pa + first_pa_s * (time_s - time_s[0])
+        for fall in found:  # the trend has taken up each leak's decline with the pressure
+            root = np.sqrt(stretch.pressure_pa.clip(1) / fall.pressure_pa)
+            is_running = (time_s > fall.onset_s) & (time_s <= fall.seen_s)
+            less_pa = (root[is_running.argmax()] - root) * fall.pa_per_s * np.gradient(time_s)
+            expected_pa -= np.cumsum(less_pa * is_running)
         spell = Spell(self.zone.number, self.zone.name, time_s, stretch.pressure_pa, expected_pa)
         self.spells = [*self._spell_of_latest_onset(spell), spell]
         return bends

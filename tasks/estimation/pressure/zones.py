@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from scipy.ndimage import uniform_filter1d
 
 from leakflow.schemas.site import Period
 from leakflow.tasks.estimation.pipeline import PipelineModel
@@ -149,7 +150,11 @@ def _level(series: BlockSeries, model: PipelineModel, gauges: Ints) -> tuple[Boo
     if len(set(nodes)) < 2:
         return np.zeros(len(series), bool), np.zeros(len(series), bool)
     pressure_m, elevation_m = series.value[:, gauges] / model.pa_per_m, network.elevation_m[nodes]
+    travel_s = shortest_paths(network, network.length_m / network.wave_speed_m_s, nodes[0])[nodes]
     heads_m = pressure_m + elevation_m
+    if len(series) and (ringing := round(4 * travel_s.max() / series.duration_s[0])) > 1:
+        is_whole = np.isfinite(heads_m).all(axis=1)
+        heads_m[is_whole] = uniform_filter1d(heads_m[is_whole], ringing, axis=0, mode="nearest")
     loss_m = network.head_losses(_LEVEL_BELOW_M_S * network.area_m2[None])[0, 0]
     allowed_m = shortest_paths(network, loss_m, nodes[0])[nodes].max() + _GAUGE_ERROR_M
     allowed_m += _DENSITY_ERROR * np.ptp(elevation_m)
@@ -157,8 +162,7 @@ def _level(series: BlockSeries, model: PipelineModel, gauges: Ints) -> tuple[Boo
     fall_m = np.fmax.reduce(heads_m, axis=1) - np.fmin.reduce(heads_m, axis=1)
     read_at = np.isfinite(heads_m) @ (nodes[:, None] == np.unique(nodes))
     is_level = fall_m < allowed_m
-    travel_s = shortest_paths(network, network.length_m / network.wave_speed_m_s, nodes[0])[nodes]
-    for rows in runs(~is_level):  # a large draw-off tilts the heads, and leaves them ringing
+    for rows in runs(~is_level):  # a large draw-off tilts the heads while it runs
         if rows[0] > 0 and rows[-1] + 1 < len(series):
             tilted_s = series.start_s[rows[-1] + 1] - series.end_s[rows[0] - 1]
             is_level[rows] = tilted_s < _TILTED_S + 2 * travel_s.max()
