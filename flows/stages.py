@@ -58,6 +58,7 @@ def _ingest_day(plan: SitePlan, day: date) -> manifest.CondensedDay:
     finally:
         progress.advance("Reading days")
     dropped["spike"] += int(blocks["spikes"].sum())
+    blocks = blocks if blocks["least_front"].count() else blocks.drop("least_front", "fronts")
     return replace(done, blocks=plan.store.put_frame(blocks), dropped=dict(+dropped))
 
 
@@ -156,6 +157,9 @@ def publish(
     listed = blocks.manifest(tables, baseline, classifier, location[0])
     manifest.publish(plan.store, replace(listed, assessed=detection.by_day))
     summary = summarise(tables, plan.site) + summarise_dropped(tables["dropped"], blocks.fresh)
+    lately = sum((Counter(blocks.by_day[day].dropped) for day in blocks.fresh), Counter[str]())
+    summary += [f"Warning: {text}" for text in plan.archive.warnings(lately, blocks.fresh)]
+    summary += plan.archive.unused()
     if not plan.archive.site.baseline:
         summary.append(
             "Warning: the site file has no [baseline], so the first day stands in; "

@@ -13,7 +13,7 @@ from pydantic import AfterValidator, Field, ValidationInfo, field_validator, mod
 from leakflow.schemas.base import Name, NotNegative, Number, Positive, TomlTable
 from leakflow.schemas.errors import suggest
 from leakflow.schemas.fluid import Gas, Liquid
-from leakflow.schemas.units import check_unit
+from leakflow.schemas.units import check_unit, respelt
 
 MOST_PIPES = 1000
 _MOST_SENSORS = 200
@@ -23,7 +23,9 @@ def _known_zone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        cure = suggest(name, sorted(available_timezones()))
+        zones = sorted(available_timezones())
+        city = "/" + name.casefold().replace(" ", "_")
+        cure = suggest(next((z for z in zones if z.casefold().endswith(city)), name), zones)
         raise ValueError(f"'{name}' is not an IANA time zone; {cure}") from None
     return name
 
@@ -35,7 +37,8 @@ class Archive(TomlTable):
     """Where the readings are."""
 
     path: Name
-    time: Name
+    time: Name | None = None
+    start: datetime | None = None  # from which a column of elapsed time counts
     timezone: Zone | None = None  # of times that carry none, if it is not the site's
     time_format: Name | None = None
     decimal: Literal[".", ","] | None = None
@@ -50,7 +53,7 @@ class Archive(TomlTable):
 
     @model_validator(mode="after")
     def _names_a_whole_row(self) -> Self:
-        if (self.tag is None) != (self.value is None) or (self.quality and not self.tag):
+        if (self.tag is None) != (self.value is None):
             raise ValueError("a table with a row for each reading needs both 'tag' and 'value'")
         return self
 
@@ -163,6 +166,9 @@ class Sensor(TomlTable):
     pipe: Name | None = None  # of a meter in the line
     device: Name | None = None  # whose speed or state it is
     unit: str
+    column: Name | None = None  # or tag, if that is not the sensor's name
+    file: Name | None = None  # a glob of the files that hold it
+    where: dict[str, str | int] = Field(default_factory=dict)  # what other columns say in its rows
     accuracy: Annotated[Positive, Field(le=0.5)] | None = None
     range: Positive | None = None  # the most that it can read, in its unit
     cut_off: NotNegative | None = None  # a meter reads zero below this
@@ -170,6 +176,7 @@ class Sensor(TomlTable):
     @field_validator("unit")
     @classmethod
     def _suits_the_sensor(cls, unit: str, info: ValidationInfo) -> str:
+        unit = respelt(unit)
         if "measures" in info.data:
             check_unit(unit, _quantity(info.data["measures"]))
         return unit
@@ -203,6 +210,11 @@ class Sensor(TomlTable):
     def quantity(self) -> str:
         """What it measures, whichever way a flow runs."""
         return _quantity(self.measures)
+
+    @property
+    def source(self) -> dict[str, Any]:
+        """The keys that say where in the archive it is, as far as they are given."""
+        return self.model_dump(include={"column", "file", "where"}, exclude_defaults=True)
 
     @property
     def is_meter(self) -> bool:

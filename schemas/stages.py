@@ -139,36 +139,6 @@ class Waves(dy.Schema):
     is_clear_of_sources, is_recurrent, is_at_rest = dy.Bool(), dy.Bool(), dy.Bool()
 
 
-_WAVE = dy.Struct(Waves.columns(), nullable=True)
-_FALL = _struct(
-    "onset_s detected_s rate_kg_s lost_kg pa_per_s pressure_pa end_s drift_pa_s seen_s",
-    zone=dy.Int64(),
-    is_lower_bound=dy.Bool(),
-    began_unseen=dy.Bool(),
-)
-_FINDING = _struct(
-    "onset_s detected_s end_s rate_kg_s lost_kg",
-    fall=_FALL,
-    wave=_WAVE,
-    zones=dy.List(dy.String()),
-    leak_id=dy.String(),
-)
-_PRESSURE = _struct(
-    "sorted_to_s scanned_s",
-    "resume_s",
-    falls=dy.List(_FALL),
-    drifts=dy.List(_struct("learnt_to_s", "deviance slopes_pa_s", zone=dy.Int64())),
-    spells=dy.List(
-        _struct("", "time_s pressure_pa expected_pa", zone=dy.Int64(), name=dy.String())
-    ),
-    transits=dy.List(_struct("travel_s travel_sd_s gain", source=dy.Int64(), target=dy.Int64())),
-    strays=_FRONTS,
-    pending=_FRONTS,
-    waves=dy.List(_WAVE),
-    findings=dy.List(_FINDING),
-)
-
-
 class Snapshots(dy.Schema):
     """The detector's memory as it closed some leaks, and at the end. Its columns are internal."""
 
@@ -181,7 +151,7 @@ class Snapshots(dy.Schema):
     log = dy.List(_EVENT)
     closed = dy.List(_EVENT)
     closing = dy.List(dy.Int64(), nullable=True)
-    pressure = _PRESSURE
+    pressure = dy.String(nullable=True)  # JSON: as columns, its many small fields would be bulky
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """Sensor units, and their conversion to SI. Densities are the fluid's business, not a unit's."""
 
-from typing import Literal, NamedTuple
+import re
+import unicodedata
+from typing import Literal, NamedTuple, cast
 
 from leakflow.schemas.errors import suggest
 
@@ -38,17 +40,31 @@ _STANDARD_FLOW_M3_S = {
     "Sbbl/h": _VOLUME_FLOW_M3_S["bbl/h"],
     "Sbbl/d": _VOLUME_FLOW_M3_S["bbl/d"],
 }
-GAS_VOLUME_UNITS = ("Nm3/h", "MMSCFD")
+GAS_VOLUME_UNITS = ("Nm3/h", "MMSCFD", "Nm3")
 HEAD_M = {"m": 1.0, "ft": _FOOT_M}
 _PRESSURE_PA = {"Pa": 1.0, "kPa": 1e3, "MPa": 1e6, "mbar": 1e2, "bar": 1e5, "psi": 6894.757293168}
 
+# A totaliser's count is turned into what it gains in an hour.
+_TOTALS = {
+    "volume_flow": {
+        "m3": 1.0,
+        "L": 1e-3,
+        "ML": 1e3,
+        "gal": _US_GALLON_M3,
+        "ft3": _FOOT_M**3,
+        "bbl": 42 * _US_GALLON_M3,
+    },
+    "mass_flow": {"kg": 1.0, "t": 1e3, "lb": 0.45359237},
+    "standard_volume_flow": {"Sm3": 1.0, "Nm3": _NORMAL_M3, "Sbbl": 42 * _US_GALLON_M3},
+}
+TOTAL_UNITS = tuple(name for units in _TOTALS.values() for name in units)
 FLOW_UNITS = (*_VOLUME_FLOW_M3_S, *_MASS_FLOW_KG_S, *_STANDARD_FLOW_M3_S)
 PRESSURE_UNITS = (*(stem + datum for stem in _PRESSURE_PA for datum in "ga"), *HEAD_M)
 _TEMPERATURE_K = {"degC": (1.0, ZERO_CELSIUS_K), "degF": (5 / 9, 459.67 * 5 / 9), "K": (1.0, 0.0)}
 _DENSITY_KG_M3 = {"kg/m3": 1.0, "g/cm3": 1e3, "kg/L": 1e3, "lb/ft3": 0.45359237 / _FOOT_M**3}
 _SHARES = {"%": 0.01, "1": 1.0}
 UNITS_BY_QUANTITY = {
-    "flow": FLOW_UNITS,
+    "flow": (*FLOW_UNITS, *TOTAL_UNITS),
     "pressure": PRESSURE_UNITS,
     "temperature": tuple(_TEMPERATURE_K),
     "density": tuple(_DENSITY_KG_M3),
@@ -80,6 +96,11 @@ UNITS = {
     **{name: Unit("volume_flow", scale) for name, scale in _VOLUME_FLOW_M3_S.items()},
     **{name: Unit("mass_flow", scale) for name, scale in _MASS_FLOW_KG_S.items()},
     **{name: Unit("standard_volume_flow", scale) for name, scale in _STANDARD_FLOW_M3_S.items()},
+    **{
+        name: Unit(cast(Dimension, dimension), scale / 3600)
+        for dimension, units in _TOTALS.items()
+        for name, scale in units.items()
+    },
     **{name: Unit("head", scale) for name, scale in HEAD_M.items()},
     **{f"{name}g": Unit("pressure", scale) for name, scale in _PRESSURE_PA.items()},
     **{
@@ -92,9 +113,69 @@ UNITS = {
 }
 
 
+def shown_unit(unit: str) -> str:
+    """Return the unit in which a sensor's results are told."""
+    return f"{unit}/h" if unit in TOTAL_UNITS else unit
+
+
+def respelt(unit: str) -> str:
+    """Return a unit as the site file's tables spell it, where that leaves no doubt.
+
+    >>> [respelt(unit) for unit in ("l/s", "m³/hr", "°C", "ml/d")]
+    ['L/s', 'm3/h', 'degC', 'ml/d']
+    """
+    text = unicodedata.normalize("NFKC", unit).strip().replace("°", "deg")
+    return re.sub(r"^(M?)l\b", r"\1L", text.replace("/hr", "/h"))
+
+
+def plain_unit(unit: str) -> str:
+    """Return a unit without what its spellings differ in: 'm³/hr' and 'M3H' are both 'm3h'."""
+    text = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", unit).lower())
+    return re.sub(r"(h)(?:r|our)$|(s)ec$|(d)ay$", r"\1\2\3", text)
+
+
+UNITS_BY_SPELLING = {
+    plain_unit(unit): unit for unit in UNITS if UNITS[unit].dimension != "share"
+} | {
+    "c": "degC",
+    "f": "degF",
+    "celsius": "degC",
+    "fahrenheit": "degF",
+    "gml": "g/cm3",
+    "lps": "L/s",
+    "lpm": "L/min",
+    "cmh": "m3/h",
+    "cms": "m3/s",
+    "cmd": "m3/d",
+    "galmin": "gpm",
+    "usgpm": "gpm",
+    "ft3s": "cfs",
+    "bph": "bbl/h",
+    "bpd": "bbl/d",
+    "mh2o": "m",
+    "mwc": "m",
+    "mca": "m",
+    "fth2o": "ft",
+}
+WITHOUT_DATUM = {plain_unit(unit[:-1]): unit for unit in PRESSURE_UNITS if unit.endswith("g")}
+
+
+def contradicts(stated: str, unit: str) -> bool:
+    """Whether a file's own label names another unit. A plain 'bar' may be gauge or absolute."""
+    spelling = plain_unit(stated)
+    if known := UNITS_BY_SPELLING.get(spelling):
+        return UNITS[known] != UNITS[unit] or (known in TOTAL_UNITS) != (unit in TOTAL_UNITS)
+    return spelling in WITHOUT_DATUM and WITHOUT_DATUM[spelling][:-1] != unit[:-1]
+
+
 def check_unit(unit: str, quantity: str) -> None:
     """Raise ValueError, with the cure, unless `unit` suits the sensor."""
     if quantity == "pressure" and unit in _PRESSURE_PA:
         raise ValueError(f"'{unit}' does not say gauge or absolute; write '{unit}g' or '{unit}a'")
     if unit not in (known := UNITS_BY_QUANTITY[quantity]):
         raise ValueError(f"'{unit}' is not a {quantity} unit; {suggest(unit, known)}")
+
+
+def is_unit(text: str) -> bool:
+    """Whether a file's label is some spelling of a known unit."""
+    return plain_unit(text) in UNITS_BY_SPELLING or plain_unit(text) in WITHOUT_DATUM

@@ -1,7 +1,7 @@
 """A site's archive: one day's readings from whichever files hold them."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from functools import partial
@@ -12,6 +12,7 @@ import polars as pl
 from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.errors import ArchiveError
 from leakflow.schemas.site import Site
+from leakflow.schemas.units import contradicts
 from leakflow.storage.archive_index import (
     ArchiveFile,
     index_files,
@@ -19,9 +20,12 @@ from leakflow.storage.archive_index import (
     settings_of,
 )
 from leakflow.storage.readers import Table
+from leakflow.storage.sources import columns_of_sensors, sensors_in
 from leakflow.storage.tags import by_sensor, carried_into, readings_of
 
 _VALUES_IN_MEMORY = 12_000_000
+_REPEATED = "repeated time"
+_LISTED = 5
 _DAY = timedelta(days=1)
 
 
@@ -32,6 +36,7 @@ class SiteArchive:
     site: Site
     folder: Path
     files: tuple[ArchiveFile, ...]
+    skipped: tuple[str, ...] = ()
 
     def by_day(self) -> dict[date, list[ArchiveFile]]:
         """Return the files that each day needs; a held value may come from the day before."""
@@ -49,13 +54,20 @@ class SiteArchive:
     def read_times(self, files: Sequence[ArchiveFile], start: datetime, end: datetime) -> pl.Series:
         """Return the sorted, distinct UTC times of an interval's readings.
 
-        Where tags keep clocks of their own, they are those of the flow meter that has the most.
+        Where sensors keep clocks of their own, they are those of the flow meter that has the most.
         """
         if not settings_of(self.site).tag:
-            return self._read(files, [], start, end, Counter()).to_series(0).unique().sort()
+            times = self._read(files, [], start, end, Counter()).to_series(0)
+            if (distinct := times.unique().sort()).len() == times.len() and len(
+                {f.found for f in files}
+            ) == 1:
+                return distinct
         meters = [name for name, sensor in self.site.sensors.items() if sensor.is_meter]
+        meters = meters or [*self.site.sensors]
         frame = self._read(files, meters, start, end, Counter())
-        return max((frame.drop_nulls(name).to_series(0) for name in meters), key=len)
+        return max(
+            (frame.drop_nulls(name).to_series(0).unique().sort() for name in meters), key=len
+        )
 
     def read_day(
         self, files: Sequence[ArchiveFile], day: date, dropped: Counter[str] | None = None
@@ -91,6 +103,54 @@ class SiteArchive:
             counts["file without this site's sensors"] += file.is_stray
         return +counts
 
+    def unused(self) -> list[str]:
+        """Return a sentence on each thing in the archive that may hold readings and is not used."""
+        notes = dict.fromkeys(
+            (
+                f"{name}, which is hidden, of another kind, or outside archive.path"
+                for name in self.skipped
+            ),
+            0,
+        )
+        notes |= {
+            f"{f.path}, which has none of the site's sensors": 0 for f in self.files if f.is_stray
+        }
+        first: dict[str, str] = {}
+        for file in self.files:
+            for note in file.unused:
+                whole = first.setdefault(note, f"in {file.path}, {note}")
+                notes[whole] = notes.get(whole, -1) + 1
+        files, parts = [n for n in notes if n not in first.values()], [*first.values()]
+        shown = [*files[:_LISTED], *parts[: 2 * _LISTED]]
+        lines = [
+            f"Not used: {n}{f' (and in {notes[n]:,} more files)' * bool(notes[n])}." for n in shown
+        ]
+        return lines + [f"Not used: {len(notes) - len(shown):,} more."] * (len(notes) > len(shown))
+
+    def warnings(self, dropped: Mapping[str, int], days: Collection[date]) -> list[str]:
+        """Return the signs that readings are misread, given what some days' reading dropped."""
+        wrong: dict[tuple[str, str], list[str]] = {}
+        for file in self.files:
+            for name, unit in file.units:
+                if contradicts(unit, self.site.sensors[name].unit):
+                    wrong.setdefault((name, unit), []).append(file.path)
+        lines = [
+            f"{paths[0]}{f' and {len(paths) - 1:,} more files' * (len(paths) > 1)}: "
+            f"{name} is stated to be in {unit}, "
+            f"and is read in the site file's {self.site.sensors[name].unit}; "
+            "correct its unit, or export it again in one unit."
+            for (name, unit), paths in wrong.items()
+        ]
+        rows = sum(
+            f.row_count * len({*f.days} & {*days}) / len(f.days) for f in self.files if f.days
+        )
+        if dropped.get(_REPEATED, 0) > 0.4 * rows > 0:
+            lines.append(
+                "Most times occur more than once, and only the last reading counts. If the rows "
+                "are of several stations, give each sensor its `where` or its `file`."
+            )
+        return lines
+
     def _read_columns(
         self,
         files: Sequence[ArchiveFile],
@@ -101,8 +161,9 @@ class SiteArchive:
     ) -> Iterator[pl.DataFrame]:
         """Yield each group of sensors beside the times, which are read and checked only once."""
 
-        def readings(names: Sequence[str], table: Table) -> pl.DataFrame:
-            return table.rows(names, start, end).drop(pl.selectors.first()).collect()
+        def readings(names: Sequence[str], file: ArchiveFile, table: Table) -> pl.DataFrame:
+            rows = columns_of_sensors(table, [*names], sensors_in(self.site, file.path), start, end)
+            return rows.drop(pl.selectors.first()).collect()
 
         frame = self._read(files, groups[0], start, end, dropped)
         times = frame.to_series(0).rechunk()
@@ -111,15 +172,20 @@ class SiteArchive:
         frame = frame.drop(pl.selectors.first())
         for number, names in enumerate(groups):
             if number:
-                read = partial(readings, names)
-                frame = pl.concat(read_file(self.folder, file, self.site, read) for file in files)
+                reads = ((file, partial(readings, names, file)) for file in files)
+                frame = pl.concat(
+                    read_file(self.folder, file, self.site, read) for file, read in reads
+                )
             if len(frame) != len(times):
                 raise ArchiveError(f"{files[-1].path}: changed while it was read; run again")
             frame = frame.insert_column(0, times)
             if not is_ordered:
-                latest = pl.all().drop_nulls().last()
-                frame = frame.group_by(times.name).agg(latest).sort(times.name)
-                dropped["repeated time"] += 0 if number else len(times) - len(frame)
+                read = frame.drop(times.name).count()
+                frame = (
+                    frame.group_by(times.name).agg(pl.all().drop_nulls().last()).sort(times.name)
+                )
+                lost = max(read[name].item() - frame[name].count() for name in names)
+                dropped[_REPEATED] += 0 if number else lost
             yield frame
 
     def _read(
@@ -133,9 +199,11 @@ class SiteArchive:
         settings = settings_of(self.site)
 
         def rows(file: ArchiveFile, table: Table) -> pl.DataFrame:
+            held = sensors_in(self.site, file.path)
             if settings.tag:
-                return readings_of(table, settings, sensors, file.good_quality, start, end)
-            return table.rows(sensors, start, end).collect()
+                asked = {name: held[name] for name in sensors if name in held}
+                return readings_of(table, settings, asked, file.good_quality, start, end)
+            return columns_of_sensors(table, [*sensors], held, start, end).collect()
 
         parts = [read_file(self.folder, file, self.site, partial(rows, file)) for file in files]
         return by_sensor(pl.concat(parts), sensors, dropped) if settings.tag else pl.concat(parts)
@@ -143,4 +211,4 @@ class SiteArchive:
 
 def open_archive(site: Site, site_file: Path, known: Mapping[str, ArchiveFile]) -> SiteArchive:
     """List the site's files, looking inside only those that `known` does not already describe."""
-    return SiteArchive(site, site_file.parent, index_files(site, site_file.parent, known))
+    return SiteArchive(site, site_file.parent, *index_files(site, site_file.parent, known))

@@ -13,19 +13,25 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
-from leakflow.schemas.calendar import days_between
+from leakflow.schemas.calendar import days_between, wall_times
 from leakflow.schemas.errors import ArchiveError, InputError, suggest
-from leakflow.schemas.site import Archive, Site
+from leakflow.schemas.site import Archive, Sensor, Site
 from leakflow.storage.files import S3_SCHEME
-from leakflow.storage.readers import SUFFIXES, AmbiguousFile, Table, open_table, reading
+from leakflow.storage.readers import SUFFIXES, AmbiguousFile, Table, open_table, problems, reading
+from leakflow.storage.readers.content import HIDDEN
+from leakflow.storage.readers.header import positions
+from leakflow.storage.readers.problems import check_limit
 from leakflow.storage.retrying import passing_cause, retried
 from leakflow.storage.s3_archive import fetch, list_objects
-from leakflow.storage.tags import good_qualities, tags_in
+from leakflow.storage.sources import columns_of_sensors, sensors_in
+from leakflow.storage.tags import good_qualities, tags_in, units_by_tag
 
 _Value = TypeVar("_Value")
 
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_/]?([01]\d)[-_/]?([0-3]\d)(?!\d)")
-_HIDDEN = (".", "_", "~$")
+_REVISION = 1
+UNIT_COLUMN = re.compile(r"(?i)^(eng\w*[ _.]?)?units?|^eu$|einheit")
+_NEVER_READINGS = (".toml", ".md", ".crc", ".lock", ".tmp", ".part")
 _SHORT_SPAN_DAYS = 3
 _MOST_NAMES_KEPT = 300
 
@@ -45,6 +51,9 @@ class ArchiveFile:
     is_stray: bool = False  # it has nothing of this site's
     error: str | None = None
     is_ambiguous: bool = False  # a key of the site file cures the error
+    unused: tuple[str, ...] = ()  # see `Table`
+    units: tuple[tuple[str, ...], ...] = ()  # each sensor with a unit that the file states for it
+    revision: int = 0  # of the readers that looked
 
 
 # The command line's checks and the flow both look, one after the other.
@@ -57,14 +66,30 @@ def settings_of(site: Site) -> Archive:
     return site.archive
 
 
-def list_files(folder: Path, pattern: str) -> list[str]:
-    """Return the files that a glob, a folder or a file's name stands for, relative to `folder`."""
-    if (folder / pattern).is_file():
-        return [pattern]
-    is_folder = (folder / pattern).is_dir()
-    search = f"{glob.escape(pattern)}/**/*" if is_folder else pattern
-    names = glob.glob(search, root_dir=folder, recursive=True)  # noqa: PTH207 (may be absolute)
-    return [name for name in _readable(names, search) if (folder / name).is_file()]
+def list_files(folder: Path, pattern: str, skipped: list[str] | None = None) -> list[str]:
+    """Return the files that a glob, a folder or a file's name stands for, relative to `folder`.
+
+    `skipped` is told of those among them, or beside them, that may hold readings and are not read.
+    """
+    is_file, is_folder = (folder / pattern).is_file(), (folder / pattern).is_dir()
+    search = (
+        f"{glob.escape(pattern)}/**/*"
+        if is_folder
+        else glob.escape(pattern)
+        if is_file
+        else pattern
+    )
+
+    def matching(search: str) -> list[str]:
+        names = glob.glob(search, root_dir=folder, recursive=True)  # noqa: PTH207 (may be absolute)
+        return [name for name in names if (folder / name).is_file()]
+
+    names = matching(search)
+    readable = [pattern] if is_file else _readable(names, search)
+    if skipped is not None:
+        rotated = [] if search.endswith("*") else matching(f"{search}.*")  # as by logrotate
+        skipped += _worth_naming([*rotated, *names[is_file:]], readable)
+    return readable
 
 
 def _readable(names: Iterable[str], search: str) -> list[str]:
@@ -74,33 +99,47 @@ def _readable(names: Iterable[str], search: str) -> list[str]:
         name
         for name, path in ((name, PurePath(name)) for name in names)
         if (not search.endswith("*") or path.suffix.lower() in SUFFIXES)
-        and not any(part.startswith(_HIDDEN) for part in path.parts[literal:])
+        and not any(part.startswith(HIDDEN) for part in path.parts[literal:])
     )
 
 
-def _stamps(folder: Path, pattern: str) -> dict[str, str]:
+def _worth_naming(names: Iterable[str], read: Iterable[str]) -> list[str]:
+    return sorted(
+        name
+        for name in {*names} - {*read}
+        if (path := PurePath(name)).suffix.lower() not in _NEVER_READINGS
+        and not path.name.startswith((".", "~$"))
+        and (path.suffix or not path.name.startswith("_"))  # Spark's _SUCCESS
+    )
+
+
+def _stamps(folder: Path, pattern: str, skipped: list[str]) -> dict[str, str]:
     """Return each of the archive's files with a text that changes when the file does."""
     if pattern.startswith(S3_SCHEME):
         stamps, search = list_objects(pattern)
-        return stamps if search in stamps else {n: stamps[n] for n in _readable(stamps, search)}
-    found = retried(lambda: {name: (folder / name).stat() for name in list_files(folder, pattern)})
+        read = stamps if search in stamps else {n: stamps[n] for n in _readable(stamps, search)}
+        skipped += _worth_naming(stamps, read)
+        return read
+    found = retried(lambda: {n: (folder / n).stat() for n in list_files(folder, pattern, skipped)})
     return {name: f"{s.st_size}-{s.st_mtime_ns}-{s.st_ctime_ns}" for name, s in found.items()}
 
 
 def index_files(
     site: Site, folder: Path, known: Mapping[str, ArchiveFile]
-) -> tuple[ArchiveFile, ...]:
-    """Describe each file. One that `known` describes is opened only if it has changed."""
-    files, settings = [], site.model_dump_json(include={"archive", "timezone", "sensors"})
-    for name, stamp in _stamps(folder, settings_of(site).path).items():
-        key = folder, name, settings
-        current = (
-            file for file in (known.get(name), _seen.get(key)) if file and file.stamp == stamp
-        )
-        file = next((file for file in current if not file.error), None)
-        _seen[key] = file or _inspect(site, folder, ArchiveFile(name, stamp), known.get(name))
+) -> tuple[tuple[ArchiveFile, ...], tuple[str, ...]]:
+    """Describe each file, and name those that are skipped.
+
+    One that `known` describes is opened only if it has changed.
+    """
+    files, skipped = [], list[str]()
+    settings = site.model_dump_json(include={"archive", "timezone", "sensors"})
+    for name, stamp in _stamps(folder, settings_of(site).path, skipped).items():
+        key, fresh = (folder, name, settings), ArchiveFile(name, stamp, revision=_REVISION)
+        earlier = filter(None, (known.get(name), _seen.get(key)))
+        current = (f for f in earlier if (f.stamp, f.revision, f.error) == (stamp, _REVISION, None))
+        _seen[key] = next(current, None) or _inspect(site, folder, fresh, known.get(name))
         files.append(_seen[key])
-    return tuple(files)
+    return tuple(files), tuple(dict.fromkeys(skipped))
 
 
 def read_file(
@@ -114,7 +153,7 @@ def read_file(
         path = fetch(file.path, file.stamp) if is_object else folder / file.path
         try:
             with reading(path):
-                return read(_open(path, site))
+                return read(_open(path, file.path, site))
         except ArchiveError as error:
             if cause := passing_cause(error):
                 raise cause from None
@@ -131,65 +170,115 @@ def read_file(
         ) from None
 
 
-def _open(path: Path, site: Site) -> Table:
-    settings = settings_of(site)
-    numbers = [settings.value] if settings.value else list(site.sensors)
-    texts = [name for name in (settings.tag, settings.quality) if name]
+def _open(path: Path, name: str, site: Site, more: Sequence[str] = ()) -> Table:
+    settings, sensors = settings_of(site), sensors_in(site, name)
+    columns = [sensor.column or own for own, sensor in sensors.items()]
+    numbers = [settings.value] if settings.value else [*dict.fromkeys(columns)]
+    texts = [
+        settings.tag,
+        settings.tag and settings.quality,
+        *(k for s in sensors.values() for k in s.where),
+    ]
     zone = ZoneInfo(settings.timezone or site.timezone)
-    return open_table(path, settings, zone, numbers, texts)
+    return open_table(
+        path, settings, zone, numbers, [*dict.fromkeys(filter(None, [*texts, *more]))], name
+    )
 
 
 def check_columns(site: Site, files: Sequence[ArchiveFile], site_file: Path) -> None:
     """Raise InputError if the site file names what no file has, or must settle how to read one."""
     settings, found = settings_of(site), {name for file in files for name in file.found}
     others = dict.fromkeys(name for file in files for name in file.others)
-    wanted = {
-        f"archive.{key}": getattr(settings, key) for key in ("time", "tag", "value", "quality")
-    }
-    if not settings.tag or settings.tag in found:
-        wanted |= {f"sensors.{name}": name for name in site.sensors}
-    problems = [f"{site_file}: {file.error}" for file in files if file.is_ambiguous][:3] or [
-        f"{site_file}: {key}: the archive has no "
-        f"{'tag' if settings.tag and key.startswith('sensors') else 'column'} '{name}'; "
-        + suggest(name, others or found)
-        for key, name in wanted.items()
-        if name and name not in found and (found or others)
+    keys = [
+        (f"archive.{key}", getattr(settings, key)) for key in ("time", "tag", "value", "quality")
     ]
-    if problems:
-        raise InputError("\n".join(problems))
+    keys += [(f"sensors.{name}.where", key) for name, s in site.sensors.items() for key in s.where]
+    faults = [
+        f"{key}: the archive has no column '{name}'; {suggest(name, others or found)}"
+        for key, name in keys
+        if name and name not in found
+    ]
+    for name, sensor in site.sensors.items() if not settings.tag or settings.tag in found else ():
+        if name not in found:
+            own, kind = sensor.column or name, "tag" if settings.tag else "column"
+            cure = (
+                "check its column, file and where"
+                if sensor.file or sensor.where
+                else suggest(own, others or found)
+            )
+            faults.append(f"sensors.{name}: the archive has no {kind} '{own}'; " + cure)
+    faults = [str(file.error) for file in files if file.is_ambiguous][:3] or faults * bool(
+        found or others
+    )
+    if faults:
+        raise InputError("\n".join(f"{site_file}: {fault}" for fault in faults))
+
+
+def _sensors_found(
+    table: Table, settings: Archive, sensors: Mapping[str, Sensor]
+) -> tuple[set[str], list[str]]:
+    """Return the sensors that have readings in the table, and its tags."""
+    if settings.tag:
+        return (
+            tags_in(table, settings, sensors)
+            if {settings.tag, table.time} <= table.found
+            else (set(), [])
+        )
+    found = [name for name, sensor in sensors.items() if (sensor.column or name) in table.found]
+    if picked := [name for name in found if sensors[name].where]:
+        counts = columns_of_sensors(table, picked, sensors).count().collect()
+        found = [name for name in found if name not in picked or counts[name].item()]
+    return {*found}, []
 
 
 def _inspect(
     site: Site, folder: Path, file: ArchiveFile, before: ArchiveFile | None
 ) -> ArchiveFile:
-    settings = settings_of(site)
+    settings, sensors = settings_of(site), sensors_in(site, file.path)
 
     def describe(table: Table) -> ArchiveFile:
         nonlocal file  # the columns count even if the rows then fail
-        found, names = set(table.found), list(table.columns)
-        if settings.tag in found and settings.time in found:
-            tags, names = tags_in(table, settings, list(site.sensors), names)
-            found |= tags
+        own, tags = _sensors_found(table, settings, sensors)
+        found, unused = {*table.found} - {*sensors} | own, [*table.unused]
+        if (
+            table.time_column
+            and settings.time
+            and not positions([table.time_column], [settings.time])
+        ):
+            found -= {settings.time} - {*positions(table.columns, [settings.time])}
+        if settings.quality and not settings.tag:
+            found |= {*positions(table.columns, [settings.quality])}
         file = replace(
             file,
             found=tuple(sorted(found)),
-            others=tuple([n for n in names if n not in found][:_MOST_NAMES_KEPT]),
+            others=tuple([n for n in (*table.columns, *tags) if n not in found][:_MOST_NAMES_KEPT]),
         )
-        if not found & {*site.sensors, settings.value}:
+        if not (own or settings.value in found):
             return replace(file, is_stray=True)
-        for name in filter(None, (settings.time, settings.tag, settings.value, settings.quality)):
-            if name not in found:
+        for name in filter(
+            None, (table.time, settings.tag, settings.value, settings.tag and settings.quality)
+        ):
+            if name not in table.found:
                 raise ArchiveError(
                     f"{table.path}: no column '{name}'; "
                     "move the file out of the archive, or mend it"
                 )
-        good = good_qualities(table, settings, table.path) if settings.quality else ()
+        good = (
+            good_qualities(table, settings, table.path) if settings.tag and settings.quality else ()
+        )
+        units = {(n, u) for n in own for c, u in table.stated if c == (sensors[n].column or n)}
+        if settings.tag and (column := next(filter(UNIT_COLUMN.search, table.columns), None)):
+            units = units_by_tag(
+                _open(table.path, file.path, site, [column]), settings, sensors, column
+            )
         return replace(
             file,
             days=_days_of(table, site.zone),
             row_count=table.row_count,
             good_quality=good,
             undated=_undated(table),
+            unused=(*unused,),
+            units=(*sorted(units),),
         )
 
     try:
@@ -209,10 +298,16 @@ def _days_of(table: Table, zone: ZoneInfo) -> tuple[date, ...]:
         return ()
     first, last = (moment.astimezone(zone).date() for moment in span)
     if (last - first).days < _SHORT_SPAN_DAYS:
-        return tuple(days_between(first, last))
-    quarters = table.rows([]).select(pl.first().dt.truncate("15m").unique())
-    days = quarters.select(pl.first().dt.convert_time_zone(zone.key).dt.date().unique().sort())
-    return tuple(days.collect().to_series().drop_nulls())
+        days = days_between(first, last)
+        check_limit(
+            table.path, table.row_count // len(days), problems.MOST_ROWS_AT_ONCE, "rows a day"
+        )
+        return tuple(days)
+    quarters = table.rows([]).group_by(time=pl.first().dt.truncate("15m")).len()
+    times, counts = quarters.collect(engine="streaming")
+    by_day = pl.DataFrame([wall_times(times, zone).dt.date(), counts]).group_by("time").sum()
+    check_limit(table.path, max(by_day["len"], default=0), problems.MOST_ROWS_AT_ONCE, "rows a day")
+    return tuple(by_day["time"].drop_nulls().sort())
 
 
 def _undated(table: Table) -> dict[str, int]:

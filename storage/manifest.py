@@ -12,7 +12,7 @@ from leakflow.schemas.errors import StoreError
 from leakflow.schemas.plain import from_plain, to_plain
 from leakflow.schemas.resolution import with_resolutions
 from leakflow.schemas.site import Site
-from leakflow.schemas.units import UNITS
+from leakflow.schemas.units import TOTAL_UNITS, UNITS
 from leakflow.storage.archive_index import ArchiveFile
 from leakflow.storage.resolutions import load_resolutions
 from leakflow.storage.store import SiteStore
@@ -142,10 +142,12 @@ def _with_test_rows(store: SiteStore, manifest: Manifest) -> dict[str, str]:
 def archive_settings(site: Site) -> str:
     """Return a digest of how the site's files are read."""
     reading = site.archive and site.archive.model_dump(exclude={"path"}, exclude_defaults=True)
-    return fingerprint(site.timezone, reading, sorted(site.sensors))
+    sources = [(name, s.source) for name, s in sorted(site.sensors.items()) if s.source]
+    return fingerprint(site.timezone, reading, sorted(site.sensors), *sources)
 
 
 def ingest_settings(site: Site, block_s: float) -> str:
     """Return a digest of all that shapes a day's blocks, apart from its files."""
     units = {name: UNITS[site.sensors[name].unit] for name in sorted(site.sensors)}
-    return fingerprint(archive_settings(site), units, block_s)
+    totalisers = [name for name in units if site.sensors[name].unit in TOTAL_UNITS]
+    return fingerprint(archive_settings(site), units, block_s, *totalisers)

@@ -1,20 +1,18 @@
 """Tables with a row for each reading: time, tag, value and perhaps quality."""
 
-import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
 
 import polars as pl
 
-from leakflow.schemas.site import Archive
+from leakflow.schemas.site import Archive, Sensor
 from leakflow.storage.readers import AmbiguousFile, Table
+from leakflow.storage.readers.quality import good_among
+from leakflow.storage.readers.table import named
+from leakflow.storage.sources import rows_where
 
-_GOOD_WORD = re.compile(r"(good|ok|valid|true|normal)\b|good[_a-z]", re.IGNORECASE)
-_BAD_WORD = re.compile(r"bad|uncertain|questionable|invalid|false|fail|suspect", re.IGNORECASE)
-_CLASSIC_GOOD = 0xC0  # OPC DA's two quality bits
-_UNIFIED_NOT_GOOD = 1 << 30  # OPC UA's codes from here up are uncertain or bad
 _MOST_QUALITIES = 1000
 
 
@@ -26,63 +24,86 @@ def distinct(table: Table, column: str | None) -> list[str]:
 
 
 def tags_in(
-    table: Table, settings: Archive, sensors: Sequence[str], columns: list[str]
+    table: Table, settings: Archive, sensors: Mapping[str, Sensor]
 ) -> tuple[set[str], list[str]]:
-    """Return the sensors that have rows, and all the table's names: its columns, then its tags."""
-    tags = distinct(table, settings.tag)
-    folded = {tag.lower() for tag in tags}
-    return {name for name in sensors if name.lower() in folded}, columns + tags
+    """Return the sensors that have rows, and all the table's tags."""
+    keys = table.rows(_key_columns(settings, sensors)).drop(pl.selectors.first()).unique()
+    found = (
+        keys.select(_sensor_number(settings, sensors).drop_nulls().unique()).collect().to_series()
+    )
+    return {[*sensors][number] for number in found}, distinct(table, settings.tag)
 
 
-def _code(quality: str) -> int | None:
-    try:
-        return int(quality, 16) if quality.lower().startswith("0x") else int(float(quality))
-    except (ValueError, OverflowError):
-        return None
+def _key_columns(settings: Archive, sensors: Mapping[str, Sensor]) -> list[str]:
+    assert settings.tag
+    return [*dict.fromkeys([settings.tag, *(key for s in sensors.values() for key in s.where)])]
+
+
+def _sensor_number(settings: Archive, sensors: Mapping[str, Sensor]) -> pl.Expr:
+    """Return which sensor each row is of."""
+    assert settings.tag
+    tag, numbered = (
+        named(settings.tag),
+        [(n, s.column or name, s) for n, (name, s) in enumerate(sensors.items())],
+    )
+    exact = {own: number for number, own, sensor in numbered if not sensor.where}
+    folded = {own.lower(): number for own, number in exact.items()}
+    return pl.coalesce(
+        *(
+            pl.when(rows_where({settings.tag: own, **sensor.where})).then(pl.lit(number, pl.Int16))
+            for number, own, sensor in numbered
+            if sensor.where
+        ),
+        tag.replace_strict(exact, default=None, return_dtype=pl.Int16),
+        tag.str.to_lowercase().replace_strict(folded, default=None, return_dtype=pl.Int16),
+    )
+
+
+def units_by_tag(
+    table: Table, settings: Archive, sensors: Mapping[str, Sensor], column: str
+) -> set[tuple[str, str]]:
+    """Return the units that a column states for each sensor."""
+    rows = table.rows([*_key_columns(settings, sensors), column])
+    pairs = (
+        rows.select(sensor=_sensor_number(settings, sensors), unit=named(column))
+        .unique()
+        .drop_nulls()
+    )
+    return {([*sensors][number], unit) for number, unit in pairs.collect().iter_rows()}
 
 
 def good_qualities(table: Table, settings: Archive, path: Path) -> tuple[str, ...]:
-    """Return the values of the quality column that mean good: words, or OPC's codes.
-
-    Zero is bad in OPC DA and good in OPC UA, so other codes in the file must say which it is.
-    """
+    """Return the values of the quality column that mean good."""
     qualities = distinct(table, settings.quality)[:_MOST_QUALITIES]
-    codes = {quality: code for quality in qualities if (code := _code(quality)) is not None}
-    if settings.good_quality:
-        listed = {str(good).lower() for good in settings.good_quality}
-        return tuple(q for q in qualities if q.lower() in listed or str(codes.get(q)) in listed)
-    good = [quality for quality in qualities if _GOOD_WORD.match(quality)]
-    if any(not 0 <= code < _UNIFIED_NOT_GOOD for code in codes.values()):
-        return (*good, *(q for q, code in codes.items() if 0 <= code < _UNIFIED_NOT_GOOD))
-    good += [quality for quality, code in codes.items() if code & _CLASSIC_GOOD == _CLASSIC_GOOD]
-    if not good and not all(map(_BAD_WORD.match, qualities)):
+    if (good := good_among(qualities, settings)) is None:
         raise AmbiguousFile(
             f"{path}: column '{settings.quality}' holds {', '.join(qualities[:6])}, and which of "
             "those mean good is unclear; list them as archive.good_quality = [...]"
         )
-    return tuple(good)
+    return good
 
 
 def readings_of(
     table: Table,
     settings: Archive,
-    sensors: Sequence[str],
+    sensors: Mapping[str, Sensor],
     good: Sequence[str],
     start: datetime,
     end: datetime,
 ) -> pl.DataFrame:
-    """Return these sensors' rows as time, sensor (by its index), value and whether it is good."""
-    names = [name for name in (settings.tag, settings.value, settings.quality) if name]
-    exact = {name: index for index, name in enumerate(sensors)}
-    folded = {name.lower(): index for name, index in exact.items()}
-    tag = pl.nth(1)
-    sensor = pl.coalesce(
-        tag.replace_strict(exact, default=None, return_dtype=pl.Int16),
-        tag.str.to_lowercase().replace_strict(folded, default=None, return_dtype=pl.Int16),
+    """Return these sensors' rows as time, sensor, value and whether it is good."""
+    assert settings.value
+    names = [*_key_columns(settings, sensors), settings.value, *filter(None, [settings.quality])]
+    is_good = (
+        named(settings.quality).is_in([*good, ""]).fill_null(True)
+        if settings.quality
+        else pl.lit(True)
     )
-    is_good = pl.nth(3).is_in([*good, ""]).fill_null(True) if settings.quality else pl.lit(True)
+    sensor = _sensor_number(settings, sensors).replace_strict(
+        dict(enumerate(sensors)), default=None, return_dtype=pl.String
+    )
     rows = table.rows(names, start, end).select(
-        time=pl.first(), sensor=sensor, value=pl.nth(2), is_good=is_good
+        time=pl.first(), sensor=sensor, value=named(settings.value), is_good=is_good
     )
     return rows.drop_nulls("sensor").collect()
 
@@ -96,8 +117,8 @@ def by_sensor(
     dropped["bad quality"] += int((~latest["is_good"]).sum())
     value = pl.when("is_good").then("value").fill_null(float("nan"))
     frame = latest.select(pl.col("time").unique().sort().alias(" "))
-    for index, name in enumerate(sensors):
-        own = latest.filter(sensor=index).select(pl.col("time").alias(" "), value.alias(name))
+    for name in sensors:
+        own = latest.filter(sensor=name).select(pl.col("time").alias(" "), value.alias(name))
         frame = frame.join(own, on=" ", how="left", maintain_order="left")
     return frame
 

@@ -5,6 +5,8 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
+from leakflow.schemas.calendar import instants
+
 SKIPPED = "time skipped by the clock change"
 REPEATED = "time repeated by the clock change"
 
@@ -31,24 +33,16 @@ def local_to_utc(wall: pl.Series, zone: ZoneInfo, tags: pl.Series | None = None)
     If it steps back never or often, the passes cannot be told apart. The time of a dropped
     row is within an hour or so, which is enough to count it on its day.
     """
-
-    def utc(times: pl.Series, ambiguous: str) -> pl.Series:
-        local = times.to_frame().select(
-            pl.all().dt.replace_time_zone(
-                zone.key, ambiguous=pl.lit(ambiguous), non_existent="null"
-            )
-        )
-        return local.to_series().dt.convert_time_zone("UTC")
-
-    time = utc(wall, "null")
+    early, late = instants(wall, zone)
+    time = early.set(early.ne_missing(late), None)
     reason = pl.repeat(None, len(wall), dtype=pl.Enum([SKIPPED, REPEATED]), eager=True)
     rows = (time.is_null() & wall.is_not_null()).arg_true()
     if len(rows):
         odd = pl.DataFrame({"row": rows, "wall": wall.gather(rows)})
         odd = odd.with_columns(
-            early=utc(odd["wall"], "earliest"),
-            late=utc(odd["wall"], "latest"),
-            near=utc(odd["wall"] + timedelta(hours=2), "earliest"),
+            early=early.gather(rows),
+            late=late.gather(rows),
+            near=instants(odd["wall"] + timedelta(hours=2), zone)[0],
             tag=pl.lit("") if tags is None else tags.gather(rows),
         )
         second = _is_second_pass(tags is not None) if _is_orderly(wall, tags) else pl.lit(None)

@@ -30,15 +30,16 @@ def read_trace(path: Path, time: str | None = None, sensors: Sequence[str] = ())
 
 
 def _own_columns(path: Path) -> pl.DataFrame:
-    settings, numbers, _ = sniff_columns(path)
+    columns = sniff_columns(path)
+    time, numbers = columns.time or "time", columns.numbers
     if not numbers:
         raise TraceError(f"{path}: no column of numbers; export seconds and pressures")
-    seconds = settings.time if settings.time in numbers else numbers[0]
+    seconds = time if time in numbers else numbers[0]
     numbers.remove(seconds)
-    frame = _collect(open_table(path, settings.model_copy(update={"time": seconds}), None, numbers))
-    if seconds == settings.time:
+    frame = _collect(open_table(path, Archive(path=path.name, time=seconds), None, numbers))
+    if seconds == time:
         return frame
-    return frame.with_columns(pl.lit(None, pl.Datetime).alias(settings.time))  # not seconds
+    return frame.with_columns(pl.lit(None, pl.Datetime).alias(time))  # not seconds
 
 
 def _collect(table: Table) -> pl.DataFrame:

@@ -15,13 +15,14 @@ from leakflow.schemas.calendar import days_between, days_touched, local_day
 from leakflow.schemas.errors import ArchiveError, InputError
 from leakflow.schemas.site import Period, Site
 from leakflow.schemas.stages import Blocks
-from leakflow.schemas.units import UNITS
+from leakflow.schemas.units import UNITS, shown_unit
 from leakflow.storage.plan import SitePlan
 from leakflow.storage.site_files import load_sites
 from leakflow.storage.store import Store
 from leakflow.storage.toml_files import load_toml
 from leakflow.tasks.estimation.pipeline import PipelineModel, build_model, section_models
 from leakflow.tasks.estimation.pressure.zones import stands_shut_in, why_never_shut_in
+from leakflow.tasks.estimation.screening.dead import why_totaliser
 from leakflow.tasks.estimation.series import build_series
 from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.localization.methods import obstacles
@@ -117,7 +118,8 @@ def _check_readings(plan: SitePlan, models: list[PipelineModel], checkup: Checku
     checkup.lines.append(f"Dropped: {left_out or 'nothing'}.")
     if not plan.archive.site.baseline:
         checkup.lines.append("No [baseline]: the first 24 hours are taken to be free of leaks.")
-    checkup.problems += dict.fromkeys(errors)
+    checkup.lines += plan.archive.unused()
+    checkup.problems += [*dict.fromkeys(errors), *plan.archive.warnings(dropped, days)]
     for period in plan.site.baseline:
         if not plan.site.is_pressure_only and stands_shut_in(
             build_model(plan.site), blocks, period
@@ -168,7 +170,9 @@ def _sensor_table(plan: SitePlan, blocks: pl.DataFrame) -> list[str]:
         means = (blocks.filter(sensor=name)["mean"].to_numpy() - offset) / scale
         ranges = [f"{q:.5g}" for q in np.quantile(means, [0, 0.5, 1])] if len(means) else ["-"] * 3
         coverage = f"{len(means) * 1000 // possible / 10:g}%"
-        rows.append([name, sensor.measures, sensor.node, sensor.unit, coverage, *ranges])
+        rows.append(
+            [name, sensor.measures, sensor.node, shown_unit(sensor.unit), coverage, *ranges]
+        )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(f"{cell:{'<' if i < 4 else '>'}{widths[i]}}" for i, cell in enumerate(row))
@@ -181,6 +185,8 @@ def _baseline_problems(model: PipelineModel, blocks: pl.DataFrame, period: Perio
     names = model.sensors.name
     inside = blocks.filter(pl.col("time").is_between(period.start, period.end, closed="left"))
     series = build_series(inside, model)
+    if cure := why_totaliser(series, model):
+        return [f"{cure}."]
     readings = series.value.copy()
     readings[:, model.stated_heads] = model.sensors.stated_pa[model.stated_heads]
     for gauge in model.gauges:  # as read, however impossible

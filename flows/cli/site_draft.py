@@ -20,12 +20,15 @@ def write_draft(
         raise InputError(f"{site_file}: exists already; name a new file with --out")
     contents = survey_archive(archive)
     network = carry_over(read_epanet(epanet, encoding)) if epanet else None
-    keys = {"path": _relative(archive, site_file.parent)}
-    keys |= {key: MARK * (key in contents.guessed) + name for key, name in contents.columns.items()}
+    keys: dict[str, object] = {"path": _relative(archive, site_file.parent)}
+    keys |= {
+        key: MARK + name if key in contents.guessed else name
+        for key, name in contents.columns.items()
+    }
     keys |= dict.fromkeys(sorted(contents.unsettled), MARK)
     is_named = site_file.stem != "site"
     name = site_file.stem if is_named else site_file.resolve().parent.name or "site"
-    survey = Survey(keys, contents.units, contents.first_day, contents.notes)
+    survey = Survey(keys, contents.units, contents.first_day, contents.notes, contents.sources)
     text = draft_site(name[:80], survey, network)
     content = tomllib.loads(text)
     site_file.parent.mkdir(parents=True, exist_ok=True)

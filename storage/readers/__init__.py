@@ -1,7 +1,9 @@
 """Open a Parquet, CSV, TSV or Excel file as a table of times and readings."""
 
-from leakflow.storage.readers.opening import SUFFIXES, open_table, sniff_columns, sniff_table
+from leakflow.storage.readers.content import SUFFIXES
+from leakflow.storage.readers.opening import open_table
 from leakflow.storage.readers.problems import AmbiguousFile, reading
+from leakflow.storage.readers.sniffing import sniff_columns, sniff_table
 from leakflow.storage.readers.table import Table
 
 __all__ = [

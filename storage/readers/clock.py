@@ -46,7 +46,10 @@ def read_clock(
         row = clock["wall"].is_null().arg_true().filter(failed)[0]
         how = f" as '{time_format}'" if time_format else ""
         cause = f"{place(row)}: '{str(cells[row])[:40]}' cannot be read{how} as a date and time"
-        raise AmbiguousFile(cause, _CURE)
+        is_count = cells.cast(pl.Float64, strict=False).count()
+        raise AmbiguousFile(
+            cause, _CURE + "; or for elapsed seconds archive.start" * bool(is_count)
+        )
     return clock
 
 

@@ -18,6 +18,9 @@ _MONTH_NAMES = (
 _MONTHS = {n[:size]: i for i, n in enumerate(_MONTH_NAMES, 1) for size in (3, 4, 9)}
 _ORDERS = {"day-first": "cba", "month-first": "cab", "year-first": "abc"}  # year, month, day
 _COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)[T _-]?(\d\d):?(\d\d):?(\d\d)"
+_YEAR_LAST = (
+    r"^([A-Za-z ]+\d\d?) (\d\d?:\d\d:[\d.]+(?: [A-Za-z\d:+-]+)?) (\d{4})$"  # Java's, and C's
+)
 _WRITTEN = r"""(?xi)^'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?
     (?P<a>[0-9]{1,4}|[a-z]{3,9}) [-/.\s年]+ (?P<b>[0-9]{1,2}|[a-z]{3,9}) [-/.,\s月]+
     (?P<c>[0-9]{4}|[0-9]{1,2}) [.日]?
@@ -61,7 +64,7 @@ def _split(cells: pl.Series, zone: ZoneInfo) -> pl.DataFrame:
     def month(name: str) -> pl.Expr:
         return pl.col(name).str.to_lowercase().replace_strict(_MONTHS, default=None)
 
-    spaced = cells.str.replace(_COMPACT, "$1-$2-$3 $4:$5:$6")
+    spaced = cells.str.replace(_COMPACT, "$1-$2-$3 $4:$5:$6").str.replace(_YEAR_LAST, "$1 $3 $2")
     fields = spaced.str.extract_groups(_WRITTEN).struct.unnest()
     half, name = pl.col("half").str.to_lowercase(), pl.col("zone").str.to_uppercase()
     hour = (
@@ -75,7 +78,7 @@ def _split(cells: pl.Series, zone: ZoneInfo) -> pl.DataFrame:
     size_s = 3600 * number("hours") + 60 * number("minutes").fill_null(0)
     offset_s = pl.coalesce(
         pl.when(pl.col("sign") == "-").then(-size_s).otherwise(size_s),
-        name.replace_strict(_zone_names(zone), default=None, return_dtype=pl.Int64),
+        name.replace_strict(zone_names(zone), default=None, return_dtype=pl.Int64),
     )
     is_known = name.is_null() | offset_s.is_not_null()
     fixed_order = (
@@ -97,9 +100,9 @@ def _split(cells: pl.Series, zone: ZoneInfo) -> pl.DataFrame:
     )
 
 
-def _zone_names(zone: ZoneInfo) -> dict[str, int]:
+def zone_names(zone: ZoneInfo) -> dict[str, int]:
     """Return the offsets of UTC's names and of the zone's own: elsewhere CST is another zone."""
-    seasons = [datetime(2025, month, 15, tzinfo=zone) for month in (1, 7)]
+    seasons = [datetime(y, month, 15, tzinfo=zone) for y in (2030, 2025) for month in (1, 7)]
     own = {str(t.tzname()).upper(): (t.utcoffset() or timedelta()) for t in seasons}
     return {n: int(t.total_seconds()) for n, t in own.items()} | {"Z": 0, "UTC": 0, "GMT": 0}
 

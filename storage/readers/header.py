@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 Rows = Sequence[Sequence[str]]
 
@@ -13,8 +14,15 @@ BLANKS = " \t\r\n\xa0\u2009\u202f\u3000\u200b\ufeff"
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?")
 _MOMENT = re.compile(r"\d[-/.年 ](\d\d?|[A-Za-z]{3,9})[-/.月 ]+\d|\d:\d\d|\d{8}T\d")
 _DATE_ALONE = re.compile(r"\w{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}( 00:00:00)?")
-_TIME_ALONE = re.compile(r"(?i)(1899-12-3[01] )?\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?")
-_TIME_WORD = re.compile(r"(?i)time|date|datum|zeit|fecha|hora|heure|tijd|时间|время|^t(_s)?$")
+TIME_ALONE = re.compile(r"(?i)(1899-12-3[01] )?\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?")
+TIME_WORD = re.compile(
+    r"(?i)time|stamp|^ts$|date|datum|zeit|fecha|hora|heure|tijd|时间|время|^t(_s)?$"
+)
+_MEAN = re.compile(r"(?i)(avg|ave?|average|mean|mittel\w*|moy\w*|media|promedio|val|value|wert)\.?")
+_ASPECT = re.compile(
+    rf"{_MEAN.pattern}|(min\w*|max\w*|std\w*|sum|count|first|last|quality|status|time\w*)\.?"
+)
+_WITH_UNIT = re.compile(rf"({_NUMBER.pattern}) ?([^\W\d_]|[°%])[^\s:]{{0,7}}")
 _UNIT = re.compile(r"(?i)[(\[]?(\S{1,4}/(s|h|hr|min|d)|m?bar[ag]?|[km]?pa|psi[ag]?|m|gpm)[)\]]?")
 
 
@@ -27,6 +35,7 @@ class Header:
     units: dict[str, str] = field(default_factory=dict)
     matches: int = 0  # how many of the wanted names it has
     has_data: bool = False
+    preamble: Rows = ()  # the rows above it
 
     @property
     def merit(self) -> tuple[int, bool, int]:
@@ -60,6 +69,13 @@ def is_number(cell: str) -> bool:
     return len(cell) < 60 and bool(_NUMBER.fullmatch(cell)) and not is_moment(cell)
 
 
+def is_reading(cell: str) -> bool:
+    """Whether it looks like a number, with or without a unit after it."""
+    return is_number(cell) or bool(
+        _WITH_UNIT.fullmatch(cell) and " " in cell and not is_moment(cell)
+    )
+
+
 def is_moment(cell: str) -> bool:
     """Whether it looks like a date or a time of day."""
     return len(cell) < 60 and bool(_MOMENT.search(cell))
@@ -74,7 +90,9 @@ def find_header(rows: Rows, wanted: Sequence[str]) -> Header:
         at = counts.index(max(counts))
     if at is None:
         return Header()
-    names = list(rows[at])
+    if at and _is_subheader(rows[at]) and any(rows[at - 1]):
+        at -= 1
+    names = _with_subheader(rows[at], rows[at + 1]) if at + 1 < len(rows) else list(rows[at])
     if wanted and not positions(names, wanted[:1]):
         # A header of two rows may name the time in one and the sensors in the other.
         for row in rows[max(at - 2, 0) : at + 3]:
@@ -88,11 +106,33 @@ def find_header(rows: Rows, wanted: Sequence[str]) -> Header:
     unit_row = next((row for row in near if any(map(_UNIT.fullmatch, row))), (below or [[]])[0])
     units = {n: u.strip("()[]") for n, u in zip(names, unit_row, strict=False) if n and u}
     has_data = any(map(_is_data, rows[first:]))
-    return Header(tuple(names), first, units, len(positions(names, wanted)), has_data)
+    return Header(tuple(names), first, units, len(positions(names, wanted)), has_data, rows[:at])
+
+
+def _is_subheader(row: Sequence[str]) -> bool:
+    """Whether the row repeats words such as Min, Avg and Max."""
+    words = [cell for cell in row if _ASPECT.fullmatch(cell)]
+    return len({*words}) > 1 and 2 * len(words) > len(row) - 1 and len(words) > len({*words})
+
+
+def _with_subheader(names: Sequence[str], below: Sequence[str]) -> list[str]:
+    """Return a name for each column, where a tag stands over several. Its own goes to the mean."""
+    if any(is_number(cell) or is_moment(cell) for cell in below):
+        return list(names)
+    names = [*names, *[""] * (len(below) - len(names)) * _is_subheader(below)]
+    starts = [i for i, name in enumerate(names) if name and (not i or name != names[i - 1])]
+    for first, stop in pairwise([*starts, len(names)]):
+        tag, span = names[first], [i for i in range(first, min(stop, len(below))) if below[i]]
+        if len(span) > 1 and all(_ASPECT.fullmatch(below[i]) for i in span):
+            for i in span:
+                names[i] = tag if _MEAN.fullmatch(below[i]) else f"{tag} {below[i]}"
+    if below and names and not names[0] and TIME_WORD.search(below[0]):
+        names[0] = below[0]
+    return names
 
 
 def _is_data(row: Sequence[str]) -> bool:
-    return sum(map(is_number, row)) + any(map(is_moment, row)) >= 2
+    return sum(map(is_reading, row)) + any(map(is_moment, row)) >= 2
 
 
 def _likeliest_header(rows: Rows) -> int | None:
@@ -111,7 +151,7 @@ def _likeliest_header(rows: Rows) -> int | None:
 
     def merit(index: int) -> tuple[bool, int]:
         count = _name_count(rows[index][:width])
-        return 2 * count > width and any(map(_TIME_WORD.search, rows[index])), count
+        return 2 * count > width and any(map(TIME_WORD.search, rows[index])), count
 
     return max([index for index in filled if index < start][-12:], key=merit)
 
@@ -120,11 +160,11 @@ def _name_count(row: Sequence[str]) -> int:
     return len({c for c in row if c and not (is_number(c) or is_moment(c) or _UNIT.fullmatch(c))})
 
 
-def _mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
+def mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
     return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
 
-def _filled(rows: Rows, index: int) -> list[str]:
+def filled_cells(rows: Rows, index: int) -> list[str]:
     return [row[index] for row in rows if 0 <= index < len(row) and row[index]]
 
 
@@ -136,23 +176,7 @@ def date_and_time(rows: Rows, index: int) -> tuple[int, int] | None:
         (index, index - 1),
         (index + 1, index),
     ):
-        dates, times = _filled(rows, date), _filled(rows, time)
-        if _mostly(_TIME_ALONE.fullmatch, times) and _mostly(_DATE_ALONE.fullmatch, dates):
+        dates, times = filled_cells(rows, date), filled_cells(rows, time)
+        if mostly(TIME_ALONE.fullmatch, times) and mostly(_DATE_ALONE.fullmatch, dates):
             return date, time
     return None
-
-
-def sort_columns(names: Sequence[str], rows: Rows) -> tuple[str | None, list[str], list[str]]:
-    """Return the likely time column, the columns of numbers and the others, from some data."""
-    cells = {name: _filled(rows, index) for index, name in enumerate(names) if name}
-    moments = [name for name in cells if _mostly(is_moment, cells[name])]
-    numbers = [
-        name
-        for name in cells
-        if _mostly(is_number, [c for c in cells[name] if any(map(str.isdigit, c))])
-        or (not cells[name] and rows)
-    ]
-    choices = moments or numbers or list(cells)
-    time = next(filter(_TIME_WORD.search, choices), choices[0] if choices else None)
-    texts = [name for name in cells if name not in (time, *numbers, *moments)]
-    return time, numbers, texts

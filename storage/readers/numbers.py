@@ -6,6 +6,7 @@ import polars as pl
 
 from leakflow.schemas.errors import ArchiveError
 from leakflow.schemas.site import Archive
+from leakflow.schemas.units import is_unit
 from leakflow.storage.readers.problems import AmbiguousFile
 
 Place = Callable[[int], str]  # names a row of data, with its file, for a message
@@ -61,6 +62,21 @@ def read_numbers(
                 "are most others; export plain numbers, or list it in archive.missing_values"
             )
     return read
+
+
+def without_unit(cells: pl.Series) -> tuple[pl.Series, str | None]:
+    """Return the cells without the unit that nearly every number carries, and that unit.
+
+    A number that carries another stays unreadable, as a dashboard may have scaled it.
+    """
+    sample = cells.gather_every(max(1, len(cells) // 1000))
+    sample = sample.filter(sample.str.contains(r"^[-+]?[.,]?\d"))
+    units = sample.str.extract(
+        r"\d\s*((?:[\p{L}°%][^\s\d]|[^\s\d\WeE]|[°%])[^\s]*(?: ?[CF])?)$"
+    ).drop_nulls()
+    if 2 * len(units) <= len(sample) or not (is_unit(unit := units.mode()[0]) or unit == "%"):
+        return cells, None
+    return cells.str.strip_suffix(unit).str.strip_chars_end(), str(unit)
 
 
 def _is_plain(cells: pl.Series) -> bool:

@@ -1,33 +1,56 @@
 """Open a file in whichever form its content shows."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
 from pathlib import Path
 from threading import Lock
 from zoneinfo import ZoneInfo
 
-import polars as pl
-
 from leakflow.schemas.errors import ArchiveError
 from leakflow.schemas.site import Archive
-from leakflow.storage.readers.grid import MISSHAPEN, Grid
-from leakflow.storage.readers.header import date_and_time, folded, positions, sort_columns
-from leakflow.storage.readers.numbers import Place
-from leakflow.storage.readers.parquet import open_parquet, sort_parquet_columns
-from leakflow.storage.readers.parsing import parse_columns
+from leakflow.storage.readers.cells import described, table_of
+from leakflow.storage.readers.content import PARQUET, WORKBOOK, Content, contents_of
+from leakflow.storage.readers.grid import Grid
+from leakflow.storage.readers.layout import Layout, layout_of, sensor_by_name
+from leakflow.storage.readers.parquet import open_parquet, parquet_grid
 from leakflow.storage.readers.problems import AmbiguousFile, reading
-from leakflow.storage.readers.table import Table
+from leakflow.storage.readers.table import Table, joined
 from leakflow.storage.readers.text import text_grid
-from leakflow.storage.readers.workbook import workbook_grid
+from leakflow.storage.readers.workbook import workbook_grids
 
-_PARQUET, _WORKBOOK, _TEXT = "Parquet", "a workbook", "text"
-_FORMS = {".parquet": _PARQUET, ".pq": _PARQUET, ".xlsx": _WORKBOOK, ".xlsm": _WORKBOOK}
-SUFFIXES = (*_FORMS, ".csv", ".tsv", ".txt", ".dat")
-
-_UTC = ZoneInfo("UTC")
 _CACHE_BYTES, _CACHE_FILES = 250_000_000, 32
 _cache: dict[Hashable, Table] = {}  # least recently used first; one file often holds many days
 _cache_lock = Lock()
+
+
+@dataclass(frozen=True)
+class Part:
+    """One table of a file: the file itself, a sheet, or a file packed in it."""
+
+    content: Content
+    form: str
+    grid: Grid
+    read: Callable[..., Table]
+
+
+def parts_of(
+    path: Path, settings: Archive, wanted: Sequence[str], unread: list[str], name: str | None = None
+) -> Iterator[Part]:
+    """Yield the file's tables. `name` is its name in the archive, if that is another."""
+    for content in contents_of(path, name, unread):
+        with reading(content.path, "a file"):
+            form = content.form
+        with reading(content.path, form):
+            if form == PARQUET:
+                grid, rows = parquet_grid(content, wanted if settings.time else ())
+                grids, read = [grid], partial(open_parquet, content=content, rows=rows)
+            elif form == WORKBOOK:
+                grids, read = workbook_grids(content, settings.sheet, wanted), partial(table_of)
+            else:
+                grids, read = [text_grid(content, settings.encoding, wanted)], partial(table_of)
+        yield from (Part(content, form, grid, partial(read, grid=grid)) for grid in grids)
 
 
 def open_table(
@@ -36,6 +59,7 @@ def open_table(
     zone: ZoneInfo | None,
     numbers: Sequence[str],
     texts: Sequence[str] = (),
+    name: str | None = None,
 ) -> Table:
     """Return the file as a table, or raise ArchiveError.
 
@@ -43,67 +67,81 @@ def open_table(
     """
     numbers, texts = tuple(numbers), tuple(texts)
     with reading(path, "a file"):
-        form, status = _form(path), path.stat()
+        status = path.stat()
     stamp = (path.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    key = (stamp, path, settings, zone, numbers, texts)
+    key = (stamp, path, settings, zone, numbers, texts, name)
     with _cache_lock:
         table = _cache.get(key)
     if table is None:
-        with reading(path, form):
-            if form == _PARQUET:
-                table = open_parquet(path, settings, zone, numbers, texts)
-            else:
-                grid = _grid(path, form, settings, [settings.time, *numbers, *texts])
-                table = _from_grid(path, grid, settings, zone, numbers, texts)
+        time = settings.time or "time" + " " * ("time" in numbers)
+        table = _read(Table(path, time, numbers, texts, (), frozenset()), settings, zone, name)
     _remember(key, table)
     return table
 
 
-def sniff_columns(
-    path: Path, settings: Archive | None = None
-) -> tuple[Archive, list[str], list[str]]:
-    """Return settings that name the likely time column, then the columns of numbers and of text."""
-    settings = settings or Archive(path=path.name, time="time")
-    with reading(path, "a file"):
-        form = _form(path)
-    with reading(path, form):
-        if form == _PARQUET:
-            time, numbers, texts = sort_parquet_columns(path)
-        else:
-            grid = _grid(path, form, settings, [])
-            time, numbers, texts = sort_columns(grid.header.names, grid.sample[:200])
-            settings = settings.model_copy(update={"sheet": grid.sheet})
-    if time is None:
-        raise ArchiveError(f"{path}: no header was found; export it with the columns' names")
-    return settings.model_copy(update={"time": time}), numbers, texts
-
-
-def sniff_table(path: Path, settings: Archive | None = None, zone: ZoneInfo = _UTC) -> Table:
-    """Open a file whose columns are not known; `time`, `numbers` and `texts` sort them.
-
-    If its dates or numbers are ambiguous it has a `doubt`, no span, and at most its texts to read.
-    """
-    settings, numbers, texts = sniff_columns(path, settings)
-    settings = settings.model_copy(update={"timezone": zone.key})
-    numbers = [name for name in numbers if name != settings.time]
-    try:
-        return open_table(path, settings, zone, numbers, texts)
-    except AmbiguousFile as doubt:
-        any_order = settings.model_copy(update={"time_format": settings.time_format or "day-first"})
-        try:
-            table = open_table(path, any_order, zone, [], [*texts, *numbers])
-        except AmbiguousFile:
-            table = Table(
-                path, settings.time, (), (), (settings.time, *numbers, *texts), frozenset()
-            )
-        return replace(
-            table,
-            numbers=tuple(numbers),
-            texts=tuple(texts),
-            found=table.found - set(numbers),
-            limits=None,
-            doubt=str(doubt),
+def _read(empty: Table, settings: Archive, zone: ZoneInfo | None, name: str | None) -> Table:
+    """Read every part that holds something wanted, and name the others."""
+    wanted, unused = [empty.time, *empty.numbers, *empty.texts], list[str]()
+    read, idle = list[Table](), list[tuple[Table, Part, Layout]]()
+    for part in parts_of(empty.path, settings, wanted, unused, name):
+        grid, content = part.grid, part.content
+        own = None if settings.tag else sensor_by_name(content.name, grid.sheet, empty.numbers)
+        layout = layout_of(
+            grid.header, grid.sample, settings, empty.numbers, empty.texts, own, bool(zone)
         )
+        table = described(replace(empty, path=content.path, sheet=grid.sheet), grid.header, layout)
+        if layout.rivals and layout.at and not settings.time:
+            listed = " and ".join(f"'{rival}'" for rival in layout.rivals[:3])
+            raise AmbiguousFile(
+                f"{content.path}: {listed} all hold times", "set archive.time to one"
+            )
+        if (
+            layout.clocks
+            and (layout.at or len(wanted) == 1)
+            and (grid.header.has_data or not grid.sheet)
+        ):
+            with reading(content.path, part.form):
+                read.append(part.read(table=table, layout=layout, settings=settings, zone=zone))
+        else:
+            idle.append((table, part, layout))
+    if not read and idle:
+        table, part, layout = max(
+            idle, key=lambda one: (one[1].grid.header.merit[:2], len(one[1].grid.sample))
+        )
+        idle.remove((table, part, layout))
+        with reading(table.path, part.form):
+            read.append(part.read(table=table, layout=layout, settings=settings, zone=zone))
+    if not read:
+        raise ArchiveError(f"{empty.path}: it packs no table; remove it from the archive")
+    _refuse_rival_sheets(read)
+    unused += [
+        f"sheet '{table.sheet}'" if table.sheet else f"its file '{table.path.name}'"
+        for table, part, _ in idle
+        if part.grid.header.names
+    ]
+    whole = joined(read)
+    columns = (
+        *dict.fromkeys([*whole.columns, *(c for table, _, _ in idle for c in table.columns)]),
+    )
+    return replace(whole, path=empty.path, columns=columns, unused=(*whole.unused, *unused))
+
+
+def _refuse_rival_sheets(tables: Sequence[Table]) -> None:
+    """Sheets may share the sensors or the time between them, but not both."""
+    for one, other in combinations(
+        [t for t in tables if t.sheet and len(t.numbers) > len(t.texts)], 2
+    ):
+        is_shared = one.path == other.path and one.found & other.found & {*one.numbers}
+        overlap = True
+        if one.limits and other.limits:
+            (first, last), (since, until) = one.limits, other.limits
+            overlap = 2 * (min(last, until) - max(first, since)) >= min(last - first, until - since)
+        if is_shared and overlap:
+            raise AmbiguousFile(
+                f"{one.path}: sheets '{one.sheet}' and '{other.sheet}' both hold readings "
+                "of the same sensors and times",
+                "name one in archive.sheet",
+            )
 
 
 def _remember(key: Hashable, table: Table) -> None:
@@ -115,94 +153,3 @@ def _remember(key: Hashable, table: Table) -> None:
             or sum(kept.held.estimated_size() for kept in _cache.values()) > _CACHE_BYTES
         ):
             del _cache[next(iter(_cache))]
-
-
-def _form(path: Path) -> str:
-    with path.open("rb") as file:
-        start = file.read(4)
-    if start == b"\xd0\xcf\x11\xe0":
-        raise ArchiveError(f"{path}: an old or password-protected workbook; save it as plain xlsx")
-    if start[:2] == b"\x1f\x8b":
-        raise ArchiveError(f"{path}: a compressed file; unpack it first")
-    marked = {b"PAR1": _PARQUET, b"PK\x03\x04": _WORKBOOK}.get(start)
-    return marked or _FORMS.get(path.suffix.lower(), _TEXT)
-
-
-def _grid(path: Path, form: str, settings: Archive, wanted: Sequence[str]) -> Grid:
-    if form == _WORKBOOK:
-        return workbook_grid(path, settings.sheet, wanted)
-    return text_grid(path, settings.encoding, wanted)
-
-
-def _from_grid(
-    path: Path,
-    grid: Grid,
-    settings: Archive,
-    zone: ZoneInfo | None,
-    numbers: tuple[str, ...],
-    texts: tuple[str, ...],
-) -> Table:
-    header, time = grid.header, settings.time
-    at = positions(header.names, [time, *numbers, *texts])
-    spelled = {name: header.names[where[0]] for name, where in at.items()}
-    units = header.units | {
-        n: header.units[own] for n, own in spelled.items() if own in header.units
-    }
-    names = tuple(filter(None, header.names))
-    table = Table(path, time, numbers, texts, names, frozenset(at), units, grid.sheet)
-    if time not in at:
-        return table
-    pair = date_and_time(grid.sample, at[time][0]) if zone else None
-    needed = sorted({*(pair or ()), *(index for where in at.values() for index in where)})
-    frame = grid.load(needed).with_row_index("row", grid.first_number)
-    frame = frame.filter(pl.any_horizontal(pl.col(map(str, needed)).is_not_null()))
-    frame = _without_repeated_headers(path, grid, frame, needed, at[time][0])
-
-    def place(row: int) -> str:
-        return f"{path}: {grid.row_word} {frame['row'][row]}"
-
-    _check_shape(frame, at, place)
-    cells = {name: frame[str(where[0])] for name, where in at.items()}
-    if pair:
-        day = frame[str(pair[0])].str.strip_suffix(" 00:00:00")
-        cells[time] = day + " " + frame[str(pair[1])].str.replace(r"^1899-12-3[01] ", "")
-    return parse_columns(table, cells, settings, zone, place, grid.separator, frame[MISSHAPEN])
-
-
-def _without_repeated_headers(
-    path: Path, grid: Grid, frame: pl.DataFrame, needed: Sequence[int], time: int
-) -> pl.DataFrame:
-    """Exports that were joined repeat their header, and must all have the same columns."""
-    names, repeats = [folded(name) for name in grid.header.names], []
-    suspects = frame.filter(
-        pl.col(str(time)).str.contains(r"^[-+]?\d[\d\W]").not_().fill_null(True)
-    )
-    own, known = [names[index] for index in needed], set(filter(None, names))
-    for number, *cells in suspects.select("row", *map(str, needed)).head(100_000).iter_rows():
-        row = [folded(cell or "") for cell in cells]
-        if row == own:
-            repeats.append(number)
-        elif row[needed.index(time)] in known and len(known.intersection(row)) >= min(
-            2, len(own) - 1
-        ):
-            raise ArchiveError(
-                f"{path}: {grid.row_word} {number}: a second header, with other columns than the "
-                "first; split the file there"
-            )
-    return frame.filter(~pl.col("row").is_in(repeats))
-
-
-def _check_shape(frame: pl.DataFrame, at: dict[str, list[int]], place: Place) -> None:
-    misshapen = frame[MISSHAPEN]
-    if misshapen.sum() > max(len(frame) / 5, 1):  # the rest may fit only by chance
-        raise ArchiveError(
-            f"{place(misshapen.arg_true()[0])}: this row and many others do not have the header's "
-            "number of cells; name every column, and separate decimal commas with semicolons"
-        )
-    for name, (first, *others) in at.items():
-        for other in others:
-            if (differs := frame[str(first)].ne_missing(frame[str(other)])).any():
-                raise ArchiveError(
-                    f"{place(differs.arg_true()[0])}: two columns are named '{name}', and they "
-                    "differ; rename one, or export all sensors on one clock"
-                )

@@ -8,75 +8,155 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import polars as pl
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from leakflow.schemas.errors import ArchiveError
 from leakflow.schemas.site import Archive
 from leakflow.storage.readers import problems
+from leakflow.storage.readers.cells import clock_label, table_of
 from leakflow.storage.readers.clock import EARLIEST, LATEST
-from leakflow.storage.readers.grid import tidy_text
-from leakflow.storage.readers.header import positions, sort_columns, trimmed
-from leakflow.storage.readers.numbers import sentinels
-from leakflow.storage.readers.parsing import check_zone_label, parse_columns
+from leakflow.storage.readers.content import Content
+from leakflow.storage.readers.grid import MISSHAPEN, Grid, tidy_text
+from leakflow.storage.readers.header import Header, Rows, positions, trimmed
+from leakflow.storage.readers.layout import Layout
+from leakflow.storage.readers.numbers import sentinels, without_unit
+from leakflow.storage.readers.parsing import labelled_zone, parse_columns
+from leakflow.storage.readers.problems import reading
 from leakflow.storage.readers.table import UNREADABLE_TIME, Scan, Table
 from leakflow.storage.timestamps import is_newest_first, steady_offset
 
+_UTC = ZoneInfo("UTC")
 _TEXT = (pl.String, pl.Categorical, pl.Enum, pl.Binary)
 _NS_PER_TICK = {"milliseconds": 1_000_000, "microseconds": 1000, "nanoseconds": 1}
 
 
+def parquet_grid(
+    content: Content, wanted: Sequence[str] | None = None
+) -> tuple[Grid, pl.LazyFrame]:
+    """Return the file as a grid, and its rows. It is sampled only if its layout is in doubt."""
+    rows = _scan(content)
+    schema = rows.collect_schema()
+    names, kinds = tuple(map(trimmed, schema)), schema.dtypes()
+    at = positions(names, wanted or ())
+    others = [kind for name, kind in zip(names, kinds, strict=True) if name not in at]
+    sample: Rows = []
+    if not (wanted and wanted[0] in at and len(at) > 1 and all(kind.is_float() for kind in others)):
+        shown = (
+            pl.lit("")
+            if kind.is_nested() or kind in (pl.Binary, pl.Duration)
+            else pl.nth(i).cast(pl.String)
+            for i, kind in enumerate(kinds)
+        )
+        cells = rows.head(200).with_columns(c.alias(n) for c, n in zip(shown, schema, strict=True))
+        sample = [list(map(trimmed, row)) for row in cells.collect().rows()]
+
+    def load(columns: Sequence[int]) -> pl.DataFrame:
+        count = rows.select(pl.len()).collect().item()
+        problems.check_limit(content.path, count * len(columns), problems.MOST_TEXT_CELLS, "cells")
+        cells = (
+            (
+                pl.nth(i) if isinstance(kinds[i], pl.Datetime) else _as_text(pl.nth(i), kinds[i])
+            ).alias(str(i))
+            for i in columns
+        )
+        return rows.select(*cells, pl.lit(False).alias(MISSHAPEN)).collect()
+
+    return Grid(Header(names, matches=len(at), has_data=True), sample, load, "row", 1), rows
+
+
 def open_parquet(
-    path: Path,
+    content: Content,
+    table: Table,
+    grid: Grid,
+    rows: pl.LazyFrame,
+    layout: Layout,
     settings: Archive,
     zone: ZoneInfo | None,
-    numbers: tuple[str, ...],
-    texts: tuple[str, ...],
 ) -> Table:
-    """Return the file as a table."""
-    rows, schema = _scan(path)
-    time, names, kinds = settings.time, tuple(map(trimmed, schema)), schema.dtypes()
-    at = {}
-    for name, (index, *others) in positions(names, [time, *numbers, *texts]).items():
+    """Return a `described` table with its rows, which stay in the file if its layout is plain."""
+    path, time, schema = content.path, table.time, rows.collect_schema()
+    if not layout.clocks:
+        return table
+    clock, kinds = layout.clocks[0], schema.dtypes()
+    kind = kinds[clock.column]
+    if isinstance(kind, pl.Datetime) and not (kind.time_zone or settings.timezone) and zone:
+        zone = _UTC if _is_int96(content, schema.names()[clock.column]) else zone
+    is_plain = len(layout.clocks) == len(clock.columns) == 1 and not (
+        layout.qualities or settings.start
+    )
+    if not is_plain:
+        return table_of(table, grid, layout, settings, zone)
+    at = {time: clock.column}
+    for name, (at[name], *others) in layout.at.items():
         if others:
             raise ArchiveError(f"{path}: two columns are named '{name}'; rename one")
-        at[name] = index
-    count = rows.select(pl.len()).collect().item()
-    table = Table(path, time, numbers, texts, names, frozenset(at), row_count=count)
-    if time not in at:
-        return table
+    table = replace(table, row_count=rows.select(pl.len()).collect().item())
     columns = {name: _column(path, name, at[name], kinds[at[name]], table) for name in at}
-    written = [name for name in numbers if name in at and isinstance(kinds[at[name]], _TEXT)]
+    written = [n for n in table.numbers if n in at and isinstance(kinds[at[n]], _TEXT)]
     scan = Scan(rows, {n: c for n, c in columns.items() if n != time}, sentinels(settings))
-    kind = kinds[at[time]]
+    label = clock_label(grid.header, clock)
     if zone and not written and isinstance(kind, pl.Datetime):
-        if kind.time_zone is None:
-            check_zone_label(table, settings, zone)
-        if lazy := _left_in_file(table, scan, schema.names()[at[time]], columns[time], kind, zone):
+        stated = zone if kind.time_zone else labelled_zone(path, label, settings, zone)
+        limits = _statistics(content, schema.names()[clock.column])
+        if lazy := _left_in_file(table, scan, limits, columns[time], kind, stated):
             return lazy
     held = [time, *written, *([settings.tag] if settings.tag in at else [])]
-    cells = rows.select(columns[name].alias(name) for name in held).collect()
-    table = parse_columns(table, cells.to_dict(), settings, zone, lambda i: f"{path}: row {i + 1}")
+    most = (
+        problems.MOST_TEXT_ROWS
+        if isinstance(kind, _TEXT) or written
+        else problems.MOST_ROWS_AT_ONCE
+    )
+    problems.check_limit(path, table.row_count, most, "rows that must be parsed at once")
+    cells = rows.select(columns[name].alias(name) for name in held).collect().to_dict()
+    cells |= {name: without_unit(cells[name])[0] for name in written}
+    table = parse_columns(
+        table, cells, settings, zone, lambda i: f"{path}: row {i + 1}", label=label
+    )
     left = {name: column for name, column in columns.items() if name not in held}
     return replace(table, scan=replace(scan, columns=left))
 
 
-def sort_parquet_columns(path: Path) -> tuple[str | None, list[str], list[str]]:
-    """Return the likely time column, the columns of numbers and the others."""
-    rows, schema = _scan(path)
-    plain = {
-        index: trimmed(name)
-        for index, (name, kind) in enumerate(schema.items())
-        if kind.is_numeric() or isinstance(kind, (pl.Datetime, pl.Boolean, *_TEXT[:3]))
-    }
-    sample = rows.head(200).select(pl.nth(list(plain)).cast(pl.String)).collect()
-    return sort_columns(list(plain.values()), [list(map(trimmed, row)) for row in sample.rows()])
+def _scan(content: Content) -> pl.LazyFrame:
+    with content.open() as file, reading(content.path, "Parquet", pa.ArrowException):
+        stored = pq.ParquetFile(file)
+        schema = stored.schema_arrow
+        problems.check_limit(content.path, len(schema), problems.MOST_COLUMNS, "columns")
+        zoned = [
+            i
+            for i, kind in enumerate(schema.types)
+            if getattr(kind, "tz", None) not in (None, "UTC")
+        ]
+        # Polars knows neither offsets such as +05:30 nor the newest zones.
+        if not any(map(_is_unknown_zone, (schema.types[i].tz for i in zoned))):
+            source = content.path if content.unpacked is None else content.unpacked
+            return pl.scan_parquet(source, glob=False, hive_partitioning=False)
+        cells = stored.metadata.num_rows * len(schema)
+        problems.check_limit(content.path, cells, problems.MOST_TEXT_CELLS, "cells")
+        for i in zoned:
+            schema = schema.set(i, schema[i].with_type(pa.timestamp(schema.types[i].unit, "UTC")))
+        return pl.DataFrame(stored.read().cast(schema)).lazy()
 
 
-def _scan(path: Path) -> tuple[pl.LazyFrame, pl.Schema]:
-    rows = pl.scan_parquet(path, glob=False, hive_partitioning=False)
-    schema = rows.collect_schema()
-    problems.check_limit(path, len(schema), problems.MOST_COLUMNS, "columns")
-    return rows, schema
+def _is_unknown_zone(name: str) -> bool:
+    try:
+        pl.Series([0], dtype=pl.Datetime("us", "UTC")).dt.convert_time_zone(name)
+    except pl.exceptions.PolarsError:
+        return True
+    return False
+
+
+def _is_int96(content: Content, name: str) -> bool:
+    """Spark and Hive write such times in UTC, and say so nowhere."""
+    with content.open() as file:
+        return any(
+            c.path == name and c.physical_type == "INT96" for c in pq.read_metadata(file).schema
+        )
+
+
+def _as_text(column: pl.Expr, kind: pl.DataType) -> pl.Expr:
+    text = column.cast(pl.String)
+    return text.str.strip_suffix(".0") if kind.is_float() else tidy_text(text)
 
 
 def _column(path: Path, name: str, index: int, kind: pl.DataType, table: Table) -> pl.Expr:
@@ -86,18 +166,22 @@ def _column(path: Path, name: str, index: int, kind: pl.DataType, table: Table) 
     if name == table.time:
         return column
     if name in table.texts and not kind.is_nested():
-        text = column.cast(pl.String)
-        return text.str.strip_suffix(".0") if kind.is_float() else text
+        return _as_text(column, kind)
     if kind.is_numeric() or kind in (pl.Boolean, pl.Null):
         return column.cast(pl.Float64)
     raise ArchiveError(f"{path}: column '{name}' holds {kind}; store it as numbers")
 
 
 def _left_in_file(
-    table: Table, scan: Scan, stored_name: str, clock: pl.Expr, kind: pl.Datetime, zone: ZoneInfo
+    table: Table,
+    scan: Scan,
+    limits: Sequence[int] | None,
+    clock: pl.Expr,
+    kind: pl.Datetime,
+    zone: ZoneInfo | int,
 ) -> Table | None:
     """Return a table that reads times on demand, if a fixed shift takes them all to UTC."""
-    first_us, last_us, nulls = _statistics(table.path, stored_name) or (
+    first_us, last_us, nulls = limits or (
         scan.rows.select(
             first=clock.min().dt.epoch("us"),
             last=clock.max().dt.epoch("us"),
@@ -113,7 +197,10 @@ def _left_in_file(
     ):
         return None
     first, last = epoch + first_us * tick, epoch + last_us * tick
-    offset = timedelta() if kind.time_zone else steady_offset(zone, first, last)
+    offset = (
+        steady_offset(zone, first, last) if isinstance(zone, ZoneInfo) else timedelta(seconds=zone)
+    )
+    offset = timedelta() if kind.time_zone else offset
     if offset is None:
         return None
     return replace(
@@ -128,10 +215,10 @@ def _left_in_file(
     )
 
 
-def _statistics(path: Path, name: str) -> Sequence[int] | None:
+def _statistics(content: Content, name: str) -> Sequence[int] | None:
     """Return a time column's least and greatest microsecond and its nulls, from the footer."""
     try:
-        with path.open("rb") as file:
+        with content.open() as file:
             footer = pq.read_metadata(file)
         index = [column.path for column in footer.schema].index(name)
         tick_ns = _NS_PER_TICK[json.loads(footer.schema[index].logical_type.to_json())["timeUnit"]]

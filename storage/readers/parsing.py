@@ -1,8 +1,8 @@
 """Turn a file's raw columns into times and numbers, counting what is lost."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import polars as pl
@@ -14,18 +14,20 @@ from leakflow.storage.readers.header import is_moment
 from leakflow.storage.readers.numbers import Place, read_numbers
 from leakflow.storage.readers.problems import AmbiguousFile
 from leakflow.storage.readers.table import UNREADABLE_TIME, Table
+from leakflow.storage.readers.zones import zone_in_label
 from leakflow.storage.timestamps import is_newest_first, local_to_utc
 
 
-def check_zone_label(table: Table, settings: Archive, zone: ZoneInfo) -> None:
-    """Refuse to read as local time a column that calls itself UTC."""
-    label = f"{table.time} {table.units.get(table.time, '')}".strip()
-    says_utc = re.search(r"(?i:(?<![a-z])(utc|gmt)|(?-i:[a-z](UTC|Utc)))(?![a-z]|\s*[-+]\d)", label)
-    if says_utc and settings.timezone is None and zone.key not in ("UTC", "Etc/UTC"):
+def labelled_zone(path: Path, label: str, settings: Archive, zone: ZoneInfo) -> ZoneInfo | int:
+    """Return the zone, or the offset, of times that carry none. `archive.timezone` has the say."""
+    stated = None if settings.timezone else zone_in_label(label, zone)
+    if isinstance(stated, str):
+        own = '"UTC"' if stated == "UTC" else "that zone's name"
         raise AmbiguousFile(
-            f"{table.path}: '{label}' seems to be in UTC, but the site is in {zone.key}",
-            f'set archive.timezone = "UTC" or "{zone.key}"',
+            f"{path}: '{label}' seems to be in {stated}, but the site is in {zone.key}",
+            f'set archive.timezone = {own} or "{zone.key}"',
         )
+    return zone if stated is None else stated
 
 
 def parse_columns(
@@ -36,15 +38,24 @@ def parse_columns(
     place: Place,
     separator: str | None = None,
     misshapen: pl.Series | None = None,
+    *,
+    label: str = "",
+    offsets_s: pl.Series | None = None,
+    bad: Mapping[str, pl.Series] | None = None,
 ) -> Table:
-    """Return the table holding these columns. A `misshapen` row is dropped."""
+    """Return the table holding these columns. A `misshapen` row is dropped, as is a `bad` reading.
+
+    `label` is what the header says of the times, and `offsets_s` what another column does.
+    """
     raw_time = cells[table.time].alias(table.time)
     written = {name: cells[name] for name in table.numbers if name in cells}
     if zone is None:
         rows, newest_first = _seconds(raw_time, written, settings, separator, place)
     else:
         tags = cells.get(settings.tag or "")
-        rows, newest_first = _moments(table, raw_time, tags, settings, zone, place)
+        rows, newest_first = _moments(
+            table, raw_time, tags, settings, zone, place, label, offsets_s
+        )
     rows = rows.with_columns(
         reason=pl.when(pl.col("time").is_null())
         .then(pl.lit(UNREADABLE_TIME))
@@ -59,6 +70,12 @@ def parse_columns(
     evidence = {table.time: raw_time} if zone is None and raw_time.dtype == pl.String else {}
     evidence = {name: column.set(~kept, None) for name, column in evidence.items()}
     numbers = read_numbers(written | evidence, settings, separator, place)
+    for name, flags in (bad or {}).items():
+        is_bad = flags & kept & written[name].is_not_null()
+        numbers[name] = numbers[name].select(
+            pl.when(~is_bad).then("value"),
+            reason=pl.when(is_bad).then(pl.lit("bad quality")).otherwise("reason"),
+        )
     losses = [rows.drop_nulls("reason")] + [
         rows.with_columns(numbers[name]["reason"]).drop_nulls("reason") for name in written
     ]
@@ -99,13 +116,22 @@ def _moments(
     settings: Archive,
     zone: ZoneInfo,
     place: Place,
+    label: str,
+    offsets_s: pl.Series | None,
 ) -> tuple[pl.DataFrame, bool]:
     clock = read_clock(cells, settings.time_format, zone, table.path, place)
     wall, offset_s = pl.col("wall"), pl.col("offset_s")
+    if clock.select((offset_s.is_null() & wall.is_not_null()).any()).item():
+        _refuse_dates_alone(
+            clock.select(pl.when(offset_s.is_null()).then(wall)).to_series(),
+            tags,
+            cells.name,
+            place,
+        )
+        stated = labelled_zone(table.path, label, settings, zone)
+        zone, fixed_s = (stated, None) if isinstance(stated, ZoneInfo) else (zone, stated)
+        clock = clock.with_columns(pl.coalesce(offset_s, pl.lit(offsets_s), pl.lit(fixed_s)))
     local = clock.select(pl.when(offset_s.is_null()).then(wall)).to_series()
-    if local.count():
-        check_zone_label(table, settings, zone)
-        _refuse_dates_alone(local, tags, cells.name, place)
     newest_first = is_newest_first(clock["wall"])
     if newest_first:
         rows = local_to_utc(local.reverse(), zone, tags if tags is None else tags.reverse())

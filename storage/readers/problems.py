@@ -15,6 +15,7 @@ MOST_TEXT_ROWS = 20_000_000
 MOST_TEXT_CELLS = 100_000_000  # in the columns that are read
 MOST_WORKBOOK_BYTES = 500_000_000  # unzipped
 MOST_SHEET_CELLS = 20_000_000
+MOST_ROWS_AT_ONCE = 40_000_000  # of Parquet: in one day, or in a file whose times must be parsed
 
 _DAMAGE = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -37,6 +37,9 @@ class Table:
     found: frozenset[str]
     units: dict[str, str] = field(default_factory=dict)
     sheet: str | None = None
+    stated: frozenset[tuple[str, str]] = frozenset()  # each column with every unit given for it
+    time_column: str | None = None  # as the file spells it; empty if it has no name
+    unused: tuple[str, ...] = ()  # sheets, and columns that look like times, zones or qualities
     doubt: str | None = None  # of a sniffed file: what a key of the site file has to settle
     row_count: int = 0
     limits: tuple[datetime, datetime] | None = None
@@ -58,7 +61,7 @@ class Table:
         """
         columns = []
         for name in names:
-            value = _named(name) if name in self.found else pl.lit(None)
+            value = named(name) if name in self.found else pl.lit(None)
             if name in self.texts:
                 value = value.cast(pl.String)
             elif name in self.found and self.scan and name in self.scan.columns:
@@ -67,7 +70,7 @@ class Table:
             else:
                 value = value.cast(pl.Float64)
             columns.append(value.alias(name))
-        rows = self._window(names, start, end).select(_named(self.time), *columns)
+        rows = self._window(names, start, end).select(named(self.time), *columns)
         return rows.reverse() if self.newest_first else rows
 
     def dropped(self, start: datetime | None = None, end: datetime | None = None) -> dict[str, int]:
@@ -78,7 +81,7 @@ class Table:
             counts.update(dict(losses.group_by("reason").agg(pl.sum("count")).iter_rows()))
         if self.scan and self.scan.sentinels:
             names = [name for name in self.numbers if name in self.scan.columns]
-            hits = [is_sentinel(_named(name), self.scan.sentinels).sum() for name in names]
+            hits = [is_sentinel(named(name), self.scan.sentinels).sum() for name in names]
             with reading(self.path, "Parquet"):
                 found = self._window(names, start, end).select(pl.sum_horizontal(0, *hits))
                 counts["sentinel"] += found.collect().item()
@@ -109,7 +112,7 @@ class Table:
         if self.time not in self.held.columns:
             kinds = {name: pl.Null() for name in names} | {self.time: pl.Datetime("us", "UTC")}
             return pl.LazyFrame(schema=kinds)
-        is_wanted = _named(self.time).is_not_null() & _within(_named(self.time), start, end)
+        is_wanted = named(self.time).is_not_null() & _within(named(self.time), start, end)
         wanted = self.held.select(is_wanted).to_series().arg_true()
         first, count = (wanted[0], wanted[-1] - wanted[0] + 1) if len(wanted) else (0, 0)
         rows = self.held.slice(first, count).lazy()
@@ -118,7 +121,31 @@ class Table:
         return rows.filter(is_wanted)
 
 
-def _named(name: str) -> pl.Expr:
+def joined(parts: Sequence[Table]) -> Table:
+    """Return the tables of a file's sheets, packed files or clocks as one."""
+    first, dated = parts[0], [part.limits for part in parts if part.limits]
+    if len(parts) == 1:
+        return first
+    found = frozenset().union(*(part.found for part in parts))
+    names = [name for name in (*first.numbers, *first.texts) if name in found - {first.time}]
+    losses = [part.losses.cast({"count": pl.Int64}) for part in parts if not part.losses.is_empty()]
+    return replace(
+        first,
+        columns=tuple(dict.fromkeys(name for part in parts for name in part.columns)),
+        found=found,
+        units={name: unit for part in parts[::-1] for name, unit in part.units.items()},
+        stated=frozenset().union(*(part.stated for part in parts)),
+        unused=tuple(dict.fromkeys(note for part in parts for note in part.unused)),
+        row_count=sum(part.row_count for part in parts),
+        limits=(min(span[0] for span in dated), max(span[1] for span in dated)) if dated else None,
+        newest_first=False,
+        held=pl.concat([part.rows(names) for part in parts], how="vertical_relaxed").collect(),
+        losses=pl.concat(losses, how="vertical_relaxed") if losses else first.losses,
+        scan=None,
+    )
+
+
+def named(name: str) -> pl.Expr:
     """Unlike `pl.col`, takes a name such as '*' literally."""
     return pl.selectors.by_name(name).as_expr()
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import polars as pl
@@ -14,18 +14,20 @@ import polars as pl
 from leakflow.schemas.errors import ArchiveError
 from leakflow.storage.encodings import likely_encoding, marked_encoding
 from leakflow.storage.readers import problems
+from leakflow.storage.readers.content import Content
 from leakflow.storage.readers.grid import MISSHAPEN, Grid, tidy_text
 from leakflow.storage.readers.header import HEAD_ROWS, find_header, trimmed
 from leakflow.storage.readers.problems import AmbiguousFile, check_limit
 
 _SEPARATORS = ",;\t| "
 _SPARE_COLUMNS = 3  # looked at to catch rows that are longer than the header
+_RULER = re.compile(rb"(?m)^-{2,}( +-+)+ *$")
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1e]")
 
 
-def text_grid(path: Path, encoding: str | None, wanted: Sequence[str]) -> Grid:
+def text_grid(content: Content, encoding: str | None, wanted: Sequence[str]) -> Grid:
     """Return the file's cells, split by the separator that best shows a header."""
-    data = _as_utf8(path, encoding, wanted)
+    path, data = content.path, _without_ruler(_as_utf8(content, encoding, wanted))
     head = data[: 2 * problems.MOST_ROW_BYTES]
     head = head if len(head) == len(data) else head[: head.rfind(b"\n") + 1]
     lines = [line.decode() for line in islice(io.BytesIO(head), HEAD_ROWS)]
@@ -45,15 +47,15 @@ def text_grid(path: Path, encoding: str | None, wanted: Sequence[str]) -> Grid:
     return max(grids, key=lambda grid: grid.header.merit)
 
 
-def _as_utf8(path: Path, encoding: str | None, wanted: Sequence[str]) -> bytes:
-    check_limit(path, path.stat().st_size, problems.MOST_TEXT_BYTES, "bytes of text")
-    with path.open("rb") as file:
-        head = file.read(4 * problems.MOST_ROW_BYTES)
+def _as_utf8(content: Content, encoding: str | None, wanted: Sequence[str]) -> bytes:
+    path = content.path
+    check_limit(path, content.size, problems.MOST_TEXT_BYTES, "bytes of text")
+    head = content.read(4 * problems.MOST_ROW_BYTES)
     marked = marked_encoding(head)
     if not marked and not encoding and len(_CONTROL.findall(head[:4000])) > 8:
         raise ArchiveError(f"{path}: not a text file; export it as CSV, xlsx or Parquet")
     _check_rows(path, head)  # before the whole file is in memory
-    data = path.read_bytes()
+    data = content.read()
     chosen = marked or encoding or likely_encoding(data, wanted)
     try:
         if not (chosen == "utf-8" and data.isascii()):
@@ -66,6 +68,22 @@ def _as_utf8(path: Path, encoding: str | None, wanted: Sequence[str]) -> bytes:
     data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     _check_rows(path, data)
     return data
+
+
+def _without_ruler(data: bytes) -> bytes:
+    """Return text whose columns a line of dashes marks out, as databases print it, with tabs."""
+    if not (ruler := _RULER.search(data, 0, problems.MOST_ROW_BYTES)):
+        return data
+    starts = [dashes.start() for dashes in re.finditer(rb"-+", ruler[0])]
+    line, widths = pl.first(), [*(b - a for a, b in pairwise(starts)), None]
+    cells = (
+        line.str.slice(start, width).str.strip_chars()
+        for start, width in zip(starts, widths, strict=True)
+    )
+    is_footer = line.str.contains(r"^[- ]*$|^\(\d+ \w+.*\)$")
+    tabbed = pl.when(is_footer).then(pl.lit("")).otherwise(pl.concat_str(cells, separator="\t"))
+    lines = pl.Series([data.decode()]).str.split("\n").explode().to_frame()
+    return str(lines.select(tabbed.str.join("\n")).item()).encode()
 
 
 def _check_rows(path: Path, data: bytes) -> None:

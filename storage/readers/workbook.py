@@ -3,7 +3,7 @@
 import re
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -12,19 +12,24 @@ import polars as pl
 
 from leakflow.schemas.errors import ArchiveError, suggest
 from leakflow.storage.readers import problems
+from leakflow.storage.readers.content import Content
 from leakflow.storage.readers.grid import MISSHAPEN, Grid, tidy_text
 from leakflow.storage.readers.header import HEAD_ROWS, find_header, positions, trimmed
 from leakflow.storage.readers.problems import AmbiguousFile, check_limit, reading
 
-_FILLED_CELL = re.compile(rb""" r=["']([A-Z]{1,9}\d{1,12})["'][^>/]*>""")
+_FILLED_CELL = re.compile(rb"""\sr=["']([A-Z]{1,9}\d{1,12})["'][^>/]*>""")
+_UNADDRESSED = re.compile(rb"""<(?:\w+:)?c(?=[\s>])(?![^>]*\sr=["'][A-Z]+\d)""")
+_ROW_OR_CELL = re.compile(rb"<(?:\w+:)?(row|c)(?=[\s/>])([^>]*)>")
+_ADDRESS = re.compile(rb"""(?i)\sr\s*=\s*["']([A-Z]{0,9})(\d{1,12})["']""")
 _DAMAGE = (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError)
 
 
-def workbook_grid(path: Path, sheet: str | None, wanted: Sequence[str]) -> Grid:
-    """Return the named sheet, or else the one that has the wanted columns."""
+def workbook_grids(content: Content, sheet: str | None, wanted: Sequence[str]) -> list[Grid]:
+    """Return the named sheet, or else all."""
+    path = content.path
     with reading(path, "a workbook", *_DAMAGE):
-        _check_size(path)
-        book = fastexcel.read_excel(path.read_bytes())
+        _check_size(content)
+        book = fastexcel.read_excel(content.read())
         names = book.sheet_names
         if sheet is not None:
             if not (at := positions(names, [sheet])):
@@ -34,37 +39,61 @@ def workbook_grid(path: Path, sheet: str | None, wanted: Sequence[str]) -> Grid:
         grids = [_sheet_grid(path, book, name, wanted) for name in names]
     if not grids:
         raise ArchiveError(f"{path}: the workbook has no sheet; export it again, or remove it")
-    fitting = [grid for grid in grids if grid.header.matches >= 2 and grid.header.has_data]
-    if len(fitting) > 1:
-        raise AmbiguousFile(
-            f"{path}: sheets '{fitting[0].sheet}' and '{fitting[1].sheet}' both hold readings",
-            "name one in archive.sheet, or save each as a file of its own",
-        )
-    return max(fitting or grids, key=lambda grid: (grid.header.merit[:2], len(grid.sample)))
+    return grids
 
 
-def _check_size(path: Path) -> None:
+def _check_size(content: Content) -> None:
     """A sheet is loaded as a full rectangle, so one far-off cell could take all memory."""
-    with zipfile.ZipFile(path) as book:
+    path = content.path
+    with content.open() as file, zipfile.ZipFile(file) as book:
         size = sum(part.file_size for part in book.infolist())
         check_limit(path, size, problems.MOST_WORKBOOK_BYTES, "bytes when unzipped")
         for name in book.namelist():
             if (name.endswith(".bin") and "worksheets" in name) or name == "content.xml":
                 raise ArchiveError(f"{path}: not an xlsx workbook; save it as xlsx or CSV")
-            width, height, overlap = 0, 0, b""
-            with book.open(name) as part:
-                while chunk := part.read(4_000_000):
-                    if cells := _FILLED_CELL.findall(overlap + chunk):
-                        letters = {cell.rstrip(b"0123456789") for cell in cells}
-                        width = max(width, *map(_column_number, letters))
-                        height = max(height, *map(int, re.findall(rb"\d+", b"".join(cells))))
-                    overlap = chunk[-200:]
-                    what = "cells from A1 to a sheet's last filled row and column"
-                    check_limit(path, width * height, problems.MOST_SHEET_CELLS, what)
+            is_counted = any(map(_UNADDRESSED.search, _chunks(book, name)))
+            for width, height in (_counted if is_counted else _addressed)(_chunks(book, name)):
+                what = "cells from A1 to a sheet's last filled row and column"
+                check_limit(path, width * height, problems.MOST_SHEET_CELLS, what)
+
+
+def _chunks(book: zipfile.ZipFile, name: str) -> Iterator[bytes]:
+    """Yield a part's text, cut between its tags."""
+    rest = b""
+    with book.open(name) as part:
+        while chunk := part.read(4_000_000):
+            whole, mark, rest = (rest + chunk).rpartition(b">")
+            yield whole + mark
+
+
+def _addressed(chunks: Iterator[bytes]) -> Iterator[tuple[int, int]]:
+    """Yield the width and height so far, of a sheet whose cells all give their addresses."""
+    width = height = 0
+    for cells in filter(None, map(_FILLED_CELL.findall, chunks)):
+        width = max(width, *map(_column_number, {cell.rstrip(b"0123456789") for cell in cells}))
+        height = max(height, *map(int, re.findall(rb"\d+", b"".join(cells))))
+        yield width, height
+
+
+def _counted(chunks: Iterator[bytes]) -> Iterator[tuple[int, int]]:
+    """The same where a row or a cell without an address follows the one before."""
+    width = height = row = column = 0
+    for chunk in chunks:
+        for tag, attributes in _ROW_OR_CELL.findall(chunk):
+            letters, digits = (
+                found.groups() if (found := _ADDRESS.search(attributes)) else (b"", b"")
+            )
+            if tag == b"row":
+                row, column = int(digits or row + 1), 0
+                continue
+            column = _column_number(letters) if letters else column + 1
+            if not attributes.endswith(b"/"):
+                width, height = max(width, column), max(height, int(digits or row))
+        yield width, height
 
 
 def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters.upper())))
 
 
 def _sheet_grid(path: Path, book: fastexcel.ExcelReader, name: str, wanted: Sequence[str]) -> Grid:

@@ -24,7 +24,7 @@ from leakflow.tasks.estimation.noise import posterior_weights
 from leakflow.tasks.estimation.parameters import prior_parameters
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import Calibration, build_problem
-from leakflow.tasks.estimation.screening.dead import is_impossible
+from leakflow.tasks.estimation.screening.dead import is_impossible, why_totaliser
 from leakflow.tasks.estimation.screening.probes import is_implausible
 from leakflow.tasks.estimation.screening.screen import find_fault_intervals, is_bound, screened
 from leakflow.tasks.estimation.series import BlockSeries, RawSeries
@@ -43,6 +43,8 @@ def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: flo
     """Return what the blocks inside a leak-free period say about the site."""
     start_s, end_s = period.start.timestamp(), period.end.timestamp()
     raw = raw.during(start_s, end_s)
+    if cure := why_totaliser(raw, model):
+        raise BaselineError(f"sensors: {cure}")
     raw = raw.without(is_impossible(raw, model) | is_implausible(raw.value, model), model)
     _require_blocks(raw, model, period)
     rough = describe_sensors(raw, model)

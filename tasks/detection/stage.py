@@ -26,7 +26,6 @@ from leakflow.schemas.stages import (
     Coverage,
     Detection,
     FrictionSteps,
-    Snapshots,
     Waves,
 )
 from leakflow.tasks.detection.alarms import list_alarms
@@ -41,7 +40,7 @@ from leakflow.tasks.estimation.pipeline import PipelineModel, build_model, secti
 from leakflow.tasks.estimation.pressure.memory import WHOLE_SITE, Spell
 from leakflow.tasks.estimation.problem import calibrations_of
 from leakflow.tasks.estimation.series import RawSeries, build_series
-from leakflow.tasks.estimation.snapshot import Snapshot, snapshots_of
+from leakflow.tasks.estimation.snapshot import Snapshot, snapshots_frame, snapshots_of
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 
 _FRICTION_SHOWN_WITHIN = 0.01
@@ -138,7 +137,7 @@ def detect(
         frame_of(FaultSpells, ({"site": site.name, **fault} for fault in faults)),
         frame_of(FrictionSteps, friction_steps(events)),
         frame_of(LineContents, contents),
-        nested_frame(Snapshots, [*closings, *(detector.state for detector in detectors), gauges]),
+        snapshots_frame([*closings, *(detector.state for detector in detectors), gauges]),
         nested_frame(Waves, watch.memory.waves),
         conformed(
             ShutIn, *(_shut_in(n, spell, site) for n, spell in enumerate(watch.memory.spells))

@@ -45,7 +45,8 @@ class Linearised:
         """Return the Gram matrix of the columns, whitened, and the log determinant."""
         stacked = np.concatenate([c if c.ndim == 3 else c[:, :, None] for c in columns], axis=2)
         whitened, log_determinant = problem.whiten(self.by_reading, self.by_friction, stacked)
-        return whitened.T @ whitened, log_determinant
+        with np.errstate(over="ignore", invalid="ignore"):  # callers refuse what is not finite
+            return whitened.T @ whitened, log_determinant
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,15 @@
 """The detector's memory at one moment, and the least-squares problem that it poses."""
 
+import json
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+import dataframely as dy
 import polars as pl
 
-from leakflow.schemas.plain import from_plain
+from leakflow.schemas.frames import nested_frame
+from leakflow.schemas.plain import from_plain, to_plain
+from leakflow.schemas.stages import Snapshots
 from leakflow.tasks.estimation.contents.compensation import compensate
 from leakflow.tasks.estimation.contents.model import ContentsState, Passage
 from leakflow.tasks.estimation.demand import with_demand
@@ -42,7 +47,14 @@ class Snapshot:
 
 def snapshots_of(frame: pl.DataFrame) -> list[Snapshot]:
     """Return the rows of a `Snapshots` frame."""
-    return [from_plain(Snapshot, row) for row in frame.iter_rows(named=True)]
+    rows = (row | {"pressure": json.loads(row["pressure"] or "null")} for row in frame.to_dicts())
+    return [from_plain(Snapshot, row) for row in rows]
+
+
+def snapshots_frame(states: Iterable[Snapshot]) -> dy.DataFrame[Snapshots]:
+    """Return them as a frame."""
+    rows = (vars(s) | {"pressure": s.pressure and json.dumps(to_plain(s.pressure))} for s in states)
+    return nested_frame(Snapshots, rows)
 
 
 def usable(

@@ -12,7 +12,7 @@ from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.frames import conformed
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Blocks
-from leakflow.schemas.units import UNITS
+from leakflow.schemas.units import TOTAL_UNITS, UNITS
 from leakflow.tasks.estimation.pressure.paths import (
     SLOWEST_INTERVAL_S,
     needed_interval_s,
@@ -22,6 +22,7 @@ from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled
 from leakflow.tasks.ingest.fronts import scan_fronts, with_fronts
 from leakflow.tasks.ingest.holding import held_values, is_periodic, live_times_us
 from leakflow.tasks.ingest.spikes import find_spikes
+from leakflow.tasks.ingest.totals import hourly_gains
 
 _IMPOSSIBLE = 1e15  # loggers write values such as 3.4e38 for "no reading"
 _SAMPLED_STEPS = 20_000
@@ -73,6 +74,12 @@ def _screen(
     all_us: Ints, column: pl.Series, times_us: Ints, values: Floats, site: Site, block_s: float
 ) -> tuple[Ints, Floats, Bools]:
     """Return one sensor's readings, evenly spaced if they were stored on change, and its spikes."""
+    if site.sensors[column.name].unit in TOTAL_UNITS:
+        at_us = times_us
+        if site.archive and site.archive.tag and len(values) and not is_periodic(times_us):
+            at_us = live_times_us(all_us, block_s, site.archive.hold_s)
+        at_us, gains = hourly_gains(times_us, values, at_us, 1e6 * reading_interval_s(at_us))
+        return at_us, gains, np.zeros(len(gains), np.bool_)
     spike = find_spikes(values, reading_interval_s(times_us))
     if site.archive is None or not site.archive.tag or not len(values):
         return times_us, values, spike
@@ -98,6 +105,8 @@ def _blocks(
         times_us, values, spike, round(block_s * 1e6), round(interval_s * 1e6), _resolution(values)
     )
     columns = dict(zip(_STATISTICS, statistics.T, strict=True))
+    if site.sensors[sensor].unit in TOTAL_UNITS:  # a count that rises is alive, however evenly
+        columns |= dict.fromkeys(("moves", "bends"), columns["count"] - columns["zeros"])
     _, scale, offset = UNITS[site.sensors[sensor].unit]
     columns |= {name: columns[name] * scale + offset for name in ("mean", "first", "last", "peak")}
     columns |= {name: columns[name] * scale for name in ("spread", "least")}

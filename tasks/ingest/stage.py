@@ -1,12 +1,13 @@
 """The stage `ingest`, for readings that are already in a frame."""
 
 from datetime import date, datetime
+from zoneinfo import ZoneInfo
 
 import dataframely as dy
 import polars as pl
 
 from leakflow.schemas.blocks import baseline_block_s
-from leakflow.schemas.calendar import day_bounds, days_touched
+from leakflow.schemas.calendar import day_bounds, days_touched, instants, wall_times
 from leakflow.schemas.errors import InputError, suggest
 from leakflow.schemas.frames import conformed
 from leakflow.schemas.site import Period, Site
@@ -39,7 +40,7 @@ def ingest(site: Site, readings: pl.DataFrame) -> dy.DataFrame[Blocks]:
         )
 
     block_s = site.detection.block_s or min(map(block_s_of, site.with_baseline(times[0]).baseline))
-    days: list[date] = times.dt.convert_time_zone(site.timezone).dt.date().unique().sort().to_list()
+    days: list[date] = wall_times(times, site.zone).dt.date().unique().sort().to_list()
     return conformed(
         Blocks, *(condense([between(*day_bounds(d, site.zone))], site, block_s, d) for d in days)
     )
@@ -48,7 +49,7 @@ def ingest(site: Site, readings: pl.DataFrame) -> dy.DataFrame[Blocks]:
 def tidied(site: Site, readings: pl.DataFrame) -> pl.DataFrame:
     """Return sorted, distinct UTC times, then the sensors' readings."""
     clocks = readings.select(pl.selectors.datetime()).columns
-    if site.archive and site.archive.time in clocks:
+    if site.archive and site.archive.time and site.archive.time in clocks:
         clocks = [site.archive.time]
     if len(clocks) != 1:
         raise InputError(f"readings: {len(clocks)} columns are of type Datetime; give exactly one")
@@ -61,8 +62,8 @@ def tidied(site: Site, readings: pl.DataFrame) -> pl.DataFrame:
     if getattr(time.dtype, "time_zone", None) is None:
         zone = (site.archive and site.archive.timezone) or site.timezone
         # When the clocks go back, the second row with a time is the later one.
-        turn = time.is_first_distinct().replace_strict({True: "earliest", False: "latest"})
-        time = time.dt.replace_time_zone(zone, ambiguous=turn, non_existent="null")
+        earliest, latest = instants(time, ZoneInfo(zone))
+        time = earliest.zip_with(time.is_first_distinct(), latest)
     time = time.dt.convert_time_zone("UTC").dt.cast_time_unit("us")
     rows = pl.DataFrame([time, *(readings[name] for name in site.sensors)]).drop_nulls(time.name)
     if rows.is_empty():

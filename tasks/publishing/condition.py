@@ -4,6 +4,7 @@ from datetime import timedelta
 
 import polars as pl
 
+from leakflow.schemas.calendar import local_day
 from leakflow.schemas.frames import Friction, SensorFaults, conformed
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Detection
@@ -27,16 +28,14 @@ def sensor_faults(spells: pl.DataFrame) -> pl.DataFrame:
 
 def friction(site: Site, baseline: Baseline, detection: Detection) -> pl.DataFrame:
     """Return the days on which the heads showed the friction, or a step in it."""
-
-    def day_of(column: str) -> pl.Expr:
-        return pl.col(column).dt.convert_time_zone(site.timezone).dt.date().alias("day")
-
     steps = (
         detection.friction_steps.lazy()
-        .group_by(day_of("time"))
+        .group_by(local_day(site.zone, "time"))
         .agg(step_at=pl.col("time").min(), step=(1 + pl.col("change")).product() - 1)
     )
-    calibrated = baseline.baselines.lazy().select(day_of("baseline_start"), "friction_ratio")
+    calibrated = baseline.baselines.lazy().select(
+        local_day(site.zone, "baseline_start"), "friction_ratio"
+    )
     days = (
         detection.coverage.lazy()
         .select("day", site=pl.lit(site.name), change="friction_change")

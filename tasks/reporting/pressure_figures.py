@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
+from leakflow.schemas.calendar import wall_times
 from leakflow.tasks.estimation.sensors import conversion
 from leakflow.tasks.reporting.canvas import (
     INK,
@@ -38,12 +39,7 @@ def shut_in_picture(results: SiteResults) -> Picture | None:
         for axes, spell in zip(
             figure.subplots(len(spells), squeeze=False)[:, 0], spells, strict=True
         ):
-            time = (
-                spell["time"]
-                .dt.convert_time_zone(site.timezone)
-                .dt.replace_time_zone(None)
-                .to_numpy()
-            )
+            time = wall_times(spell["time"], site.zone).to_numpy()
             read, due = (
                 (spell[name].to_numpy() - offset) / scale for name in ("pressure_pa", "expected_pa")
             )

@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
-from leakflow.schemas.units import UNITS_BY_QUANTITY
+from leakflow.schemas.calendar import wall_times
+from leakflow.schemas.units import UNITS_BY_QUANTITY, shown_unit
 from leakflow.tasks.estimation.sensors import conversion
 from leakflow.tasks.reporting.canvas import (
     FAULT,
@@ -51,7 +52,7 @@ def _draw(
     figure: Figure,
 ) -> None:
     site, times = results.site, history["time"].unique().sort()
-    time = times.dt.convert_time_zone(site.timezone).dt.replace_time_zone(None).to_numpy()
+    time = wall_times(times, site.zone).to_numpy()
     first, last = times[0], times[-1]
     fix_margins(figure, 0.85, 0.45)
     ratios = [1] * len(units) + [1.3] * is_balanced
@@ -61,7 +62,7 @@ def _draw(
         sensors = history.filter(series=quantity).partition_by("sensor")
         for rows in sensors:
             axes.plot(time, (rows["value"] - offset) / scale, label=f" {rows['sensor'][0]}")
-        axes.set_ylabel(f"{quantity.capitalize()} [{unit}]")
+        axes.set_ylabel(f"{quantity.capitalize()} [{shown_unit(unit)}]")
         if 0 < len(sensors) <= _NAMED_SERIES:
             legend_above(axes)
     if is_balanced:
@@ -95,7 +96,7 @@ def _draw_balance(
     axes.plot(time, lost("imbalance"), color="#a9c4de", lw=0.8, label="Each block")
     axes.plot(time, lost("mean_imbalance"), color=INK, lw=1.6, label="Running mean")
     axes.plot(time, lost("threshold"), color=LEAK, ls="--", label="Threshold")
-    axes.set_ylabel(f"Flow lost [{unit}]")
+    axes.set_ylabel(f"Flow lost [{shown_unit(unit)}]")
     legend_above(axes)
 
 

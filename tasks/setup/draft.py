@@ -18,10 +18,11 @@ _MOST_OTHERS = 300
 class Survey:
     """What a look at an archive found."""
 
-    keys: dict[str, str]  # of [archive]
+    keys: dict[str, Any]  # of [archive]
     units: dict[str, str]  # by column or tag; empty where the file states none
     first_day: date | None = None
     notes: list[str] = field(default_factory=list)
+    sources: dict[str, dict[str, Any]] = field(default_factory=dict)  # by sensor
 
 
 def draft_site(name: str, survey: Survey, network: CarriedNetwork | None) -> str:
@@ -49,10 +50,10 @@ def draft_site(name: str, survey: Survey, network: CarriedNetwork | None) -> str
         '# measures: "inflow" (into the site), "outflow", "pressure", "level", "temperature",',
         '# "density", or "flow" for a meter in the line, with its pipe. node: one of [nodes].',
         "# unit: such as m3/h, L/s, gpm, kg/s, Sm3/h; barg, psig (gauge), bara, psia (absolute);",
-        "# degC, degF, kg/m3.",
+        "# degC, degF, kg/m3; or m3 for a totaliser.",
         "# Delete the lines of sensors that are not on this pipeline.",
         "[sensors]",
-        *_sensors(survey.units),
+        *_sensors(survey),
     ]
     return "\n".join(lines) + "\n"
 
@@ -110,19 +111,22 @@ def _carried(network: CarriedNetwork) -> list[str]:
     ]
 
 
-def _sensors(units: dict[str, str]) -> list[str]:
+def _sensors(survey: Survey) -> list[str]:
     lines, others = [], []
-    for name, stated in units.items():
+    for name, stated in survey.units.items():
+        source = survey.sources.get(name, {})
         remark = f"the file says {stated}" if stated else ""
         if (guess := guess_sensor(name, stated)) is None:
-            others.append("# " + _entry(name, dict.fromkeys(("measures", "node", "unit"), MARK)))
+            others.append(
+                "# " + _entry(name, dict.fromkeys(("measures", "node", "unit"), MARK) | source)
+            )
             continue
         keys = {
             "measures": guess.measures if guess.is_measure_sure else MARK + guess.measures,
             "node": MARK,
             "unit": guess.unit if guess.is_unit_sure else MARK + guess.unit,
         }
-        lines.append(_entry(name, keys, remark))
+        lines.append(_entry(name, keys | source, remark))
     if others:
         lines.append(
             "# These look like no sensor that leakflow uses. Remove the # from any that is."
@@ -152,7 +156,7 @@ def _value(value: Any) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(_entry(key, inner) for key, inner in value.items()) + " }"
     if isinstance(value, list):
-        return "[" + ", ".join(map(_value, value)) + "]"
+        return "[" + ", ".join(str(v) if type(v) is int else _value(v) for v in value) + "]"
     if isinstance(value, str):
         return '"' + _escaped(value.replace("\\", "\\\\").replace('"', '\\"')) + '"'
     return str(value).lower() if isinstance(value, bool) else repr(float(f"{value:.10g}"))

@@ -4,45 +4,29 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from leakflow.schemas.units import FLOW_UNITS, HEAD_M, PRESSURE_UNITS, UNITS, UNITS_BY_QUANTITY
+from leakflow.schemas.units import (
+    FLOW_UNITS,
+    HEAD_M,
+    TOTAL_UNITS,
+    UNITS_BY_QUANTITY,
+    UNITS_BY_SPELLING,
+    WITHOUT_DATUM,
+    is_unit,
+    plain_unit,
+)
 
-
-def _plain(unit: str) -> str:
-    """Return a unit without what its spellings differ in: 'm³/hr' and 'M3H' are both 'm3h'."""
-    text = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", unit).lower())
-    return re.sub(r"(h)(?:r|our)$|(s)ec$|(d)ay$", r"\1\2\3", text)
-
-
-_UNITS = {_plain(unit): unit for unit in UNITS if UNITS[unit].dimension != "share"} | {
-    "c": "degC",
-    "f": "degF",
-    "celsius": "degC",
-    "fahrenheit": "degF",
-    "gml": "g/cm3",
-    "lps": "L/s",
-    "lpm": "L/min",
-    "cmh": "m3/h",
-    "cms": "m3/s",
-    "cmd": "m3/d",
-    "galmin": "gpm",
-    "usgpm": "gpm",
-    "ft3s": "cfs",
-    "bph": "bbl/h",
-    "bpd": "bbl/d",
-    "mh2o": "m",
-    "mwc": "m",
-    "mca": "m",
-    "fth2o": "ft",
-}
-_WITHOUT_DATUM = {_plain(unit[:-1]): unit for unit in PRESSURE_UNITS if unit.endswith("g")}
 # A head may count from the datum, and gallons may be imperial.
-_DOUBTFUL = {*HEAD_M, "MGD"}
-_FLOW = re.compile(r"\b(f|f[iq]?t|fi|fm|q|qin|qout)\b|flow|caudal|debit|durchfluss|vazao|portata")
+_DOUBTFUL = {*HEAD_M, "MGD", "gal", "t", "ML", "L"}
+_FLOW = re.compile(
+    r"\b(f|f[iq]?t|fi|fq|fm|q|qin|qout)\b|flow|caudal|debit|durchfluss|vazao|portata"
+)
 _PRESSURE = re.compile(r"\b(p|pi?t|pi|pre|pin|pout|head)\b|pres|druck")
 _PROBES = {
     "temperature": re.compile(r"\b(t[it]?t|ti|te|tin|tout|temp)\b|temperat"),
     "density": re.compile(r"\b(di?t|rho|dens)\b|densi|dichte"),
 }
+_OF_THE_LOGGER = re.compile(r"(?i)^ptemp|panel|batt|internal|ambient|enclosure|cabinet")
+_EXTREME = re.compile(r"[ _](Min|Max|Std\w*|Quality|Status)$")
 _LEVEL = re.compile(r"\b(li?t|level|nivel|niveau)\b|fullstand")
 _IN = re.compile(r"\b(q?in|inlet|inflow|supply|source|upstream|entrada|entree|zulauf)\b")
 _OUT = re.compile(r"\b(q?out|outlet|outflow|delivery|offtake|downstream|salida|sortie|ablauf)\b")
@@ -73,21 +57,29 @@ def guess_sensor(name: str, stated_unit: str = "") -> SensorGuess | None:
     SensorGuess(measures='temperature', unit='degC', is_unit_sure=True)
     """
     bracketed = re.search(r"[(\[](.+)[)\]]\s*$", name)
-    stated = _plain(stated_unit or (bracketed[1] if bracketed else ""))
+    after_comma = re.search(r", *([^\s,]+)", name)  # as in 'Flow, m3/h (S/N 7)'
+    bracketed = after_comma if after_comma and is_unit(after_comma[1]) else bracketed
+    stated = plain_unit(stated_unit or (bracketed[1] if bracketed else ""))
     unaccented = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
     parts = re.split(r"[\W_]+", unaccented)
-    spellings = [stated] if stated else [_plain("".join(parts[-n:])) for n in (2, 1)]
-    unit = next(filter(None, map((_UNITS | _WITHOUT_DATUM).get, spellings)), "")
+    spellings = [stated] if stated else [plain_unit("".join(parts[-n:])) for n in (2, 1)]
+    unit = next(filter(None, map((UNITS_BY_SPELLING | WITHOUT_DATUM).get, spellings)), "")
     words = " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", unaccented)).lower()
-    is_sure = stated in _UNITS and unit not in _DOUBTFUL
+    is_sure = stated in UNITS_BY_SPELLING and unit not in _DOUBTFUL
+    if _OF_THE_LOGGER.search(name) or _EXTREME.search(name):
+        return None
+    if not stated and unit in TOTAL_UNITS and len(unit) < 3 and unit != "m3":
+        unit = ""
     if not stated and unit in UNITS_BY_QUANTITY["temperature"] and len(parts[-1]) == 1:
         unit *= bool(_PROBES["temperature"].search(words))  # a last letter may only count pumps
     for quantity, pattern in _PROBES.items():
         if unit in UNITS_BY_QUANTITY[quantity] or (not unit and pattern.search(words)):
             return SensorGuess(quantity, unit, is_sure)
     if unit in (*HEAD_M, "") and _LEVEL.search(words):
-        return SensorGuess("level", unit, stated in _UNITS)
-    if unit in FLOW_UNITS or (not unit and _FLOW.search(words) and "pres" not in words):
+        return SensorGuess("level", unit, stated in UNITS_BY_SPELLING)
+    if unit in (*FLOW_UNITS, *TOTAL_UNITS) or (
+        not unit and _FLOW.search(words) and "pres" not in words
+    ):
         way = "inflow" if _IN.search(words) else "outflow" if _OUT.search(words) else ""
         return SensorGuess(way, unit, is_sure)
     return SensorGuess("pressure", unit, is_sure) if unit or _PRESSURE.search(words) else None

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from leakflow.schemas.units import FLOW_UNITS, PRESSURE_UNITS
+from leakflow.schemas.units import FLOW_UNITS, PRESSURE_UNITS, TOTAL_UNITS
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.sensors import conversion
 from leakflow.tasks.hydraulics.numerics import Floats
@@ -83,7 +83,7 @@ def _changes(model: PipelineModel) -> Iterator[_Change]:
         alike = [tuple(i for i in kind if sensors[i].unit == sensors[one].unit) for one in kind]
         for group in dict.fromkeys([*((one,) for one in kind), *alike]):
             written, listed = sensors[group[0]].unit, ", ".join(names[i] for i in group)
-            for unit in units:
+            for unit in TOTAL_UNITS if written in TOTAL_UNITS else units:
                 if unit != written and not site.fluid.why_not_unit(unit):
                     yield _Change(f'unit = "{unit}" for {listed}', dict.fromkeys(group, unit))
 

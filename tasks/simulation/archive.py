@@ -11,6 +11,7 @@ from leakflow.schemas.calendar import day_bounds, days_touched
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Scenario, with_end_meters
 from leakflow.schemas.site import Site, in_utc
+from leakflow.schemas.units import TOTAL_UNITS
 from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
 from leakflow.tasks.estimation.sensors import conversion
 from leakflow.tasks.hydraulics.characteristics import Trace
@@ -45,8 +46,9 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
     scale, offset = np.transpose([conversion(site.sensors[name].unit, site) for name in sensors])
     start = in_utc(scenario.start, site.zone)
     end, step = start + timedelta(hours=scenario.duration_h), timedelta(seconds=scenario.interval_s)
-    clock = site.archive.time if site.archive else "time"
+    clock = (site.archive and site.archive.time) or "time"
     leaks = [f"leak_{number}_kg_s" for number in range(1, len(scenario.leaks) + 1)]
+    totals = {name: 0.0 for name, sensor in recorded.items() if sensor.unit in TOTAL_UNITS}
     for day in days_touched(start, end, site.zone):
         first, stop = (
             -((start - min(max(t, start), end)) // step) for t in day_bounds(day, site.zone)
@@ -63,6 +65,13 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
             )
             values = dict(zip(sensors, ((readings - offset) / scale).T, strict=True))
             values = {name: column for name, column in values.items() if name in recorded}
+            for name in totals.keys() & values.keys():
+                counted = (
+                    np.cumsum(np.nan_to_num(values[name], nan=np.nanmedian(values[name])))
+                    * step.total_seconds()
+                    / 3600
+                )
+                values[name], totals[name] = totals[name] + counted, totals[name] + counted[-1]
             stored.append(pl.DataFrame({clock: time, **values}, nan_to_null=True).filter(kept))
             flows.append(
                 pl.DataFrame(

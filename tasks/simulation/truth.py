@@ -51,8 +51,10 @@ def simulated_site(site: Site, scenario: Scenario, archive_path: str) -> Site:
                 "raise duration_h, or lower interval_s"
             )
         baseline = (Period(start=start, end=start + timedelta(hours=hours)),)
-    archive = Archive(path=archive_path, time=site.archive.time if site.archive else "time")
-    return site.model_copy(update={"archive": archive, "baseline": baseline})
+    archive = Archive(path=archive_path, time=(site.archive and site.archive.time) or "time")
+    own_column: dict[str, object] = {"column": None, "file": None, "where": {}}
+    sensors = {name: sensor.model_copy(update=own_column) for name, sensor in site.sensors.items()}
+    return site.model_copy(update={"sensors": sensors, "archive": archive, "baseline": baseline})
 
 
 def true_leaks(site: Site, scenario: Scenario) -> pl.DataFrame:

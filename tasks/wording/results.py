@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from leakflow.schemas.site import Pipe, Site
+from leakflow.schemas.units import shown_unit
 from leakflow.tasks.estimation.sensors import conversion
 
 _LISTED = 5
@@ -19,7 +20,7 @@ def flow_in_site_units(rate_kg_s: float, site: Site) -> str:
     if name is None:
         return f"{rate_kg_s:.3g} kg/s"
     value = float(f"{rate_kg_s / conversion(site.sensors[name].unit, site)[0]:.3g}")
-    return f"{value:,g} {site.sensors[name].unit}"
+    return f"{value:,g} {shown_unit(site.sensors[name].unit)}"
 
 
 def local_time(moment: datetime, site: Site) -> str:

@@ -59,9 +59,9 @@ def check(capsys, folders, kind, **sensors):
 @pytest.mark.parametrize(
     ("kind", "allowed"),
     [
-        ("line", "fit steady knn ekf"),
-        ("branched", "fit steady knn ekf"),
-        ("looped", "fit knn"),
+        ("line", "fit steady knn ekf shut-in"),
+        ("branched", "fit steady knn ekf shut-in"),
+        ("looped", "fit knn shut-in"),
         ("flow-only", "fit steady lienard knn ekf"),
         ("gas", "fit gas-base gas-atm gas-amda gas-amss"),
     ],

@@ -25,3 +25,12 @@ def test_an_end_needs_a_meter_unless_it_is_sealed():
     assert gap.startswith("nodes.D1")
     table["nodes"]["D1"]["dead_end"] = True
     assert Site.model_validate(table).metering_gaps() == []
+
+
+def test_common_spellings_are_taken_and_a_city_suggests_its_zone():
+    table = line_table()
+    table["sensors"]["F_IN"]["unit"], table["sensors"]["F_OUT"]["unit"] = "l/s", "m³/h"
+    sensors = Site.model_validate(table).sensors
+    assert (sensors["F_IN"].unit, sensors["F_OUT"].unit) == ("L/s", "m3/h")
+    with pytest.raises(ValueError, match="did you mean 'Europe/Madrid'"):
+        Site.model_validate(table | {"timezone": "Madrid"})

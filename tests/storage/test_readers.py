@@ -246,7 +246,7 @@ def test_midnight_or_the_name_settles_early_dates(save, clock):
         (["time;PT1", "2026-01-01 10:00;998", "2026-01-01 10:01;1.002"], "thousands"),
         (["time;PT1", "2026-01-01 10:00;9,8", *["2026-01-01 10:01;9.839"] * 5], "thousands"),
         (["time,PT1,PT1", "2026-01-01 10:00,1,2"], "two columns are named"),
-        (["time,PT1", *["2026-01-01 10:00,5 bar"] * 3], "is not a number"),
+        (["time,PT1", *["2026-01-01 10:00,5 to 6"] * 3], "is not a number"),
         (["time,PT1", "UTC,bar", "2026-01-01 10:00,5"], "archive.timezone"),
         (["time,PT1", '2026-01-01 10:00,"1', "2026-01-01 10:01,2"], "line 2: a quotation"),
         (lines(number=lambda value: str(value).replace(".", ",")), "number of cells"),
@@ -263,10 +263,10 @@ def test_a_wrong_decimal_key_is_refused(save):
         opened(save(lines(separator=";")), decimal=",")
 
 
-def test_without_its_time_column_a_file_shows_its_header(save):
+def test_without_its_sensors_a_file_shows_its_header(save):
     table = opened(save(["Export", *lines()]), time="when", numbers=["other"])
-    assert (table.columns, table.found, table.span()) == (("time", *SENSORS), frozenset(), None)
-    assert table.rows(["other"]).collect().is_empty()
+    assert (table.columns, table.time_column) == (("time", *SENSORS), "time")
+    assert table.rows(["other"]).collect()["other"].count() == 0
 
 
 def test_a_changed_file_is_read_again(save):

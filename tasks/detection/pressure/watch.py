@@ -54,7 +54,7 @@ class PressureWatch:
             return np.full(len(day), np.nan)
         series = self.state.recent + day if self.state.recent else day
         usable, intervals = self._screened(series)
-        flags = is_shut_in(usable, self.model, self.zones)
+        flags = is_shut_in(usable, self.model, self.zones, is_calibrated=not self.is_alone)
         at_rest_kg_s = self._watch_zones(usable, flags, float(day.start_s[0]))[-len(day) :]
         by_wave_kg_s = self._watch_waves(usable[-len(day) :], blocks, at_rest_kg_s)
         kept_s = np.nanmin([*self.memory.resume_s, series.start_s[-_KEPT_BLOCKS:][0]])

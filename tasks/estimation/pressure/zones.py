@@ -18,6 +18,7 @@ _METER_ZERO_M_S = 0.2  # the most that a meter reads at rest, if the heads are l
 _LEVEL_BELOW_M_S = 0.35
 _GAUGE_ERROR_M, _GAUGE_ERROR_SHARE, _DENSITY_ERROR = 2.0, 0.01, 0.05
 _SHUT_FROM_M = 10.0
+_AGREE_WITHIN, _AGREE_BLOCKS = 0.1, 5
 _TILTED_S = 200.0
 _RESTING_SHARE = 0.97
 
@@ -86,8 +87,13 @@ def is_whole_site(zones: list[Zone], model: PipelineModel) -> bool:
     return bool(sum(zone.kg_per_pa for zone in zones) > 0.999 * stored_kg_pa)
 
 
-def is_shut_in(series: BlockSeries, model: PipelineModel, zones: list[Zone]) -> list[Bools]:
-    """Flag, for each zone, the blocks in which it rests and nothing holds its pressure."""
+def is_shut_in(
+    series: BlockSeries, model: PipelineModel, zones: list[Zone], is_calibrated: bool = False
+) -> list[Bools]:
+    """Flag, for each zone, the blocks in which it rests and nothing holds its pressure.
+
+    Meters that no baseline has calibrated may read far from zero at rest.
+    """
     network, part, node = model.network, _parts(model), model.sensors.node
     heads_m, head_part = model.heads_m(series.value), part[node[model.heads]]
     is_gauge = np.isin(model.heads, model.gauges)
@@ -100,10 +106,17 @@ def is_shut_in(series: BlockSeries, model: PipelineModel, zones: list[Zone]) -> 
         speeds = speed_m_s[:, part[node[meters]] == own]
         is_level, is_known = _level(series, model, model.gauges[part[node[model.gauges]] == own])
         is_still = (speeds <= slowest_m_s).all(axis=1) & bool(speeds.shape[1])
-        is_slow = ~(speeds > _METER_ZERO_M_S).any(axis=1)
+        is_slow = ~(speeds > (slowest_m_s if is_calibrated else _METER_ZERO_M_S)).any(axis=1)
         # Two meters at rest outweigh the heads, which also rest on the drawn elevations.
         is_still &= is_level | ~is_known | (speeds.shape[1] > 1)
-        return np.asarray(all_still | is_still | (is_level & is_known & is_slow))
+        # Meters that agree show a flow, however slow.
+        ends = meters[part[node[meters]] == own]
+        signed_kg_s = series.value[:, ends] * model.sensors.inward[ends]
+        through_kg_s = 0.5 * np.abs(signed_kg_s).sum(axis=1)
+        is_flowing = np.abs(signed_kg_s.sum(axis=1)) < _AGREE_WITHIN * through_kg_s
+        is_flowing &= through_kg_s > 0.3 * model.slowest_kg_s
+        is_flowing = uniform_filter1d(is_flowing * 1.0, _AGREE_BLOCKS, mode="nearest") > 0.9
+        return np.asarray((all_still | is_still | (is_level & is_known & is_slow)) & ~is_flowing)
 
     resting = {own: rests(own) for own in np.unique(part).tolist()}
     states = {s.device: n for n, s in model.site.sensors.items() if s.device}

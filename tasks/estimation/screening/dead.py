@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from leakflow.schemas.units import TOTAL_UNITS
 from leakflow.tasks.estimation.noise import Profile
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.screening.intervals import FaultInterval, interval_of
@@ -13,6 +14,7 @@ from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 _SHORTEST_BLOCKS = 3
 _SHORTEST_MISSING_BLOCKS = 6
 MISSED_MOVES = 25  # a live sensor would have moved, or left a straight line, this often
+_RISES = 10
 _NEAR_ZERO = 0.02
 _USUAL_RANGE_MARGIN = 0.3
 _IMPOSSIBLE_SPEED = 10  # times the fastest at which the fluid is pumped
@@ -101,3 +103,15 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     # Sensors that fall to zero together, and go on moving, show the pipe and not their faults.
     together = (silent & (series.spread > 0))[:, gauges].any(axis=1) & silent[:, meters].any(axis=1)
     return silent & ~np.asarray((unusual & ~silent).any(axis=1) | together)[:, None]
+
+
+def why_totaliser(series: RawSeries, model: PipelineModel) -> str | None:
+    """Return the cure for the meters that only ever rise, if there are any."""
+    names = []
+    for meter in model.real_meters.tolist():
+        steps = np.diff(series.value[np.isfinite(series.value[:, meter]), meter])
+        is_rate = model.site.sensors[model.sensors.name[meter]].unit not in TOTAL_UNITS
+        if is_rate and (steps > 0).sum() >= max(_RISES, 0.3 * len(steps), 50 * (steps < 0).sum()):
+            names.append(model.sensors.name[meter])
+    cure = 'set its unit to what it counts, such as "m3"'
+    return f"{' and '.join(names)} only ever rises, like a totaliser; {cure}" if names else None
