@@ -8,7 +8,7 @@ from datetime import date, timedelta
 from typing import Any
 
 from leakflow.tasks.setup.epanet import CarriedNetwork
-from leakflow.tasks.setup.guessing import guess_sensor
+from leakflow.tasks.setup.guessing import SensorGuess, guess_sensor
 
 MARK = "?"
 _MOST_OTHERS = 300
@@ -113,10 +113,14 @@ def _carried(network: CarriedNetwork) -> list[str]:
 
 def _sensors(survey: Survey) -> list[str]:
     lines, others = [], []
+    is_numbered = all(name.isdigit() for name in survey.units)  # then any may be a sensor
     for name, stated in survey.units.items():
         source = survey.sources.get(name, {})
         remark = f"the file says {stated}" if stated else ""
-        if (guess := guess_sensor(name, stated)) is None:
+        if (
+            guess := guess_sensor(name, stated)
+            or (SensorGuess("", "", False) if is_numbered else None)
+        ) is None:
             others.append(
                 "# " + _entry(name, dict.fromkeys(("measures", "node", "unit"), MARK) | source)
             )

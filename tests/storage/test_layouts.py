@@ -402,7 +402,7 @@ def test_check_and_the_run_name_what_is_not_used_and_a_unit_that_differs(tmp_pat
     last = sorted((tmp_path / "archive").iterdir())[-1]
     header, rest = pl.read_parquet(last).with_columns(Flags=0).write_csv().split("\n", 1)
     last.unlink()
-    (tmp_path / "archive/new.csv").write_text(f"{header}\n,m3/h,bar,L/s,barg,\n{rest}")
+    (tmp_path / "archive/new.csv").write_text(f"{header}\n,m3/h,L/s,bar,barg,\n{rest}")
     (tmp_path / "archive/old.xls").write_text("")
     assert main(["check", str(site_file)]) == 1
     for said in (" ".join(capsys.readouterr()), " ".join(run(tmp_path).summary)):
