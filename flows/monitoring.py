@@ -7,7 +7,7 @@ from prefect import allow_failure, flow
 from prefect.runtime import flow_run
 
 from leakflow.flows import stages
-from leakflow.flows.runtime.alerts import AlertScope
+from leakflow.flows.runtime.alerts import AlertScope, with_heartbeat
 from leakflow.flows.runtime.outcome import RunFailed, SiteOutcome
 from leakflow.flows.runtime.run import WORKERS, Run, announced, threads
 from leakflow.storage.plan import Request
@@ -48,7 +48,8 @@ def nightly(site_files: list[Path], out: str, day: date | None = None) -> list[S
     is wrong fails alone.
     """
     due = datetime.fromtimestamp(flow_run.get_scheduled_start_time().timestamp(), UTC)
-    return diagnosis(site_files, out, Request(), AlertScope(is_nightly=True, day=day, due=due))
+    scope = AlertScope(is_nightly=True, day=day, due=due)
+    return with_heartbeat(diagnosis(site_files, out, Request(), scope))
 
 
 @flow(name="backfill", persist_result=False)

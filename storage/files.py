@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Protocol
 
 from leakflow.schemas.errors import StoreError
+from leakflow.storage.lock_wait import wait_for_lock
 from leakflow.storage.retrying import retried
 
 S3_SCHEME = "s3://"
@@ -43,6 +44,9 @@ class Files(Protocol):
     def remove(self, keys: Sequence[str], check: Callable[[], None] = ...) -> None:
         """Remove files, for as long as `check` does not raise."""
 
+    def try_locking(self) -> None:
+        """Raise StoreError if no lock could ever be taken here."""
+
     def locked(self, folder: str) -> AbstractContextManager[str]:
         """Wait for a folder's lock, and hold it. The token stands for it in any process."""
 
@@ -70,7 +74,9 @@ def write_atomically(path: Path, content: bytes, scratch: Path, replace: bool = 
     except OSError as error:
         if error.errno is None:
             raise
-        raise OSError(error.errno, error.strerror, str(path)) from None  # not the draft's name
+        error.filename = str(path)  # not the draft's name
+        del error.filename2
+        raise
     finally:
         with suppress(OSError):
             draft.unlink()
@@ -103,6 +109,25 @@ def _sync_folder(folder: Path) -> None:
             raise
     finally:
         os.close(descriptor)
+
+
+@contextmanager
+def _holding(path: Path) -> Iterator[None]:
+    from filelock import FileLock, Timeout
+
+    def take() -> bool:
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            return False
+        return True
+
+    lock = FileLock(path)
+    wait_for_lock(take, path.parent, pause_s=0.05)
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 @dataclass(frozen=True)
@@ -146,15 +171,16 @@ class LocalFiles:
             with suppress(FileNotFoundError):
                 retried((self.root / key).unlink)
 
+    def try_locking(self) -> None:
+        """Do nothing: a file system without locks refuses the first one at once."""
+
     @contextmanager
     def locked(self, folder: str) -> Iterator[str]:
-        from filelock import FileLock
-
         token, holder = uuid.uuid4().hex, self.root / folder / "holder"
         _make_folder(holder.parent)
-        with FileLock(holder.with_name("lock")):
-            with FileLock(holder.with_name("commit-lock")):
-                holder.write_text(token)
+        with _holding(holder.with_name("lock")):
+            with _holding(holder.with_name("commit-lock")):
+                retried(lambda: holder.write_bytes(token.encode()))
             try:
                 yield token
             finally:
@@ -163,10 +189,8 @@ class LocalFiles:
 
     @contextmanager
     def fenced(self, folder: str, token: str) -> Iterator[Callable[[], None]]:
-        from filelock import FileLock
-
         # A worker can outlive its run. While it holds this second lock, no new run can start.
-        with FileLock(self.root / folder / "commit-lock"):
+        with _holding(self.root / folder / "commit-lock"):
             if self.read(f"{folder}/holder") != token.encode():
                 raise LockLost(self.root / folder)
             yield unchecked

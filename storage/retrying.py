@@ -22,6 +22,7 @@ _PASSING = {
     errno.EHOSTUNREACH,
     errno.EHOSTDOWN,
 }
+_HELD_OPEN = {5, 32, 33}  # Windows' errors for a file that a reader or a virus scanner holds
 _RUST_ERRNO = re.compile(r"\(os error (\d+)\)")  # Polars gives the number only in its text
 
 
@@ -31,7 +32,9 @@ def passing_cause(error: BaseException | None) -> OSError | None:
         if isinstance(error, OSError):
             in_text = _RUST_ERRNO.search(str(error))
             number = error.errno or (in_text and int(in_text[1]))
-            return error if number in _PASSING or isinstance(error, TimeoutError) else None
+            is_held = getattr(error, "winerror", None) in _HELD_OPEN
+            may_pass = number in _PASSING or is_held or isinstance(error, TimeoutError)
+            return error if may_pass else None
         error = error.__context__
     return None
 

@@ -17,6 +17,7 @@ _ERRNO_BY_CODE = {
     "NoSuchKey": errno.ENOENT,
     "PreconditionFailed": errno.EEXIST,
     "ConditionalRequestConflict": errno.EAGAIN,
+    "NotImplemented": errno.ENOTSUP,
     "RequestTimeout": errno.ETIMEDOUT,
 }
 _SETTINGS = "check the bucket, AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
@@ -112,12 +113,19 @@ def put(url: str, content: bytes, **conditions: str) -> None:
 
 def swap(url: str, content: bytes, seen: dict[str, Any] | None) -> bool:
     """Write an object only if it is still as `get` saw it; return whether it has the content."""
-    try:
-        put(url, content, **({"IfMatch": seen["ETag"]} if seen else {"IfNoneMatch": "*"}))
-    except (FileExistsError, FileNotFoundError):
-        now = get(url)  # a retry also ends here if only the first attempt's answer was lost
-        return now is not None and now["Body"] == content
-    return True
+    conditions = [{"IfNoneMatch": "*"}]
+    if seen:  # some stores, such as DigitalOcean Spaces, match an ETag only without its quotes
+        conditions = [{"IfMatch": seen["ETag"]}, {"IfMatch": seen["ETag"].strip('"')}]
+    for condition in conditions:
+        try:
+            put(url, content, **condition)
+        except (FileExistsError, FileNotFoundError):
+            now = get(url)  # a retry also ends here if only the first attempt's answer was lost
+            if not (now and seen and now["ETag"] == seen["ETag"]):
+                return now is not None and now["Body"] == content
+        else:
+            return True
+    return False
 
 
 def delete(url: str) -> None:

@@ -55,13 +55,14 @@ def fetch(url: str, stamp: str) -> Path:
     bucket, key = s3.split_url(url)
     try:
         with s3.as_os_error(url), draft.open("wb") as file:
-            answer = s3.client().get_object(Bucket=bucket, Key=key, IfMatch=f'"{etag}"')
+            answer = s3.client().get_object(Bucket=bucket, Key=key)
+            if answer["ETag"].strip('"') != etag:
+                answer["Body"].close()
+                raise OSError("it was replaced during the run")
             shutil.copyfileobj(answer["Body"], file)
             file.flush()
             os.fsync(file.fileno())
         return draft.replace(path)
-    except FileExistsError:
-        raise OSError("it was replaced during the run") from None
     finally:
         draft.unlink(missing_ok=True)
 
@@ -70,7 +71,8 @@ def _make_room(folder: Path, needed_bytes: int) -> None:
     """Remove the copies fetched longest ago, until one more fits."""
     written_s, used_bytes = LocalFiles(folder, "").written_s(""), needed_bytes
     for name in sorted(written_s, key=written_s.__getitem__, reverse=True):
-        with suppress(FileNotFoundError):  # other processes make room too
+        # Other processes make room too, and Windows keeps a copy that one of them is reading.
+        with suppress(FileNotFoundError, PermissionError):
             used_bytes += (folder / name).stat().st_size
             if used_bytes > CACHE_BYTES:
                 (folder / name).unlink()

@@ -1,17 +1,21 @@
 """The store's files on S3, where a lock is a lease that its holder renews."""
 
+import errno
 import json
-import time
+import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
+from functools import cache
 from threading import Event, Thread
 from typing import Any
 
+from leakflow.schemas.errors import StoreError
 from leakflow.storage import s3
 from leakflow.storage.files import LockLost, unchecked
+from leakflow.storage.lock_wait import wait_for_lock
 
 LEASE_S = 120.0
 _RENEWALS_PER_LEASE = 8
@@ -46,6 +50,32 @@ class _Lease:
         return s3.swap(self.url, json.dumps(content).encode(), self.seen)
 
 
+@cache
+def _try_conditional_writes(root: str) -> None:
+    url, is_accepted, is_ignored = f"{root}/_probes/{uuid.uuid4().hex}", False, False
+    try:
+        if s3.swap(url, b"1", None):
+            first = s3.get(url)
+            is_accepted = s3.swap(url, b"2", first)
+            is_ignored = s3.swap(url, b"3", first) or s3.swap(url, b"4", None)
+    except OSError as error:
+        if error.errno != errno.ENOTSUP:
+            raise
+    finally:
+        with suppress(OSError):
+            s3.delete(url)
+    if not is_accepted:
+        raise StoreError(
+            f"{root}: the storage refuses conditional writes (If-Match, If-None-Match), which "
+            "the locks need; choose another --out"
+        )
+    if is_ignored:
+        print(
+            f"warning: {root} ignores the conditions of writes; never run a site twice at once",
+            file=sys.stderr,
+        )
+
+
 @dataclass(frozen=True)
 class S3Files:
     """The objects under a prefix. See `Files`."""
@@ -59,6 +89,9 @@ class S3Files:
     def write(self, key: str, content: bytes, check: Callable[[], None] = unchecked) -> None:
         seen = s3.get(url := f"{self.root}/{key}")
         if seen and seen["Body"] == content:
+            return
+        if check is unchecked:  # such as the fleet's page, of which the last writer's stands
+            s3.put(url, content)
             return
         # Checked after the look, so a writer that stalls here cannot undo its successor's write.
         check()
@@ -81,11 +114,18 @@ class S3Files:
             check()
             s3.delete(f"{self.root}/{key}")
 
+    def try_locking(self) -> None:
+        _try_conditional_writes(self.root)
+
     @contextmanager
     def locked(self, folder: str) -> Iterator[str]:
         url, token, done = f"{self.root}/{folder}/lock", uuid.uuid4().hex, Event()
-        while ((lease := _Lease.at(url)).token and lease.left_s >= 0) or not lease.grant(token):
-            time.sleep(LEASE_S / 60)
+
+        def take() -> bool:
+            lease = _Lease.at(url)
+            return (not lease.token or lease.left_s < 0) and lease.grant(token)
+
+        wait_for_lock(take, f"{self.root}/{folder}", pause_s=LEASE_S / 60)
 
         def hand_to(holder: str) -> None:
             with suppress(OSError):  # the lease runs out, and `fenced` tells

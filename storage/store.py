@@ -87,8 +87,11 @@ class Store:
 
     def create(self) -> None:
         """Make the store, unless it exists."""
-        if not self.check():
+        if self.check():
+            self._files.try_locking()
+        else:
             try:
+                self._files.try_locking()
                 self._files.create(_MARKER, _FORMAT)
             except OSError as error:
                 if not self.check():

@@ -1,5 +1,6 @@
 """Start real processes, and wait for what they do."""
 
+import os
 import socket
 import subprocess
 import sys
@@ -33,3 +34,14 @@ def python(*arguments, **options):
                 process.wait(30)
             except subprocess.TimeoutExpired:
                 process.kill()
+
+
+def command(*arguments, **environment):
+    """Run `leakflow` to its end, with more environment variables."""
+    program = "import sys; from leakflow.flows.cli import main; sys.exit(main())"
+    return subprocess.run(
+        [sys.executable, "-c", program, *map(str, arguments)],
+        env=os.environ | environment,
+        capture_output=True,
+        timeout=300,
+    )

@@ -15,6 +15,7 @@ from leakflow.flows.cli import (
     setup,
     simulate,
 )
+from leakflow.flows.runtime import environment
 from leakflow.schemas.errors import InputError, LeakflowError
 
 app = App(
@@ -34,6 +35,7 @@ for command in (
     results.resolve,
     results.report,
     serve.serve,
+    serve.test_alert,
     setup.init,
     setup.check,
     simulate.simulate,
@@ -49,6 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if not os.environ.get("LEAKFLOW_DEBUG"):
         os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    environment.take_password_out_of_url()
+    environment.print_any_text()
     try:
         return int(app(arguments, exit_on_error=False) or 0)
     except CycloptsError:

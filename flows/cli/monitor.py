@@ -1,5 +1,7 @@
 """`demo`, `nightly`, `backfill`, `train` and `transient`."""
 
+import os
+from contextlib import ExitStack
 from datetime import date
 from pathlib import Path
 from typing import Annotated
@@ -7,6 +9,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from leakflow.flows.cli.common import RESULTS, Dask, Out, Sites, checked_input, run_flow
+from leakflow.schemas.errors import InputError, LeakflowError
 
 
 def demo(*, out: Out = "leakflow-demo") -> int:
@@ -29,10 +32,29 @@ def nightly(sites: Sites, /, *, day: date | None = None, out: Out = RESULTS) -> 
     day
         The last day, as YYYY-MM-DD. By default yesterday, by the site's clocks.
     """
-    with checked_input(sites, out):
-        from leakflow.flows import monitoring
+    from leakflow.flows.runtime.destinations import DEFAULT_VARIABLE
+    from leakflow.storage.store import Store
 
-        return run_flow(lambda: monitoring.nightly(sites, out, day), out)
+    store, status = Store.at(out), 0
+    with ExitStack() as stack:
+        # Nobody may be watching, so the flow meets the same trouble, alerts, and runs the rest.
+        try:
+            stack.enter_context(checked_input(sites, out))
+        except (LeakflowError, OSError) as error:
+            is_first_try = isinstance(error, InputError) and not store.check()
+            if is_first_try and len(sites) == 1 and not os.environ.get(DEFAULT_VARIABLE):
+                raise
+            status = 2 if isinstance(error, InputError) else 1
+        from leakflow.flows import monitoring
+        from leakflow.flows.runtime.alerts import AlertScope, tell_that_nothing_ran
+        from leakflow.flows.runtime.server import PrefectUnusable
+
+        try:
+            return max(status, run_flow(lambda: monitoring.nightly(sites, out, day), out))
+        except PrefectUnusable as error:
+            scope = AlertScope(is_nightly=True, day=day, has_server=False)
+            tell_that_nothing_ran(sites, str(error), scope)
+            raise
 
 
 def backfill(

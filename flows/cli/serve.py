@@ -1,10 +1,14 @@
-"""`serve`."""
+"""`serve` and `test-alert`."""
 
 import re
 import signal
 import sys
 from contextlib import suppress
 from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
 
 from leakflow.flows.cli.common import RESULTS, Dask, Out, Sites
 from leakflow.schemas.errors import InputError
@@ -46,7 +50,8 @@ def serve(
     zones, problems = serving.sites_by_zone([path.absolute() for path in sites], Store.at(out))
     for line in "\n".join(problems).splitlines():
         print(f"warning: {line}", file=sys.stderr)
-    for stop in (signal.SIGINT, signal.SIGTERM):
+    # Windows stops a service with SIGBREAK.
+    for stop in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGINT)):
         signal.signal(stop, signal.default_int_handler)
     print("Starting Prefect...", file=sys.stderr)
     with suppress(KeyboardInterrupt), standing_server(name, port) as page:
@@ -57,3 +62,28 @@ def serve(
         serving.run_deployments(deployments)
     print("Stopped. The next start catches up.", file=sys.stderr)
     return 0
+
+
+def test_alert(
+    *sites: Annotated[Path, Parameter(name="SITE", help="Site files, for their own destinations.")],
+) -> int:
+    """Send a test message to every destination of alerts, and say which took it."""
+    from leakflow.flows.runtime.destinations import DEFAULT_VARIABLE, destinations_of
+    from leakflow.flows.runtime.outcome import printable
+    from leakflow.storage.site_files import load_sites
+
+    status, loaded = 0, load_sites(sites, needs_archive=False)
+    for site in loaded.values() if loaded else [None]:
+        name = site.name if site else "leakflow"
+        destinations, problems = destinations_of(site)
+        if not destinations and not problems:
+            problems = [f"alerts go nowhere; set {DEFAULT_VARIABLE} to one or more Apprise URLs"]
+        for destination in destinations:
+            if destination.send(name, "test", "This is a test of leakflow's alerts, not a leak."):
+                print(f"{printable(name)}: sent to {destination.label}")
+            else:
+                problems.append(f"{destination.label} did not take it; check the URL and network")
+        for problem in problems:
+            print(f"error: {printable(name)}: {problem}", file=sys.stderr)
+            status = 1
+    return status

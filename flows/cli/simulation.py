@@ -68,7 +68,7 @@ def make_demo_site(folder: Path) -> tuple[Path, Scenario]:
     if is_remote := out.parts[:1] == ("s3:",):  # a Path has lost one of the two slashes
         folder = Path("leakflow-demo", folder.name)
     Store.at(S3_SCHEME + "/".join(out.parts[1:]) if is_remote else str(out)).check()
-    examples = resources.files("leakflow") / "conf" / "examples"
+    examples = resources.files("leakflow.conf") / "examples"
     with (
         resources.as_file(examples / "hill-main.toml") as site_file,
         resources.as_file(examples / "hill-main-leak.toml") as scenario_file,

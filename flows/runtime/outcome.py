@@ -21,6 +21,7 @@ class SiteOutcome:
     trained: bool = False  # by the training flow
     trials: int = 0  # simulated by the evaluation flow
     tests: int = 0  # valve tests that were new or had changed
+    alerts_owed: int = 0  # that did not reach a destination
 
 
 class RunFailed(LeakflowError):
@@ -70,13 +71,14 @@ def as_markdown(title: str, outcomes: Sequence[SiteOutcome]) -> str:
         )
         return [not leaks, not outcome.errors, not blind]
 
-    lines = [f"# {_literal(title)}"]
+    lines = [f"# {markdown_literal(title)}"]
     for outcome in sorted(outcomes, key=urgency):
-        lines += ["", f"## {_literal(outcome.site)}: {headline(outcome)}", ""]
-        lines += [f"- {_literal(line)}" for line in outcome.summary]
-        lines += [f"- **Error:** {_literal(error)}" for error in outcome.errors]
+        lines += ["", f"## {markdown_literal(outcome.site)}: {headline(outcome)}", ""]
+        lines += [f"- {markdown_literal(line)}" for line in outcome.summary]
+        lines += [f"- **Error:** {markdown_literal(error)}" for error in outcome.errors]
     return "\n".join(lines) + "\n"
 
 
-def _literal(text: str) -> str:
+def markdown_literal(text: str) -> str:
+    """Return one line of text as Markdown that shows it unchanged."""
     return _MARKUP.sub(r"\\\g<0>", printable(text).strip())

@@ -10,6 +10,7 @@ import polars as pl
 
 from leakflow import __version__
 from leakflow.flows.runtime import progress
+from leakflow.schemas.errors import StoreError
 from leakflow.schemas.frames import Evidence, conformed
 from leakflow.schemas.plain import to_plain
 from leakflow.schemas.site import Site
@@ -17,6 +18,7 @@ from leakflow.schemas.stages import Blocks
 from leakflow.storage.manifest import Manifest, fingerprint, load_manifest
 from leakflow.storage.migration import as_measured
 from leakflow.storage.store import SiteStore, Store
+from leakflow.tasks.publishing.alerts import LEDGER
 from leakflow.tasks.publishing.history import EVIDENCE_DAYS, history_table
 from leakflow.tasks.reporting.geojson import leak_features
 from leakflow.tasks.reporting.results import BY_URGENCY, SiteResults, headline_of
@@ -39,7 +41,11 @@ def write_report(
     for name, messages in (errors or {}).items():
         site = store.site(name)
         site.write_document(_DOCUMENT, {**site.read_document(_DOCUMENT), "errors": list(messages)})
-    entries = [entry for site in store.sites() if (entry := _entry(store, site, force))]
+    entries = [
+        entry | {"undelivered": _undelivered(site)}
+        for site in store.sites()
+        if (entry := _entry(store, site, force))
+    ]
     entries.sort(key=lambda entry: (BY_URGENCY.index(entry["status"]), entry["name"]))
     counts = Counter(entry["status"] for entry in entries).items()
     fleet = render("fleet.html", title="Leak report", sites=entries, counts=counts)
@@ -82,6 +88,13 @@ def _entry(store: Store, site: SiteStore, force: bool) -> dict[str, Any]:
             {"sentence": f"{line['sentence']} {reason}"} if "status" in line else _unknown(reason)
         )
     return line
+
+
+def _undelivered(site: SiteStore) -> list[str]:
+    try:
+        return list(site.read_document(LEDGER).get("undelivered", ()))
+    except (StoreError, OSError):  # the run warns of that
+        return []
 
 
 def _unknown(reason: str) -> dict[str, str]:

@@ -19,8 +19,15 @@ from prefect.runtime import deployment, flow_run
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from leakflow.flows.runtime import progress
-from leakflow.flows.runtime.alerts import AlertScope, last_good_sites, path_digest, raise_alerts
+from leakflow.flows.runtime.alerts import (
+    AlertScope,
+    last_good_sites,
+    path_digest,
+    raise_alerts,
+    tell_that_nothing_ran,
+)
 from leakflow.flows.runtime.cluster import absolute_store, for_dask, on_cluster
+from leakflow.flows.runtime.environment import print_any_text
 from leakflow.flows.runtime.outcome import RunFailed, SiteOutcome, as_markdown, print_outcomes
 from leakflow.schemas.errors import LeakflowError
 from leakflow.schemas.site import Site
@@ -100,8 +107,7 @@ class Run:
             self.store.create()
         except (LeakflowError, OSError) as error:
             if self.scope and self.scope.is_nightly:  # nobody is there to read the error
-                for path, site in self.sites.items():
-                    raise_alerts(path, site, _failure(site, [error]), None, self.scope)
+                tell_that_nothing_ran([*self.sites, *self.refused], str(error), self.scope)
             raise
         # Locks are taken in one order by every run, so two runs cannot wait for each other.
         paths = sorted(self.sites, key=lambda path: self.sites[path].name)
@@ -254,6 +260,7 @@ def _announce(outcomes: Sequence[SiteOutcome]) -> None:
     name, due = flow_run.get_flow_name(), flow_run.get_scheduled_start_time()
     title = f"leakflow {name}, due {due.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
     if deployment.get_id():  # no command is there to print it
+        print_any_text()
         print(title)
         print_outcomes(outcomes)
     try:

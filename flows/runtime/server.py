@@ -12,6 +12,7 @@ from prefect.client.orchestration import get_client
 from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker
 
+from leakflow.flows.runtime.environment import bypass_proxy_for_loopback
 from leakflow.flows.runtime.server_process import (
     LOOPBACK,
     STOP_TIMEOUT_S,
@@ -24,28 +25,29 @@ from leakflow.schemas.errors import LeakflowError
 _START_TIMEOUT_S = 120
 
 
+class PrefectUnusable(LeakflowError):
+    """No flow can run. The message never quotes the server's URL, which may hold a password."""
+
+
 @contextmanager
 def prefect_server() -> Iterator[str]:
     """Yield the API's URL: the user's server if one is set, else a temporary one on loopback."""
+    bypass_proxy_for_loopback()
     if url := settings.get_current_settings().api.url:
-        with get_client(sync_client=True) as client:
-            if problem := client.api_healthcheck():
-                raise LeakflowError(
-                    f"the Prefect server does not answer ({type(problem).__name__}); "
-                    "start it, or unset PREFECT_API_URL to use a temporary one"
-                )
-        yield url
+        _check_users_server()
+        with _losses_explained():
+            yield url
         return
 
     with temporary_server() as server:
         if not _answers(server):
             last_words = server.log.read_text(errors="replace").strip().rpartition("\n")[2]
-            raise LeakflowError(
+            raise PrefectUnusable(
                 f"the temporary Prefect server did not start ({last_words or 'no answer'}); "
                 "run again, or set PREFECT_API_URL"
             )
         server.keep_empty_database()
-        with _reporting_to(server) as url:
+        with _reporting_to(server) as url, _losses_explained():
             yield url
 
 
@@ -58,6 +60,7 @@ def standing_server(name: str, port: int) -> Iterator[str]:
             yield str(httpx.URL(current.ui_url or url).copy_with(userinfo=b""))
         return
 
+    bypass_proxy_for_loopback()
     try:
         socket.create_server((LOOPBACK, port)).close()
     except OSError as error:
@@ -77,6 +80,38 @@ def standing_server(name: str, port: int) -> Iterator[str]:
             raise LeakflowError(f"the Prefect server did not start; {server.log} says why")
         with _reporting_to(server):
             yield server.page
+
+
+def _check_users_server() -> None:
+    try:
+        with get_client(sync_client=True) as client:
+            client.read_flows(limit=1)  # the health check would pass without a password
+    except Exception as error:
+        raise _unusable(error) from None
+
+
+@contextmanager
+def _losses_explained() -> Iterator[None]:
+    try:
+        yield
+    except (httpx.HTTPError, RuntimeError) as error:
+        cause = error if isinstance(error, httpx.HTTPError) else error.__cause__
+        if not isinstance(cause, httpx.HTTPError):
+            raise
+        raise _unusable(cause) from None
+
+
+def _unusable(error: Exception) -> PrefectUnusable:
+    status = error.response.status_code if isinstance(error, httpx.HTTPStatusError) else None
+    if status in (401, 403):
+        return PrefectUnusable(
+            f"the Prefect server refuses the login ({status}); correct PREFECT_API_AUTH_STRING, "
+            "PREFECT_API_KEY or the password in PREFECT_API_URL"
+        )
+    return PrefectUnusable(
+        f"the Prefect server does not answer ({status or type(error).__name__}); "
+        "start it, or unset PREFECT_API_URL to use a temporary one"
+    )
 
 
 @contextmanager

@@ -58,6 +58,7 @@ def launched(
             stdout=output,
             stderr=output,
             start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # on Windows
         )
     with process:
         try:
@@ -76,7 +77,9 @@ def temporary_server() -> Iterator[Server]:
     with socket.create_server((LOOPBACK, 0)) as free:
         port = free.getsockname()[1]
     with (
-        tempfile.TemporaryDirectory(prefix="leakflow-prefect-") as folder,
+        tempfile.TemporaryDirectory(
+            prefix="leakflow-prefect-", ignore_cleanup_errors=True
+        ) as folder,
         launched(Path(folder), port, {"PREFECT_SERVER_UI_ENABLED": "false"}, True) as server,
     ):
         yield server
@@ -113,7 +116,6 @@ def _serve_while_parent_lives(port: int, temporary_folder: str) -> None:
         os.read(0, 1)
         signal.raise_signal(signal.SIGTERM)
 
-    threading.Thread(target=follow_parent, daemon=True).start()
     gc.disable()  # imports make many objects and little garbage
     import uvicorn
     from prefect.server.api.server import create_app
@@ -123,6 +125,8 @@ def _serve_while_parent_lives(port: int, temporary_folder: str) -> None:
     app = create_app(ephemeral=bool(temporary_folder), final=True)
     gc.freeze()
     gc.enable()
+    # Not earlier: on Windows, a pending read of the input blocks the loading of libraries.
+    threading.Thread(target=follow_parent, daemon=True).start()
     uvicorn.run(app, host=LOOPBACK, port=port, log_level="warning", timeout_graceful_shutdown=5)
 
 

@@ -1,6 +1,6 @@
 """What is worth an alert, and whether it has been raised before."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 
@@ -10,10 +10,12 @@ from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.site import Site
 from leakflow.tasks.wording.results import describe_fault, describe_leak
 
+LEDGER = "alerts"  # its name among a site's documents
 LEAK, FAULT, NOT_ASSESSED = "leak", "sensor-fault", "not-assessed"
 _TITLES = {LEAK: "LEAK", FAULT: "sensor fault", NOT_ASSESSED: "NOT ASSESSED"}  # by urgency
 _REFINED_BY_S = 3600.0  # how far a brief fault may move and still be the same one
 _RECENT = timedelta(days=2)
+_STALE = timedelta(days=3)  # after which a notice of something that is over is not sent
 _SENT_SINGLY = 5
 _LISTED = 20
 
@@ -41,6 +43,7 @@ class Ledger:
     alerts: tuple[Alert, ...] = ()
     watched_to_s: float | None = None  # the end of the latest day that a run has looked at
     site_file: str = ""  # digest of its path, by which a site with a broken file is known
+    undelivered: tuple[str, ...] = ()  # ids of the leaks whose alert the last run could not send
 
 
 @dataclass(frozen=True)
@@ -132,6 +135,7 @@ def review(ledger: Ledger, found: Sequence[Alert], horizon_s: float, now: dateti
         for index, alert in enumerate(alerts)
         if (index in standing or alert.kind == NOT_ASSESSED)  # else later readings withdrew it
         and not alert.is_resolved
+        and (alert.kind == LEAK or alert.is_running or alert.raised_s >= (now - _STALE).timestamp())
         # A run without destinations, as one by hand may be, must not use up the news.
         and (
             alert.is_owed
@@ -172,12 +176,23 @@ def _distance_s(one: Alert, other: Alert) -> float | None:
     return abs(one.start_s - other.start_s) if is_same else None
 
 
-def messages(site: str, alerts: Mapping[int, Alert]) -> list[tuple[list[int], str, str]]:
-    """Return the alerts that each message covers, its title and its body. Many make one."""
-    if len(alerts) <= _SENT_SINGLY:
-        return [([key], f"{site}: {_TITLES[a.kind]}", a.text) for key, a in alerts.items()]
-    kinds = ", ".join(dict.fromkeys(_TITLES[alert.kind] for alert in alerts.values()))
-    lines = [alert.text for alert in alerts.values()][:_LISTED]
-    if rest := len(alerts) - len(lines):
-        lines.append(f"{rest} more are in the tables.")
-    return [(list(alerts), f"{site}: {len(alerts)} alerts ({kinds})", "\n".join(lines))]
+def messages(
+    alerts: Mapping[int, Alert], fits: Callable[[str, str], bool]
+) -> list[tuple[list[int], str, str]]:
+    """Return the alerts that each message covers, its subject and its body.
+
+    Each leak has its own, and they come first. Many other alerts make one, as long as `fits`.
+    """
+    singly = {key: ([key], _TITLES[alert.kind], alert.text) for key, alert in alerts.items()}
+    leaks = [singly[key] for key, alert in alerts.items() if alert.kind == LEAK]
+    others = {key: alert for key, alert in alerts.items() if alert.kind != LEAK}
+    if len(others) <= _SENT_SINGLY:
+        return leaks + [singly[key] for key in others]
+    kinds = ", ".join(dict.fromkeys(_TITLES[alert.kind] for alert in others.values()))
+    subject, texts = f"{len(others)} alerts ({kinds})", [alert.text for alert in others.values()]
+    for count in range(min(len(texts), _LISTED), -1, -1):
+        rest = f"{len(texts) - count}{' more' * bool(count)} are in the tables."
+        body = "\n".join(texts[:count] + [rest] * (count < len(texts)))
+        if fits(subject, body):
+            break
+    return [*leaks, (list(others), subject, body)]

@@ -49,5 +49,5 @@ def render(template: str, **values: Any) -> str:
 
 @cache
 def _templates() -> jinja2.Environment:
-    loader = jinja2.PackageLoader("leakflow", "conf/report")
+    loader = jinja2.PackageLoader("leakflow.conf", "report")
     return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)

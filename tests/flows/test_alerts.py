@@ -11,11 +11,13 @@ from pathlib import Path
 import httpx
 import pytest
 from markdown_it import MarkdownIt
-from processes import eventually
+from processes import command, eventually, free_port
 from valve_rig import trace, write_test
 
 from leakflow.flows.cli import main
 from leakflow.flows.runtime.outcome import SiteOutcome, as_markdown
+from leakflow.flows.runtime.server import _answers
+from leakflow.flows.runtime.server_process import launched
 from leakflow.storage.store import Store
 from support import leak, line_table, toml_text, write_site
 
@@ -32,6 +34,11 @@ def receiver():
                 server.received.append((box, message["title"]))
                 server.bodies.append(message["message"])
             self.send_response(500 if box in server.down else 200)
+            self.end_headers()
+
+        def do_GET(self):
+            server.received.append(("heartbeat", self.path))
+            self.send_response(500 if "heartbeat" in server.down else 200)
             self.end_headers()
 
         def log_message(self, *_):
@@ -72,10 +79,14 @@ def test_the_nights_of_a_site(prefect_api, receiver, tmp_path, monkeypatch, caps
     assert "alerted: up to date" in printed
     assert "1 alert did not reach URL 1 of OWN_URLS" in printed
     assert "URL 2 of LEAKFLOW_ALERT_URLS is not an Apprise URL" in printed
+    assert "the alert of leak alerted-20260102-1 was NOT DELIVERED" in printed
+    fleet_page = out / "report/index.html"
+    assert "The alert of leak alerted-20260102-1 was not delivered" in fleet_page.read_text()
 
     receiver.down.clear()
     monkeypatch.setenv("LEAKFLOW_ALERT_URLS", receiver.url("all"))
     assert night(3) == [("own", "alerted: LEAK")]
+    assert "not delivered" not in fleet_page.read_text()
     both = [("all", "alerted: NOT ASSESSED"), ("own", "alerted: NOT ASSESSED")]
     assert night(4) == both
     assert night(2) == []
@@ -137,6 +148,91 @@ def test_an_unusable_store_is_told_and_untouched(prefect_api, receiver, tmp_path
         monitoring.nightly([site], str(out))
     assert receiver.take() == [("all", "test: NOT ASSESSED")]
     assert len(list(out.iterdir())) == 1
+
+
+def test_the_heartbeat_follows_only_a_good_night(
+    prefect_api, receiver, tmp_path, monkeypatch, capsys, caplog
+):
+    caplog.set_level(logging.DEBUG)
+    site = write_site(tmp_path, line_table(), interval_s=60, leaks=[leak()])
+    monkeypatch.setenv("LEAKFLOW_ALERT_URLS", receiver.url("all"))
+    monkeypatch.setenv(
+        "LEAKFLOW_HEARTBEAT_URL", f"http://127.0.0.1:{receiver.server_port}/{SECRET}"
+    )
+
+    def night(*down):
+        receiver.down = set(down)
+        status = main(["nightly", str(site), "--day", "2026-01-02", "--out", str(tmp_path / "out")])
+        return status, [box for box, _ in receiver.take()]
+
+    assert night("all") == (0, [])
+    assert night() == (0, ["all", "heartbeat"])
+    assert night("heartbeat") == (0, ["heartbeat"])
+    printed = capsys.readouterr().out
+    assert "the call to LEAKFLOW_HEARTBEAT_URL failed (status 500)" in printed
+    assert SECRET not in printed + caplog.text
+    site.write_text("name = ")
+    assert night() == (2, ["all"])
+
+
+def test_under_cron_a_wrong_site_file_alerts_and_the_others_run(
+    prefect_api, receiver, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setenv("LEAKFLOW_ALERT_URLS", receiver.url("all"))
+    monkeypatch.chdir(tmp_path)
+    write_site(tmp_path, line_table(), interval_s=60, leaks=[leak()])
+    Path("torn.toml").write_text("name = ")
+    Path("tag.toml").write_text(toml_text(line_table(name="tag")).replace('"P_IN"', '"P_INN"'))
+    assert main(["nightly", "torn.toml", "tag.toml", "site.toml", "--day", "2026-01-02"]) == 2
+    titles = [title for _, title in receiver.take()]
+    assert titles == ["tag: NOT ASSESSED", "test: LEAK", "torn.toml: NOT ASSESSED"]
+    errors = capsys.readouterr().err
+    assert "not valid TOML" in errors
+    assert "did you mean 'P_IN'?" in errors
+
+
+def test_a_test_alert_says_which_destination_took_it(receiver, monkeypatch, capsys):
+    monkeypatch.delenv("LEAKFLOW_ALERT_URLS", raising=False)
+    assert main(["test-alert"]) == 1
+    assert "alerts go nowhere" in capsys.readouterr().err
+    monkeypatch.setenv("LEAKFLOW_ALERT_URLS", f"{receiver.url('up')} {receiver.url('down')}")
+    assert main(["test-alert"]) == 0
+    assert receiver.take() == [("down", "leakflow: test"), ("up", "leakflow: test")]
+    receiver.down.add("down")
+    assert main(["test-alert"]) == 1
+    printed, errors = capsys.readouterr()
+    assert "URL 2 of LEAKFLOW_ALERT_URLS did not take it" in errors
+    assert SECRET not in printed + errors
+
+
+@pytest.mark.parametrize("login", ["in the URL", "apart"])
+def test_a_wrong_prefect_password_is_told_and_not_shown(receiver, tmp_path, login):
+    port = free_port()
+    settings = {"PREFECT_SERVER_API_AUTH_STRING": "me:right", "PREFECT_SERVER_UI_ENABLED": "false"}
+    site = write_site(tmp_path, line_table(), interval_s=300)
+
+    def night(password):
+        own = {"PREFECT_API_URL": f"http://me:{password}@127.0.0.1:{port}/api"}
+        if login == "apart":
+            own = {
+                "PREFECT_API_URL": f"{server.page}/api",
+                "PREFECT_API_AUTH_STRING": f"me:{password}",
+            }
+        own |= {"LEAKFLOW_ALERT_URLS": receiver.url("all"), "LEAKFLOW_DEBUG": "1"}
+        return command("nightly", site, "--day", "2026-01-02", "--out", tmp_path / "out", **own)
+
+    with launched(tmp_path, port, settings, is_temporary=True) as server:
+        assert _answers(server)
+        refused = night(SECRET)
+        assert refused.returncode == 1
+        assert b"refuses the login (401)" in refused.stderr
+        assert b"Traceback" not in refused.stderr
+        assert receiver.take() == [("all", "test: NOT ASSESSED")]
+        assert SECRET not in (refused.stdout + refused.stderr).decode() + receiver.bodies[0]
+        if login == "in the URL":
+            accepted = night("right")
+            assert accepted.returncode == 0
+            assert b"me:right" not in accepted.stdout + accepted.stderr
 
 
 URL = f"json://127.0.0.1/{SECRET}"

@@ -108,7 +108,7 @@ assert "prefect" not in sys.modules
         ('"P_IN"', '"P_INN"', "sensors.P_INN", "did you mean 'P_IN'?"),
         ('"time" = "time"', '"time" = "tiem"', "archive.time", "did you mean 'time'?"),
         ('"barg"', '"bar"', "sensors.P_IN.unit", "write 'barg' or 'bara'"),
-        ('"m3/h"', '"m3/hr"', "sensors.F_IN.unit", "did you mean 'm3/h'?"),
+        ('"m3/h"', '"m3/hh"', "sensors.F_IN.unit", "did you mean 'm3/h'?"),
         ('"UTC"', '"Europe/Olso"', "timezone", "did you mean 'Europe/Oslo'?"),
         ('"to" = "OUT"', '"to" = "OUTT"', "pipes.P2.to", "did you mean 'OUT'?"),
         ('"to" = "OUT"', '"to" = "IN"', "nodes.OUT: not connected", "add the pipe"),

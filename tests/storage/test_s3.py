@@ -20,6 +20,7 @@ from runs import run_locked
 from werkzeug.serving import make_server
 
 from leakflow.flows.cli import main
+from leakflow.schemas.errors import StoreError
 from leakflow.schemas.site import Site
 from leakflow.storage import retrying, s3, s3_archive, s3_files
 from leakflow.storage.archive import open_archive
@@ -36,10 +37,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
 def server():
     """Logs each request, and answers 503 to those that `fails` picks, after carrying them out."""
     moto, turn = DomainDispatcherApplication(create_backend_app), threading.Lock()
-    state = SimpleNamespace(requests=[], fails=None)
+    state = SimpleNamespace(requests=[], fails=None, rewrite=None)
 
     def application(request, respond):
         state.requests.append((request["REQUEST_METHOD"], request["PATH_INFO"]))
+        if state.rewrite:
+            state.rewrite(request)
         with turn:  # S3's conditional writes are atomic, and moto's are not
             if not (state.fails and state.fails()):
                 return list(moto(request, respond))
@@ -71,7 +74,7 @@ def server():
 def bucket(server, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setattr(retrying, "PAUSES_S", (0, 0))
-    server.fails = None
+    server.fails = server.rewrite = None
     s3.client().create_bucket(Bucket=(name := uuid.uuid4().hex))
     return f"s3://{name}"
 
@@ -272,3 +275,55 @@ def test_errors_name_the_place_and_no_secret(server, bucket, capsys, monkeypatch
     s3._client.cache_clear()
     monkeypatch.setitem(sys.modules, "boto3", None)
     assert "install leakflow[s3]" in error(bucket, 2)[0]
+
+
+def test_a_store_that_matches_only_unquoted_etags_works(server, bucket, tmp_path, monkeypatch):
+    def as_spaces(request):
+        if etag := request.get("HTTP_IF_MATCH"):
+            request["HTTP_IF_MATCH"] = '"other"' if '"' in etag else f'"{etag}"'
+
+    server.rewrite = as_spaces
+    monkeypatch.setenv("LEAKFLOW_LOCK_WAIT_S", "0")
+    (store := Store(f"{bucket}/out")).create()
+    for value in (1, 2):
+        with store.site("a").writing():
+            publish_day(store.site("a"), value)
+    assert store.read_table("days")["value"].to_list() == [2]
+    put_csv(f"{bucket}/archive/a.csv", 0)
+    [(url, stamp)] = s3_archive.list_objects(f"{bucket}/archive")[0].items()
+    assert s3_archive.fetch(url, stamp).read_text().startswith("time,F_IN")
+
+
+def test_conditional_writes_are_tried_once_when_a_store_is_opened(server, bucket, capsys):
+    server.rewrite = lambda request: (
+        request.get("HTTP_IF_MATCH") and request.update(HTTP_IF_MATCH='"x"')
+    )
+    with pytest.raises(StoreError, match="refuses conditional writes"):
+        Store(f"{bucket}/refusing").create()
+    assert s3.listing(f"{bucket}/refusing") == []
+    server.rewrite = lambda request: request.pop("HTTP_IF_MATCH", None)
+    for _ in range(2):
+        Store(f"{bucket}/ignoring").create()
+    assert capsys.readouterr().err.count("ignores the conditions of writes") == 1
+
+
+@pytest.mark.parametrize("is_local", [False, True])
+def test_a_wait_for_a_lock_is_told_and_ends(bucket, tmp_path, monkeypatch, capsys, is_local):
+    monkeypatch.setenv("LEAKFLOW_LOCK_WAIT_S", "2.5")
+    (store := Store(tmp_path if is_local else f"{bucket}/out")).create()
+    refusal = pytest.raises(StoreError, match="site=a: another run still holds its lock")
+    with store.site("a").writing(), refusal, store.site("a").writing():
+        pass
+    assert "Waiting up to 2.5 s for another run to release" in capsys.readouterr().err
+
+
+def test_two_runs_may_write_the_fleet_page_at_once(bucket, monkeypatch):
+    def get_and_be_overtaken(url):
+        seen = real_get(url)
+        s3.put(url, b"the other run's")
+        return seen
+
+    real_get = s3.get
+    monkeypatch.setattr(s3, "get", get_and_be_overtaken)
+    Store(bucket).write_file("report/index.html", b"this run's")
+    assert real_get(f"{bucket}/report/index.html")["Body"] == b"this run's"

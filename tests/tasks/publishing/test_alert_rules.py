@@ -96,6 +96,16 @@ def test_only_the_latest_finished_day_counts(status, note, count):
 
 
 def test_many_alerts_make_one_message():
-    [(covered, title, body)] = rules.messages("a", {n: Alert(FAULT, (), "x") for n in range(50)})
-    assert (covered, title) == (list(range(50)), "a: 50 alerts (sensor fault)")
+    [(covered, title, body)] = rules.messages(
+        {n: Alert(FAULT, (), "x") for n in range(50)}, lambda *_: True
+    )
+    assert (covered, title) == (list(range(50)), "50 alerts (sensor fault)")
     assert body.endswith("x\n30 more are in the tables.")
+
+
+def test_stale_notices_expire_and_a_leak_never_does():
+    over = {"is_owed": True, "raised_s": at(2300).timestamp()}
+    found = [spell(FAULT, ["F_IN"], 0, 9, **over), spell(LEAK, ["id"], 0, 9, **over)]
+    days = [Alert(rules.NOT_ASSESSED, (str(n),), "", **over) for n in range(10)]
+    fresh = Alert(rules.NOT_ASSESSED, ("last",), "", is_owed=True, raised_s=at(2376).timestamp())
+    assert review(Ledger((*found, *days, fresh)), found, 0, NOW).due == (1, 12)
