@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from prefect import allow_failure, flow
@@ -17,7 +16,7 @@ from leakflow.schemas.sections import sections_of
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline
 from leakflow.storage.checkpoints import Checkpoint
-from leakflow.storage.manifest import load_manifest, publish
+from leakflow.storage.manifest import publish_beside
 from leakflow.storage.plan import NoArchiveError, Request, plan_run
 from leakflow.storage.site_files import load_sites
 from leakflow.storage.store import SiteStore
@@ -101,13 +100,10 @@ def compare(
     grid: TrialGrid,
     results: Sequence[BatchResult],
 ) -> SiteOutcome:
-    """Publish the tables. The rest of the manifest stays as the monitoring left it."""
+    """Publish the tables."""
     frames = evaluation_tables(conditions, grid, results)
     reasons = frames["evaluation_trials"]["note"]
     if not (done := reasons.null_count()):
         raise LeakflowError(f"no trial could be run; in the simulation, {reasons[0]}")
-    manifest = load_manifest(store)
-    tables = {**manifest.tables, **{name: store.put_frame(f) for name, f in frames.items()}}
-    settings = manifest.settings or site.model_dump(mode="json")  # for the report
-    publish(store, replace(manifest, settings=settings, tables=tables))
+    publish_beside(store, site, frames)
     return SiteOutcome(site.name, summary=tuple(summarise_evaluation(frames)), trials=done)

@@ -37,6 +37,7 @@ class Leaks(dy.Schema):
     note = dy.String(nullable=True)
     rate_is_lower_bound = dy.Bool(nullable=True)
     section = dy.String(nullable=True)
+    growth_kg_s_per_day = dy.Float64(nullable=True)
 
 
 class LeakOpenings(dy.Schema):

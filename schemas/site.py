@@ -294,6 +294,21 @@ class Site(TomlTable):
             f"{key}.{name}": one for key, table in tables.items() for name, one in table.items()
         }
 
+    def lon_lat(self, pipe: str | None, position_m: float) -> tuple[float, float] | None:
+        """Return a place's coordinates, on the straight line between its pipe's ends."""
+        if (link := self.pipes.get(pipe or "")) is None:
+            return None
+        start, end = self.nodes[link.from_node], self.nodes[link.to_node]
+        if start.lon is None or start.lat is None or end.lon is None or end.lat is None:
+            return None
+        share, eastward = (
+            min(position_m / link.length_m, 1.0),
+            (end.lon - start.lon + 180) % 360 - 180,
+        )
+        return (start.lon + share * eastward + 180) % 360 - 180, start.lat + share * (
+            end.lat - start.lat
+        )
+
     def level_of(self, node: str) -> str | None:
         """Return the sensor that shows the level of the tank at a node, if there are both."""
         at_node = (name for name, sensor in self.sensors.items() if sensor.node == node)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any
@@ -151,3 +152,11 @@ def ingest_settings(site: Site, block_s: float) -> str:
     units = {name: UNITS[site.sensors[name].unit] for name in sorted(site.sensors)}
     totalisers = [name for name in units if site.sensors[name].unit in TOTAL_UNITS]
     return fingerprint(archive_settings(site), units, block_s, *totalisers)
+
+
+def publish_beside(store: SiteStore, site: Site, tables: Mapping[str, pl.DataFrame]) -> None:
+    """Publish a study's tables. The rest of the manifest stays as the monitoring left it."""
+    manifest = load_manifest(store)
+    names = {**manifest.tables, **{name: store.put_frame(f) for name, f in tables.items()}}
+    settings = manifest.settings or site.model_dump(mode="json")  # for the report
+    publish(store, replace(manifest, settings=settings, tables=names))

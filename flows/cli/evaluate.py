@@ -1,10 +1,12 @@
 """`evaluate`."""
 
+from datetime import date
 from typing import Annotated
 
 from cyclopts import Parameter
 
 from leakflow.flows.cli.common import RESULTS, Dask, Out, Sites, checked_input, run_flow
+from leakflow.schemas.errors import InputError
 from leakflow.schemas.evaluation import TrialGrid
 
 Numbers = Annotated[tuple[float, ...], Parameter(consume_multiple=True)]
@@ -14,6 +16,9 @@ def evaluate(
     sites: Sites,
     /,
     *,
+    replay: bool = False,
+    first: Annotated[date | None, Parameter(name="--from")] = None,
+    last: Annotated[date | None, Parameter(name="--to")] = None,
     sizes: Numbers = TrialGrid.sizes,
     positions: int = TrialGrid.positions,
     noise: Numbers = TrialGrid.noise,
@@ -26,6 +31,12 @@ def evaluate(
 
     Parameters
     ----------
+    replay
+        Add the leaks to the site's own leak-free archive, in place of simulated readings.
+    first
+        With --replay, the first day that is judged, as YYYY-MM-DD.
+    last
+        With --replay, the last leak-free day.
     sizes
         Leak sizes, as shares of the inflow.
     positions
@@ -38,6 +49,19 @@ def evaluate(
         The same seed gives the same trials.
     """
     grid = TrialGrid(sizes, positions, noise, runs, seed)
+    if replay:
+        from leakflow.storage.plan import Request
+
+        if grid.noise != TrialGrid.noise:
+            raise InputError("--noise: a replay has the archive's own; leave it out")
+        Request(first, last)  # which refuses days in the wrong order
+        with checked_input(sites, out, dask=dask):
+            from leakflow.flows.replay import replay as flow
+
+            asked = first, last, sizes, positions, runs, seed, dask
+            return run_flow(lambda: flow(sites, out, *asked), out, "replay_sizes")
+    if first or last:
+        raise InputError(f"--{'from' if first else 'to'}: it limits a replay; add --replay")
     with checked_input(sites, out, needs_archive=False, dask=dask):
         from leakflow.flows.evaluation import evaluation
 

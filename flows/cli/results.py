@@ -37,6 +37,10 @@ Table = Literal[
     "evaluation_estimates",
     "evaluation_methods",
     "evaluation_ranking",
+    "replay_setup",
+    "replay_alarms",
+    "replay_trials",
+    "replay_sizes",
 ]
 
 

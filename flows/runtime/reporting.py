@@ -28,7 +28,14 @@ FLEET_PAGE = "report/index.html"
 _DOCUMENT = "report"
 _BAR = "Drawing the report"
 _UNDRAWN_TABLES = ("evidence", "evaluation_estimates", "training_set")
-_STUDY_TABLES = ("classifiers", "training_set", "evaluation_setup", "evaluation_methods")
+_STUDY_TABLES = (
+    "classifiers",
+    "training_set",
+    "evaluation_setup",
+    "evaluation_methods",
+    "replay_setup",
+    "replay_trials",
+)
 
 
 def write_report(

@@ -47,7 +47,7 @@ def batch_trials(conditions: Conditions, grid: TrialGrid, batch: int) -> list[Tr
             "errors": base.errors.model_copy(update=scaled),
         }
     )
-    places = _spread_places(conditions.site, grid.positions, rng)
+    places = spread_places(conditions.site, grid.positions, rng)
     trials = [Trial(batch * grid.trials_per_batch, run, scale, 0.0, calm)]
     for share, (pipe, position_m) in product(grid.sizes, places):
         rate_kg_s = share * conditions.inflow_kg_s
@@ -57,7 +57,7 @@ def batch_trials(conditions: Conditions, grid: TrialGrid, batch: int) -> list[Tr
     return trials
 
 
-def _spread_places(site: Site, count: int, rng: np.random.Generator) -> list[tuple[str, float]]:
+def spread_places(site: Site, count: int, rng: np.random.Generator) -> list[tuple[str, float]]:
     """Lay the pipes end to end, and draw one place in each of `count` equal stretches."""
     names = list(site.pipes)
     starts_m = np.cumsum([0.0, *(pipe.length_m for pipe in site.pipes.values())])

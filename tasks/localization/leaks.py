@@ -29,6 +29,7 @@ from leakflow.tasks.localization.locator import FittedLeak
 
 _HOUR_S, _DAY_S = 3600.0, 86_400.0
 _RATE_WITHIN, _PLACED_WITHIN = 0.05, 0.3  # of the plain balance's rate
+_GROWTH_OVER_S, _STEADY_WITHIN, _STEADY_AFTER_BLOCKS = 7 * _DAY_S, 0.05, 72
 _UNPLACEABLE = (
     "No position: no single leak in the site file's pipes accounts for the readings. "
     "Its rate is the plain balance's."
@@ -134,6 +135,20 @@ def _bounded(event: Event, problem: Problem, balance: PlainBalance) -> LeakEstim
     return LeakEstimate(
         event, max(rate_kg_s, 0.0) or start.size, lost_kg, (note,), is_lower_bound=True
     )
+
+
+def growth_kg_s_per_day(leak: LeakEstimate, now_s: float, block_s: float) -> float | None:
+    """Return how fast a running leak grows at equal pressure: 0 if steady, None if not yet known.
+
+    It is judged over its latter half, or the last week, by the changes that detection has tested.
+    """
+    event, ran_s = leak.event, now_s - leak.event.onset_s
+    if not event.is_leak or event.end or (size := event.size_at(now_s)) <= 0:
+        return None
+    over_s = min(0.5 * ran_s, _GROWTH_OVER_S)
+    if abs(share := 1 - event.size_at(now_s - over_s) / size) > _STEADY_WITHIN:
+        return float(share * size * _DAY_S / over_s)
+    return 0.0 if ran_s >= _STEADY_AFTER_BLOCKS * block_s else None
 
 
 def _rate_and_loss(event: Event, series: BlockSeries, flow_kg_s: Floats) -> tuple[float, float]:

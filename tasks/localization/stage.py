@@ -27,7 +27,7 @@ from leakflow.tasks.estimation.pressure.memory import Finding, Wave
 from leakflow.tasks.estimation.problem import Calibration, calibrations_of
 from leakflow.tasks.estimation.snapshot import problem_of, snapshots_of
 from leakflow.tasks.localization.fit import Placement
-from leakflow.tasks.localization.leaks import LeakEstimate, estimate_leaks
+from leakflow.tasks.localization.leaks import LeakEstimate, estimate_leaks, growth_kg_s_per_day
 from leakflow.tasks.localization.locator import MethodEstimate
 from leakflow.tasks.localization.methods import LOCATORS, locators_for
 from leakflow.tasks.localization.pressure import place_finding
@@ -93,6 +93,9 @@ def locate(
             cut_off = [_NEW_BASELINE] * bool(alarm["ended_at"] and not leak.event.end)
             figures = {"rate_kg_s": leak.rate_kg_s, "lost_kg": leak.lost_kg, "method": method}
             figures["rate_is_lower_bound"] = leak.is_lower_bound
+            if not alarm["ended_at"]:
+                growth = growth_kg_s_per_day(leak, state.now_s, calibration.block_s)
+                figures["growth_kg_s_per_day"] = growth
             notes = [*leak.notes, *leak.timing_notes, *cut_off]
             rows.add_leak(alarm | figures, leak.placement, notes, model)
             if leak.placement and not alarm["ended_at"]:

@@ -8,7 +8,7 @@ import polars as pl
 
 from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.site import Site
-from leakflow.tasks.wording.results import describe_fault, describe_leak
+from leakflow.tasks.wording.results import describe_course, describe_fault, describe_leak
 
 LEDGER = "alerts"  # its name among a site's documents
 LEAK, FAULT, NOT_ASSESSED = "leak", "sensor-fault", "not-assessed"
@@ -74,7 +74,8 @@ def find_alerts(tables: Mapping[str, pl.DataFrame], site: Site, now: datetime) -
     seen_to = day_bounds(last, site.zone)[1] if last else now
     for leak in rows.get("leaks", ()):
         placed = leak if leak["pipe"] in site.pipes else {**leak, "pipe": None}
-        parts = describe_leak(placed, site), leak["note"], f"Its id is {leak['leak_id']}."
+        parts = [describe_leak(placed, site), describe_course(placed, site), leak["note"]]
+        parts.append(f"Its id is {leak['leak_id']}.")
         yield Alert(
             LEAK,
             (leak["leak_id"],),

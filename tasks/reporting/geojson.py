@@ -10,17 +10,8 @@ def leak_features(results: SiteResults) -> list[dict[str, Any]]:
     """Return a feature for each placed leak whose pipe's nodes have `lon` and `lat`."""
     site, features = results.site, []
     for leak in results.rows("leaks"):
-        if (pipe := site.pipes.get(leak["pipe"])) is None:
+        if (point := site.lon_lat(leak["pipe"], leak["position_m"])) is None:
             continue
-        start, end = site.nodes[pipe.from_node], site.nodes[pipe.to_node]
-        if start.lon is None or start.lat is None or end.lon is None or end.lat is None:
-            continue
-        share = min(leak["position_m"] / pipe.length_m, 1.0)
-        eastward = (end.lon - start.lon + 180) % 360 - 180
-        point = [
-            (start.lon + share * eastward + 180) % 360 - 180,
-            start.lat + share * (end.lat - start.lat),
-        ]
         features.append(
             {
                 "type": "Feature",

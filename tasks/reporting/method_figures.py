@@ -8,6 +8,7 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, PercentFormatter
 
+from leakflow.schemas.site import Site
 from leakflow.tasks.reporting.canvas import INK, LEAK, MUTED, SOUND, Picture, legend_above, picture
 from leakflow.tasks.reporting.results import Row, SiteResults
 
@@ -165,4 +166,27 @@ def detection_picture(methods: pl.DataFrame) -> Picture:
         "Detection and position against the leak's size; position at the lowest noise.",
         (9.5, 3),
         draw,
+    )
+
+
+def replay_picture(trials: pl.DataFrame, site: Site) -> Picture:
+    """Draw each added leak at its onset: how soon it was found, and how far off it was placed."""
+    days = (trials["onset"] - trials["onset"].min()).dt.total_seconds() / 86_400
+    by_size = trials.with_columns(day=days).sort("leak_share").partition_by("leak_share")
+
+    def draw(figure: Figure) -> None:
+        delay, miss = figure.subplots(1, 2)
+        for rows in by_size:
+            label, lost = f"{100 * rows['leak_share'][0]:g}%", rows.filter(detected=False)["day"]
+            [dots] = delay.plot(rows["day"], rows["delay_s"] / 3600, ".", label=label)
+            top = {"transform": delay.get_xaxis_transform(), "clip_on": False}
+            delay.plot(lost, [1.0] * len(lost), "x", color=dots.get_color(), **top)
+            miss.plot(rows["day"], rows["position_error_m"], ".", color=dots.get_color())
+        start = trials["onset"].sort()[0].astimezone(site.zone)
+        for axes, name in ((delay, "Delay [h]"), (miss, "Position error [m]")):
+            axes.set(xlabel=f"Onset [days from {start:%Y-%m-%d %H:%M}]", ylabel=name)
+        legend_above(delay)
+
+    return picture(
+        "Each added leak, by its share of the inflow. A cross was missed.", (9.5, 3), draw
     )

@@ -16,6 +16,7 @@ from leakflow.tasks.reporting.sections import PageSection, number_cell, table_of
 from leakflow.tasks.reporting.time_figures import friction_picture, history_picture
 from leakflow.tasks.wording.results import (
     describe_blind_spots,
+    describe_course,
     describe_friction,
     describe_leak,
     describe_rate,
@@ -61,7 +62,11 @@ def _notes(results: SiteResults) -> list[str]:
     for number, leak in enumerate(leaks):
         said = leak.get("resolution_note") and f"Operator's note: {leak['resolution_note']}"
         sentence = describe_leak(leak, results.site) if number else None
-        lines.append(" ".join(filter(None, [sentence, leak["note"], said])))
+        lines.append(
+            " ".join(
+                filter(None, [sentence, describe_course(leak, results.site), leak["note"], said])
+            )
+        )
     return lines + describe_blind_spots(results.site, results.tables.get("baselines"))
 
 

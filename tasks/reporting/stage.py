@@ -29,7 +29,7 @@ def report(
     drawn = {"sites": ("Diagnosis", site_page.site_sections)}
     if any(row["neighbours"] for row in results.rows("classifiers")):
         drawn["training"] = "Classifier", study_pages.training_sections
-    if results.rows("evaluation_setup"):
+    if results.rows("evaluation_setup") or results.rows("replay_setup"):
         drawn["evaluation"] = "Evaluation", study_pages.evaluation_sections
     links = [("All sites", "../index.html")]
     links += [(label, f"../{folder}/{quote(file)}") for folder, (label, _) in drawn.items()]

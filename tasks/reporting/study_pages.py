@@ -3,10 +3,17 @@
 from leakflow.tasks.reporting.method_figures import (
     confusion_picture,
     detection_picture,
+    replay_picture,
 )
 from leakflow.tasks.reporting.results import Row, SiteResults
 from leakflow.tasks.reporting.sections import PageSection, number_cell, table_of
-from leakflow.tasks.wording.evaluation import overall, summarise_evaluation
+from leakflow.tasks.wording.evaluation import (
+    duration,
+    overall,
+    summarise_evaluation,
+    summarise_replay,
+)
+from leakflow.tasks.wording.results import flow_in_site_units, local_time
 from leakflow.tasks.wording.training import summarise_training
 
 
@@ -58,7 +65,49 @@ def _within(row: Row) -> str:
 
 
 def evaluation_sections(results: SiteResults) -> list[PageSection]:
-    """Return the page on the site's evaluation."""
+    """Return the page on the site's evaluations: on its own history, and in simulation."""
+    replayed = _replay_sections(results) if results.rows("replay_setup") else []
+    return replayed + (_simulated_sections(results) if results.rows("evaluation_setup") else [])
+
+
+def _replay_sections(results: SiteResults) -> list[PageSection]:
+    site = results.site
+    sizes = [
+        (
+            f"{100 * row['leak_share']:g}%" if row["leak_share"] else "All",
+            f"{row['detected']} of {row['leaks']}",
+            row["delay_s"] and duration(row["delay_s"]),
+            number_cell(row["size_miss_share"], ".1%"),
+            *(
+                number_cell(row[key], ",.0f")
+                for key in ("median_miss_m", "p90_miss_m", "interval_m")
+            ),
+            number_cell(row["coverage"], ".0%"),
+        )
+        for row in results.rows("replay_sizes")
+    ]
+    headings = ["Leak", " Found", " Delay", " Size miss", " Median miss [m]", " 9 in 10 [m]"]
+    alarms = [
+        (
+            local_time(row["onset"], site),
+            local_time(row["ended_at"], site) if row["ended_at"] else "running",
+            flow_in_site_units(row["rate_kg_s"], site),
+            row["resolution"],
+        )
+        for row in results.rows("replay_alarms")
+    ]
+    parts = [
+        *summarise_replay(results.tables, site, by_size=False),
+        table_of([*headings, " Interval [m]", " It held"], sizes),
+        replay_picture(results.tables["replay_trials"], site),
+    ]
+    recorded = table_of(["Onset", "End", " Rate", "Verdict"], alarms)
+    return [PageSection("On its own history", parts)] + (
+        [PageSection("Alarms as recorded", [recorded])] if recorded else []
+    )
+
+
+def _simulated_sections(results: SiteResults) -> list[PageSection]:
     methods = results.tables["evaluation_methods"]
     rows = [
         (

@@ -5,6 +5,9 @@ from typing import Any
 
 import polars as pl
 
+from leakflow.schemas.site import Site
+from leakflow.tasks.wording.results import flow_in_site_units, local_time
+
 _RELIABLE = 0.95
 _ENOUGH_RUNS = 10
 _MORE_ABSTENTIONS = 0.1  # than the readiest method, for another still to be compared with it
@@ -22,14 +25,14 @@ def summarise_evaluation(tables: Mapping[str, pl.DataFrame]) -> list[str]:
     lines = [
         "These figures come from simulation, not from real leaks. "
         + setup["note"].removeprefix("From simulation. "),
-        f"Each leak opens at once and runs for {_duration(3600 * setup['leak_h'])}; "
+        f"Each leak opens at once and runs for {duration(3600 * setup['leak_h'])}; "
         f"the inflow is {setup['inflow_kg_s']:.4g} kg/s.",
     ]
     cells = methods.filter(method="fit").drop_nulls(["leak_share", "noise_scale"])
     for cell in cells.filter(pl.col("leaks") > 0).partition_by("noise_scale"):
         lines.append(_detection(cell.to_dicts(), setup["inflow_kg_s"]))
     total = overall(methods).row(0, named=True)
-    alarms = f"False alarms: {total['false_alarms']} in {_duration(3600 * total['leak_free_h'])}"
+    alarms = f"False alarms: {total['false_alarms']} in {duration(3600 * total['leak_free_h'])}"
     lines.append(
         f"{alarms} without a leak, which is too short to show rare ones; "
         f"{total['extra_alarms']} beside the {total['leaks']} leaks."
@@ -47,6 +50,48 @@ def summarise_evaluation(tables: Mapping[str, pl.DataFrame]) -> list[str]:
     return lines
 
 
+def summarise_replay(
+    tables: Mapping[str, pl.DataFrame], site: Site, by_size: bool = True
+) -> list[str]:
+    """Return sentences on the archive as recorded, on the added leaks, and on what is not shown."""
+    setup, alarms = tables["replay_setup"].row(0, named=True), tables["replay_alarms"]
+    count, spells = setup["false_alarms"], setup["fault_spells"]
+    start, end = local_time(setup["start"], site), local_time(setup["end"], site)
+    lines = [
+        f"As recorded, from {start} to {end}: {count} false alarm{'s' * (count != 1)} and {spells} "
+        f"spell{'s' * (spells != 1)} of sensor faults in {duration(3600 * setup['watched_h'])}, "
+        f"of which {setup['assessed_share']:.0%} was assessed."
+    ]
+    if len(alarms):
+        lines.append(
+            f"The first alarm is of {local_time(alarms['onset'][0], site)}. One counts as false "
+            "unless `leakflow resolve` has confirmed it, and no leak is added while it runs."
+        )
+    lines.append(f"Each added leak opens at once and runs for {duration(3600 * setup['leak_h'])}.")
+    for row in tables["replay_sizes"].to_dicts() if by_size else ():
+        size = "All sizes"
+        if share := row["leak_share"]:
+            size = f"{100 * share:g}% ({flow_in_site_units(share * setup['inflow_kg_s'], site)})"
+        parts = [f"{size}: found {row['detected']}/{row['leaks']}"]
+        if row["detected"]:
+            parts[0] += f", typically after {duration(row['delay_s'])}"
+        if row["placed"]:
+            half, most = _length(row["median_miss_m"]), _length(row["p90_miss_m"])
+            parts.append(f"half within {half}, 9 in 10 within {most}")
+            parts.append(f"the 95% interval held {row['coverage']:.0%} of {row['placed']}")
+        if row["extra_alarms"]:
+            parts.append(f"{row['extra_alarms']} further alarms")
+        lines.append("; ".join(parts) + ".")
+    if len(reasons := tables["replay_trials"]["note"].drop_nulls()):
+        lines.append(f"Warning: {len(reasons)} of the leaks could not be added ({reasons[0]}).")
+    return [
+        *lines,
+        "The noise, drift and operation are the site's own, but the added leaks are modelled. This "
+        "cannot show a mistake that the model makes in both adding and placing them, such as a "
+        "wrong length or bore, nor how the site's pumps would answer a real leak.",
+    ]
+
+
 def _detection(sizes: list[dict[str, Any]], inflow_kg_s: float) -> str:
     """Describe one level of noise, from its rows in order of size."""
     counts = ", ".join(f"{r['detected']}/{r['leaks']} at {100 * r['leak_share']:g}%" for r in sizes)
@@ -54,7 +99,7 @@ def _detection(sizes: list[dict[str, Any]], inflow_kg_s: float) -> str:
     unreliable = [number for number, row in enumerate(sizes) if row["detection_rate"] < _RELIABLE]
     if not (reliable := sizes[max(unreliable, default=-1) + 1 :]):
         return f"{text}even the largest size tried was not found reliably. Found: {counts}."
-    share, delay = reliable[0]["leak_share"], _duration(reliable[0]["delay_s"])
+    share, delay = reliable[0]["leak_share"], duration(reliable[0]["delay_s"])
     return (
         f"{text}leaks from {100 * share:g}% ({share * inflow_kg_s:.3g} kg/s) up were found "
         f"reliably, that size typically after {delay}. Found: {counts}."
@@ -96,7 +141,8 @@ def _length(metres: float) -> str:
     return f"{metres:,.0f} m" if metres >= 10 else f"{metres:.2g} m"
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
+    """Return a length of time in a unit that suits it."""
     if seconds < 120:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:,.0f} h"

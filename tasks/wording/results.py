@@ -70,6 +70,24 @@ def describe_leak(leak: Mapping[str, Any], site: Site) -> str:
     return sentence + (f" Marked as {leak['resolution']}." if leak.get("resolution") else "")
 
 
+def describe_course(leak: Mapping[str, Any], site: Site) -> str:
+    """Return whether a running leak is growing, and its coordinates, as far as they are known."""
+    if leak.get("resolution") == "false-alarm":
+        return ""
+    parts = []
+    if growth := leak.get("growth_kg_s_per_day"):
+        pace = flow_in_site_units(abs(growth), site)
+        parts.append(f"It is {'GROWING' if growth > 0 else 'shrinking'}, by about {pace} a day.")
+    elif leak["onset"] and not leak["ended_at"]:
+        parts.append("It is not growing." if growth == 0 else "Whether it grows is not yet known.")
+    if point := site.lon_lat(leak["pipe"], leak["position_m"]):
+        parts.append(
+            f"It lies at latitude {point[1]:.5f}, longitude {point[0]:.5f}, "
+            "if the pipe runs straight."
+        )
+    return " ".join(parts)
+
+
 def describe_fault(fault: Mapping[str, Any], site: Site) -> str:
     """Return one sentence on a sensor fault."""
     when = _span(fault["start"], fault["end"], site)
@@ -120,7 +138,9 @@ def summarise(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
         [leaks.filter(pl.col("ended_at").is_null()), leaks.drop_nulls("ended_at").tail(_LISTED)]
     )
     lines = [
-        " ".join(filter(None, [describe_leak(leak, site), leak["note"]]))
+        " ".join(
+            filter(None, [describe_leak(leak, site), describe_course(leak, site), leak["note"]])
+        )
         for leak in shown.iter_rows(named=True)
     ]
     lines += [describe_fault(fault, site) for fault in faults.tail(_LISTED).iter_rows(named=True)]

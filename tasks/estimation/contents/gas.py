@@ -147,8 +147,8 @@ def follow_gas(passage: Passage) -> Effects:
 
     # The steady model takes the packing at the gauges' nodes, in fixed shares.
     packing_kg_s, nodes = stored_kg_s.sum(axis=1), model.sensors.node[model.gauges]
-    taken_kg_s = flow_kg_s @ cells.incidence() - stored_kg_s - leaks_kg_s
-    taken_kg_s += np.outer(packing_kg_s, np.bincount(nodes, model.packing_share, size))
+    drawn_kg_s = flow_kg_s @ cells.incidence() - stored_kg_s - leaks_kg_s
+    taken_kg_s = drawn_kg_s + np.outer(packing_kg_s, np.bincount(nodes, model.packing_share, size))
     modelled_pa = fluid.pseudo_pressure_pa(pressure_pa[:, nodes] - STANDARD_ATMOSPHERE_PA)
     steady_m = passage.steady(taken_kg_s[:, own] / model.density_kg_m3)[1]
     offsets_pa = model.pa_per_m * steady_m[:, nodes] - modelled_pa
@@ -183,6 +183,8 @@ def follow_gas(passage: Passage) -> Effects:
         surprise_k=heat.surprise_k,
         friction_ratio=float(mass_kg.sum() / ideal_kg.sum()) / contents.friction_scale,
         last=ContentsState(float(series.end_s[-1]), heat.parcels, state, float(left)),
+        drawn_kg_s=drawn_kg_s[:, own],
+        gauges_pa=modelled_pa,
     )
 
 

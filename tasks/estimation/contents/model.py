@@ -58,6 +58,8 @@ class Effects:
     surprise_k: Floats  # [block, node]: the thermometers less the model, or NaN
     friction_ratio: float  # what the steady model loses to friction, over what this one does
     last: ContentsState
+    drawn_kg_s: Floats | None = None  # [block, node]: what a gas's model has leaving the pipes
+    gauges_pa: Floats | None = None  # [block, gauge]: and its pseudo-pressures
 
 
 @dataclass(frozen=True)

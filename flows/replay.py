@@ -1,0 +1,89 @@
+"""The replay flow: each site's own archive, as recorded and with modelled leaks added."""
+
+from collections.abc import Sequence
+from datetime import date
+from pathlib import Path
+
+from prefect import allow_failure, flow
+
+from leakflow.flows import stages
+from leakflow.flows.runtime import progress
+from leakflow.flows.runtime.outcome import SiteOutcome
+from leakflow.flows.runtime.run import Run, announced, stage, threads
+from leakflow.schemas.errors import InputError, LeakflowError
+from leakflow.schemas.evaluation import TrialGrid
+from leakflow.schemas.stages import Baseline
+from leakflow.storage.checkpoints import Checkpoint, StoredBlocks
+from leakflow.storage.manifest import publish_beside
+from leakflow.storage.plan import Request
+from leakflow.storage.resolutions import load_resolutions
+from leakflow.storage.site_files import load_sites
+from leakflow.tasks.evaluation.replay import Recording, Row, as_recorded, replay_run
+from leakflow.tasks.evaluation.replay_tables import replay_tables
+from leakflow.tasks.wording.evaluation import summarise_replay
+
+_BAR = "Runs of added leaks"
+
+
+@flow(name="replay", task_runner=threads(), persist_result=False)
+@announced
+def replay(
+    site_files: list[Path],
+    out: str,
+    first: date | None = None,
+    last: date | None = None,
+    sizes: tuple[float, ...] = TrialGrid.sizes,
+    positions: int = TrialGrid.positions,
+    runs: int = TrialGrid.runs,
+    seed: int = TrialGrid.seed,
+    dask: str | None = None,
+) -> list[SiteOutcome]:
+    """Add leaks to each site's leak-free days, and publish what was found."""
+    Request(first, last)  # which refuses days in the wrong order
+    grid = TrialGrid(sizes, positions, (1.0,), runs, seed)
+    run = Run(load_sites(site_files), out, dask=dask)
+    for plan in run.plans(Request(last=last)):
+        blocks = allow_failure(run.submit(stages.ingest, plan))
+        baseline = run.submit(stages.estimate_baseline, blocks)
+        recording = run.submit(detect_as_recorded, blocks, baseline, first)
+        progress.expect(_BAR, runs)
+        found = [
+            run.submit(add_leaks, blocks, recording, grid, n, label=n + 1) for n in range(runs)
+        ]
+        run.submit(publish, blocks, recording, grid, found)
+    return run.finish(stages.report)
+
+
+@stage
+def detect_as_recorded(
+    blocks: StoredBlocks, baseline: Checkpoint[Baseline], first: date | None
+) -> Recording:
+    """Go over the archive as it is."""
+    plan, resolutions = blocks.plan, load_resolutions(blocks.plan.store)
+    days = [*filter(plan.request.covers, plan.days)]
+    try:
+        return as_recorded(plan.site, blocks.of, days, baseline.frames, resolutions, first)
+    except InputError as error:
+        raise InputError(f"{plan.site_file}: {error}") from None
+
+
+@stage
+def add_leaks(blocks: StoredBlocks, recording: Recording, grid: TrialGrid, run: int) -> list[Row]:
+    """Diagnose one run's leaks, each by itself."""
+    rows = replay_run(recording, blocks.of, grid, run)
+    progress.advance(_BAR)
+    return rows
+
+
+@stage
+def publish(
+    blocks: StoredBlocks, recording: Recording, grid: TrialGrid, runs: Sequence[Sequence[Row]]
+) -> SiteOutcome:
+    """Publish the replay's tables. No added leak reaches the others, or an alert."""
+    site, tables = blocks.plan.site, replay_tables(recording, grid, (r for n in runs for r in n))
+    reasons = tables["replay_trials"]["note"]
+    if not (done := reasons.null_count()):
+        raise LeakflowError(f"no leak could be added: {reasons[0]}")
+    publish_beside(blocks.plan.store, site, tables)
+    summary = tuple(summarise_replay(tables, site))
+    return SiteOutcome(site.name, summary=summary, errors=blocks.errors, trials=done)

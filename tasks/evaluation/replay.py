@@ -1,0 +1,169 @@
+"""Diagnose a site's own archive as recorded, and again with one leak after another added."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from itertools import product
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from leakflow.schemas.calendar import day_bounds
+from leakflow.schemas.errors import InputError
+from leakflow.schemas.evaluation import TrialGrid
+from leakflow.schemas.frames import instant
+from leakflow.schemas.resolution import Resolution
+from leakflow.schemas.site import Site
+from leakflow.schemas.stages import Baseline, Detection
+from leakflow.tasks import chain
+from leakflow.tasks.estimation.pipeline import build_model, section_models
+from leakflow.tasks.estimation.problem import calibrations_of
+from leakflow.tasks.evaluation.grid import spread_places
+from leakflow.tasks.evaluation.response import AddedLeak, with_leak
+from leakflow.tasks.evaluation.scoring import position_error_m
+from leakflow.tasks.hydraulics.numerics import Floats
+
+Row = dict[str, Any]
+BlocksOf = Callable[[Sequence[date]], pl.DataFrame]
+
+_LEAK_BLOCKS = 864
+_FEWEST_BLOCKS = 24
+_MOST_CHECKPOINTS = 60
+_LONGEST_LEG_DAYS = 31
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The archive as it was recorded, and when a leak can be added to it."""
+
+    site: Site
+    baseline: Baseline
+    resolutions: Sequence[Resolution]
+    days: pl.Series
+    checkpoints: dict[int, pl.DataFrame | None]  # the snapshots before some days, by their number
+    last: Detection
+    watched: pl.DataFrame  # `Evidence` outside the baselines
+    onsets_s: Floats
+    leak_s: float
+    inflow_kg_s: float
+
+
+def as_recorded(
+    site: Site,
+    blocks_of: BlocksOf,
+    days: Sequence[date],
+    baseline: Baseline,
+    resolutions: Sequence[Resolution] = (),
+    first: date | None = None,
+) -> Recording:
+    """Go over the days. Only those from `first` on are judged, and get leaks."""
+    if baseline.calibrations.is_empty():
+        raise InputError("sensors: a replay needs flow meters, and a baseline with flow")
+    checkpoints, evidence, state = dict[int, pl.DataFrame | None](), [], None
+    leg = min(len(days) // _MOST_CHECKPOINTS + 1, _LONGEST_LEG_DAYS)
+    for number in range(0, max(len(days), 1), leg):
+        checkpoints[number], part = state, days[number : number + leg]
+        found = chain.detect(site, blocks_of(part), baseline, resolutions, days=part, resume=state)
+        state = found.latest_snapshots
+        evidence.append(found.evidence.select("time", "assessed"))
+    periods = baseline.baselines.select("baseline_start", "baseline_end").rows()
+    start = max(periods[0][1], day_bounds(first, site.zone)[0] if first else periods[0][1])
+    in_baseline = pl.any_horizontal(pl.col("time").is_between(a, b, "left") for a, b in periods)
+    watched = pl.concat(evidence).filter(pl.col("time") >= start, ~in_baseline)
+    block_s, times_s = baseline.baselines["block_s"][0], watched["time"].dt.epoch("us") / 1e6
+    taken = periods + found.alarms.filter(dismissed=False).select("onset", "ended_at").rows()
+    onsets_s, leak_s = _free_times(times_s.to_numpy(), taken, block_s)
+    inflow_kg_s = max(row["profile"]["throughput_kg_s"] for row in baseline.calibrations.to_dicts())
+    return Recording(
+        site,
+        baseline,
+        resolutions,
+        pl.Series(days),
+        checkpoints,
+        found,
+        watched,
+        onsets_s,
+        leak_s,
+        inflow_kg_s,
+    )
+
+
+def _free_times(
+    times_s: Floats, taken: Sequence[tuple[datetime, datetime | None]], block_s: float
+) -> tuple[Floats, float]:
+    """Return the onsets from which a leak meets no baseline or recorded leak, and its duration."""
+
+    def free_for(leak_s: float) -> Floats:
+        is_free = times_s + leak_s <= times_s.max(initial=0.0) + block_s
+        for start, end in taken:
+            is_free &= (times_s + leak_s < start.timestamp()) | (
+                times_s >= (end.timestamp() if end else np.inf)
+            )
+        return np.asarray(times_s[is_free])
+
+    count = min(_LEAK_BLOCKS, len(free_for(block_s)) // 2)
+    while count >= _FEWEST_BLOCKS:
+        if len(onsets_s := free_for(count * block_s)):
+            return onsets_s, count * block_s
+        count //= 2
+    raise InputError(
+        f"baseline: under {2 * _FEWEST_BLOCKS} blocks of leak-free readings follow it; "
+        "replay a longer archive, or shorten the baseline"
+    )
+
+
+def replay_run(recording: Recording, blocks_of: BlocksOf, grid: TrialGrid, run: int) -> list[Row]:
+    """Return rows of `ReplayTrials`. Each run draws its onsets from its own part of the archive."""
+    rng, rows = np.random.default_rng([grid.seed, run]), list[Row]()
+    places = spread_places(recording.site, grid.positions, rng)
+    for share, (pipe, position_m) in product(grid.sizes, places):
+        drawn = int((run + rng.random()) / grid.runs * len(recording.onsets_s))
+        onset_s = float(recording.onsets_s[drawn])
+        leak = AddedLeak(pipe, position_m, share * recording.inflow_kg_s, onset_s)
+        row = vars(leak) | {"site": recording.site.name, "leak_share": share}
+        row |= {"trial": run * len(places) * len(grid.sizes) + len(rows), "onset": instant(onset_s)}
+        try:
+            rows.append(row | _trial(recording, blocks_of, leak))
+        except InputError as error:
+            rows.append(row | {"note": str(error)})
+    return rows
+
+
+def _trial(recording: Recording, blocks_of: BlocksOf, leak: AddedLeak) -> Row:
+    site, baseline, onset = recording.site, recording.baseline, instant(leak.onset_s)
+    end = instant(leak.onset_s + recording.leak_s)
+    assert onset
+    assert end
+    opens, closes = (
+        recording.days.search_sorted(moment.astimezone(site.zone).date(), "right")
+        for moment in (onset, end)
+    )
+    resumed = max(number for number in recording.checkpoints if number < opens)
+    # From the day before, so that the model knows what the pipes hold when the leak opens.
+    blocks = blocks_of(recording.days[min(resumed, max(opens - 2, 0)) : closes].to_list())
+    parts = [
+        (model, [c for c in calibrations_of(baseline, number) if c.start_s <= leak.onset_s][-1:])
+        for number, model in enumerate(section_models(site))
+    ]
+    calibrated = [(model, own[0]) for model, own in parts if own]
+    blocks, true_kg_s = with_leak(blocks.filter(pl.col("time") < end), calibrated, leak)
+    days, state = recording.days[resumed:closes].to_list(), recording.checkpoints[resumed]
+    detection = chain.detect(site, blocks, baseline, recording.resolutions, days=days, resume=state)
+    leaks = chain.locate(site, baseline, None, detection, methods=()).leaks
+    later = leaks.filter(pl.col("detected_at") > onset).sort("detected_at")
+    if later.is_empty():
+        return {"detected": False, "extra_alarms": 0}
+    found, model = later.row(0, named=True), build_model(site)
+    row: Row = {"detected": True, "extra_alarms": len(later) - 1}
+    row["delay_s"] = (found["detected_at"] - onset).total_seconds()
+    row["size_error_share"] = found["rate_kg_s"] / true_kg_s - 1
+    if found["pipe"] is not None:
+        true, said = (model.place_at(k["pipe"], k["position_m"]) for k in (vars(leak), found))
+        row["position_error_m"] = position_error_m(model.network, model.inlet, true, said)
+        row["interval_m"] = found["position_high_m"] - found["position_low_m"]
+        row["covered"] = (
+            found["pipe"] == leak.pipe
+            and found["position_low_m"] <= leak.position_m <= found["position_high_m"]
+        )
+    return row
