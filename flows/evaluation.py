@@ -10,6 +10,7 @@ from leakflow.flows import stages
 from leakflow.flows.runtime import progress
 from leakflow.flows.runtime.outcome import SiteOutcome
 from leakflow.flows.runtime.run import Run, announced, stage, threads
+from leakflow.flows.runtime.workers import elsewhere
 from leakflow.schemas.errors import InputError, LeakflowError
 from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.sections import sections_of
@@ -59,6 +60,7 @@ def evaluation(
         except Exception as error:
             run.fail(error)
             continue
+        run.expect_work(grid.trials)
         conditions = run.submit(survey, path, site, baseline)
         progress.expect(_BAR, count := batch_count(grid))
         batches = [run.submit(trials, conditions, grid, n, label=n + 1) for n in range(count)]
@@ -87,7 +89,7 @@ def survey(site_file: Path, site: Site, baseline: Checkpoint[Baseline] | None) -
 @stage
 def trials(conditions: Conditions, grid: TrialGrid, batch: int) -> BatchResult:
     """Run a batch, timed by the thread's own processor time, which other work does not stretch."""
-    result = run_batch(conditions, grid, batch, time.thread_time)
+    result = elsewhere(run_batch)(conditions, grid, batch, time.thread_time)
     progress.advance(_BAR)
     return result
 

@@ -9,7 +9,8 @@ from prefect.runtime import flow_run
 from leakflow.flows import stages
 from leakflow.flows.runtime.alerts import AlertScope, with_heartbeat
 from leakflow.flows.runtime.outcome import RunFailed, SiteOutcome
-from leakflow.flows.runtime.run import WORKERS, Run, announced, threads
+from leakflow.flows.runtime.run import Run, announced, threads
+from leakflow.flows.runtime.workers import WORKERS
 from leakflow.storage.plan import Request
 from leakflow.storage.site_files import load_each, load_sites
 
@@ -18,7 +19,7 @@ __all__ = ["RunFailed", "SiteOutcome", "backfill", "nightly"]
 
 @flow(
     name="diagnosis",
-    task_runner=threads(7 * WORKERS),
+    task_runner=threads(7 * (WORKERS + 1)),
     validate_parameters=False,
     persist_result=False,
 )

@@ -10,6 +10,7 @@ from leakflow.flows import stages
 from leakflow.flows.runtime import progress
 from leakflow.flows.runtime.outcome import SiteOutcome
 from leakflow.flows.runtime.run import Run, announced, stage, threads
+from leakflow.flows.runtime.workers import elsewhere
 from leakflow.schemas.errors import InputError, LeakflowError
 from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.stages import Baseline
@@ -45,6 +46,7 @@ def replay(
     for plan in run.plans(Request(last=last)):
         blocks = allow_failure(run.submit(stages.ingest, plan))
         baseline = run.submit(stages.estimate_baseline, blocks)
+        run.expect_work(grid.trials)
         recording = run.submit(detect_as_recorded, blocks, baseline, first)
         progress.expect(_BAR, runs)
         found = [
@@ -70,7 +72,7 @@ def detect_as_recorded(
 @stage
 def add_leaks(blocks: StoredBlocks, recording: Recording, grid: TrialGrid, run: int) -> list[Row]:
     """Diagnose one run's leaks, each by itself."""
-    rows = replay_run(recording, blocks.of, grid, run)
+    rows = elsewhere(replay_run)(recording, blocks.of, grid, run)
     progress.advance(_BAR)
     return rows
 

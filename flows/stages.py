@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from datetime import date
@@ -13,8 +13,10 @@ import polars as pl
 
 from leakflow.flows.runtime import progress
 from leakflow.flows.runtime.outcome import SiteOutcome
+from leakflow.flows.runtime.reading import store_blocks
 from leakflow.flows.runtime.reporting import write_report
-from leakflow.flows.runtime.run import WORKERS, PartlyFailed, stage
+from leakflow.flows.runtime.run import PartlyFailed, stage
+from leakflow.flows.runtime.workers import WORKERS, elsewhere
 from leakflow.schemas.errors import ArchiveError, BaselineError
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.stages import Baseline, Classifier, Detection, Location
@@ -23,7 +25,6 @@ from leakflow.storage.checkpoints import Checkpoint, StoredBlocks, StoredDetecti
 from leakflow.storage.plan import SitePlan, inputs_of
 from leakflow.storage.store import Store
 from leakflow.tasks import chain
-from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.publishing.history import EVIDENCE_DAYS, drawn_days
 from leakflow.tasks.publishing.stage import with_failed_days
 from leakflow.tasks.wording.results import summarise, summarise_dropped
@@ -36,30 +37,26 @@ def ingest(plan: SitePlan) -> StoredBlocks:
     """Read the days that are new or changed. One that cannot be read keeps any blocks it had."""
     progress.expect("Reading days", len(days := plan.days_to_ingest))
     with ThreadPoolExecutor(WORKERS) as pool:
-        blocks = StoredBlocks(
-            plan, dict(zip(days, pool.map(partial(_ingest_day, plan), days), strict=True))
-        )
+        done = pool.map(partial(_ingest_day, plan, elsewhere(store_blocks)), days)
+        blocks = StoredBlocks(plan, dict(zip(days, done, strict=True)))
     if blocks.errors:
         raise PartlyFailed(blocks.errors, blocks)
     return blocks
 
 
-def _ingest_day(plan: SitePlan, day: date) -> manifest.CondensedDay:
-    done, dropped = (
-        manifest.CondensedDay(inputs_of(plan.files[day]), plan.ingest_settings),
-        Counter[str](),
-    )
+def _ingest_day(
+    plan: SitePlan, read: Callable[..., tuple[str, dict[str, int]]], day: date
+) -> manifest.CondensedDay:
+    done = manifest.CondensedDay(inputs_of(plan.files[day]), plan.ingest_settings)
+    archive = replace(plan.archive, files=(), skipped=())  # a worker needs only the day's
     try:
         with _days_in_memory:
-            readings = plan.archive.read_day(plan.files[day], day, dropped)
-            blocks = condense(readings, plan.site, plan.block_s, day)
+            name, dropped = read(archive, plan.files[day], day, plan.block_s, plan.store)
     except ArchiveError as error:
         return replace(plan.before.condensed.get(day, done), error=str(error))
     finally:
         progress.advance("Reading days")
-    dropped["spike"] += int(blocks["spikes"].sum())
-    blocks = blocks if blocks["least_front"].count() else blocks.drop("least_front", "fronts")
-    return replace(done, blocks=plan.store.put_frame(blocks), dropped=dict(+dropped))
+    return replace(done, blocks=name, dropped=dropped)
 
 
 @stage
@@ -68,7 +65,9 @@ def estimate_baseline(blocks: StoredBlocks) -> Checkpoint[Baseline]:
     plan, inputs = blocks.plan, blocks.baseline_inputs
     try:
         return recall(plan, Baseline, inputs) or remember(
-            plan, chain.estimate_baseline(plan.site, blocks.of(plan.baseline_days)), inputs
+            plan,
+            elsewhere(chain.estimate_baseline)(plan.site, blocks.of(plan.baseline_days)),
+            inputs,
         )
     except BaselineError as error:
         unread = next(filter(None, map(blocks.error, plan.baseline_days)), None)
@@ -85,7 +84,9 @@ def simulate_training_set(blocks: StoredBlocks, baseline: Checkpoint[Baseline]) 
     plan = blocks.plan
     if current := recall(plan, Classifier, *baseline.stored.inputs):
         return current.frames.training_set
-    return chain.simulate_training_set(plan.site, blocks.of(plan.baseline_days), baseline.frames)
+    return elsewhere(chain.simulate_training_set)(
+        plan.site, blocks.of(plan.baseline_days), baseline.frames
+    )
 
 
 @stage
@@ -94,7 +95,9 @@ def train_knn(
 ) -> Checkpoint[Classifier]:
     """Train the classifier, unless the stored one is current."""
     return recall(plan, Classifier, *baseline.stored.inputs) or remember(
-        plan, chain.train_knn(plan.site, baseline.frames, training_set), *baseline.stored.inputs
+        plan,
+        elsewhere(chain.train_knn)(plan.site, baseline.frames, training_set),
+        *baseline.stored.inputs,
     )
 
 
@@ -106,7 +109,9 @@ def detect(blocks: StoredBlocks, baseline: Checkpoint[Baseline]) -> StoredDetect
         frame: pl.DataFrame, found: Sequence[Resolution], days: Sequence[date], state: pl.DataFrame
     ) -> Detection:
         site = blocks.plan.site
-        detection = chain.detect(site, frame, baseline.frames, found, days=days, resume=state)
+        detection = elsewhere(chain.detect)(
+            site, frame, baseline.frames, found, days=days, resume=state
+        )
         progress.advance("Diagnosing days", len(days))
         return detection
 
@@ -125,7 +130,7 @@ def locate(
 
     def located(snapshots: Any) -> Location:
         found = replace(detection.last, snapshots=snapshots)
-        return chain.locate(plan.site, baseline.frames, classifier.frames, found)
+        return elsewhere(chain.locate)(plan.site, baseline.frames, classifier.frames, found)
 
     closed = recall(plan, Location, *inputs)
     named = ["leak_id", "detected_at"]

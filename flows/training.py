@@ -6,7 +6,8 @@ from prefect import allow_failure, flow
 
 from leakflow.flows import stages
 from leakflow.flows.runtime.outcome import SiteOutcome
-from leakflow.flows.runtime.run import WORKERS, Run, announced, stage, threads
+from leakflow.flows.runtime.run import Run, announced, stage, threads
+from leakflow.flows.runtime.workers import WORKERS
 from leakflow.schemas.stages import Baseline, Classifier
 from leakflow.storage import manifest
 from leakflow.storage.checkpoints import Checkpoint, StoredBlocks

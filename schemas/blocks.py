@@ -17,6 +17,8 @@ def reading_interval_s(times_us: NDArray[np.int64]) -> float:
     """Return the usual time between sorted readings."""
     stride = max(1, len(times_us) // 10_000)
     steps_us = times_us[1::stride] - times_us[:-1:stride]
+    if len(steps_us) and 2 * np.count_nonzero(steps_us == steps_us[0]) > len(steps_us):
+        return float(steps_us[0]) / 1e6  # the median, without sorting
     return float(np.median(steps_us)) / 1e6 if len(steps_us) else float(_BLOCK_LENGTHS_S[-1])
 
 

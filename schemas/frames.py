@@ -417,6 +417,8 @@ def nested_frame(schema: type[_Schema], values: Iterable[Any]) -> dy.DataFrame[_
 def conformed(schema: type[_Schema], *frames: pl.DataFrame) -> dy.DataFrame[_Schema]:
     """Return the frames as one, of the schema's columns and types. Absent columns are null."""
     columns = columns_of(schema)
+    if frames and all(frame.schema == columns for frame in frames):
+        return cast(dy.DataFrame[_Schema], pl.concat(frames))
     whole = pl.concat([columns.to_frame(), *frames], how="diagonal_relaxed")
     return cast(dy.DataFrame[_Schema], whole.select(columns.names()).cast(columns))
 

@@ -151,6 +151,16 @@ class Snapshots(dy.Schema):
     log = dy.List(_EVENT)
     closed = dy.List(_EVENT)
     closing = dy.List(dy.Int64(), nullable=True)
+    lookout = _struct(
+        "until_s usual_ln_friction",
+        curves=_struct("step_variance", "estimate usual", covariance=_MATRIX),
+        tests=dy.List(
+            _struct(
+                "", "score information", state=_struct("time_s", mean=_MATRIX, covariance=_MATRIX)
+            )
+        ),
+        prior_offset=dy.List(_NUMBER, nullable=True),
+    )
     pressure = dy.String(nullable=True)  # JSON: as columns, its many small fields would be bulky
 
 

@@ -15,8 +15,8 @@ _ORDERLY_SHARE = 0.9  # of steps that go forward; in a shuffled file the order t
 
 def is_newest_first(times: pl.Series) -> bool:
     """Whether steps back in time far outnumber those forward, unlike in a shuffled file."""
-    steps = times.drop_nulls().to_physical().diff()
-    return bool((steps < 0).sum() > 2 * (steps > 0).sum())
+    ticks = times.drop_nulls().to_physical().to_numpy()
+    return bool((ticks[1:] < ticks[:-1]).sum() > 2 * (ticks[1:] > ticks[:-1]).sum())
 
 
 def steady_offset(zone: ZoneInfo, first: datetime, last: datetime) -> timedelta | None:

@@ -15,7 +15,7 @@ from leakflow.flows.cli import (
     setup,
     simulate,
 )
-from leakflow.flows.runtime import environment
+from leakflow.flows.runtime import environment, workers
 from leakflow.schemas.errors import InputError, LeakflowError
 
 app = App(
@@ -53,6 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     environment.take_password_out_of_url()
     environment.print_any_text()
+    workers.collect_garbage_seldom()
     try:
         return int(app(arguments, exit_on_error=False) or 0)
     except CycloptsError:

@@ -1,8 +1,8 @@
 """What the commands share."""
 
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,16 +19,21 @@ Dask = Annotated[
 ]
 
 
+@contextmanager
 def checked_input(
     sites: Sequence[Path], out: str, needs_archive: bool = True, dask: str | None = None
-) -> AbstractContextManager[None]:
-    """Refuse wrong site files before Prefect is even imported."""
+) -> Iterator[None]:
+    """Refuse wrong site files before Prefect is even imported. Its server starts meanwhile."""
     from leakflow.flows.runtime.cluster import check_address
-    from leakflow.storage.plan import checked
-    from leakflow.storage.store import Store
+    from leakflow.flows.runtime.server_process import early_start
 
     check_address(dask)
-    return checked(sites, Store.at(out), needs_archive)
+    with early_start():
+        from leakflow.storage.plan import checked
+        from leakflow.storage.store import Store
+
+        with checked(sites, Store.at(out), needs_archive):
+            yield
 
 
 def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str, table: str = "leaks") -> int:

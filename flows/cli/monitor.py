@@ -14,10 +14,13 @@ from leakflow.schemas.errors import InputError, LeakflowError
 
 def demo(*, out: Out = "leakflow-demo") -> int:
     """Simulate an example site with a leak, and diagnose it."""
-    from leakflow.flows.cli.simulation import make_demo_site
+    from leakflow.flows.runtime.server_process import early_start
 
-    site_file, scenario = make_demo_site(Path(out) / "_demo-site")
-    status = backfill([site_file], out=out)
+    with early_start():
+        from leakflow.flows.cli.simulation import make_demo_site
+
+        site_file, scenario = make_demo_site(Path(out) / "_demo-site")
+        status = backfill([site_file], out=out)
     for leak in scenario.leaks:
         print(f"The simulated leak is on pipe {leak.pipe}, at {leak.position_m:,.0f} m.")
     print(f"Its site file is {site_file}.")

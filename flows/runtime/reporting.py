@@ -2,7 +2,9 @@
 
 import json
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -10,6 +12,7 @@ import polars as pl
 
 from leakflow import __version__
 from leakflow.flows.runtime import progress
+from leakflow.flows.runtime.workers import WORKERS, elsewhere
 from leakflow.schemas.errors import StoreError
 from leakflow.schemas.frames import Evidence, conformed
 from leakflow.schemas.plain import to_plain
@@ -48,11 +51,13 @@ def write_report(
     for name, messages in (errors or {}).items():
         site = store.site(name)
         site.write_document(_DOCUMENT, {**site.read_document(_DOCUMENT), "errors": list(messages)})
-    entries = [
-        entry | {"undelivered": _undelivered(site)}
-        for site in store.sites()
-        if (entry := _entry(store, site, force))
-    ]
+    with ThreadPoolExecutor(WORKERS) as pool:
+        lines = pool.map(partial(_entry, store, force, elsewhere(report)), sites := store.sites())
+        entries = [
+            line | {"undelivered": _undelivered(site)}
+            for site, line in zip(sites, lines, strict=True)
+            if line
+        ]
     entries.sort(key=lambda entry: (BY_URGENCY.index(entry["status"]), entry["name"]))
     counts = Counter(entry["status"] for entry in entries).items()
     fleet = render("fleet.html", title="Leak report", sites=entries, counts=counts)
@@ -62,7 +67,9 @@ def write_report(
     store.write_file("report/leaks.geojson", json.dumps(collection, indent=1).encode())
 
 
-def _entry(store: Store, site: SiteStore, force: bool) -> dict[str, Any]:
+def _entry(
+    store: Store, force: bool, draw: Callable[..., dict[str, str]], site: SiteStore
+) -> dict[str, Any]:
     """Return a site's line of the fleet page, drawing its own pages if they are out of date."""
     line: dict[str, Any] = {"name": unquote(site.partition.removeprefix("site="))}
     try:
@@ -83,7 +90,7 @@ def _entry(store: Store, site: SiteStore, force: bool) -> dict[str, Any]:
         studied = [manifest.tables.get(table) for table in _STUDY_TABLES]
         line["studies"] = fingerprint(__version__, studied, manifest.settings)
         is_due = force or stored.get("studies") != line["studies"]
-        pages = report(results.site, results.tables, errors, studies=is_due)
+        pages = draw(results.site, results.tables, errors, studies=is_due)
         for path, page in pages.items():
             store.write_file(f"report/{path}", page.encode())
         line |= {"page": quote(next(iter(pages))), "drawn_from": drawn_from}

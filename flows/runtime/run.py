@@ -1,6 +1,5 @@
 """How any flow runs its sites: under their locks, each failing alone, and then the report."""
 
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
@@ -29,12 +28,13 @@ from leakflow.flows.runtime.alerts import (
 from leakflow.flows.runtime.cluster import absolute_store, for_dask, on_cluster
 from leakflow.flows.runtime.environment import print_any_text
 from leakflow.flows.runtime.outcome import RunFailed, SiteOutcome, as_markdown, print_outcomes
+from leakflow.flows.runtime.workers import WORKERS, worker_processes
 from leakflow.schemas.errors import LeakflowError
 from leakflow.schemas.site import Site
 from leakflow.storage.plan import Request, SitePlan, plan_run
 from leakflow.storage.store import SiteStore, Store
 
-WORKERS = min(os.cpu_count() or 1, 4)  # more threads only contend for the interpreter
+_WORTH_PROCESSES = 16  # site-days, or their like, that pay for starting them
 _SITES_ON_CLUSTER = 32  # at once; each holds a lock and its manifest
 _BAR = "Sites"
 
@@ -100,6 +100,7 @@ class Run:
         self.sites, self.scope, self.dask, self.refused = sites, scope, dask, refused or {}
         self.store, self._current = Store.at(out), Path()
         self._running, self._outcomes = dict[Path, _Running](), dict[Path, SiteOutcome]()
+        self._processes: ExitStack | None = None
 
     def locked_sites(self) -> Iterator[tuple[Path, Site, SiteStore]]:
         """Yield each site for `submit`, a few at a time, and wait for all their tasks."""
@@ -112,6 +113,7 @@ class Run:
         # Locks are taken in one order by every run, so two runs cannot wait for each other.
         paths = sorted(self.sites, key=lambda path: self.sites[path].name)
         with ExitStack() as stack:
+            stack.push(lambda error, *_: self._end_processes() if error else None)
             if self.dask:
                 stack.enter_context(on_cluster(self.dask, paths))
                 progress.expect(_BAR, len(paths))
@@ -128,7 +130,8 @@ class Run:
                 else:
                     running.store = self.store.site(site.name)
                     yield self._current, site, running.store
-                self._wait(_SITES_ON_CLUSTER if self.dask else WORKERS)
+                # One more site than workers keeps them busy while another is stored.
+                self._wait(_SITES_ON_CLUSTER if self.dask else WORKERS + bool(self._processes))
             self._wait(1)
 
     def plans(self, request: Request) -> Iterator[SitePlan]:
@@ -141,7 +144,19 @@ class Run:
             except Exception as error:
                 self.fail(error)
             else:
+                if len(self.sites) > 1:
+                    self.expect_work(len(self.sites) * len(plan.days_to_ingest))
                 yield plan
+
+    def expect_work(self, site_days: int) -> None:
+        """Start worker processes for the tasks to come, if so much work can be shared out."""
+        if site_days >= _WORTH_PROCESSES and WORKERS > 1 and not (self.dask or self._processes):
+            self._processes = ExitStack()
+            self._processes.enter_context(worker_processes())
+
+    def _end_processes(self) -> None:
+        if self._processes:
+            self._processes.close()
 
     def submit(self, task: Task[..., Any], *arguments: Any, label: object = "") -> Any:
         """Start a task for the current site. The last one returns the site's outcome."""
@@ -167,6 +182,8 @@ class Run:
         except (LeakflowError, OSError) as error:
             reason = f"the report was not written ({error}); `leakflow report` tries again"
             outcomes[:1] = [replace(o, errors=(*o.errors, reason)) for o in outcomes[:1]]
+        finally:
+            self._end_processes()
         if any(outcome.errors for outcome in outcomes):
             raise RunFailed(outcomes)
         return outcomes

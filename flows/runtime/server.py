@@ -3,7 +3,7 @@
 import os
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 import httpx
@@ -17,9 +17,11 @@ from leakflow.flows.runtime.server_process import (
     LOOPBACK,
     STOP_TIMEOUT_S,
     Server,
+    cancel_early_start,
     launched,
     temporary_server,
 )
+from leakflow.flows.runtime.warm_up import warm_up
 from leakflow.schemas.errors import LeakflowError
 
 _START_TIMEOUT_S = 120
@@ -34,13 +36,14 @@ def prefect_server() -> Iterator[str]:
     """Yield the API's URL: the user's server if one is set, else a temporary one on loopback."""
     bypass_proxy_for_loopback()
     if url := settings.get_current_settings().api.url:
+        cancel_early_start()
         _check_users_server()
         with _losses_explained():
             yield url
         return
 
     with temporary_server() as server:
-        if not _answers(server):
+        if not _answers(server, warm_up()):
             last_words = server.log.read_text(errors="replace").strip().rpartition("\n")[2]
             raise PrefectUnusable(
                 f"the temporary Prefect server did not start ({last_words or 'no answer'}); "
@@ -124,12 +127,13 @@ def _reporting_to(server: Server) -> Iterator[str]:
         EventsWorker.drain_all(timeout=STOP_TIMEOUT_S)
 
 
-def _answers(server: Server) -> bool:
-    deadline = time.monotonic() + _START_TIMEOUT_S
+def _answers(server: Server, meanwhile: Iterable[None] = ()) -> bool:
+    deadline, steps = time.monotonic() + _START_TIMEOUT_S, iter(meanwhile)
     with httpx.Client(trust_env=False) as client:
         while server.process.poll() is None and time.monotonic() < deadline:
             with suppress(httpx.TransportError):
                 if client.get(f"{server.page}/api/health").is_success:
                     return True
-            time.sleep(0.1)
+            if next(steps, True):
+                time.sleep(0.05)
     return False

@@ -17,6 +17,7 @@ from pathlib import Path
 LOOPBACK = "127.0.0.1"
 STOP_TIMEOUT_S = 20
 _DATABASE = "prefect.db"
+_started_early: list["Server"] = []
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,9 @@ def launched(
 @contextmanager
 def temporary_server() -> Iterator[Server]:
     """Run a server that keeps nothing."""
+    if _started_early:
+        yield _started_early.pop()
+        return
     with socket.create_server((LOOPBACK, 0)) as free:
         port = free.getsockname()[1]
     with (
@@ -83,6 +87,26 @@ def temporary_server() -> Iterator[Server]:
         launched(Path(folder), port, {"PREFECT_SERVER_UI_ENABLED": "false"}, True) as server,
     ):
         yield server
+
+
+@contextmanager
+def early_start() -> Iterator[None]:
+    """Start the temporary server that a command will likely need, while it imports Prefect."""
+    if _started_early or "prefect" in sys.modules or os.environ.get("PREFECT_API_URL"):
+        yield
+        return
+    with temporary_server() as server:
+        _started_early.append(server)
+        try:
+            yield
+        finally:
+            _started_early.clear()
+
+
+def cancel_early_start() -> None:
+    """Stop that server: Prefect's settings name another."""
+    while _started_early:
+        _started_early.pop().process.kill()
 
 
 def _empty_database() -> Path:

@@ -25,6 +25,8 @@ def _spelled_with(mark: str) -> str:
 
 def sentinels(settings: Archive) -> list[float]:
     """Return the numbers that stand for a missing reading."""
+    if not settings.missing_values:
+        return []
     listed = pl.Series([str(value).replace(",", ".") for value in settings.missing_values])
     return listed.cast(pl.Float64, strict=False).drop_nulls().to_list()
 

@@ -20,8 +20,9 @@ from leakflow.storage.readers.table import Table, joined
 from leakflow.storage.readers.text import text_grid
 from leakflow.storage.readers.workbook import workbook_grids
 
-_CACHE_BYTES, _CACHE_FILES = 250_000_000, 32
-_cache: dict[Hashable, Table] = {}  # least recently used first; one file often holds many days
+_CACHE_BYTES, _LEAST_BYTES = 250_000_000, 250_000
+# Each table and its size, least recently used first. A file is indexed, then read for each day.
+_cache: dict[Hashable, tuple[Table, int]] = {}
 _cache_lock = Lock()
 
 
@@ -71,11 +72,13 @@ def open_table(
     stamp = (path.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     key = (stamp, path, settings, zone, numbers, texts, name)
     with _cache_lock:
-        table = _cache.get(key)
+        table, size = _cache.get(key, (None, 0))
     if table is None:
         time = settings.time or "time" + " " * ("time" in numbers)
         table = _read(Table(path, time, numbers, texts, (), frozenset()), settings, zone, name)
-    _remember(key, table)
+        size = max(int(table.held.estimated_size()), _LEAST_BYTES)
+        size += table.scan.held_bytes if table.scan else 0
+    _remember(key, table, size)
     return table
 
 
@@ -144,12 +147,10 @@ def _refuse_rival_sheets(tables: Sequence[Table]) -> None:
             )
 
 
-def _remember(key: Hashable, table: Table) -> None:
+def _remember(key: Hashable, table: Table, size: int) -> None:
     with _cache_lock:
         _cache.pop(key, None)
-        _cache[key] = table
-        while len(_cache) > 1 and (
-            len(_cache) > _CACHE_FILES
-            or sum(kept.held.estimated_size() for kept in _cache.values()) > _CACHE_BYTES
-        ):
-            del _cache[next(iter(_cache))]
+        _cache[key] = table, size
+        excess = sum(size for _, size in _cache.values()) - _CACHE_BYTES
+        while len(_cache) > 1 and excess > 0:
+            excess -= _cache.pop(next(iter(_cache)))[1]

@@ -91,14 +91,20 @@ def open_parquet(
     for name, (at[name], *others) in layout.at.items():
         if others:
             raise ArchiveError(f"{path}: two columns are named '{name}'; rename one")
-    table = replace(table, row_count=rows.select(pl.len()).collect().item())
+    with content.open() as file:
+        footer = pq.read_metadata(file)
+    table = replace(table, row_count=footer.num_rows)
     columns = {name: _column(path, name, at[name], kinds[at[name]], table) for name in at}
     written = [n for n in table.numbers if n in at and isinstance(kinds[at[n]], _TEXT)]
-    scan = Scan(rows, {n: c for n, c in columns.items() if n != time}, sentinels(settings))
+    is_in_memory = content.unpacked is not None or _needs_utc(footer.schema.to_arrow_schema())
+    left = {name: column for name, column in columns.items() if name != time}
+    scan = Scan(
+        rows, left, sentinels(settings), 8 * footer.num_rows * len(schema) * bool(is_in_memory)
+    )
     label = clock_label(grid.header, clock)
     if zone and not written and isinstance(kind, pl.Datetime):
         stated = zone if kind.time_zone else labelled_zone(path, label, settings, zone)
-        limits = _statistics(content, schema.names()[clock.column])
+        limits = _statistics(footer, schema.names()[clock.column])
         if lazy := _left_in_file(table, scan, limits, columns[time], kind, stated):
             return lazy
     held = [time, *written, *([settings.tag] if settings.tag in at else [])]
@@ -122,13 +128,7 @@ def _scan(content: Content) -> pl.LazyFrame:
         stored = pq.ParquetFile(file)
         schema = stored.schema_arrow
         problems.check_limit(content.path, len(schema), problems.MOST_COLUMNS, "columns")
-        zoned = [
-            i
-            for i, kind in enumerate(schema.types)
-            if getattr(kind, "tz", None) not in (None, "UTC")
-        ]
-        # Polars knows neither offsets such as +05:30 nor the newest zones.
-        if not any(map(_is_unknown_zone, (schema.types[i].tz for i in zoned))):
+        if not (zoned := _needs_utc(schema)):
             source = content.path if content.unpacked is None else content.unpacked
             return pl.scan_parquet(source, glob=False, hive_partitioning=False)
         cells = stored.metadata.num_rows * len(schema)
@@ -136,6 +136,16 @@ def _scan(content: Content) -> pl.LazyFrame:
         for i in zoned:
             schema = schema.set(i, schema[i].with_type(pa.timestamp(schema.types[i].unit, "UTC")))
         return pl.DataFrame(stored.read().cast(schema)).lazy()
+
+
+def _needs_utc(schema: pa.Schema) -> list[int]:
+    """Return the columns in zones that Polars lacks: offsets such as +05:30, and the newest."""
+    zones = (getattr(kind, "tz", None) for kind in schema.types)
+    return [
+        i
+        for i, zone in enumerate(zones)
+        if zone not in (None, "UTC") and _is_unknown_zone(str(zone))
+    ]
 
 
 def _is_unknown_zone(name: str) -> bool:
@@ -210,16 +220,16 @@ def _left_in_file(
         losses=pl.DataFrame(
             {"time": [None], "reason": UNREADABLE_TIME, "count": nulls},
             schema_overrides={"time": pl.Datetime("us", "UTC")},
-        ),
+        )
+        if nulls
+        else table.losses,
         scan=replace(scan, clock=(clock, kind, offset)),
     )
 
 
-def _statistics(content: Content, name: str) -> Sequence[int] | None:
+def _statistics(footer: pq.FileMetaData, name: str) -> Sequence[int] | None:
     """Return a time column's least and greatest microsecond and its nulls, from the footer."""
     try:
-        with content.open() as file:
-            footer = pq.read_metadata(file)
         index = [column.path for column in footer.schema].index(name)
         tick_ns = _NS_PER_TICK[json.loads(footer.schema[index].logical_type.to_json())["timeUnit"]]
     except (ValueError, KeyError, OSError):

@@ -21,6 +21,7 @@ class Scan:
     rows: pl.LazyFrame
     columns: dict[str, pl.Expr]
     sentinels: Sequence[float] = ()
+    held_bytes: int = 0  # of a file that had to be taken into memory
     # The time, if it too stays in the file: its column, and how far that is ahead of UTC.
     clock: tuple[pl.Expr, pl.Datetime, timedelta] | None = None
 
@@ -89,7 +90,7 @@ class Table:
 
     def _lies_within(self, start: datetime | None, end: datetime | None) -> bool:
         """Whether every row has a time in [start, end)."""
-        if self.limits is None or self.losses["count"].sum():
+        if self.limits is None or (len(self.losses) and self.losses["count"].sum()):
             return False
         first, last = self.limits
         return (start is None or start <= first) and (end is None or last < end)

@@ -1,27 +1,57 @@
 """Go over a site's blocks in order. The snapshot carries everything, so midnight means nothing."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from leakflow.schemas.resolution import Resolution
-from leakflow.tasks.detection.event_log import update_log
-from leakflow.tasks.detection.friction import friction_by_block
+from leakflow.tasks.detection.event_log import is_settled, update_log
+from leakflow.tasks.detection.friction import friction_by_block, usual_ln_friction
 from leakflow.tasks.detection.history import RECENT_BLOCKS, age
-from leakflow.tasks.estimation.alarm_rules import calibrated_balance, threshold_share
+from leakflow.tasks.detection.lookout import CONTEXT_BLOCKS, pass_if_quiet, post_lookout
+from leakflow.tasks.estimation.alarm_rules import (
+    Balance,
+    MeterCurves,
+    calibrated_balance,
+    meter_curves,
+    threshold_share,
+)
 from leakflow.tasks.estimation.events import Change, EventLog, changes_of
+from leakflow.tasks.estimation.fitting import FitError
 from leakflow.tasks.estimation.line import flow_pattern_ratios
 from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.problem import Calibration
+from leakflow.tasks.estimation.problem import Calibration, build_problem
+from leakflow.tasks.estimation.screening.intervals import FaultInterval
 from leakflow.tasks.estimation.screening.screen import find_fault_intervals
 from leakflow.tasks.estimation.series import BlockSeries, RawSeries
-from leakflow.tasks.estimation.snapshot import Snapshot, problem_of, remembered, usable
+from leakflow.tasks.estimation.snapshot import Lookout, Snapshot, problem_of, remembered, usable
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
 _CONTENTS_PASSES = 3
-_FIGURES = ("imbalance_kg_s", "detectable_kg_s", "threshold_kg_s", "t2_ratio", "q_ratio")
+_BALANCE = ("imbalance_kg_s", "detectable_kg_s", "threshold_kg_s")
+_PATTERN = ("t2_ratio", "q_ratio")
 _FRICTION = ("ln_friction", "friction_weight")
+
+
+@dataclass(frozen=True)
+class _Figures:
+    """A day's figures by name, of which the `rows` are those of some new `blocks`."""
+
+    blocks: RawSeries
+    rows: Ints
+    columns: dict[str, Floats]
+
+    def fill(self, series: BlockSeries, names: Sequence[str], values: Sequence[Floats]) -> None:
+        """Take the new blocks' values from those of a series. Blocks that it lacks have none."""
+        _, own, given = np.intersect1d(self.blocks.start_s, series.start_s, True, True)
+        for name, column in zip(names, values, strict=True):
+            self.columns[name][self.rows] = np.nan
+            self.columns[name][self.rows[own]] = column[given]
+
+    def unassessed_after(self, moment_s: float) -> None:
+        self.columns["detectable_kg_s"][self.rows[self.blocks.end_s > moment_s]] = np.nan
 
 
 class Detector:
@@ -44,7 +74,7 @@ class Detector:
 
     def advance(self, day: RawSeries) -> tuple[dict[str, Floats], Bools]:
         """Take in a day's blocks. Return their figures, and which were assessed."""
-        figures = {name: np.full(len(day), np.nan) for name in _FIGURES + _FRICTION}
+        figures = {name: np.full(len(day), np.nan) for name in _BALANCE + _PATTERN + _FRICTION}
         limit_kg_s = np.zeros(len(day))
         starts_s = [calibration.start_s for calibration in self.calibrations]
         baselines = np.searchsorted(starts_s, day.middle_s, side="right") - 1
@@ -56,61 +86,87 @@ class Detector:
             limit_kg_s[rows] = share * self.calibration.profile.throughput_kg_s
             for part in np.array_split(rows, -(-len(rows) // RECENT_BLOCKS)):
                 self._forget()
-                self._take_in(day[part], part, figures)
+                new = day[part]
+                self._take_in(new, _Figures(new, part, figures))
         return figures, figures["detectable_kg_s"] <= limit_kg_s
 
-    def _take_in(self, new: RawSeries, rows: Ints, figures: dict[str, Floats]) -> None:
+    def _take_in(self, new: RawSeries, figures: _Figures) -> None:
         model, calibration, state = self.model, self.calibration, self.state
         recent = state.recent + new if state.recent else new
         intervals = find_fault_intervals(recent, model, calibration.profile, state.intervals)
-        self.state = state = replace(state, recent=recent, intervals=intervals)
-        series = remembered(state, model, calibration)
-        if not (series.start_s >= new.start_s[0]).any():
+        since_s, recent_s, lookout = new.start_s[0], recent.start_s[0], state.lookout
+        if _before(intervals, since_s) != _before(state.intervals, since_s):
+            lookout = None  # it took in readings that have since been found bad
+        self.state = state = replace(state, recent=recent, intervals=intervals, lookout=lookout)
+        series, _ = usable(state, model, calibration)
+        if not (series.start_s >= since_s).any():
             return
-        self._weigh(series, new, rows, figures)
+        if lookout and self._passes_quietly(lookout, series, figures):
+            return
+        self.state = state = replace(state, lookout=None)
+        series = state.merged + series if state.merged else series
+        curves = self._weigh(Balance.of(series, model, calibration), None, figures)
         if series.end_s[-1] <= calibration.end_s:
             return
         # A leak that has been placed changes the contents, which in turn refine the leak.
-        for _ in range(_CONTENTS_PASSES if calibration.contents else 1):
-            problem, recent_s = problem_of(state, model, calibration), recent.start_s[0]
+        for number in range(_CONTENTS_PASSES if calibration.contents else 1):
+            problem = problem_of(state, model, calibration, None if number else series)
             if not len(problem.series):
-                figures["detectable_kg_s"][rows] = np.nan
+                figures.unassessed_after(-np.inf)
                 return
-            log, until_s, fit = update_log(
-                state.log, problem, new.start_s[0], recent_s, self.resolutions
-            )
+            log, until_s, fit = update_log(state.log, problem, since_s, recent_s, self.resolutions)
             self.state = state = replace(state, log=log)
             if not any(event.place and event.changes[-1].onset_s > recent_s for event in log):
                 break
         if calibration.contents and any(event.place for event in log):
-            self._weigh(remembered(state, model, calibration), new, rows, figures)
-        figures["detectable_kg_s"][rows[new.end_s > until_s]] = np.nan
+            series = remembered(state, model, calibration)
+            curves = self._weigh(Balance.of(series, model, calibration), None, figures)
+        figures.unassessed_after(until_s)
         if fit:
-            _, own, fitted = np.intersect1d(
-                new.start_s, fit.problem.series.start_s, return_indices=True
-            )
-            for name, values in zip(_FRICTION, friction_by_block(fit), strict=True):
-                figures[name][rows[own]] = values[fitted]
+            ln_friction, weight = friction_by_block(fit.problem, fit.linearised)
+            ln_friction -= usual_ln_friction(fit.problem, ln_friction, weight)
+            figures.fill(fit.problem.series, _FRICTION, (ln_friction, weight))
+        is_explained = until_s == np.inf and bool(fit) == model.can_locate
+        if is_explained and is_settled(log, model, recent_s):
+            self.state = replace(state, lookout=post_lookout(problem, log, curves, fit))
+
+    def _passes_quietly(self, lookout: Lookout, series: BlockSeries, figures: _Figures) -> bool:
+        model, calibration, since_s = self.model, self.calibration, figures.blocks.start_s[0]
+        series = series[max(int(np.searchsorted(series.start_s, since_s)) - CONTEXT_BLOCKS, 0) :]
+        balance = Balance.of(series, model, calibration)
+        with suppress(FitError):
+            problem = build_problem(model, calibration, series)
+            if quiet := pass_if_quiet(lookout, problem, balance, self.state.log, since_s):
+                self.state = replace(self.state, lookout=quiet.lookout)
+                self._weigh(balance, lookout.curves, figures)
+                if quiet.friction:
+                    figures.fill(series, _FRICTION, quiet.friction)
+                return True
+        return False
 
     def _weigh(
-        self, series: BlockSeries, new: RawSeries, rows: Ints, figures: dict[str, Floats]
-    ) -> None:
-        """Fill in the new blocks' figures of the balance."""
-        model, calibration = self.model, self.calibration
-        imbalance, detectable = calibrated_balance(series, model, calibration)
+        self, balance: Balance, curves: MeterCurves | None, figures: _Figures
+    ) -> MeterCurves:
+        """Fill in the new blocks' figures of the balance, and return the curves behind them."""
+        model, calibration, series = self.model, self.calibration, balance.series
+        curves = curves or meter_curves(balance, model, calibration)
+        imbalance, detectable = calibrated_balance(balance, curves, model, calibration)
         threshold = detectable * threshold_share(model, calibration)
+        figures.fill(series, _BALANCE, (imbalance, detectable, threshold))
         # Operations move the flow-only PCA too, so it is published but never raises an alarm.
-        t2, q = flow_pattern_ratios(series, model, calibration.flow_pattern)
-        _, own, fresh = np.intersect1d(new.start_s, series.start_s, return_indices=True)
-        for name, values in zip(_FIGURES, (imbalance, detectable, threshold, t2, q), strict=True):
-            figures[name][rows] = np.nan
-            figures[name][rows[own]] = values[fresh]
+        series = series[-len(figures.blocks) - CONTEXT_BLOCKS :]
+        figures.fill(
+            series, _PATTERN, [*flow_pattern_ratios(series, model, calibration.flow_pattern)]
+        )
+        return curves
 
     def _keep_for_locate(self, closing: Sequence[int]) -> None:
         state = self.state
         if state.recent and any(state.log[index].is_alarm for index in closing):
             current = tuple(i for i in state.intervals if i.end_s >= state.recent.start_s[0])
-            self.closings.append(replace(state, intervals=current, closed=(), closing=(*closing,)))
+            self.closings.append(
+                replace(state, intervals=current, closed=(), lookout=None, closing=(*closing,))
+            )
 
     def _start_afresh(self, baseline: int) -> None:
         """Begin a baseline. It declares the line sound, and so ends all that is open."""
@@ -146,7 +202,12 @@ class Detector:
             contents=contents,
             log=log,
             closed=state.closed + closed,
+            lookout=None if closed else state.lookout,
         )
+
+
+def _before(intervals: Sequence[FaultInterval], moment_s: float) -> set[tuple[int, str, float]]:
+    return {(i.sensor, i.kind, i.start_s) for i in intervals if i.start_s < moment_s}
 
 
 def _finished(log: EventLog, before_s: float) -> list[int]:

@@ -17,7 +17,7 @@ from leakflow.tasks.detection.friction import with_friction_sized
 from leakflow.tasks.detection.heads import first_head_change
 from leakflow.tasks.detection.scan import track_changes
 from leakflow.tasks.detection.verdicts import apply_verdict, verdicts_by_change
-from leakflow.tasks.estimation.alarm_rules import alarm_rules, watched_balance
+from leakflow.tasks.estimation.alarm_rules import Balance, alarm_rules
 from leakflow.tasks.estimation.changes import AlarmRules, measure
 from leakflow.tasks.estimation.events import (
     Change,
@@ -60,15 +60,16 @@ def update_log(
     """
     model, calibration = problem.model, problem.calibration
     rules = alarm_rules(model, calibration)
-    residuals = watched_balance(problem.series, model, calibration)
+    metered = Balance.of(problem.series, model, calibration)
+    residuals = metered.watched()
     known = changes_of(balance_events(log, model))
     changes, explained_s = track_changes(residuals, known, since_s, recent_s, rules)
-    if changes and changes[-1].onset_s + _GROWTH_TIMES_OPEN * changes[-1].growth_s > recent_s:
+    if _is_growing(changes, recent_s):
         open_from_s = min(recent_s, changes[-1].detected_s - 1e-6)
     else:
         open_from_s = recent_s
     added_kg_s = measure(residuals, changes, rules)[1]
-    balance = PlainBalance.of(problem, dict(zip(changes, added_kg_s, strict=True)))
+    balance = PlainBalance.of(problem, metered, dict(zip(changes, added_kg_s, strict=True)))
     bounded = tuple(event for event in log if event.is_bounded)
     bounded = bounded_losses(bounded, problem, balance, recent_s, resolutions)
     problem = problem.outside(bounded).settled_after(changes)
@@ -92,6 +93,19 @@ def update_log(
         if changes and changes_of(_head_shifts(log, model)) != changes_of(before):
             log = classify(log)
     return LogUpdate((*log, *bounded), explained_s, fit)
+
+
+def _is_growing(changes: Sequence[Change], recent_s: float) -> bool:
+    return any(c.onset_s + _GROWTH_TIMES_OPEN * c.growth_s > recent_s for c in changes[-1:])
+
+
+def is_settled(log: EventLog, model: PipelineModel, recent_s: float) -> bool:
+    """Whether `update_log` would judge none of the events afresh."""
+    return not (
+        any(event.is_bounded for event in log)
+        or any(change.detected_s > recent_s for change in changes_of(log))
+        or _is_growing(changes_of(balance_events(log, model)), recent_s)
+    )
 
 
 def _head_shifts(log: EventLog, model: PipelineModel) -> EventLog:

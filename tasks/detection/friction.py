@@ -8,24 +8,28 @@ import numpy as np
 
 from leakflow.schemas.frames import instant
 from leakflow.tasks.estimation.events import EventLog
-from leakflow.tasks.estimation.fitting import Fit
+from leakflow.tasks.estimation.fitting import Fit, Linearised
+from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.hydraulics.numerics import Floats
 
 _SUDDEN_WITHIN_S = 12 * 3600.0  # a cleaning pig takes hours
 _SMALLEST_STEP = 0.005
 
 
-def friction_by_block(fit: Fit) -> tuple[Floats, Floats]:
-    """Return ln friction over the baseline's, and its inverse variance."""
-    problem, linear = fit.problem, fit.linearised
+def friction_by_block(problem: Problem, linear: Linearised) -> tuple[Floats, Floats]:
+    """Return ln friction, but for a constant, and its inverse variance."""
     covariance = problem.block_covariance(linear.by_reading)
     pull = np.linalg.solve(covariance, linear.by_friction[:, :, None])[:, :, 0]
     weight = np.maximum((pull * linear.by_friction).sum(axis=1), 1e-30)
     ln_friction = linear.ln_friction - (pull * linear.residual).sum(axis=1) / weight
     weight[problem.is_slack.any(axis=1) | problem.model.is_resting(problem.readings)] = 1e-30
+    return ln_friction, weight
+
+
+def usual_ln_friction(problem: Problem, ln_friction: Floats, weight: Floats) -> float:
+    """Return that constant: the baseline's mean."""
     known = problem.series.middle_s < problem.calibration.end_s
-    usual = np.average(ln_friction[known], weights=weight[known]) if known.any() else 0.0
-    return ln_friction - usual, weight
+    return float(np.average(ln_friction[known], weights=weight[known])) if known.any() else 0.0
 
 
 def with_friction_sized(fit: Fit) -> EventLog:

@@ -7,23 +7,25 @@ import numpy as np
 from leakflow.tasks.detection.scan import first_alarm
 from leakflow.tasks.estimation.changes import AlarmRules, retime
 from leakflow.tasks.estimation.events import Change
-from leakflow.tasks.estimation.fitting import Fit
+from leakflow.tasks.estimation.fitting import Fit, Linearised
 from leakflow.tasks.estimation.noise import AGEING
-from leakflow.tasks.estimation.residuals import ResidualSeries, essential_columns
+from leakflow.tasks.estimation.problem import Problem
+from leakflow.tasks.estimation.residuals import ResidualSeries
 from leakflow.tasks.estimation.whitening import Memory
+from leakflow.tasks.hydraulics.numerics import Floats
 
 _TOLERATED_SHARE = 0.001
 _TOLERATED_BLOCKS = 144
-_STRIDE = 12
+STRIDE = 12
 _SUDDEN_DRAW, _DRAW_LASTS_S = 3.0, 3 * 3600.0
 
 
 def first_head_change(fit: Fit, since_s: float, rules: AlarmRules) -> Change | None:
     """Return the earliest change after `since_s` that the fit leaves unexplained."""
-    rules = replace(rules, stride=_STRIDE)
+    rules = replace(rules, stride=STRIDE)
     alarms = [
         (alarm, residuals)
-        for residuals in _head_residuals(fit, rules)
+        for residuals in head_residuals(fit.problem, fit.linearised, fit.prior_offset)
         if (alarm := first_alarm(residuals, (), since_s, rules))
     ]
     if not alarms:
@@ -32,22 +34,23 @@ def first_head_change(fit: Fit, since_s: float, rules: AlarmRules) -> Change | N
         alarms, key=lambda found: (found[0].detected_s, found[0].size_sd / abs(found[0].size))
     )
     seen = int(np.searchsorted(residuals.end_s, alarm.detected_s))
-    return retime(residuals.first(seen + _STRIDE), alarm, (), rules)
+    return retime(residuals.first(seen + STRIDE), alarm, (), rules)
 
 
-def _head_residuals(fit: Fit, rules: AlarmRules) -> list[ResidualSeries]:
+def head_residuals(
+    problem: Problem, linear: Linearised, prior_offset: Floats, keeps_states: bool = False
+) -> list[ResidualSeries]:
     """Return, for each head, the pressure that it shows less what all else implies."""
-    problem, linear = fit.problem, fit.linearised
     model, series, profile = problem.model, problem.series, problem.calibration.profile
     signatures = linear.by_reading[:, :, model.heads]
     weights = np.linalg.solve(problem.block_covariance(linear.by_reading), signatures)
     information = np.maximum((weights * signatures).sum(axis=1), 1e-30)
     weights = (weights / information[:, None]).transpose(0, 2, 1)
-    residual = (weights @ (linear.residual - linear.by_parameter @ fit.prior_offset)[:, :, None])[
+    residual = (weights @ (linear.residual - linear.by_parameter @ prior_offset)[:, :, None])[
         :, :, 0
     ]
     by_parameter = weights @ linear.by_parameter
-    drift = problem.drift(linear.by_reading, linear.by_friction)
+    drift = problem.drift(linear.by_reading, linear.by_friction, keeps_states)
     drift = [(memory, loading) for memory, loading in drift if memory.renewed_at < 0]
     lasting = [np.linalg.norm(weights @ loading, axis=2) for _, loading in drift]
     tolerated_pa = _TOLERATED_SHARE * np.maximum(profile.level[model.heads], profile.head_loss_pa)
@@ -66,13 +69,14 @@ def _head_residuals(fit: Fit, rules: AlarmRules) -> list[ResidualSeries]:
             memory=(
                 *(memory for memory, _ in drift),
                 AGEING,
-                Memory(_TOLERATED_BLOCKS * rules.block_s),
+                Memory(_TOLERATED_BLOCKS * problem.calibration.block_s),
             ),
             drive=ones,
             modulation=np.empty((len(series), 0)),
             wander=0 * ones,
+            keeps_states=keeps_states,
         )
-        .with_states(essential_columns(by_parameter[:, head], 1 / information[:, head]))
+        .with_unknowns(by_parameter[:, head])
         .with_states(np.full((len(series), len(model.demand)), sudden_pa[head]), _DRAW_LASTS_S)
         for head in range(len(model.heads) if len(model.heads) > 2 else 1)
     ]

@@ -4,17 +4,21 @@ For each possible onset, the whitened residual is correlated with the whitened s
 a standard normal variable while nothing changes, whatever the drift and the calibration's errors.
 """
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from leakflow.tasks.estimation.changes import AlarmRules, explained, measure, retime
 from leakflow.tasks.estimation.events import Change
 from leakflow.tasks.estimation.residuals import ResidualSeries
-from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.estimation.snapshot import RunningTest
+from leakflow.tasks.hydraulics.numerics import Floats, Ints, compiled, for_kernel
 
 _FEWEST_BLOCKS = 3
 _OLDER_ONSETS = 40
+_KEPT_ONSETS = 3  # of each day that a running test takes in
 _MOST_ALARMS = 24
 _MOST_CHANGES = 16
 _WITHDRAWN_BELOW_SD = 3.0
@@ -24,19 +28,87 @@ def step_ratios(
     residuals: ResidualSeries, since_s: float, rules: AlarmRules
 ) -> tuple[Floats, Floats, Floats]:
     """Return, for each block after `since_s`, the strongest ratio, its onset and its size."""
-    rows = np.arange(len(residuals))
     first = int(np.searchsorted(residuals.end_s, since_s, side="right"))
+    onsets = _onsets(residuals, first, rules)
+    ratio, best, size = _tested(None, residuals, onsets, first)[0]
+    return ratio, residuals.start_s[onsets[best.astype(int)]], size
+
+
+def start_test(residuals: ResidualSeries, rules: AlarmRules) -> RunningTest:
+    """Return the test as it stands after all these blocks."""
+    onsets = _onsets(residuals, len(residuals), rules)
+    return _tested(None, residuals, onsets, len(residuals))[1]
+
+
+def carry_on(
+    test: RunningTest, residuals: ResidualSeries, rules: AlarmRules
+) -> tuple[float, RunningTest]:
+    """Return the largest ratio in blocks that follow a test's, and the test after them."""
+    onsets = np.arange(0, len(residuals), rules.stride)
+    (ratio, _, _), after = _tested(test, residuals, onsets, 0)
+    known = len(test.score)
+    late = known + len(onsets) - np.geomspace(2, max(len(onsets), 2), _KEPT_ONSETS).round()
+    kept = np.r_[:known, np.unique(late.clip(known)).astype(int)]
+    state = replace(after.state, mean=after.state.mean[:, np.r_[0, 1 + kept]])
+    return float(np.abs(ratio).max()), RunningTest(
+        state, after.score[kept], after.information[kept]
+    )
+
+
+def _onsets(residuals: ResidualSeries, first: int, rules: AlarmRules) -> Ints:
+    """Return the blocks tried as onsets: many from `first` on, and ever fewer before it."""
     older = first - np.geomspace(1, max(first, 1), _OLDER_ONSETS).astype(int)
     earliest = int(np.searchsorted(residuals.end_s, rules.earliest_s, side="right"))
-    onsets = np.unique(np.maximum(np.concatenate([older, rows[first :: rules.stride]]), earliest))
-    onsets = np.minimum(onsets, len(residuals) - 1)
-    residual, steps, _ = residuals.innovations((rows[:, None] >= onsets) * residuals.drive[:, None])
-    score = np.cumsum(steps * residual[:, None], axis=0)[first:]
-    information = np.maximum(np.cumsum(steps**2, axis=0)[first:], 1e-300)
-    is_judged = rows[first:, None] >= np.maximum(onsets, earliest) + _FEWEST_BLOCKS - 1
-    ratio = np.where(is_judged, score / np.sqrt(information), 0.0)
-    best = np.arange(len(ratio)), np.abs(ratio).argmax(axis=1)
-    return ratio[best], residuals.start_s[onsets[best[1]]], score[best] / information[best]
+    tried = np.concatenate([older, np.arange(first, len(residuals), rules.stride)])
+    return np.unique(np.maximum(tried, earliest).clip(max=len(residuals) - 1))
+
+
+def _tested(
+    before: RunningTest | None, residuals: ResidualSeries, onsets: Ints, first: int
+) -> tuple[Floats, RunningTest]:
+    """Return [ratio, its column, size] from block `first` on, and the test after the last."""
+    known = len(before.score) if before else 0
+    onsets, sums = (
+        np.r_[np.full(known, -_FEWEST_BLOCKS), onsets],
+        np.zeros((2, known + len(onsets))),
+    )
+    if before:
+        sums[:, :known] = before.score, before.information
+    columns = _steps(for_kernel(residuals.residual), for_kernel(residuals.drive), onsets)
+    whitened, _, state = residuals.whitened(columns, before.state if before else None)
+    strongest = _strongest(for_kernel(whitened), onsets, first, sums)
+    return strongest, RunningTest(state, sums[0], sums[1])
+
+
+@compiled
+def _steps(residual: Floats, drive: Floats, onsets: Ints) -> Floats:
+    columns = np.empty((len(residual), 1 + len(onsets)))
+    for row in range(len(residual)):
+        columns[row, 0] = residual[row]
+        for k in range(len(onsets)):
+            columns[row, 1 + k] = drive[row] if row >= onsets[k] else 0.0
+    return columns
+
+
+@compiled
+def _strongest(whitened: Floats, onsets: Ints, first: int, sums: Floats) -> Floats:
+    found = np.zeros((3, max(len(whitened) - first, 0)))
+    for row in range(len(whitened)):
+        best, most = 0, 0.0
+        for k in range(len(onsets)):
+            if onsets[k] > row:
+                break
+            sums[0, k] += whitened[row, 1 + k] * whitened[row, 0]
+            sums[1, k] += whitened[row, 1 + k] ** 2
+            if (
+                row >= max(first, onsets[k] + _FEWEST_BLOCKS - 1)
+                and sums[0, k] ** 2 > most * sums[1, k]
+            ):
+                best, most = k, sums[0, k] ** 2 / max(sums[1, k], 1e-300)
+        if most:
+            found[0, row - first] = math.copysign(math.sqrt(most), sums[0, best])
+            found[1, row - first], found[2, row - first] = best, sums[0, best] / sums[1, best]
+    return found
 
 
 def first_alarm(

@@ -1,6 +1,6 @@
 """The mass balance as detection watches it, and how small a leak it can show."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -9,7 +9,7 @@ from leakflow.tasks.estimation.balance import balance_residuals, meter_errors
 from leakflow.tasks.estimation.changes import AlarmRules
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.problem import Calibration
-from leakflow.tasks.estimation.residuals import ResidualSeries, essential_columns
+from leakflow.tasks.estimation.residuals import ResidualSeries
 from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.estimation.tanks import edge_errors
 from leakflow.tasks.hydraulics.numerics import Floats
@@ -45,49 +45,53 @@ def alarm_rules(model: PipelineModel, calibration: Calibration) -> AlarmRules:
     )
 
 
-def _noise_only(
-    series: BlockSeries, model: PipelineModel, calibration: Calibration
-) -> ResidualSeries:
-    residuals = balance_residuals(series, model, calibration.profile, calibration.noise)
-    # A baseline shorter than a day has not shown the drift that a day brings.
-    unseen = max(0.0, 1 - (calibration.end_s - calibration.start_s) / _DAY_S)
-    if not unseen:
-        return residuals
-    return residuals.with_states(_UNSEEN_DRIFT * unseen * residuals.loading[:, :1], _UNSEEN_TIME_S)
+@dataclass(frozen=True)
+class Balance:
+    """The imbalance of fully metered blocks, with its noise and the meters' unknown errors."""
+
+    series: BlockSeries
+    noisy: ResidualSeries
+    meter_errors: Floats
+
+    @classmethod
+    def of(cls, series: BlockSeries, model: PipelineModel, calibration: Calibration) -> "Balance":
+        noisy = balance_residuals(series, model, calibration.profile, calibration.noise)
+        # A baseline shorter than a day has not shown the drift that a day brings.
+        if unseen := max(0.0, 1 - (calibration.end_s - calibration.start_s) / _DAY_S):
+            noisy = noisy.with_states(_UNSEEN_DRIFT * unseen * noisy.loading[:, :1], _UNSEEN_TIME_S)
+        return cls(
+            series, noisy, meter_errors(series, model, calibration.profile, calibration.noise)
+        )
+
+    def watched(self, keeps_states: bool = False) -> ResidualSeries:
+        """Return it with all its known errors."""
+        return replace(self.noisy, keeps_states=keeps_states).with_unknowns(self.meter_errors)
 
 
-def watched_balance(
-    series: BlockSeries, model: PipelineModel, calibration: Calibration
-) -> ResidualSeries:
-    """Return the imbalance of fully metered blocks, with all its known errors."""
-    residuals = _noise_only(series, model, calibration)
-    errors = meter_errors(series, model, calibration.profile, calibration.noise)
-    return residuals.with_states(essential_columns(errors, residuals.variance))
+@dataclass(frozen=True)
+class MeterCurves:
+    """What the baseline's blocks say of `Balance.meter_errors`."""
+
+    estimate: Floats
+    covariance: Floats
+    usual: Floats  # their mean in the baseline
+    step_variance: float  # of a step's size, once it has run for the time that a test has
 
 
-def calibrated_balance(
-    series: BlockSeries, model: PipelineModel, calibration: Calibration
-) -> tuple[Floats, Floats]:
-    """Return the imbalance by the baseline's calibration, and the smallest detectable leak [kg/s].
+def _usual_variance(model: PipelineModel, calibration: Calibration) -> float:
+    variance = calibration.noise.white_sd**2 / np.maximum(calibration.profile.count, 1)
+    return float(variance[model.meters].sum())
 
-    That is the sudden leak found within 72 blocks, 95 times in 100. It grows at flows that the
-    baseline never saw, and in blocks that are unsteady or unlike their neighbours.
-    """
-    rules, profile = alarm_rules(model, calibration), calibration.profile
-    residuals = _noise_only(series, model, calibration)
-    errors = meter_errors(series, model, profile, calibration.noise)
-    known = int((series.middle_s < calibration.end_s).sum())
+
+def meter_curves(balance: Balance, model: PipelineModel, calibration: Calibration) -> MeterCurves:
+    """Return the calibration of a balance that begins with the baseline's blocks."""
+    residuals, errors, profile = balance.noisy, balance.meter_errors, calibration.profile
+    known = int((balance.series.middle_s < calibration.end_s).sum())
     residual, columns, _ = residuals.first(known).innovations(errors[:known])
-    covariance = np.linalg.inv(columns.T @ columns + np.eye(errors.shape[1]))
-    imbalance_kg_s = residuals.residual - errors @ (covariance @ (columns.T @ residual))
-    unfamiliar = errors - errors[:known].mean(axis=0)
-    calibration_variance = ((unfamiliar @ covariance) * unfamiliar).sum(axis=1)
+    covariance = np.asarray(np.linalg.inv(columns.T @ columns + np.eye(errors.shape[1])), float)
 
     start_s = calibration.block_s * np.arange(3.0 * _FOUND_WITHIN_BLOCKS)
     step = (start_s >= start_s[-_FOUND_WITHIN_BLOCKS]).astype(float)
-    usual_variance = (calibration.noise.white_sd**2 / np.maximum(profile.count, 1))[
-        model.meters
-    ].sum()
     loading = np.tile(np.median(residuals.loading, axis=0), (len(step), 1))
     edge_states = np.flatnonzero([state.renewed_at == 0 for state in residuals.memory])
     edges = edge_errors(start_s, start_s + calibration.block_s)[1]
@@ -98,15 +102,36 @@ def calibrated_balance(
         start_s=start_s,
         end_s=start_s + calibration.block_s,
         residual=step,
-        variance=np.full(len(step), usual_variance),
+        variance=np.full(len(step), _usual_variance(model, calibration)),
         loading=loading,
     )
     whitened_step, _, _ = usual.innovations(np.empty((len(step), 0)))
+    estimate, usual_errors = covariance @ (columns.T @ residual), errors[:known].mean(axis=0)
+    return MeterCurves(
+        estimate, covariance, usual_errors, float(1 / (whitened_step @ whitened_step))
+    )
+
+
+def calibrated_balance(
+    balance: Balance, curves: MeterCurves, model: PipelineModel, calibration: Calibration
+) -> tuple[Floats, Floats]:
+    """Return the imbalance by the baseline's calibration, and the smallest detectable leak [kg/s].
+
+    That is the sudden leak found within 72 blocks, 95 times in 100. It grows at flows that the
+    baseline never saw, and in blocks that are unsteady or unlike their neighbours.
+    """
+    series, residuals, rules = balance.series, balance.noisy, alarm_rules(model, calibration)
+    imbalance_kg_s = residuals.residual - balance.meter_errors @ curves.estimate
+    unfamiliar, usual_variance = (
+        balance.meter_errors - curves.usual,
+        _usual_variance(model, calibration),
+    )
+    calibration_variance = ((unfamiliar @ curves.covariance) * unfamiliar).sum(axis=1)
     # What a bound hides is a matter of size, not of the time that the test has.
     hidden = (series.doubt[:, model.meters] ** 2).sum(axis=1)
     unsteady_variance = np.maximum(residuals.variance - hidden - usual_variance, 0.0)
     unsteady_variance += hidden / _FOUND_WITHIN_BLOCKS
-    variance = 1 / (whitened_step @ whitened_step) + calibration_variance + unsteady_variance
+    variance = curves.step_variance + calibration_variance + unsteady_variance
     # A hole shows only under pressure, which a line at rest without gauges may have lost.
     is_resting = model.is_resting(series.value)
     drive = np.where(

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from leakflow.tasks.estimation.events import Change, progress
-from leakflow.tasks.estimation.residuals import ResidualSeries, essential_columns
+from leakflow.tasks.estimation.events import Change, progress, progresses
+from leakflow.tasks.estimation.residuals import ResidualSeries
 from leakflow.tasks.hydraulics.numerics import Floats
 
 _GROWTH_MUST_GAIN = 12.0  # chi-square by which growth must beat a step, or a step growth
@@ -70,9 +70,7 @@ def explained(
     if not changes:
         return residuals
     columns = np.hstack([_unknowns(residuals, change, changes) for change in changes])
-    return _unsettled(residuals, changes, rules).with_states(
-        essential_columns(columns, residuals.variance)
-    )
+    return _unsettled(residuals, changes, rules).with_unknowns(columns, residuals.variance)
 
 
 def measure(
@@ -106,7 +104,7 @@ def retime(
     """Return the change with the onset and growth time that fit best, given the others."""
     rest = explained(residuals, others, rules)
     follows = _shape(residuals, change)[:, None] * residuals.modulation * change.size
-    rest = rest.with_states(essential_columns(follows, residuals.variance))
+    rest = rest.with_unknowns(follows, residuals.variance)
     latest_s = min(change.detected_s, residuals.end_s[-1]) - rules.block_s
     earliest_s = max(
         [
@@ -114,21 +112,27 @@ def retime(
             *(c.onset_s + rules.block_s for c in others if c.detected_s < change.detected_s),
         ]
     )
-    earliest_s, longest_s = min(earliest_s, latest_s), 4 * (residuals.end_s[-1] - earliest_s)
+    last_s = residuals.end_s[-1]
+    earliest_s, longest_s = min(earliest_s, latest_s), 4 * (last_s - earliest_s)
 
     def best_of(onsets_s: Floats, growths_s: Floats) -> tuple[float, Change]:
-        trials = [
-            replace(change, onset_s=float(onset_s), growth_s=float(growth_s))
-            for onset_s in np.unique(np.clip(onsets_s, earliest_s, latest_s))
-            for growth_s in np.unique(np.minimum(growths_s, 4 * (residuals.end_s[-1] - onset_s)))
-        ]
-        shapes = np.column_stack([_shape(residuals, trial) for trial in trials])
+        trials = np.array(
+            [
+                (onset_s, growth_s)
+                for onset_s in sorted({*np.clip(onsets_s, earliest_s, latest_s).tolist()})
+                for growth_s in sorted({*np.minimum(growths_s, 4 * (last_s - onset_s)).tolist()})
+            ]
+        )
+        shapes = progresses(residuals.start_s, residuals.end_s, trials)
         residual, columns, _ = rest.innovations(shapes * residuals.drive[:, None])
         information, score = np.maximum((columns**2).sum(axis=0), 1e-300), residual @ columns
         gain = np.where(score * change.size > 0, score**2 / information, 0.0)
         best = int(gain.argmax())
         size, size_sd = score[best] / information[best], information[best] ** -0.5
-        found = replace(trials[best], size=float(size), size_sd=float(size_sd))
+        onset_s, growth_s = trials[best].tolist()
+        found = replace(
+            change, onset_s=onset_s, growth_s=growth_s, size=float(size), size_sd=float(size_sd)
+        )
         return float(gain[best]), found if gain[best] > 0 else change
 
     reach_s = rules.block_s * np.geomspace(1, max(2, (latest_s - earliest_s) / rules.block_s), 14)

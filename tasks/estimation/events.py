@@ -8,7 +8,9 @@ import numpy as np
 
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.hydraulics.numerics import Floats, compiled, for_kernel
+
+_GROWN_AFTER = 40  # growth times, to within rounding
 
 
 @dataclass(frozen=True)
@@ -94,9 +96,28 @@ def balance_events(log: EventLog, model: PipelineModel) -> EventLog:
 
 def progress(start_s: Floats, end_s: Floats, onset_s: float, growth_s: float) -> Floats:
     """Return the mean, over each block, of a unit change."""
-    since_start, since_end = np.maximum(start_s - onset_s, 0.0), np.maximum(end_s - onset_s, 0.0)
-    area = since_end - since_start
-    if growth_s > 0:
-        area = area + growth_s * np.exp(-since_start / growth_s) * np.expm1(-area / growth_s)
-    mean: Floats = area / (end_s - start_s)
+    return progresses(start_s, end_s, np.array([[onset_s, growth_s]], float))[:, 0]
+
+
+def progresses(start_s: Floats, end_s: Floats, changes_s: Floats) -> Floats:
+    """Return `progress` [block, change] for each row of onset and growth time."""
+    return _progresses(for_kernel(start_s), for_kernel(end_s), for_kernel(changes_s))
+
+
+@compiled
+def _progresses(start_s: Floats, end_s: Floats, changes_s: Floats) -> Floats:
+    mean = np.zeros((len(start_s), len(changes_s)))
+    for k in range(len(changes_s)):
+        onset_s, growth_s = changes_s[k, 0], changes_s[k, 1]
+        left, left_at_s = 1.0, onset_s  # the share that is still to come
+        for row in range(len(start_s)):
+            if end_s[row] > onset_s:
+                first_s = max(start_s[row], onset_s)
+                area = end_s[row] - first_s
+                if growth_s > 0 and first_s - onset_s < _GROWN_AFTER * growth_s:
+                    if first_s != left_at_s:
+                        left = math.exp((onset_s - first_s) / growth_s)
+                    step = left * math.expm1(-area / growth_s)
+                    area, left, left_at_s = area + growth_s * step, left + step, end_s[row]
+                mean[row, k] = area / (end_s[row] - start_s[row])
     return mean

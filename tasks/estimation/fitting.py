@@ -145,6 +145,13 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = MOST
     )
 
 
+def linearised_at(problem: Problem, events: Sequence[Event], prior_offset: Floats) -> Linearised:
+    """Return the model at the point that an earlier fit of the same events reached."""
+    unknowns = _Unknowns(problem, events)
+    estimate = unknowns.prior_mean + prior_offset * unknowns.prior_sd
+    return unknowns.at(estimate, problem.smoothed(problem.readings))
+
+
 class _Unknowns:
     """Lays the events' unknowns out after the leak-free ones, and linearises them all.
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
-from leakflow.tasks.estimation.line import line_of, route
+from leakflow.tasks.estimation.line import route
 from leakflow.tasks.estimation.parameters import Parameters
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.series import BlockSeries
@@ -27,7 +27,7 @@ class GasBlocks:
 
 def why_no_gas_line(model: PipelineModel) -> str | None:
     """Return why the site is not a plain line with a gauge at each end, if it is not."""
-    if (line := line_of(model)) is None:
+    if (line := model.line) is None:
         return "It needs one line, without branches or offtakes."
     is_gauged = np.isin([line.inlet, line.outlet], model.sensors.node[model.gauges])
     return None if is_gauged.all() else "It needs a pressure sensor at each end."

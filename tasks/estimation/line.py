@@ -1,45 +1,20 @@
 """A site that is one plain line, with a meter at each end."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from leakflow.tasks.estimation.pca import Pca, fit_pca
-from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.pipeline import Line, PipelineModel
 from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.hydraulics.lienard import section_flows
 from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.hydraulics.numerics import Floats, Ints
-from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.hydraulics.numerics import Floats
 
 _MOST_COMPONENTS = 2  # two end flows drive all sections
 
 
-@dataclass(frozen=True)
-class Line:
-    """The pipes from the inlet to the outlet."""
-
-    inlet: int
-    outlet: int
-    path: Ints
-    direction: Floats  # along the path: +1 where a pipe is drawn towards the outlet
-
-
-def line_of(model: PipelineModel) -> Line | None:
-    """Return the site as a line, unless it has branches, loops, devices or draws along the way."""
-    if model.is_scheme:
-        return None
-    nodes = model.sensors.node[model.meters][np.argsort(-model.boundary.inward)]
-    tree = hang_from(model.network, int(nodes[0])) if len(set(nodes)) == 2 else None
-    outlet = next((int(node) for node in nodes if node != nodes[0]), 0)
-    if tree is None or len(path := tree.path_to(outlet)) < model.network.pipe_count:
-        return None
-    return Line(int(nodes[0]), outlet, path, tree.direction[path])
-
-
 def route(model: PipelineModel) -> Line:
     """Return the line of a site that is known to be one."""
-    line = line_of(model)
+    line = model.line
     assert line is not None
     return line
 
@@ -70,7 +45,7 @@ def model_flows_m3_s(model: PipelineModel, line: Line, time_s: Floats, readings:
 
 def learn_flow_pattern(series: BlockSeries, model: PipelineModel) -> Pca | None:
     """Return the PCA of a line's leak-free section flows; the nominal flow is their mean."""
-    if model.fluid.has_line_pack or (line := line_of(model)) is None:
+    if model.fluid.has_line_pack or (line := model.line) is None:
         return None
     return fit_pca(
         model_flows_m3_s(model, line, series.middle_s, series.value), _MOST_COMPONENTS, seed=0
@@ -79,7 +54,7 @@ def learn_flow_pattern(series: BlockSeries, model: PipelineModel) -> Pca | None:
 
 def flow_pattern_ratios(series: BlockSeries, model: PipelineModel, pca: Pca | None) -> Floats:
     """Return T² and Q [2, block] as multiples of their limits; NaN unless the site is a line."""
-    if pca is None or (line := line_of(model)) is None:
+    if pca is None or (line := model.line) is None:
         return np.full((2, len(series)), np.nan)
     t2, q = pca.statistics(model_flows_m3_s(model, line, series.middle_s, series.value))
     return np.array([t2 / pca.t2_limit, q / pca.q_limit])

@@ -22,6 +22,7 @@ from leakflow.tasks.hydraulics.network import (
     shortest_paths,
 )
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.hydraulics.tree import hang_from
 
 _SLOWEST_M_S = 0.05
 _UNDRAWN_RISE_M = 3.0
@@ -38,6 +39,16 @@ class Boundary:
     def net_inflow_kg_s(self, values: Floats) -> Floats:
         """Return what enters less what leaves, for values [case, sensor]."""
         return values[:, self.meters] @ self.inward
+
+
+@dataclass(frozen=True)
+class Line:
+    """The pipes from the inlet to the outlet."""
+
+    inlet: int
+    outlet: int
+    path: Ints
+    direction: Floats  # along the path: +1 where a pipe is drawn towards the outlet
 
 
 @dataclass(frozen=True)
@@ -131,6 +142,24 @@ class PipelineModel:
         return parts_of(network, joins)[self.sensors.node[self.heads]]
 
     @cached_property
+    def part_of_node(self) -> Ints:
+        """By node: the part of the site that it is in, between pumps and valves."""
+        network = self.network
+        return parts_of(network, ~np.isin(np.arange(network.pipe_count), network.devices))
+
+    @cached_property
+    def line(self) -> Line | None:
+        """The site as a line, unless it has branches, loops, devices or draws along the way."""
+        if self.is_scheme:
+            return None
+        nodes = self.sensors.node[self.meters][np.argsort(-self.boundary.inward)]
+        tree = hang_from(self.network, int(nodes[0])) if len(set(nodes)) == 2 else None
+        outlet = next((int(node) for node in nodes if node != nodes[0]), 0)
+        if tree is None or len(path := tree.path_to(outlet)) < self.network.pipe_count:
+            return None
+        return Line(int(nodes[0]), outlet, path, tree.direction[path])
+
+    @cached_property
     def boundary(self) -> Boundary:
         return Boundary(self.meters, self.sensors.inward[self.meters])
 
@@ -219,7 +248,7 @@ class PipelineModel:
 
     def is_resting(self, readings: Floats) -> Bools:
         """Flag the cases of readings [case, sensor] in which no meter shows a flow."""
-        flowing = np.setdiff1d(self.meters, self.tanks)  # a level's noise feigns a flow
+        flowing = np.concatenate([self.real_meters, self.demand])  # a level's noise feigns a flow
         return np.asarray(~(np.abs(readings[:, flowing]) > self.slowest_kg_s).any(axis=1))
 
     def droop_m(self, readings: Floats) -> tuple[Floats, Floats]:

@@ -150,8 +150,13 @@ class Problem:
         """Return the covariance [block, row, row] of the equations' errors in a block by itself."""
         return (by_reading * self.scatter[:, None]) @ by_reading.transpose(0, 2, 1)
 
-    def drift(self, by_reading: Floats, by_friction: Floats) -> list[tuple[Memory, Floats]]:
-        """Return the errors that last: each memory, and its loadings [block, row, state]."""
+    def drift(
+        self, by_reading: Floats, by_friction: Floats, keeps_states: bool = False
+    ) -> list[tuple[Memory, Floats]]:
+        """Return the errors that last: each memory, and its loadings [block, row, state].
+
+        Unless it `keeps_states`, those that these blocks do not have are left out.
+        """
         model, calibration = self.model, self.calibration
         noise, parameters = calibration.noise, calibration.parameters
         scaled = by_reading * reading_scale(self.series, calibration.profile)[:, None]
@@ -160,9 +165,15 @@ class Problem:
             by_friction[:, :, None] * parameters.wander_sd[parameters.columns("friction")],
         ]
         # A gauge on a line that is not full reads a level that may lie anywhere along it.
-        slack = self.is_slack[:, None] * model.pa_per_m * model.slack_head_m
-        doubt, drifting = self.series.doubt, scaled * noise.drift_sd
-        unmodelled = self.series.model_error
+        slack, drifting = (
+            self.is_slack * model.pa_per_m * model.slack_head_m,
+            scaled * noise.drift_sd,
+        )
+
+        def where_present(error: Floats) -> Floats:
+            sensors = error.any(axis=0) | keeps_states
+            return by_reading[:, :, sensors] * error[:, None, sensors]
+
         return [
             (Memory(noise.drift_time_s), drifting[:, :, model.meters]),
             (
@@ -170,12 +181,9 @@ class Problem:
                 drifting[:, :, np.r_[model.heads, model.device_losses, model.demand_shifts]],
             ),
             (AGEING, np.concatenate(wandering, axis=2)),
-            (Memory(_DOUBT_LASTS_S), (by_reading * doubt[:, None])[:, :, doubt.any(axis=0)]),
-            (
-                Memory(MODEL_ERROR_LASTS_S),
-                (by_reading * unmodelled[:, None])[:, :, unmodelled.any(axis=0)],
-            ),
-            (Memory(), (by_reading * slack)[:, :, self.is_slack.any(axis=0)]),
+            (Memory(_DOUBT_LASTS_S), where_present(self.series.doubt)),
+            (Memory(MODEL_ERROR_LASTS_S), where_present(self.series.model_error)),
+            (Memory(), where_present(slack)),
             *(
                 (memory, by_reading[:, :, sensor, None] * loading[:, None, None])
                 for sensor, states, loadings in unmetered_errors(

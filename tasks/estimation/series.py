@@ -119,6 +119,8 @@ class RawSeries(BlockSeries):
 
 def runs(flags: Bools, shortest: int = 1) -> Iterator[Ints]:
     """Yield the indices of each unbroken run of flags."""
+    if not flags.any():
+        return
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
     for start, stop in zip(edges[::2], edges[1::2], strict=True):
         if stop - start >= shortest:
@@ -128,15 +130,16 @@ def runs(flags: Bools, shortest: int = 1) -> Iterator[Ints]:
 def build_series(blocks: pl.DataFrame, model: PipelineModel) -> RawSeries:
     """Return a `Blocks` frame as arrays, with the fluid's density applied."""
     sensors, fluid, gauges, stated = model.sensors, model.fluid, model.gauges, model.stated_heads
-    blocks = blocks.filter(pl.col("sensor").is_in(sensors.name))
+    number = blocks["sensor"].cast(pl.Enum(sensors.name), strict=False).to_physical()
+    if number.has_nulls():
+        blocks, number = blocks.filter(number.is_not_null()), number.drop_nulls()
     start_us, row = np.unique(blocks["time"].to_physical().to_numpy(), return_inverse=True)
-    index = {name: i for i, name in enumerate(sensors.name)}
-    column = blocks["sensor"].replace_strict(index, return_dtype=pl.Int64).to_numpy()
+    column = number.to_numpy().astype(np.int64)
     block_s = blocks["duration_s"][0] if len(blocks) else 1.0
 
     def table(name: str, absent: float, if_stated: Floats | float) -> Floats:
-        values = np.full((len(start_us), len(index)), absent)
-        values[row, column.astype(np.int64)] = blocks[name].to_numpy()
+        values = np.full((len(start_us), len(sensors)), absent)
+        values[row, column] = blocks[name].to_numpy()
         values[:, stated] = if_stated
         return values
 

@@ -10,6 +10,7 @@ import polars as pl
 from leakflow.schemas.frames import nested_frame
 from leakflow.schemas.plain import from_plain, to_plain
 from leakflow.schemas.stages import Snapshots
+from leakflow.tasks.estimation.alarm_rules import MeterCurves
 from leakflow.tasks.estimation.contents.compensation import compensate
 from leakflow.tasks.estimation.contents.model import ContentsState, Passage
 from leakflow.tasks.estimation.demand import with_demand
@@ -20,8 +21,30 @@ from leakflow.tasks.estimation.problem import Calibration, Problem, build_proble
 from leakflow.tasks.estimation.screening.intervals import FaultInterval
 from leakflow.tasks.estimation.screening.screen import screened
 from leakflow.tasks.estimation.series import BlockSeries, RawSeries
+from leakflow.tasks.estimation.whitening import FilterState
+from leakflow.tasks.hydraulics.numerics import Floats
 
 _FAR_FUTURE_S = 1e11
+
+
+@dataclass(frozen=True)
+class RunningTest:
+    """The sequential test of one residual, with its sums for each onset that it still tries."""
+
+    state: FilterState
+    score: Floats
+    information: Floats
+
+
+@dataclass(frozen=True)
+class Lookout:
+    """What lets a quiet day be tested without the days before it, and without a fit."""
+
+    until_s: float
+    curves: MeterCurves
+    tests: tuple[RunningTest, ...]  # the balance's, then the heads'
+    prior_offset: Floats | None = None  # where the last fit was linearised
+    usual_ln_friction: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +61,7 @@ class Snapshot:
     closing: tuple[int, ...] | None = None  # in a copy kept for `locate`: the events that close
     section: int = 0
     pressure: PressureMemory | None = None  # in the one snapshot that is of the whole site
+    lookout: Lookout | None = None  # while all events are settled
 
     @property
     def now_s(self) -> float:
@@ -81,9 +105,14 @@ def remembered(state: Snapshot, model: PipelineModel, calibration: Calibration) 
     return state.merged + recent if state.merged else recent
 
 
-def problem_of(state: Snapshot, model: PipelineModel, calibration: Calibration) -> Problem:
-    """Return those blocks, weighed."""
-    problem = build_problem(model, calibration, remembered(state, model, calibration))
+def problem_of(
+    state: Snapshot,
+    model: PipelineModel,
+    calibration: Calibration,
+    series: BlockSeries | None = None,
+) -> Problem:
+    """Return those blocks, weighed. They may be given, if they are at hand."""
+    problem = build_problem(model, calibration, series or remembered(state, model, calibration))
     if model.fluid.has_line_pack:
         return replace(problem, uncompensated=screened_recent(state, model, calibration))
     return problem

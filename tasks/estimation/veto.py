@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from leakflow.tasks.estimation.alarm_rules import calibrated_balance
+from leakflow.tasks.estimation.alarm_rules import Balance, calibrated_balance, meter_curves
 from leakflow.tasks.estimation.events import Change, Event
 from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.estimation.series import BlockSeries
@@ -27,12 +27,16 @@ class PlainBalance:
     throughput_kg_s: float
 
     @classmethod
-    def of(cls, problem: Problem, added_kg_s: Mapping[Change, Floats]) -> "PlainBalance":
-        """Return the balance of a problem's blocks."""
-        series, calibration = problem.series, problem.calibration
+    def of(
+        cls, problem: Problem, balance: Balance, added_kg_s: Mapping[Change, Floats]
+    ) -> "PlainBalance":
+        """Return it for a problem's blocks."""
+        model, calibration = problem.model, problem.calibration
         return cls(
-            series,
-            *calibrated_balance(series, problem.model, calibration),
+            problem.series,
+            *calibrated_balance(
+                balance, meter_curves(balance, model, calibration), model, calibration
+            ),
             {change.detected_s: added for change, added in added_kg_s.items()},
             calibration.profile.throughput_kg_s,
         )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,15 @@ class Memory(NamedTuple):
     renewed_at: int = -1  # 0 or 1: it starts afresh at each even or each odd time
 
 
+@dataclass(frozen=True)
+class FilterState:
+    """What the filter knows of the error states at a time."""
+
+    time_s: float
+    mean: Floats  # [state, column]
+    covariance: Floats
+
+
 def whiten(
     columns: Floats, white: Floats, loading: Floats, memory: Sequence[Memory], time_s: Floats
 ) -> tuple[Floats, float]:
@@ -28,16 +38,40 @@ def whiten(
     plus `loading` [time, row, state] times states that behave as `memory` says.
     The filter is causal: a leading part of the result is the result for that part.
     """
+    return whiten_on(None, np.array(columns, float, order="C"), white, loading, memory, time_s)[:2]
+
+
+def whiten_on(
+    before: FilterState | None,
+    columns: Floats,
+    white: Floats,
+    loading: Floats,
+    memory: Sequence[Memory],
+    time_s: Floats,
+) -> tuple[Floats, float, FilterState]:
+    """Do as `whiten`, in place, after earlier times. Columns that those lacked were zero then."""
     assert loading.shape[2] == len(memory)  # the kernel checks no bounds
-    memory_s, first_variance, renewed_at = for_kernel(np.transpose(memory))
-    return _filter(
-        np.array(columns, dtype=float, order="C"),
+    memory_s, first_variance, renewed_at = for_kernel([*zip(*memory, strict=True)])
+    mean, covariance = np.zeros((len(memory), columns.shape[2])), np.diag(first_variance)
+    known, last_s = 0, float(time_s[0]) if len(time_s) else 0.0
+    if before:
+        known, last_s = before.mean.shape[1], before.time_s
+        mean[:, :known], covariance[:] = before.mean, before.covariance
+    log_determinant = _filter(
+        columns := for_kernel(columns),
         _roots(for_kernel(white)),
         np.array(loading, dtype=float, order="C"),
         memory_s,
-        first_variance,
         renewed_at,
-        for_kernel(time_s),
+        np.diff(time_s, prepend=last_s),
+        mean,
+        covariance,
+        known,
+    )
+    return (
+        columns,
+        log_determinant,
+        FilterState(float(time_s.max(initial=last_s)), mean, covariance),
     )
 
 
@@ -62,24 +96,30 @@ def _filter(
     root: Floats,
     loading: Floats,
     memory_s: Floats,
-    first_variance: Floats,
     renewed_at: Floats,
-    time_s: Floats,
-) -> tuple[Floats, float]:
-    steps, rows, width = columns.shape
-    states = len(memory_s)
-    mean, covariance = np.zeros((states, width)), np.diag(first_variance)
-    decay, gain = np.ones(states), np.empty(states)
+    step_s: Floats,
+    mean: Floats,
+    covariance: Floats,
+    width: int,  # the columns beyond it have been zero so far, and cost nothing
+) -> float:
+    (steps, rows, most), states = columns.shape, len(memory_s)
+    kept, gain = np.ones(states), np.empty(states)
     log_determinant = 0.0
     for t in range(steps):
+        for k in range(most - 1, width - 1, -1):
+            for row in range(rows):
+                width = max(width, (k + 1) * (columns[t, row, k] != 0.0))
+            if width > k:
+                break
         for i in range(states):
-            decay[i] = math.exp(-(time_s[t] - time_s[max(t - 1, 0)]) / memory_s[i])
-            decay[i] *= t % 2 != renewed_at[i]
-        for i in range(states):
-            factor = decay[i]
-            for j in range(states):
-                covariance[i, j] *= factor * decay[j]
+            if t == 0 or step_s[t] != step_s[t - 1]:
+                kept[i] = math.exp(-step_s[t] / memory_s[i])
+            factor = kept[i] * (t % 2 != renewed_at[i])
             if factor < 1.0:
+                for j in range(states):
+                    covariance[i, j] *= factor
+                for j in range(states):
+                    covariance[j, i] *= factor
                 covariance[i, i] += 1 - factor * factor
                 for k in range(width):
                     mean[i, k] *= factor
@@ -120,4 +160,4 @@ def _filter(
                     covariance[i, j] -= factor * gain[j]
                 for k in range(width):
                     mean[i, k] += factor * innovation[k]
-    return columns, log_determinant
+    return log_determinant

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -185,8 +186,16 @@ def parts_of(network: Network, joins: Bools) -> Ints:
 
 def shortest_paths(network: Network, cost: Floats, source: int) -> Floats:
     """Return the least total cost, given by pipe, from a node to each node."""
-    costs = np.full((network.node_count, network.node_count), np.inf)
-    np.minimum.at(costs, (network.start, network.end), cost)
+    ends = tuple(network.start.tolist()), tuple(network.end.tolist())
+    return _least_costs(network.node_count, ends, tuple(cost.tolist()), int(source)).copy()
+
+
+@lru_cache(maxsize=64)  # each day asks for the same few
+def _least_costs(
+    nodes: int, ends: tuple[tuple[int, ...], ...], cost: tuple[float, ...], source: int
+) -> Floats:
+    costs = np.full((nodes, nodes), np.inf)
+    np.minimum.at(costs, tuple(np.array(ends)), cost)
     least: Floats = dijkstra(csgraph_from_dense(costs, null_value=np.inf), False, source)
     return least
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from datetime import date
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -25,7 +26,7 @@ from leakflow.tasks.ingest.spikes import find_spikes
 from leakflow.tasks.ingest.totals import hourly_gains
 
 _IMPOSSIBLE = 1e15  # loggers write values such as 3.4e38 for "no reading"
-_SAMPLED_STEPS = 20_000
+_SAMPLED_STEPS, _SAMPLED_LEVELS = 20_000, 500
 _STATISTICS = (
     *("count", "mean", "spread", "first", "last", "moves", "spikes"),
     *("bends", "peak", "zeros", "least"),
@@ -39,7 +40,7 @@ def condense(
 
     With a `day`, values that are held from before it or past it give no blocks outside it.
     """
-    parts = []
+    parts: dict[str, tuple[dict[str, Any], pl.DataFrame | None]] = {}
     room_us, room = np.empty(0, np.int64), np.empty(0)  # reused, as allocating is slow
     for frame in readings:
         times_us = frame.to_series(0).to_physical().to_numpy()
@@ -48,14 +49,25 @@ def condense(
         for column in frame.get_columns()[1:]:
             count = _gather(times_us, column, room_us, room)
             screened = _screen(times_us, column, room_us[:count], room[:count], site, block_s)
-            parts.append(_scanned(_blocks(*screened, column.name, site, block_s), *screened, site))
+            own = _blocks(*screened, column.name, site, block_s)
+            parts[column.name] = own, _scanned(own["time"], column.name, *screened, site)
     if not parts:
         return Blocks.create_empty()
-    blocks = conformed(Blocks, *parts).lazy().filter(pl.col("count") > 0)
+    names = sorted(parts)
+    columns = {
+        key: np.concatenate([parts[n][0][key] for n in names]) for key in ("time", *_STATISTICS)
+    }
+    is_kept, counts = columns["count"] > 0, [len(parts[name][0]["time"]) for name in names]
     if day is not None:
-        bounds = day_bounds(day, site.zone)
-        blocks = blocks.filter(pl.col("time").is_between(*bounds, closed="left"))
-    return blocks.sort("sensor", "time").collect(engine="in-memory")
+        start_us, end_us = (1e6 * edge.timestamp() for edge in day_bounds(day, site.zone))
+        is_kept &= (columns["time"] >= start_us) & (columns["time"] < end_us)
+    columns["duration_s"] = np.full(len(is_kept), block_s)
+    sensors = pl.Series("sensor", names).gather(np.repeat(np.arange(len(names)), counts))
+    blocks = pl.DataFrame(columns).insert_column(1, sensors)
+    if scans := [scan for _, scan in parts.values() if scan is not None]:
+        found = pl.concat(scans, how="diagonal_relaxed")
+        blocks = blocks.join(found, ["sensor", "time"], "left", maintain_order="left")
+    return conformed(Blocks, blocks if is_kept.all() else blocks.filter(is_kept))
 
 
 def _gather(all_us: Ints, column: pl.Series, times_us: Ints, values: Floats) -> int:
@@ -99,7 +111,7 @@ def _screen(
 
 def _blocks(
     times_us: Ints, values: Floats, spike: Bools, sensor: str, site: Site, block_s: float
-) -> pl.DataFrame:
+) -> dict[str, Any]:
     interval_s = reading_interval_s(times_us)
     start_us, statistics = _summarise(
         times_us, values, spike, round(block_s * 1e6), round(interval_s * 1e6), _resolution(values)
@@ -110,30 +122,29 @@ def _blocks(
     _, scale, offset = UNITS[site.sensors[sensor].unit]
     columns |= {name: columns[name] * scale + offset for name in ("mean", "first", "last", "peak")}
     columns |= {name: columns[name] * scale for name in ("spread", "least")}
-    names = pl.Series([sensor]).new_from_index(0, len(start_us))
-    labels = {"time": start_us, "sensor": names, "duration_s": np.full(len(start_us), block_s)}
-    return pl.DataFrame(labels | columns)
+    return columns | {"time": start_us}
 
 
 def _scanned(
-    blocks: pl.DataFrame, times_us: Ints, values: Floats, spike: Bools, site: Site
-) -> pl.DataFrame:
-    """Return a sensor's blocks with its fronts, if it is a gauge that reads fast enough."""
-    if blocks.is_empty() or (interval_s := reading_interval_s(times_us)) > SLOWEST_INTERVAL_S:
-        return blocks
-    travel_s = travel_to_next_gauge_s(site, name := blocks["sensor"][0])
+    start_us: Ints, name: str, times_us: Ints, values: Floats, spike: Bools, site: Site
+) -> pl.DataFrame | None:
+    """Return a sensor's fronts by block, if it is a gauge that reads fast enough."""
+    if not len(start_us) or (interval_s := reading_interval_s(times_us)) > SLOWEST_INTERVAL_S:
+        return None
+    travel_s = travel_to_next_gauge_s(site, name)
     if travel_s is None or interval_s > needed_interval_s(travel_s):
-        return blocks
+        return None
     _, scale, offset = UNITS[site.sensors[name].unit]
     found = scan_fronts(times_us, values, spike, interval_s, travel_s)
-    return with_fronts(blocks, found, scale, offset)
+    return with_fronts(pl.DataFrame({"time": start_us, "sensor": name}), found, scale, offset)
 
 
 def _resolution(values: Floats) -> float:
     """Return the step in which the readings are rounded; if they are not, single precision's."""
     stride = max(1, len(values) // _SAMPLED_STEPS)
     steps = np.abs(values[1::stride] - values[:-1:stride])
-    finest = 1e-6 * float(np.median(np.abs(values[::stride]))) if len(values) else 0.0
+    levels = np.abs(values[:: len(values) // _SAMPLED_LEVELS + 1])
+    finest = 1e-6 * float(np.median(levels)) if len(values) else 0.0
     coarser = steps[steps > finest]
     return float(coarser.min()) if len(coarser) else finest
 

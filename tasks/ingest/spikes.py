@@ -9,7 +9,7 @@ _SPIKE_SD = 5.0
 _TAIL_SD = 2.0
 _MAD_TO_SD = 1.4826
 _LONGEST_SPIKE_S = 4.0
-_SAMPLED_STEPS = 20_000
+_SAMPLED_STEPS = 10_000
 
 
 def find_spikes(values: Floats, interval_s: float) -> Bools:

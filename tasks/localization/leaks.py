@@ -7,7 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
-from leakflow.tasks.estimation.alarm_rules import alarm_rules, watched_balance
+from leakflow.tasks.estimation.alarm_rules import Balance, alarm_rules
 from leakflow.tasks.estimation.changes import gap_around, measure
 from leakflow.tasks.estimation.events import (
     Event,
@@ -54,10 +54,11 @@ def estimate_leaks(log: EventLog, wanted: Sequence[int], whole: Problem) -> Iter
     """Yield the log's leaks that `wanted` lists by index."""
     model, calibration, series = whole.model, whole.calibration, whole.series
     # With no wander allowed, a leak's size is all of the imbalance and not just its first step.
-    residuals = replace(watched_balance(series, model, calibration), wander=np.zeros(len(series)))
+    metered = Balance.of(series, model, calibration)
+    residuals = replace(metered.watched(), wander=np.zeros(len(series)))
     changes = changes_of(balance_events(log, model))
     added_kg_s = measure(residuals, changes, alarm_rules(model, calibration))[1]
-    balance = PlainBalance.of(whole, dict(zip(changes, added_kg_s, strict=True)))
+    balance = PlainBalance.of(whole, metered, dict(zip(changes, added_kg_s, strict=True)))
     problem = whole.outside(e for e in log if e.is_bounded).settled_after(changes_of(log))
     placeable = [
         i

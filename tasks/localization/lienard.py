@@ -7,14 +7,12 @@ That gives the paper's section. The published position corrects for the loss's c
 import numpy as np
 
 from leakflow.tasks.estimation.line import (
-    Line,
     distance_along_m,
     flow_pattern_ratios,
-    line_of,
     model_flows_m3_s,
     route,
 )
-from leakflow.tasks.estimation.pipeline import PipelineModel
+from leakflow.tasks.estimation.pipeline import Line, PipelineModel
 from leakflow.tasks.hydraulics.gradient import locate_on_path
 from leakflow.tasks.hydraulics.lienard import SECTIONS, split_equivalent, zero_crossing
 from leakflow.tasks.hydraulics.network import Place, cut_at
@@ -25,7 +23,7 @@ from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstim
 
 
 def _why_not(model: PipelineModel) -> str | None:
-    if (line := line_of(model)) is None:
+    if (line := model.line) is None:
         return "It needs a plain line with a meter at each end."
     ends = [list(model.site.nodes)[node] for node in (line.inlet, line.outlet)]
     lacking = [name for name in ends if not model.site.nodes[name].gives_head]

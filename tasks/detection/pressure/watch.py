@@ -122,6 +122,8 @@ class PressureWatch:
 
     def _watch_waves(self, day: RawSeries, blocks: pl.DataFrame, at_rest_kg_s: Floats) -> Floats:
         """Return the smallest sudden leak whose fronts two gauges would both show."""
+        if blocks["least_front"].null_count() == len(blocks):
+            return np.full(len(day), np.nan)
         model, scanned = self.model, blocks.filter(pl.col("least_front").is_not_null())
         if scanned["sensor"].n_unique() < 2:
             return np.full(len(day), np.nan)

@@ -10,7 +10,7 @@ from leakflow.schemas.site import Period
 from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.estimation.series import BlockSeries, build_series, runs
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
-from leakflow.tasks.hydraulics.network import parts_of, shortest_paths
+from leakflow.tasks.hydraulics.network import shortest_paths
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
 TRAPPED_ABOVE_M = 30.0  # a lower pressure may just be that of a tank to which the line is open
@@ -36,14 +36,9 @@ class Zone:
     travel_s: float
 
 
-def _parts(model: PipelineModel) -> Ints:
-    network = model.network
-    return parts_of(network, ~np.isin(np.arange(network.pipe_count), network.devices))
-
-
 def zones_of(model: PipelineModel) -> list[Zone]:
     """Return the zones whose pressure can be trapped and read."""
-    network, part, node, zones = model.network, _parts(model), model.sensors.node, list[Zone]()
+    network, part, node, zones = model.network, model.part_of_node, model.sensors.node, list[Zone]()
     nodes, meters = model.site.nodes, np.r_[model.real_meters, model.sensors.measuring("line_flow")]
     is_open = np.array([bool(n.tank_area_m2 or n.demand_m3_s) for n in nodes.values()])
     for own in () if model.fluid.has_line_pack else np.unique(part[node[model.gauges]]):
@@ -94,7 +89,7 @@ def is_shut_in(
 
     Meters that no baseline has calibrated may read far from zero at rest.
     """
-    network, part, node = model.network, _parts(model), model.sensors.node
+    network, part, node = model.network, model.part_of_node, model.sensors.node
     heads_m, head_part = model.heads_m(series.value), part[node[model.heads]]
     is_gauge = np.isin(model.heads, model.gauges)
     meters = np.r_[model.real_meters, model.sensors.measuring("line_flow")]
