@@ -2,12 +2,14 @@
 
 import errno
 import glob
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime
 from pathlib import Path, PurePath
+from stat import S_ISREG
 from typing import TypeVar
 from zoneinfo import ZoneInfo
 
@@ -29,6 +31,7 @@ from leakflow.storage.tags import good_qualities, tags_in, units_by_tag
 _Value = TypeVar("_Value")
 
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_/]?([01]\d)[-_/]?([0-3]\d)(?!\d)")
+_MAY_BE_HIDDEN = re.compile(r"(?:^|[/\\])[._~]")
 _REVISION = 1
 UNIT_COLUMN = re.compile(r"(?i)^(eng\w*[ _.]?)?units?|^eu$|einheit")
 _NEVER_READINGS = (".toml", ".md", ".crc", ".lock", ".tmp", ".part")
@@ -66,7 +69,9 @@ def settings_of(site: Site) -> Archive:
     return site.archive
 
 
-def list_files(folder: Path, pattern: str, skipped: list[str] | None = None) -> list[str]:
+def list_files(
+    folder: Path, pattern: str, skipped: list[str] | None = None
+) -> dict[str, os.stat_result]:
     """Return the files that a glob, a folder or a file's name stands for, relative to `folder`.
 
     `skipped` is told of those among them, or beside them, that may hold readings and are not read.
@@ -80,26 +85,36 @@ def list_files(folder: Path, pattern: str, skipped: list[str] | None = None) -> 
         else pattern
     )
 
-    def matching(search: str) -> list[str]:
-        names = glob.glob(search, root_dir=folder, recursive=True)  # noqa: PTH207 (may be absolute)
-        return [name for name in names if (folder / name).is_file()]
+    def matching(search: str) -> dict[str, os.stat_result]:
+        # Each night looks at every file, and pathlib would take ten times as long.
+        found, top = {}, str(folder)
+        for name in glob.glob(search, root_dir=top, recursive=True):  # noqa: PTH207
+            try:
+                found[name] = os.stat(os.path.join(top, name))  # noqa: PTH116, PTH118
+            except (FileNotFoundError, NotADirectoryError):  # a broken link, or just removed
+                continue
+        return {name: status for name, status in found.items() if S_ISREG(status.st_mode)}
 
-    names = matching(search)
-    readable = [pattern] if is_file else _readable(names, search)
+    found = matching(search)
+    readable = [*found] if is_file else _readable(found, search)
     if skipped is not None:
-        rotated = [] if search.endswith("*") else matching(f"{search}.*")  # as by logrotate
-        skipped += _worth_naming([*rotated, *names[is_file:]], readable)
-    return readable
+        rotated = {} if search.endswith("*") else matching(f"{search}.*")  # as by logrotate
+        skipped += _worth_naming([*rotated, *found], readable)
+    return {name: found[name] for name in readable}
 
 
 def _readable(names: Iterable[str], search: str) -> list[str]:
     """Leave out hidden files, and those of other kinds if the glob names none."""
     literal = len(PurePath(search.partition("*")[0] + "x").parts) - 1
+
+    def is_hidden(name: str) -> bool:
+        return any(part.startswith(HIDDEN) for part in PurePath(name).parts[literal:])
+
     return sorted(
         name
-        for name, path in ((name, PurePath(name)) for name in names)
-        if (not search.endswith("*") or path.suffix.lower() in SUFFIXES)
-        and not any(part.startswith(HIDDEN) for part in path.parts[literal:])
+        for name in names
+        if (not search.endswith("*") or name.lower().endswith(SUFFIXES))
+        and not (_MAY_BE_HIDDEN.search(name) and is_hidden(name))
     )
 
 
@@ -120,7 +135,7 @@ def _stamps(folder: Path, pattern: str, skipped: list[str]) -> dict[str, str]:
         read = stamps if search in stamps else {n: stamps[n] for n in _readable(stamps, search)}
         skipped += _worth_naming(stamps, read)
         return read
-    found = retried(lambda: {n: (folder / n).stat() for n in list_files(folder, pattern, skipped)})
+    found = retried(lambda: list_files(folder, pattern, skipped))
     return {name: f"{s.st_size}-{s.st_mtime_ns}-{s.st_ctime_ns}" for name, s in found.items()}
 
 
@@ -134,10 +149,13 @@ def index_files(
     files, skipped = [], list[str]()
     settings = site.model_dump_json(include={"archive", "timezone", "sensors"})
     for name, stamp in _stamps(folder, settings_of(site).path, skipped).items():
+        file = known.get(name)
+        if file and (file.stamp, file.revision, file.error) == (stamp, _REVISION, None):
+            files.append(file)
+            continue
         key, fresh = (folder, name, settings), ArchiveFile(name, stamp, revision=_REVISION)
-        earlier = filter(None, (known.get(name), _seen.get(key)))
-        current = (f for f in earlier if (f.stamp, f.revision, f.error) == (stamp, _REVISION, None))
-        _seen[key] = next(current, None) or _inspect(site, folder, fresh, known.get(name))
+        if not (file := _seen.get(key)) or file.stamp != stamp or file.error:
+            _seen[key] = _inspect(site, folder, fresh, known.get(name))
         files.append(_seen[key])
     return tuple(files), tuple(dict.fromkeys(skipped))
 

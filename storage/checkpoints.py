@@ -4,6 +4,7 @@ Stored files are named by their content, and count for nothing until a manifest 
 These are not dataclasses, which Prefect would search for futures whenever a task is given one.
 """
 
+import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
@@ -168,10 +169,12 @@ class StoredDetection:
     def _lineages(self) -> Iterator[tuple[date, str]]:
         plan, lineage = self.blocks.plan, self.blocks.baseline_inputs
         for day in plan.days:
-            end_s = day_bounds(day, plan.site.zone)[1].timestamp() + SAME_LEAK_WITHIN_S
-            due = (found for found in self.resolutions if found.detected_s < end_s)
-            verdicts = ((r.detected_s, r.verdict, r.pipe, r.position_m) for r in due)
-            yield day, (lineage := fingerprint(lineage, day, self.blocks.name(day), *verdicts))
+            parts = f"{lineage} {day} {self.blocks.name(day)}"
+            if self.resolutions:
+                end_s = day_bounds(day, plan.site.zone)[1].timestamp() + SAME_LEAK_WITHIN_S
+                due = (found for found in self.resolutions if found.detected_s < end_s)
+                parts += "".join(repr((r.detected_s, r.verdict, r.pipe, r.position_m)) for r in due)
+            yield day, (lineage := hashlib.sha256(parts.encode()).hexdigest()[:24])
 
     def _keep(self) -> None:
         plan, found, put = self.blocks.plan, self.last, self.blocks.plan.store.put_frame

@@ -38,6 +38,9 @@ class Files(Protocol):
     def written_s(self, folder: str) -> dict[str, float]:
         """Return when each file in a folder was written, by its name."""
 
+    def names(self, folder: str) -> list[str]:
+        """Return the names of the files in a folder."""
+
     def folders(self, folder: str) -> list[str]:
         """Return the names of the folders in a folder."""
 
@@ -155,12 +158,20 @@ class LocalFiles:
         retried(lambda: write_atomically(self.root / key, content, self.root / self.scratch, False))
 
     def written_s(self, folder: str) -> dict[str, float]:
-        found = {}
-        for entry in self._entries(folder):
-            with suppress(FileNotFoundError):
-                if entry.is_file():
-                    found[entry.name] = retried(entry.stat).st_mtime
-        return found
+        def look() -> dict[str, float]:
+            found = {}
+            for entry in self._entries(folder):
+                try:
+                    if entry.is_file():
+                        found[entry.name] = entry.stat().st_mtime
+                except FileNotFoundError:
+                    continue
+            return found
+
+        return retried(look)
+
+    def names(self, folder: str) -> list[str]:
+        return [entry.name for entry in self._entries(folder) if entry.is_file()]
 
     def folders(self, folder: str) -> list[str]:
         return [entry.name for entry in self._entries(folder) if entry.is_dir()]

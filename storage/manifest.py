@@ -5,12 +5,14 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
+from functools import cache
 from typing import Any
 
 import polars as pl
+from pydantic import TypeAdapter, ValidationError
 
 from leakflow.schemas.errors import StoreError
-from leakflow.schemas.plain import from_plain, to_plain
+from leakflow.schemas.plain import to_plain
 from leakflow.schemas.resolution import with_resolutions
 from leakflow.schemas.site import Site
 from leakflow.schemas.units import TOTAL_UNITS, UNITS
@@ -18,12 +20,13 @@ from leakflow.storage.archive_index import ArchiveFile
 from leakflow.storage.resolutions import load_resolutions
 from leakflow.storage.store import SiteStore
 
+_ENCODER = json.JSONEncoder(default=to_plain, check_circular=False)
 _TEST_LEAK_ID = r"-leak\d+$"
 
 
 def fingerprint(*parts: Any) -> str:
     """Return a short digest of plain data."""
-    return hashlib.sha256(json.dumps(to_plain(parts)).encode()).hexdigest()[:24]
+    return hashlib.sha256(_ENCODER.encode(parts).encode()).hexdigest()[:24]
 
 
 @dataclass(frozen=True)
@@ -102,9 +105,22 @@ class Manifest:
         return {*filter(None, names), *self.tables.values()}
 
 
+@cache
+def _codec() -> TypeAdapter[Manifest]:
+    return TypeAdapter(Manifest)  # compiled: a night reads and writes an entry for every day
+
+
+def manifest_of(store: SiteStore, content: bytes | None) -> Manifest:
+    """Return the manifest that a site's file holds; an empty one before its first run."""
+    try:
+        return _codec().validate_json(content) if content is not None else Manifest()
+    except ValidationError:
+        raise store.damaged("manifest") from None
+
+
 def load_manifest(store: SiteStore) -> Manifest:
-    """Return the site's manifest; an empty one before its first run."""
-    return from_plain(Manifest, store.manifest())
+    """Return the site's manifest."""
+    return manifest_of(store, store.document("manifest"))
 
 
 def publish(store: SiteStore, manifest: Manifest) -> None:
@@ -113,7 +129,7 @@ def publish(store: SiteStore, manifest: Manifest) -> None:
     if "leaks" in manifest.tables:
         leaks = with_resolutions(store.get_frame(manifest.tables["leaks"]), load_resolutions(store))
         manifest = replace(manifest, tables={**manifest.tables, "leaks": store.put_frame(leaks)})
-    store.commit(to_plain(manifest), manifest.files())
+    store.commit({"tables": manifest.tables}, manifest.files(), _codec().dump_json(manifest))
 
 
 def _with_test_rows(store: SiteStore, manifest: Manifest) -> dict[str, str]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 from pathlib import Path
 
 import polars as pl
@@ -11,12 +12,11 @@ import polars as pl
 from leakflow.schemas.blocks import baseline_block_s, choose_block_s
 from leakflow.schemas.calendar import day_bounds, days_to_cover, days_touched
 from leakflow.schemas.errors import ArchiveError, InputError, LeakflowError
-from leakflow.schemas.plain import from_plain
 from leakflow.schemas.site import Period, Site
 from leakflow.storage.archive import open_archive
 from leakflow.storage.archive_index import ArchiveFile, check_columns, settings_of
 from leakflow.storage.files import S3_SCHEME
-from leakflow.storage.manifest import Manifest, archive_settings, fingerprint, ingest_settings
+from leakflow.storage.manifest import archive_settings, fingerprint, ingest_settings, manifest_of
 from leakflow.storage.migration import migrated
 from leakflow.storage.repair import without_lost_days
 from leakflow.storage.site_files import load_sites
@@ -59,8 +59,8 @@ class SitePlan:
         if site.archive is None:
             raise NoArchiveError(f"{site_file}: archive: missing")
         self.site_file, self.store, self.request = site_file, store, Request()
-        self.published = store.manifest()
-        self.before, self.lost = without_lost_days(store, from_plain(Manifest, self.published))
+        self.published = store.document("manifest")
+        self.before, self.lost = without_lost_days(store, manifest_of(store, self.published))
         known = self.before.inputs if self.before.archive_settings == archive_settings(site) else ()
         self.archive = open_archive(site, site_file, {file.path: file for file in known})
         self.files = self._files_by_day()
@@ -83,7 +83,7 @@ class SitePlan:
         days = {day for period in self.site.baseline for day in self._days_of(period)}
         return sorted(day for day in days if day in self.files or day in self.before.condensed)
 
-    @property
+    @cached_property
     def days(self) -> list[date]:
         """The days to publish: those asked for, the baseline's before them, and earlier runs'."""
         if self.request.baselines_only:
@@ -96,7 +96,7 @@ class SitePlan:
             {*asked, *(d for d in self.baseline_days if d <= last), *self.before.assessed}
         )
 
-    @property
+    @cached_property
     def days_to_ingest(self) -> list[date]:
         """The days whose stored blocks are absent or out of date, and whose files are there."""
 
@@ -177,9 +177,9 @@ def inputs_of(files: Sequence[ArchiveFile]) -> tuple[str, ...]:
 def plan_run(site_file: Path, site: Site, store: SiteStore, request: Request) -> SitePlan:
     """Return the site's plan for a run that holds its lock."""
     plan = _checked.pop(site_file, None)
-    if not plan or (plan.archive.site, plan.published) != (site, store.manifest()):
+    if not plan or (plan.archive.site, plan.published) != (site, store.document("manifest")):
         plan = SitePlan(site_file, site, store)
-    plan.store, plan.request, plan.published = store, request, {}
+    plan.store, plan.request, plan.published = store, request, None
     plan.before = migrated(store, plan.before, site)
     return plan
 

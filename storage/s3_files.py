@@ -105,6 +105,9 @@ class S3Files:
         entries = s3.listing(f"{self.root}/{folder}/", Delimiter="/")
         return {e["Key"].rpartition("/")[2]: e["LastModified"].timestamp() for e in entries}
 
+    def names(self, folder: str) -> list[str]:
+        return [*self.written_s(folder)]
+
     def folders(self, folder: str) -> list[str]:
         entries = s3.listing(f"{self.root}/{folder}/", "CommonPrefixes", Delimiter="/")
         return [entry["Prefix"].split("/")[-2] for entry in entries]

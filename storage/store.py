@@ -38,11 +38,15 @@ def _files_at(root: Path | str, scratch: str) -> Files:
     return S3Files(root)
 
 
-def _parse(content: bytes, place: str, cure: str) -> dict[str, Any]:
+def _parse(content: bytes, damaged: StoreError) -> dict[str, Any]:
     try:
         return dict(json.loads(content))
     except (ValueError, TypeError):
-        raise StoreError(f"{place}: damaged; {cure}") from None
+        raise damaged from None
+
+
+def _encoded(document: Mapping[str, Any]) -> bytes:
+    return json.dumps(document, ensure_ascii=False).encode()  # indenting is far slower
 
 
 def _digest(content: bytes) -> str:
@@ -76,7 +80,8 @@ class Store:
         """Return the store's format, or 0 if there is no store; refuse a later release's."""
         if (content := self._files.read(_MARKER)) is None:
             return 0
-        marker = _parse(content, f"{self.root}/{_MARKER}", "restore it, or delete it and run again")
+        cure = "restore it, or delete it and run again"
+        marker = _parse(content, StoreError(f"{self.root}/{_MARKER}: damaged; {cure}"))
         version = marker.get("format_version")
         if not isinstance(version, int) or version > FORMAT_VERSION:
             raise StoreError(
@@ -172,15 +177,23 @@ class SiteStore:
 
     def read_document(self, name: str) -> dict[str, Any]:
         """Return one of the JSON files beside the manifest; empty if there is none."""
-        if (content := self._files.read(f"{self._key}/{name}.json")) is None:
-            return {}
-        cure = "restore it, or delete it and run a backfill"
-        return _parse(content, f"{self.folder}/{name}.json", cure)
+        content = self.document(name)
+        return {} if content is None else _parse(content, self.damaged(name))
+
+    def document(self, name: str) -> bytes | None:
+        """Return such a file unparsed."""
+        return self._files.read(f"{self._key}/{name}.json")
+
+    def damaged(self, name: str) -> StoreError:
+        """Return the error for such a file that cannot be parsed."""
+        return StoreError(
+            f"{self.folder}/{name}.json: damaged; restore it, or delete it and run a backfill"
+        )
 
     def write_document(self, name: str, document: Mapping[str, Any]) -> None:
         """Replace one of those files. The caller holds the site's lock."""
         with self._fenced() as check:
-            self._write_document(name, document, check)
+            self._files.write(f"{self._key}/{name}.json", _encoded(document), check)
 
     def put(self, content: bytes, suffix: str) -> str:
         """Store a file, and return its name."""
@@ -251,11 +264,16 @@ class SiteStore:
                 )
         return None
 
-    def commit(self, manifest: Mapping[str, Any], in_use: Iterable[str]) -> None:
-        """Publish the manifest's tables, then bring the Hive copies into line and tidy up."""
+    def commit(
+        self, manifest: Mapping[str, Any], in_use: Iterable[str], whole: bytes | None = None
+    ) -> None:
+        """Publish the manifest's tables, then bring the Hive copies into line and tidy up.
+
+        `whole` is the manifest's text, if the mapping has only its tables.
+        """
         files, kept = self._files, set(in_use)
         with self._fenced() as check:
-            self._write_document("manifest", manifest, check)
+            files.write(f"{self._key}/manifest.json", whole or _encoded(manifest), check)
             for table, name in manifest["tables"].items():
                 own, copy = self._file_key(name), self._copy_key(table)
                 if (content := self._whole(name, own)) is not None:
@@ -263,18 +281,12 @@ class SiteStore:
                 elif (content := self._whole(name, copy)) is not None:
                     files.write(own, content, check)
             for folder in (f"{self._key}/files", f"{self._key}/scratch"):
-                unused = files.written_s(folder).keys() - kept
+                unused = {*files.names(folder)} - kept
                 files.remove([f"{folder}/{name}" for name in sorted(unused)], check)
 
     def _fenced(self) -> AbstractContextManager[Callable[[], None]]:
         token = self.token or _tokens.get((threading.get_ident(), self.root, self.partition))
         return self._files.fenced(self._key, token) if token else nullcontext(unchecked)
-
-    def _write_document(
-        self, name: str, document: Mapping[str, Any], check: Callable[[], None]
-    ) -> None:
-        content = json.dumps(document, ensure_ascii=False).encode()  # indenting is far slower
-        self._files.write(f"{self._key}/{name}.json", content, check)
 
     def _whole(self, name: str, *keys: str) -> bytes | None:
         """Return the first of these files that has the content that `name` stands for."""

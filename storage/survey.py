@@ -82,7 +82,7 @@ class _File:
 def survey_archive(pattern: str) -> Contents:
     """Look at a few files, from the first to the last, and at one of each name but for its date."""
     skipped: list[str] = []
-    if not (names := list_files(Path(), pattern, skipped)):
+    if not (names := [*list_files(Path(), pattern, skipped)]):
         kinds = ", ".join(SUFFIXES)
         raise InputError(f"{pattern}: no file found; give a file, folder or glob of {kinds}")
     steps, by_kind = range(_FILES_LOOKED_AT), {_kind(Path(name)): name for name in names[::-1]}

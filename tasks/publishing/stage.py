@@ -1,13 +1,14 @@
 """The stage `publish`: the other stages' frames as the published tables."""
 
 from collections.abc import Sequence
-from datetime import date, datetime
+from datetime import date, datetime, time, timedelta
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from leakflow.schemas.calendar import day_bounds, local_day
-from leakflow.schemas.frames import Days, frame_of
+from leakflow.schemas.frames import Days, conformed, frame_of
 from leakflow.schemas.resolution import Resolution, with_resolutions
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Classifier, Detection, Location
@@ -56,7 +57,7 @@ def publish(
         "sensor_faults": sensor_faults(detection.fault_spells),
         "fault_spells": detection.fault_spells,
         "friction": friction(site, baseline, detection),
-        "days": frame_of(Days, (_day(row, site, spans) for row in detection.coverage.to_dicts())),
+        "days": _days(detection.coverage, site, spans),
         "evidence": detection.evidence.filter(latest),
         "history": history_table(site, blocks.filter(drawn), detection.evidence.filter(drawn)),
         **learnt_tables(baseline, classifier),
@@ -79,30 +80,59 @@ def with_failed_days(
     return frame_of(Days, (row for _, row in sorted((fresh | rows).items())))
 
 
-def _day(coverage: dict[str, Any], site: Site, spans: dict[str, Spans]) -> dict[str, Any]:
-    start, end = day_bounds(coverage["day"], site.zone)
-
-    def touches(kind: str) -> bool:
-        return any(first < end and (last is None or last > start) for first, last in spans[kind])
-
-    seen = coverage["recorded_share"] * coverage["assessed_share"]
-    notes = [coverage["error"]] if coverage["error"] else []
-    if end <= spans["baseline"][0][0]:
-        notes.append("Before the baseline.")
-    elif not coverage["recorded_share"]:
-        notes.append("No readings.")
-    elif seen < _CLEAR_SHARE:
-        notes.append(f"A leak would have been noticed during only {seen:.1%} of the day.")
-        if coverage["unassessed_sections"]:
-            notes.append(f"Sections not assessed in full: {coverage['unassessed_sections']}.")
-    applies = {
-        "failed": coverage["error"],
-        "leak": touches("leak"),
-        "sensor_fault": coverage["recorded_share"] and touches("fault"),
-        "not_assessed": seen < _CLEAR_SHARE,
-        "baseline": any(
-            last and first <= start and end <= last for first, last in spans["baseline"]
-        ),
+def _days(coverage: pl.DataFrame, site: Site, spans: dict[str, Spans]) -> pl.DataFrame:
+    start_s, end_s = (
+        np.array([datetime.combine(day, time(), site.zone).timestamp() for day in days])
+        for days in (coverage["day"].to_list(), (coverage["day"] + timedelta(1)).to_list())
+    )
+    edges_s = {
+        kind: np.reshape(
+            [(a.timestamp(), b.timestamp() if b else np.inf) for a, b in own], (-1, 2, 1)
+        )
+        for kind, own in spans.items()
     }
-    status = next((status for status, holds in applies.items() if holds), "clear")
-    return coverage | {"site": site.name, "status": status, "note": " ".join(notes) or None}
+
+    def touches(kind: str) -> pl.Series:
+        return pl.Series(
+            np.asarray(
+                ((edges_s[kind][:, 0] < end_s) & (edges_s[kind][:, 1] > start_s)).any(axis=0)
+            )
+        )
+
+    begins_s, ends_s = edges_s["baseline"][:, 0], edges_s["baseline"][:, 1]
+    seen, is_before = (
+        pl.col("recorded_share") * pl.col("assessed_share"),
+        pl.Series(end_s <= begins_s[0]),
+    )
+    applies: dict[str, pl.Expr | pl.Series] = {
+        "failed": pl.col("error").is_not_null(),
+        "leak": touches("leak"),
+        "sensor_fault": (pl.col("recorded_share") > 0) & touches("fault"),
+        "not_assessed": seen < _CLEAR_SHARE,
+        "baseline": pl.Series(np.asarray(((begins_s <= start_s) & (end_s <= ends_s)).any(axis=0))),
+    }
+    status = pl.coalesce(
+        *(pl.when(holds).then(pl.lit(name)) for name, holds in applies.items()), pl.lit("clear")
+    )
+    days = coverage.with_columns(
+        site=pl.lit(site.name), status=status, seen=seen, is_before=is_before
+    )
+    noted = days.with_row_index().filter(
+        pl.any_horizontal(applies["failed"], applies["not_assessed"], "is_before")
+    )
+    notes = pl.Series("note", [None] * len(days), pl.String)
+    notes.scatter(noted["index"], pl.Series([*map(_note, noted.to_dicts())], dtype=pl.String))
+    return conformed(Days, days.with_columns(notes))
+
+
+def _note(day: dict[str, Any]) -> str:
+    notes = [day["error"]] if day["error"] else []
+    if day["is_before"]:
+        notes.append("Before the baseline.")
+    elif not day["recorded_share"]:
+        notes.append("No readings.")
+    elif day["seen"] < _CLEAR_SHARE:
+        notes.append(f"A leak would have been noticed during only {day['seen']:.1%} of the day.")
+        if day["unassessed_sections"]:
+            notes.append(f"Sections not assessed in full: {day['unassessed_sections']}.")
+    return " ".join(notes)
