@@ -1,114 +1,177 @@
-"""False alarms in leak-free years, and how often the 95% interval holds. All is simulated."""
+"""False alarms in leak-free years, and how often the 95% interval holds. All is simulated.
+
+Each site-year is run without a leak. Three leaks then branch off from it, each by itself: one on
+the day after the baseline, and one in each half of the year. Each gas leak has a run of its own.
+"""
 
 import argparse
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from datetime import timedelta
+from itertools import islice, pairwise
 from multiprocessing import get_context
-from pathlib import Path
 
 import numpy as np
+import polars as pl
+from site_years import DAYS, site_year
 from timing import report
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from diagnosis import diagnose
+from leakflow.schemas.scenario import Scenario
+from leakflow.schemas.site import Site
+from leakflow.tasks import chain
+from leakflow.tasks.simulation.archive import nominal_inflow_kg_s, simulate
 
-from support import START, leak, simulated, site_table
+from support import gas_table, leak  # isort: skip (site_years puts the tests on the path)
 
 LEAK_SHARES = (0.005, 0.01, 0.02, 0.05)
-SEASONS = {"season": 0.015, "weather": 0.002, "fouling_per_year": 0.08}
+_LEAK_DAYS = 2  # the day of its onset, and the next
+_AGES_DAYS = {"next day": (1, 2), "first half-year": (4, 181), "second half-year": (184, DAYS - 1)}
+_MARGIN = timedelta(hours=6)
 
 
-def random_site(rng):
-    """A main of one to four pipes in series, or with one to three branches."""
-    branches = int(rng.choice([0, 0, 0, 1, 2, 3]))
-    count = branches + 1 if branches else int(rng.integers(1, 5))
-    trunk = ["IN", *(f"J{n}" for n in range(1, count)), "OUT"]
-    elevations_m, pipes = {node: rng.normal(100, 6) for node in trunk}, {}
-    for n in range(count):
-        diameter_m = np.sqrt(0.05 * (count - n)) if branches else rng.choice([0.3, 0.35])
-        pipes[f"P{n + 1}"] = (
-            trunk[n],
-            trunk[n + 1],
-            rng.uniform(8e3, 16e3) / count,
-            float(diameter_m),
-        )
-        if n < branches:
-            elevations_m[f"D{n + 1}"] = rng.normal(100, 6)
-            pipes[f"B{n + 1}"] = (trunk[n + 1], f"D{n + 1}", rng.uniform(800, 2400), 0.2)
-    return site_table(elevations_m, pipes)
-
-
-def quiet_year(seed):
-    """Return a year's false leaks, false sensor faults and assessed share."""
-    table = random_site(rng := np.random.default_rng([0, seed]))
-    friction = SEASONS | {"cleanings": [{"at_h": rng.uniform(2000, 8000), "by": 0.05}]}
-    tables = diagnose(table, seed=seed, duration_h=366 * 24, interval_s=60, friction=friction)
-    assessed = np.mean([day["assessed_share"] for day in tables["days"]])
-    return len(tables["leaks"]), len(tables["sensor_faults"]), assessed
-
-
-def one_leak(seed, wait_days):
-    """Return its share of the flow, and if it was found once, how well."""
-    rng = np.random.default_rng([1, seed])
-    table, share = random_site(rng), LEAK_SHARES[seed % len(LEAK_SHARES)]
-    lengths_m = np.array([pipe["length_m"] for pipe in table["pipes"].values()])
+def random_leak(rng, site, scenario, share, start_h, **more):
+    lengths_m = np.array([pipe.length_m for pipe in site.pipes.values()])
     index = rng.choice(len(lengths_m), p=lengths_m / lengths_m.sum())
-    inflow_kg_s = simulated(table, duration_h=0.2)[0].readings["F_IN"].median() / 3.6
-    start = START + timedelta(days=int(rng.integers(365)))
-    table["baseline"] = {"start": start, "end": start + timedelta(days=1)}
-    true = leak(
-        list(table["pipes"])[index],
-        rng.uniform(0, lengths_m[index]),
-        share * inflow_kg_s,
-        rng.uniform(26, 48) + 24 * wait_days,
-    )
-    scenario = {"start": start, "duration_h": 72 + 24 * wait_days, "friction": SEASONS}
-    leaks = diagnose(table, seed=seed, leaks=[true], **scenario)["leaks"]
+    rate_kg_s = share * nominal_inflow_kg_s(site, Scenario.model_validate(scenario))
+    return leak([*site.pipes][index], rng.uniform(0, lengths_m[index]), rate_kg_s, start_h, **more)
+
+
+def days_of(site, scenario):
+    return (day.readings for day in simulate(site, Scenario.model_validate(scenario)))
+
+
+def scored(site, leaks, true, onset):
+    """Return how a leak was found, given the rows of `leaks` that are not the leak-free run's."""
     if len(leaks) != 1:
-        return share, False, False, np.nan, np.nan
-    (found,) = leaks
-    is_right = found["pipe"] == true["pipe"]
-    is_inside = (
-        is_right and found["position_low_m"] <= true["position_m"] <= found["position_high_m"]
+        return {"once": False}
+    found = leaks.row(0, named=True)
+    row = {"once": True, "delay_min": (found["detected_at"] - onset) / timedelta(minutes=1)}
+    if found["pipe"] is None:
+        return row
+    length_m = sum(pipe.length_m for pipe in site.pipes.values())
+    is_right, at_m = found["pipe"] == true["pipe"], true["position_m"]
+    return row | {
+        "inside": is_right and found["position_low_m"] <= at_m <= found["position_high_m"],
+        "miss": abs(found["position_m"] - at_m) / length_m if is_right else np.inf,
+    }
+
+
+def is_true(spell, scenario):
+    """Whether a published spell names a sensor that was then at fault."""
+    start, hour = scenario["start"], timedelta(hours=1)
+    return any(
+        fault["sensor"] in spell["suspects"]
+        and spell["start"] < start + fault["end_h"] * hour + _MARGIN
+        and start + fault["start_h"] * hour - _MARGIN < (spell["end"] or start + 24 * DAYS * hour)
+        for fault in scenario["faults"]
     )
-    miss = abs(found["position_m"] - true["position_m"]) / lengths_m.sum() if is_right else np.inf
-    delay = found["detected_at"] - start - timedelta(hours=true["start_h"])
-    return share, True, is_inside, miss, delay / timedelta(minutes=1)
 
 
-def coverage(pool, count, wait_days):
-    """Print a row for each size of leak, and return the share of the intervals that held."""
-    trials = np.array(list(pool.map(one_leak, range(count), [wait_days] * count)), float)
-    print(f"{wait_days} days on:\nleak  found once  inside  median miss  median delay [min]")
-    for share in LEAK_SHARES:
-        _, once, inside, miss, delay = trials[trials[:, 0] == share].T
-        print(
-            f"{share:4.1%}  {once.sum():4.0f} of {len(once)}  {inside.mean():6.0%}  "
-            f"{np.nanmedian(miss):11.2%}  {np.nanmedian(delay):8.0f}",
-            flush=True,
+def one_year(seed):
+    """Return the leak-free year's figures, and a row for each of its leaks."""
+    (table, scenario), rng = site_year(seed), np.random.default_rng([1, seed])
+    site, start = Site.model_validate(table), scenario["start"]
+    blocks = chain.ingest(site, pl.concat(days_of(site, scenario)))
+    baseline = chain.estimate_baseline(site, blocks)
+    firsts = [int(rng.integers(*ages)) for ages in _AGES_DAYS.values()]
+    checkpoints, parts, state = {}, [], None
+    for first, stop in pairwise([0, *firsts, DAYS]):
+        checkpoints[first] = state
+        days = [start.date() + timedelta(n) for n in range(first, stop)]
+        parts.append(chain.detect(site, blocks, baseline, days=days, resume=state))
+        state = parts[-1].latest_snapshots
+    alarms, spells = parts[-1].alarms, parts[-1].fault_spells.to_dicts()
+    year = {
+        "seed": seed,
+        "false_leaks": len(alarms),
+        "false_faults": sum(not is_true(spell, scenario) for spell in spells),
+        "assessed": pl.concat(part.coverage for part in parts)["assessed_share"].mean(),
+    }
+
+    shares = [LEAK_SHARES[(seed // 2 + n) % len(LEAK_SHARES)] for n in range(len(firsts))]
+    leaks = [
+        random_leak(
+            rng,
+            site,
+            scenario,
+            share,
+            24 * (first + rng.uniform(0.05, 1)),
+            end_h=24 * (first + _LEAK_DAYS),
         )
-    return trials[trials[:, 1] == 1, 2].mean()
+        for first, share in zip(firsts, shares, strict=True)
+    ]
+    # The same seed gives the same instruments, operation and noise.
+    leaking, rows = (
+        [*islice(days_of(site, scenario | {"leaks": leaks}), firsts[-1] + _LEAK_DAYS)],
+        [],
+    )
+    timed = site.model_copy(
+        update={"detection": site.detection.model_copy(update={"block_s": blocks["duration_s"][0]})}
+    )
+    for age, first, share, true in zip(_AGES_DAYS, firsts, shares, leaks, strict=True):
+        own = chain.ingest(timed, pl.concat(leaking[first : first + _LEAK_DAYS]))
+        detection = chain.detect(site, own, baseline, resume=checkpoints[first])
+        found = chain.locate(site, baseline, None, detection, methods=()).leaks
+        onset = start + timedelta(hours=true["start_h"])
+        row = scored(site, found.filter(pl.col("detected_at") > onset), true, onset)
+        rows.append(row | {"seed": seed, "age": age, "share": share})
+    return year, rows
+
+
+def one_gas_leak(seed):
+    """Return a row for a leak on the second day of a gas line of 50 to 130 km."""
+    rng, table = np.random.default_rng([2, seed]), gas_table()
+    for pipe in table["pipes"].values():
+        pipe["length_m"] *= rng.uniform(0.6, 1.6)
+    site, scenario = Site.model_validate(table), {"seed": seed, "interval_s": 60}
+    share = LEAK_SHARES[seed % len(LEAK_SHARES)]
+    true = random_leak(rng, site, scenario, share, rng.uniform(26, 48))
+    readings = pl.concat(days_of(site, scenario | {"leaks": [true]}))
+    onset = site.baseline[0].start + timedelta(hours=true["start_h"])
+    row = scored(site, chain.diagnose(site, readings, methods=())["leaks"], true, onset)
+    return row | {"seed": seed, "share": share}
+
+
+def coverage_holds(label, rows, *keys):
+    """Print the leaks by each key, and hold the share of the intervals that held to its target."""
+    trials = pl.DataFrame(rows, infer_schema_length=None)
+    figures = {
+        "leaks": pl.len(),
+        "found once": pl.col("once").sum(),
+        "placed": pl.col("inside").count(),
+        "inside": pl.col("inside").mean().round(3),
+        "median miss [%]": (100 * pl.col("miss").median()).round(2),
+        "median delay [min]": pl.col("delay_min").median().round(),
+    }
+    for key in keys:
+        print(trials.group_by(key).agg(**figures).sort(key))
+    held, label = trials["inside"].mean(), f"{label}: coverage of {trials['inside'].count()} leaks"
+    return [report(label, held, at_least=0.9), report(label, held, at_most=0.99)]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--years", type=int, default=100)
+    parser.add_argument("--gas-leaks", type=int, default=120)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--workers", type=int, default=2)
+    options, holds, years, leaks = parser.parse_args(), [], [], []
+    first = options.first_seed
+    with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
+        for year, rows in pool.map(one_year, range(first, first + options.years)):
+            years.append(year)
+            leaks += rows
+            missed = [row["age"] for row in rows if not (row["once"] and row.get("inside"))]
+            print(year, *missed, flush=True)
+        gas = [*pool.map(one_gas_leak, range(first, first + options.gas_leaks))]
+    if years:
+        mean = pl.DataFrame(years).mean().row(0, named=True)
+        holds += coverage_holds("Liquid", leaks, "share", "age")
+        print(f"{len(years)} site-years, of which {mean['assessed']:.1%} was assessed")
+        holds.append(report("False leaks a site-year", mean["false_leaks"], at_most=0.1))
+        holds.append(report("False sensor faults a site-year", mean["false_faults"], at_most=1))
+    return all(holds + (coverage_holds("Gas", gas, "share") if gas else []))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--years", type=int, default=6)
-    parser.add_argument("--leaks", type=int, default=120, help="on the day after the baseline")
-    parser.add_argument("--late-leaks", type=int, default=48, help="a month after it")
-    parser.add_argument("--workers", type=int, default=2)
-    arguments, holds = parser.parse_args(), []
-    with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
-        for count, wait_days in ((arguments.leaks, 0), (arguments.late_leaks, 30)):
-            if count:
-                held = coverage(pool, count, wait_days)
-                holds += [report("Coverage", held, at_least=0.9)]
-                holds += [report("Coverage", held, at_most=0.99)]
-        years = np.array(list(pool.map(quiet_year, range(arguments.years)))).reshape(-1, 3)
-    if len(years):
-        print(
-            f"{len(years)} years, {years[:, 2].mean():.1%} assessed; "
-            f"false sensor faults: {years[:, 1].sum():.0f}"
-        )
-        holds.append(report("False alarms", years[:, 0].sum(), at_most=1))
-    sys.exit(not all(holds))
+    sys.exit(not main())

@@ -89,6 +89,10 @@ def _slip(
     best, row = np.unravel_index(gain.argmax(), gain.shape)
     if gain[best, row] < _CONVINCING:
         return
+    # A clock that has been off is more likely to be put right than to be off by something else.
+    right = np.abs(offsets_s).argmin()
+    if gain[right].max() > max(gain[best, row] - _CONVINCING, 0.5 * _CONVINCING):
+        best, row = right, gain[right].argmax()
     helped = present[row:] > 0
     if left[best, row:][helped].sum() > _LEFT_AT_MOST * present[row:].sum():
         return

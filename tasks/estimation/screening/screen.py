@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -28,10 +29,15 @@ def find_fault_intervals(
     # A clock's offset stands as soon as the time in which it changed has begun to leave.
     edges_s = {i.end_s for i in settled if i.kind == "clock_unknown"}
     settled += [i for i in known if i.kind == "clock" and i.start_s in edges_s and i not in settled]
-    clocks = find_clock_offsets(series, model, profile, [i for i in settled if "clock" in i.kind])
+    lasting = [i for i in settled if "clock" in i.kind]
+    clocks = find_clock_offsets(series, model, profile, lasting)
+    if {i.start_s for i in clocks} != {i.start_s for i in lasting}:
+        # A meter that is dead or at a bound misses the others' steps, but not for its clock.
+        faults = chain(*_bounds_and_dead(series, model, profile, known, []))
+        live = series.without(_flagged(series, [*faults], margin_s=1e-3), model)
+        clocks = find_clock_offsets(live, model, profile, lasting)
     series = realigned(series, model, clocks)
-    bounds = list(find_bounds(series, model, profile, known))
-    dead = list(find_dead(series, model, profile, _flagged(series, bounds + clocks, but="clock")))
+    bounds, dead = _bounds_and_dead(series, model, profile, known, clocks)
     dead += find_implausible(series, model, profile, known)
     # The end of a late logger's day is in tomorrow's readings, and is not missing.
     late = _flagged(series, clocks)
@@ -43,6 +49,18 @@ def find_fault_intervals(
     return merge_intervals(
         [*(i for i in settled if "clock" not in i.kind), *clocks, *bounds, *dead]
     )
+
+
+def _bounds_and_dead(
+    series: RawSeries,
+    model: PipelineModel,
+    profile: Profile,
+    known: Sequence[FaultInterval],
+    clocks: list[FaultInterval],
+) -> tuple[list[FaultInterval], list[FaultInterval]]:
+    bounds = list(find_bounds(series, model, profile, known))
+    explained = _flagged(series, bounds + clocks, but="clock")
+    return bounds, list(find_dead(series, model, profile, explained))
 
 
 def _is_explained(
