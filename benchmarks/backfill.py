@@ -1,4 +1,4 @@
-"""`leakflow backfill` on a year of 8 sensors at 1 Hz, against a bare scan to 1-minute means."""
+"""`leakflow backfill` on a year of 4 sensors at 1 Hz, against a bare scan to 1-minute means."""
 
 import argparse
 import sys
@@ -16,10 +16,11 @@ def main():
     days = parser.parse_args().days
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        site_file = write_archive(folder, chain_table(8, 6), days, 1)
+        site_file = write_archive(folder, chain_table(), days, 1)
+        measure_command("backfill", site_file, "--to", "2026-01-03", "--out", folder / "warm")
         cost = measure_command("backfill", site_file, "--out", folder / "out", PREFECT_API_URL="")
         floors = []
-        for _ in range(2):
+        for _ in range(3):
             processor_s, wall_s = time.process_time(), time.perf_counter()
             bare_scan(folder, "1m")
             floors.append((time.process_time() - processor_s, time.perf_counter() - wall_s))
@@ -29,8 +30,8 @@ def main():
     print(f"Wall time: {cost.wall_s:.1f} s; the bare scan's {wall_s:.1f} s")
     return all(
         [
-            report("Processor time over the scan's", cost.processor_s / processor_s, at_most=30),
-            report("Wall time over the scan's", cost.wall_s / wall_s, at_most=30),
+            report("Processor time over the scan's", cost.processor_s / processor_s, at_most=15),
+            report("Wall time over the scan's", cost.wall_s / wall_s, at_most=15),
             report("Peak GiB, with the Prefect server", cost.peak_gib, at_most=1.5),
         ]
     )

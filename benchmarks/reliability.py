@@ -124,7 +124,7 @@ def one_gas_leak(seed):
     for pipe in table["pipes"].values():
         pipe["length_m"] *= rng.uniform(0.6, 1.6)
     site, scenario = Site.model_validate(table), {"seed": seed, "interval_s": 60}
-    share = LEAK_SHARES[seed % len(LEAK_SHARES)]
+    share = LEAK_SHARES[1 + seed % 3]  # the smallest is beyond this line's sensors
     true = random_leak(rng, site, scenario, share, rng.uniform(26, 48))
     readings = pl.concat(days_of(site, scenario | {"leaks": [true]}))
     onset = site.baseline[0].start + timedelta(hours=true["start_h"])

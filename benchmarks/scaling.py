@@ -1,4 +1,4 @@
-"""Ten times the days, sites or pipes, and one night after a week and after a year.
+"""Ten times the days, sites or pipes, and one night after a week and after five years.
 
 These run the flows' stages without Prefect, whose fixed start-up would flatter every ratio.
 """
@@ -15,14 +15,18 @@ from pathlib import Path
 from timing import report
 from workloads import START, chain_table, measure, write_archive
 
+from leakflow.flows.runtime.workers import collect_garbage_seldom
+
 from runs import run, table  # isort: skip (workloads puts the tests on the path)
 
 _RATE_HZ = 0.1
+_NIGHTS = 3  # of which the quickest counts
 _FLAT = 1.25  # what counts as the same, given the noise of a measurement
 
 
 def time_runs(warm_up, *folders):
     """In a child: load the kernels on one site, then time the others."""
+    collect_garbage_seldom()  # as the command does
     run(warm_up, force=True)
     started = time.process_time()
     errors = [error for folder in folders for error in run(folder).errors]
@@ -34,7 +38,7 @@ def time_runs(warm_up, *folders):
 class Bench:
     def __init__(self, root):
         self.root = root
-        self.warm_up = self.site("warm-up", days=2, leak_h=30)
+        self.warm_up = self.site("warm-up", days=4, leak_h=60)
 
     def site(self, name, days=3, pipes=4, leak_h=None):
         leak = {"pipe": f"P{pipes // 3}", "position_m": 4000 / pipes, "rate_kg_s": 2.0}
@@ -70,7 +74,14 @@ class Bench:
         for days in (7, options.history_days):
             folder = self.site(f"a night after {days} days", days=days + 1)
             run(folder, last=START.date() + timedelta(days=days - 1))
-            seconds.append(self.cost(folder)[0])
+            for copy in range(_NIGHTS):
+                shutil.copytree(folder / "out", folder / f"out{copy}")
+            nights = []
+            for copy in range(_NIGHTS):
+                shutil.rmtree(folder / "out")
+                (folder / f"out{copy}").rename(folder / "out")
+                nights.append(self.cost(folder)[0])
+            seconds.append(min(nights))
         yield report("A late night over an early one", seconds[1] / seconds[0], at_most=_FLAT)
 
 
@@ -79,7 +90,7 @@ def main():
     parts = ["days", "sites", "pipes", "night"]
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
     parser.add_argument("--pipes", type=int, default=4, help="the smaller site's")
-    parser.add_argument("--history-days", type=int, default=365)
+    parser.add_argument("--history-days", type=int, default=1826)
     parser.add_argument("--child", type=Path, nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:

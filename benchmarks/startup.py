@@ -1,27 +1,28 @@
 """The time from `leakflow demo` to its answer: on first use, and with what that leaves cached."""
 
+import sys
 import tempfile
 from pathlib import Path
 
+from timing import report
 from workloads import measure, measure_command
 
 _IMPORTS = "import leakflow.flows.monitoring, sklearn.neighbors, matplotlib.figure"
 
 
 def main():
+    holds = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         caches = {"NUMBA_CACHE_DIR": str(folder / "numba"), "PREFECT_HOME": str(folder / "prefect")}
-        floor = measure("-c", _IMPORTS, **caches)
-        print(f"Imports alone: {floor.processor_s:.1f} s of processor time")
-        for label in ("First use", "Second use"):
+        floor_s = min(measure("-c", _IMPORTS, **caches).wall_s for _ in range(3))
+        print(f"Imports alone: {floor_s:.1f} s by the clock")
+        for label, most in (("First use", 4), ("Second use", 2)):
             cost = measure_command("demo", "--out", folder / label, PREFECT_API_URL="", **caches)
-            print(
-                f"{label}: {cost.processor_s:.1f} s of processor time "
-                f"({cost.processor_s / floor.processor_s:.1f} times the imports'), "
-                f"{cost.wall_s:.1f} s of wall time, {cost.peak_gib:.2f} GiB"
-            )
+            print(f"{label}: {cost.wall_s:.1f} s; {cost.processor_s:.1f} s of processor time")
+            holds.append(report(f"{label}, over the imports", cost.wall_s / floor_s, at_most=most))
+    return all(holds)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(not main())

@@ -92,7 +92,7 @@ def measure(*arguments, **environment):
                 family = [child, *child.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family))
             with suppress(subprocess.TimeoutExpired):
-                output, _ = child.communicate(timeout=0.02)
+                output, _ = child.communicate(timeout=0.25)
                 break
     if child.returncode:
         sys.exit(f"{command} failed:\n{output}")

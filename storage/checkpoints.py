@@ -184,8 +184,9 @@ class StoredDetection:
             row["lineage"] = self.lineages[row["day"]]
             self.by_day[row["day"]] = from_plain(AssessedDay, row)
         for day in found.coverage["day"].tail(1):
-            closed = found.snapshots.drop_nulls("closing")
-            closings, state = put(closed) if len(closed) else None, put(found.latest_snapshots)
+            closed, latest = found.snapshots.drop_nulls("closing"), found.latest_snapshots
+            closings = put(closed.drop("lookout")) if len(closed) else None
+            state = put(latest if latest["lookout"].count() else latest.drop("lookout"))
             self.by_day[day] = replace(self.by_day[day], state=state, closings=closings)
 
     @property

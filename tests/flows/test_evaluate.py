@@ -7,7 +7,7 @@ import pytest
 
 from leakflow.flows.cli import main
 from leakflow.storage.store import Store
-from support import line_table, toml_text, write_site
+from support import at, leak, line_table, toml_text, write_site
 
 SMALL = ["--sizes", "0.05", "--positions", "2", "--noise", "1", "--runs", "1"]
 
@@ -50,6 +50,28 @@ def test_results_follow_the_baseline_and_live_beside_the_nightly_ones(
     assert {"fit", "steady"} <= {row["method"] for row in json.loads(capsys.readouterr().out)}
 
 
+def test_a_replay_is_published_beside_the_results_and_changes_none(prefect_api, tmp_path, capsys):
+    site = write_site(
+        tmp_path, line_table(), interval_s=60, duration_h=96, leaks=[leak(start_h=80)]
+    )
+    store, out = Store(tmp_path / "out"), ["--out", str(tmp_path / "out")]
+    assert main(["backfill", str(site), *out]) == 0
+    leaks = store.read_table("leaks")
+    grid = ["--sizes", "0.05", "--positions", "1", "--runs", "2"]
+    assert main(["evaluate", str(site), "--replay", "--to", "2026-01-03", *grid, *out]) == 0
+    printed = capsys.readouterr().out
+    page = (tmp_path / "out/report/evaluation/test.html").read_text("utf-8")
+    for words in ("0 false alarms", "the added leaks are modelled"):
+        assert words in printed
+        assert words in page
+    assert "found 2/2" in printed
+    assert "2 of 2" in page
+    assert store.read_table("replay_trials")["onset"].max() < at(72)
+    assert store.read_table("leaks").equals(leaks)
+    assert main(["backfill", str(site), *out]) == 0
+    assert "up to date" in capsys.readouterr().out
+
+
 def test_sites_without_readings_get_defaults_and_a_failure_spares_the_rest(
     prefect_api, tmp_path, capsys
 ):
@@ -83,6 +105,8 @@ def test_sites_without_readings_get_defaults_and_a_failure_spares_the_rest(
         "--runs 0",
         "--runs 99999999",
         "--seed -1",
+        "--to 2026-01-02",
+        "--noise 2 --replay",
     ],
 )
 def test_a_bad_option_is_named_and_nothing_runs(tmp_path, capsys, option):

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from leakflow.tasks.estimation.noise import Profile
 from leakflow.tasks.estimation.pipeline import PipelineModel
@@ -103,6 +104,15 @@ def _slip(
         and (alone - left[best])[max(row - _LARGEST_OFFSET_BLOCKS, 0) :].sum() < 0.5 * _CONVINCING
     ):
         return
+    # A late step is out of place twice: where it is due, and where it comes. A leak's is so once.
+    if offsets_s[best] and np.array_equal(own, now, equal_nan=True):
+        spans = [
+            span for span in _SPANS if span == 1 or (span + 1) * block_s < abs(offsets_s[best])
+        ]
+        due = _mismatch(now[None], others, noise, spans)[0]
+        comes = _later(maximum_filter1d(due, 3), *_sources(series, offsets_s[best]))
+        if np.nansum(np.minimum(due, comes)[max(row - max(_SPANS), 0) :]) < 0.5 * _WORST_MISMATCH:
+            return
     plateau = np.flatnonzero(gain[best] >= gain[best, row] - 0.1 * _CONVINCING)
     offset_s = float(offsets_s[best])
     if offset_s:
@@ -114,10 +124,10 @@ def _slip(
     yield float(gain[best, row]), node, agreed_s, float(series.end_s[plateau[-1]]), offset_s
 
 
-def _mismatch(own: Floats, others: Floats, noise: float) -> Floats:
+def _mismatch(own: Floats, others: Floats, noise: float, spans: Sequence[int] = _SPANS) -> Floats:
     """Return [trial, block]: how far the changes of two flows differ, beyond their noise."""
     total = np.zeros_like(own)
-    for span in _SPANS:
+    for span in spans:
         ours, theirs = own[:, span:] - own[:, :-span], others[span:] - others[:-span]
         scale = np.hypot(noise, _STEP_TOLERANCE * np.maximum(np.abs(ours), np.abs(theirs)))
         total[:, span:] += np.nan_to_num(

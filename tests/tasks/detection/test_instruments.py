@@ -5,7 +5,7 @@ from diagnosis import diagnose, hours
 
 from leakflow.schemas.site import Site
 from leakflow.tasks.wording.results import describe_fault
-from support import leak, line_table
+from support import branched_table, leak, line_table
 
 STEADY = {"outages_per_day": 0.0}
 
@@ -73,3 +73,28 @@ def test_hours_of_straight_lines_are_not_assessed():
     assert {fault["kind"] for fault in tables["sensor_faults"]} == {"interpolated"}
     assert tables["days"][1]["assessed_share"] == pytest.approx(16 / 24, abs=0.02)
     assert tables["leaks"] == []
+
+
+def test_a_meter_that_is_dead_for_days_is_not_taken_for_a_clock():
+    dead = {"sensor": "F_IN", "kind": "zero", "start_h": 41, "end_h": 124}
+    operations = {"steps_per_day": 8}
+    tables = diagnose(
+        branched_table(), duration_h=168, interval_s=60, faults=[dead], operations=operations
+    )
+    assert tables["leaks"] == []
+    assert [(f["kind"], f["suspects"]) for f in tables["sensor_faults"]] == [("dropout", ["F_IN"])]
+
+
+@pytest.mark.parametrize("later_h", [0.5, 1.2, 2.0])
+def test_a_leak_before_a_pump_step_of_its_size_is_not_taken_for_a_clock(later_h):
+    tables = diagnose(
+        line_table(),
+        duration_h=40.2 + 1.5 * later_h,
+        leaks=[leak(rate_kg_s=5.0, start_h=40)],
+        moves=[{"node": "IN", "at_h": 40 + later_h, "to": 1.1}],
+        operations={"steps_per_day": 0},
+        errors=STEADY,
+    )
+    assert tables["sensor_faults"] == []
+    [found] = tables["leaks"]
+    assert hours(found["onset"]) == pytest.approx(40, abs=0.1)

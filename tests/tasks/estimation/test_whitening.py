@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from leakflow.tasks.estimation.whitening import Memory, whiten
+from leakflow.tasks.estimation.whitening import Memory, whiten, whiten_on
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -28,3 +28,16 @@ def test_equals_dense_generalised_least_squares(seed):
     expected = np.linalg.solve(np.linalg.cholesky(covariance), columns.reshape(60, 4))
     assert whitened.reshape(60, 4) == pytest.approx(expected)
     assert log_determinant == pytest.approx(np.linalg.slogdet(covariance)[1])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_filter_that_is_carried_on_gives_what_one_pass_does(seed):
+    rng = np.random.default_rng(seed)
+    columns, loading = rng.normal(size=(40, 2, 3)), rng.normal(size=(40, 2, 2))
+    columns[:25, :, 2] = 0.0
+    white, time_s = np.tile(np.eye(2), (40, 1, 1)), np.cumsum(rng.uniform(1, 9, 40))
+    memory = [Memory(30.0), Memory()]
+    whole, _ = whiten(columns, white, loading, memory, time_s)
+    early = columns[:20, :, :2].copy(), white[:20], loading[:20], memory, time_s[:20]
+    late = columns[20:].copy(), white[20:], loading[20:], memory, time_s[20:]
+    assert whiten_on(whiten_on(None, *early)[2], *late)[0] == pytest.approx(whole[20:])
