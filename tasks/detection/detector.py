@@ -94,17 +94,22 @@ class Detector:
         model, calibration, state = self.model, self.calibration, self.state
         recent = state.recent + new if state.recent else new
         intervals = find_fault_intervals(recent, model, calibration.profile, state.intervals)
-        since_s, recent_s, lookout = new.start_s[0], recent.start_s[0], state.lookout
+        since_s, lookout = new.start_s[0], state.lookout
         if _before(intervals, since_s) != _before(state.intervals, since_s):
             lookout = None  # it took in readings that have since been found bad
         self.state = state = replace(state, recent=recent, intervals=intervals, lookout=lookout)
         series, _ = usable(state, model, calibration)
         if not (series.start_s >= since_s).any():
             return
-        if lookout and self._passes_quietly(lookout, series, figures):
-            return
-        self.state = state = replace(state, lookout=None)
-        series = state.merged + series if state.merged else series
+        if not (lookout and self._passes_quietly(lookout, series, figures)):
+            self.state = replace(state, lookout=None)
+            whole = state.merged + series if state.merged else series
+            self._judge_in_full(whole, recent.start_s[0], figures)
+
+    def _judge_in_full(self, series: BlockSeries, recent_s: float, figures: _Figures) -> None:
+        """Bring the log up to date with all the remembered blocks, and post the next lookout."""
+        model, calibration, state = self.model, self.calibration, self.state
+        since_s = figures.blocks.start_s[0]
         curves = self._weigh(Balance.of(series, model, calibration), None, figures)
         if series.end_s[-1] <= calibration.end_s:
             return
