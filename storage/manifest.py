@@ -129,7 +129,7 @@ def publish(store: SiteStore, manifest: Manifest) -> None:
     if "leaks" in manifest.tables:
         leaks = with_resolutions(store.get_frame(manifest.tables["leaks"]), load_resolutions(store))
         manifest = replace(manifest, tables={**manifest.tables, "leaks": store.put_frame(leaks)})
-    store.commit({"tables": manifest.tables}, manifest.files(), _codec().dump_json(manifest))
+    store.commit(_codec().dump_json(manifest), manifest.tables, manifest.files())
 
 
 def _with_test_rows(store: SiteStore, manifest: Manifest) -> dict[str, str]:

@@ -264,17 +264,12 @@ class SiteStore:
                 )
         return None
 
-    def commit(
-        self, manifest: Mapping[str, Any], in_use: Iterable[str], whole: bytes | None = None
-    ) -> None:
-        """Publish the manifest's tables, then bring the Hive copies into line and tidy up.
-
-        `whole` is the manifest's text, if the mapping has only its tables.
-        """
+    def commit(self, manifest: bytes, tables: Mapping[str, str], in_use: Iterable[str]) -> None:
+        """Publish the manifest, then bring the Hive copies of its tables into line and tidy up."""
         files, kept = self._files, set(in_use)
         with self._fenced() as check:
-            files.write(f"{self._key}/manifest.json", whole or _encoded(manifest), check)
-            for table, name in manifest["tables"].items():
+            files.write(f"{self._key}/manifest.json", manifest, check)
+            for table, name in tables.items():
                 own, copy = self._file_key(name), self._copy_key(table)
                 if (content := self._whole(name, own)) is not None:
                     files.write(copy, content, check)

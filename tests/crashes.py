@@ -1,6 +1,7 @@
 """Interrupt a run's writes. As a script: run a site's folder, and die at its n-th write."""
 
 import errno
+import json
 import os
 import signal
 import sys
@@ -75,13 +76,14 @@ def republish(store, manifest, files):
         for name, content in files.items():
             if not part.has(name):
                 part.put(content, Path(name).suffix)
-        part.commit(manifest, files)
+        part.commit(manifest, json.loads(manifest)["tables"], files)
 
 
 def stored(store):
     """Return what `republish` needs to bring another store to this one's state."""
     part = store.site("test")
-    return part.manifest(), {p.name: p.read_bytes() for p in (part.folder / "files").iterdir()}
+    files = {path.name: path.read_bytes() for path in (part.folder / "files").iterdir()}
+    return part.document("manifest"), files
 
 
 if __name__ == "__main__":

@@ -94,7 +94,8 @@ import sys
 from leakflow.flows.cli import main
 assert main(["--help"]) == main(["show", "leaks", "--out", sys.argv[1]]) == 0
 assert not {"prefect", "numba", "scipy"} & {*sys.modules}
-assert main(["nightly", sys.argv[2], "--out", sys.argv[1]]) == 2
+assert main(["backfill", sys.argv[2], "--out", sys.argv[1]]) == 2
+assert main(["nightly", sys.argv[2], "--out", sys.argv[1] + "-first-try"]) == 2
 assert "prefect" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script, out, wrong], check=True)

@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 from runs import run, table
 
 from leakflow import __version__
-from leakflow.flows import stages
+from leakflow.flows.runtime import reading
 from leakflow.storage.store import Store
 from support import START, at, leak, line_table, toml_text, write_site
 
@@ -77,13 +77,13 @@ def fresh(published):
 
 @pytest.fixture
 def days_read(monkeypatch):
-    days, condense = [], stages.condense
+    days, condense = [], reading.condense
 
     def spy(readings, site, block_s, day):
         days.append(day.day)
         return condense(readings, site, block_s, day)
 
-    monkeypatch.setattr(stages, "condense", spy)
+    monkeypatch.setattr(reading, "condense", spy)
     return days
 
 

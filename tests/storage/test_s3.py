@@ -1,6 +1,7 @@
 """The store and the archive on a moto server on loopback."""
 
 import itertools
+import json
 import os
 import pickle
 import shutil
@@ -122,7 +123,7 @@ def test_a_run_on_s3_equals_a_local_one(server, bucket, tmp_path, capsys):
 def test_old_stored_days_cost_no_requests(server, bucket):
     part = Store.at(bucket).site("a")
     names = {part.put(bytes([day]), ".parquet") for day in range(20)}
-    part.commit({"tables": {}}, names - {gone := min(names)})
+    part.commit(b'{"tables": {}}', {}, names - {gone := min(names)})
     server.requests.clear()
     assert (part.lost_among(names, set()), len(server.requests)) == (({gone}, False), 2)
 
@@ -225,7 +226,7 @@ def test_kills_leave_whole_results_and_the_lease_runs_out(bucket, tmp_path):
     for value in (1, 2):
         part = Store(tmp_path).site("test")
         names = {name: part.put_frame(pl.DataFrame({name: [value]})) for name in ("days", "leaks")}
-        part.commit({"tables": names}, names.values())
+        part.commit(json.dumps({"tables": names}).encode(), names, names.values())
         states.append(crashes.stored(Store(tmp_path)))
     store, client, seen = Store.at(bucket), s3.client(), []
     write_second = partial(republish, store, *states[1])
