@@ -18,13 +18,15 @@ def main():
         folder = Path(name)
         site_file = write_archive(folder, chain_table(), days, 1)
         measure_command("backfill", site_file, "--to", "2026-01-03", "--out", folder / "warm")
-        cost = measure_command("backfill", site_file, "--out", folder / "out", PREFECT_API_URL="")
-        floors = []
-        for _ in range(3):
+        costs, floors = [], []
+        for turn in range(3):  # in turns, as a shared machine's speed changes by the minute
+            out = folder / f"out{turn}"
+            costs.append(measure_command("backfill", site_file, "--out", out, PREFECT_API_URL=""))
             processor_s, wall_s = time.process_time(), time.perf_counter()
             bare_scan(folder, "1m")
             floors.append((time.process_time() - processor_s, time.perf_counter() - wall_s))
     processor_s, wall_s = map(min, zip(*floors, strict=True))
+    cost = min(costs, key=lambda one: one.wall_s)
     print(cost.output)
     print(f"Processor time: {cost.processor_s:.1f} s; the bare scan's {processor_s:.1f} s")
     print(f"Wall time: {cost.wall_s:.1f} s; the bare scan's {wall_s:.1f} s")

@@ -396,7 +396,12 @@ class EvaluationRanking(dy.Schema):
 @cache
 def columns_of(schema: type[dy.Schema]) -> pl.Schema:
     """Return a schema's names and types, which dataframely is slow to work out."""
-    return schema.create_empty().schema
+    return _no_rows(schema).schema
+
+
+@cache
+def _no_rows(schema: type[dy.Schema]) -> pl.DataFrame:
+    return schema.create_empty()
 
 
 def frame_of(schema: type[_Schema], rows: Iterable[Mapping[str, Any]]) -> dy.DataFrame[_Schema]:
@@ -409,7 +414,7 @@ def frame_of(schema: type[_Schema], rows: Iterable[Mapping[str, Any]]) -> dy.Dat
 
 def nested_frame(schema: type[_Schema], values: Iterable[Any]) -> dy.DataFrame[_Schema]:
     """Return a row for each dataclass. Arrow builds nested lists far faster."""
-    types = columns_of(schema).to_frame().to_arrow().schema
+    types = _no_rows(schema).to_arrow().schema
     table = pa.Table.from_pylist([*map(to_plain, values)], types)
     return cast(dy.DataFrame[_Schema], pl.from_arrow(table))
 
@@ -419,8 +424,9 @@ def conformed(schema: type[_Schema], *frames: pl.DataFrame) -> dy.DataFrame[_Sch
     columns = columns_of(schema)
     if frames and all(frame.schema == columns for frame in frames):
         return cast(dy.DataFrame[_Schema], pl.concat(frames))
-    whole = pl.concat([columns.to_frame(), *frames], how="diagonal_relaxed")
-    return cast(dy.DataFrame[_Schema], whole.select(columns.names()).cast(columns))
+    whole = pl.concat([_no_rows(schema), *frames], how="diagonal_relaxed")
+    typed = (whole[name].cast(kind) for name, kind in columns.items())  # spares planning a query
+    return cast(dy.DataFrame[_Schema], pl.DataFrame([*typed]))
 
 
 def instant(moment_s: float | None) -> datetime | None:

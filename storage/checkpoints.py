@@ -6,6 +6,7 @@ These are not dataclasses, which Prefect would search for futures whenever a tas
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from datetime import date
 from itertools import pairwise
@@ -161,10 +162,18 @@ class StoredDetection:
             self.by_day[day] = replace(self.by_day[day], state=None)
         state = self.blocks.plan.store.get_frame(self._checkpoint) if self._checkpoint else None
         ends = [number + 1 for number in range(resumed, len(days)) if days[number] in kept]
-        for batch in (days[a:b] for a, b in pairwise([resumed, *(ends or [resumed])])):
-            self.last = detect(self.blocks.of(batch), self.resolutions, batch, state)
-            state = self.last.snapshots
-            self._keep()
+        batches = [days[a:b] for a, b in pairwise([resumed, *(ends or [resumed])])]
+        # While one batch is judged, the one before is stored and the one after is read.
+        with ThreadPoolExecutor(1) as aside:
+            coming, storing = aside.submit(self.blocks.of, batches[0]), None
+            for batch, following in zip(batches, [*batches[1:], []], strict=True):
+                blocks, coming = coming.result(), aside.submit(self.blocks.of, following)
+                self.last = detect(blocks, self.resolutions, batch, state)
+                if storing:
+                    storing.result()
+                state, storing = self.last.snapshots, aside.submit(self._keep, self.last)
+            if storing:
+                storing.result()
 
     def _lineages(self) -> Iterator[tuple[date, str]]:
         plan, lineage = self.blocks.plan, self.blocks.baseline_inputs
@@ -176,8 +185,8 @@ class StoredDetection:
                 parts += "".join(repr((r.detected_s, r.verdict, r.pipe, r.position_m)) for r in due)
             yield day, (lineage := hashlib.sha256(parts.encode()).hexdigest()[:24])
 
-    def _keep(self) -> None:
-        plan, found, put = self.blocks.plan, self.last, self.blocks.plan.store.put_frame
+    def _keep(self, found: Detection) -> None:
+        plan, put = self.blocks.plan, self.blocks.plan.store.put_frame
         evidence = dict(iter(found.evidence.group_by(local_day(plan.site.zone))))
         for row in found.coverage.iter_rows(named=True):
             row["evidence"] = put(evidence.get((row["day"],), found.evidence.clear()))

@@ -23,6 +23,15 @@ def compiled(kernel: _Kernel) -> _Kernel:
         return cast(_Kernel, numba.njit(**options)(kernel))
 
 
+def quick_median(values: Floats) -> float:
+    """Return the median of some finite values, without the cost of NumPy's search for NaN."""
+    middle = len(values) // 2
+    parted = np.partition(values, middle)
+    return float(
+        parted[middle] if len(values) % 2 else (parted[:middle].max() + parted[middle]) / 2
+    )
+
+
 def for_kernel(values: Any) -> Floats:
     """Return a writable, contiguous float array: any other layout is compiled afresh."""
     array: Floats = np.require(values, dtype=np.float64, requirements=["C", "W"])

@@ -19,7 +19,7 @@ from leakflow.tasks.estimation.pressure.paths import (
     needed_interval_s,
     travel_to_next_gauge_s,
 )
-from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled, quick_median
 from leakflow.tasks.ingest.fronts import scan_fronts, with_fronts
 from leakflow.tasks.ingest.holding import held_values, is_periodic, live_times_us
 from leakflow.tasks.ingest.spikes import find_spikes
@@ -144,7 +144,7 @@ def _resolution(values: Floats) -> float:
     stride = max(1, len(values) // _SAMPLED_STEPS)
     steps = np.abs(values[1::stride] - values[:-1:stride])
     levels = np.abs(values[:: len(values) // _SAMPLED_LEVELS + 1])
-    finest = 1e-6 * float(np.median(levels)) if len(values) else 0.0
+    finest = 1e-6 * quick_median(levels) if len(values) else 0.0
     coarser = steps[steps > finest]
     return float(coarser.min()) if len(coarser) else finest
 

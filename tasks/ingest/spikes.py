@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from leakflow.tasks.hydraulics.numerics import Bools, Floats, compiled
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, compiled, quick_median
 
 _JUMP_SD = 5.0
 _SPIKE_SD = 5.0
@@ -21,7 +21,7 @@ def find_spikes(values: Floats, interval_s: float) -> Bools:
         return np.zeros(len(values), np.bool_)
     # In a signal that hardly ever moves, the moves themselves may be the spikes.
     is_still = len(steps) * stride < 0.05 * len(values)
-    step_sd = 0.0 if is_still else _MAD_TO_SD * float(np.median(steps))
+    step_sd = 0.0 if is_still else _MAD_TO_SD * quick_median(steps)
     reach = int(np.clip(_LONGEST_SPIKE_S / interval_s, 3, 50))
     return _hampel(values, step_sd, reach)
 
