@@ -76,14 +76,32 @@ class Fit:
 
     def deviance(self, problem: Problem) -> float:
         """Return -2 ln(marginal likelihood), had the errors and priors been another problem's."""
+        gram, information, log_determinant = self._weighed_as(problem)
+        explained = gram[0, 1:] @ np.linalg.solve(information, gram[0, 1:])
+        return float(gram[0, 0] - explained + log_determinant + np.linalg.slogdet(information)[1])
+
+    def error_growth(self, problem: Problem, column: int) -> float:
+        """Return an event's parameter's mean square error if another problem is the true one.
+
+        It is a multiple of the variance that this fit gives it.
+        """
+
+        def posterior(weighed: Problem) -> tuple[float, float]:
+            gram, information, _ = self._weighed_as(weighed)
+            covariance = np.linalg.inv(information)[column]
+            return float(covariance @ gram[0, 1:]), float(covariance[column])
+
+        (own, own_variance), (other, variance) = posterior(self.problem), posterior(problem)
+        return (variance + (other - own) ** 2) / own_variance
+
+    def _weighed_as(self, problem: Problem) -> tuple[Floats, Floats, float]:
+        """Return the Gram matrix at the prior mean, the information, and the log determinant."""
         linear, wider = self.linearised, np.ones(len(self.estimate))
         prior_sd = problem.calibration.parameters.prior_sd
         wider[: len(prior_sd)] = prior_sd / self.parameters.prior_sd
         at_prior = linear.residual - linear.by_parameter @ self.prior_offset
         gram, log_determinant = linear.gram(problem, at_prior, linear.by_parameter * wider)
-        information = gram[1:, 1:] + np.eye(len(gram) - 1)
-        explained = gram[0, 1:] @ np.linalg.solve(information, gram[0, 1:])
-        return float(gram[0, 0] - explained + log_determinant + np.linalg.slogdet(information)[1])
+        return gram, gram[1:, 1:] + np.eye(len(gram) - 1), log_determinant
 
     def leak_number(self, event: int) -> int:
         """Return an event's index among the leaks."""

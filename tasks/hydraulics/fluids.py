@@ -31,6 +31,7 @@ class FluidPriors:
     leak_law_sd: float  # how far a leak may depart from an orifice's law
     fastest_m_s: float
     largest_imbalance: float  # of leak-free meters, as a share of the flow
+    friction_follows_weather: bool = True  # through the viscosity
 
 
 class Fluid(Protocol):
@@ -104,7 +105,16 @@ class Gas(Fluid):
     standard_density_kg_m3: float | None = None
     relative_density: float | None = None
     # The gauges' noise hides the drift, through the line pack. An offtake may hold its flow.
-    priors = FluidPriors(0.05, 0.0, 2.0, 3, 0.7, fastest_m_s=40.0, largest_imbalance=0.2)
+    priors = FluidPriors(
+        0.05,
+        0.0,
+        2.0,
+        3,
+        0.7,
+        fastest_m_s=40.0,
+        largest_imbalance=0.2,
+        friction_follows_weather=False,
+    )
     has_line_pack = True
     pressure_exponent = 2
 

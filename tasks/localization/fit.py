@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,7 +44,14 @@ class Placement:
     likelihoods: tuple[Likelihood, ...] = ()
 
 
-def with_wander_learnt(fit: Fit) -> Problem:
+class Wander(NamedTuple):
+    """One problem, with friction wandering in two ways. They agree once there is a history."""
+
+    likely: Problem  # it weighs the readings
+    expected: Problem  # at the mean of the variances that they leave open; it sets the interval
+
+
+def learn_wander(fit: Fit) -> Wander:
     """Return the fit's problem, with friction wandering as much as its residuals show."""
     problem, parameters = fit.problem, fit.problem.calibration.parameters
 
@@ -59,18 +67,21 @@ def with_wander_learnt(fit: Fit) -> Problem:
     weights = posterior_weights(
         deviance + (np.log(_WANDER_FACTORS / _USUAL_WANDER) / _WANDER_LN_SD) ** 2
     )
-    return scaled(float(np.exp(weights @ ln_factors)))
+    likely = scaled(float(np.exp(weights @ ln_factors)))
+    if not problem.model.fluid.priors.friction_follows_weather:
+        return Wander(likely, likely)
+    return Wander(likely, scaled(float(np.sqrt(weights @ _WANDER_FACTORS**2))))
 
 
-def place_leak(
-    problem: Problem, events: Sequence[Event], leak: int
-) -> tuple[Fit, Placement | None]:
+def place_leak(wander: Wander, events: Sequence[Event], leak: int) -> tuple[Fit, Placement | None]:
     """Return the fit on the most probable pipe, and the place, unless it could not leak there."""
+    problem = wander.likely
     fits, model = fit_pipes(problem, events, leak), problem.model
     running = events[leak].shapes(problem.series.start_s, problem.series.end_s)[:, 0] > 0
     scale, is_slack = fits[0].misfit_scale, _is_slack(fits[0], running)
     slack_pa = is_slack * model.slack_head_m * model.pa_per_m
-    likelihoods = [_likelihood(fit, leak, running, scale, slack_pa) for fit in fits]
+    doubt = scale * max(1.0, fits[0].error_growth(wander.expected, fits[0].columns[leak][0]))
+    likelihoods = [_likelihood(fit, leak, running, doubt, slack_pa) for fit in fits]
     likelihoods = joined_at_nodes(likelihoods, model.site)
     least = least_misfit(likelihoods, model.site)
     likelihoods = [replace(one, misfit=one.misfit - least) for one in likelihoods]

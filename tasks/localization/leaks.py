@@ -24,7 +24,13 @@ from leakflow.tasks.estimation.search import best_fit, sees_head_loss
 from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.estimation.veto import PlainBalance
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.localization.fit import Placement, place_leak, why_unplaced, with_wander_learnt
+from leakflow.tasks.localization.fit import (
+    Placement,
+    Wander,
+    learn_wander,
+    place_leak,
+    why_unplaced,
+)
 from leakflow.tasks.localization.locator import FittedLeak
 
 _HOUR_S, _DAY_S = 3600.0, 86_400.0
@@ -65,10 +71,11 @@ def estimate_leaks(log: EventLog, wanted: Sequence[int], whole: Problem) -> Iter
         for i in wanted
         if log[i].is_leak and sees_head_loss(problem, log[i].onset_s, log[i].end_s)
     ]
+    wander = Wander(problem, problem)
     with suppress(FitError):
         for index in placeable:
             log = (fit := best_fit(problem, log, index)).events
-        problem = with_wander_learnt(fit) if placeable else problem
+        wander = learn_wander(fit) if placeable else wander
 
     for index in wanted:
         event = log[index]
@@ -84,24 +91,25 @@ def estimate_leaks(log: EventLog, wanted: Sequence[int], whole: Problem) -> Iter
             note = f"As a false alarm, its imbalance is put down to {names}."
             yield LeakEstimate(event, rate_kg_s, lost_kg, (note,))
             continue
-        timing = tuple(_timing_notes(event, log, residuals, problem))
+        timing = tuple(_timing_notes(event, log, residuals, wander.likely))
         found = LeakEstimate(event, rate_kg_s, lost_kg, (_UNPLACEABLE,), timing)
         with suppress(FitError):
-            found = _fitted(found, problem, log, index, index in placeable, balance)
+            found = _fitted(found, wander, log, index, index in placeable, balance)
         yield found
 
 
 def _fitted(
     plain: LeakEstimate,
-    problem: Problem,
+    wander: Wander,
     log: EventLog,
     index: int,
     is_placeable: bool,
     balance: PlainBalance,
 ) -> LeakEstimate:
     """Return the leak as the joint fit has it, if the balance bears that out."""
+    problem = wander.likely
     fit, placement = (
-        place_leak(problem, log, index) if is_placeable else (fit_events(problem, log), None)
+        place_leak(wander, log, index) if is_placeable else (fit_events(problem, log), None)
     )
     if placement is None:
         note = why_unplaced(problem, plain.event, is_placeable)
