@@ -3,7 +3,8 @@
 import numpy as np
 import polars as pl
 import pytest
-from diagnosis import hours
+from diagnosis import diagnose, hours
+from scipy.stats import chi2
 
 from leakflow.schemas.site import Site
 from leakflow.tasks import chain
@@ -58,3 +59,14 @@ def test_the_page_draws_the_friction(tables):
         text for name, text in chain.report(SITE, tables).items() if name.startswith("sites")
     )
     assert "friction against its baseline" in page
+
+
+def test_the_interval_allows_for_weather_before_there_is_a_history_of_it():
+    misses_sd = []
+    for seed in range(24):
+        scenario = {"duration_h": 60, "interval_s": 60, "friction": {"weather": 0.002}}
+        tables = diagnose(line_table(), **scenario, seed=seed, leaks=[leak(start_h=36)])
+        [found] = tables["leaks"]
+        sd_m = (found["position_high_m"] - found["position_low_m"]) / 3.92
+        misses_sd.append((found["position_m"] - 3500) / sd_m)
+    assert np.sum(np.square(misses_sd)) < chi2.ppf(0.99, len(misses_sd))
