@@ -1,7 +1,7 @@
 """Diagnose a site's own archive as recorded, and again with one leak after another added."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from itertools import product
 from typing import Any
@@ -18,7 +18,7 @@ from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Detection
 from leakflow.tasks import chain
 from leakflow.tasks.estimation.pipeline import build_model, section_models
-from leakflow.tasks.estimation.problem import calibrations_of
+from leakflow.tasks.estimation.problem import Calibration, calibrations_of
 from leakflow.tasks.evaluation.grid import spread_places
 from leakflow.tasks.evaluation.response import AddedLeak, with_leak
 from leakflow.tasks.evaluation.scoring import position_error_m
@@ -44,6 +44,7 @@ class Recording:
     checkpoints: dict[int, pl.DataFrame | None]  # the snapshots before some days, by their number
     last: Detection
     watched: pl.DataFrame  # `Evidence` outside the baselines
+    coverage: pl.DataFrame
     onsets_s: Floats
     leak_s: float
     inflow_kg_s: float
@@ -60,13 +61,14 @@ def as_recorded(
     """Go over the days. Only those from `first` on are judged, and get leaks."""
     if baseline.calibrations.is_empty():
         raise InputError("sensors: a replay needs flow meters, and a baseline with flow")
-    checkpoints, evidence, state = dict[int, pl.DataFrame | None](), [], None
+    checkpoints, evidence, coverage, state = dict[int, pl.DataFrame | None](), [], [], None
     leg = min(len(days) // _MOST_CHECKPOINTS + 1, _LONGEST_LEG_DAYS)
     for number in range(0, max(len(days), 1), leg):
         checkpoints[number], part = state, days[number : number + leg]
         found = chain.detect(site, blocks_of(part), baseline, resolutions, days=part, resume=state)
         state = found.latest_snapshots
         evidence.append(found.evidence.select("time", "assessed"))
+        coverage.append(found.coverage)
     periods = baseline.baselines.select("baseline_start", "baseline_end").rows()
     start = max(periods[0][1], day_bounds(first, site.zone)[0] if first else periods[0][1])
     in_baseline = pl.any_horizontal(pl.col("time").is_between(a, b, "left") for a, b in periods)
@@ -83,6 +85,7 @@ def as_recorded(
         checkpoints,
         found,
         watched,
+        pl.concat(coverage),
         onsets_s,
         leak_s,
         inflow_kg_s,
@@ -130,6 +133,14 @@ def replay_run(recording: Recording, blocks_of: BlocksOf, grid: TrialGrid, run: 
     return rows
 
 
+def _aged(calibration: Calibration, friction_change: float) -> Calibration:
+    """Return it with a later day's friction: the heads' answer to a leak is in proportion to it."""
+    parameters = calibration.parameters
+    value = parameters.value.copy()
+    value[parameters.columns("friction")] += np.log1p(friction_change)
+    return replace(calibration, parameters=parameters.at(value))
+
+
 def _trial(recording: Recording, blocks_of: BlocksOf, leak: AddedLeak) -> Row:
     site, baseline, onset = recording.site, recording.baseline, instant(leak.onset_s)
     end = instant(leak.onset_s + recording.leak_s)
@@ -146,7 +157,9 @@ def _trial(recording: Recording, blocks_of: BlocksOf, leak: AddedLeak) -> Row:
         (model, [c for c in calibrations_of(baseline, number) if c.start_s <= leak.onset_s][-1:])
         for number, model in enumerate(section_models(site))
     ]
-    calibrated = [(model, own[0]) for model, own in parts if own]
+    shown = recording.coverage.filter(pl.col("day") <= recording.days[opens - 1])["friction_change"]
+    changes = shown.drop_nulls().to_list() or [0.0]
+    calibrated = [(model, _aged(own[0], changes[-1])) for model, own in parts if own]
     blocks, true_kg_s = with_leak(blocks.filter(pl.col("time") < end), calibrated, leak)
     days, state = recording.days[resumed:closes].to_list(), recording.checkpoints[resumed]
     detection = chain.detect(site, blocks, baseline, recording.resolutions, days=days, resume=state)

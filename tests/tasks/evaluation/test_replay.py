@@ -99,6 +99,13 @@ def test_a_recorded_leak_is_counted_and_avoided_and_a_tiny_one_is_missed():
     assert large["size_miss_share"] < 0.03
 
 
+def test_a_leak_is_added_at_the_friction_of_its_day():
+    """At the baseline's friction the heads would fall too far, as for a leak further down."""
+    grid, cleaned = TrialGrid(sizes=(0.05,), runs=1), {"cleanings": [{"at_h": 25, "by": 0.2}]}
+    trials = replayed(line_table(), grid, duration_h=240, friction=cleaned)["replay_trials"]
+    assert trials["position_error_m"].abs().max() < 200
+
+
 def test_an_archive_that_ends_with_its_baseline_is_refused():
     with pytest.raises(InputError, match="replay a longer archive"):
         replayed(line_table(), TrialGrid(), duration_h=25)
