@@ -4,6 +4,7 @@ These run the flows' stages without Prefect, whose fixed start-up would flatter 
 """
 
 import argparse
+import gc
 import json
 import shutil
 import sys
@@ -20,7 +21,7 @@ from leakflow.flows.runtime.workers import collect_garbage_seldom
 from runs import run, table  # isort: skip (workloads puts the tests on the path)
 
 _RATE_HZ = 0.1
-_NIGHTS = 3  # of which the quickest counts
+_NIGHTS = 9  # of which the quickest counts
 _FLAT = 1.25  # what counts as the same, given the noise of a measurement
 
 
@@ -28,6 +29,7 @@ def time_runs(warm_up, *folders):
     """In a child: load the kernels on one site, then time the others."""
     collect_garbage_seldom()  # as the command does
     run(warm_up, force=True)
+    gc.collect()  # or whichever run comes next pays for the imports' and the warm-up's objects
     started = time.process_time()
     errors = [error for folder in folders for error in run(folder).errors]
     seconds = time.process_time() - started
@@ -70,19 +72,18 @@ class Bench:
         yield report("Ten times the pipes, time", many[0] / few[0], at_most=10)
 
     def night(self, options):
-        seconds = []
+        seconds = {}
         for days in (7, options.history_days):
             folder = self.site(f"a night after {days} days", days=days + 1)
             run(folder, last=START.date() + timedelta(days=days - 1))
-            for copy in range(_NIGHTS):
-                shutil.copytree(folder / "out", folder / f"out{copy}")
-            nights = []
-            for copy in range(_NIGHTS):
-                shutil.rmtree(folder / "out")
-                (folder / f"out{copy}").rename(folder / "out")
-                nights.append(self.cost(folder)[0])
-            seconds.append(min(nights))
-        yield report("A late night over an early one", seconds[1] / seconds[0], at_most=_FLAT)
+            shutil.copytree(folder / "out", folder / "before")
+            seconds[folder] = []
+        for folder in [*seconds] * _NIGHTS:  # in turns, so that a busy spell slows both
+            shutil.rmtree(folder / "out")
+            shutil.copytree(folder / "before", folder / "out")
+            seconds[folder].append(self.cost(folder)[0])
+        early_s, late_s = map(min, seconds.values())
+        yield report("A late night over an early one", late_s / early_s, at_most=_FLAT)
 
 
 def main():

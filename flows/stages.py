@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import polars as pl
+from msgspec import structs
 
 from leakflow.flows.runtime import progress
 from leakflow.flows.runtime.outcome import SiteOutcome
@@ -53,10 +54,10 @@ def _ingest_day(
         with _days_in_memory:
             name, dropped = read(archive, plan.files[day], day, plan.block_s, plan.store)
     except ArchiveError as error:
-        return replace(plan.before.condensed.get(day, done), error=str(error))
+        return structs.replace(plan.before.condensed.get(day, done), error=str(error))
     finally:
         progress.advance("Reading days")
-    return replace(done, blocks=name, dropped=dropped)
+    return structs.replace(done, blocks=name, dropped=dropped)
 
 
 @stage

@@ -14,7 +14,8 @@ from leakflow.flows.runtime.alerts import AlertScope
 from leakflow.flows.runtime.outcome import SiteOutcome
 from leakflow.flows.runtime.run import Run, announced, failure_reason, stage, threads
 from leakflow.schemas.valve_test import surge_sensors
-from leakflow.storage.manifest import StoredTest, fingerprint, load_manifest, publish
+from leakflow.storage.digests import fingerprint
+from leakflow.storage.manifest import StoredTest, load_manifest, publish
 from leakflow.storage.store import SiteStore
 from leakflow.storage.traces import read_trace, trace_digest
 from leakflow.storage.valve_tests import ValveJob, load_tests

@@ -7,7 +7,9 @@ from datetime import UTC, date, datetime, time, timedelta
 from functools import cache
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _DAY_S, _YEAR_US = 86_400, 31_556_952_000_000
@@ -19,9 +21,19 @@ def day_bounds(day: date, zone: ZoneInfo) -> tuple[datetime, datetime]:
     return start.astimezone(UTC), end.astimezone(UTC)
 
 
+def day_bounds_s(days: pl.Series, zone: ZoneInfo) -> NDArray[np.float64]:
+    """Return `day_bounds` of many days in Unix seconds: a row of starts, and one of ends."""
+    midnights_us = (days.to_physical().to_numpy() + np.c_[[0, 1]]) * _DAY_S * 1_000_000
+    starts_us, offsets_us = (s.to_numpy() for s in _offsets_about(pl.Series(midnights_us[0]), zone))
+    # An offset counts from when both it and the one before have reached its start on the clock.
+    begins_us = starts_us[1:] + np.maximum(offsets_us[1:], offsets_us[:-1])
+    offset_us = offsets_us[np.searchsorted(begins_us, midnights_us, "right")]
+    return np.asarray((midnights_us - offset_us) / 1e6)
+
+
 def days_between(first: date, last: date) -> list[date]:
     """Return the days from `first` to `last`, both included."""
-    return [first + timedelta(n) for n in range((last - first).days + 1)]
+    return [*map(date.fromordinal, range(first.toordinal(), last.toordinal() + 1))]
 
 
 def days_touched(start: datetime, end: datetime, zone: ZoneInfo) -> list[date]:
@@ -32,7 +44,8 @@ def days_touched(start: datetime, end: datetime, zone: ZoneInfo) -> list[date]:
 
 def days_to_cover(recorded: Collection[date], watched_from: date, last: date) -> list[date]:
     """Return the recorded days up to `last`, and those since `watched_from` without readings."""
-    return sorted({*(day for day in recorded if day <= last), *days_between(watched_from, last)})
+    earlier = {day for day in recorded if day < watched_from and day <= last}
+    return sorted(earlier) + days_between(watched_from, last)
 
 
 def local_day(zone: ZoneInfo, column: str = "time") -> pl.Expr:

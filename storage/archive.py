@@ -98,9 +98,9 @@ class SiteArchive:
     def undated(self) -> Counter[str]:
         """Return what is left out that belongs to no day, by reason."""
         counts: Counter[str] = Counter()
-        for file in self.files:
-            counts.update(file.undated)
-            counts["file without this site's sensors"] += file.is_stray
+        for undated in filter(None, [file.undated for file in self.files]):
+            counts.update(undated)
+        counts["file without this site's sensors"] += sum(file.is_stray for file in self.files)
         return +counts
 
     def unused(self) -> list[str]:
@@ -141,10 +141,10 @@ class SiteArchive:
             "correct its unit, or export it again in one unit."
             for (name, unit), paths in wrong.items()
         ]
-        rows = sum(
+        shares = (
             f.row_count * len({*f.days} & {*days}) / len(f.days) for f in self.files if f.days
         )
-        if dropped.get(_REPEATED, 0) > 0.4 * rows > 0:
+        if dropped.get(_REPEATED) and dropped[_REPEATED] > 0.4 * sum(shares) > 0:
             lines.append(
                 "Most times occur more than once, and only the last reading counts. If the rows "
                 "are of several stations, give each sensor its `where` or its `file`."

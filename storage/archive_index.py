@@ -1,46 +1,42 @@
-"""Which files a site's archive has, and which days and columns each holds."""
+"""Which days and columns each of an archive's files holds."""
 
 import errno
-import glob
-import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, date, datetime
-from pathlib import Path, PurePath
-from stat import S_ISREG
+from pathlib import Path
 from typing import TypeVar
 from zoneinfo import ZoneInfo
 
 import polars as pl
+from msgspec import Struct
+from msgspec.structs import replace
 
 from leakflow.schemas.calendar import days_between, wall_times
 from leakflow.schemas.errors import ArchiveError, InputError, suggest
 from leakflow.schemas.site import Archive, Sensor, Site
+from leakflow.storage.archive_listing import stamps_of
+from leakflow.storage.digests import fingerprint
 from leakflow.storage.files import S3_SCHEME
-from leakflow.storage.readers import SUFFIXES, AmbiguousFile, Table, open_table, problems, reading
-from leakflow.storage.readers.content import HIDDEN
+from leakflow.storage.readers import AmbiguousFile, Table, open_table, problems, reading
 from leakflow.storage.readers.header import positions
 from leakflow.storage.readers.problems import check_limit
 from leakflow.storage.retrying import passing_cause, retried
-from leakflow.storage.s3_archive import fetch, list_objects
+from leakflow.storage.s3_archive import fetch
 from leakflow.storage.sources import columns_of_sensors, sensors_in
 from leakflow.storage.tags import good_qualities, tags_in, units_by_tag
 
 _Value = TypeVar("_Value")
 
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_/]?([01]\d)[-_/]?([0-3]\d)(?!\d)")
-_MAY_BE_HIDDEN = re.compile(r"(?:^|[/\\])[._~]")
-_REVISION = 1
+_REVISION = 2
 UNIT_COLUMN = re.compile(r"(?i)^(eng\w*[ _.]?)?units?|^eu$|einheit")
-_NEVER_READINGS = (".toml", ".md", ".crc", ".lock", ".tmp", ".part")
 _SHORT_SPAN_DAYS = 3
 _MOST_NAMES_KEPT = 300
 
 
-@dataclass(frozen=True)
-class ArchiveFile:
+class ArchiveFile(Struct, frozen=True, gc=False):
     """What one look at a file found. It holds while `stamp` stays the same."""
 
     path: str  # relative to the site file, unless the site file's own is absolute or on S3
@@ -50,13 +46,14 @@ class ArchiveFile:
     others: tuple[str, ...] = ()  # some of those that it has besides, for suggestions
     row_count: int = 0
     good_quality: tuple[str, ...] = ()
-    undated: dict[str, int] = field(default_factory=dict)  # dropped rows of no day, by reason
+    undated: dict[str, int] = {}  # dropped rows of no day, by reason
     is_stray: bool = False  # it has nothing of this site's
     error: str | None = None
     is_ambiguous: bool = False  # a key of the site file cures the error
     unused: tuple[str, ...] = ()  # see `Table`
     units: tuple[tuple[str, ...], ...] = ()  # each sensor with a unit that the file states for it
     revision: int = 0  # of the readers that looked
+    digest: str = ""  # of its path and stamp
 
 
 # The command line's checks and the flow both look, one after the other.
@@ -69,76 +66,6 @@ def settings_of(site: Site) -> Archive:
     return site.archive
 
 
-def list_files(
-    folder: Path, pattern: str, skipped: list[str] | None = None
-) -> dict[str, os.stat_result]:
-    """Return the files that a glob, a folder or a file's name stands for, relative to `folder`.
-
-    `skipped` is told of those among them, or beside them, that may hold readings and are not read.
-    """
-    is_file, is_folder = (folder / pattern).is_file(), (folder / pattern).is_dir()
-    search = (
-        f"{glob.escape(pattern)}/**/*"
-        if is_folder
-        else glob.escape(pattern)
-        if is_file
-        else pattern
-    )
-
-    def matching(search: str) -> dict[str, os.stat_result]:
-        # Each night looks at every file, and pathlib would take ten times as long.
-        found, top = {}, str(folder)
-        for name in glob.glob(search, root_dir=top, recursive=True):  # noqa: PTH207
-            try:
-                found[name] = os.stat(os.path.join(top, name))  # noqa: PTH116, PTH118
-            except (FileNotFoundError, NotADirectoryError):  # a broken link, or just removed
-                continue
-        return {name: status for name, status in found.items() if S_ISREG(status.st_mode)}
-
-    found = matching(search)
-    readable = [*found] if is_file else _readable(found, search)
-    if skipped is not None:
-        rotated = {} if search.endswith("*") else matching(f"{search}.*")  # as by logrotate
-        skipped += _worth_naming([*rotated, *found], readable)
-    return {name: found[name] for name in readable}
-
-
-def _readable(names: Iterable[str], search: str) -> list[str]:
-    """Leave out hidden files, and those of other kinds if the glob names none."""
-    literal = len(PurePath(search.partition("*")[0] + "x").parts) - 1
-
-    def is_hidden(name: str) -> bool:
-        return any(part.startswith(HIDDEN) for part in PurePath(name).parts[literal:])
-
-    return sorted(
-        name
-        for name in names
-        if (not search.endswith("*") or name.lower().endswith(SUFFIXES))
-        and not (_MAY_BE_HIDDEN.search(name) and is_hidden(name))
-    )
-
-
-def _worth_naming(names: Iterable[str], read: Iterable[str]) -> list[str]:
-    return sorted(
-        name
-        for name in {*names} - {*read}
-        if (path := PurePath(name)).suffix.lower() not in _NEVER_READINGS
-        and not path.name.startswith((".", "~$"))
-        and (path.suffix or not path.name.startswith("_"))  # Spark's _SUCCESS
-    )
-
-
-def _stamps(folder: Path, pattern: str, skipped: list[str]) -> dict[str, str]:
-    """Return each of the archive's files with a text that changes when the file does."""
-    if pattern.startswith(S3_SCHEME):
-        stamps, search = list_objects(pattern)
-        read = stamps if search in stamps else {n: stamps[n] for n in _readable(stamps, search)}
-        skipped += _worth_naming(stamps, read)
-        return read
-    found = retried(lambda: list_files(folder, pattern, skipped))
-    return {name: f"{s.st_size}-{s.st_mtime_ns}-{s.st_ctime_ns}" for name, s in found.items()}
-
-
 def index_files(
     site: Site, folder: Path, known: Mapping[str, ArchiveFile]
 ) -> tuple[tuple[ArchiveFile, ...], tuple[str, ...]]:
@@ -148,12 +75,13 @@ def index_files(
     """
     files, skipped = [], list[str]()
     settings = site.model_dump_json(include={"archive", "timezone", "sensors"})
-    for name, stamp in _stamps(folder, settings_of(site).path, skipped).items():
+    for name, stamp in stamps_of(folder, settings_of(site).path, skipped).items():
         file = known.get(name)
         if file and (file.stamp, file.revision, file.error) == (stamp, _REVISION, None):
             files.append(file)
             continue
-        key, fresh = (folder, name, settings), ArchiveFile(name, stamp, revision=_REVISION)
+        key = folder, name, settings
+        fresh = ArchiveFile(name, stamp, revision=_REVISION, digest=fingerprint(name, stamp))
         if not (file := _seen.get(key)) or file.stamp != stamp or file.error:
             _seen[key] = _inspect(site, folder, fresh, known.get(name))
         files.append(_seen[key])

@@ -10,24 +10,25 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from datetime import date
 from itertools import pairwise
+from operator import attrgetter
 from typing import Any, Generic, TypeVar
 
 import dataframely as dy
 import polars as pl
+from msgspec import convert, structs
 
 from leakflow import __version__
 from leakflow.schemas.calendar import day_bounds, local_day
-from leakflow.schemas.frames import Dropped, Evidence, conformed, frame_of
-from leakflow.schemas.plain import from_plain
+from leakflow.schemas.frames import Dropped, Evidence, columns_of, conformed, frame_of
 from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S
 from leakflow.schemas.stages import Blocks, Coverage, Detection
+from leakflow.storage.digests import fingerprint
 from leakflow.storage.manifest import (
     AssessedDay,
     CondensedDay,
     Manifest,
     StoredStage,
     archive_settings,
-    fingerprint,
 )
 from leakflow.storage.plan import SitePlan
 from leakflow.storage.resolutions import load_resolutions
@@ -70,7 +71,7 @@ class StoredBlocks:
     def __init__(self, plan: SitePlan, fresh: Mapping[date, CondensedDay]) -> None:
         # A file that has left the archive takes its error with it.
         earlier = {
-            day: done if day in plan.files else replace(done, error=None)
+            day: done if day in plan.files or not done.error else structs.replace(done, error=None)
             for day, done in plan.before.condensed.items()
         }
         self.plan, self.fresh, self.by_day = (
@@ -101,7 +102,7 @@ class StoredBlocks:
 
     def dropped(self) -> pl.DataFrame:
         """Return the table of what was left out."""
-        by_day = {day: done.dropped for day, done in self.by_day.items()}
+        by_day = {day: done.dropped for day, done in self.by_day.items() if done.dropped}
         rows = [
             {"site": self.plan.site.name, "day": day, "reason": reason, "count": count}
             for day, counts in ({None: self.plan.archive.undated()} | by_day).items()
@@ -140,26 +141,27 @@ class StoredDetection:
         plan, store = blocks.plan, blocks.plan.store
         self.blocks, self.resolutions = blocks, load_resolutions(store)
         self.lineages = dict(self._lineages())
-        resumed, unchanged, self._checkpoint = 0, 0, None
+        unchanged: list[AssessedDay] = []
         for day, lineage in self.lineages.items():
             done = plan.before.assessed.get(day)
             if done is None or done.lineage != lineage or plan.request.redoes(day):
                 break
             if done.closings and not store.has(done.closings):
                 break
-            unchanged += 1
-            if done.state and store.has(done.state):
-                resumed, self._checkpoint = unchanged, done.state
-        days = [*self.lineages]
-        self.days_changed, self.days_left = len(days) - unchanged, len(days) - resumed
-        self.by_day = {day: plan.before.assessed[day] for day in days[:resumed]}
+            unchanged.append(done)
+        self.days_changed = len(self.lineages) - len(unchanged)
+        while unchanged and not store.has(unchanged[-1].state or ""):
+            unchanged.pop()
+        self._checkpoint = unchanged[-1].state if unchanged else None
+        self.days_left = len(self.lineages) - len(unchanged)
+        self.by_day = dict(zip(self.lineages, unchanged, strict=False))
 
     def complete(self, detect: Callable[..., Detection]) -> None:
         """Run `detect(blocks, resolutions, days, snapshots)` from checkpoint to checkpoint."""
         days, resumed = [*self.lineages], len(self.by_day)
         kept = {*days[-_LATEST_CHECKPOINTS:], *(day for day in days if day.day == 1)}
         for day in [day for day, done in self.by_day.items() if done.state and day not in kept]:
-            self.by_day[day] = replace(self.by_day[day], state=None)
+            self.by_day[day] = structs.replace(self.by_day[day], state=None)
         state = self.blocks.plan.store.get_frame(self._checkpoint) if self._checkpoint else None
         ends = [number + 1 for number in range(resumed, len(days)) if days[number] in kept]
         batches = [days[a:b] for a, b in pairwise([resumed, *(ends or [resumed])])]
@@ -178,7 +180,7 @@ class StoredDetection:
     def _lineages(self) -> Iterator[tuple[date, str]]:
         plan, lineage = self.blocks.plan, self.blocks.baseline_inputs
         for day in plan.days:
-            parts = f"{lineage} {day} {self.blocks.name(day)}"
+            parts = f"{lineage} {day.toordinal()} {self.blocks.name(day)}"
             if self.resolutions:
                 end_s = day_bounds(day, plan.site.zone)[1].timestamp() + SAME_LEAK_WITHIN_S
                 due = (found for found in self.resolutions if found.detected_s < end_s)
@@ -191,12 +193,12 @@ class StoredDetection:
         for row in found.coverage.iter_rows(named=True):
             row["evidence"] = put(evidence.get((row["day"],), found.evidence.clear()))
             row["lineage"] = self.lineages[row["day"]]
-            self.by_day[row["day"]] = from_plain(AssessedDay, row)
+            self.by_day[row["day"]] = convert(row, AssessedDay)
         for day in found.coverage["day"].tail(1):
             closed, latest = found.snapshots.drop_nulls("closing"), found.latest_snapshots
             closings = put(closed.drop("lookout")) if len(closed) else None
             state = put(latest if latest["lookout"].count() else latest.drop("lookout"))
-            self.by_day[day] = replace(self.by_day[day], state=state, closings=closings)
+            self.by_day[day] = structs.replace(self.by_day[day], state=state, closings=closings)
 
     @property
     def closings(self) -> list[str]:
@@ -205,9 +207,11 @@ class StoredDetection:
 
     def coverage(self) -> dy.DataFrame[Coverage]:
         """Return every day's `Coverage`."""
-        days = self.by_day.items()
-        rows = (vars(done) | {"day": day, "error": self.blocks.error(day)} for day, done in days)
-        return frame_of(Coverage, rows)
+        days, done = [*self.by_day], self.by_day.values()
+        stored = columns_of(Coverage).keys() - {"day", "error"}
+        columns = {name: [*map(attrgetter(name), done)] for name in stored}
+        columns |= {"day": days, "error": [*map(self.blocks.error, days)]}
+        return conformed(Coverage, pl.DataFrame(columns, columns_of(Coverage)))
 
     def evidence(self, days: Sequence[date]) -> dy.DataFrame[Evidence]:
         """Return these days' `Evidence`."""

@@ -35,9 +35,6 @@ class Files(Protocol):
     def create(self, key: str, content: bytes) -> None:
         """Write a file, unless there is one."""
 
-    def written_s(self, folder: str) -> dict[str, float]:
-        """Return when each file in a folder was written, by its name."""
-
     def names(self, folder: str) -> list[str]:
         """Return the names of the files in a folder."""
 
@@ -156,19 +153,6 @@ class LocalFiles:
 
     def create(self, key: str, content: bytes) -> None:
         retried(lambda: write_atomically(self.root / key, content, self.root / self.scratch, False))
-
-    def written_s(self, folder: str) -> dict[str, float]:
-        def look() -> dict[str, float]:
-            found = {}
-            for entry in self._entries(folder):
-                try:
-                    if entry.is_file():
-                        found[entry.name] = entry.stat().st_mtime
-                except FileNotFoundError:
-                    continue
-            return found
-
-        return retried(look)
 
     def names(self, folder: str) -> list[str]:
         return [entry.name for entry in self._entries(folder) if entry.is_file()]

@@ -1,48 +1,40 @@
 """What a site's results were made from. It is also what lets a run redo only what changed."""
 
-import hashlib
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
-from functools import cache
 from typing import Any
 
+import msgspec
 import polars as pl
-from pydantic import TypeAdapter, ValidationError
 
 from leakflow.schemas.errors import StoreError
-from leakflow.schemas.plain import to_plain
 from leakflow.schemas.resolution import with_resolutions
 from leakflow.schemas.site import Site
 from leakflow.schemas.units import TOTAL_UNITS, UNITS
 from leakflow.storage.archive_index import ArchiveFile
+from leakflow.storage.digests import fingerprint
 from leakflow.storage.resolutions import load_resolutions
 from leakflow.storage.store import SiteStore
 
-_ENCODER = json.JSONEncoder(default=to_plain, check_circular=False)
 _TEST_LEAK_ID = r"-leak\d+$"
 
 
-def fingerprint(*parts: Any) -> str:
-    """Return a short digest of plain data."""
-    return hashlib.sha256(_ENCODER.encode(parts).encode()).hexdigest()[:24]
-
-
-@dataclass(frozen=True)
-class CondensedDay:
+# A night reads and writes these for every day, which takes five times as long with dataclasses.
+class CondensedDay(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
     """A day's blocks, and what they were made from."""
 
     inputs: tuple[str, ...]  # a digest of each archive file
     settings: str  # digest of the sensors, units and block length
     blocks: str | None = None  # a stored file
     error: str | None = None
-    dropped: dict[str, int] = field(default_factory=dict)  # rows or readings, by reason
+    dropped: dict[str, int] = {}  # rows or readings, by reason
     is_converted: bool = False  # from format 1, whose blocks say less
 
 
-@dataclass(frozen=True)
-class AssessedDay:
+class AssessedDay(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
     """What detection made of a day."""
 
     lineage: str  # digest of the settings, the baselines and all days up to this one
@@ -105,16 +97,15 @@ class Manifest:
         return {*filter(None, names), *self.tables.values()}
 
 
-@cache
-def _codec() -> TypeAdapter[Manifest]:
-    return TypeAdapter(Manifest)  # compiled: a night reads and writes an entry for every day
-
-
 def manifest_of(store: SiteStore, content: bytes | None) -> Manifest:
     """Return the manifest that a site's file holds; an empty one before its first run."""
-    try:
-        return _codec().validate_json(content) if content is not None else Manifest()
-    except ValidationError:
+    if content is None:
+        return Manifest()
+    with suppress(ValueError):
+        return msgspec.json.decode(content, type=Manifest)
+    try:  # format 1 was written in Python's JSON, which allows Infinity
+        return msgspec.convert(json.loads(content), Manifest)
+    except ValueError:
         raise store.damaged("manifest") from None
 
 
@@ -129,7 +120,7 @@ def publish(store: SiteStore, manifest: Manifest) -> None:
     if "leaks" in manifest.tables:
         leaks = with_resolutions(store.get_frame(manifest.tables["leaks"]), load_resolutions(store))
         manifest = replace(manifest, tables={**manifest.tables, "leaks": store.put_frame(leaks)})
-    store.commit(_codec().dump_json(manifest), manifest.tables, manifest.files())
+    store.commit(msgspec.json.encode(manifest), manifest.tables, manifest.files())
 
 
 def _with_test_rows(store: SiteStore, manifest: Manifest) -> dict[str, str]:

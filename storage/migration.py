@@ -7,12 +7,14 @@ from contextlib import suppress
 from dataclasses import replace
 
 import polars as pl
+from msgspec import structs
 
 from leakflow.schemas.frames import conformed
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Blocks
 from leakflow.schemas.units import STANDARD_GRAVITY_M_S2, UNITS
-from leakflow.storage.manifest import Manifest, archive_settings, fingerprint, ingest_settings
+from leakflow.storage.digests import fingerprint
+from leakflow.storage.manifest import Manifest, archive_settings, ingest_settings
 from leakflow.storage.store import FORMAT_VERSION, SiteStore
 
 
@@ -28,7 +30,7 @@ def migrated(store: SiteStore, manifest: Manifest, site: Site) -> Manifest:
     for day, done in manifest.condensed.items():
         if (then := by_settings.get(done.settings)) and done.blocks and store.has(done.blocks):
             name = store.put_frame(as_measured(store.get_frame(done.blocks), then, block_s))
-            condensed[day] = replace(
+            condensed[day] = structs.replace(
                 done, settings=ingest_settings(then, block_s), blocks=name, is_converted=True
             )
     return replace(manifest, format_version=FORMAT_VERSION, condensed=condensed)

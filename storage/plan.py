@@ -15,8 +15,9 @@ from leakflow.schemas.errors import ArchiveError, InputError, LeakflowError
 from leakflow.schemas.site import Period, Site
 from leakflow.storage.archive import open_archive
 from leakflow.storage.archive_index import ArchiveFile, check_columns, settings_of
+from leakflow.storage.digests import fingerprint
 from leakflow.storage.files import S3_SCHEME
-from leakflow.storage.manifest import archive_settings, fingerprint, ingest_settings, manifest_of
+from leakflow.storage.manifest import archive_settings, ingest_settings, manifest_of
 from leakflow.storage.migration import migrated
 from leakflow.storage.repair import without_lost_days
 from leakflow.storage.site_files import load_sites
@@ -91,27 +92,26 @@ class SitePlan:
         recorded = {*self.files, *self.before.condensed}
         watched_from = self.site.baseline[0].start.astimezone(self.site.zone).date()
         last = self.request.last or max(recorded)
-        asked = filter(self.request.covers, days_to_cover(recorded, watched_from, last))
-        return sorted(
-            {*asked, *(d for d in self.baseline_days if d <= last), *self.before.assessed}
-        )
+        published = self.before.assessed
+        new = (day for day in days_to_cover(recorded, watched_from, last) if day not in published)
+        added = {*filter(self.request.covers, new), *(d for d in self.baseline_days if d <= last)}
+        return sorted(published | dict.fromkeys(added))  # nearly in order, so quickly sorted
 
     @cached_property
     def days_to_ingest(self) -> list[date]:
         """The days whose stored blocks are absent or out of date, and whose files are there."""
 
         def is_current(day: date) -> bool:
-            done, due = self.before.condensed.get(day), inputs_of(self.files[day])
             return (
-                done is not None
-                and (done.inputs, done.settings, done.error) == (due, self.ingest_settings, None)
+                (done := self.before.condensed.get(day)) is not None
+                and done.settings == self.ingest_settings
+                and done.inputs == inputs_of(self.files[day])
                 and done.blocks not in self.lost
-                and not done.is_converted
-                and not self.request.redoes(day)
+                and not (done.error or done.is_converted or self.request.redoes(day))
             )
 
-        needed = {*self.days, *self.baseline_days} & self.files.keys()
-        return sorted(day for day in needed if not is_current(day))
+        needed = (day for day in (*self.days, *self.baseline_days) if day in self.files)
+        return sorted({day for day in needed if not is_current(day)})
 
     def _days_of(self, period: Period) -> list[date]:
         return days_touched(period.start, period.end, self.archive.site.zone)
@@ -171,7 +171,7 @@ class SitePlan:
 
 def inputs_of(files: Sequence[ArchiveFile]) -> tuple[str, ...]:
     """Return a digest of each file that changes when the file does."""
-    return tuple(fingerprint(file.path, file.stamp) for file in files)
+    return tuple([file.digest for file in files])
 
 
 def plan_run(site_file: Path, site: Site, store: SiteStore, request: Request) -> SitePlan:

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from msgspec import structs
+
 from leakflow.storage.manifest import Manifest
 from leakflow.storage.store import SiteStore
 
@@ -14,16 +16,20 @@ def without_lost_days(store: SiteStore, manifest: Manifest) -> tuple[Manifest, f
     Other stages' frames are checked where they are used. Lost blocks keep their
     entry until a run has needed them: the archive may be gone, and their results still stand.
     """
-    blocks = [done.blocks for _, done in sorted(manifest.condensed.items()) if done.blocks]
-    evidence = [done.evidence for _, done in sorted(manifest.assessed.items())]
+    blocks = [done.blocks for done in manifest.condensed.values() if done.blocks]
+    evidence = [done.evidence for done in manifest.assessed.values()]
     latest = {*blocks[-_LATEST_DAYS:], *evidence[-_LATEST_DAYS:]}
     lost, was_needed = store.lost_among({*blocks, *evidence}, latest)
+    if not lost:
+        return manifest, frozenset()
     condensed = {
-        day: replace(done, inputs=(), blocks=None) if was_needed and done.blocks in lost else done
+        day: structs.replace(done, inputs=(), blocks=None)
+        if was_needed and done.blocks in lost
+        else done
         for day, done in manifest.condensed.items()
     }
     assessed = {
-        day: replace(done, lineage="") if done.evidence in lost else done
+        day: structs.replace(done, lineage="") if done.evidence in lost else done
         for day, done in manifest.assessed.items()
     }
     return replace(manifest, condensed=condensed, assessed=assessed), frozenset(lost)

@@ -11,7 +11,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 
 from leakflow.storage import s3
-from leakflow.storage.files import S3_SCHEME, LocalFiles
+from leakflow.storage.files import S3_SCHEME
 
 CACHE_BYTES = 2_000_000_000
 
@@ -69,10 +69,13 @@ def fetch(url: str, stamp: str) -> Path:
 
 def _make_room(folder: Path, needed_bytes: int) -> None:
     """Remove the copies fetched longest ago, until one more fits."""
-    written_s, used_bytes = LocalFiles(folder, "").written_s(""), needed_bytes
-    for name in sorted(written_s, key=written_s.__getitem__, reverse=True):
-        # Other processes make room too, and Windows keeps a copy that one of them is reading.
+    copies, used_bytes = [], needed_bytes
+    # Other processes make room too, and Windows keeps a copy that one of them is reading.
+    for path in folder.iterdir():
         with suppress(FileNotFoundError, PermissionError):
-            used_bytes += (folder / name).stat().st_size
-            if used_bytes > CACHE_BYTES:
-                (folder / name).unlink()
+            copies.append((path, path.stat()))
+    for path, status in sorted(copies, key=lambda copy: -copy[1].st_mtime):
+        used_bytes += status.st_size
+        if used_bytes > CACHE_BYTES:
+            with suppress(FileNotFoundError, PermissionError):
+                path.unlink()

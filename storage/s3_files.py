@@ -101,12 +101,9 @@ class S3Files:
     def create(self, key: str, content: bytes) -> None:
         s3.swap(f"{self.root}/{key}", content, None)
 
-    def written_s(self, folder: str) -> dict[str, float]:
-        entries = s3.listing(f"{self.root}/{folder}/", Delimiter="/")
-        return {e["Key"].rpartition("/")[2]: e["LastModified"].timestamp() for e in entries}
-
     def names(self, folder: str) -> list[str]:
-        return [*self.written_s(folder)]
+        entries = s3.listing(f"{self.root}/{folder}/", Delimiter="/")
+        return [entry["Key"].rpartition("/")[2] for entry in entries]
 
     def folders(self, folder: str) -> list[str]:
         entries = s3.listing(f"{self.root}/{folder}/", "CommonPrefixes", Delimiter="/")

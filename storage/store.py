@@ -103,7 +103,7 @@ class Store:
                     cure = "put that right, or choose another --out"
                     raise StoreError(f"{self.root}: {error.strerror}; {cure}") from None
             self.check()  # another release may have been first
-        self._files.remove([f"{_SCRATCH}/{name}" for name in self._files.written_s(_SCRATCH)])
+        self._files.remove([f"{_SCRATCH}/{name}" for name in self._files.names(_SCRATCH)])
 
     def site(self, name: str) -> "SiteStore":
         """Return one site's part. Any name is safe: it is percent-encoded.
@@ -234,20 +234,13 @@ class SiteStore:
     def lost_among(self, names: set[str], likely_read: set[str]) -> tuple[set[str], bool]:
         """Return those files that are missing or damaged, and whether a run has failed on one.
 
-        One listing shows the missing. Until a run fails, only `likely_read` and files written
-        after the manifest are read, so that a run's cost does not grow with the site's history.
+        One listing shows the missing. Until a run fails, only `likely_read` are read, so that a
+        run's cost does not grow with the site's history.
         """
-        written_s = self._files.written_s(f"{self._key}/files")
-        published_s = self._files.written_s(self._key).get("manifest.json", 0.0)
-        has_failed = _LOSS_NOTE in written_s
-
-        def is_lost(name: str) -> bool:
-            if name not in written_s:
-                return True
-            is_suspect = has_failed or name in likely_read or written_s[name] > published_s
-            return is_suspect and not self.has(name)
-
-        return set(filter(is_lost, names)), has_failed
+        stored = {*self._files.names(f"{self._key}/files")}
+        has_failed = _LOSS_NOTE in stored
+        suspects = (names if has_failed else likely_read) & stored
+        return names - stored | {name for name in suspects if not self.has(name)}, has_failed
 
     def read_table(self, table: str) -> pl.DataFrame | None:
         """Return the site's part of a table, if it has published one."""

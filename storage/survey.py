@@ -13,7 +13,8 @@ import polars as pl
 
 from leakflow.schemas.errors import ArchiveError, InputError
 from leakflow.schemas.site import Archive
-from leakflow.storage.archive_index import UNIT_COLUMN, list_files
+from leakflow.storage.archive_index import UNIT_COLUMN
+from leakflow.storage.archive_listing import list_files
 from leakflow.storage.readers import (
     SUFFIXES,
     Table,

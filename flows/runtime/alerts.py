@@ -16,7 +16,7 @@ from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.errors import StoreError
 from leakflow.schemas.plain import from_plain, to_plain
 from leakflow.schemas.site import Site
-from leakflow.storage.manifest import fingerprint
+from leakflow.storage.digests import fingerprint
 from leakflow.storage.site_files import load_each
 from leakflow.storage.store import SiteStore, Store
 from leakflow.tasks.publishing.alerts import (

@@ -18,7 +18,8 @@ from leakflow.schemas.frames import Evidence, conformed
 from leakflow.schemas.plain import to_plain
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Blocks
-from leakflow.storage.manifest import Manifest, fingerprint, load_manifest
+from leakflow.storage.digests import fingerprint
+from leakflow.storage.manifest import Manifest, load_manifest
 from leakflow.storage.migration import as_measured
 from leakflow.storage.store import SiteStore, Store
 from leakflow.tasks.publishing.alerts import LEDGER

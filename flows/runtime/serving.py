@@ -21,7 +21,7 @@ from leakflow.flows.monitoring import backfill, nightly
 from leakflow.flows.runtime.alerts import last_good_sites
 from leakflow.flows.training import training
 from leakflow.schemas.errors import InputError, LeakflowError
-from leakflow.storage.manifest import fingerprint
+from leakflow.storage.digests import fingerprint
 from leakflow.storage.plan import checked
 from leakflow.storage.site_files import load_each
 from leakflow.storage.store import Store

@@ -16,7 +16,8 @@ _MEAN_BLOCKS = 72
 
 def drawn_days(coverage: pl.DataFrame, alarms: pl.DataFrame) -> list[date]:
     """Return the recorded days of the last week, or from before the oldest open leak."""
-    if not (recorded := coverage.filter(pl.col("recorded_share") > 0)["day"].to_list()):
+    recorded = coverage["day"].filter(coverage["recorded_share"] > 0).tail(_MOST_DAYS + 1).to_list()
+    if not recorded:
         return []
     onsets = alarms.filter(pl.col("ended_at").is_null(), dismissed=False)["onset"].dt.date()
     first = min([recorded[-1] - timedelta(_USUAL_DAYS - 1), *(d - timedelta(2) for d in onsets)])

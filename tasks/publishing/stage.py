@@ -1,13 +1,13 @@
 """The stage `publish`: the other stages' frames as the published tables."""
 
 from collections.abc import Sequence
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from leakflow.schemas.calendar import day_bounds, local_day
+from leakflow.schemas.calendar import day_bounds, day_bounds_s, local_day
 from leakflow.schemas.frames import Days, conformed, frame_of
 from leakflow.schemas.resolution import Resolution, with_resolutions
 from leakflow.schemas.site import Site
@@ -36,9 +36,10 @@ def publish(
         "fault": detection.fault_spells.select("start", "end").rows(),
         "baseline": baseline.baselines.select("baseline_start", "baseline_end").rows(),
     }
-    latest = local_day(site.zone).is_in(detection.coverage["day"][-EVIDENCE_DAYS:].to_list())
+    latest_days = detection.coverage["day"][-EVIDENCE_DAYS:].to_list()
+    latest = local_day(site.zone).is_in(latest_days)
     drawn = local_day(site.zone).is_in(drawn_days(detection.coverage, detection.alarms))
-    now = day_bounds(max(detection.coverage["day"], default=date(1970, 1, 1)), site.zone)[1]
+    now = day_bounds(max(latest_days, default=date(1970, 1, 1)), site.zone)[1]
     joined = join_openings(site, location, detection.alarms, baseline.baselines["block_s"][0], now)
 
     def of_leaks(table: pl.DataFrame) -> pl.DataFrame:
@@ -81,10 +82,7 @@ def with_failed_days(
 
 
 def _days(coverage: pl.DataFrame, site: Site, spans: dict[str, Spans]) -> pl.DataFrame:
-    start_s, end_s = (
-        np.array([datetime.combine(day, time(), site.zone).timestamp() for day in days])
-        for days in (coverage["day"].to_list(), (coverage["day"] + timedelta(1)).to_list())
-    )
+    start_s, end_s = day_bounds_s(coverage["day"], site.zone)
     edges_s = {
         kind: np.reshape(
             [(a.timestamp(), b.timestamp() if b else np.inf) for a, b in own], (-1, 2, 1)

@@ -1,13 +1,13 @@
 """Zone conversions, against the standard library's."""
 
 import random
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import polars as pl
 import pytest
 
-from leakflow.schemas.calendar import instants, wall_times
+from leakflow.schemas.calendar import day_bounds_s, instants, wall_times
 
 
 @pytest.mark.parametrize(
@@ -30,3 +30,11 @@ def test_times_go_there_and_back(name):
 def test_a_skipped_time_has_no_instant():
     wall = pl.Series([datetime(2026, 3, 29, 2, 30)])
     assert [series.item() for series in instants(wall, ZoneInfo("Europe/Oslo"))] == [None, None]
+
+
+# Havana and Santiago change their clocks at midnight, and Apia skipped 30 December 2011.
+@pytest.mark.parametrize("name", ["UTC", "America/Havana", "America/Santiago", "Pacific/Apia"])
+def test_the_bounds_of_many_days_are_those_that_zoneinfo_gives(name):
+    zone, days = ZoneInfo(name), pl.date_range(date(2009, 1, 1), date(2014, 1, 1), eager=True)
+    midnights_s = [datetime(d.year, d.month, d.day, tzinfo=zone).timestamp() for d in days]
+    assert day_bounds_s(days[:-1], zone).tolist() == [midnights_s[:-1], midnights_s[1:]]

@@ -172,7 +172,6 @@ def test_silent_rot_in_an_old_day_stops_one_run(runs, site, monkeypatch):
     manifest = part.manifest()
     blocks = part.folder / "files" / manifest["condensed"]["2026-01-01"]["blocks"]
     blocks.write_bytes(b"rot")
-    os.utime(blocks, (0, 0))
     (
         part.folder / "files" / manifest["stages"]["Baseline"]["files"]["calibrations"]
     ).unlink()  # so the baseline is read

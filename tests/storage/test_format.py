@@ -1,7 +1,9 @@
 """Stores of earlier releases open; those of later ones are left alone."""
 
 import json
+import math
 import shutil
+from datetime import date
 
 import pytest
 from make_store_fixture import FIXTURES, describe
@@ -9,6 +11,7 @@ from runs import run_locked
 
 from leakflow.flows.cli import main
 from leakflow.storage import checkpoints
+from leakflow.storage.manifest import load_manifest
 from leakflow.storage.store import FORMAT_VERSION, Store
 from support import line_table, toml_text
 
@@ -80,3 +83,11 @@ def test_a_later_format_is_refused_untouched(tmp_path, monkeypatch, capsys, comm
     assert main([*command.split(), "--out", "out"]) == 1
     assert "upgrade leakflow" in capsys.readouterr().err
     assert (list(marker.parent.iterdir()), marker.read_text()) == ([marker], later)
+
+
+def test_a_manifest_in_pythons_own_json_opens(old):
+    part = Store(old / "out").site("test")
+    manifest = part.manifest()
+    manifest["assessed"]["2026-01-01"]["smallest_detectable_kg_s"] = math.inf
+    part.write_document("manifest", manifest)
+    assert load_manifest(part).assessed[date(2026, 1, 1)].smallest_detectable_kg_s == math.inf
