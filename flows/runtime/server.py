@@ -4,7 +4,7 @@ import os
 import socket
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import httpx
 from prefect import settings
@@ -42,8 +42,8 @@ def prefect_server() -> Iterator[str]:
             yield url
         return
 
-    with temporary_server() as server:
-        if not _answers(server, warm_up()):
+    with temporary_server() as server, ExitStack() as run:
+        if not _answers(server, warm_up(run)):
             last_words = server.log.read_text(errors="replace").strip().rpartition("\n")[2]
             raise PrefectUnusable(
                 f"the temporary Prefect server did not start ({last_words or 'no answer'}); "

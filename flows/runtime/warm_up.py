@@ -1,11 +1,42 @@
-"""What a run will need, imported and compiled while it can only wait for its server."""
+"""What a run will need, imported and compiled while it can only wait for its server.
 
+Numba compiles a kernel when it is first called, whatever the numbers, and one at a time in a
+process. So on first use a second process compiles the last that a run needs, into the same cache.
+"""
+
+import os
+import subprocess
+import sys
 from collections.abc import Iterator
+from contextlib import ExitStack
 from importlib import import_module
 
+import numpy as np
 
-def warm_up() -> Iterator[None]:
-    """Take one short step at a time, so that the caller can stop as soon as the wait is over."""
+from leakflow.flows.runtime.workers import WORKERS, collect_garbage_seldom
+
+
+def warm_up(run: ExitStack) -> Iterator[None]:
+    """Take one short step at a time, so that the caller can stop as soon as the wait is over.
+
+    The second process ends with `run` at the latest.
+    """
+    from leakflow.tasks.detection.scan import step_ratios
+    from leakflow.tasks.estimation.changes import AlarmRules
+    from leakflow.tasks.estimation.events import progress
+    from leakflow.tasks.estimation.residuals import ResidualSeries
+    from leakflow.tasks.estimation.whitening import Memory
+    from leakflow.tasks.hydraulics.numerics import has_added_to_cache
+    from leakflow.tasks.ingest.spikes import find_spikes
+
+    times_s, ones, column = np.arange(9.0), np.ones(9), np.ones((9, 1))
+    find_spikes(times_s, 1.0)
+    if WORKERS > 1 and has_added_to_cache():
+        quiet, command = subprocess.DEVNULL, [sys.executable, "-P", "-m", __name__]
+        second = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+        run.enter_context(second)
+        run.callback(second.kill)
+    yield
     for module in (
         "leakflow.tasks.reporting.site_page",
         "sklearn.neighbors",
@@ -13,19 +44,6 @@ def warm_up() -> Iterator[None]:
     ):
         import_module(module)
         yield
-    import numpy as np
-
-    from leakflow.tasks.detection.scan import step_ratios
-    from leakflow.tasks.estimation.changes import AlarmRules
-    from leakflow.tasks.estimation.events import progress
-    from leakflow.tasks.estimation.residuals import ResidualSeries
-    from leakflow.tasks.estimation.whitening import Memory
-    from leakflow.tasks.ingest.spikes import find_spikes
-
-    # Numba compiles a kernel when it is first called, whatever the numbers.
-    times_s, ones, column = np.arange(9.0), np.ones(9), np.ones((9, 1))
-    find_spikes(times_s, 1.0)
-    yield
     progress(times_s, times_s + 1, 0.0, 1.0)
     yield
     residuals = ResidualSeries(
@@ -34,3 +52,22 @@ def warm_up() -> Iterator[None]:
     residuals.deviance()
     yield
     step_ratios(residuals, 0.0, AlarmRules(1.0, 0.0, 0.0, 1.0))
+
+
+def _compile_observers() -> None:
+    from leakflow.tasks.hydraulics.head_observer import Uncertain, track_heads
+    from leakflow.tasks.hydraulics.leak_observer import Conduit, track_leak
+    from leakflow.tasks.hydraulics.network import Network
+
+    one, five, first, ends = np.ones(1), np.ones(5), np.array([0]), np.ones((1, 2))
+    pipe = Network(np.zeros(2), first, first + 1, one, one, one / 1e3, one, one, 1e-6)
+    known = Uncertain(ends, ends)
+    track_heads(pipe, first, np.array([True, False]), one, known, known)
+    track_leak(Conduit.of(pipe, 0), one, np.ones((1, 4)), np.ones((1, 4)), five, five, five[:2])
+
+
+if __name__ == "__main__":
+    if hasattr(os, "nice"):
+        os.nice(10)  # the server and the run come first
+    collect_garbage_seldom()
+    _compile_observers()

@@ -12,15 +12,22 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 _Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
+_cached: list[Any] = []
 
 
 def compiled(kernel: _Kernel) -> _Kernel:
     """Compile with Numba, keeping the machine code on disk where some folder is writable."""
     options = {"nogil": True, "error_model": "numpy"}
     try:
-        return cast(_Kernel, numba.njit(cache=True, **options)(kernel))
+        _cached.append(numba.njit(cache=True, **options)(kernel))
     except RuntimeError:
         return cast(_Kernel, numba.njit(**options)(kernel))
+    return cast(_Kernel, _cached[-1])
+
+
+def has_added_to_cache() -> bool:
+    """Whether this process has compiled a kernel that it did not find on disk."""
+    return any(kernel.stats.cache_misses for kernel in _cached)
 
 
 def quick_median(values: Floats) -> float:
