@@ -17,6 +17,12 @@ from pathlib import Path
 LOOPBACK = "127.0.0.1"
 STOP_TIMEOUT_S = 20
 _DATABASE = "prefect.db"
+# A temporary server has no viewer, no automations and no blocks. The last two cost a second each.
+_BARE = {
+    "PREFECT_SERVER_UI_ENABLED": "false",
+    "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
+    "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
+}
 _started_early: list["Server"] = []
 
 
@@ -84,7 +90,7 @@ def temporary_server() -> Iterator[Server]:
         tempfile.TemporaryDirectory(
             prefix="leakflow-prefect-", ignore_cleanup_errors=True
         ) as folder,
-        launched(Path(folder), port, {"PREFECT_SERVER_UI_ENABLED": "false"}, True) as server,
+        launched(Path(folder), port, _BARE, True) as server,
     ):
         yield server
 
