@@ -1,11 +1,13 @@
 """Ten times the days, sites or pipes, and one night after a week and after five years.
 
 These run the flows' stages without Prefect, whose fixed start-up would flatter every ratio.
+The nights are also timed as a user runs them.
 """
 
 import argparse
 import gc
 import json
+import os
 import shutil
 import sys
 import tempfile
@@ -14,7 +16,7 @@ from datetime import timedelta
 from pathlib import Path
 
 from timing import report
-from workloads import START, chain_table, measure, write_archive
+from workloads import START, chain_table, measure, measure_command, write_archive
 
 from leakflow.flows.runtime.workers import collect_garbage_seldom
 
@@ -72,18 +74,31 @@ class Bench:
         yield report("Ten times the pipes, time", many[0] / few[0], at_most=10)
 
     def night(self, options):
-        seconds = {}
+        last_days = {}
         for days in (7, options.history_days):
             folder = self.site(f"a night after {days} days", days=days + 1)
-            run(folder, last=START.date() + timedelta(days=days - 1))
+            last_days[folder] = START.date() + timedelta(days=days)
+            run(folder, last=last_days[folder] - timedelta(days=1))
             shutil.copytree(folder / "out", folder / "before")
-            seconds[folder] = []
-        for folder in [*seconds] * _NIGHTS:  # in turns, so that a busy spell slows both
-            shutil.rmtree(folder / "out")
-            shutil.copytree(folder / "before", folder / "out")
-            seconds[folder].append(self.cost(folder)[0])
-        early_s, late_s = map(min, seconds.values())
-        yield report("A late night over an early one", late_s / early_s, at_most=_FLAT)
+
+        def late_over_early(night_s, repeats):
+            seconds = {folder: [] for folder in last_days}
+            for folder in [*seconds] * repeats:  # in turns, so that a busy spell slows both
+                shutil.rmtree(folder / "out")
+                shutil.copytree(folder / "before", folder / "out")
+                os.sync()  # or the night's first write would flush the whole copy
+                seconds[folder].append(night_s(folder))
+            early_s, late_s = map(min, seconds.values())
+            print(f"  The quickest: {early_s:.2f} s and {late_s:.2f} s")
+            return late_s / early_s
+
+        def command_s(folder):
+            arguments = folder / "site.toml", "--day", last_days[folder], "--out", folder / "out"
+            return measure_command("nightly", *arguments, PREFECT_API_URL="").processor_s
+
+        stages = late_over_early(lambda folder: self.cost(folder)[0], _NIGHTS)
+        yield report("A late night over an early one, the stages alone", stages, at_most=_FLAT)
+        yield report("The same, the whole command", late_over_early(command_s, 3), at_most=_FLAT)
 
 
 def main():

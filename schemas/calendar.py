@@ -65,6 +65,8 @@ def _offsets_in(zone: ZoneInfo, year: int) -> list[tuple[int, int]]:
 
     first_s = round((datetime(year, 1, 1, tzinfo=UTC) - _EPOCH).total_seconds())
     found = [(first_s, offset_s(first_s))]
+    if zone.utcoffset(None) is not None:  # it never changes
+        return found
     for day_s in range(first_s, first_s + (365 + isleap(year)) * _DAY_S, _DAY_S):
         if (later := offset_s(day_s + _DAY_S)) != found[-1][1]:
             seconds = range(day_s, day_s + _DAY_S + 1)

@@ -228,8 +228,9 @@ class SiteStore:
             "the archive (a day whose files have left the archive becomes not assessed)"
         )
 
-    def get_frame(self, name: str) -> pl.DataFrame:
-        return pl.read_parquet(io.BytesIO(self.get(name)))
+    def get_frame(self, *names: str) -> pl.DataFrame:
+        """Return a stored frame, or several of the same columns as one."""
+        return pl.read_parquet([*map(self.get, names)])
 
     def lost_among(self, names: set[str], likely_read: set[str]) -> tuple[set[str], bool]:
         """Return those files that are missing or damaged, and whether a run has failed on one.
