@@ -183,7 +183,7 @@ def _timing_notes(
 ) -> list[str]:
     notes, rules = [], alarm_rules(problem.model, problem.calibration)
     if event.changes[0].growth_s > 3 * rules.block_s:
-        notes.append("It grew gradually, so its onset is approximate.")
+        notes.append("It seems to have begun gradually, so its onset is approximate.")
     elif problem.onset_within_s(event.changes[0]) > _HOUR_S:
         notes.append("Customers or a tank hide its start, so its onset may be some hours out.")
     elif gap := gap_around(residuals, event.onset_s, rules):
