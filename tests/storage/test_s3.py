@@ -125,7 +125,7 @@ def test_old_stored_days_cost_no_requests(server, bucket):
     names = {part.put(bytes([day]), ".parquet") for day in range(20)}
     part.commit(b'{"tables": {}}', {}, names - {gone := min(names)})
     server.requests.clear()
-    assert (part.lost_among(names, set()), len(server.requests)) == (({gone}, False), 2)
+    assert (part.lost_among(names, set()), len(server.requests)) == (({gone}, False), 1)
 
 
 def test_any_site_name_is_kept_apart(bucket):
