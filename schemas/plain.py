@@ -39,7 +39,7 @@ def from_plain(kind: type[_Value], plain: Any) -> _Value:
 
 @cache
 def _decoder(kind: Any) -> _Decoder:
-    """Return what rebuilds one type. A year's manifest has thousands of values of a few types."""
+    """Return what rebuilds one type."""
     origin, inner = typing.get_origin(kind), typing.get_args(kind)
     if aliased := getattr(origin or kind, "__value__", None):  # NumPy 2.5's NDArray is an alias
         return _decoder(aliased)

@@ -141,10 +141,8 @@ class SiteArchive:
             "correct its unit, or export it again in one unit."
             for (name, unit), paths in wrong.items()
         ]
-        shares = (
-            f.row_count * len({*f.days} & {*days}) / len(f.days) for f in self.files if f.days
-        )
-        if dropped.get(_REPEATED) and dropped[_REPEATED] > 0.4 * sum(shares) > 0:
+        rows = (f.row_count * len({*f.days} & {*days}) / len(f.days) for f in self.files if f.days)
+        if dropped.get(_REPEATED) and dropped[_REPEATED] > 0.4 * sum(rows) > 0:
             lines.append(
                 "Most times occur more than once, and only the last reading counts. If the rows "
                 "are of several stations, give each sensor its `where` or its `file`."

@@ -19,7 +19,7 @@ from msgspec import convert, structs
 
 from leakflow import __version__
 from leakflow.schemas.calendar import day_bounds, local_day
-from leakflow.schemas.frames import Dropped, Evidence, columns_of, conformed
+from leakflow.schemas.frames import Dropped, Evidence, columns_of, conformed, frame_of
 from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S
 from leakflow.schemas.stages import Blocks, Coverage, Detection
 from leakflow.storage.digests import fingerprint
@@ -108,7 +108,7 @@ class StoredBlocks:
             for day, counts in ({None: self.plan.archive.undated()} | by_day).items()
             for reason, count in sorted(counts.items())
         ]
-        return pl.DataFrame(rows, columns_of(Dropped))
+        return frame_of(Dropped, rows)
 
     def manifest(self, tables: Mapping[str, pl.DataFrame], *made: Checkpoint[Any]) -> Manifest:
         """Store the tables, and return the manifest with them, these blocks and stages' frames."""
@@ -210,11 +210,11 @@ class StoredDetection:
         days, done = [*self.by_day], self.by_day.values()
         stored = columns_of(Coverage).keys() - {"day", "error"}
         columns = {name: [*map(attrgetter(name), done)] for name in stored}
-        errors = {day: read.error for day, read in self.blocks.by_day.items() if read.error}
-        columns |= {"day": days, "error": [*map(errors.get, days)]}
+        columns |= {"day": days, "error": [*map(self.blocks.error, days)]}
         return conformed(Coverage, pl.DataFrame(columns, columns_of(Coverage)))
 
     def evidence(self, days: Sequence[date]) -> dy.DataFrame[Evidence]:
         """Return these days' `Evidence`."""
-        names = [self.by_day[day].evidence for day in days]
-        return conformed(Evidence, *[self.blocks.plan.store.get_frame(*names)] if names else [])
+        if not (names := [self.by_day[day].evidence for day in days]):
+            return conformed(Evidence)
+        return conformed(Evidence, self.blocks.plan.store.get_frame(*names))

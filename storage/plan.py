@@ -110,8 +110,8 @@ class SitePlan:
                 and not (done.error or done.is_converted or self.request.redoes(day))
             )
 
-        needed = (day for day in (*self.days, *self.baseline_days) if day in self.files)
-        return sorted({day for day in needed if not is_current(day)})
+        needed = {*self.days, *self.baseline_days} & self.files.keys()
+        return sorted(day for day in needed if not is_current(day))
 
     def _days_of(self, period: Period) -> list[date]:
         return days_touched(period.start, period.end, self.archive.site.zone)

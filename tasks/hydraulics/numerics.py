@@ -19,10 +19,11 @@ def compiled(kernel: _Kernel) -> _Kernel:
     """Compile with Numba, keeping the machine code on disk where some folder is writable."""
     options = {"nogil": True, "error_model": "numpy"}
     try:
-        _cached.append(numba.njit(cache=True, **options)(kernel))
+        cached = numba.njit(cache=True, **options)(kernel)
     except RuntimeError:
         return cast(_Kernel, numba.njit(**options)(kernel))
-    return cast(_Kernel, _cached[-1])
+    _cached.append(cached)
+    return cast(_Kernel, cached)
 
 
 def has_added_to_cache() -> bool:
