@@ -13,6 +13,18 @@ def free_port():
         return listener.getsockname()[1]
 
 
+def api_client(url):
+    """Prefect's own client: it retries the 503 with which the server answers a busy database."""
+    from prefect.client.base import PrefectHttpxSyncClient
+
+    return PrefectHttpxSyncClient(base_url=url, timeout=60)
+
+
+def post_to(url, path, **body):
+    with api_client(url) as client:
+        return client.post(path, json=body).json()
+
+
 def eventually(look, timeout_s=180):
     """Return the first true thing that `look` returns."""
     deadline = time.monotonic() + timeout_s

@@ -8,10 +8,9 @@ from datetime import date
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
-import httpx
 import pytest
 from markdown_it import MarkdownIt
-from processes import command, eventually, free_port
+from processes import command, eventually, free_port, post_to
 from valve_rig import trace, write_test
 
 from leakflow.flows.cli import main
@@ -101,12 +100,12 @@ def test_the_nights_of_a_site(prefect_api, receiver, tmp_path, monkeypatch, caps
 
     def events():
         wanted = {"filter": {"resource": {"id": [f"leakflow.site.{name}"]}}}
-        found = httpx.post(f"{prefect_api}/events/filter", json=wanted).json()["events"]
+        found = post_to(prefect_api, "events/filter", **wanted)["events"]
         return len(found) >= 3 and sorted(event["event"] for event in found)
 
     assert eventually(events) == ["leakflow.leak", *["leakflow.not-assessed"] * 2]
     kept = [
-        httpx.post(f"{prefect_api}/{kind}/filter", json={}).text
+        str(post_to(prefect_api, f"{kind}/filter"))
         for kind in ("artifacts", "logs", "flow_runs", "events")
     ]
     assert "## alerted: up to date" in kept[0]

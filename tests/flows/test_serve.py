@@ -6,11 +6,12 @@ import signal
 import socket
 from contextlib import contextmanager
 from datetime import UTC, date, datetime, timedelta
+from functools import partial
 from zoneinfo import ZoneInfo
 
 import httpx
 import pytest
-from processes import eventually, free_port, python
+from processes import api_client, eventually, free_port, post_to, python
 
 from leakflow.flows.cli import main
 from leakflow.flows.runtime import serving
@@ -32,10 +33,6 @@ def served(folder, port, cron):
     own = {"PREFECT_HOME": str(folder / "home"), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
     own |= {"PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "2", "PREFECT_API_URL": ""}
 
-    def post(path, **body):
-        url = f"http://127.0.0.1:{port}/api/{path}"
-        return httpx.post(url, json=body, timeout=60).raise_for_status().json()
-
     with (
         log.open("w") as output,
         python(
@@ -44,7 +41,7 @@ def served(folder, port, cron):
     ):
         eventually(lambda: "UI is at" in log.read_text() or process.poll() is not None)
         assert process.poll() is None, log.read_text()
-        yield process, post
+        yield process, partial(post_to, f"http://127.0.0.1:{port}/api")
     assert "Traceback" not in log.read_text()
 
 
@@ -109,15 +106,17 @@ def test_each_zone_has_its_night_and_a_zone_that_is_left_loses_it(prefect_api, t
         files = {zone: [tmp_path / f"{number}.toml"] for number, zone in enumerate(zones)}
         serving.register("zones", files, str(tmp_path), "0 4 * * *")
         ours = {"deployments": {"tags": {"all_": ["leakflow:zones"]}}}
-        found = httpx.post(f"{prefect_api}/deployments/filter", json=ours).json()
+        found = post_to(prefect_api, "deployments/filter", **ours)
         return {s["schedule"]["timezone"]: d for d in found for s in d["schedules"]}
 
     nights = register("Europe/Oslo", "Asia/Tokyo")
     assert nights["Asia/Tokyo"]["parameters"]["site_files"] == [str(tmp_path / "1.toml")]
     assert set(register("Europe/Oslo")) == {"Europe/Oslo"}
-    runs = {"flow_runs": {"tags": {"all_": ["catch-up"]}}}
-    for run in httpx.post(f"{prefect_api}/flow_runs/filter", json=runs).json():
-        httpx.delete(f"{prefect_api}/flow_runs/{run['id']}")  # nothing will run them
+    with api_client(prefect_api) as client:
+        for run in post_to(
+            prefect_api, "flow_runs/filter", flow_runs={"tags": {"all_": ["catch-up"]}}
+        ):
+            client.delete(f"flow_runs/{run['id']}")  # nothing will run them
 
 
 @pytest.mark.parametrize("zone", ["Europe/Oslo", "America/Santiago", "Australia/Lord_Howe"])

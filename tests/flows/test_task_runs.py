@@ -1,9 +1,8 @@
 """What Prefect's UI shows of a run."""
 
-import httpx
 import polars as pl
 import pytest
-from processes import eventually
+from processes import eventually, post_to
 
 from leakflow.flows.monitoring import RunFailed, backfill
 from leakflow.storage.store import Store
@@ -31,10 +30,8 @@ def test_each_stage_is_a_task_run_that_fails_with_its_work(prefect_api, tmp_path
     assert [len(outcome.errors) for outcome in failure.value.outcomes] == [0, 1, 1]
 
     def states():
-        runs = httpx.post(
-            f"{prefect_api}/task_runs/filter", json={"sort": "EXPECTED_START_TIME_DESC"}
-        )
-        by_name = {run["name"]: run["state_name"] for run in runs.json()}
+        runs = post_to(prefect_api, "task_runs/filter", sort="EXPECTED_START_TIME_DESC")
+        by_name = {run["name"]: run["state_name"] for run in runs}
         return [[by_name.get(f"{stage} {name}") for stage in STAGES] for name in names]
 
     expected = [
