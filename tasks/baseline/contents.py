@@ -43,7 +43,7 @@ def first_contents(series: BlockSeries, model: PipelineModel, profile: Profile) 
     thermometers = [t for t in model.sensors.measuring("temperature") if profile.count[t]]
     downstream = [t for t in thermometers if model.sensors.node[t] != model.inlet]
     usual_k = float(profile.centre[downstream].mean()) if downstream else _GROUND_K
-    priors = gas_priors(model) if is_gas else liquid_priors(model.site)
+    priors = gas_priors(model, series.duration_s.sum()) if is_gas else liquid_priors(model.site)
     parameters = parameters_of({group: (sd, 0.0) for group, sd in priors.items()})
     line = prior_parameters(model, profile)
     if not is_gas:

@@ -150,6 +150,8 @@ def track_changes(
         return measure(part, changes, rules)[0]
 
     changes, explained_s = list(known), np.inf
+    # When the same blocks are judged again, a second alarm must not take a known one's moment.
+    since_s = max([since_s, *(change.detected_s for change in known)])
     for count in range(_MOST_ALARMS + 1):
         if (alarm := first_alarm(residuals, changes, since_s, rules)) is None:
             break

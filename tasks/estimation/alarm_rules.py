@@ -59,6 +59,10 @@ class Balance:
         # A baseline shorter than a day has not shown the drift that a day brings.
         if unseen := max(0.0, 1 - (calibration.end_s - calibration.start_s) / _DAY_S):
             noisy = noisy.with_states(_UNSEEN_DRIFT * unseen * noisy.loading[:, :1], _UNSEEN_TIME_S)
+        # The make-up of a gas changes now and then, so a calm baseline proves nothing.
+        if share := model.fluid.priors.composition_sd:
+            mixed_kg_s = np.full((len(series), 1), share * _renewed_kg_s(model, calibration))
+            noisy = noisy.with_states(mixed_kg_s, _UNSEEN_TIME_S)
         return cls(
             series, noisy, meter_errors(series, model, calibration.profile, calibration.noise)
         )
@@ -66,6 +70,14 @@ class Balance:
     def watched(self, keeps_states: bool = False) -> ResidualSeries:
         """Return it with all its known errors."""
         return replace(self.noisy, keeps_states=keeps_states).with_unknowns(self.meter_errors)
+
+
+def _renewed_kg_s(model: PipelineModel, calibration: Calibration) -> float:
+    """Return the mass that a day replaces in the pipes, as a rate: at most all that they hold."""
+    profile, fluid = calibration.profile, model.fluid
+    density_kg_m3 = fluid.density_at(fluid.gauge_pa(profile.centre[model.gauges])).mean()
+    held_kg = float(density_kg_m3 * model.network.volume_m3.sum())
+    return min(profile.throughput_kg_s, held_kg / _DAY_S)
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ class FluidPriors:
     fastest_m_s: float
     largest_imbalance: float  # of leak-free meters, as a share of the flow
     friction_follows_weather: bool = True  # through the viscosity
+    composition_sd: float = 0.0  # the share by which the density of what enters varies unseen
 
 
 class Fluid(Protocol):
@@ -114,6 +115,7 @@ class Gas(Fluid):
         fastest_m_s=40.0,
         largest_imbalance=0.2,
         friction_follows_weather=False,
+        composition_sd=0.0015,
     )
     has_line_pack = True
     pressure_exponent = 2

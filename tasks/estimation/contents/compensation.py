@@ -7,7 +7,7 @@ model too, so what the two models disagree on about a leak is taken out as its p
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
 from leakflow.tasks.estimation.contents.gas import driving_gauges, follow_gas
 from leakflow.tasks.estimation.contents.liquid import follow_liquid
@@ -20,6 +20,9 @@ USELESS_ERROR = 0.05  # of the flow
 _SHARP_ERROR = 0.3  # of a bend, which block means cannot resolve
 _SHARP_ABOVE = 6  # times the median bend
 _PULSE_ABOVE = 3
+_STEP_ABOVE = 4  # times the median step
+_RAMP_BLOCKS = 7
+_UNTIMED_ERROR = 12**-0.5  # of a step that is as likely at any moment of a block
 _SLOW_BLOCKS = 13
 _SMOOTHINGS = 3
 
@@ -66,6 +69,7 @@ def compensated(passage: Passage, effects: Effects) -> BlockSeries:
     value[:, gauges] += smooth[:, 1:]
     upset_kg_s = profile.throughput_kg_s * effects.error_share
     error[:, meters] = np.outer(np.hypot(unresolved[:, 0], upset_kg_s), share**0.5)
+    error[:, meters] = np.hypot(error[:, meters], step_timing_error_kg_s(series.value[:, meters]))
     error[:, gauges] = np.hypot(
         unresolved[:, 1:], profile.head_loss_pa * effects.error_share[:, None]
     )
@@ -74,6 +78,20 @@ def compensated(passage: Passage, effects: Effects) -> BlockSeries:
     return replace(
         series, value=value, count=count, spread=0 * series.spread, packing_kg_s=packing_kg_s
     )
+
+
+def step_timing_error_kg_s(flows_kg_s: Floats) -> Floats:
+    """Return the error of the blocks on either side of a step, whose moment they do not show.
+
+    The modelled packing may step up to a block before the meter does, or after it.
+    """
+    steps = np.nan_to_num(np.diff(flows_kg_s, axis=0))
+    if not len(steps):
+        return np.zeros_like(flows_kg_s)
+    sudden = steps - median_filter(steps, (_RAMP_BLOCKS, 1), mode="mirror")
+    usual = _STEP_ABOVE * np.median(np.abs(steps), axis=0)
+    size = np.pad(np.sqrt(np.maximum(sudden**2 - usual**2, 0.0)), ((1, 1), (0, 0)))
+    return np.asarray(_UNTIMED_ERROR * np.maximum(size[1:], size[:-1]))
 
 
 def _without_jitter(effect: Floats, series: BlockSeries) -> tuple[Floats, Floats]:

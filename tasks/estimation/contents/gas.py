@@ -35,13 +35,17 @@ _UNREST_BLOCKS = 7
 _ERROR_MEMORIES = 2.0
 _UNEVEN_BY_HEAT, _UNEVEN_BY_FALL = 0.015, 0.05
 _DAY_S = 86_400.0
+_REPEATS_AFTER_S, _NO_CYCLE_K = 1.5 * _DAY_S, 1e-3
 
 
-def gas_priors(model: PipelineModel) -> Priors:
+def gas_priors(model: PipelineModel, baseline_s: float) -> Priors:
     """Return each group's standard deviation."""
     own = {"sound_speed": 0.06, "heating": 0.2, "heating_time": 1.2, "transit": 0.1}
     realness = 0.15 if _gas(model).relative_density else 1.0
-    return {**HEAT_PRIORS, **UNSEEN_INLET_PRIORS, **own, "realness": realness}
+    priors = {**HEAT_PRIORS, **UNSEEN_INLET_PRIORS, **own, "realness": realness}
+    if baseline_s < _REPEATS_AFTER_S:  # one swing's error would be learnt as a daily cycle
+        priors["inlet_day_k"] = np.full(2, _NO_CYCLE_K)
+    return priors
 
 
 def _gas(model: PipelineModel) -> Gas:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -37,6 +39,15 @@ def test_a_rise_and_a_fall_are_timed_and_sized(seed):
     changes, _ = track_changes(residuals_with(signal, seed), [], 200, 0, AlarmRules(1, 0, 200, 5))
     assert [c.onset_s for c in changes] == pytest.approx([300, 450], abs=1)
     assert [c.size for c in changes] == pytest.approx([10, -10], abs=1.5)
+
+
+def test_blocks_that_are_judged_again_give_no_two_changes_one_moment():
+    residuals, rules = residuals_with(10.0 * (TIMES >= 400), 0), AlarmRules(1, 0, 200, 5)
+    (found,), _ = track_changes(residuals, [], 200, 0, rules)
+    redated = replace(found, onset_s=250.0)
+    changes, _ = track_changes(residuals, [redated], 200, 600, rules)
+    assert len({change.detected_s for change in changes}) == len(changes)
+    assert changes[0].detected_s == found.detected_s
 
 
 @pytest.mark.parametrize("seed", range(4))
