@@ -71,7 +71,7 @@ def estimate_baseline(blocks: StoredBlocks) -> Checkpoint[Baseline]:
             inputs,
         )
     except BaselineError as error:
-        unread = next(filter(None, map(blocks.error, plan.baseline_days)), None)
+        unread = next(filter(None, map(blocks.unread.get, plan.baseline_days)), None)
         reason = f"{plan.site_file}: " + (f"baseline: needs {unread}" if unread else str(error))
     if plan.days:
         days = with_failed_days(plan.store.read_table("days"), plan.site.name, plan.days, reason)

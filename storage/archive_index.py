@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, date, datetime
+from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 from zoneinfo import ZoneInfo
@@ -36,7 +37,7 @@ _SHORT_SPAN_DAYS = 3
 _MOST_NAMES_KEPT = 300
 
 
-class ArchiveFile(Struct, frozen=True, gc=False):
+class ArchiveFile(Struct, frozen=True, gc=False, omit_defaults=True):
     """What one look at a file found. It holds while `stamp` stays the same."""
 
     path: str  # relative to the site file, unless the site file's own is absolute or on S3
@@ -133,8 +134,8 @@ def _open(path: Path, name: str, site: Site, more: Sequence[str] = ()) -> Table:
 
 def check_columns(site: Site, files: Sequence[ArchiveFile], site_file: Path) -> None:
     """Raise InputError if the site file names what no file has, or must settle how to read one."""
-    settings, found = settings_of(site), {name for file in files for name in file.found}
-    others = dict.fromkeys(name for file in files for name in file.others)
+    settings, found = settings_of(site), {*chain(*{file.found for file in files})}
+    others = dict.fromkeys(chain(*dict.fromkeys([file.others for file in files])))
     keys = [
         (f"archive.{key}", getattr(settings, key)) for key in ("time", "tag", "value", "quality")
     ]

@@ -4,11 +4,11 @@ Stored files are named by their content, and count for nothing until a manifest 
 These are not dataclasses, which Prefect would search for futures whenever a task is given one.
 """
 
-import hashlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from datetime import date
+from datetime import date, datetime
 from itertools import pairwise
 from operator import attrgetter
 from typing import Any, Generic, TypeVar
@@ -18,7 +18,7 @@ import polars as pl
 from msgspec import convert, structs
 
 from leakflow import __version__
-from leakflow.schemas.calendar import day_bounds, local_day
+from leakflow.schemas.calendar import local_day
 from leakflow.schemas.frames import Dropped, Evidence, columns_of, conformed, frame_of
 from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S
 from leakflow.schemas.stages import Blocks, Coverage, Detection
@@ -69,35 +69,29 @@ class StoredBlocks:
     """Every day's blocks, once those in `fresh` have been ingested."""
 
     def __init__(self, plan: SitePlan, fresh: Mapping[date, CondensedDay]) -> None:
+        self.plan, self.fresh = plan, [*fresh]
+        self.by_day = dict(sorted({**plan.before.condensed, **fresh}.items()))
+        self.unread = {day: done.error for day, done in self.by_day.items() if done.error}
         # A file that has left the archive takes its error with it.
-        earlier = {
-            day: done if day in plan.files or not done.error else structs.replace(done, error=None)
-            for day, done in plan.before.condensed.items()
+        for day in [day for day in self.unread if day not in plan.files]:
+            self.by_day[day] = structs.replace(self.by_day[day], error=None)
+            del self.unread[day]
+        # The stored files of the days whose blocks suit the site's settings.
+        self.names = {
+            day: done.blocks
+            for day, done in self.by_day.items()
+            if done.blocks and done.settings == plan.ingest_settings
         }
-        self.plan, self.fresh, self.by_day = (
-            plan,
-            [*fresh],
-            dict(sorted({**earlier, **fresh}.items())),
-        )
         errors = [file.error for file in plan.archive.files if file.error and not file.days]
         self.errors = (*dict.fromkeys(errors + [day.error for day in fresh.values() if day.error]),)
         settings = plan.site.model_dump(mode="json", exclude={"alerts", "archive"})
-        names = [*map(self.name, plan.baseline_days)]
+        names = [*map(self.names.get, plan.baseline_days)]
         self.baseline_inputs = fingerprint(_ANALYSIS_REVISION, settings, plan.block_s, names)
-
-    def name(self, day: date) -> str | None:
-        """Return the stored file of a day's blocks, if they suit the site's settings."""
-        done = self.by_day.get(day)
-        return done.blocks if done and done.settings == self.plan.ingest_settings else None
-
-    def error(self, day: date) -> str | None:
-        """Return why a day could not be read."""
-        return self.by_day[day].error if day in self.by_day else None
 
     def of(self, days: Iterable[date]) -> pl.DataFrame:
         """Return these days' `Blocks`."""
         return conformed(
-            Blocks, *map(self.plan.store.get_frame, filter(None, map(self.name, days)))
+            Blocks, *map(self.plan.store.get_frame, filter(None, map(self.names.get, days)))
         )
 
     def dropped(self) -> pl.DataFrame:
@@ -140,11 +134,11 @@ class StoredDetection:
     def __init__(self, blocks: StoredBlocks) -> None:
         plan, store = blocks.plan, blocks.plan.store
         self.blocks, self.resolutions = blocks, load_resolutions(store)
-        self.lineages = dict(self._lineages())
+        self.lineages = self._lineages()
         unchanged: list[AssessedDay] = []
+        assessed, forced = plan.before.assessed, plan.request.redone(plan.days)
         for day, lineage in self.lineages.items():
-            done = plan.before.assessed.get(day)
-            if done is None or done.lineage != lineage or plan.request.redoes(day):
+            if (done := assessed.get(day)) is None or done.lineage != lineage or day in forced:
                 break
             if done.closings and not store.has(done.closings):
                 break
@@ -177,15 +171,16 @@ class StoredDetection:
             if storing:
                 storing.result()
 
-    def _lineages(self) -> Iterator[tuple[date, str]]:
-        plan, lineage = self.blocks.plan, self.blocks.baseline_inputs
-        for day in plan.days:
-            parts = f"{lineage} {day.toordinal()} {self.blocks.name(day)}"
-            if self.resolutions:
-                end_s = day_bounds(day, plan.site.zone)[1].timestamp() + SAME_LEAK_WITHIN_S
-                due = (found for found in self.resolutions if found.detected_s < end_s)
-                parts += "".join(repr((r.detected_s, r.verdict, r.pipe, r.position_m)) for r in due)
-            yield day, (lineage := hashlib.sha256(parts.encode()).hexdigest()[:24])
+    def _lineages(self) -> dict[date, str]:
+        """Return what each day rests on, besides the days before it."""
+        plan, names, learnt = self.blocks.plan, self.blocks.names, self.blocks.baseline_inputs[:16]
+        lineages = {day: learnt + names.get(day, "")[:16] for day in plan.days}
+        for found in self.resolutions:
+            verdict = fingerprint(found.detected_s, found.verdict, found.pipe, found.position_m)
+            since = datetime.fromtimestamp(found.detected_s - SAME_LEAK_WITHIN_S, plan.site.zone)
+            for day in plan.days[bisect_left(plan.days, since.date()) :][:1]:
+                lineages[day] += verdict
+        return lineages
 
     def _keep(self, found: Detection) -> None:
         plan, put = self.blocks.plan, self.blocks.plan.store.put_frame
@@ -210,7 +205,7 @@ class StoredDetection:
         days, done = [*self.by_day], self.by_day.values()
         stored = columns_of(Coverage).keys() - {"day", "error"}
         columns = {name: [*map(attrgetter(name), done)] for name in stored}
-        columns |= {"day": days, "error": [*map(self.blocks.error, days)]}
+        columns |= {"day": days, "error": [*map(self.blocks.unread.get, days)]}
         return conformed(Coverage, pl.DataFrame(columns, columns_of(Coverage)))
 
     def evidence(self, days: Sequence[date]) -> dy.DataFrame[Evidence]:

@@ -37,7 +37,7 @@ class CondensedDay(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
 class AssessedDay(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
     """What detection made of a day."""
 
-    lineage: str  # digest of the settings, the baselines and all days up to this one
+    lineage: str  # digests of the baselines, its blocks, and the verdicts that begin to count
     recorded_share: float
     assessed_share: float
     smallest_detectable_kg_s: float | None

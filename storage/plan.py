@@ -1,6 +1,6 @@
 """Look at a site's archive and its earlier results, and decide what a run must do for it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date
@@ -44,9 +44,9 @@ class Request:
         if self.first and self.last and self.first > self.last:
             raise InputError(f"--from {self.first} comes after --to {self.last}; swap them")
 
-    def redoes(self, day: date) -> bool:
-        """Whether the day is to be done again though nothing changed."""
-        return self.force and not self.baselines_only and self.covers(day)
+    def redone(self, days: Iterable[date]) -> set[date]:
+        """Return those that are to be done again though nothing changed."""
+        return {*filter(self.covers, days)} if self.force and not self.baselines_only else set()
 
     def covers(self, day: date) -> bool:
         """Whether the day is among those asked for."""
@@ -100,18 +100,15 @@ class SitePlan:
     @cached_property
     def days_to_ingest(self) -> list[date]:
         """The days whose stored blocks are absent or out of date, and whose files are there."""
-
-        def is_current(day: date) -> bool:
-            return (
-                (done := self.before.condensed.get(day)) is not None
-                and done.settings == self.ingest_settings
-                and done.inputs == inputs_of(self.files[day])
-                and done.blocks not in self.lost
-                and not (done.error or done.is_converted or self.request.redoes(day))
-            )
-
         needed = {*self.days, *self.baseline_days} & self.files.keys()
-        return sorted(day for day in needed if not is_current(day))
+        current = {
+            day
+            for day, done in self.before.condensed.items()
+            if done.settings == self.ingest_settings
+            and done.inputs == inputs_of(self.files.get(day, ()))
+            and not (done.error or done.is_converted or done.blocks in self.lost)
+        }
+        return sorted(needed - current | self.request.redone(needed))
 
     def _days_of(self, period: Period) -> list[date]:
         return days_touched(period.start, period.end, self.archive.site.zone)
