@@ -57,6 +57,8 @@ def list_alarms(
         for event in detector.state.closed + detector.state.log
         if event.is_alarm
     ]
+    for alarm in balance:
+        alarm.first = next((loss for loss in balance if _explains(alarm, loss, block_s)), None)
     pressure: list[_Alarm] = []
     for found in findings:
         alarm = _Alarm(found.onset_s, found.detected_s, found.end_s or math.inf, found.rate_kg_s)
@@ -80,6 +82,18 @@ def list_alarms(
         alarm.leak_id = f"{site.name}-{day}-{counts[day]}"
     named = (replace(a.finding, leak_id=a.leak_id) for a in pressure if a.finding)
     return [*map(_row, alarms)], (*named,)
+
+
+def _explains(leak: _Alarm, loss: _Alarm, block_s: float) -> bool:
+    """Whether a plain loss ended only because the balance then recognised it as this leak."""
+    return (
+        loss.is_bound
+        and not (leak.is_bound or leak.is_dismissed or loss.is_dismissed)
+        and leak.section == loss.section
+        and loss.detected_s < leak.detected_s
+        and leak.onset_s < loss.end_s
+        and abs(leak.detected_s - loss.end_s) <= _SAME_ONSET_BLOCKS * block_s
+    )
 
 
 def _is_one_leak(pressure: _Alarm, balance: _Alarm, block_s: float) -> bool:

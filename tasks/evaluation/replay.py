@@ -23,6 +23,7 @@ from leakflow.tasks.evaluation.grid import spread_places
 from leakflow.tasks.evaluation.response import AddedLeak, with_leak
 from leakflow.tasks.evaluation.scoring import position_error_m
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.publishing.openings import join_openings
 
 Row = dict[str, Any]
 BlocksOf = Callable[[Sequence[date]], pl.DataFrame]
@@ -163,7 +164,9 @@ def _trial(recording: Recording, blocks_of: BlocksOf, leak: AddedLeak) -> Row:
     blocks, true_kg_s = with_leak(blocks.filter(pl.col("time") < end), calibrated, leak)
     days, state = recording.days[resumed:closes].to_list(), recording.checkpoints[resumed]
     detection = chain.detect(site, blocks, baseline, recording.resolutions, days=days, resume=state)
-    leaks = chain.locate(site, baseline, None, detection, methods=()).leaks
+    location = chain.locate(site, baseline, None, detection, methods=())
+    block_s = baseline.baselines["block_s"][0]
+    leaks = join_openings(site, location, detection.alarms, block_s, end).leaks
     later = leaks.filter(pl.col("detected_at") > onset).sort("detected_at")
     if later.is_empty():
         return {"detected": False, "extra_alarms": 0}

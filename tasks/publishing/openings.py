@@ -48,9 +48,11 @@ def join_openings(
     rows = {row["leak_id"]: row for row in location.leaks.to_dicts()}
     groups: list[list[Row]] = []
     dismissed = set(alarms.filter("dismissed")["leak_id"])
+    continued = set(alarms["continues"])
     group_of: dict[str, list[Row]] = {}
     for leak_id, first, by_pressure in alarms.select("leak_id", "continues", "by_pressure").rows():
         row = rows[leak_id] | {"by_pressure": by_pressure}
+        row["is_rough"] = row["rate_is_lower_bound"] or (leak_id in continued and not by_pressure)
         earlier = (
             group
             for group in groups[::-1]
@@ -109,7 +111,7 @@ def _recurs(
 def _measured(group: Sequence[Row]) -> Sequence[Row]:
     """Return the openings whose figures are best: those of the balance, and no mere bounds."""
     group = [row for row in group if not row["by_pressure"]] or group
-    return [row for row in group if not row["rate_is_lower_bound"]] or group
+    return [row for row in group if not row["is_rough"]] or group
 
 
 def _as_one(group: Sequence[Row], places: dict[str, list[Likelihood]], site: Site) -> Row:
@@ -128,6 +130,10 @@ def _as_one(group: Sequence[Row], places: dict[str, list[Likelihood]], site: Sit
     if not group[0]["ended_at"] and first["by_pressure"]:  # a wave, and then its fall at rest
         return first | {"note": f"{first['note']} The pressure has since fallen while shut in."}
     if len(measured) == 1 and not first["by_pressure"]:
+        if measured[0]["onset"] < first["onset"]:  # its figures cover the first's time too
+            leak |= {"onset": measured[0]["onset"], "lost_kg": max(r["lost_kg"] for r in group)}
+        if not first["rate_is_lower_bound"]:
+            return leak
         until = local_time(first["ended_at"] or measured[0]["onset"], site)
         notes = [f"Its rate was only a bound until {until}.", first["note"], leak["note"]]
         return leak | {"note": " ".join(filter(None, notes)).replace("No position: ", "", 1)}
