@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from leakflow import __version__
 from leakflow.schemas.errors import InputError, LeakflowError
@@ -64,18 +64,6 @@ def on_cluster(address: str, site_files: Sequence[Path]) -> Iterator[None]:
         client.register_plugin(Prepare(), name="leakflow")
         stack.enter_context(context.model_copy(update={"task_runner": runner}))
         yield
-
-
-def for_dask(argument: Any) -> Any:
-    """Return a task's argument. Dask drops `allow_failure`, so a worker applies it."""
-    from prefect import allow_failure
-
-    if not isinstance(argument, allow_failure):
-        return argument
-    future = cast(Any, argument).unwrap().wrapped_future
-    wrapped = future.client.submit(allow_failure, future)
-    wrapped.task_run_id = future.task_run_id  # for the UI's graph
-    return wrapped
 
 
 def _check_scheduler(client: Any, address: str) -> None:

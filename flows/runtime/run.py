@@ -25,7 +25,8 @@ from leakflow.flows.runtime.alerts import (
     raise_alerts,
     tell_that_nothing_ran,
 )
-from leakflow.flows.runtime.cluster import absolute_store, for_dask, on_cluster
+from leakflow.flows.runtime.cluster import absolute_store, on_cluster
+from leakflow.flows.runtime.dask_arguments import for_dask
 from leakflow.flows.runtime.environment import print_any_text
 from leakflow.flows.runtime.outcome import RunFailed, SiteOutcome, as_markdown, print_outcomes
 from leakflow.flows.runtime.workers import WORKERS, worker_processes

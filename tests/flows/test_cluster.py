@@ -4,6 +4,7 @@ import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
 from polars.testing import assert_frame_equal
@@ -11,8 +12,13 @@ from processes import eventually, free_port, python
 
 from leakflow.flows.cli import main
 from leakflow.flows.runtime import cluster
+from leakflow.flows.runtime.dask_arguments import for_dask
 from leakflow.storage.store import Store
 from support import leak, line_table, write_site
+
+# isort: split
+# After leakflow's flows, which turn Prefect's telemetry off.
+from prefect import allow_failure
 
 EVALUATE = "evaluate a/site.toml --sizes 0.05 --positions 1 --noise 1 --runs 2"
 BACKFILL = "backfill a/site.toml b/site.toml"
@@ -69,6 +75,21 @@ def test_training_and_evaluation_match_a_local_run(prefect_api, dask):
     assert sum(done.values()) >= 5
     assert not list(home.rglob("*.db"))  # no worker started a Prefect server
     assert set(client.run(os.getenv, "DO_NOT_TRACK").values()) == {"1"}
+
+
+def test_a_result_that_may_have_failed_moves_between_workers_unchanged(dask):
+    client, _, _ = dask
+    result = client.submit(str.upper, "blocks", workers=["w1"])
+    result.task_run_id = None
+    allowed = for_dask(allow_failure(SimpleNamespace(wrapped_future=result)))
+    for worker in "w1", "w2":
+        assert client.submit(
+            isinstance, allowed, allow_failure, workers=[worker], pure=False
+        ).result()
+        assert (
+            client.submit(allow_failure.unwrap, allowed, workers=[worker], pure=False).result()
+            == "BLOCKS"
+        )
 
 
 def test_a_backfill_matches_a_local_one_though_a_worker_is_killed(prefect_api, dask):
