@@ -1,11 +1,9 @@
 """Which files an archive has. Each night lists them all, so the cost of one counts."""
 
-import fnmatch
 import glob
 import os
 import re
-from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable
 from pathlib import Path, PurePath
 from stat import S_ISREG
 
@@ -16,7 +14,6 @@ from leakflow.storage.retrying import retried
 from leakflow.storage.s3_archive import list_objects
 
 _MAY_BE_HIDDEN = re.compile(r"[/\\][._~]")
-_ANY_DEPTH = re.compile(r"(\*\*[/\\]*)*")
 _NEVER_READINGS = (".toml", ".md", ".crc", ".lock", ".tmp", ".part")
 
 
@@ -39,45 +36,27 @@ def list_files(folder: Path, pattern: str, skipped: list[str]) -> dict[str, str]
     is_file, is_folder = (folder / pattern).is_file(), (folder / pattern).is_dir()
     search = glob.escape(pattern) if is_file or is_folder else pattern
     search += "/**/*" if is_folder else ""
-    above, own = os.path.split(search)
-    above, own = (search, "*") if own == "**" else (above, own)
-    listed = _listed(folder, above)
-    stamps = _matching(folder, listed, own)
+    stamps = _matching(folder, search)
     readable = [*stamps] if is_file else _readable(stamps, search)
-    rotated = {} if own.endswith("*") else _matching(folder, listed, f"{own}.*")  # as by logrotate
+    rotated = {} if search.endswith("*") else _matching(folder, f"{search}.*")  # as by logrotate
     skipped += _worth_naming([*rotated, *stamps], readable)
     return {name: stamps[name] for name in readable}
 
 
-def _listed(folder: Path, search: str) -> dict[str, list[str]]:
-    """Return the names in each folder that matches. `glob` would list them for each pattern."""
-    found = glob.glob(search, root_dir=folder, recursive=True)  # noqa: PTH207
-    found += [""] * bool(_ANY_DEPTH.fullmatch(search))  # `glob` leaves out `folder` itself
-    listed = {os.path.join(name, ""): list[str]() for name in found}  # noqa: PTH118
-    for name in listed:
-        with suppress(OSError):  # a file may still be read by its name
-            listed[name] = os.listdir(folder / name)  # noqa: PTH208
-    return listed
-
-
-def _matching(folder: Path, listed: Mapping[str, list[str]], search: str) -> dict[str, str]:
-    stamps = {}
-    for above, names in listed.items():
-        place = f"{folder / above}{os.sep}"
-        is_literal = not glob.has_magic(search) and os.path.lexists(place + search)
-        for name in [search] if is_literal else fnmatch.filter(names, search):
-            if name.startswith(".") and not search.startswith("."):
-                continue
-            try:
-                status = os.stat(place + name)  # noqa: PTH116 (pathlib takes ten times as long)
-            except (FileNotFoundError, NotADirectoryError):  # a broken link, or just removed
-                continue
-            if S_ISREG(status.st_mode):
-                stamps[above + name] = f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
+def _matching(folder: Path, search: str) -> dict[str, str]:
+    stamps, top = {}, "" if PurePath(search).anchor else f"{folder}{os.sep}"
+    # pathlib would take ten times as long.
+    for name in glob.glob(search, root_dir=folder, recursive=True):  # noqa: PTH207
+        try:
+            status = os.stat(top + name)  # noqa: PTH116
+        except (FileNotFoundError, NotADirectoryError):  # a broken link, or just removed
+            continue
+        if S_ISREG(status.st_mode):
+            stamps[name] = f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
     return stamps
 
 
-def _readable(names: Collection[str], search: str) -> list[str]:
+def _readable(names: Iterable[str], search: str) -> list[str]:
     """Leave out hidden files, and those of other kinds if the glob names none."""
     literal = len(PurePath(search.partition("*")[0] + "x").parts) - 1
 
@@ -86,8 +65,6 @@ def _readable(names: Collection[str], search: str) -> list[str]:
 
     if search.endswith("*"):
         names = [name for name in names if name.lower().endswith(SUFFIXES)]
-    if not _MAY_BE_HIDDEN.search("/" + "/".join(names)):
-        return sorted(names)
     return sorted(n for n in names if not (_MAY_BE_HIDDEN.search("/" + n) and is_hidden(n)))
 
 
