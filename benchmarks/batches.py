@@ -10,7 +10,7 @@ from leakflow.schemas.site import Site
 from leakflow.tasks import chain
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from support import FUELS, START, at, oil_table, readings
+from support.sites import FUELS, START, at, oil_table, readings
 
 DAYS = 20
 

@@ -8,7 +8,7 @@ from timing import best_seconds, report
 from leakflow.tasks.hydraulics.leak_observer import track_leak
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from observers import filterpy_track, rig_run
+from support.observers import filterpy_track, rig_run
 
 long, short = rig_run(9.0, 0.01, 500_000), rig_run(9.0, 0.01, 3000)
 ours = 500_000 / best_seconds(lambda: track_leak(*long))

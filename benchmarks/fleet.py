@@ -12,7 +12,7 @@ from leakflow.flows.cli.simulation import simulate_site
 from leakflow.storage.store import Store
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from runs import run_locked
+from support.runs import run_locked
 
 DAYS = 30
 

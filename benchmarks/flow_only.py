@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from flow_only_paper import TESTS, errors_percent
+from support.flow_only_paper import TESTS, errors_percent
 
 print("line [m]  leak [m]  paper [%]  noise-free [%]  0.1% noise, RMS of 5 [%]")
 for line, leaks in TESTS:

@@ -11,9 +11,8 @@ from leakflow.schemas.site import Site
 from leakflow.tasks import chain
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from wave_rig import record, stepping, without_meters
-
-from support import START, at, line_table
+from support.sites import START, at, line_table
+from support.wave_rig import record, stepping, without_meters
 
 if __name__ == "__main__":
     table = without_meters(line_table(baseline={"start": START, "end": at(24)}))

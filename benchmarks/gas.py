@@ -11,9 +11,8 @@ import numpy as np
 from timing import best_seconds, report
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import gas_paper as paper
-
-from leakflow.tasks.hydraulics.gas import MODELS
+from leakflow.tasks.hydraulics.gas_models import MODELS
+from support import gas_paper as paper
 
 SIZES_KG_S = (0, 0.04, 0.1, 0.4, 0.8, 1.6, 2, 4, 8, 16)
 PLACES_M = (100, 4000, 13_870, 40_000, 73_750, 98_200)

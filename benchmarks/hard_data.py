@@ -19,8 +19,8 @@ from leakflow.storage.manifest import load_manifest
 from leakflow.storage.store import Store
 from leakflow.storage.toml_files import load_toml
 
-from runs import run_locked  # isort: skip (workloads puts the tests on the path)
-from support import write_site  # isort: skip
+from support.runs import run_locked  # isort: skip (workloads puts the tests on the path)
+from support.sites import write_site  # isort: skip
 
 
 def backfill_s(folder, store):

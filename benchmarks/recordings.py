@@ -21,7 +21,7 @@ from leakflow.tasks import chain
 from leakflow.tasks.evaluation.replay import as_recorded, replay_run
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from support import START, at, site_table
+from support.sites import START, at, site_table
 
 BASELINE_SHARES = (0.3, 0.45, 0.6)
 DRAW_OFFS = (0.015, 0.02, 0.03)

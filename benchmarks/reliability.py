@@ -21,7 +21,7 @@ from leakflow.schemas.site import Site
 from leakflow.tasks import chain
 from leakflow.tasks.simulation.archive import nominal_inflow_kg_s, simulate
 
-from support import gas_table, leak  # isort: skip (site_years puts the tests on the path)
+from support.sites import gas_table, leak  # isort: skip (site_years puts the tests on the path)
 
 LEAK_SHARES = (0.005, 0.01, 0.02, 0.05)
 _LEAK_DAYS = 2  # the day of its onset, and the next

@@ -20,7 +20,7 @@ from workloads import START, chain_table, measure, measure_command, write_archiv
 
 from leakflow.flows.runtime.workers import collect_garbage_seldom
 
-from runs import run, table  # isort: skip (workloads puts the tests on the path)
+from support.runs import run, table  # isort: skip (workloads puts the tests on the path)
 
 _RATE_HZ = 0.1
 _NIGHTS = 9  # of which the quickest counts

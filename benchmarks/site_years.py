@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from support import START, site_table
+from support.sites import START, site_table
 
 DAYS = 366
 SEASONS = {"season": 0.015, "weather": 0.002, "fouling_per_year": 0.08}

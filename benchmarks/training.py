@@ -14,12 +14,12 @@ from timing import best_seconds, report
 from wntr.epanet.toolkit import ENepanet
 from wntr.epanet.util import EN
 
-from leakflow.tasks.estimation.end_flows import OperatingPoints, respond
 from leakflow.tasks.hydraulics.network import Place, cut_at
+from leakflow.tasks.model.end_flows import OperatingPoints, respond
 from leakflow.tasks.training.scenarios import TRAINING, simulate_leaks
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from networks import epanet_model, network_of
+from support.networks import epanet_model, network_of
 
 BRANCHES, POINTS, USUAL_M3_S = 6, 5, 0.25
 

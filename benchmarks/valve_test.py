@@ -10,7 +10,7 @@ from timing import best_seconds, report
 from leakflow.tasks.transient.diagnose import diagnose_test
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from kim_network import (
+from support.kim_network import (
     ELEMENT_3,
     FIVE_PLACES,
     FROM_NODE_4_M,

@@ -16,7 +16,7 @@ import polars as pl
 import psutil
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from support import START, simulated, site_table, toml_text
+from support.sites import START, simulated, site_table, toml_text
 
 GIB = 2**30
 _COARSE_S = 60

@@ -16,12 +16,11 @@ from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.sections import sections_of
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline
-from leakflow.storage.checkpoints import Checkpoint
+from leakflow.storage.checkpoints import StoredFrames
 from leakflow.storage.manifest import publish_beside
 from leakflow.storage.plan import NoArchiveError, Request, plan_run
 from leakflow.storage.site_files import load_sites
 from leakflow.storage.store import SiteStore
-from leakflow.tasks.estimation.problem import calibrations_of
 from leakflow.tasks.evaluation.batch import BatchResult, run_batch
 from leakflow.tasks.evaluation.conditions import (
     Conditions,
@@ -30,6 +29,7 @@ from leakflow.tasks.evaluation.conditions import (
 )
 from leakflow.tasks.evaluation.grid import batch_count
 from leakflow.tasks.evaluation.tables import evaluation_tables
+from leakflow.tasks.inference.problem import calibrations_of
 from leakflow.tasks.wording.evaluation import summarise_evaluation
 
 _BAR = "Batches of trials"
@@ -69,7 +69,7 @@ def evaluation(
 
 
 @stage
-def survey(site_file: Path, site: Site, baseline: Checkpoint[Baseline] | None) -> Conditions:
+def survey(site_file: Path, site: Site, baseline: StoredFrames[Baseline] | None) -> Conditions:
     """Return the conditions of the latest baseline; without an archive, the simulator's own."""
     try:
         if site.is_pressure_only or (baseline and baseline.frames.calibrations.is_empty()):

@@ -14,7 +14,7 @@ from leakflow.flows.runtime.workers import elsewhere
 from leakflow.schemas.errors import InputError, LeakflowError
 from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.stages import Baseline
-from leakflow.storage.checkpoints import Checkpoint, StoredBlocks
+from leakflow.storage.checkpoints import StoredBlocks, StoredFrames
 from leakflow.storage.manifest import publish_beside
 from leakflow.storage.plan import Request
 from leakflow.storage.resolutions import load_resolutions
@@ -58,7 +58,7 @@ def replay(
 
 @stage
 def detect_as_recorded(
-    blocks: StoredBlocks, baseline: Checkpoint[Baseline], first: date | None
+    blocks: StoredBlocks, baseline: StoredFrames[Baseline], first: date | None
 ) -> Recording:
     """Go over the archive as it is."""
     plan, resolutions = blocks.plan, load_resolutions(blocks.plan.store)

@@ -22,7 +22,13 @@ from leakflow.schemas.errors import ArchiveError, BaselineError
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.stages import Baseline, Classifier, Detection, Location
 from leakflow.storage import manifest
-from leakflow.storage.checkpoints import Checkpoint, StoredBlocks, StoredDetection, recall, remember
+from leakflow.storage.checkpoints import (
+    StoredBlocks,
+    StoredDetection,
+    StoredFrames,
+    recall,
+    remember,
+)
 from leakflow.storage.plan import SitePlan, inputs_of
 from leakflow.storage.store import Store
 from leakflow.tasks import chain
@@ -61,7 +67,7 @@ def _ingest_day(
 
 
 @stage
-def estimate_baseline(blocks: StoredBlocks) -> Checkpoint[Baseline]:
+def estimate_baseline(blocks: StoredBlocks) -> StoredFrames[Baseline]:
     """Calibrate the site. If that fails, so do the days that were to be published."""
     plan, inputs = blocks.plan, blocks.baseline_inputs
     try:
@@ -80,7 +86,7 @@ def estimate_baseline(blocks: StoredBlocks) -> Checkpoint[Baseline]:
 
 
 @stage
-def simulate_training_set(blocks: StoredBlocks, baseline: Checkpoint[Baseline]) -> pl.DataFrame:
+def simulate_training_set(blocks: StoredBlocks, baseline: StoredFrames[Baseline]) -> pl.DataFrame:
     """Simulate labelled leaks, unless the stored classifier has them."""
     plan = blocks.plan
     if current := recall(plan, Classifier, *baseline.stored.inputs):
@@ -92,8 +98,8 @@ def simulate_training_set(blocks: StoredBlocks, baseline: Checkpoint[Baseline]) 
 
 @stage
 def train_knn(
-    plan: SitePlan, baseline: Checkpoint[Baseline], training_set: pl.DataFrame
-) -> Checkpoint[Classifier]:
+    plan: SitePlan, baseline: StoredFrames[Baseline], training_set: pl.DataFrame
+) -> StoredFrames[Classifier]:
     """Train the classifier, unless the stored one is current."""
     return recall(plan, Classifier, *baseline.stored.inputs) or remember(
         plan,
@@ -103,7 +109,7 @@ def train_knn(
 
 
 @stage
-def detect(blocks: StoredBlocks, baseline: Checkpoint[Baseline]) -> StoredDetection:
+def detect(blocks: StoredBlocks, baseline: StoredFrames[Baseline]) -> StoredDetection:
     """Go over the days from the first that changed."""
 
     def over(
@@ -124,8 +130,10 @@ def detect(blocks: StoredBlocks, baseline: Checkpoint[Baseline]) -> StoredDetect
 
 @stage
 def locate(
-    baseline: Checkpoint[Baseline], classifier: Checkpoint[Classifier], detection: StoredDetection
-) -> tuple[Checkpoint[Location], Location]:
+    baseline: StoredFrames[Baseline],
+    classifier: StoredFrames[Classifier],
+    detection: StoredDetection,
+) -> tuple[StoredFrames[Location], Location]:
     """Return the leaks that detection has closed, which are placed only once, and all leaks."""
     plan, inputs = detection.blocks.plan, (*baseline.stored.inputs, *detection.closings)
 
@@ -147,10 +155,10 @@ def locate(
 
 @stage
 def publish(
-    baseline: Checkpoint[Baseline],
-    classifier: Checkpoint[Classifier],
+    baseline: StoredFrames[Baseline],
+    classifier: StoredFrames[Classifier],
     detection: StoredDetection,
-    location: tuple[Checkpoint[Location], Location],
+    location: tuple[StoredFrames[Location], Location],
 ) -> SiteOutcome:
     """Replace all the site's tables at once."""
     blocks, plan, coverage = detection.blocks, detection.blocks.plan, detection.coverage()

@@ -10,7 +10,7 @@ from leakflow.flows.runtime.run import Run, announced, stage, threads
 from leakflow.flows.runtime.workers import WORKERS
 from leakflow.schemas.stages import Baseline, Classifier
 from leakflow.storage import manifest
-from leakflow.storage.checkpoints import Checkpoint, StoredBlocks
+from leakflow.storage.checkpoints import StoredBlocks, StoredFrames
 from leakflow.storage.plan import Request
 from leakflow.storage.site_files import load_sites
 from leakflow.tasks.publishing.stage import learnt_tables
@@ -35,7 +35,7 @@ def training(
 
 @stage
 def publish(
-    blocks: StoredBlocks, baseline: Checkpoint[Baseline], classifier: Checkpoint[Classifier]
+    blocks: StoredBlocks, baseline: StoredFrames[Baseline], classifier: StoredFrames[Classifier]
 ) -> SiteOutcome:
     """Replace the tables on the baselines and classifiers."""
     site, tables = blocks.plan.site, learnt_tables(baseline.frames, classifier.frames)

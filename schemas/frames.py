@@ -7,11 +7,11 @@ from typing import Any, TypeVar, cast
 
 import dataframely as dy
 import polars as pl
-import pyarrow as pa
 
-from leakflow.schemas.plain import to_plain
+from leakflow.schemas.packing import other_release, unpack
 
 _Schema = TypeVar("_Schema", bound=dy.Schema)
+_Value = TypeVar("_Value")
 CONFUSABLE_SHARE = 0.25  # of a pipe's leaks that are put on another, for the pair to be listed
 
 
@@ -412,11 +412,11 @@ def frame_of(schema: type[_Schema], rows: Iterable[Mapping[str, Any]]) -> dy.Dat
     return cast(dy.DataFrame[_Schema], frame)
 
 
-def nested_frame(schema: type[_Schema], values: Iterable[Any]) -> dy.DataFrame[_Schema]:
-    """Return a row for each dataclass. Arrow builds nested lists far faster."""
-    types = _no_rows(schema).to_arrow().schema
-    table = pa.Table.from_pylist([*map(to_plain, values)], types)
-    return cast(dy.DataFrame[_Schema], pl.from_arrow(table))
+def unpacked_rows(kind: type[_Value], frame: pl.DataFrame, **equal: Any) -> list[_Value]:
+    """Return the values in a frame's column `packed`, from the rows that have these values."""
+    if "packed" not in frame.columns:
+        raise other_release()
+    return [unpack(kind, row) for row in (frame.filter(**equal) if equal else frame)["packed"]]
 
 
 def conformed(schema: type[_Schema], *frames: pl.DataFrame) -> dy.DataFrame[_Schema]:

@@ -113,7 +113,7 @@ class Friction(TomlTable):
     cleanings: tuple[Cleaning, ...] = ()
 
 
-class Contents(TomlTable):
+class ContentsScenario(TomlTable):
     """How warm the fluid enters, how it cools, and how its batches follow one another."""
 
     inlet_c: Annotated[Number, Field(ge=-20, le=110)] = 30.0
@@ -182,7 +182,7 @@ class Scenario(TomlTable):
     leaks: tuple[Leak, ...] = ()
     faults: tuple[Fault, ...] = ()
     friction: Friction = Friction()
-    contents: Contents | None = None
+    contents: ContentsScenario | None = None
     errors: Errors = Errors()
 
     @model_validator(mode="after")
@@ -201,7 +201,7 @@ class Scenario(TomlTable):
         operations = Operations.model_validate(_USUAL_OPERATIONS.get(kind, {}) | given)
         is_real = any(s.quantity in ("temperature", "density") for s in site.sensors.values())
         is_real |= any(getattr(site.fluid, key, None) for key in ("products", "relative_density"))
-        contents = self.contents or (Contents() if is_real else None)
+        contents = self.contents or (ContentsScenario() if is_real else None)
         return self.model_copy(
             update={"mode": mode, "operations": operations, "contents": contents}
         )

@@ -226,7 +226,7 @@ class Sensor(TomlTable):
         return self.is_meter and self.pipe is None
 
 
-class Detection(TomlTable):
+class DetectionSettings(TomlTable):
     """How readily the site alarms."""
 
     years_between_false_alarms: Annotated[Number, Field(ge=0.01)] = 10.0
@@ -270,7 +270,7 @@ class Site(TomlTable):
     pumps: dict[str, Pump] = Field(default_factory=dict)
     valves: dict[str, Valve] = Field(default_factory=dict)
     sensors: Annotated[dict[str, Sensor], Field(min_length=1)]
-    detection: Detection = Detection()
+    detection: DetectionSettings = DetectionSettings()
     alerts: Alerts | None = None
 
     @property

@@ -1,7 +1,6 @@
 """The frames that pass from stage to stage. See docs/python-api.md."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import dataframely as dy
 import polars as pl
@@ -10,13 +9,11 @@ from leakflow.schemas import frames
 from leakflow.schemas.frames import time_column
 
 _NUMBER = dy.Float64(allow_nan=True, allow_inf=True)
-_VECTOR = dy.List(_NUMBER)
-_MATRIX = dy.List(_VECTOR)
-
-
-def _struct(numbers: str = "", vectors: str = "", **others: Any) -> dy.Struct:
-    fields = dict.fromkeys(numbers.split(), _NUMBER) | dict.fromkeys(vectors.split(), _VECTOR)
-    return dy.Struct(fields | others, nullable=True)
+_FRONT = dy.Struct(
+    dict.fromkeys(("time_s", "time_sd_s", "height", "height_sd", "level", "span_s"), _NUMBER)
+    | {"trace": dy.List(_NUMBER)},
+    nullable=True,
+)
 
 
 class Blocks(dy.Schema):
@@ -37,36 +34,14 @@ class Blocks(dy.Schema):
     zeros = dy.Int32(min=0)
     least = dy.Float64(min=0)  # the smallest magnitude but zero; 0 if there is none
     least_front = dy.Float64(nullable=True, min=0)  # that a scan would find; null without a scan
-    fronts = dy.List(
-        _struct("time_s time_sd_s height height_sd level span_s", "trace"), nullable=True
-    )
-
-
-_PARAMETERS = _struct("", "value prior_sd wander_sd", group=dy.List(dy.String()))
+    fronts = dy.List(_FRONT, nullable=True)
 
 
 class Calibrations(dy.Schema):
-    """One baseline's whole model, for the later stages. Its columns are internal."""
+    """One baseline's model of one section, for the later stages. Its columns are internal."""
 
-    start_s, end_s, block_s, block_count = dy.Float64(), dy.Float64(), dy.Float64(), dy.Int64()
-    profile = _struct(
-        "throughput_kg_s head_loss_pa inertia_pa_s2_kg travel_s settling_s",
-        "level centre low high spread calm_spread count move_share bend_share peak least "
-        "negative_share rounding edge_kg",
-    )
-    noise = _struct("drift_time_s head_drift_time_s caution meter_error", "white_sd drift_sd")
-    parameters = _PARAMETERS
-    covariance = dy.List(_VECTOR)
     section = dy.Int64()
-    demand = _struct("", "pattern gain")
-    flow_pattern = _struct("t2_limit q_limit", "mean sd variances", loadings=_MATRIX)
-    contents = _struct(
-        "friction_scale memory_s usual_pa usual_k packing_error",
-        is_jittery=dy.Bool(),
-        parameters=_PARAMETERS,
-        line=_PARAMETERS,
-        baseline=_struct("", "time_s inlet_pa outlet_pa inflow_kg_s outflow_kg_s"),
-    )
+    packed = dy.Binary()  # a `Calibration`
 
 
 class Coverage(dy.Schema):
@@ -110,58 +85,17 @@ class Alarms(dy.Schema):
     continues = dy.String(nullable=True)  # the first alarm of the same leak
 
 
-_CHANGE = _struct("detected_s onset_s growth_s size size_sd", is_abrupt=dy.Bool())
-_EVENT = _struct(
-    changes=dy.List(_CHANGE),
-    end=_CHANGE,
-    suspects=dy.List(dy.Int64()),
-    place=_struct("fraction", pipe=dy.Int64()),
-    is_pinned=dy.Bool(),
-    is_dismissed=dy.Bool(),
-    is_friction=dy.Bool(),
-    is_bounded=dy.Bool(),
-)
-_BY_SENSOR = dict.fromkeys(("value", "spread", "count", "doubt", "model_error"), _MATRIX)
-_AS_READ = _BY_SENSOR | dict.fromkeys(("moves", "bends", "peak", "zeros", "least"), _MATRIX)
-
-
-_FRONTS = dy.List(
-    _struct("time_s time_sd_s height_pa height_sd_pa level_pa span_s", "trace_pa", gauge=dy.Int64())
-)
-_PIPE_FITS = dy.List(_struct("centre_m sd_m misfit", pipe=dy.Int64()))
-
-
 class Waves(dy.Schema):
     """Fronts that spread from one place between the gauges. Its columns are internal."""
 
-    onset_s, rate_kg_s, speed_m_s, by_chance_per_year = (dy.Float64() for _ in range(4))
-    fronts, fits, transits = _FRONTS, _PIPE_FITS, dy.Int64()
-    is_clear_of_sources, is_recurrent, is_at_rest = dy.Bool(), dy.Bool(), dy.Bool()
+    packed = dy.Binary()  # a `Wave`
 
 
 class Snapshots(dy.Schema):
-    """The detector's memory as it closed some leaks, and at the end. Its columns are internal."""
+    """The detector's checkpoints. Its columns are internal."""
 
-    section = dy.Int64()
-    baseline = dy.Int64()
-    merged = _struct("", "start_s end_s packing_kg_s density_share", **_BY_SENSOR)
-    recent = _struct("", "start_s end_s packing_kg_s density_share", **_AS_READ)
-    contents = _struct("time_s error_share", "parcels gas")
-    intervals = dy.List(_struct("start_s end_s value", sensor=dy.Int64(), kind=dy.String()))
-    log = dy.List(_EVENT)
-    closed = dy.List(_EVENT)
-    closing = dy.List(dy.Int64(), nullable=True)
-    lookout = _struct(
-        "until_s usual_ln_friction",
-        curves=_struct("step_variance", "estimate usual", covariance=_MATRIX),
-        tests=dy.List(
-            _struct(
-                "", "score information", state=_struct("time_s", mean=_MATRIX, covariance=_MATRIX)
-            )
-        ),
-        prior_offset=dy.List(_NUMBER, nullable=True),
-    )
-    pressure = dy.String(nullable=True)  # JSON: as columns, its many small fields would be bulky
+    is_closing = dy.Bool()  # taken as some leaks were closed, and not after the last day
+    packed = dy.Binary()  # a `Checkpoint`
 
 
 @dataclass(frozen=True)
@@ -202,7 +136,7 @@ class Detection:
     @property
     def latest_snapshots(self) -> pl.DataFrame:
         """Each section's memory at the end."""
-        return self.snapshots.filter(pl.col("closing").is_null())
+        return self.snapshots.filter(is_closing=False)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from msgspec import convert, structs
 from leakflow import __version__
 from leakflow.schemas.calendar import local_day
 from leakflow.schemas.frames import Dropped, Evidence, columns_of, conformed, frame_of
+from leakflow.schemas.packing import PACKING_VERSION
 from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S
 from leakflow.schemas.stages import Blocks, Coverage, Detection
 from leakflow.storage.digests import fingerprint
@@ -35,20 +36,20 @@ from leakflow.storage.resolutions import load_resolutions
 
 # Raise this when stored frames no longer mean what the code expects. They are then made again,
 # from the stored blocks.
-_ANALYSIS_REVISION = 7
+_ANALYSIS_REVISION = 8
 _LATEST_CHECKPOINTS = 3
 
 Frames = TypeVar("Frames")
 
 
-class Checkpoint(Generic[Frames]):
+class StoredFrames(Generic[Frames]):
     """A stage's frames, and their files."""
 
     def __init__(self, frames: Frames, stored: StoredStage, is_new: bool) -> None:
         self.frames, self.stored, self.is_new = frames, stored, is_new
 
 
-def recall(plan: SitePlan, kind: type[Frames], *inputs: str) -> Checkpoint[Frames] | None:
+def recall(plan: SitePlan, kind: type[Frames], *inputs: str) -> StoredFrames[Frames] | None:
     """Return the frames that an earlier run made from these inputs, or from the first of them."""
     stored = plan.before.stages.get(kind.__name__)
     if not stored or plan.request.force or stored.inputs != inputs[: len(stored.inputs)]:
@@ -56,13 +57,13 @@ def recall(plan: SitePlan, kind: type[Frames], *inputs: str) -> Checkpoint[Frame
     if not all(map(plan.store.has, stored.files.values())):
         return None
     frames = {name: plan.store.get_frame(file) for name, file in stored.files.items()}
-    return Checkpoint(kind(**frames), stored, is_new=False)
+    return StoredFrames(kind(**frames), stored, is_new=False)
 
 
-def remember(plan: SitePlan, frames: Frames, *inputs: str) -> Checkpoint[Frames]:
+def remember(plan: SitePlan, frames: Frames, *inputs: str) -> StoredFrames[Frames]:
     """Store the frames that were made from these inputs."""
     files = {name: plan.store.put_frame(frame) for name, frame in vars(frames).items()}
-    return Checkpoint(frames, StoredStage(inputs, files), is_new=True)
+    return StoredFrames(frames, StoredStage(inputs, files), is_new=True)
 
 
 class StoredBlocks:
@@ -86,7 +87,9 @@ class StoredBlocks:
         self.errors = (*dict.fromkeys(errors + [day.error for day in fresh.values() if day.error]),)
         settings = plan.site.model_dump(mode="json", exclude={"alerts", "archive"})
         names = [*map(self.names.get, plan.baseline_days)]
-        self.baseline_inputs = fingerprint(_ANALYSIS_REVISION, settings, plan.block_s, names)
+        self.baseline_inputs = fingerprint(
+            _ANALYSIS_REVISION, PACKING_VERSION, settings, plan.block_s, names
+        )
 
     def of(self, days: Iterable[date]) -> pl.DataFrame:
         """Return these days' `Blocks`."""
@@ -104,7 +107,7 @@ class StoredBlocks:
         ]
         return frame_of(Dropped, rows)
 
-    def manifest(self, tables: Mapping[str, pl.DataFrame], *made: Checkpoint[Any]) -> Manifest:
+    def manifest(self, tables: Mapping[str, pl.DataFrame], *made: StoredFrames[Any]) -> Manifest:
         """Store the tables, and return the manifest with them, these blocks and stages' frames."""
         plan = self.plan
         known = {id(frame): c.stored.files[n] for c in made for n, frame in vars(c.frames).items()}
@@ -190,9 +193,8 @@ class StoredDetection:
             row["lineage"] = self.lineages[row["day"]]
             self.by_day[row["day"]] = convert(row, AssessedDay)
         for day in found.coverage["day"].tail(1):
-            closed, latest = found.snapshots.drop_nulls("closing"), found.latest_snapshots
-            closings = put(closed.drop("lookout")) if len(closed) else None
-            state = put(latest if latest["lookout"].count() else latest.drop("lookout"))
+            closed = found.snapshots.filter("is_closing")
+            closings, state = put(closed) if len(closed) else None, put(found.latest_snapshots)
             self.by_day[day] = structs.replace(self.by_day[day], state=state, closings=closings)
 
     @property

@@ -2,11 +2,18 @@
 
 import hashlib
 import json
+from datetime import date
 from typing import Any
 
-from leakflow.schemas.plain import to_plain
+import msgspec
 
-_ENCODER = json.JSONEncoder(default=to_plain, check_circular=False)
+
+def _plain(value: Any) -> Any:
+    # msgspec would end a time in UTC with "Z", and the digests in released stores have "+00:00".
+    return value.isoformat() if isinstance(value, date) else msgspec.to_builtins(value)
+
+
+_ENCODER = json.JSONEncoder(default=_plain, check_circular=False)
 
 
 def fingerprint(*parts: Any) -> str:

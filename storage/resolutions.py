@@ -1,6 +1,7 @@
 """The operator's verdicts are input: kept beside the manifest, and never rewritten by a run."""
 
-from leakflow.schemas.plain import from_plain, to_plain
+import msgspec
+
 from leakflow.schemas.resolution import Resolution
 from leakflow.storage.store import SiteStore
 
@@ -10,11 +11,13 @@ _DOCUMENT = "resolutions"
 def load_resolutions(store: SiteStore) -> list[Resolution]:
     """Return the latest verdict on each leak."""
     entries = store.read_document(_DOCUMENT).get("entries", [])
-    return list({entry["leak_id"]: from_plain(Resolution, entry) for entry in entries}.values())
+    return list(
+        {entry["leak_id"]: msgspec.convert(entry, Resolution) for entry in entries}.values()
+    )
 
 
 def add_resolution(store: SiteStore, resolution: Resolution) -> None:
     """Append an entry; earlier ones stay as a record. The caller holds the site's lock."""
     document = store.read_document(_DOCUMENT)
-    entries = [*document.get("entries", []), to_plain(resolution)]
+    entries = [*document.get("entries", []), msgspec.to_builtins(resolution)]
     store.write_document(_DOCUMENT, {**document, "entries": entries})

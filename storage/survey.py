@@ -59,7 +59,7 @@ _USUAL_GOOD = {"validity": 1, "status": 0}  # in WinCC, and in PI
 
 
 @dataclass
-class Contents:
+class ArchiveSurvey:
     """What some of an archive's files hold."""
 
     columns: dict[str, Any] = field(default_factory=dict)  # keys of [archive]
@@ -80,7 +80,7 @@ class _File:
     sensors: dict[str, tuple[str, dict[str, Any]]]
 
 
-def survey_archive(pattern: str) -> Contents:
+def survey_archive(pattern: str) -> ArchiveSurvey:
     """Look at a few files, from the first to the last, and at one of each name but for its date."""
     skipped: list[str] = []
     if not (names := [*list_files(Path(), pattern, skipped)]):
@@ -89,7 +89,7 @@ def survey_archive(pattern: str) -> Contents:
     steps, by_kind = range(_FILES_LOOKED_AT), {_kind(Path(name)): name for name in names[::-1]}
     picked = {names[step * (len(names) - 1) // steps[-1]] for step in steps}
     picked |= {*by_kind.values()} if len(by_kind) <= _MOST_KINDS_OF_FILE else set()
-    contents, files = Contents(), []
+    contents, files = ArchiveSurvey(), []
     for name in sorted(picked):
         try:
             with reading(Path(name)):
@@ -112,7 +112,7 @@ def _kind(path: Path) -> str:
     return _DATE_IN_NAME.sub("", stem).strip("-_ .")
 
 
-def _look_at(path: Path, contents: Contents) -> _File:
+def _look_at(path: Path, contents: ArchiveSurvey) -> _File:
     table, columns = sniff_table(path), sniff_columns(path)
     # Whether a zone's abbreviation is known depends on the site's zone, which is not yet chosen.
     doubt = None if _ZONED.search(table.doubt or "") else table.doubt
@@ -188,7 +188,7 @@ def _station(sample: pl.DataFrame, tag: str | None, texts: Sequence[str]) -> str
     return next((t for t in telling if sample[t].n_unique() <= _MOST_STATIONS), None)
 
 
-def _settle_quality(contents: Contents, column: str, qualities: list[str]) -> None:
+def _settle_quality(contents: ArchiveSurvey, column: str, qualities: list[str]) -> None:
     if good_among(qualities, Archive(path=".")) is not None:
         return
     if (usual := _USUAL_GOOD.get(column.lower())) is None:
@@ -200,7 +200,7 @@ def _settle_quality(contents: Contents, column: str, qualities: list[str]) -> No
     )
 
 
-def _list_sensors(contents: Contents, files: Sequence[_File]) -> None:
+def _list_sensors(contents: ArchiveSurvey, files: Sequence[_File]) -> None:
     """Loggers that write one name at the same times are told apart by their files."""
     shared = {
         name

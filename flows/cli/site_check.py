@@ -20,13 +20,14 @@ from leakflow.storage.plan import SitePlan
 from leakflow.storage.site_files import load_sites
 from leakflow.storage.store import Store
 from leakflow.storage.toml_files import load_toml
-from leakflow.tasks.estimation.pipeline import PipelineModel, build_model, section_models
-from leakflow.tasks.estimation.pressure.zones import stands_shut_in, why_never_shut_in
-from leakflow.tasks.estimation.screening.dead import why_totaliser
-from leakflow.tasks.estimation.series import build_series
 from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.localization.methods import obstacles
 from leakflow.tasks.localization.wave import why_no_wave
+from leakflow.tasks.model.pipeline import PipelineModel, build_model
+from leakflow.tasks.model.sections import section_models
+from leakflow.tasks.model.series import build_series
+from leakflow.tasks.model.zones import stands_shut_in, why_never_shut_in
+from leakflow.tasks.screening.dead import why_totaliser
 from leakflow.tasks.setup.baseline_step import find_step
 from leakflow.tasks.setup.draft import open_questions
 from leakflow.tasks.setup.mistakes import find_mistakes

@@ -8,13 +8,13 @@ from datetime import UTC, date, datetime, timedelta
 from functools import partial
 from pathlib import Path
 
+import msgspec
 from prefect.events import emit_event
 
 from leakflow.flows.runtime.destinations import call_heartbeat, destinations_of
 from leakflow.flows.runtime.outcome import SiteOutcome
 from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.errors import StoreError
-from leakflow.schemas.plain import from_plain, to_plain
 from leakflow.schemas.site import Site
 from leakflow.storage.digests import fingerprint
 from leakflow.storage.site_files import load_each
@@ -65,7 +65,7 @@ def raise_alerts(
     ledger, warnings = Ledger(), []
     if store:
         try:
-            ledger = from_plain(Ledger, store.read_document(LEDGER))
+            ledger = msgspec.convert(store.read_document(LEDGER), Ledger)
         except (StoreError, OSError, TypeError, ValueError, AttributeError):
             warnings.append("the record of alerts could not be read, so some may repeat")
     found: list[Alert] = []
@@ -102,7 +102,7 @@ def raise_alerts(
         ledger = replace(ledger, site_file=path_digest(site_file))
     if store:
         try:  # after sending, so that a crash repeats an alert rather than losing it
-            store.write_document(LEDGER, to_plain(ledger))
+            store.write_document(LEDGER, msgspec.to_builtins(ledger))
         except (StoreError, OSError):
             warnings.append("the record of alerts could not be written, so some may repeat")
     return _warned(outcome, warnings)

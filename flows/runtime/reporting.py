@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 from urllib.parse import quote, unquote
 
+import msgspec
 import polars as pl
 
 from leakflow import __version__
@@ -15,7 +16,6 @@ from leakflow.flows.runtime import progress
 from leakflow.flows.runtime.workers import WORKERS, elsewhere
 from leakflow.schemas.errors import StoreError
 from leakflow.schemas.frames import Evidence, conformed
-from leakflow.schemas.plain import to_plain
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Blocks
 from leakflow.storage.digests import fingerprint
@@ -85,7 +85,7 @@ def _entry(
         results = _load(site, manifest, errors)
         line |= {
             "errors": errors,
-            **to_plain(headline_of(results)),
+            **msgspec.to_builtins(headline_of(results)),
             "features": leak_features(results),
         }
         studied = [manifest.tables.get(table) for table in _STUDY_TABLES]

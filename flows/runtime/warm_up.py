@@ -21,13 +21,13 @@ def warm_up(run: ExitStack) -> Iterator[None]:
 
     The second process ends with `run` at the latest.
     """
-    from leakflow.tasks.detection.scan import step_ratios
-    from leakflow.tasks.estimation.changes import AlarmRules
-    from leakflow.tasks.estimation.events import progress
-    from leakflow.tasks.estimation.residuals import ResidualSeries
-    from leakflow.tasks.estimation.whitening import Memory
     from leakflow.tasks.hydraulics.numerics import has_added_to_cache
+    from leakflow.tasks.inference.changes import AlarmRules
+    from leakflow.tasks.inference.residuals import ResidualSeries
+    from leakflow.tasks.inference.scan import step_ratios
     from leakflow.tasks.ingest.spikes import find_spikes
+    from leakflow.tasks.model.error_states import Memory
+    from leakflow.tasks.model.events import progress
 
     times_s, ones, column = np.arange(9.0), np.ones(9), np.ones((9, 1))
     find_spikes(times_s, 1.0)

@@ -23,7 +23,7 @@ from leakflow.storage.readers.header import (
     mostly,
 )
 from leakflow.storage.readers.layout import ZONE_WORD, Clock, Layout
-from leakflow.storage.readers.numbers import Place, read_numbers, without_unit
+from leakflow.storage.readers.numbers import RowNamer, read_numbers, without_unit
 from leakflow.storage.readers.parsing import parse_columns
 from leakflow.storage.readers.problems import AmbiguousFile
 from leakflow.storage.readers.quality import good_among
@@ -164,7 +164,7 @@ def _written_times(frame: pl.DataFrame, clock: Clock) -> pl.Series:
 
 
 def _stated_in_cells(
-    cells: pl.Series, settings: Archive, zone: ZoneInfo, place: Place
+    cells: pl.Series, settings: Archive, zone: ZoneInfo, place: RowNamer
 ) -> tuple[ZoneInfo, pl.Series | None]:
     """Return the zone that a column names, or each row's offset."""
     named = {cell: zone_in_cell(cell, zone) for cell in cells.drop_nulls().unique().head(200)}
@@ -186,7 +186,7 @@ def _elapsed(
     settings: Archive,
     zone: ZoneInfo | None,
     path: Path,
-    place: Place,
+    place: RowNamer,
 ) -> pl.Series | None:
     """Return times that count from a start, or that only a step above the header gives."""
     above = {
@@ -257,7 +257,7 @@ def _without_repeated_headers(
     return frame.filter(~pl.col("row").is_in(repeats))
 
 
-def _check_shape(frame: pl.DataFrame, at: dict[str, list[int]], place: Place) -> None:
+def _check_shape(frame: pl.DataFrame, at: dict[str, list[int]], place: RowNamer) -> None:
     misshapen = frame[MISSHAPEN]
     if misshapen.sum() > max(len(frame) / 5, 1):  # the rest may fit only by chance
         raise ArchiveError(

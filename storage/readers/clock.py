@@ -9,7 +9,7 @@ import polars as pl
 
 from leakflow.schemas.errors import ArchiveError, suggest
 from leakflow.storage.readers.dates import read_written
-from leakflow.storage.readers.numbers import Place
+from leakflow.storage.readers.numbers import RowNamer
 from leakflow.storage.readers.problems import AmbiguousFile
 
 EARLIEST, LATEST = datetime(1971, 1, 1), datetime(2200, 1, 1)  # beyond: a clock that was not set
@@ -23,7 +23,7 @@ _CURE = 'set archive.time_format, for example to "%d/%m/%Y %H:%M:%S", "epoch-s" 
 
 
 def read_clock(
-    cells: pl.Series, time_format: str | None, zone: ZoneInfo, path: Path, place: Place
+    cells: pl.Series, time_format: str | None, zone: ZoneInfo, path: Path, place: RowNamer
 ) -> pl.DataFrame:
     """Return each row's `wall` clock time, and its `offset_s` from UTC where the cell gives one."""
     if time_format and "%" not in time_format and time_format not in _FORMATS:
@@ -65,7 +65,7 @@ def _from_datetimes(times: pl.Series) -> pl.DataFrame:
 
 
 def _from_cells(
-    cells: pl.Series, time_format: str | None, zone: ZoneInfo, path: Path, place: Place
+    cells: pl.Series, time_format: str | None, zone: ZoneInfo, path: Path, place: RowNamer
 ) -> pl.DataFrame:
     if time_format and "%" in time_format:
         # A workbook's date cells, and most other exports, are ISO whatever the pattern says.

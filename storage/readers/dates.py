@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import polars as pl
 
 from leakflow.schemas.errors import ArchiveError
-from leakflow.storage.readers.numbers import Place
+from leakflow.storage.readers.numbers import RowNamer
 from leakflow.storage.readers.problems import AmbiguousFile
 
 _MONTH_NAMES = (
@@ -36,7 +36,7 @@ _CURE = 'set archive.time_format = "day-first" or "month-first"'
 
 
 def read_written(
-    cells: pl.Series, order: str | None, zone: ZoneInfo, path: Path, place: Place
+    cells: pl.Series, order: str | None, zone: ZoneInfo, path: Path, place: RowNamer
 ) -> pl.DataFrame:
     """Return each row's `wall` clock time and, where it is written, its `offset_s` from UTC."""
     if cells.str.contains(r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?$").all():  # a short cut
@@ -121,7 +121,7 @@ def _wall(parts: pl.DataFrame, order: str) -> pl.Series:
 
 
 def _settle_order(
-    parts: pl.DataFrame, cells: pl.Series, rows: pl.Series, path: Path, place: Place
+    parts: pl.DataFrame, cells: pl.Series, rows: pl.Series, path: Path, place: RowNamer
 ) -> str:
     """Choose by impossible months, then by readings that run past midnight, then by file name."""
     if parts.is_empty():
@@ -162,7 +162,7 @@ def _is_in_name(wall: pl.Series, path: Path) -> bool:
 
 
 def _refuse_half_converted(
-    parts: pl.DataFrame, wall: pl.Series, cells: pl.Series, place: Place
+    parts: pl.DataFrame, wall: pl.Series, cells: pl.Series, place: RowNamer
 ) -> None:
     """A spreadsheet of another locale swaps days 1 to 12 with the month, and leaves the rest."""
     day = wall.dt.day()

@@ -9,7 +9,7 @@ from leakflow.schemas.site import Archive
 from leakflow.schemas.units import is_unit
 from leakflow.storage.readers.problems import AmbiguousFile
 
-Place = Callable[[int], str]  # names a row of data, with its file, for a message
+RowNamer = Callable[[int], str]  # names a row of data, with its file, for a message
 
 _OTHER = {".": ",", ",": "."}
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.234 or 1,234
@@ -37,7 +37,7 @@ def is_sentinel(value: pl.Expr, listed: Sequence[float]) -> pl.Expr:
 
 
 def read_numbers(
-    cells: Mapping[str, pl.Series], settings: Archive, separator: str | None, place: Place
+    cells: Mapping[str, pl.Series], settings: Archive, separator: str | None, place: RowNamer
 ) -> dict[str, pl.DataFrame]:
     """Return for each column of text its `value`, and the `reason` where text gave none."""
     words = [word.strip().lower() for word in settings.missing_values if isinstance(word, str)]
@@ -113,7 +113,7 @@ def _decimal_mark(
     counts: Mapping[str, int],
     chosen: str | None,
     separator: str | None,
-    place: Place,
+    place: RowNamer,
 ) -> str:
     text = column["text"]
 

@@ -11,7 +11,7 @@ from leakflow.schemas.errors import ArchiveError
 from leakflow.schemas.site import Archive
 from leakflow.storage.readers.clock import read_clock
 from leakflow.storage.readers.header import is_moment
-from leakflow.storage.readers.numbers import Place, read_numbers
+from leakflow.storage.readers.numbers import RowNamer, read_numbers
 from leakflow.storage.readers.problems import AmbiguousFile
 from leakflow.storage.readers.table import UNREADABLE_TIME, Table
 from leakflow.storage.readers.zones import zone_in_label
@@ -35,7 +35,7 @@ def parse_columns(
     cells: Mapping[str, pl.Series],
     settings: Archive,
     zone: ZoneInfo | None,
-    place: Place,
+    place: RowNamer,
     separator: str | None = None,
     misshapen: pl.Series | None = None,
     *,
@@ -97,7 +97,7 @@ def _seconds(
     others: Mapping[str, pl.Series],
     settings: Archive,
     separator: str | None,
-    place: Place,
+    place: RowNamer,
 ) -> tuple[pl.DataFrame, bool]:
     if cells.dtype == pl.String and not any(map(is_moment, cells.drop_nulls().head(1))):
         read = read_numbers({**others, cells.name: cells}, settings, separator, place)
@@ -115,7 +115,7 @@ def _moments(
     tags: pl.Series | None,
     settings: Archive,
     zone: ZoneInfo,
-    place: Place,
+    place: RowNamer,
     label: str,
     offsets_s: pl.Series | None,
 ) -> tuple[pl.DataFrame, bool]:
@@ -144,7 +144,9 @@ def _moments(
     return rows, newest_first
 
 
-def _refuse_dates_alone(wall: pl.Series, tags: pl.Series | None, name: str, place: Place) -> None:
+def _refuse_dates_alone(
+    wall: pl.Series, tags: pl.Series | None, name: str, place: RowNamer
+) -> None:
     if not (wall.dt.truncate("1d") == wall).all():
         return
     rows = pl.DataFrame({"wall": wall, "tag": tags}).drop_nulls("wall")

@@ -13,22 +13,22 @@ from leakflow.tasks.baseline.noise import (
     learn_meter_noise,
 )
 from leakflow.tasks.baseline.profile import describe_sensors
-from leakflow.tasks.estimation.balance import imbalance_kg_s
-from leakflow.tasks.estimation.contents.compensation import compensate, followable
-from leakflow.tasks.estimation.contents.model import Passage
-from leakflow.tasks.estimation.demand import learn_demand, with_demand
-from leakflow.tasks.estimation.fitting import Fit, fit_events
-from leakflow.tasks.estimation.gas import corrected_gas_blocks, why_no_gas_line
-from leakflow.tasks.estimation.line import learn_flow_pattern
-from leakflow.tasks.estimation.noise import posterior_weights
-from leakflow.tasks.estimation.parameters import prior_parameters
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.problem import Calibration, build_problem
-from leakflow.tasks.estimation.screening.dead import is_impossible, why_totaliser
-from leakflow.tasks.estimation.screening.probes import is_implausible
-from leakflow.tasks.estimation.screening.screen import find_fault_intervals, is_bound, screened
-from leakflow.tasks.estimation.series import BlockSeries, RawSeries
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.balance import imbalance_kg_s
+from leakflow.tasks.inference.fitting import Fit, fit_events
+from leakflow.tasks.inference.flow_pattern import learn_flow_pattern
+from leakflow.tasks.inference.problem import Calibration, build_problem
+from leakflow.tasks.model.contents.compensation import compensate, followable
+from leakflow.tasks.model.contents.passage import Passage
+from leakflow.tasks.model.demand import learn_demand, with_demand
+from leakflow.tasks.model.gas_line import corrected_gas_blocks, why_no_gas_line
+from leakflow.tasks.model.noise import posterior_weights
+from leakflow.tasks.model.parameters import prior_parameters
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import BlockSeries, RawSeries
+from leakflow.tasks.screening.dead import is_impossible, why_totaliser
+from leakflow.tasks.screening.probes import is_implausible
+from leakflow.tasks.screening.screen import find_fault_intervals, is_bound, screened
 
 _FEWEST_BLOCKS = 20
 _MOST_BLOCKS = 2016  # a week of five-minute blocks

@@ -7,18 +7,18 @@ import numpy as np
 
 from leakflow.schemas.errors import BaselineError
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
-from leakflow.tasks.estimation.balance import imbalance_kg_s
-from leakflow.tasks.estimation.contents.compensation import USELESS_ERROR, compensated, follow
-from leakflow.tasks.estimation.contents.gas import driving_gauges, gas_priors
-from leakflow.tasks.estimation.contents.liquid import liquid_priors
-from leakflow.tasks.estimation.contents.model import Contents, Effects, Passage
-from leakflow.tasks.estimation.fitting import Linearised, fit_events
-from leakflow.tasks.estimation.noise import Profile
-from leakflow.tasks.estimation.parameters import parameters_of, prior_parameters
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.problem import Calibration, build_problem
-from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.inference.balance import imbalance_kg_s
+from leakflow.tasks.inference.fitting import Linearised, fit_events
+from leakflow.tasks.inference.problem import Calibration, build_problem
+from leakflow.tasks.model.contents.compensation import USELESS_ERROR, compensated, follow
+from leakflow.tasks.model.contents.line_pack import driving_gauges, gas_priors
+from leakflow.tasks.model.contents.liquid import liquid_priors
+from leakflow.tasks.model.contents.passage import ContentsModel, Effects, Passage
+from leakflow.tasks.model.noise import Profile
+from leakflow.tasks.model.parameters import parameters_of, prior_parameters
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import BlockSeries
 
 _GROUND_K = 285.0
 _AVERAGED_BLOCKS = 12  # or the fit would tune the model to quieten the gauges' noise
@@ -35,7 +35,9 @@ _OUT_OF_SAMPLE = 3.0  # later swings are of other kinds than those that the mode
 _LARGEST_PACKING_ERROR = 0.15
 
 
-def first_contents(series: BlockSeries, model: PipelineModel, profile: Profile) -> Contents | None:
+def first_contents(
+    series: BlockSeries, model: PipelineModel, profile: Profile
+) -> ContentsModel | None:
     """Return the model before calibration; None for a liquid of which no probe tells."""
     is_gas, fluid, network = model.fluid.has_line_pack, model.fluid, model.network
     if not (is_gas or profile.count[model.probes].any()):
@@ -47,7 +49,7 @@ def first_contents(series: BlockSeries, model: PipelineModel, profile: Profile) 
     parameters = parameters_of({group: (sd, 0.0) for group, sd in priors.items()})
     line = prior_parameters(model, profile)
     if not is_gas:
-        return Contents(parameters, line, 1.0, 0.0, 0.0, usual_k)
+        return ContentsModel(parameters, line, 1.0, 0.0, 0.0, usual_k)
     if driving_gauges(series, model)[1].sum() < 2 * _AVERAGED_BLOCKS:
         raise BaselineError("baseline: a gas line needs both pressures throughout; move it")
     read = model.gauges[profile.count[model.gauges] > 0]
@@ -56,10 +58,10 @@ def first_contents(series: BlockSeries, model: PipelineModel, profile: Profile) 
     resists_pa_s_kg = 2 * float(np.ptp(usual_pa)) / profile.throughput_kg_s
     travel_s = float((network.length_m / network.wave_speed_m_s).sum())
     memory_s = max(stores_kg_pa * resists_pa_s_kg / np.pi**2, 2 * travel_s)
-    return Contents(parameters, line, 1.0, memory_s, float(usual_pa.mean()), usual_k)
+    return ContentsModel(parameters, line, 1.0, memory_s, float(usual_pa.mean()), usual_k)
 
 
-def refined_contents(passage: Passage, calibration: Calibration) -> Contents:
+def refined_contents(passage: Passage, calibration: Calibration) -> ContentsModel:
     """Return the contents under which leak-free blocks best obey the steady model.
 
     Gauss-Newton, with friction and the sensors' errors free at each step.
@@ -155,7 +157,7 @@ def _change(linear: Linearised, series: BlockSeries, rows: Bools, moved: BlockSe
     return np.asarray(by_readings + linear.equations.by_packing * by_packing)
 
 
-def _with_mean_friction_kept(passage: Passage) -> tuple[Contents, Effects]:
+def _with_mean_friction_kept(passage: Passage) -> tuple[ContentsModel, Effects]:
     """Return the contents scaled so that their mean loss is the steady model's, and the effects."""
     contents, effects = passage.contents, follow(passage)
     if not np.isfinite(effects.friction_ratio):

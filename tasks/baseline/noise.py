@@ -8,16 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from leakflow.tasks.estimation.balance import balance_residuals, meter_errors
-from leakflow.tasks.estimation.contents.liquid import unseen_batches_pa
-from leakflow.tasks.estimation.fitting import Fit, fit_events
-from leakflow.tasks.estimation.noise import Noise, Profile, posterior_weights
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.problem import build_problem, leak_free_equations
-from leakflow.tasks.estimation.residuals import essential_columns
-from leakflow.tasks.estimation.series import BlockSeries
-from leakflow.tasks.estimation.whitening import Memory
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.inference.balance import balance_residuals, meter_errors
+from leakflow.tasks.inference.fitting import Fit, fit_events
+from leakflow.tasks.inference.problem import build_problem, leak_free_equations
+from leakflow.tasks.inference.residuals import essential_columns
+from leakflow.tasks.model.contents.liquid import unseen_batches_pa
+from leakflow.tasks.model.error_states import Memory
+from leakflow.tasks.model.noise import Noise, Profile, posterior_weights
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import BlockSeries
 
 _METER_DRIFT = 2e-4  # of the reading: the prior's centre, and the least that is believed
 _HEAD_DRIFT = 1e-4

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from leakflow.tasks.estimation.noise import Profile
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.series import RawSeries
-from leakflow.tasks.estimation.tanks import WHITE_SHARE, edge_noise_kg
 from leakflow.tasks.hydraulics.network import parts_of
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.noise import Profile
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import RawSeries
+from leakflow.tasks.model.tanks import WHITE_SHARE, edge_noise_kg
 
 _SMALLEST_METER_SHARE = 0.02
 _LOWEST_HEAD_M = 0.5

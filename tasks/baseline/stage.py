@@ -8,16 +8,18 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.errors import BaselineError
-from leakflow.schemas.frames import Baselines, BaselineSensors, frame_of, instant, nested_frame
+from leakflow.schemas.frames import Baselines, BaselineSensors, frame_of, instant
+from leakflow.schemas.packing import pack
 from leakflow.schemas.site import Period, Site
 from leakflow.schemas.stages import Baseline, Calibrations
 from leakflow.tasks.baseline.calibrate import calibrate
-from leakflow.tasks.estimation.contents.gas import sound_speed_m_s
-from leakflow.tasks.estimation.fitting import FitError
-from leakflow.tasks.estimation.pipeline import PipelineModel, build_model, section_models
-from leakflow.tasks.estimation.pressure.zones import stands_shut_in
-from leakflow.tasks.estimation.problem import Calibration
-from leakflow.tasks.estimation.series import build_series
+from leakflow.tasks.inference.fitting import FitError
+from leakflow.tasks.inference.problem import Calibration
+from leakflow.tasks.model.contents.line_pack import sound_speed_m_s
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.sections import section_models, whole_model
+from leakflow.tasks.model.series import build_series
+from leakflow.tasks.model.zones import stands_shut_in
 
 
 def estimate_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
@@ -29,7 +31,7 @@ def estimate_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
         raise BaselineError("baseline: it holds no readings; lengthen or move the baseline")
     models, block_s = section_models(site), blocks["duration_s"][0]
     periods = site.with_baseline(blocks["time"].sort()[0]).baseline
-    whole = build_model(site)
+    whole = whole_model(site)
     # A line that stands shut in teaches nothing of its meters or its friction.
     flowing = [
         p for p in periods if not site.is_pressure_only and not stands_shut_in(whole, blocks, p)
@@ -51,7 +53,9 @@ def estimate_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
         frame_of(
             BaselineSensors, {(r["baseline_start"], r["sensor"]): r for r in sensors}.values()
         ),
-        nested_frame(Calibrations, (one for section in found for one in section)),
+        frame_of(
+            Calibrations, ({"section": c.section, "packed": pack(c)} for own in found for c in own)
+        ),
     )
 
 
@@ -75,7 +79,8 @@ def _pipes(sections: Sequence[tuple[PipelineModel, Calibration]]) -> dict[str, A
     for model, calibration in sections:
         drawn, flow_m3_s = model.network, model.network.area_m2[None]  # at 1 m/s
         loss_m = calibration.parameters.network(drawn).head_losses(flow_m3_s)[0]
-        ratios += (loss_m / drawn.head_losses(flow_m3_s)[0])[0, : len(model.site.pipes)].tolist()
+        by_run = (loss_m / drawn.head_losses(flow_m3_s)[0])[0]
+        ratios += [by_run[run] for run in model.run_of_pipe.values()]
     (model, calibration), speed_m_s = sections[0], None
     if calibration.contents and model.fluid.has_line_pack:
         speed_m_s = sound_speed_m_s(model, calibration.contents)

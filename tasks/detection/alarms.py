@@ -11,7 +11,7 @@ from leakflow.schemas.frames import instant
 from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S, Resolution
 from leakflow.schemas.site import Site
 from leakflow.tasks.detection.detector import Detector
-from leakflow.tasks.estimation.pressure.memory import Finding
+from leakflow.tasks.inference.pressure_state import Finding
 
 _ALIKE_RATES = 4.0
 _SAME_ONSET_BLOCKS = 12

@@ -9,7 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from leakflow.tasks.estimation.events import (
+from leakflow.tasks.hydraulics.network import Place, distances_m
+from leakflow.tasks.inference.fitting import MOST_STEPS, FitError, fit_events
+from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.inference.search import best_fit, sees_head_loss
+from leakflow.tasks.model.events import (
     Change,
     Event,
     EventLog,
@@ -17,10 +21,6 @@ from leakflow.tasks.estimation.events import (
     changes_of,
     is_head_shift,
 )
-from leakflow.tasks.estimation.fitting import MOST_STEPS, FitError, fit_events
-from leakflow.tasks.estimation.problem import Problem
-from leakflow.tasks.estimation.search import best_fit, sees_head_loss
-from leakflow.tasks.hydraulics.network import Place, distances_m
 
 # Penalties, added to an explanation's chi-square. Continuing an open event is preferred to starting
 # a new one, and a leak to a meter fault, unless the other fits better by this much.

@@ -7,17 +7,17 @@ import numpy as np
 
 from leakflow.schemas.frames import instant
 from leakflow.schemas.units import ZERO_CELSIUS_K
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.problem import Calibration
-from leakflow.tasks.estimation.snapshot import Snapshot, usable
 from leakflow.tasks.hydraulics.network import Place, cut_into_cells
 from leakflow.tasks.hydraulics.transport import held_in
+from leakflow.tasks.inference.checkpoint import Checkpoint, usable
+from leakflow.tasks.inference.problem import Calibration
+from leakflow.tasks.model.pipeline import PipelineModel
 
 _STRETCHES = 48
 
 
 def latest_contents(
-    state: Snapshot, model: PipelineModel, calibration: Calibration
+    state: Checkpoint, model: PipelineModel, calibration: Calibration
 ) -> Iterator[dict[str, Any]]:
     """Yield `LineContents` rows. What no probe saw enter is null."""
     probes = model.probes[calibration.profile.count[model.probes] > 0]

@@ -11,23 +11,23 @@ from leakflow.tasks.detection.event_log import is_settled, update_log
 from leakflow.tasks.detection.friction import friction_by_block, usual_ln_friction
 from leakflow.tasks.detection.history import RECENT_BLOCKS, age
 from leakflow.tasks.detection.lookout import CONTEXT_BLOCKS, pass_if_quiet, post_lookout
-from leakflow.tasks.estimation.alarm_rules import (
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.inference.alarm_rules import (
     Balance,
     MeterCurves,
     calibrated_balance,
     meter_curves,
     threshold_share,
 )
-from leakflow.tasks.estimation.events import Change, EventLog, changes_of
-from leakflow.tasks.estimation.fitting import FitError
-from leakflow.tasks.estimation.line import flow_pattern_ratios
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.problem import Calibration, build_problem
-from leakflow.tasks.estimation.screening.intervals import FaultInterval
-from leakflow.tasks.estimation.screening.screen import find_fault_intervals
-from leakflow.tasks.estimation.series import BlockSeries, RawSeries
-from leakflow.tasks.estimation.snapshot import Lookout, Snapshot, problem_of, remembered, usable
-from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.inference.checkpoint import Checkpoint, Lookout, problem_of, remembered, usable
+from leakflow.tasks.inference.fitting import FitError
+from leakflow.tasks.inference.flow_pattern import flow_pattern_ratios
+from leakflow.tasks.inference.problem import Calibration, build_problem
+from leakflow.tasks.model.events import Change, EventLog, changes_of
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import BlockSeries, RawSeries
+from leakflow.tasks.screening.intervals import FaultInterval
+from leakflow.tasks.screening.screen import find_fault_intervals
 
 _CONTENTS_PASSES = 3
 _BALANCE = ("imbalance_kg_s", "detectable_kg_s", "threshold_kg_s")
@@ -62,10 +62,10 @@ class Detector:
         model: PipelineModel,
         calibrations: Sequence[Calibration],
         resolutions: Sequence[Resolution],
-        state: Snapshot,
+        state: Checkpoint,
     ) -> None:
         self.model, self.calibrations, self.resolutions = model, calibrations, resolutions
-        self.state, self.closings = state, list[Snapshot]()
+        self.state, self.closings = state, list[Checkpoint]()
 
     @property
     def calibration(self) -> Calibration:
@@ -180,7 +180,7 @@ class Detector:
         ended = (replace(event, end=event.end or Change(start_s, start_s)) for event in state.log)
         last_s = state.now_s
         intervals = (i if i.end_s < last_s else replace(i, end_s=start_s) for i in state.intervals)
-        self.state = Snapshot(
+        self.state = Checkpoint(
             baseline, intervals=(*intervals,), closed=(*state.closed, *ended), section=state.section
         )
 

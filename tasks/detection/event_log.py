@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from leakflow.schemas.resolution import Resolution
+from leakflow.tasks.detection.bounded_losses import bounded_losses
 from leakflow.tasks.detection.causes import (
     explain_head_change,
     explain_imbalance,
@@ -15,11 +16,14 @@ from leakflow.tasks.detection.causes import (
 )
 from leakflow.tasks.detection.friction import with_friction_sized
 from leakflow.tasks.detection.heads import first_head_change
-from leakflow.tasks.detection.scan import track_changes
 from leakflow.tasks.detection.verdicts import apply_verdict, verdicts_by_change
-from leakflow.tasks.estimation.alarm_rules import Balance, alarm_rules
-from leakflow.tasks.estimation.changes import AlarmRules, measure
-from leakflow.tasks.estimation.events import (
+from leakflow.tasks.inference.alarm_rules import Balance, alarm_rules
+from leakflow.tasks.inference.changes import AlarmRules, measure
+from leakflow.tasks.inference.fitting import Fit, FitError, fit_events
+from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.inference.scan import track_changes
+from leakflow.tasks.inference.veto import PlainBalance
+from leakflow.tasks.model.events import (
     Change,
     Event,
     EventLog,
@@ -27,11 +31,7 @@ from leakflow.tasks.estimation.events import (
     changes_of,
     is_head_shift,
 )
-from leakflow.tasks.estimation.fitting import Fit, FitError, fit_events
-from leakflow.tasks.estimation.losses import bounded_losses
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.problem import Problem
-from leakflow.tasks.estimation.veto import PlainBalance
+from leakflow.tasks.model.pipeline import PipelineModel
 
 _MOST_HEAD_CHANGES = 12
 _BLOCKS_AFTER = 12

@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from leakflow.schemas.frames import instant
-from leakflow.tasks.estimation.events import is_head_shift
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.screening.intervals import FaultInterval
-from leakflow.tasks.estimation.snapshot import Snapshot
+from leakflow.tasks.inference.checkpoint import Checkpoint
+from leakflow.tasks.model.events import is_head_shift
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.screening.intervals import FaultInterval
 
 _NOTES = {
     "missing": "No readings, while other sensors recorded.",
@@ -25,7 +25,7 @@ _NOTES = {
 }
 
 
-def fault_spells(state: Snapshot, model: PipelineModel) -> Iterator[dict[str, Any]]:
+def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, Any]]:
     """Yield `FaultSpells` rows, without the site."""
     names = [model.sensors.name[source] for source in model.sensors.source]
     for event in state.closed + state.log:

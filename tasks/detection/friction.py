@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from leakflow.schemas.frames import instant
-from leakflow.tasks.estimation.events import EventLog
-from leakflow.tasks.estimation.fitting import Fit, Linearised
-from leakflow.tasks.estimation.problem import Problem
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.fitting import Fit, Linearised
+from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.model.events import EventLog
 
 _SUDDEN_WITHIN_S = 12 * 3600.0  # a cleaning pig takes hours
 _SMALLEST_STEP = 0.005

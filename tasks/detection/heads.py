@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from leakflow.tasks.detection.scan import first_alarm
-from leakflow.tasks.estimation.changes import AlarmRules, retime
-from leakflow.tasks.estimation.events import Change
-from leakflow.tasks.estimation.fitting import Fit, Linearised
-from leakflow.tasks.estimation.noise import AGEING
-from leakflow.tasks.estimation.problem import Problem
-from leakflow.tasks.estimation.residuals import ResidualSeries
-from leakflow.tasks.estimation.whitening import Memory
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.changes import AlarmRules, retime
+from leakflow.tasks.inference.fitting import Fit, Linearised
+from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.inference.residuals import ResidualSeries
+from leakflow.tasks.inference.scan import first_alarm
+from leakflow.tasks.model.error_states import Memory
+from leakflow.tasks.model.events import Change
+from leakflow.tasks.model.noise import AGEING
 
 _TOLERATED_SHARE = 0.001
 _TOLERATED_BLOCKS = 144

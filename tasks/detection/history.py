@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from leakflow.tasks.estimation.problem import Calibration
-from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.inference.problem import Calibration
+from leakflow.tasks.model.series import BlockSeries
 
 RECENT_BLOCKS = 576
 _MERGED_BLOCKS = 6

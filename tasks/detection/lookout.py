@@ -8,24 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from leakflow.tasks.detection.bounded_losses import bounded_losses
 from leakflow.tasks.detection.friction import friction_by_block, usual_ln_friction
 from leakflow.tasks.detection.heads import STRIDE, head_residuals
-from leakflow.tasks.detection.scan import carry_on, start_test
-from leakflow.tasks.estimation.alarm_rules import (
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.alarm_rules import (
     Balance,
     MeterCurves,
     alarm_rules,
     calibrated_balance,
 )
-from leakflow.tasks.estimation.changes import explained
-from leakflow.tasks.estimation.events import EventLog, balance_events, changes_of, progress
-from leakflow.tasks.estimation.fitting import Fit, Linearised, linearised_at
-from leakflow.tasks.estimation.losses import bounded_losses
-from leakflow.tasks.estimation.problem import Problem
-from leakflow.tasks.estimation.residuals import ResidualSeries
-from leakflow.tasks.estimation.snapshot import Lookout
-from leakflow.tasks.estimation.veto import PlainBalance
-from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.changes import explained
+from leakflow.tasks.inference.checkpoint import Lookout
+from leakflow.tasks.inference.fitting import Fit, Linearised, linearised_at
+from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.inference.residuals import ResidualSeries
+from leakflow.tasks.inference.scan import carry_on, start_test
+from leakflow.tasks.inference.veto import PlainBalance
+from leakflow.tasks.model.events import EventLog, balance_events, changes_of, progress
 
 CONTEXT_BLOCKS = 24  # before the new ones, for all that looks at a block's neighbours
 _SIGN_SHARE = 0.75  # of the alarm's threshold

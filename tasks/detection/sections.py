@@ -8,9 +8,9 @@ from typing import Any
 
 from leakflow.tasks.detection.causes import with_event
 from leakflow.tasks.detection.detector import Detector
-from leakflow.tasks.estimation.events import Change, Event, balance_events
+from leakflow.tasks.model.events import Change, Event, balance_events
 
-Spell = dict[str, Any]
+FaultRow = dict[str, Any]
 
 _SAME_SIZE_WITHIN = 0.3
 _SAME_ONSET_BLOCKS = 24
@@ -45,9 +45,9 @@ def _blame(detector: Detector, event: Event, meters: Sequence[str]) -> None:
     detector.state = replace(detector.state, log=with_event(log, log.index(event), blamed))
 
 
-def joined_spells(sections: Sequence[Sequence[Spell]]) -> list[Spell]:
+def joined_spells(sections: Sequence[Sequence[FaultRow]]) -> list[FaultRow]:
     """Return the spells in order. One that two sections see comes once, with what both suspect."""
-    joined: list[Spell] = []
+    joined: list[FaultRow] = []
     for spells in sections:
         earlier = joined.copy()
         for spell in spells:

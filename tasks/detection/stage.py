@@ -16,8 +16,8 @@ from leakflow.schemas.frames import (
     ShutIn,
     conformed,
     frame_of,
-    nested_frame,
 )
+from leakflow.schemas.packing import pack
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import (
@@ -36,12 +36,13 @@ from leakflow.tasks.detection.friction import friction_steps
 from leakflow.tasks.detection.pressure.findings import findings_of
 from leakflow.tasks.detection.pressure.watch import PressureWatch
 from leakflow.tasks.detection.sections import blame_shared_meters, joined_spells
-from leakflow.tasks.estimation.pipeline import PipelineModel, build_model, section_models
-from leakflow.tasks.estimation.pressure.memory import WHOLE_SITE, Spell
-from leakflow.tasks.estimation.problem import calibrations_of
-from leakflow.tasks.estimation.series import RawSeries, build_series
-from leakflow.tasks.estimation.snapshot import Snapshot, snapshots_frame, snapshots_of
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.inference.checkpoint import Checkpoint, pack_checkpoints, unpack_checkpoints
+from leakflow.tasks.inference.pressure_state import WHOLE_SITE, ShutInPeriod
+from leakflow.tasks.inference.problem import calibrations_of
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.sections import section_models, whole_model
+from leakflow.tasks.model.series import RawSeries, build_series
 
 _FRICTION_SHOWN_WITHIN = 0.01
 _ASSESSED_SHARE = 0.9
@@ -62,10 +63,10 @@ def detect(
     By default `days` are those of the blocks, and any gaps since the baseline. With `resume`, the
     `snapshots` of an earlier call, it carries on from the day after that call's last.
     """
-    models, whole = section_models(site), build_model(site)
-    states = [Snapshot(section=section) for section in (*range(len(models)), WHOLE_SITE)]
+    models, whole = section_models(site), whole_model(site)
+    states = [Checkpoint(section=section) for section in (*range(len(models)), WHOLE_SITE)]
     if resume is not None:
-        states = snapshots_of(resume.filter(pl.col("closing").is_null()))
+        states = unpack_checkpoints(resume, is_closing=False)
     detectors = [
         Detector(
             models[state.section],
@@ -137,8 +138,8 @@ def detect(
         frame_of(FaultSpells, ({"site": site.name, **fault} for fault in faults)),
         frame_of(FrictionSteps, friction_steps(events)),
         frame_of(LineContents, contents),
-        snapshots_frame([*closings, *(detector.state for detector in detectors), gauges]),
-        nested_frame(Waves, watch.memory.waves),
+        pack_checkpoints([*closings, *(detector.state for detector in detectors), gauges]),
+        frame_of(Waves, ({"packed": pack(wave)} for wave in watch.memory.waves)),
         conformed(
             ShutIn, *(_shut_in(n, spell, site) for n, spell in enumerate(watch.memory.spells))
         ),
@@ -179,7 +180,7 @@ def _with_pressure(
     )
 
 
-def _shut_in(number: int, spell: Spell, site: Site) -> pl.DataFrame:
+def _shut_in(number: int, spell: ShutInPeriod, site: Site) -> pl.DataFrame:
     columns = {"pressure_pa": spell.pressure_pa, "expected_pa": spell.expected_pa}
     return pl.DataFrame(columns).with_columns(
         time=pl.Series(_microseconds(spell.time_s)).cast(pl.Datetime("us", "UTC")),

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S, Resolution
 from leakflow.tasks.detection.causes import blame_sensor
-from leakflow.tasks.estimation.events import Change, Event, EventLog
-from leakflow.tasks.estimation.fitting import FitError
-from leakflow.tasks.estimation.problem import Problem
-from leakflow.tasks.estimation.search import best_fit, sees_head_loss
+from leakflow.tasks.inference.fitting import FitError
+from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.inference.search import best_fit, sees_head_loss
+from leakflow.tasks.model.events import Change, Event, EventLog
 
 
 def verdicts_by_change(

@@ -12,10 +12,10 @@ from leakflow.schemas.errors import BaselineError, InputError
 from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.stages import Baseline, Classifier
 from leakflow.tasks import chain
-from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
 from leakflow.tasks.evaluation.conditions import Conditions
 from leakflow.tasks.evaluation.grid import Trial, batch_trials
 from leakflow.tasks.evaluation.scoring import score
+from leakflow.tasks.model.pipeline import PipelineModel, build_model
 from leakflow.tasks.simulation.archive import simulate
 
 Row = dict[str, Any]

@@ -8,18 +8,14 @@ from typing import Any
 import numpy as np
 
 from leakflow.schemas.errors import InputError
-from leakflow.schemas.scenario import Contents, Errors, Scenario
+from leakflow.schemas.scenario import ContentsScenario, Errors, Scenario
 from leakflow.schemas.site import Period, Site, in_utc
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA, ZERO_CELSIUS_K
-from leakflow.tasks.estimation.contents.heat import heat_transfer_w_m2_k
-from leakflow.tasks.estimation.pipeline import (
-    PipelineModel,
-    build_model,
-    distinct_devices,
-    section_models,
-)
-from leakflow.tasks.estimation.problem import Calibration
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.problem import Calibration
+from leakflow.tasks.model.contents.heat import heat_transfer_w_m2_k
+from leakflow.tasks.model.pipeline import PipelineModel, build_model, distinct_devices
+from leakflow.tasks.model.sections import section_models
 from leakflow.tasks.simulation.archive import nominal_inflow_kg_s
 from leakflow.tasks.simulation.operation import HOUR_S
 
@@ -144,7 +140,7 @@ def _operating_point(model: PipelineModel, usual: Floats) -> dict[str, Any]:
     }
 
 
-def _contents(model: PipelineModel, calibration: Calibration) -> Contents | None:
+def _contents(model: PipelineModel, calibration: Calibration) -> ContentsScenario | None:
     """Return the heat that the thermometers at the inlet showed, and the calibrated ground."""
     thermometers, profile = model.sensors.measuring("temperature"), calibration.profile
     at_inlet = [
@@ -152,7 +148,7 @@ def _contents(model: PipelineModel, calibration: Calibration) -> Contents | None
     ]
     if not (at_inlet and (learnt := calibration.contents)):
         return None
-    return Contents().model_copy(
+    return ContentsScenario().model_copy(
         update={
             "inlet_c": float(profile.centre[at_inlet[0]]) - ZERO_CELSIUS_K,
             "inlet_swing_k": float(profile.high[at_inlet[0]] - profile.low[at_inlet[0]]) / 2,

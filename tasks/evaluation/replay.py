@@ -12,17 +12,18 @@ import polars as pl
 from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.evaluation import TrialGrid
-from leakflow.schemas.frames import instant
+from leakflow.schemas.frames import instant, unpacked_rows
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Detection
 from leakflow.tasks import chain
-from leakflow.tasks.estimation.pipeline import build_model, section_models
-from leakflow.tasks.estimation.problem import Calibration, calibrations_of
 from leakflow.tasks.evaluation.grid import spread_places
 from leakflow.tasks.evaluation.response import AddedLeak, with_leak
 from leakflow.tasks.evaluation.scoring import position_error_m
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.problem import Calibration, calibrations_of
+from leakflow.tasks.model.pipeline import build_model
+from leakflow.tasks.model.sections import section_models
 from leakflow.tasks.publishing.openings import join_openings
 
 Row = dict[str, Any]
@@ -77,7 +78,9 @@ def as_recorded(
     block_s, times_s = baseline.baselines["block_s"][0], watched["time"].dt.epoch("us") / 1e6
     taken = periods + found.alarms.filter(dismissed=False).select("onset", "ended_at").rows()
     onsets_s, leak_s = _free_times(times_s.to_numpy(), taken, block_s)
-    inflow_kg_s = max(row["profile"]["throughput_kg_s"] for row in baseline.calibrations.to_dicts())
+    inflow_kg_s = max(
+        c.profile.throughput_kg_s for c in unpacked_rows(Calibration, baseline.calibrations)
+    )
     return Recording(
         site,
         baseline,

@@ -10,15 +10,15 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.errors import InputError
-from leakflow.tasks.estimation.contents.compensation import compensated, follow, followable
-from leakflow.tasks.estimation.contents.model import Passage
-from leakflow.tasks.estimation.demand import with_demand
-from leakflow.tasks.estimation.equations import Equations, linearise
-from leakflow.tasks.estimation.events import Change, Event
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.problem import Calibration
-from leakflow.tasks.estimation.series import BlockSeries, build_series
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.problem import Calibration
+from leakflow.tasks.model.contents.compensation import compensated, follow, followable
+from leakflow.tasks.model.contents.passage import Passage
+from leakflow.tasks.model.demand import with_demand
+from leakflow.tasks.model.equations import Equations, linearise
+from leakflow.tasks.model.events import Change, Event
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import BlockSeries, build_series
 
 _NEWTON_STEPS = 4
 _RELUCTANT = 1e-3  # how readily an outlet gives way, beside a source

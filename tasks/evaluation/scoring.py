@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network, Place, distances_m
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.pipeline import PipelineModel
 
 
 def position_error_m(network: Network, inlet: int, true: Place, found: Place) -> float:

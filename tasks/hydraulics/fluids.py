@@ -3,7 +3,7 @@
 The steady equations are written in the pseudo-pressure: the integral of density over pressure,
 divided by a reference density. Friction lowers it in the same way for every fluid. For a liquid
 it is the gauge pressure, and for an isothermal gas p² / (2 p_ref). Heat, batches and a real gas's
-departures from these are taken out of the readings first: see `estimation/contents`.
+departures from these are taken out of the readings first: see `model/contents`.
 """
 
 from dataclasses import dataclass, replace
@@ -146,7 +146,9 @@ class Gas(Fluid):
     def network(self, drawn: Network) -> Network:
         # Slopes are left to the transient model, which compensates the readings for them.
         speed_m_s = np.full(drawn.pipe_count, self.sound_speed_m_s)
-        return replace(drawn, elevation_m=0 * drawn.elevation_m, wave_speed_m_s=speed_m_s)
+        return replace(
+            drawn, elevation_m=0 * drawn.elevation_m, profiles={}, wave_speed_m_s=speed_m_s
+        )
 
 
 FLUIDS: dict[str, type[Fluid]] = {"liquid": Liquid, "gas": Gas}  # by the site file's `kind`

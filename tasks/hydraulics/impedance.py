@@ -55,7 +55,7 @@ class Laplace:
 
 
 @dataclass(frozen=True)
-class Waves:
+class WaveSystem:
     """By [s, pipe], the terms of d/dx [H, Q] = [[2 skew, -series], [-shunt, 0]] [H, Q]."""
 
     network: Network
@@ -139,7 +139,7 @@ def linear_waves(
     frequencies: Complexes,
     friction: Friction = "steady",
     acceleration_loss: tuple[float, float] = (0.03, 0.03),
-) -> Waves:
+) -> WaveSystem:
     """Linearise about steady flows.
 
     "laminar" is the exact unsteady friction of Kim's appendix A. "turbulent" is appendix B, with
@@ -159,4 +159,4 @@ def linear_waves(
         temporal, convective = acceleration_loss
         series = series + temporal * s / g_area
         skew = 0.5 * np.sign(flow_m3_s) * convective * network.wave_speed_m_s / g_area * shunt
-    return Waves(network, series, shunt, skew)
+    return WaveSystem(network, series, shunt, skew)

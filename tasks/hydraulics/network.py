@@ -1,19 +1,23 @@
 """A pipe network as arrays, and the same network cut open at its leaks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components, csgraph_from_dense, dijkstra
 
+from leakflow.tasks.hydraulics.elevation import ElevationProfile
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradients
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, for_kernel
 
 # A piece of no length would make the network's matrix singular.
 _SHORTEST_PIECE = 1e-6
+# Of one pipe. It bounds the cost of the models that cut a pipe at its bends.
+_MOST_BENDS = 24
 
 
 class Place(NamedTuple):
@@ -39,6 +43,7 @@ class Network:
     # A pump or a valve is a very short pipe, with a loss of its own: see `LossCurve`.
     devices: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     device_curves: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+    profiles: Mapping[int, ElevationProfile] = field(default_factory=dict)  # of pipes that bend
 
     @property
     def node_count(self) -> int:
@@ -69,6 +74,28 @@ class Network:
     def inertance_s2_m2(self) -> Floats:
         """The head that each pipe needs per unit rate of change of its flow."""
         return self.length_m / (GRAVITY_M_S2 * self.area_m2)
+
+    @property
+    def relief_m(self) -> float:
+        """The height from the lowest point of the pipes to the highest."""
+        bends_m = [self.elevation_at_m(place) for place in self.bends()]
+        return float(np.ptp(np.append(self.elevation_m, bends_m)))
+
+    def elevation_at_m(self, place: Place) -> float:
+        """Return the elevation of a place."""
+        (pipe, fraction), profile = place, self.profiles.get(place.pipe)
+        start_m, end_m = self.elevation_m[self.start[pipe]], self.elevation_m[self.end[pipe]]
+        straight_m = float(start_m + fraction * (end_m - start_m))
+        return straight_m + (profile.above_at_m(fraction) if profile else 0.0)
+
+    def slope_at_m(self, place: Place) -> float:
+        """Return the derivative of a place's elevation by its fraction."""
+        (pipe, fraction), profile = place, self.profiles.get(place.pipe)
+        return float(self.rise_m[pipe]) + (profile.slope_at_m(fraction) if profile else 0.0)
+
+    def bends(self) -> list[Place]:
+        """Return the summits, dips and other large bends between the nodes."""
+        return [Place(p, f) for p, one in self.profiles.items() for f in one.bends(_MOST_BENDS)]
 
     def incidence(self) -> Floats:
         """Return [pipe, node]: +1 where a pipe ends and -1 where it starts."""
@@ -141,13 +168,18 @@ class CutNetwork:
 
 
 def cut_into_cells(network: Network, count: int) -> CutNetwork:
-    """Return the network in about this many pieces, which are equal within each pipe."""
-    counts = np.ceil(count * network.length_m / network.length_m.sum()).astype(int).tolist()
-    return cut_at(network, [Place(p, i / n) for p, n in enumerate(counts) for i in range(1, n)])
+    """Return the network in about this many pieces, which are equal between its nodes and bends."""
+    places, counts = network.bends(), count * network.length_m / network.length_m.sum()
+    for pipe in range(network.pipe_count):
+        bends = [place.fraction for place in places if place.pipe == pipe]
+        for begin, end in pairwise([0.0, *bends, 1.0]):
+            pieces = int(np.ceil(counts[pipe] * (end - begin)))
+            places += [Place(pipe, begin + (end - begin) * i / pieces) for i in range(1, pieces)]
+    return cut_at(network, sorted(places))
 
 
 def cut_at(network: Network, places: Sequence[Place]) -> CutNetwork:
-    """Return the network with a new node at each place; pipes run straight between nodes."""
+    """Return the network with a new node at each place. The pieces are straight."""
     count = len(places)
     parent = np.array([*range(network.pipe_count), *(place.pipe for place in places)], np.int64)
     start, end = network.start[parent], network.end[parent]
@@ -161,8 +193,7 @@ def cut_at(network: Network, places: Sequence[Place]) -> CutNetwork:
         before[leak], last_piece[pipe] = last_piece[pipe], after[leak]
         end[before[leak]] = start[after[leak]] = leak_node[leak]
         ends[before[leak]] = begins[after[leak]] = fraction
-        low, high = network.elevation_m[[network.start[pipe], network.end[pipe]]]
-        elevation_m[leak_node[leak]] = low + fraction * (high - low)
+        elevation_m[leak_node[leak]] = network.elevation_at_m(places[leak])
     pieces = replace(
         network,
         elevation_m=elevation_m,
@@ -173,6 +204,7 @@ def cut_at(network: Network, places: Sequence[Place]) -> CutNetwork:
         roughness_m=network.roughness_m[parent],
         wave_speed_m_s=network.wave_speed_m_s[parent],
         friction_scale=network.friction_scale[parent],
+        profiles={},
     )
     return CutNetwork(pieces, parent, leak_node, before, after, begins, ends)
 

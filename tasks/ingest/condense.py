@@ -14,16 +14,16 @@ from leakflow.schemas.frames import conformed
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Blocks
 from leakflow.schemas.units import TOTAL_UNITS, UNITS
-from leakflow.tasks.estimation.pressure.paths import (
-    SLOWEST_INTERVAL_S,
-    needed_interval_s,
-    travel_to_next_gauge_s,
-)
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled, quick_median
 from leakflow.tasks.ingest.fronts import scan_fronts, with_fronts
 from leakflow.tasks.ingest.holding import held_values, is_periodic, live_times_us
 from leakflow.tasks.ingest.spikes import find_spikes
 from leakflow.tasks.ingest.totals import hourly_gains
+from leakflow.tasks.model.wave_paths import (
+    SLOWEST_INTERVAL_S,
+    needed_interval_s,
+    travel_to_next_gauge_s,
+)
 
 _IMPOSSIBLE = 1e15  # loggers write values such as 3.4e38 for "no reading"
 _SAMPLED_STEPS, _SAMPLED_LEVELS = 20_000, 500

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.head_observer import Uncertain, track_heads
 from leakflow.tasks.hydraulics.leak_observer import Conduit, track_leak
 from leakflow.tasks.hydraulics.network import Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate, why_no_tree
+from leakflow.tasks.model.pipeline import PipelineModel
 
 _FEWEST_BLOCKS = 6
 _MOST_PIPES = 60  # EKF 1 is dense

@@ -6,22 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from leakflow.tasks.estimation.contents.gas import unevenness
-from leakflow.tasks.estimation.events import Event
-from leakflow.tasks.estimation.fitting import Fit
-from leakflow.tasks.estimation.noise import posterior_weights
-from leakflow.tasks.estimation.posterior import (
+from leakflow.tasks.hydraulics.network import Place, distances_m
+from leakflow.tasks.hydraulics.numerics import Bools
+from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.inference.fitting import Fit
+from leakflow.tasks.inference.posterior import (
     Likelihood,
     candidates,
     joined_at_nodes,
     least_misfit,
     rival_notes,
 )
-from leakflow.tasks.estimation.problem import Problem
-from leakflow.tasks.estimation.search import fit_pipes, place_of
-from leakflow.tasks.hydraulics.network import Place, distances_m
-from leakflow.tasks.hydraulics.numerics import Bools
-from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.inference.search import fit_pipes, place_of
+from leakflow.tasks.model.contents.line_pack import unevenness
+from leakflow.tasks.model.events import Event
+from leakflow.tasks.model.noise import posterior_weights
 
 _POOR_FIT = 2.0
 _NAMED_ENDS = 2

@@ -4,16 +4,15 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.frames import instant
-from leakflow.tasks.estimation.end_flows import (
-    LEARNT_LEAK_SHARES,
-    is_flowing,
-    labelled_residuals,
-    needed_sensors,
-    residuals_kg_s,
-    why_no_classifier,
-)
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate
+from leakflow.tasks.model.end_flows import (
+    LEARNT_LEAK_SHARES,
+    is_flowing,
+    needed_sensors,
+    residuals_kg_s,
+)
+from leakflow.tasks.model.pipe_classes import labelled_residuals, why_no_classifier
 
 _FEWEST_BLOCKS = 3
 _NAMED = 3

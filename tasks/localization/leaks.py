@@ -7,23 +7,14 @@ from datetime import datetime
 
 import numpy as np
 
-from leakflow.tasks.estimation.alarm_rules import Balance, alarm_rules
-from leakflow.tasks.estimation.changes import gap_around, measure
-from leakflow.tasks.estimation.events import (
-    Event,
-    EventLog,
-    balance_events,
-    changes_of,
-    is_head_shift,
-)
-from leakflow.tasks.estimation.fitting import FitError, fit_events
-from leakflow.tasks.estimation.losses import is_pegged
-from leakflow.tasks.estimation.problem import Problem
-from leakflow.tasks.estimation.residuals import ResidualSeries
-from leakflow.tasks.estimation.search import best_fit, sees_head_loss
-from leakflow.tasks.estimation.series import BlockSeries
-from leakflow.tasks.estimation.veto import PlainBalance
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.alarm_rules import Balance, alarm_rules
+from leakflow.tasks.inference.changes import gap_around, measure
+from leakflow.tasks.inference.fitting import FitError, fit_events
+from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.inference.residuals import ResidualSeries
+from leakflow.tasks.inference.search import best_fit, sees_head_loss
+from leakflow.tasks.inference.veto import PlainBalance, is_pegged
 from leakflow.tasks.localization.fit import (
     Placement,
     Wander,
@@ -32,6 +23,14 @@ from leakflow.tasks.localization.fit import (
     why_unplaced,
 )
 from leakflow.tasks.localization.locator import FittedLeak
+from leakflow.tasks.model.events import (
+    Event,
+    EventLog,
+    balance_events,
+    changes_of,
+    is_head_shift,
+)
+from leakflow.tasks.model.series import BlockSeries
 
 _HOUR_S, _DAY_S = 3600.0, 86_400.0
 _RATE_WITHIN, _PLACED_WITHIN = 0.05, 0.3  # of the plain balance's rate

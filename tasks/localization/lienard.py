@@ -6,20 +6,16 @@ That gives the paper's section. The published position corrects for the loss's c
 
 import numpy as np
 
-from leakflow.tasks.estimation.line import (
-    distance_along_m,
-    flow_pattern_ratios,
-    model_flows_m3_s,
-    route,
-)
-from leakflow.tasks.estimation.pipeline import Line, PipelineModel
 from leakflow.tasks.hydraulics.gradient import locate_on_path
 from leakflow.tasks.hydraulics.lienard import SECTIONS, split_equivalent, zero_crossing
 from leakflow.tasks.hydraulics.network import Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.hydraulics.steady import solve_steady
 from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.inference.flow_pattern import flow_pattern_ratios
 from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate
+from leakflow.tasks.model.line import distance_along_m, model_flows_m3_s, route
+from leakflow.tasks.model.pipeline import Line, PipelineModel
 
 
 def _why_not(model: PipelineModel) -> str | None:

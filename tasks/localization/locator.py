@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from leakflow.schemas.stages import Classifier
-from leakflow.tasks.estimation.devices import is_gauged, measured_losses_m
-from leakflow.tasks.estimation.fitting import Fit
-from leakflow.tasks.estimation.gas import GasBlocks, corrected_gas_blocks
-from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.inference.fitting import Fit
+from leakflow.tasks.model.devices import is_gauged, measured_losses_m
+from leakflow.tasks.model.gas_line import GasBlocks, corrected_gas_blocks
+from leakflow.tasks.model.pipeline import PipelineModel
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """The methods that give a second opinion beside `fit`."""
 
-from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.localization.ekf import EKF
-from leakflow.tasks.localization.gas import GAS
+from leakflow.tasks.localization.gas_methods import GAS
 from leakflow.tasks.localization.knn import KNN
 from leakflow.tasks.localization.lienard import LIENARD
 from leakflow.tasks.localization.locator import Locator, why_no_heads
 from leakflow.tasks.localization.steady import STEADY
+from leakflow.tasks.model.pipeline import PipelineModel
 
 LOCATORS = (STEADY, LIENARD, KNN, EKF, *GAS)  # the EKF starts on the pipe that the others name
 

@@ -1,9 +1,9 @@
 """The figures and notes of a leak that only the pressures show."""
 
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.pressure.memory import Fall, Finding
+from leakflow.tasks.inference.pressure_state import Fall, Finding
 from leakflow.tasks.localization.fit import Placement
 from leakflow.tasks.localization.wave import likelihoods_of, placement_of
+from leakflow.tasks.model.pipeline import PipelineModel
 
 
 def place_finding(finding: Finding, model: PipelineModel) -> tuple[Placement | None, list[str]]:

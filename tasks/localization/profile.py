@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from leakflow.tasks.estimation.parameters import Parameters
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.series import BlockSeries
 from leakflow.tasks.hydraulics.network import Place, cut_at, shortest_paths
 from leakflow.tasks.hydraulics.steady import solve_steady
+from leakflow.tasks.model.parameters import Parameters
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import BlockSeries
 
 _LATEST_BLOCKS = 24
 

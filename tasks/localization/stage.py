@@ -17,15 +17,14 @@ from leakflow.schemas.frames import (
     conformed,
     frame_of,
     instant,
+    unpacked_rows,
 )
-from leakflow.schemas.plain import from_plain
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Classifier, Detection, Location, PlaceLikelihoods
-from leakflow.tasks.estimation.fitting import FitError
-from leakflow.tasks.estimation.pipeline import PipelineModel, build_model, section_models
-from leakflow.tasks.estimation.pressure.memory import Finding, Wave
-from leakflow.tasks.estimation.problem import Calibration, calibrations_of
-from leakflow.tasks.estimation.snapshot import problem_of, snapshots_of
+from leakflow.tasks.inference.checkpoint import problem_of, unpack_checkpoints
+from leakflow.tasks.inference.fitting import FitError
+from leakflow.tasks.inference.pressure_state import Finding, Wave
+from leakflow.tasks.inference.problem import Calibration, calibrations_of
 from leakflow.tasks.localization.fit import Placement
 from leakflow.tasks.localization.leaks import LeakEstimate, estimate_leaks, growth_kg_s_per_day
 from leakflow.tasks.localization.locator import MethodEstimate
@@ -39,6 +38,8 @@ from leakflow.tasks.localization.wave import (
     why_no_wave,
     with_wave,
 )
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.sections import section_models, whole_model
 
 Lap = Callable[[str], None]
 Row = dict[str, Any]
@@ -62,12 +63,12 @@ def locate(
     known = ["fit", "wave", *(locator.method for locator in LOCATORS)]
     if unknown := sorted({*(methods or ())} - {*known}):
         raise InputError(f"methods: '{unknown[0]}' is not one; {suggest(unknown[0], known)}")
-    models, whole, rows = section_models(site), build_model(site), _Rows(site)
+    models, whole, rows = section_models(site), whole_model(site), _Rows(site)
     by_balance = detection.alarms.filter(by_pressure=False).to_dicts()
     alarms = {(row["section"], row["detected_at"]): row for row in by_balance}
-    waves = [from_plain(Wave, row) for row in detection.waves.to_dicts()] if alarms else []
+    waves = unpacked_rows(Wave, detection.waves) if alarms else []
     profiles = list[pl.DataFrame]()
-    for state in snapshots_of(detection.snapshots) if len(detection.alarms) else ():
+    for state in unpack_checkpoints(detection.snapshots) if len(detection.alarms) else ():
         for finding in state.pressure.findings if state.pressure else ():
             alarm = detection.alarms.filter(leak_id=finding.leak_id).row(0, named=True)
             _add_finding(rows, alarm, finding, whole)

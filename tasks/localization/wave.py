@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from leakflow.schemas.site import Site
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.posterior import Likelihood, candidates, least_misfit, rival_notes
-from leakflow.tasks.estimation.pressure.memory import Wave
-from leakflow.tasks.estimation.pressure.paths import needed_interval_s, travel_to_next_gauge_s
+from leakflow.tasks.inference.posterior import Likelihood, candidates, least_misfit, rival_notes
+from leakflow.tasks.inference.pressure_state import Wave
 from leakflow.tasks.localization.fit import Placement
 from leakflow.tasks.localization.leaks import LeakEstimate
 from leakflow.tasks.localization.locator import MethodEstimate
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.wave_paths import needed_interval_s, travel_to_next_gauge_s
 
 _OF_THE_FIT_ALONE = ("It may instead be", "No position", "A leak this close to meter")
 _ALIKE_RATES = 3.0

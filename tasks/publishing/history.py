@@ -6,7 +6,7 @@ import polars as pl
 
 from leakflow.schemas.frames import History, conformed
 from leakflow.schemas.site import Site
-from leakflow.tasks.estimation.sensors import build_sensors
+from leakflow.tasks.model.sensors import build_sensors
 
 EVIDENCE_DAYS = 14
 _USUAL_DAYS, _MOST_DAYS = 7, 45

@@ -11,7 +11,7 @@ import polars as pl
 from leakflow.schemas.frames import LeakOpenings, Leaks, frame_of
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Location
-from leakflow.tasks.estimation.posterior import (
+from leakflow.tasks.inference.posterior import (
     Likelihood,
     candidates,
     least_misfit,

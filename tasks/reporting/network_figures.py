@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy.optimize import minimize
 
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
-from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import Network, Place, shortest_paths
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.reporting.canvas import (
     FAINT,
     INK,

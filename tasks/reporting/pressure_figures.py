@@ -5,7 +5,7 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from leakflow.schemas.calendar import wall_times
-from leakflow.tasks.estimation.sensors import conversion
+from leakflow.tasks.model.sensors import conversion
 from leakflow.tasks.reporting.canvas import (
     INK,
     LEAK,

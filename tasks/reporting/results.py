@@ -9,7 +9,7 @@ from typing import Any, Literal
 import polars as pl
 
 from leakflow.schemas.site import Site
-from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
+from leakflow.tasks.model.pipeline import PipelineModel, build_model
 from leakflow.tasks.wording.results import (
     describe_fault,
     describe_leak,

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from leakflow.schemas.calendar import wall_times
 from leakflow.schemas.units import UNITS_BY_QUANTITY, shown_unit
-from leakflow.tasks.estimation.sensors import conversion
+from leakflow.tasks.model.sensors import conversion
 from leakflow.tasks.reporting.canvas import (
     FAULT,
     INK,

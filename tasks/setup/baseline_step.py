@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from leakflow.tasks.estimation.balance import imbalance_kg_s
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.series import BlockSeries
+from leakflow.tasks.inference.balance import imbalance_kg_s
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import BlockSeries
 
 _GROUPS = 60
 _FEWEST_ON_A_SIDE = 3

@@ -7,9 +7,9 @@ from itertools import combinations
 import numpy as np
 
 from leakflow.schemas.units import FLOW_UNITS, PRESSURE_UNITS, TOTAL_UNITS
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.sensors import conversion
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.sensors import conversion
 from leakflow.tasks.setup.symptoms import Examiner
 
 _CASES = 48

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from leakflow.schemas.units import UNITS, UNITS_BY_QUANTITY, ZERO_CELSIUS_K
-from leakflow.tasks.estimation.contents.liquid import drawn_liquid
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.screening.probes import plausible_range
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.contents.liquid import drawn_liquid
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.screening.probes import plausible_range
 
 _WARMEST_GROUND_K = ZERO_CELSIUS_K + 35
 _WARMS_BY_AT_MOST_K = 5.0

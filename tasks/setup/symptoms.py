@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
-from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.network import parts_of
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.steady import solve_steady
 from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.model.pipeline import PipelineModel
 
 _HIGHEST_PA = 4e7
 _SLACK_PA = 5e3

@@ -12,12 +12,12 @@ from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Scenario, with_end_meters
 from leakflow.schemas.site import Site, in_utc
 from leakflow.schemas.units import TOTAL_UNITS
-from leakflow.tasks.estimation.pipeline import PipelineModel, build_model
-from leakflow.tasks.estimation.sensors import conversion
 from leakflow.tasks.hydraulics.characteristics import Trace
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.pipeline import PipelineModel, build_model
+from leakflow.tasks.model.sensors import conversion
 from leakflow.tasks.simulation.contents import RealLiquid
-from leakflow.tasks.simulation.gas import GasStates
+from leakflow.tasks.simulation.gas_flow import GasStates
 from leakflow.tasks.simulation.hydraulics import DynamicStates, SteadyStates, steady_states
 from leakflow.tasks.simulation.instruments import Instruments
 from leakflow.tasks.simulation.operation import Operation, metered_pieces, plan_operation

@@ -4,10 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from leakflow.schemas.scenario import Contents, Scenario
+from leakflow.schemas.scenario import ContentsScenario, Scenario
 from leakflow.schemas.units import ZERO_CELSIUS_K
-from leakflow.tasks.estimation.contents.liquid import drawn_liquid, heat_capacity_j_m3_k
-from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.characteristics import Trace
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.network import CutNetwork, node_offsets
@@ -21,6 +19,8 @@ from leakflow.tasks.hydraulics.transport import (
     cooling_rates,
     filled_with,
 )
+from leakflow.tasks.model.contents.liquid import drawn_liquid, heat_capacity_j_m3_k
+from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.simulation.operation import HOUR_S, Operation, leak_places
 
 _DAY_S = 86_400.0
@@ -31,7 +31,11 @@ class Stream:
     """Carries what enters along the pipes. Ask for each time once, in order."""
 
     def __init__(
-        self, model: PipelineModel, contents: Contents, cells: CutNetwork, capacity_j_m3_k: float
+        self,
+        model: PipelineModel,
+        contents: ContentsScenario,
+        cells: CutNetwork,
+        capacity_j_m3_k: float,
     ) -> None:
         self._model, self._contents, self._cells = model, contents, cells
         products = getattr(model.site.fluid, "products", ())

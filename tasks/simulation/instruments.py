@@ -4,8 +4,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 from leakflow.schemas.scenario import Scenario
-from leakflow.tasks.estimation.pipeline import PipelineModel
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.simulation.operation import HOUR_S
 
 _SPIKE_SIZE = (0.3, 0.7)

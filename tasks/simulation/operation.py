@@ -9,11 +9,11 @@ from scipy.optimize import brentq
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Leak, Scenario
 from leakflow.schemas.site import Site
-from leakflow.tasks.estimation.pipeline import PipelineModel, distinct_devices
 from leakflow.tasks.hydraulics.links import Link, Pump
 from leakflow.tasks.hydraulics.network import CutNetwork, Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.steady import SteadyState, solve_steady
+from leakflow.tasks.model.pipeline import PipelineModel, distinct_devices
 from leakflow.tasks.simulation.scheme import (
     LEVEL_M,
     Customers,

@@ -4,8 +4,11 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from leakflow.tasks.estimation.demand import with_demand
-from leakflow.tasks.estimation.end_flows import (
+from leakflow.tasks.hydraulics.network import Network, Place
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.inference.problem import Calibration
+from leakflow.tasks.model.demand import with_demand
+from leakflow.tasks.model.end_flows import (
     LEARNT_LEAK_SHARES,
     OperatingPoints,
     boundary_of,
@@ -15,12 +18,9 @@ from leakflow.tasks.estimation.end_flows import (
     respond,
     throughput_kg_s,
 )
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.problem import Calibration
-from leakflow.tasks.estimation.screening.screen import find_fault_intervals, is_bound, screened
-from leakflow.tasks.estimation.series import RawSeries
-from leakflow.tasks.hydraulics.network import Network, Place
-from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import RawSeries
+from leakflow.tasks.screening.screen import find_fault_intervals, is_bound, screened
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,12 @@ import polars as pl
 from leakflow.schemas.frames import CONFUSABLE_SHARE, TrainingSet, conformed, instant
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Classifier
-from leakflow.tasks.estimation.end_flows import end_nodes, labelled_residuals, why_no_classifier
-from leakflow.tasks.estimation.pipeline import PipelineModel, section_models
-from leakflow.tasks.estimation.problem import calibrations_of
-from leakflow.tasks.estimation.series import build_series
+from leakflow.tasks.inference.problem import calibrations_of
+from leakflow.tasks.model.end_flows import end_nodes
+from leakflow.tasks.model.pipe_classes import labelled_residuals, why_no_classifier
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.sections import section_models
+from leakflow.tasks.model.series import build_series
 from leakflow.tasks.training.scenarios import Scenarios, build_scenarios, operating_points
 from leakflow.tasks.training.selection import METRICS, predict, try_metric
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from leakflow.tasks.hydraulics.characteristics import Transient
-from leakflow.tasks.hydraulics.impedance import Friction, Laplace, Waves, linear_waves
+from leakflow.tasks.hydraulics.impedance import Friction, Laplace, WaveSystem, linear_waves
 from leakflow.tasks.hydraulics.network import Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.steady import SteadyState, solve_steady
@@ -110,7 +110,7 @@ class ValveTestModel:
         )
         return run.advance(demand_m3_s=demand, watched_node=self.sensor_node).head_m[::substeps]
 
-    def waves(self, friction: Friction = "steady") -> Waves:
+    def waves(self, friction: Friction = "steady") -> WaveSystem:
         """Return the sound network, linearised."""
         return linear_waves(
             self.network, self.steady().flow_m3_s[0], self.laplace.frequencies, friction

@@ -9,8 +9,8 @@ from scipy.ndimage import median_filter
 
 from leakflow.schemas.errors import TraceError
 from leakflow.schemas.site import Site
-from leakflow.tasks.estimation.sensors import conversion, fluid_of
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.sensors import conversion, fluid_of
 
 _FEWEST_READINGS = 20
 

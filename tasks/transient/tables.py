@@ -8,9 +8,9 @@ import polars as pl
 from leakflow.schemas.frames import Estimates, Leaks, ValveSignals, ValveTests, frame_of
 from leakflow.schemas.site import Site
 from leakflow.schemas.valve_test import ValveTest
-from leakflow.tasks.estimation.sensors import fluid_of
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.sensors import fluid_of
 from leakflow.tasks.transient.diagnose import ValveDiagnosis
 from leakflow.tasks.transient.screening import Screened, is_heard
 

@@ -8,7 +8,7 @@ import polars as pl
 
 from leakflow.schemas.site import Pipe, Site
 from leakflow.schemas.units import shown_unit
-from leakflow.tasks.estimation.sensors import conversion
+from leakflow.tasks.model.sensors import conversion
 
 _LISTED = 5
 _FOULED_SHARE = 0.05

@@ -10,15 +10,15 @@ from pathlib import Path
 
 import pytest
 from markdown_it import MarkdownIt
-from processes import command, eventually, free_port, post_to
-from valve_rig import trace, write_test
 
 from leakflow.flows.cli import main
 from leakflow.flows.runtime.outcome import SiteOutcome, as_markdown
 from leakflow.flows.runtime.server import _answers
 from leakflow.flows.runtime.server_process import launched
 from leakflow.storage.store import Store
-from support import leak, line_table, toml_text, write_site
+from support.processes import command, eventually, free_port, post_to
+from support.sites import leak, line_table, toml_text, write_site
+from support.valve_rig import trace, write_test
 
 SECRET = "s3cr3t-t0ken"
 

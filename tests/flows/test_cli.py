@@ -10,7 +10,7 @@ from datetime import datetime, timedelta
 import pytest
 
 from leakflow.flows.cli import main
-from support import at, leak, line_table, toml_text, write_site
+from support.sites import at, leak, line_table, toml_text, write_site
 
 
 def leakflow(*arguments):

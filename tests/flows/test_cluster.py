@@ -8,13 +8,13 @@ from types import SimpleNamespace
 
 import pytest
 from polars.testing import assert_frame_equal
-from processes import eventually, free_port, python
 
 from leakflow.flows.cli import main
 from leakflow.flows.runtime import cluster
 from leakflow.flows.runtime.dask_arguments import for_dask
 from leakflow.storage.store import Store
-from support import leak, line_table, write_site
+from support.processes import eventually, free_port, python
+from support.sites import leak, line_table, write_site
 
 # isort: split
 # After leakflow's flows, which turn Prefect's telemetry off.

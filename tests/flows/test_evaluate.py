@@ -7,7 +7,7 @@ import pytest
 
 from leakflow.flows.cli import main
 from leakflow.storage.store import Store
-from support import at, leak, line_table, toml_text, write_site
+from support.sites import at, leak, line_table, toml_text, write_site
 
 SMALL = ["--sizes", "0.05", "--positions", "2", "--noise", "1", "--runs", "1"]
 

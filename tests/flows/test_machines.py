@@ -9,11 +9,11 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-from processes import command
 
 from leakflow.storage import retrying
 from leakflow.storage.manifest import Manifest, publish
 from leakflow.storage.store import Store
+from support.processes import command
 
 ROOT = Path(__file__).parents[2]
 

@@ -4,9 +4,9 @@ from datetime import UTC, datetime
 
 import polars as pl
 import pytest
-from runs import run, table
 
-from support import leak, line_table, readings, toml_text
+from support.runs import run, table
+from support.sites import leak, line_table, readings, toml_text
 
 # The night on which Madrid's clocks go back, with the leak opening in the repeated hour.
 START = datetime(2026, 10, 24, 10, tzinfo=UTC)

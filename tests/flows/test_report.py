@@ -7,12 +7,12 @@ from html.parser import HTMLParser
 from urllib.parse import unquote
 
 import pytest
-from runs import run, table
 
 from leakflow.flows.cli import main
 from leakflow.flows.runtime.reporting import write_report
 from leakflow.storage.store import Store
-from support import gas_table, leak, line_table, write_site
+from support.runs import run, table
+from support.sites import gas_table, leak, line_table, write_site
 
 HOSTILE = "<script>alert(1)</script> & $x$ ø"
 FROZEN = {"sensor": "F_OUT", "kind": "frozen", "start_h": 40}

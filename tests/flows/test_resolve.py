@@ -2,10 +2,10 @@ import shutil
 
 import polars as pl
 import pytest
-from runs import run, table
 
 from leakflow.flows.cli import main
-from support import leak, line_table, write_site
+from support.runs import run, table
+from support.sites import leak, line_table, write_site
 
 FIRST, SECOND = "test-20260102-1", "test-20260104-1"
 

@@ -11,7 +11,6 @@ from zoneinfo import ZoneInfo
 
 import httpx
 import pytest
-from processes import api_client, eventually, free_port, post_to, python
 
 from leakflow.flows.cli import main
 from leakflow.flows.runtime import serving
@@ -20,7 +19,8 @@ from leakflow.schemas.calendar import days_between
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.site import Site
 from leakflow.storage.store import Store
-from support import at, leak, line_table, toml_text, write_site
+from support.processes import api_client, eventually, free_port, post_to, python
+from support.sites import at, leak, line_table, toml_text, write_site
 
 MAIN = "import sys; from leakflow.flows.cli import main; sys.exit(main())"
 

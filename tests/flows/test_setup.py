@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 from leakflow.flows.cli import main
-from support import branched_table, gas_table, leak, line_table, toml_text, write_site
+from support.sites import branched_table, gas_table, leak, line_table, toml_text, write_site
 
 
 def looped_table():

@@ -4,15 +4,15 @@ from importlib import resources
 
 import polars as pl
 import pytest
-from runs import run
-from wave_rig import without_meters
 
 from leakflow.flows.cli import main
 from leakflow.schemas.site import Site
 from leakflow.storage.store import Store
 from leakflow.storage.toml_files import load_toml
 from leakflow.tasks.chain import diagnose
-from support import at, branched_table, leak, line_table, toml_text
+from support.runs import run
+from support.sites import at, branched_table, leak, line_table, toml_text
+from support.wave_rig import without_meters
 
 
 def simulate(folder, *flags, table=None, out="out", **scenario):

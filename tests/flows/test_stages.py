@@ -8,12 +8,12 @@ import polars as pl
 import pyarrow.parquet as pq
 import pytest
 from polars.testing import assert_frame_equal
-from runs import run, table
 
 from leakflow import __version__
 from leakflow.flows.runtime import reading
 from leakflow.storage.store import Store
-from support import START, at, leak, line_table, toml_text, write_site
+from support.runs import run, table
+from support.sites import START, at, leak, line_table, toml_text, write_site
 
 TABLES = ("leaks", "estimates", "estimate_details", "sensor_faults", "days", "training_set")
 STATUSES = ["baseline", "clear", "clear", "clear", "leak", "leak"]

@@ -5,10 +5,10 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 import pytest
-from runs import run, table
 
 from leakflow.schemas.errors import InputError
-from support import at, leak, line_table, readings, toml_text
+from support.runs import run, table
+from support.sites import at, leak, line_table, readings, toml_text
 
 ARCHIVE = {"path": "archive", "time": "time", "tag": "Tag", "value": "Value"}
 NO_OUTAGES = {"outages_per_day": 0}

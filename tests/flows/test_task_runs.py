@@ -2,11 +2,11 @@
 
 import polars as pl
 import pytest
-from processes import eventually, post_to
 
 from leakflow.flows.monitoring import RunFailed, backfill
 from leakflow.storage.store import Store
-from support import line_table, write_site
+from support.processes import eventually, post_to
+from support.sites import line_table, write_site
 
 STAGES = [
     "ingest",

@@ -5,14 +5,23 @@ import shutil
 
 import polars as pl
 import pytest
-from runs import run as backfill
-from runs import table
 
 from leakflow.flows.cli import main
 from leakflow.flows.training import training
 from leakflow.storage.manifest import load_manifest
 from leakflow.storage.store import Store
-from support import START, at, branched_table, leak, line_table, site_table, toml_text, write_site
+from support.runs import run as backfill
+from support.runs import table
+from support.sites import (
+    START,
+    at,
+    branched_table,
+    leak,
+    line_table,
+    site_table,
+    toml_text,
+    write_site,
+)
 
 pytestmark = pytest.mark.usefixtures("prefect_api")
 

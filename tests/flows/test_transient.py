@@ -4,14 +4,14 @@ from datetime import UTC, datetime
 
 import polars as pl
 import pytest
-from runs import run_locked
-from valve_rig import SITE, TEST, VALVE, trace, write_test
 
 from leakflow.flows.cli import main
 from leakflow.flows.transient import examine, publish_tests
 from leakflow.storage.store import Store
 from leakflow.storage.valve_tests import load_tests
-from support import gas_table, leak, line_table, write_site
+from support.runs import run_locked
+from support.sites import gas_table, leak, line_table, write_site
+from support.valve_rig import SITE, TEST, VALVE, trace, write_test
 
 
 def at_hour(hour):

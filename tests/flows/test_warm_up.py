@@ -6,7 +6,7 @@ from leakflow.flows.runtime import warm_up
 from leakflow.schemas.site import Site
 from leakflow.tasks import chain
 from leakflow.tasks.hydraulics import head_observer, leak_observer, numerics
-from support import leak, line_table, readings
+from support.sites import leak, line_table, readings
 
 
 def test_a_run_needs_no_other_version_of_them(monkeypatch):

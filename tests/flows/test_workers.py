@@ -10,7 +10,7 @@ from leakflow.flows.runtime import run
 from leakflow.flows.runtime.workers import elsewhere, worker_processes
 from leakflow.schemas.errors import LeakflowError
 from leakflow.storage.store import Store
-from support import leak, line_table, write_site
+from support.sites import leak, line_table, write_site
 
 
 def test_processes_give_the_tables_and_errors_that_threads_do(

@@ -3,8 +3,8 @@ import pytest
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.site import Site
 from leakflow.storage.toml_files import load_toml
-from leakflow.tasks.estimation.sensors import conversion
-from support import GAS, gas_table, toml_text
+from leakflow.tasks.model.sensors import conversion
+from support.sites import GAS, gas_table, toml_text
 
 
 def with_unit(unit, sensor="F_IN", **fluid):

@@ -3,7 +3,7 @@ from datetime import datetime
 import pytest
 
 from leakflow.schemas.site import Site
-from support import at, branched_table, line_table
+from support.sites import at, branched_table, line_table
 
 
 def test_a_baseline_without_an_offset_is_in_the_sites_zone():

@@ -2,8 +2,8 @@ import pytest
 
 from leakflow.schemas.site import Site
 from leakflow.schemas.units import UNITS
-from leakflow.tasks.estimation.sensors import conversion
-from support import GAS, WATER, gas_table, line_table
+from leakflow.tasks.model.sensors import conversion
+from support.sites import GAS, WATER, gas_table, line_table
 
 # A reading, and the same in kg/s or gauge Pa at 800 kg/m3. Factors are from NIST SP 811.
 BY_HAND = {

@@ -6,7 +6,7 @@ import pytest
 from leakflow.schemas.site import Site
 from leakflow.storage import archive as archive_module
 from leakflow.storage.archive import open_archive
-from support import START, at, line_table
+from support.sites import START, at, line_table
 
 
 def read(folder, *frames, timezone="UTC"):

@@ -21,15 +21,15 @@ from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
-import crashes
 import pytest
-from crashes import FINISHED, KILLED, exit_code, fork, republish, stored, tables
-from runs import run_locked
 
 from leakflow.schemas.errors import ArchiveError
 from leakflow.storage import archive_index, repair, retrying
 from leakflow.storage.store import Store
-from support import leak, line_table, write_site
+from support import crashes
+from support.crashes import FINISHED, KILLED, exit_code, fork, republish, stored, tables
+from support.runs import run_locked
+from support.sites import leak, line_table, write_site
 
 pytestmark = [
     pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL"),

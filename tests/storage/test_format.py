@@ -6,14 +6,14 @@ import shutil
 from datetime import date
 
 import pytest
-from make_store_fixture import FIXTURES, describe
-from runs import run_locked
 
 from leakflow.flows.cli import main
 from leakflow.storage import checkpoints
 from leakflow.storage.manifest import load_manifest
 from leakflow.storage.store import FORMAT_VERSION, Store
-from support import line_table, toml_text
+from support.make_store_fixture import FIXTURES, describe
+from support.runs import run_locked
+from support.sites import line_table, toml_text
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))

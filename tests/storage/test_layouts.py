@@ -15,7 +15,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import xlsxwriter
-from runs import run
 
 from leakflow.flows.cli import main
 from leakflow.flows.cli.site_draft import write_draft
@@ -25,7 +24,8 @@ from leakflow.storage.archive import open_archive
 from leakflow.storage.archive_index import check_columns
 from leakflow.storage.readers import problems
 from leakflow.storage.traces import read_trace
-from support import line_table, write_site
+from support.runs import run
+from support.sites import line_table, write_site
 
 TIMES = [datetime(2026, 8, 20, 13, 10 * n, tzinfo=UTC) for n in range(6)]
 FLOW, PRESSURE = [88.5 + n for n in range(6)], [4.25 + n for n in range(6)]

@@ -12,12 +12,9 @@ import uuid
 from functools import partial
 from types import SimpleNamespace
 
-import crashes
 import polars as pl
 import pytest
-from crashes import FINISHED, KILLED, exit_code, fork, republish, tables
 from moto.server import DomainDispatcherApplication, create_backend_app
-from runs import run_locked
 from werkzeug.serving import make_server
 
 from leakflow.flows.cli import main
@@ -28,7 +25,10 @@ from leakflow.storage.archive import open_archive
 from leakflow.storage.files import LockLost
 from leakflow.storage.manifest import Manifest, publish
 from leakflow.storage.store import Store
-from support import at, leak, line_table, toml_text, write_site
+from support import crashes
+from support.crashes import FINISHED, KILLED, exit_code, fork, republish, tables
+from support.runs import run_locked
+from support.sites import at, leak, line_table, toml_text, write_site
 
 SECRET = "dummy-secret-key"
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")

@@ -15,7 +15,7 @@ from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Blocks
 from leakflow.storage.store import Store
 from leakflow.tasks import chain
-from support import at, gas_table, leak, line_table, readings, write_site
+from support.sites import at, gas_table, leak, line_table, readings, write_site
 
 SITE = Site.model_validate(line_table())
 

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from leakflow.tasks.detection.pressure.bends import Bends
-from leakflow.tasks.estimation.pressure.memory import Fall
-from leakflow.tasks.estimation.pressure.zones import Zone
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.pressure_state import Fall
+from leakflow.tasks.model.zones import Zone
 
 LEAST_PA_S = 15_000 / 3600  # a change of drift that the weather, or a tank's level, could make
 _LEAST_FALL_PA = 2500.0

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S, Resolution
 from leakflow.tasks.detection.pressure.watch import PressureWatch
-from leakflow.tasks.estimation.pressure.memory import Fall, Finding, Wave
+from leakflow.tasks.inference.pressure_state import Fall, Finding, Wave
 
 _ALARM_SD = 7.0
 _SAME_ONSET_BLOCKS = 3

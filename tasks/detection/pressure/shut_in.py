@@ -14,11 +14,11 @@ from leakflow.tasks.detection.pressure.bends import (
     stilled,
 )
 from leakflow.tasks.detection.pressure.falls import LEAST_PA_S, Stretch, read_falls
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.pressure.memory import Drift, Fall, Spell
-from leakflow.tasks.estimation.pressure.zones import TRAPPED_ABOVE_M, Zone
-from leakflow.tasks.estimation.series import RawSeries, runs
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.inference.pressure_state import Drift, Fall, ShutInPeriod
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import RawSeries, runs
+from leakflow.tasks.model.zones import TRAPPED_ABOVE_M, Zone
 
 _FEWEST_BLOCKS, _MOST_BLOCKS, _OVERLAP_BLOCKS, _LEAD_BLOCKS = 12, 480, 240, 60
 _LONGEST_GAP_S, _BLIND_GAP_S = 7200.0, 600.0
@@ -43,7 +43,7 @@ class ZoneWatch:
     model: PipelineModel
     drift: Drift
     falls: list[Fall]
-    spells: list[Spell]
+    spells: list[ShutInPeriod]
     resume_s: float
     baselines_s: Floats  # [baseline, start or end]
 
@@ -176,11 +176,13 @@ class ZoneWatch:
             is_running = (time_s > fall.onset_s) & (time_s <= fall.seen_s)
             less_pa = (root[is_running.argmax()] - root) * fall.pa_per_s * np.gradient(time_s)
             expected_pa -= np.cumsum(less_pa * is_running)
-        spell = Spell(self.zone.number, self.zone.name, time_s, stretch.pressure_pa, expected_pa)
+        spell = ShutInPeriod(
+            self.zone.number, self.zone.name, time_s, stretch.pressure_pa, expected_pa
+        )
         self.spells = [*self._spell_of_latest_onset(spell), spell]
         return bends
 
-    def _spell_of_latest_onset(self, newer: Spell) -> list[Spell]:
+    def _spell_of_latest_onset(self, newer: ShutInPeriod) -> list[ShutInPeriod]:
         onset_s = self.falls[-1].onset_s if self.falls else np.inf
         return [s for s in self.spells if s.time_s[0] <= onset_s < newer.time_s[0]][-1:]
 

@@ -8,21 +8,21 @@ import polars as pl
 
 from leakflow.tasks.detection.pressure.shut_in import ZoneWatch, new_drift
 from leakflow.tasks.detection.pressure.waves import forgetting_waves, fronts_in, sort_fronts
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.pressure.memory import PressureMemory
-from leakflow.tasks.estimation.pressure.paths import Paths
-from leakflow.tasks.estimation.pressure.timing import Timing
-from leakflow.tasks.estimation.pressure.zones import is_shut_in, is_whole_site, zones_of
-from leakflow.tasks.estimation.screening.dead import MISSED_MOVES, is_impossible
-from leakflow.tasks.estimation.screening.intervals import (
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.inference.checkpoint import Checkpoint
+from leakflow.tasks.inference.pressure_state import PressureMemory
+from leakflow.tasks.inference.wave_timing import Timing
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import RawSeries, runs
+from leakflow.tasks.model.wave_paths import Paths
+from leakflow.tasks.model.zones import is_shut_in, is_whole_site, zones_of
+from leakflow.tasks.screening.dead import MISSED_MOVES, is_impossible
+from leakflow.tasks.screening.intervals import (
     FaultInterval,
     interval_of,
     merge_intervals,
 )
-from leakflow.tasks.estimation.series import RawSeries, runs
-from leakflow.tasks.estimation.snapshot import Snapshot
-from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.hydraulics.numerics import Bools, Floats
 
 _FAULT_BLOCKS = 6
 _KEPT_BLOCKS = 48
@@ -34,7 +34,7 @@ class PressureWatch:
     """Holds the site's snapshot. Waves raise alarms only where no balance is kept."""
 
     def __init__(
-        self, model: PipelineModel, baselines_s: Floats, state: Snapshot, is_alone: bool
+        self, model: PipelineModel, baselines_s: Floats, state: Checkpoint, is_alone: bool
     ) -> None:
         self.model, self.baselines_s, self.state, self.is_alone = (
             model,

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from leakflow.tasks.estimation.pipeline import PipelineModel
-from leakflow.tasks.estimation.pressure.memory import Front, PressureMemory, Transit, Wave
-from leakflow.tasks.estimation.pressure.paths import Paths
-from leakflow.tasks.estimation.pressure.timing import Timing
 from leakflow.tasks.hydraulics.network import Place, distances_m
+from leakflow.tasks.inference.pressure_state import Front, PressureMemory, Transit, Wave
+from leakflow.tasks.inference.wave_timing import Timing
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.wave_paths import Paths
 
 _YEAR_S = 365.25 * 86_400
 _SLOWNESS = (0.7, 1.5)  # within which the drawn wave speed is taken to hold

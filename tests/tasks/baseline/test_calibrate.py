@@ -5,9 +5,9 @@ import pytest
 from leakflow.schemas.errors import BaselineError
 from leakflow.schemas.site import Site
 from leakflow.tasks.chain import estimate_baseline, ingest
-from leakflow.tasks.estimation.pipeline import build_model
-from leakflow.tasks.estimation.problem import calibrations_of
-from support import at, line_table, readings
+from leakflow.tasks.inference.problem import calibrations_of
+from leakflow.tasks.model.pipeline import build_model
+from support.sites import at, line_table, readings
 
 EXACT = {
     "friction": 0,

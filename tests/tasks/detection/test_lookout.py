@@ -8,7 +8,8 @@ from polars.testing import assert_frame_equal
 from leakflow.schemas.site import Site
 from leakflow.tasks import chain
 from leakflow.tasks.detection import detector
-from support import START, branched_table, leak, line_table, readings, tank_table
+from leakflow.tasks.inference.checkpoint import unpack_checkpoints
+from support.sites import START, branched_table, leak, line_table, readings, tank_table
 
 SEASONS = {"season": 0.015, "weather": 0.002, "fouling_per_year": 0.08}
 GAUGE = {"sensor": "P_OUT", "kind": "offset", "size": 0.02, "start_h": 220}
@@ -60,5 +61,5 @@ def test_night_after_night_it_gives_what_one_pass_does():
     for number in range(12):
         night = chain.detect(*given, days=[START.date() + timedelta(number)], resume=state)
         state = night.snapshots
-    assert state["lookout"].count() == 1
+    assert sum(one.lookout is not None for one in unpack_checkpoints(state)) == 1
     assert_frame_equal(state, chain.detect(*given).snapshots, check_exact=True)

@@ -11,13 +11,13 @@ import pytest
 from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.site import Site
 from leakflow.tasks import chain
-from leakflow.tasks.estimation.problem import calibrations_of
 from leakflow.tasks.evaluation.batch import run_batch
 from leakflow.tasks.evaluation.conditions import calibrated_conditions, default_conditions
 from leakflow.tasks.evaluation.grid import batch_count, batch_trials
 from leakflow.tasks.evaluation.tables import evaluation_tables
+from leakflow.tasks.inference.problem import calibrations_of
 from leakflow.tasks.simulation.archive import simulate
-from support import branched_table, gas_table, line_table, readings
+from support.sites import branched_table, gas_table, line_table, readings
 
 GRID = TrialGrid(sizes=(1e-5, 0.05), positions=2, noise=(1.0,), runs=2)
 

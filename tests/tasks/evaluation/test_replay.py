@@ -10,12 +10,12 @@ from leakflow.schemas.errors import InputError
 from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.site import Site
 from leakflow.tasks import chain
-from leakflow.tasks.estimation.pipeline import section_models
-from leakflow.tasks.estimation.problem import calibrations_of
 from leakflow.tasks.evaluation.replay import as_recorded, replay_run
 from leakflow.tasks.evaluation.replay_tables import replay_tables
 from leakflow.tasks.evaluation.response import AddedLeak, with_leak
-from support import at, gas_table, leak, line_table, metered_table, readings
+from leakflow.tasks.inference.problem import calibrations_of
+from leakflow.tasks.model.sections import section_models
+from support.sites import at, gas_table, leak, line_table, metered_table, readings
 
 STEADY = {
     "operations": {"daily_swing": 0, "steps_per_day": 0},

@@ -4,14 +4,14 @@ import pytest
 
 from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.site import Site
-from leakflow.tasks.estimation.pipeline import build_network
 from leakflow.tasks.evaluation.batch import BatchResult
 from leakflow.tasks.evaluation.conditions import default_conditions
 from leakflow.tasks.evaluation.scoring import position_error_m
 from leakflow.tasks.evaluation.tables import evaluation_tables
 from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.model.pipeline import build_network
 from leakflow.tasks.wording.evaluation import overall, summarise_evaluation
-from support import branched_table, line_table
+from support.sites import branched_table, line_table
 
 
 @pytest.mark.parametrize(

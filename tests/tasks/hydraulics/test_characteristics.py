@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from networks import network_of, random_network
 from scipy.integrate import solve_ivp
 
 from leakflow.tasks.hydraulics.characteristics import Transient
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradients
 from leakflow.tasks.hydraulics.network import Place, cut_at
 from leakflow.tasks.hydraulics.steady import solve_steady
+from support.networks import network_of, random_network
 
 INLET, HEAD_M = np.array([0]), np.array([100.0])
 

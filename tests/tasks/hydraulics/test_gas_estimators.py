@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from gas_paper import INLET_PA, LENGTH_M, OUTLET_PA, noisy_runs, paper_line, true_ends
 
-from leakflow.tasks.hydraulics.gas import run_gas
 from leakflow.tasks.hydraulics.gas_estimators import (
     EndFlows,
     alarm_threshold,
     friction_from_pressures,
 )
+from leakflow.tasks.hydraulics.gas_models import run_gas
+from support.gas_paper import INLET_PA, LENGTH_M, OUTLET_PA, noisy_runs, paper_line, true_ends
 
 
 def test_equation_23_is_colebrook_at_the_steady_flow():

@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from gas_paper import INLET_PA, OUTLET_PA, STEP_S, paper_line, paper_run
 from scipy.integrate import solve_ivp
 
 from leakflow.tasks.hydraulics.friction import friction_factor
-from leakflow.tasks.hydraulics.gas import MODELS, GasLine, run_gas, stable_step_s
+from leakflow.tasks.hydraulics.gas_models import MODELS, GasLine, run_gas, stable_step_s
+from support.gas_paper import INLET_PA, OUTLET_PA, STEP_S, paper_line, paper_run
 
 AREA_M2 = np.pi * 0.2**2
 

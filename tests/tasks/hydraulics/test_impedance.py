@@ -2,7 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from kim_network import (
+from scipy.linalg import expm
+
+from leakflow.tasks.hydraulics.impedance import Laplace, linear_waves
+from leakflow.tasks.hydraulics.network import cut_at
+from support.kim_network import (
     FIVE_PLACES,
     LINE,
     SEVEN_PERCENT_M3_S,
@@ -12,10 +16,6 @@ from kim_network import (
     kim_model,
     series,
 )
-from scipy.linalg import expm
-
-from leakflow.tasks.hydraulics.impedance import Laplace, linear_waves
-from leakflow.tasks.hydraulics.network import cut_at
 
 S = 0.5 + 1j * np.linspace(0, 300, 40)
 PIPE = bench_of(LINE).network

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from networks import network_of
 from scipy.integrate import solve_ivp
 
 from leakflow.tasks.hydraulics.lienard import SECTIONS, power_law_friction, section_flows
+from support.networks import network_of
 
 LINE = network_of([(0, 1, 170, 0.1016)], [0, 0], 1.83e-5, 1284, 8e-7)
 

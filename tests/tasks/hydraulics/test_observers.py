@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from networks import network_of
-from observers import COEFFICIENT, filterpy_track, rig_run
 
 from leakflow.tasks.hydraulics.head_observer import Uncertain, track_heads
 from leakflow.tasks.hydraulics.leak_observer import track_leak
 from leakflow.tasks.hydraulics.steady import solve_steady
+from support.networks import network_of
+from support.observers import COEFFICIENT, filterpy_track, rig_run
 
 
 @pytest.mark.parametrize("step_s", [0.01, 1.0, 60.0])

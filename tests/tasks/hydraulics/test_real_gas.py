@@ -5,12 +5,12 @@ import pytest
 from matplotlib.backend_bases import RendererBase
 
 from leakflow.schemas.site import Site
-from leakflow.tasks.estimation.gas import gas_line
-from leakflow.tasks.estimation.pipeline import build_model
-from leakflow.tasks.hydraulics.gas import run_gas
+from leakflow.tasks.hydraulics.gas_models import run_gas
 from leakflow.tasks.hydraulics.network import cut_into_cells
 from leakflow.tasks.hydraulics.real_gas import GasLaw, flow_gas
-from support import branched_gas_table, gas_table
+from leakflow.tasks.model.gas_line import gas_line
+from leakflow.tasks.model.pipeline import build_model
+from support.sites import branched_gas_table, gas_table
 
 IDEAL = GasLaw(350.0**2 / 285, 4.6e6, 200.0, 1.1e-5, realness=0.0)
 

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import wntr
-from networks import epanet_model, network_of, random_network
 
 from leakflow.tasks.hydraulics.links import Pump
 from leakflow.tasks.hydraulics.network import Place, cut_at, distances_m
 from leakflow.tasks.hydraulics.steady import solve_steady
+from support.networks import epanet_model, network_of, random_network
 
 
 @pytest.mark.parametrize(("seed", "loops"), [(0, 0), (1, 0), (2, 2), (3, 5)])

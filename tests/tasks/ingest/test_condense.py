@@ -7,7 +7,7 @@ from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Blocks
 from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.ingest.spikes import find_spikes
-from support import line_table
+from support.sites import line_table
 
 SITE = Site.model_validate(line_table())
 

@@ -3,11 +3,11 @@
 import numpy as np
 import polars as pl
 import pytest
-from diagnosis import diagnose, diagnose_readings, hours
 
 from leakflow.schemas.errors import BaselineError
 from leakflow.tasks.ingest.totals import hourly_gains
-from support import leak, line_table, readings
+from support.diagnosis import diagnose, diagnose_readings, hours
+from support.sites import leak, line_table, readings
 
 HOURS = np.arange(1440) / 60
 FLOW = 300 + 60 * np.sin(HOURS / 3)

@@ -1,8 +1,8 @@
 import polars as pl
 import pytest
-from diagnosis import diagnose, diagnose_readings, estimate
 
-from support import at, branched_table, leak, line_table, simulated
+from support.diagnosis import diagnose, diagnose_readings, estimate
+from support.sites import at, branched_table, leak, line_table, simulated
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from diagnosis import diagnose, estimate
 
-from support import branched_table, leak, line_table
+from support.diagnosis import diagnose, estimate
+from support.sites import branched_table, leak, line_table
 
 
 def test_intervals_cover_the_truth_and_are_not_padded():

@@ -1,9 +1,9 @@
 from statistics import median
 
 import pytest
-from diagnosis import diagnose, estimate
 
-from support import gas_table, leak, line_table
+from support.diagnosis import diagnose, estimate
+from support.sites import gas_table, leak, line_table
 
 TRANSIENT = ("gas-base", "gas-atm", "gas-amda")
 GAS_METHODS = (*TRANSIENT, "gas-amss")

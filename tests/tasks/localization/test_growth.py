@@ -3,11 +3,11 @@
 import math
 
 import pytest
-from diagnosis import diagnose
 
 from leakflow.schemas.site import Site
 from leakflow.tasks.wording.results import describe_course
-from support import leak, line_table
+from support.diagnosis import diagnose
+from support.sites import leak, line_table
 
 SITE = Site.model_validate(line_table())
 

@@ -2,14 +2,14 @@ import numpy as np
 import polars as pl
 import pytest
 import wntr
-from diagnosis import diagnose, diagnose_readings, estimate
-from flow_only_paper import TESTS, errors_percent
-from networks import epanet_model
 
 from leakflow.schemas.site import Site
-from leakflow.tasks.estimation.pipeline import build_network
 from leakflow.tasks.hydraulics.network import Place, cut_at
-from support import at, leak, line_table, simulated
+from leakflow.tasks.model.pipeline import build_network
+from support.diagnosis import diagnose, diagnose_readings, estimate
+from support.flow_only_paper import TESTS, errors_percent
+from support.networks import epanet_model
+from support.sites import at, leak, line_table, simulated
 
 CURVE = {"flow_m3_s": [0, 0.1, 0.2], "head_m": [140, 115, 40]}
 

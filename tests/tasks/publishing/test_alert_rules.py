@@ -10,7 +10,7 @@ import pytest
 from leakflow.schemas.site import Site
 from leakflow.tasks.publishing import alerts as rules
 from leakflow.tasks.publishing.alerts import FAULT, LEAK, Alert, Ledger, review
-from support import at, line_table
+from support.sites import at, line_table
 
 SITE = Site.model_validate(line_table())
 NOW = at(2400)

@@ -6,10 +6,10 @@ from leakflow.schemas.frames import Leaks, frame_of
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Alarms, PlaceLikelihoods
 from leakflow.tasks.detection.alarms import list_alarms
-from leakflow.tasks.estimation.events import Change, Event
-from leakflow.tasks.estimation.snapshot import Snapshot
+from leakflow.tasks.inference.checkpoint import Checkpoint
+from leakflow.tasks.model.events import Change, Event
 from leakflow.tasks.publishing.openings import join_openings
-from support import at, line_table
+from support.sites import at, line_table
 
 SITE = Site.model_validate(line_table())
 # The rates are too unlike for two openings of one tap.
@@ -24,7 +24,7 @@ def change(detected_h, onset_h):
 def published(fitted_change):
     """Return the leaks, when a plain loss ran from 33 h to 35 h and the balance has a leak too."""
     loss = Event((change(34, 33),), end=change(35.25, 35), is_bounded=True)
-    state = Snapshot(log=(Event((fitted_change,)), loss))
+    state = Checkpoint(log=(Event((fitted_change,)), loss))
     detector = SimpleNamespace(state=state, model=SimpleNamespace(section=None))
     alarms, _ = list_alarms(SITE, [detector], (), (), 300.0)
     common = {"site": SITE.name, "rate_is_lower_bound": False}

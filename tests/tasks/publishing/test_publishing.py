@@ -3,7 +3,7 @@ from datetime import date
 from leakflow.schemas.site import Site
 from leakflow.tasks.publishing.stage import with_failed_days
 from leakflow.tasks.wording.results import describe_leak
-from support import at, line_table
+from support.sites import at, line_table
 
 SITE = Site.model_validate(line_table(timezone="Europe/Oslo"))
 LEAK = {

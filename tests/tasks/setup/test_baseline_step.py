@@ -1,7 +1,7 @@
 import pytest
 
 from leakflow.flows.cli.site_check import check_site
-from support import leak, line_table, write_site
+from support.sites import leak, line_table, write_site
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ from wntr.epanet.util import EN
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.site import Site
 from leakflow.storage.epanet import read_epanet
-from leakflow.tasks.estimation.pipeline import build_network
 from leakflow.tasks.hydraulics.links import Pump
+from leakflow.tasks.model.pipeline import build_network
 from leakflow.tasks.setup.epanet import carry_over
 
 # Metres in the unit of length and of diameter, and m3/s in the unit of flow.

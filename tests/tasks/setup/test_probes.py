@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from leakflow.schemas.site import Site
-from leakflow.tasks.estimation.pipeline import build_model
+from leakflow.tasks.model.pipeline import build_model
 from leakflow.tasks.setup.guessing import guess_sensor
 from leakflow.tasks.setup.probes import probe_problems, unseen_contents
-from support import FUELS, oil_table
+from support.sites import FUELS, oil_table
 
 
 @pytest.mark.parametrize(

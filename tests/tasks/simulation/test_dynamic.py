@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from leakflow.schemas.scenario import Errors
-from support import branched_table, leak, line_table, readings, simulated
+from support.sites import branched_table, leak, line_table, readings, simulated
 
 EXACT = {name: 0.0 for name in Errors.model_fields if not name.endswith("_h")}
 CALM = {"daily_swing": 0.0, "steps_per_day": 0.0}

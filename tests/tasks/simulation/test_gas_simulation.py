@@ -6,7 +6,7 @@ from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Errors, Scenario
 from leakflow.schemas.site import Site
 from leakflow.tasks.simulation.truth import default_scenario
-from support import gas_table, leak, line_table, readings, simulated
+from support.sites import gas_table, leak, line_table, readings, simulated
 
 EXACT = {name: 0.0 for name in Errors.model_fields if not name.endswith("_h")}
 CALM = {"daily_swing": 0.0, "steps_per_day": 0.0}

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from networks import network_of, random_network
 from sklearn.neighbors import KNeighborsClassifier
 
-from leakflow.tasks.estimation.end_flows import OperatingPoints, respond
 from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.model.end_flows import OperatingPoints, respond
 from leakflow.tasks.training.scenarios import HELD_OUT, TRAINING, Grid, simulate_leaks
 from leakflow.tasks.training.selection import predict, try_metric
+from support.networks import network_of, random_network
 
 RIG_FLOW_M3_S = 0.0042
 

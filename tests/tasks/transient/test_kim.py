@@ -1,6 +1,10 @@
 import numpy as np
 import pytest
-from kim_network import (
+
+from leakflow.tasks.transient.kim import identify_pipe, search_pipe
+from leakflow.tasks.transient.paths import echo_times_s, single_path_section
+from leakflow.tasks.transient.signatures import leak_signatures
+from support.kim_network import (
     ELEMENT_3,
     FIVE_PLACES,
     FROM_NODE_4_M,
@@ -10,10 +14,6 @@ from kim_network import (
     holes_of,
     kim_model,
 )
-
-from leakflow.tasks.transient.kim import identify_pipe, search_pipe
-from leakflow.tasks.transient.paths import echo_times_s, single_path_section
-from leakflow.tasks.transient.signatures import leak_signatures
 
 
 @pytest.mark.parametrize(("element", "expected_s"), [(9, 0.285), (6, 0.314), (3, 0.394)])

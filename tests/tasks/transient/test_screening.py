@@ -1,7 +1,6 @@
 import numpy as np
 import polars as pl
 import pytest
-from valve_rig import SITE, TEST, VALVE, trace
 
 from leakflow.schemas.errors import TraceError
 from leakflow.schemas.site import Site
@@ -9,6 +8,7 @@ from leakflow.schemas.valve_test import ValveTest
 from leakflow.tasks.transient.diagnose import diagnose_test
 from leakflow.tasks.transient.screening import screen_test
 from leakflow.tasks.transient.tables import valve_test_tables
+from support.valve_rig import SITE, TEST, VALVE, trace
 
 T, PT = pl.col("t"), pl.col("PT")
 

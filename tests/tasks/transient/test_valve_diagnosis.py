@@ -2,7 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from kim_network import (
+
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.transient.diagnose import diagnose_test
+from support.kim_network import (
     FIVE_PLACES,
     SEVEN_PERCENT_M3_S,
     bench_of,
@@ -10,9 +13,6 @@ from kim_network import (
     kim_model,
     series,
 )
-
-from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.transient.diagnose import diagnose_test
 
 RATE_M3_S = 7.5e-5
 LINE = bench_of([(0, 1, 200, 0.1)], duration_s=0.6)

@@ -1,1 +1,0 @@
-"""The statistical model of a site, which the stages share: parameters, residuals and the fit."""

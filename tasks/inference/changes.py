@@ -1,0 +1,177 @@
+"""Known changes in a residual series: their sizes, and the times that fit best."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.residuals import ResidualSeries
+from leakflow.tasks.model.events import Change, progress, progresses
+
+_GROWTH_MUST_GAIN = 12.0  # chi-square by which growth must beat a step, or a step growth
+_SLOW_BLOCKS = 12
+_WANDER_BLOCKS = 72
+_SHAPE_TOLERANCE = 0.2
+_ZOOMS = 7
+
+
+@dataclass(frozen=True)
+class AlarmRules:
+    """The rules under which a residual series is watched."""
+
+    block_s: float
+    settling_s: float
+    earliest_s: float  # nothing changed before the baseline's end
+    threshold: float  # in standard deviations
+    stride: int = 2  # blocks between the onsets tried
+
+
+def _shape(residuals: ResidualSeries, change: Change) -> Floats:
+    return progress(residuals.start_s, residuals.end_s, change.onset_s, change.growth_s)
+
+
+def _unknowns(residuals: ResidualSeries, change: Change, others: Sequence[Change]) -> Floats:
+    """Return unit-prior columns for a change: its size first, then ways to stray from its shape."""
+    shape, scale = _shape(residuals, change), abs(change.size) + change.size_sd
+    columns = [3 * shape * residuals.drive, shape[:, None] * residuals.modulation]
+    if change.growth_s > 0:
+        columns.append(_shape(residuals, replace(change, growth_s=change.growth_s * 1.1)) - shape)
+        for later in others:  # a repair also stops the growth
+            if later.onset_s > change.onset_s and later.size * change.size < 0:
+                reached = -np.expm1((change.onset_s - later.onset_s) / change.growth_s)
+                columns.append(np.maximum(shape - reached, 0.0) * residuals.drive)
+    return scale * np.column_stack(columns)
+
+
+def _unsettled(
+    residuals: ResidualSeries, changes: Sequence[Change], rules: AlarmRules
+) -> ResidualSeries:
+    """Return the residuals with the extra noise that the changes bring."""
+    if not changes:
+        return residuals
+    variance, level = residuals.variance.copy(), np.zeros(len(residuals))
+    for change in changes:
+        shape = _shape(residuals, change)
+        level += change.size * shape
+        if change.growth_s < _SLOW_BLOCKS * rules.block_s:
+            opening = (residuals.end_s > change.onset_s - rules.block_s) & (
+                residuals.start_s < change.onset_s + rules.settling_s + rules.block_s
+            )
+            variance[opening] += (_SHAPE_TOLERANCE * change.size) ** 2
+    wander = (residuals.wander * level)[:, None]
+    return replace(residuals, variance=variance).with_states(wander, _WANDER_BLOCKS * rules.block_s)
+
+
+def explained(
+    residuals: ResidualSeries, changes: Sequence[Change], rules: AlarmRules
+) -> ResidualSeries:
+    """Return the residuals with these changes as known error states."""
+    if not changes:
+        return residuals
+    columns = np.hstack([_unknowns(residuals, change, changes) for change in changes])
+    return _unsettled(residuals, changes, rules).with_unknowns(columns, residuals.variance)
+
+
+def measure(
+    residuals: ResidualSeries, changes: Sequence[Change], rules: AlarmRules
+) -> tuple[list[Change], list[Floats]]:
+    """Return the changes with their sizes fitted, and what each adds to every block."""
+    if not changes:
+        return [], []
+    blocks = [_unknowns(residuals, change, changes) for change in changes]
+    residual, columns, _ = _unsettled(residuals, changes, rules).innovations(np.hstack(blocks))
+    covariance = np.linalg.inv(columns.T @ columns + np.eye(columns.shape[1]))
+    estimate = covariance @ (columns.T @ residual)
+    sized, values, first = [], [], 0
+    for change, block in zip(changes, blocks, strict=True):
+        own = slice(first, first + block.shape[1])
+        first = own.stop
+        values.append(block @ estimate[own])
+        # The size under the conditions that followed it, which the data pin down best.
+        weight = _shape(residuals, change)
+        per_unknown = weight @ block / max(float(weight @ (weight * residuals.drive)), 1e-9)
+        size_sd = float(np.sqrt(per_unknown @ covariance[own, own] @ per_unknown))
+        if not weight.any():  # its blocks have since been found unusable
+            size_sd = abs(change.size) + change.size_sd
+        sized.append(replace(change, size=float(per_unknown @ estimate[own]), size_sd=size_sd))
+    return sized, values
+
+
+def retime(
+    residuals: ResidualSeries, change: Change, others: Sequence[Change], rules: AlarmRules
+) -> Change:
+    """Return the change with the onset and growth time that fit best, given the others."""
+    rest = explained(residuals, others, rules)
+    follows = _shape(residuals, change)[:, None] * residuals.modulation * change.size
+    rest = rest.with_unknowns(follows, residuals.variance)
+    latest_s = min(change.detected_s, residuals.end_s[-1]) - rules.block_s
+    earliest_s = max(
+        [
+            rules.earliest_s,
+            *(c.onset_s + rules.block_s for c in others if c.detected_s < change.detected_s),
+        ]
+    )
+    last_s = residuals.end_s[-1]
+    earliest_s, longest_s = min(earliest_s, latest_s), 4 * (last_s - earliest_s)
+
+    def best_of(onsets_s: Floats, growths_s: Floats) -> tuple[float, Change]:
+        trials = np.array(
+            [
+                (onset_s, growth_s)
+                for onset_s in sorted({*np.clip(onsets_s, earliest_s, latest_s).tolist()})
+                for growth_s in sorted({*np.minimum(growths_s, 4 * (last_s - onset_s)).tolist()})
+            ]
+        )
+        shapes = progresses(residuals.start_s, residuals.end_s, trials)
+        residual, columns, _ = rest.innovations(shapes * residuals.drive[:, None])
+        information, score = np.maximum((columns**2).sum(axis=0), 1e-300), residual @ columns
+        gain = np.where(score * change.size > 0, score**2 / information, 0.0)
+        best = int(gain.argmax())
+        size, size_sd = score[best] / information[best], information[best] ** -0.5
+        onset_s, growth_s = trials[best].tolist()
+        found = replace(
+            change, onset_s=onset_s, growth_s=growth_s, size=float(size), size_sd=float(size_sd)
+        )
+        return float(gain[best]), found if gain[best] > 0 else change
+
+    reach_s = rules.block_s * np.geomspace(1, max(2, (latest_s - earliest_s) / rules.block_s), 14)
+    around_s = np.concatenate([[0.0], reach_s, -reach_s])
+    step_gain, step = best_of(change.onset_s + around_s, np.zeros(1))
+    for span_s in (0.3 * abs(step.onset_s - change.onset_s), 12 * rules.block_s, rules.block_s):
+        step_gain, step = best_of(step.onset_s + span_s * np.linspace(-1, 1, 25), np.zeros(1))
+
+    growths_s = np.geomspace(rules.block_s, max(longest_s, 2 * rules.block_s), 9)
+    slow_gain, _ = best_of(
+        step.onset_s - np.append(reach_s, 0), np.maximum(growths_s, _SLOW_BLOCKS * rules.block_s)
+    )
+    gain, grown = max(
+        best_of(step.onset_s - np.append(reach_s, 0), growths_s),
+        best_of(np.array([change.onset_s]), np.array([change.growth_s or rules.block_s])),
+        key=lambda found: found[0],
+    )
+    span_s, ratio = 0.5 * min(grown.growth_s, max(step.onset_s - grown.onset_s, rules.block_s)), 2.0
+    for _ in range(_ZOOMS if gain > step_gain - _GROWTH_MUST_GAIN else 0):
+        offsets = np.linspace(-1, 1, 5)
+        gain, grown = best_of(grown.onset_s + span_s * offsets, grown.growth_s * ratio**offsets)
+        span_s, ratio = 0.65 * span_s, ratio**0.65
+    best_gain, best = (gain, grown) if gain > step_gain + _GROWTH_MUST_GAIN else (step_gain, step)
+    is_abrupt = (
+        best.growth_s < _SLOW_BLOCKS * rules.block_s and best_gain > slow_gain + _GROWTH_MUST_GAIN
+    )
+    if not best.growth_s and (gap := gap_around(residuals, best.onset_s, rules)):
+        best = replace(best, onset_s=0.5 * (max(gap[0], earliest_s) + gap[1]))
+    return replace(best, is_abrupt=is_abrupt)
+
+
+def gap_around(
+    residuals: ResidualSeries, moment_s: float, rules: AlarmRules
+) -> tuple[float, float] | None:
+    """Return the stretch without readings that holds or touches the moment, if there is one."""
+    starts_s, ends_s, slack_s = residuals.end_s[:-1], residuals.start_s[1:], 0.5 * rules.block_s
+    found = (
+        (ends_s - starts_s > 3 * slack_s)
+        & (starts_s - slack_s <= moment_s)
+        & (moment_s <= ends_s + slack_s)
+    )
+    return (float(starts_s[found][0]), float(ends_s[found][0])) if found.any() else None

@@ -1,0 +1,109 @@
+"""The detector's memory at one moment, and the least-squares problem that it poses."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import dataframely as dy
+import polars as pl
+
+from leakflow.schemas.frames import frame_of, unpacked_rows
+from leakflow.schemas.packing import pack
+from leakflow.schemas.stages import Snapshots
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.alarm_rules import MeterCurves
+from leakflow.tasks.inference.pressure_state import PressureMemory
+from leakflow.tasks.inference.problem import Calibration, Problem, build_problem
+from leakflow.tasks.inference.scan import RunningTest
+from leakflow.tasks.model.contents.compensation import compensate
+from leakflow.tasks.model.contents.passage import ContentsState, Passage
+from leakflow.tasks.model.demand import with_demand
+from leakflow.tasks.model.events import EventLog
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import BlockSeries, RawSeries
+from leakflow.tasks.screening.intervals import FaultInterval
+from leakflow.tasks.screening.screen import screened
+
+_FAR_FUTURE_S = 1e11
+
+
+@dataclass(frozen=True)
+class Lookout:
+    """What lets a quiet day be tested without the days before it, and without a fit."""
+
+    until_s: float
+    curves: MeterCurves
+    tests: tuple[RunningTest, ...]  # the balance's, then the heads'
+    prior_offset: Floats | None = None  # where the last fit was linearised
+    usual_ln_friction: float = 0.0
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """All that the days so far leave for the next."""
+
+    baseline: int = -1  # the one in force, by its index
+    merged: BlockSeries | None = None  # the older blocks under it, thinned
+    recent: RawSeries | None = None
+    contents: ContentsState | None = None  # where the recent blocks begin
+    intervals: tuple[FaultInterval, ...] = ()
+    log: EventLog = ()  # the events that are in the model
+    closed: EventLog = ()  # and those that no longer are
+    closing: tuple[int, ...] | None = None  # in a copy kept for `locate`: the events that close
+    section: int = 0
+    pressure: PressureMemory | None = None  # in the one snapshot that is of the whole site
+    lookout: Lookout | None = None  # while all events are settled
+
+    @property
+    def now_s(self) -> float:
+        """The end of the latest block."""
+        return float(self.recent.end_s[-1]) if self.recent else _FAR_FUTURE_S
+
+
+def unpack_checkpoints(snapshots: pl.DataFrame, **equal: bool) -> list[Checkpoint]:
+    """Return the rows of a `Snapshots` frame, or those whose columns have these values."""
+    return unpacked_rows(Checkpoint, snapshots, **equal)
+
+
+def pack_checkpoints(states: Iterable[Checkpoint]) -> dy.DataFrame[Snapshots]:
+    """Return checkpoints as a `Snapshots` frame."""
+    rows = ({"is_closing": state.closing is not None, "packed": pack(state)} for state in states)
+    return frame_of(Snapshots, rows)
+
+
+def usable(
+    state: Checkpoint, model: PipelineModel, calibration: Calibration, count: int | None = None
+) -> tuple[BlockSeries, ContentsState | None]:
+    """Return the first `count` recent blocks, if they have a balance, and the contents after."""
+    series, after = screened_recent(state, model, calibration)[:count], state.contents
+    if calibration.contents:
+        known = calibration.profile, calibration.contents
+        series, after = compensate(Passage(series, model, *known, state.log, state.contents))
+    return series.metered(model), after
+
+
+def screened_recent(
+    state: Checkpoint, model: PipelineModel, calibration: Calibration
+) -> BlockSeries:
+    """Return the recent blocks, with what their fault intervals call for."""
+    assert state.recent is not None
+    series = screened(state.recent, model, calibration.profile, state.intervals).plain()
+    return with_demand(series, model, calibration.demand)
+
+
+def remembered(state: Checkpoint, model: PipelineModel, calibration: Calibration) -> BlockSeries:
+    """Return all the snapshot's blocks that have a balance."""
+    recent, _ = usable(state, model, calibration)
+    return state.merged + recent if state.merged else recent
+
+
+def problem_of(
+    state: Checkpoint,
+    model: PipelineModel,
+    calibration: Calibration,
+    series: BlockSeries | None = None,
+) -> Problem:
+    """Return those blocks, weighed. They may be given, if they are at hand."""
+    problem = build_problem(model, calibration, series or remembered(state, model, calibration))
+    if model.fluid.has_line_pack:
+        return replace(problem, uncompensated=screened_recent(state, model, calibration))
+    return problem

@@ -1,0 +1,344 @@
+"""The joint fit: the baseline's parameters, leaks and sensor shifts, all at once.
+
+Every reading has errors, so this is a Gauss-Helmert adjustment: the equations are linearised at
+reconciled readings, averaged where the flow is steady. Else noise would pass for information.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.model.equations import Equations, linearise
+from leakflow.tasks.model.events import Event
+from leakflow.tasks.model.parameters import Parameters, friction_trends
+
+_ENOUGH = 0.05  # a step that would lower the misfit by less ends the search
+_ENOUGH_AMONG_CUSTOMERS = 2.0  # their scatter keeps the linearisation itself moving
+MOST_STEPS = 12
+_FRACTION_SD = 3.0  # flat along the pipe, yet finite where the data say nothing
+_PINNED_SD = 1e-6
+_LARGEST_STEP_SD = 3.0
+_SWINGS_SD = 0.1
+_FRICTION_STEP_SD = (0.2, 0.25)
+
+FitError = np.linalg.LinAlgError  # the readings are too far from any state of the model
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The model at one estimate. Parameters are counted in prior standard deviations."""
+
+    equations: Equations
+    residual: Floats  # of the readings as recorded
+    by_reading: Floats
+    by_parameter: Floats
+    values: Floats  # the readings as recorded, corrected
+    leak_kg_s: Floats  # [block, leak]
+    ln_friction: Floats  # by block, over the baseline's
+    by_friction: Floats  # [block, row]
+
+    def gram(self, problem: Problem, *columns: Floats) -> tuple[Floats, float]:
+        """Return the Gram matrix of the columns, whitened, and the log determinant."""
+        stacked = np.concatenate([c if c.ndim == 3 else c[:, :, None] for c in columns], axis=2)
+        whitened, log_determinant = problem.whiten(self.by_reading, self.by_friction, stacked)
+        with np.errstate(over="ignore", invalid="ignore"):  # callers refuse what is not finite
+            return whitened.T @ whitened, log_determinant
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The best estimate under one explanation. `events` carry the fitted places."""
+
+    problem: Problem
+    events: tuple[Event, ...]
+    misfit: float  # chi-square, priors included
+    estimate: Floats  # the baseline's parameters, then the events'
+    covariance: Floats
+    unbounded: Floats  # the estimate if leaks could lie beyond their pipes' ends
+    unbounded_misfit: float
+    columns: tuple[Ints, ...]  # each event's parameters; a leak's first is its fraction
+    linearised: Linearised
+    prior_offset: Floats  # the linearisation point less the prior mean, in prior sds
+
+    @property
+    def misfit_scale(self) -> float:
+        """How much larger the errors' variance is than the baseline led one to expect."""
+        return max(1.0, self.misfit / self.linearised.residual.size)
+
+    @property
+    def parameters(self) -> Parameters:
+        """Friction and sensor corrections."""
+        return self.problem.calibration.parameters.at(self.estimate)
+
+    def deviance(self, problem: Problem) -> float:
+        """Return -2 ln(marginal likelihood), had the errors and priors been another problem's."""
+        gram, information, log_determinant = self._weighed_as(problem)
+        explained = gram[0, 1:] @ np.linalg.solve(information, gram[0, 1:])
+        return float(gram[0, 0] - explained + log_determinant + np.linalg.slogdet(information)[1])
+
+    def error_growth(self, problem: Problem, column: int) -> float:
+        """Return an event's parameter's mean square error if another problem is the true one.
+
+        It is a multiple of the variance that this fit gives it.
+        """
+
+        def posterior(weighed: Problem) -> tuple[float, float]:
+            gram, information, _ = self._weighed_as(weighed)
+            covariance = np.linalg.inv(information)[column]
+            return float(covariance @ gram[0, 1:]), float(covariance[column])
+
+        (own, own_variance), (other, variance) = posterior(self.problem), posterior(problem)
+        return (variance + (other - own) ** 2) / own_variance
+
+    def _weighed_as(self, problem: Problem) -> tuple[Floats, Floats, float]:
+        """Return the Gram matrix at the prior mean, the information, and the log determinant."""
+        linear, wider = self.linearised, np.ones(len(self.estimate))
+        prior_sd = problem.calibration.parameters.prior_sd
+        wider[: len(prior_sd)] = prior_sd / self.parameters.prior_sd
+        at_prior = linear.residual - linear.by_parameter @ self.prior_offset
+        gram, log_determinant = linear.gram(problem, at_prior, linear.by_parameter * wider)
+        return gram, gram[1:, 1:] + np.eye(len(gram) - 1), log_determinant
+
+    def leak_number(self, event: int) -> int:
+        """Return an event's index among the leaks."""
+        return sum(earlier.is_leak for earlier in self.events[:event])
+
+
+def fit_events(problem: Problem, events: Sequence[Event], iterations: int = MOST_STEPS) -> Fit:
+    """Fit by Gauss-Newton from the baseline's calibration, keeping each leak on its pipe."""
+    if not len(problem.series):
+        raise FitError("no block has a steady state")
+    unknowns = _Unknowns(problem, events)
+    estimate = unknowns.first_guess()
+    enough = _ENOUGH
+    if len(problem.model.demand):
+        enough, iterations = _ENOUGH_AMONG_CUSTOMERS, min(iterations, MOST_STEPS // 2)
+    shifts = problem.model.demand_shifts
+    reconciled, step, damping = problem.readings, np.zeros(len(estimate)), 0.0
+    for iteration in range(iterations):
+        linear = unknowns.at(estimate, problem.smoothed(reconciled))
+        gram, _ = linear.gram(problem, linear.residual, linear.by_parameter)
+        if not np.isfinite(gram).all():
+            if iteration and len(problem.model.demand):  # their flows are a guess, and can run wild
+                return fit_events(problem, events, (iteration + 1) // 2)
+            raise FitError("the equations have no finite value")
+        offset = (estimate - unknowns.prior_mean) / unknowns.prior_sd
+        information, gradient = gram[1:, 1:] + np.eye(len(offset)), gram[1:, 0] + offset
+        # At a single flow, roughness and friction trade along a curve, about which steps may swing.
+        swing, last = unknowns.is_roughness, step
+        step = unknowns.bounded_step(estimate, information + np.diag(damping * swing), gradient)
+        if iteration > 1 and step @ (swing * last) < -(_SWINGS_SD**2):
+            damping = max(3.0, 10 * damping)
+            step = unknowns.bounded_step(estimate, information + np.diag(damping * swing), gradient)
+        gain = -float(step @ (2 * gradient + information @ step))
+        if iteration == iterations - 1 or (iteration and gain < enough):
+            break
+        step *= min(1.0, _LARGEST_STEP_SD / max(np.abs(step[unknowns.nonlinear]).max(), 1e-9))
+        estimate = estimate + step * unknowns.prior_sd
+        left = linear.residual + linear.by_parameter @ step
+        pull = np.linalg.solve(problem.block_covariance(linear.by_reading), left[:, :, None])
+        reconciled = problem.readings - problem.scatter * (linear.by_reading * pull).sum(axis=1)
+        # A district's errors last, so its reconciled value would move with the very residuals.
+        reconciled[:, shifts] = 0.0
+    covariance = np.linalg.inv(information)
+    unbounded_step = -np.linalg.solve(information + np.diag(damping * swing), gradient)
+    misfit = float(gram[0, 0] + offset @ offset)
+    best = estimate + step * unknowns.prior_sd
+    return Fit(
+        problem=problem,
+        events=unknowns.placed(best),
+        misfit=misfit - gain,
+        estimate=best,
+        covariance=covariance * np.outer(unknowns.prior_sd, unknowns.prior_sd),
+        unbounded=estimate + unbounded_step * unknowns.prior_sd,
+        unbounded_misfit=misfit
+        + float(unbounded_step @ (2 * gradient + information @ unbounded_step)),
+        columns=tuple(unknowns.columns),
+        linearised=linear,
+        prior_offset=offset,
+    )
+
+
+def linearised_at(problem: Problem, events: Sequence[Event], prior_offset: Floats) -> Linearised:
+    """Return the model at the point that an earlier fit of the same events reached."""
+    unknowns = _Unknowns(problem, events)
+    estimate = unknowns.prior_mean + prior_offset * unknowns.prior_sd
+    return unknowns.at(estimate, problem.smoothed(problem.readings))
+
+
+class _Unknowns:
+    """Lays the events' unknowns out after the leak-free ones, and linearises them all.
+
+    A leak has a fraction and, per change, a flow at the usual pressure. If it may depart from an
+    orifice's law, it also has a weight on each gauge's pressure.
+    A shift has, per change, a zero and a gain; a step in friction, its logarithm and its
+    slope with that of the flow, since a change of roughness counts for more at high flows.
+    """
+
+    def __init__(self, problem: Problem, events: Sequence[Event]) -> None:
+        self.problem, self.events = problem, tuple(events)
+        model, series, profile = problem.model, problem.series, problem.calibration.profile
+        self.shapes = [event.shapes(series.start_s, series.end_s) for event in events]
+        middle_s = 0.5 * (problem.calibration.start_s + problem.calibration.end_s)
+        self.trends = friction_trends(series.middle_s - middle_s)
+        self.leaks = [index for index, event in enumerate(events) if event.is_leak]
+        usual_m = profile.level[model.heads].mean() / model.pa_per_m if len(model.heads) else 1.0
+        self.orifice_per_kg_s = 1 / (model.density_kg_m3 * np.sqrt(usual_m))
+        follows = np.sqrt(np.abs(problem.readings / profile.level))[:, model.gauges] - 1
+        law_sd, calibrated = model.fluid.priors.leak_law_sd, problem.calibration.parameters
+        self.follows = follows if law_sd else follows[:, :0]
+        weights, sd = self.follows.shape[1], list(calibrated.prior_sd)
+        self.nonlinear = np.r_[calibrated.columns("friction"), calibrated.columns("roughness")]
+        if len(model.demand):  # where the flows are a guess, single pipes take the blame at first
+            own = np.r_[calibrated.columns("pipe_friction"), calibrated.columns("pipe_roughness")]
+            self.nonlinear = np.concatenate([self.nonlinear, own])
+        mean = [0.0] * len(sd)
+        self.columns: list[Ints] = []
+        for event in events:
+            first = len(sd)
+            scales = [abs(change.size) + change.size_sd for change in event.changes]
+            if event.is_leak:
+                known = event.place if event.is_pinned else None
+                mean += [
+                    known.fraction if known else 0.5,
+                    *(change.size for change in event.changes),
+                    *[0.0] * weights,
+                ]
+                sd += [
+                    _PINNED_SD if known else _FRACTION_SD,
+                    *(2 * scale for scale in scales),
+                    *[law_sd] * weights,
+                ]
+            elif event.is_friction:
+                mean += [0.0, 0.0]
+                sd += _FRICTION_STEP_SD
+            elif event.suspects:
+                mean += [0.0] * (2 * len(scales))
+                sd += [*scales, *(scale / profile.level[event.suspects[0]] for scale in scales)]
+            self.columns.append(np.arange(first, len(sd)))
+        self.prior_mean, self.prior_sd = np.array(mean), np.array(sd)
+        self.is_roughness = np.zeros(len(sd))
+        for group in ("roughness", "pipe_roughness"):
+            self.is_roughness[calibrated.columns(group)] = 1.0
+        self.fractions = np.array([self.columns[leak][0] for leak in self.leaks], np.int64)
+
+    def first_guess(self) -> Floats:
+        estimate, calibrated = self.prior_mean.copy(), self.problem.calibration.parameters.value
+        estimate[: len(calibrated)] = calibrated
+        estimate[self.fractions] = [self._place(leak).fraction for leak in self.leaks]
+        return estimate
+
+    def _place(self, event: int) -> Place:
+        return self.events[event].place or Place(0, 0.5)
+
+    def _places(self, estimate: Floats) -> list[Place]:
+        fractions = np.clip(estimate[self.fractions], 0.0, 1.0).tolist()
+        return [
+            Place(self._place(leak).pipe, f) for leak, f in zip(self.leaks, fractions, strict=True)
+        ]
+
+    def placed(self, estimate: Floats) -> tuple[Event, ...]:
+        places = dict(zip(self.leaks, self._places(estimate), strict=True))
+        return tuple(replace(event, place=places.get(i)) for i, event in enumerate(self.events))
+
+    def bounded_step(self, estimate: Floats, information: Floats, gradient: Floats) -> Floats:
+        """Return Newton's step, stopping at its pipe's end any leak that would leave it."""
+        step, free = np.zeros(len(estimate)), np.ones(len(estimate), bool)
+        while True:
+            pull = gradient[free] + information[np.ix_(free, ~free)] @ step[~free]
+            step[free] = -np.linalg.solve(information[np.ix_(free, free)], pull)
+            reached = estimate[self.fractions] + (step * self.prior_sd)[self.fractions]
+            outside = free[self.fractions] & ((reached < 0) | (reached > 1))
+            if not outside.any():
+                return step
+            stopped = self.fractions[outside]
+            step[stopped] = np.clip(reached[outside], 0, 1) - estimate[stopped]
+            step[stopped] /= self.prior_sd[stopped]
+            free[stopped] = False
+
+    def at(self, estimate: Floats, reconciled: Floats) -> Linearised:
+        problem, model = self.problem, self.problem.model
+        parameters = problem.calibration.parameters.at(estimate)
+        gain = np.tile(1 + parameters["gain"], (len(reconciled), 1))
+        zero = np.tile(parameters["zero"], (len(reconciled), 1))
+        sizes_kg_s, by_own = [], []
+        level = problem.calibration.profile.level
+        flow = np.abs(reconciled[:, model.meters]).sum(axis=1) / level[model.meters].sum()
+        ln_flow = np.log(flow.clip(0.2, 5))
+        ln_friction = self.trends @ parameters["friction_trend"]
+        for event, shapes, columns in zip(self.events, self.shapes, self.columns, strict=True):
+            if event.is_leak:
+                sizes, weights = np.split(estimate[columns[1:]], [shapes.shape[1]])
+                size, factor = shapes @ sizes, 1 + self.follows @ weights
+                sizes_kg_s.append(np.maximum(size * factor, 0.0))
+                by_own.append(np.hstack([shapes * factor[:, None], self.follows * size[:, None]]))
+            elif event.is_friction:
+                size, slope = estimate[columns]
+                ln_friction += shapes[:, 0] * size * (1 + slope * ln_flow)
+            elif event.suspects:
+                zeros, gains = np.split(estimate[columns], 2)
+                zero[:, event.suspects[0]] += shapes @ zeros
+                gain[:, event.suspects[0]] += shapes @ gains
+        orifice = self.orifice_per_kg_s * np.array(sizes_kg_s).reshape(-1, len(reconciled)).T
+        packing = np.nan_to_num(problem.series.packing_kg_s)
+        equations = linearise(
+            model,
+            parameters,
+            reconciled * gain + zero,
+            packing * (1 + parameters["packing"]),
+            self._places(estimate),
+            orifice,
+            np.exp(ln_friction.clip(-3, 3)),
+        )
+        nodes = model.network.node_count
+        per_orifice = model.density_kg_m3 * np.sqrt(np.maximum(equations.pressure_m[:, nodes:], 0))
+
+        jacobian = np.zeros((*equations.residual.shape, len(estimate)))
+        by = {
+            "friction": equations.by_friction.sum(axis=2, keepdims=True),
+            "friction_trend": equations.by_friction.sum(axis=2, keepdims=True)
+            * self.trends[:, None],
+            "roughness": equations.by_roughness.sum(axis=2, keepdims=True),
+            "packing": (equations.by_packing * packing[:, None])[:, :, None],
+            "pump_droop": equations.by_droop[:, :, None],
+            "pipe_friction": equations.by_friction,
+            "pipe_roughness": equations.by_roughness,
+            "gain": equations.by_value * reconciled[:, None],
+            "zero": equations.by_value,
+        }
+        for group, derivative in by.items():
+            is_shared = len(parameters[group]) < derivative.shape[2]  # by all the pipes
+            own = by[group.removeprefix("pipe_")] if is_shared else derivative
+            jacobian[:, :, parameters.columns(group)] = own
+        for index, (event, columns) in enumerate(zip(self.events, self.columns, strict=True)):
+            shapes = self.shapes[index][:, None]
+            if event.is_leak:
+                leak = self.leaks.index(index)
+                by_size = equations.by_draw[:, :, nodes + leak] * per_orifice[:, leak, None]
+                jacobian[:, :, columns[0]] = equations.by_fraction[:, :, leak]
+                jacobian[:, :, columns[1:]] = (
+                    self.orifice_per_kg_s * by_size[:, :, None] * by_own[leak][:, None]
+                )
+            elif event.is_friction:
+                size, slope = estimate[columns]
+                by_step = np.column_stack([1 + slope * ln_flow, size * ln_flow])
+                jacobian[:, :, columns] = by["friction"] * shapes * by_step[:, None]
+            elif event.suspects:
+                parts = [by[n][:, :, event.suspects[0], None] * shapes for n in ("zero", "gain")]
+                jacobian[:, :, columns] = np.concatenate(parts, axis=2)
+        by_reading = equations.by_value * gain[:, None]
+        unreconciled = (by_reading * (problem.readings - reconciled)[:, None]).sum(axis=2)
+        return Linearised(
+            equations=equations,
+            residual=equations.residual + unreconciled,
+            by_reading=by_reading,
+            by_parameter=jacobian * self.prior_sd,
+            values=problem.readings * gain + zero,
+            leak_kg_s=orifice * per_orifice,
+            ln_friction=ln_friction,
+            by_friction=by["friction"][:, :, 0],
+        )

@@ -1,0 +1,28 @@
+"""The principal components of a line's section flows, as the flow-only paper monitors them."""
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.pca import Pca, fit_pca
+from leakflow.tasks.model.line import model_flows_m3_s
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import BlockSeries
+
+_MOST_COMPONENTS = 2  # two end flows drive all sections
+
+
+def learn_flow_pattern(series: BlockSeries, model: PipelineModel) -> Pca | None:
+    """Return the PCA of a line's leak-free section flows; the nominal flow is their mean."""
+    if model.fluid.has_line_pack or (line := model.line) is None:
+        return None
+    return fit_pca(
+        model_flows_m3_s(model, line, series.middle_s, series.value), _MOST_COMPONENTS, seed=0
+    )
+
+
+def flow_pattern_ratios(series: BlockSeries, model: PipelineModel, pca: Pca | None) -> Floats:
+    """Return T² and Q [2, block] as multiples of their limits; NaN unless the site is a line."""
+    if pca is None or (line := model.line) is None:
+        return np.full((2, len(series)), np.nan)
+    t2, q = pca.statistics(model_flows_m3_s(model, line, series.middle_s, series.value))
+    return np.array([t2 / pca.t2_limit, q / pca.q_limit])

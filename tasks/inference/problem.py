@@ -1,0 +1,264 @@
+"""A least-squares problem: some blocks, their errors, and the priors."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from leakflow.schemas.frames import unpacked_rows
+from leakflow.schemas.stages import Baseline
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.inference.pca import Pca
+from leakflow.tasks.inference.whitening import whiten
+from leakflow.tasks.model.contents.passage import ContentsModel
+from leakflow.tasks.model.demand import Demand
+from leakflow.tasks.model.equations import Equations, linearise
+from leakflow.tasks.model.error_states import Memory
+from leakflow.tasks.model.events import Change, Event
+from leakflow.tasks.model.noise import (
+    AGEING,
+    MODEL_ERROR_LASTS_S,
+    Noise,
+    Profile,
+    edge_variance,
+    outlier_variance,
+    reading_scale,
+    unmetered_errors,
+    white_variance,
+)
+from leakflow.tasks.model.parameters import Parameters
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import BlockSeries
+
+# The error of a missing head, as a share of the highest pressure. It is large, so that the model
+# supplies the head; but if all are missing, their interpolated values must give leaks a pressure.
+_MISSING_SD = 10.0
+_ALL_MISSING_SD = 0.3
+_STEADY_BLOCKS = (4, 16, 64)
+_STEADY_SHARE, _STEADY_SPAN_SD = 0.015, (7.0, 30.0)  # the share, within these bounds
+_PRESSURISED_M = 5.0
+_SLACK_SHARE = 0.02
+_SHOWS_ABOVE, _LEAST_SURE_S = 10.0, 6 * 3600.0
+_HIDDEN_BY_DEMAND_S = 5400.0
+_DOUBT_LASTS_S = 100_000.0  # what a bound hides does not average out
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What one baseline taught about a site."""
+
+    start_s: float
+    end_s: float
+    block_s: float
+    block_count: int
+    profile: Profile
+    noise: Noise
+    parameters: Parameters
+    covariance: Floats
+    section: int = 0
+    demand: Demand | None = None
+    flow_pattern: Pca | None = None
+    contents: ContentsModel | None = None
+
+
+def calibrations_of(baseline: Baseline, section: int = 0) -> list[Calibration]:
+    """Return each baseline's calibration of a section, in order of time."""
+    return unpacked_rows(Calibration, baseline.calibrations, section=section)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Fully metered blocks with fixed weights, so that rival explanations can be compared."""
+
+    model: PipelineModel
+    calibration: Calibration
+    series: BlockSeries
+    readings: Floats  # with holes filled
+    variance: Floats
+    uncompensated: BlockSeries | None = None  # the recent blocks, with their line pack left in
+
+    def rows(self, keep: Bools) -> "Problem":
+        """Return the problem on some of its blocks."""
+        return replace(
+            self,
+            series=self.series[keep],
+            readings=self.readings[keep],
+            variance=self.variance[keep],
+        )
+
+    def outside(self, events: Iterable[Event]) -> "Problem":
+        """Return the problem without the blocks in which these events ran."""
+        margin_s, keep = self.calibration.block_s, np.ones(len(self.series), bool)
+        for event in events:
+            keep &= ~self.series.overlaps(event.onset_s - margin_s, event.end_s + margin_s)
+        return self.rows(keep)
+
+    def onset_within_s(self, change: Change) -> float:
+        """Return how long a tank's noise, or the customers' scatter, can hide a change of flow."""
+        profile = self.calibration.profile
+        hidden_kg = _SHOWS_ABOVE * profile.edge_kg.sum()
+        hidden_kg += _HIDDEN_BY_DEMAND_S * profile.level[self.model.demand].sum()
+        return float(min(hidden_kg / (abs(change.size) or np.inf), _LEAST_SURE_S))
+
+    def settled_after(self, changes: Iterable[Change]) -> "Problem":
+        """Return the problem without the blocks in which a sudden change was taking place."""
+        keep, calibration = np.ones(len(self.series), bool), self.calibration
+        for change in changes:
+            if change.growth_s < 3 * calibration.block_s:
+                lasts_s = calibration.block_s + calibration.profile.settling_s + 3 * change.growth_s
+                unsure_s = self.onset_within_s(change)
+                start_s = change.onset_s - calibration.block_s - unsure_s
+                keep &= ~self.series.overlaps(start_s, change.onset_s + lasts_s + unsure_s)
+        return self.rows(keep)
+
+    @cached_property
+    def _steady_firsts(self) -> Ints:
+        """The first block of each stretch whose readings differ too little to teach the model."""
+        rows, least = np.arange(len(self.series)), _STEADY_SHARE * self.calibration.profile.level
+        allowed = np.clip(least, *(span * np.sqrt(self.scatter) for span in _STEADY_SPAN_SD))
+        is_first = np.ones(len(rows), bool)
+        for size in _STEADY_BLOCKS:
+            firsts = rows[::size]
+            span = np.maximum.reduceat(self.readings, firsts) - np.minimum.reduceat(
+                self.readings, firsts
+            )
+            is_steady = np.asarray((span <= np.minimum.reduceat(allowed, firsts)).all(axis=1))
+            is_first &= ~is_steady[rows // size] | (rows % size == 0)
+        return rows[is_first]
+
+    def smoothed(self, values: Floats) -> Floats:
+        """Return values [block, sensor] averaged over each steady stretch."""
+        sizes = np.diff(self._steady_firsts, append=len(values))
+        return np.repeat(
+            np.add.reduceat(values, self._steady_firsts) / sizes[:, None], sizes, axis=0
+        )
+
+    @cached_property
+    def scatter(self) -> Floats:
+        """The variance of one block by itself, with all the errors of the unmetered flows."""
+        scatter = self.variance.copy()
+        for sensor, _, loadings in unmetered_errors(
+            self.series, self.model, self.calibration.profile
+        ):
+            scatter[:, sensor] += (loadings**2).sum(axis=1)
+        shifts = self.model.demand_shifts
+        scatter[:, shifts] += self.calibration.noise.drift_sd[shifts] ** 2
+        return scatter
+
+    def block_covariance(self, by_reading: Floats) -> Floats:
+        """Return the covariance [block, row, row] of the equations' errors in a block by itself."""
+        return (by_reading * self.scatter[:, None]) @ by_reading.transpose(0, 2, 1)
+
+    def drift(
+        self, by_reading: Floats, by_friction: Floats, keeps_states: bool = False
+    ) -> list[tuple[Memory, Floats]]:
+        """Return the errors that last: each memory, and its loadings [block, row, state].
+
+        Unless it `keeps_states`, those that these blocks do not have are left out.
+        """
+        model, calibration = self.model, self.calibration
+        noise, parameters = calibration.noise, calibration.parameters
+        scaled = by_reading * reading_scale(self.series, calibration.profile)[:, None]
+        wandering = [
+            scaled * parameters.wander_sd[parameters.columns("zero")],
+            by_friction[:, :, None] * parameters.wander_sd[parameters.columns("friction")],
+        ]
+        # A gauge on a line that is not full reads a level that may lie anywhere along it.
+        slack, drifting = (
+            self.is_slack * model.pa_per_m * model.slack_head_m,
+            scaled * noise.drift_sd,
+        )
+
+        def where_present(error: Floats) -> Floats:
+            sensors = error.any(axis=0) | keeps_states
+            return by_reading[:, :, sensors] * error[:, None, sensors]
+
+        return [
+            (Memory(noise.drift_time_s), drifting[:, :, model.meters]),
+            (
+                Memory(noise.head_drift_time_s),
+                drifting[:, :, np.r_[model.heads, model.device_losses, model.demand_shifts]],
+            ),
+            (AGEING, np.concatenate(wandering, axis=2)),
+            (Memory(_DOUBT_LASTS_S), where_present(self.series.doubt)),
+            (Memory(MODEL_ERROR_LASTS_S), where_present(self.series.model_error)),
+            (Memory(), where_present(slack)),
+            *(
+                (memory, by_reading[:, :, sensor, None] * loading[:, None, None])
+                for sensor, states, loadings in unmetered_errors(
+                    self.series, model, calibration.profile
+                )
+                for memory, loading in zip(states, loadings.T, strict=True)
+            ),
+        ]
+
+    @cached_property
+    def is_slack(self) -> Bools:
+        """Flag the gauges [block, sensor] that show no pressure, though they usually show some."""
+        model, usual = self.model, self.calibration.profile.centre
+        gauge_m, usual_m = (
+            model.fluid.gauge_pa(v) / model.pa_per_m for v in (self.readings, usual)
+        )
+        is_gauge = np.isin(np.arange(len(usual)), model.gauges)
+        return is_gauge & (usual_m > _PRESSURISED_M) & (gauge_m < _SLACK_SHARE * usual_m)
+
+    def whiten(
+        self, by_reading: Floats, by_friction: Floats, columns: Floats
+    ) -> tuple[Floats, float]:
+        """Return `columns` [block, row, k] whitened and flattened, and the log determinant."""
+        drift = self.drift(by_reading, by_friction)
+        whitened, log_determinant = whiten(
+            columns,
+            (by_reading * self.variance[:, None]) @ by_reading.transpose(0, 2, 1),
+            np.concatenate([loading for _, loading in drift], axis=2),
+            [memory for memory, loading in drift for _ in range(loading.shape[2])],
+            self.series.middle_s,
+        )
+        return whitened.reshape(-1, columns.shape[2]), log_determinant
+
+
+def leak_free_equations(
+    model: PipelineModel, calibration: Calibration, series: BlockSeries
+) -> Equations:
+    """Return the equations at the calibrated readings. They do not depend on the noise."""
+    parameters = calibration.parameters
+    return linearise(
+        model,
+        parameters,
+        parameters.correct(series.filled(calibration.profile.centre)),
+        np.nan_to_num(series.packing_kg_s),
+        (),
+        np.empty((len(series), 0)),
+    )
+
+
+def build_problem(
+    model: PipelineModel,
+    calibration: Calibration,
+    series: BlockSeries,
+    equations: Equations | None = None,
+) -> Problem:
+    """Weigh the blocks of a fully metered series, given its leak-free equations if at hand."""
+    profile = calibration.profile
+    variance = white_variance(series, model, profile, calibration.noise)
+    highest_pa = profile.level[model.heads].max(initial=profile.head_loss_pa)
+    missing = np.isnan(series.value)
+    hole_sd = np.where(missing[:, model.heads].all(axis=1), _ALL_MISSING_SD, _MISSING_SD)
+    variance = np.where(missing, (hole_sd[:, None] * highest_pa) ** 2, variance)
+    variance[:, model.device_losses] = variance[:, model.device_losses].clip(
+        max=(_MISSING_SD * highest_pa) ** 2
+    )
+    problem = Problem(model, calibration, series, series.filled(profile.centre), variance)
+
+    equations = equations or leak_free_equations(model, calibration, series)
+    usual = (
+        equations.by_value**2
+        * (variance + edge_variance(series, profile) + calibration.noise.drift_sd**2)[:, None]
+    ).sum(axis=2)
+    extra = np.column_stack(
+        [outlier_variance(*row) for row in zip(equations.residual.T, usual.T, strict=True)]
+    )
+    variance[:, model.meters] += extra[:, :1]
+    variance[:, model.heads] += extra[:, equations.head_rows].max(axis=1, initial=0.0)[:, None]
+    return problem.rows(equations.converged)

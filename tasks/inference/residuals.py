@@ -1,0 +1,99 @@
+"""A residual series: it is zero, but for known kinds of error, while all is well."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.whitening import FilterState, whiten_on
+from leakflow.tasks.model.error_states import Memory
+
+_NOTICEABLE = 0.05  # information, where the prior's is 1
+
+
+@dataclass(frozen=True)
+class ResidualSeries:
+    """A residual by block, and the model of its errors (see `whiten`)."""
+
+    start_s: Floats
+    end_s: Floats
+    residual: Floats
+    variance: Floats
+    loading: Floats  # [block, state]
+    memory: tuple[Memory, ...]
+    drive: Floats  # how a change of unit size is expected to follow the operating point
+    modulation: Floats  # [block, k]: other ways in which it might
+    wander: Floats  # the share of its size by which a change drifts on its own
+    keeps_states: bool = False  # whether they must mean the same in the next blocks
+
+    def __len__(self) -> int:
+        return len(self.start_s)
+
+    def first(self, count: int) -> "ResidualSeries":
+        """Return the leading blocks."""
+        return self._rows(slice(count))
+
+    def after(self, moment_s: float) -> "ResidualSeries":
+        """Return the blocks that end later."""
+        first = int(np.searchsorted(self.end_s, moment_s, side="right"))
+        turned = (
+            state._replace(renewed_at=(state.renewed_at + first) % 2)
+            if state.renewed_at >= 0
+            else state
+            for state in self.memory
+        )
+        return replace(self._rows(slice(first, None)), memory=(*turned,))
+
+    def _rows(self, rows: slice) -> "ResidualSeries":
+        by_block: dict[str, Any] = {
+            k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        return replace(self, **by_block)
+
+    def with_unknowns(self, columns: Floats, variance: Floats | None = None) -> "ResidualSeries":
+        """Return the series with unknown constants of unit prior: fewer, if those span as much."""
+        variance = self.variance if variance is None else variance
+        return self.with_states(
+            columns if self.keeps_states else essential_columns(columns, variance)
+        )
+
+    def with_states(self, loading: Floats, memory_s: float = np.inf) -> "ResidualSeries":
+        """Return the series with more error states; by default unknown constants."""
+        return replace(
+            self,
+            loading=np.hstack([self.loading, loading]),
+            memory=self.memory + (Memory(memory_s),) * loading.shape[1],
+        )
+
+    def innovations(self, columns: Floats) -> tuple[Floats, Floats, float]:
+        """Return the whitened residual, the whitened `columns` and the log determinant."""
+        whitened, log_determinant, _ = self.whitened(np.column_stack([self.residual, columns]))
+        return whitened[:, 0], whitened[:, 1:], log_determinant
+
+    def whitened(
+        self, columns: Floats, before: FilterState | None = None
+    ) -> tuple[Floats, float, FilterState]:
+        """Whiten columns [block, k] in place. See `whiten_on`."""
+        columns, log_determinant, after = whiten_on(
+            before,
+            columns[:, None, :],
+            self.variance[:, None, None],
+            self.loading[:, None, :],
+            self.memory,
+            0.5 * (self.start_s + self.end_s),
+        )
+        return columns[:, 0], log_determinant, after
+
+    def deviance(self) -> float:
+        """Return -2 ln(likelihood), but for a constant."""
+        residual, _, log_determinant = self.innovations(np.empty((len(self), 0)))
+        return float(residual @ residual) + log_determinant
+
+
+def essential_columns(columns: Floats, variance: Floats) -> Floats:
+    """Return fewer unit-prior columns that span all that the data could notice."""
+    weighted = columns / np.sqrt(variance)[:, None]
+    information, directions = np.linalg.eigh(weighted.T @ weighted)
+    essential: Floats = columns @ directions[:, information > _NOTICEABLE]
+    return essential

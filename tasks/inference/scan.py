@@ -1,0 +1,188 @@
+"""The sequential test: a generalised likelihood ratio for a step, at every block.
+
+For each possible onset, the whitened residual is correlated with the whitened step. The ratio is
+a standard normal variable while nothing changes, whatever the drift and the calibration's errors.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.numerics import Floats, Ints, compiled, for_kernel
+from leakflow.tasks.inference.changes import AlarmRules, explained, measure, retime
+from leakflow.tasks.inference.residuals import ResidualSeries
+from leakflow.tasks.inference.whitening import FilterState
+from leakflow.tasks.model.events import Change
+
+_FEWEST_BLOCKS = 3
+_OLDER_ONSETS = 40
+_KEPT_ONSETS = 3  # of each day that a running test takes in
+_MOST_ALARMS = 24
+_MOST_CHANGES = 16
+_WITHDRAWN_BELOW_SD = 3.0
+
+
+@dataclass(frozen=True)
+class RunningTest:
+    """The sequential test of one residual, with its sums for each onset that it still tries."""
+
+    state: FilterState
+    score: Floats
+    information: Floats
+
+
+def step_ratios(
+    residuals: ResidualSeries, since_s: float, rules: AlarmRules
+) -> tuple[Floats, Floats, Floats]:
+    """Return, for each block after `since_s`, the strongest ratio, its onset and its size."""
+    first = int(np.searchsorted(residuals.end_s, since_s, side="right"))
+    onsets = _onsets(residuals, first, rules)
+    ratio, best, size = _tested(None, residuals, onsets, first)[0]
+    return ratio, residuals.start_s[onsets[best.astype(int)]], size
+
+
+def start_test(residuals: ResidualSeries, rules: AlarmRules) -> RunningTest:
+    """Return the test as it stands after all these blocks."""
+    onsets = _onsets(residuals, len(residuals), rules)
+    return _tested(None, residuals, onsets, len(residuals))[1]
+
+
+def carry_on(
+    test: RunningTest, residuals: ResidualSeries, rules: AlarmRules
+) -> tuple[float, RunningTest]:
+    """Return the largest ratio in blocks that follow a test's, and the test after them."""
+    onsets = np.arange(0, len(residuals), rules.stride)
+    (ratio, _, _), after = _tested(test, residuals, onsets, 0)
+    known = len(test.score)
+    late = known + len(onsets) - np.geomspace(2, max(len(onsets), 2), _KEPT_ONSETS).round()
+    kept = np.r_[:known, np.unique(late.clip(known)).astype(int)]
+    state = replace(after.state, mean=after.state.mean[:, np.r_[0, 1 + kept]])
+    return float(np.abs(ratio).max()), RunningTest(
+        state, after.score[kept], after.information[kept]
+    )
+
+
+def _onsets(residuals: ResidualSeries, first: int, rules: AlarmRules) -> Ints:
+    """Return the blocks tried as onsets: many from `first` on, and ever fewer before it."""
+    older = first - np.geomspace(1, max(first, 1), _OLDER_ONSETS).astype(int)
+    earliest = int(np.searchsorted(residuals.end_s, rules.earliest_s, side="right"))
+    tried = np.concatenate([older, np.arange(first, len(residuals), rules.stride)])
+    return np.unique(np.maximum(tried, earliest).clip(max=len(residuals) - 1))
+
+
+def _tested(
+    before: RunningTest | None, residuals: ResidualSeries, onsets: Ints, first: int
+) -> tuple[Floats, RunningTest]:
+    """Return [ratio, its column, size] from block `first` on, and the test after the last."""
+    known = len(before.score) if before else 0
+    onsets, sums = (
+        np.r_[np.full(known, -_FEWEST_BLOCKS), onsets],
+        np.zeros((2, known + len(onsets))),
+    )
+    if before:
+        sums[:, :known] = before.score, before.information
+    columns = _steps(for_kernel(residuals.residual), for_kernel(residuals.drive), onsets)
+    whitened, _, state = residuals.whitened(columns, before.state if before else None)
+    strongest = _strongest(for_kernel(whitened), onsets, first, sums)
+    return strongest, RunningTest(state, sums[0], sums[1])
+
+
+@compiled
+def _steps(residual: Floats, drive: Floats, onsets: Ints) -> Floats:
+    columns = np.empty((len(residual), 1 + len(onsets)))
+    for row in range(len(residual)):
+        columns[row, 0] = residual[row]
+        for k in range(len(onsets)):
+            columns[row, 1 + k] = drive[row] if row >= onsets[k] else 0.0
+    return columns
+
+
+@compiled
+def _strongest(whitened: Floats, onsets: Ints, first: int, sums: Floats) -> Floats:
+    found = np.zeros((3, max(len(whitened) - first, 0)))
+    for row in range(len(whitened)):
+        best, most = 0, 0.0
+        for k in range(len(onsets)):
+            if onsets[k] > row:
+                break
+            sums[0, k] += whitened[row, 1 + k] * whitened[row, 0]
+            sums[1, k] += whitened[row, 1 + k] ** 2
+            if (
+                row >= max(first, onsets[k] + _FEWEST_BLOCKS - 1)
+                and sums[0, k] ** 2 > most * sums[1, k]
+            ):
+                best, most = k, sums[0, k] ** 2 / max(sums[1, k], 1e-300)
+        if most:
+            found[0, row - first] = math.copysign(math.sqrt(most), sums[0, best])
+            found[1, row - first], found[2, row - first] = best, sums[0, best] / sums[1, best]
+    return found
+
+
+def first_alarm(
+    residuals: ResidualSeries, known: Sequence[Change], since_s: float, rules: AlarmRules
+) -> Change | None:
+    """Return the first unknown change that passes the threshold after `since_s`."""
+    if not len(residuals) or residuals.end_s[-1] <= max(since_s, rules.earliest_s):
+        return None
+    ratio, onset_s, size = step_ratios(explained(residuals, known, rules), since_s, rules)
+    if not (passed := np.flatnonzero(np.abs(ratio) > rules.threshold)).size:
+        return None
+    at = passed[0]
+    return Change(
+        detected_s=float(residuals.end_s[at - len(ratio)]),
+        onset_s=float(onset_s[at]),
+        size=float(size[at]),
+        size_sd=float(size[at] / ratio[at]),
+    )
+
+
+def track_changes(
+    residuals: ResidualSeries,
+    known: Sequence[Change],
+    since_s: float,
+    fixed_before_s: float,
+    rules: AlarmRules,
+) -> tuple[list[Change], float]:
+    """Return the changes, old and new, and the time up to which they explain the residuals.
+
+    Steps detected before `fixed_before_s` keep their times. Changes that later data no longer
+    support are withdrawn.
+    """
+
+    def retimed(part: ResidualSeries, changes: Sequence[Change]) -> list[Change]:
+        changes = list(changes)
+        for index, change in enumerate(changes):
+            if change.growth_s > 0 or change.detected_s > fixed_before_s:
+                changes[index] = retime(part, change, changes[:index] + changes[index + 1 :], rules)
+        return measure(part, changes, rules)[0]
+
+    changes, explained_s = list(known), np.inf
+    # When the same blocks are judged again, a second alarm must not take a known one's moment.
+    since_s = max([since_s, *(change.detected_s for change in known)])
+    for count in range(_MOST_ALARMS + 1):
+        if (alarm := first_alarm(residuals, changes, since_s, rules)) is None:
+            break
+        if count == _MOST_ALARMS or len(changes) >= _MOST_CHANGES:
+            explained_s = alarm.onset_s
+            break
+        # Look a little further, but not so far as to take in the next change too.
+        onset, seen = np.searchsorted(residuals.end_s, [alarm.onset_s, alarm.detected_s])
+        part = residuals.first(seen + 1 + int(np.clip(seen - onset, _FEWEST_BLOCKS, 48)))
+        reshaped = retimed(part, changes)
+        if changes and first_alarm(part, reshaped, since_s, rules) is None:
+            changes, since_s = reshaped, float(part.end_s[-1])
+        else:
+            added = retime(part, alarm, changes, rules)
+            changes, since_s = retimed(part, [*changes, added]), alarm.detected_s
+    changes = retimed(residuals, changes)
+    while doubtful := [
+        change
+        for change in changes
+        if change.detected_s > fixed_before_s
+        and abs(change.size) < _WITHDRAWN_BELOW_SD * change.size_sd
+    ]:
+        changes.remove(min(doubtful, key=lambda change: abs(change.size) / change.size_sd))
+        changes = retimed(residuals, changes)
+    return changes, explained_s

@@ -1,0 +1,240 @@
+"""The `gas-*` methods: a leak's place and size from the residuals of each of four flow models."""
+
+import math
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from functools import partial
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from leakflow.tasks.hydraulics.gas_estimators import EndFlows, alarm_threshold
+from leakflow.tasks.hydraulics.gas_models import MODELS, GasLine, GasModel, run_gas, stable_step_s
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate
+from leakflow.tasks.model.contents.line_pack import sound_speed_m_s
+from leakflow.tasks.model.events import Event
+from leakflow.tasks.model.gas_line import GasBlocks, gas_line, why_no_gas_line
+from leakflow.tasks.model.line import distance_along_m, place_along
+from leakflow.tasks.model.trajectory import trajectory
+
+_CELLS = 10
+_FORGETTING, _MOST_LAG = 0.9, 6  # for blocks, where the paper's are for single readings
+_DAY_S = 86_400.0
+_SETTLED_AFTER = 5  # of the line's memories
+_LEAST_BLOCKS = 3
+_STEADY_OVER_BLOCKS = 24
+_STEADY_WITHIN = 0.5  # of the leak's rate
+_MOST_STEPS = 3e6
+_MOST_CROSSINGS = 5e5  # of the line by sound; AMDA takes tens of steps for each
+_TRACK_POINTS = 200
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    """Blocks to run a model through, with the leaks that are known in them."""
+
+    blocks: GasBlocks
+    block_s: float
+    memory_s: float
+    leak_m: Floats
+    leak_kg_s: Floats  # [block, leak]
+
+    @property
+    def gap_s(self) -> Floats:
+        return np.diff(self.blocks.time_s, prepend=-np.inf) - self.block_s
+
+    @property
+    def is_settled(self) -> Bools:
+        """Flag the blocks in which a model has forgotten its start and the gaps."""
+        time_s = self.blocks.time_s
+        resumed_s = np.maximum.accumulate(np.where(self.gap_s > 0.5 * self.block_s, time_s, 0))
+        settled: Bools = time_s - resumed_s >= _SETTLED_AFTER * self.memory_s
+        return settled
+
+    def flows(self, line: GasLine, gas_model: GasModel) -> EndFlows:
+        """Return the block means. The model bridges short gaps, and restarts after long ones."""
+        blocks, half_s = self.blocks, 0.5 * self.block_s
+        given = np.column_stack([blocks.inlet_pa, blocks.outlet_pa, self.leak_kg_s])
+        step_s = stable_step_s(
+            line, _CELLS, np.append(blocks.inflow_kg_s, blocks.outflow_kg_s), given[:, :2]
+        )
+        if step_s and len(given) * self.block_s > _MOST_STEPS * step_s:
+            step_s = None
+        restarts = self.gap_s > _SETTLED_AFTER * self.memory_s + self.block_s
+        modelled = np.empty((len(given), 2))
+        for rows in filter(len, np.split(np.arange(len(given)), np.flatnonzero(restarts))):
+            middle_s = blocks.time_s[rows]
+            time_s, course, first = trajectory(middle_s - half_s, middle_s + half_s, given[rows])
+            run = run_gas(
+                line,
+                time_s,
+                *course.T[:2],
+                model=gas_model,
+                cells=_CELLS,
+                leak_m=self.leak_m,
+                leak_kg_s=course[:, 2:],
+                implicit=step_s is None,
+                longest_step_s=step_s or self.block_s,
+            )
+            mass_kg = np.column_stack([run.mass_in_kg, run.mass_out_kg])
+            modelled[rows] = (mass_kg[first + 2] - mass_kg[first]) / self.block_s
+        return EndFlows(blocks.inflow_kg_s, blocks.outflow_kg_s, *modelled.T)
+
+    def unsteadiness_kg_s(self, line: GasLine, rows: Bools) -> float:
+        """Return the typical rate at which the line packs or unpacks in these blocks."""
+        flows = self.flows(line, "atm")
+        packing = flows.model_inflow - flows.model_outflow - self.leak_kg_s.sum(axis=1)
+        return math.sqrt(np.mean(uniform_filter1d(packing[rows], _STEADY_OVER_BLOCKS) ** 2))
+
+
+def _locate(gas_model: GasModel, leak: FittedLeak) -> MethodEstimate:
+    model, gas = leak.model, leak.fit.problem.calibration.contents
+    assert gas is not None
+    assert gas.baseline is not None
+    line = replace(gas_line(model), sound_speed_m_s=sound_speed_m_s(model, gas))
+    blocks = leak.gas_blocks()
+    block_s = leak.fit.problem.calibration.block_s
+    known_kg_s = _other_leaks_kg_s(leak, blocks.time_s, block_s)
+    known_m = np.array([distance_along_m(model, place) for place in leak.other_leaks()[0]])
+    recent = _Stretch(blocks, block_s, gas.memory_s, known_m, known_kg_s)
+    none = np.empty((len(gas.baseline.time_s), 0))
+    baseline = _Stretch(gas.baseline, block_s, gas.memory_s, np.empty(0), none)
+    rows, sound = _leaking_rows(leak, recent), _whole_days(baseline, baseline.is_settled)
+    if reason := _objection(gas_model, line, leak.rate_kg_s, recent, rows, baseline, sound):
+        return MethodEstimate(note=reason)
+    return _estimate(leak, gas_model, line, recent, rows, baseline, sound)
+
+
+def _objection(
+    gas_model: GasModel,
+    line: GasLine,
+    rate_kg_s: float,
+    recent: _Stretch,
+    rows: Bools,
+    baseline: _Stretch,
+    sound: Bools,
+) -> str | None:
+    """Return why a model cannot be used, if it cannot."""
+    if sound.sum() < _LEAST_BLOCKS:
+        return "The baseline has no unbroken stretch long enough for the model to settle."
+    if rows.sum() < _LEAST_BLOCKS:
+        return "The leak has not run long enough, with all four sensors read, for it to settle."
+    span_s = max(len(rows), len(sound)) * recent.block_s
+    if (
+        gas_model == "amda"
+        and span_s * line.sound_speed_m_s > _MOST_CROSSINGS * line.total_length_m
+    ):
+        return "On a line this short, its time steps would be too many."
+    if gas_model == "amss":
+        swing_kg_s = max(
+            recent.unsteadiness_kg_s(line, rows), baseline.unsteadiness_kg_s(line, sound)
+        )
+        if swing_kg_s > _STEADY_WITHIN * rate_kg_s:
+            return (
+                f"The line is not steady: it packs and unpacks at about {swing_kg_s:.2g} kg/s, "
+                f"beside a leak of {rate_kg_s:.2g} kg/s."
+            )
+    return None
+
+
+def _estimate(
+    leak: FittedLeak,
+    gas_model: GasModel,
+    line: GasLine,
+    recent: _Stretch,
+    rows: Bools,
+    baseline: _Stretch,
+    sound: Bools,
+) -> MethodEstimate:
+    line, leak_free = _calibrate(line, gas_model, baseline, sound)
+    bias = leak_free[sound].mean()
+    flows = _unbiased(recent.flows(line, gas_model), bias)
+    mean = flows[rows].mean()
+    if not (rate_kg_s := float(mean.size_kg_s[0])) > 0:
+        return MethodEstimate(note="Its residuals show no loss.")
+
+    quiet = _unbiased(leak_free, bias)[baseline.is_settled]
+    threshold = alarm_threshold(quiet.indicator(_FORGETTING, _MOST_LAG))
+    time_s = recent.blocks.time_s[recent.is_settled]
+    indicator = flows[recent.is_settled].indicator(_FORGETTING, _MOST_LAG)
+    event = leak.fit.events[leak.event]
+    alarms_s = time_s[(indicator < threshold) & (time_s > event.onset_s) & (time_s < event.end_s)]
+    note = "Its indicator has not passed its threshold"
+    if len(alarms_s):
+        alarm = datetime.fromtimestamp(alarms_s[0] + 0.5 * recent.block_s, UTC)
+        note = f"Its indicator was past its threshold by {alarm:%Y-%m-%d %H:%M} UTC"
+    share, size_kg_s = flows[rows].tracks(_FORGETTING)
+    tracks = {
+        "indicator_time_s": time_s,
+        "indicator_kg2_s2": indicator,
+        "threshold_kg2_s2": np.array([threshold]),
+        "time_s": recent.blocks.time_s[rows],
+        "distance_m": line.distance_at(share),
+        "rate_kg_s": size_kg_s,
+    }
+    return MethodEstimate(
+        place_along(leak.model, float(line.distance_at(mean.share)[0])),
+        rate_kg_s,
+        f"{note}. Place and rate are means over {rows.sum() * recent.block_s / 3600:.3g} h.",
+        {k: tuple(v[:: 1 + len(v) // _TRACK_POINTS].tolist()) for k, v in tracks.items()},
+    )
+
+
+def _calibrate(
+    line: GasLine, gas_model: GasModel, baseline: _Stretch, rows: Bools
+) -> tuple[GasLine, EndFlows]:
+    """Scale the friction so that the model carries the baseline's flow, by inverting eq. 31."""
+    flows = baseline.flows(line, gas_model)[rows]
+    modelled = np.abs(flows.model_inflow + flows.model_outflow).sum()
+    measured = np.abs(flows.inflow + flows.outflow).sum()
+    if modelled > 0 and measured > 0:
+        line = replace(line, friction_scale=line.friction_scale * (modelled / measured) ** 2)
+    return line, baseline.flows(line, gas_model)
+
+
+def _unbiased(flows: EndFlows, bias: EndFlows) -> EndFlows:
+    at_inlet, at_outlet = bias.residuals
+    return replace(flows, inflow=flows.inflow - at_inlet, outflow=flows.outflow - at_outlet)
+
+
+def _other_leaks_kg_s(leak: FittedLeak, time_s: Floats, block_s: float) -> Floats:
+    """Return the other leaks' fitted flows [block, leak]."""
+    fit, numbers = leak.fit, leak.other_leaks()[1]
+    leaks, flows = [e for e in fit.events if e.is_leak], np.zeros((len(time_s), len(numbers)))
+    for column, number in enumerate(numbers):
+        fitted = np.interp(time_s, fit.problem.series.middle_s, fit.linearised.leak_kg_s[:, number])
+        flows[:, column] = fitted * (_size(leaks[number], time_s, block_s) > 0)
+    return flows
+
+
+def _size(event: Event, middle_s: Floats, block_s: float) -> Floats:
+    shapes = event.shapes(middle_s - 0.5 * block_s, middle_s + 0.5 * block_s)
+    size: Floats = shapes @ np.array([change.size for change in event.changes])
+    return size
+
+
+def _leaking_rows(leak: FittedLeak, recent: _Stretch) -> Bools:
+    """Flag the blocks in which the leak ran at half its peak or more, once both ends felt it.
+
+    Blocks from before any later leak or sensor shift are preferred.
+    """
+    events, time_s = leak.fit.events, recent.blocks.time_s
+    size = _size(events[leak.event], time_s, recent.block_s)
+    rows = recent.is_settled & (size > 0.5 * size.max(initial=0.0))
+    rows &= time_s > events[leak.event].onset_s + _SETTLED_AFTER * recent.memory_s
+    later_s = [e.onset_s for e in events if e.onset_s > events[leak.event].onset_s]
+    alone = rows & (time_s + recent.block_s < min(later_s, default=np.inf))
+    return _whole_days(recent, alone if alone.sum() >= _STEADY_OVER_BLOCKS else rows)
+
+
+def _whole_days(stretch: _Stretch, rows: Bools) -> Bools:
+    """Keep the latest whole days, over which errors in line pack cancel, if there is one."""
+    time_s = stretch.blocks.time_s
+    if not rows.any() or not (days := (np.ptp(time_s[rows]) + stretch.block_s) // _DAY_S):
+        return rows
+    kept: Bools = rows & (time_s > time_s[rows][-1] - days * _DAY_S)
+    return kept if kept.sum() >= 0.5 * rows.sum() else rows
+
+
+GAS = [Locator(f"gas-{name}", "gas", why_no_gas_line, partial(_locate, name)) for name in MODELS]

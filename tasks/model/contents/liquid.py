@@ -1,0 +1,247 @@
+"""What heat and batches do to a liquid line's readings.
+
+The balance is kept in volumes at line conditions, less what cooling shrinks. Unlike a balance of
+masses, it does not depend on the minute at which an interface arrives.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+from leakflow.schemas.site import Site
+from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
+from leakflow.tasks.hydraulics.network import node_offsets
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.hydraulics.real_liquid import LiquidLaw
+from leakflow.tasks.hydraulics.transport import (
+    STANDARD_DENSITY,
+    TEMPERATURE,
+    UNKNOWN_DENSITY,
+    UNKNOWN_TEMPERATURE,
+)
+from leakflow.tasks.model.contents.heat import (
+    HEAT_PRIORS,
+    Heat,
+    Priors,
+    follow_heat,
+    inlet_temperatures_k,
+    probed,
+)
+from leakflow.tasks.model.contents.passage import ContentsModel, ContentsState, Effects, Passage
+from leakflow.tasks.model.noise import Profile
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.sensors import fluid_of
+
+_WATER_J_KG_K, _OIL_J_KG_K = 4186.0, 2000.0
+_THICKENING_M3_KG = 0.02  # from gasoline to diesel
+_GUESSED_WITHIN_K = 6.0
+_LEAST_DENSITY_SPAN = 0.02
+_INTERFACE_BLOCKS = 7
+_MISSED_SHARE = 0.025  # of the share by which the products' densities differ
+_UNSEEN_SPANS = 0.4
+
+
+def drawn_liquid(site: Site) -> LiquidLaw:
+    """Return the liquid as the site file has it."""
+    liquids = getattr(site.fluid, "products", ()) or [fluid_of(site)]
+    rows = sorted((one.density_kg_m3, one.kinematic_viscosity_m2_s) for one in liquids)
+    return LiquidLaw(*np.transpose(rows))
+
+
+def heat_capacity_j_m3_k(law: LiquidLaw) -> float:
+    """Return what warms a cubic metre by a kelvin."""
+    density_kg_m3 = float(law.standard_density_kg_m3.mean())
+    return (_WATER_J_KG_K if law.is_water else _OIL_J_KG_K) * density_kg_m3
+
+
+def liquid_priors(site: Site) -> Priors:
+    """Return each group's standard deviation."""
+    law = drawn_liquid(site)
+    return {
+        **HEAT_PRIORS,
+        "expansion": 0.05 if law.is_water else 0.2,
+        "thinning": 0.1 if law.is_water else 0.4,
+        "roughness": 0.7,
+        "thickening": _THICKENING_M3_KG,
+        "viscosity": np.full(len(law.viscosity_m2_s), 0.2),
+    }
+
+
+def liquid_law(site: Site, contents: ContentsModel) -> LiquidLaw:
+    """Return the calibrated liquid."""
+    drawn = drawn_liquid(site)
+    return replace(
+        drawn,
+        viscosity_m2_s=drawn.viscosity_m2_s * np.exp(contents.parameters["viscosity"]),
+        expansion=np.exp(contents["expansion"]),
+        thinning=np.exp(contents["thinning"]),
+        thickening_m3_kg=contents["thickening"],
+    )
+
+
+def follow_liquid(passage: Passage) -> Effects:
+    """Follow the temperature and the batches through the blocks."""
+    model, values, cells = passage.model, passage.values, passage.true_cells
+    law, meters, density = (
+        liquid_law(model.site, passage.contents),
+        model.meters,
+        model.density_kg_m3,
+    )
+    roughness_m = np.exp(passage.contents["roughness"]) * cells.roughness_m
+    cells = replace(cells, roughness_m=np.minimum(roughness_m, 0.2 * cells.diameter_m))
+    inlet_k, entering = inlet_temperatures_k(passage), _entering_densities(passage, law)
+    flow_m3_s = passage.steady(_carrying_draws_m3_s(passage, law, inlet_k, entering))[0]
+    heat = follow_heat(passage, flow_m3_s, entering, heat_capacity_j_m3_k(law))
+    kelvin, standard = heat.cells[:, :, TEMPERATURE], heat.cells[:, :, STANDARD_DENSITY]
+
+    passed = heat.nodes[:, :, TEMPERATURE].copy(), heat.nodes[:, :, STANDARD_DENSITY].copy()
+    for quantity, modelled, read in zip(
+        ("temperature", "density"), passed, (inlet_k, entering), strict=True
+    ):
+        nodes, probes = probed(passage, quantity)
+        is_read = np.isfinite(passage.series.value[:, probes])
+        modelled[:, nodes] = np.where(is_read, read[:, nodes], modelled[:, nodes])
+    to_volume = _to_volume(passage, law, *passed)
+    correction, error = values * (to_volume - 1), np.zeros_like(values)
+    share = passage.profile.level[meters] / passage.profile.level[meters].sum()
+    shrinkage_kg_s = density * law.shrinkage_m3_s(cells, kelvin, standard, heat.cooling_k_s)
+    correction[:, meters] -= np.outer(shrinkage_kg_s, share * model.boundary.inward)
+    line_density, draws_m3_s = (
+        standard / law.swelling(kelvin, standard),
+        model.draws_m3_s(values + correction),
+    )
+    flow_m3_s = passage.steady(draws_m3_s)[0]
+    steady_pa = model.pa_per_m * passage.cells.head_losses(flow_m3_s)[0]
+    weight_pa = GRAVITY_M_S2 * (line_density - density) * cells.rise_m
+    friction_pa = law.friction_pa(cells, flow_m3_s, kelvin, standard)
+    offsets_pa = _offsets_pa(passage, friction_pa - steady_pa + weight_pa)
+    density_share = line_density @ cells.volume_m3 / (density * cells.volume_m3.sum())
+    if passage.places:
+        # A hole passes more of a light product, and feels the pressure that is really there.
+        at_leaks = model.drawn_cells.node_shares(passage.places).T
+        leaking_kg_m3 = cells.node_means(line_density) @ at_leaks
+        faster = np.sqrt(
+            density / leaking_kg_m3 * _pressure_shares(passage, draws_m3_s, offsets_pa)
+        )
+        flow_m3_s = passage.steady(draws_m3_s, faster)[0]
+        friction_pa = law.friction_pa(cells, flow_m3_s, kelvin, standard)
+        offsets_pa = _offsets_pa(passage, friction_pa - steady_pa + weight_pa)
+        inlet = meters[model.boundary.inward.argmax()]
+        correction[:, inlet] -= density * (passage.leak_m3_s * (faster - 1)).sum(axis=1)
+        weights = np.abs(passage.leak_m3_s) + 1e-12
+        density_share = np.average(faster * leaking_kg_m3 / density, axis=1, weights=weights)
+    correction[:, model.heads] = -offsets_pa[:, model.sensors.node[model.heads]]
+
+    known = law.standard_density_kg_m3
+    missed_pa = _MISSED_SHARE * np.ptp(known) / known.mean() * passage.profile.head_loss_pa
+    unknown_pa = _unknown_pa(passage, law, heat, friction_pa)
+    error[:, model.heads] = np.hypot(missed_pa, unknown_pa)[:, None]
+    error[:, meters] = np.outer(density * _unknown_shrinkage_m3_s(passage, law, heat), share**0.5)
+    error = np.hypot(error, values * _interface_error(passage, heat, to_volume))
+    return Effects(
+        correction=correction,
+        model_error=error,
+        stored_kg_s=passage.series.packing_kg_s,
+        unrest_kg_s=np.zeros(len(values)),
+        error_share=np.zeros(len(values)),
+        density_share=density_share,
+        surprise_k=heat.surprise_k,
+        friction_ratio=float(np.abs(steady_pa).sum() / (np.abs(friction_pa).sum() or np.nan)),
+        last=ContentsState(float(passage.series.end_s[-1]), heat.parcels),
+    )
+
+
+def _carrying_draws_m3_s(
+    passage: Passage, law: LiquidLaw, inlet_k: Floats, entering: Floats
+) -> Floats:
+    """Return the volumes that move the contents, before it is known what leaves."""
+    model = passage.model
+    draws = model.draws_m3_s(passage.values * _to_volume(passage, law, inlet_k, entering))
+    if all(model.sensors.dimension[meter] == "volume_flow" for meter in model.real_meters):
+        return draws
+    due = -draws.clip(max=0).sum(axis=1) - passage.leak_m3_s.sum(axis=1)
+    scale = due / np.maximum(draws.clip(0).sum(axis=1), 1e-12)
+    return np.where(draws > 0, draws * scale.clip(0.7, 1.4)[:, None], draws)
+
+
+def _offsets_pa(passage: Passage, falls_pa: Floats) -> Floats:
+    """Return the true pressure less the steady model's [block, node]; at the heads, zero in sum."""
+    model, offsets_pa = passage.model, node_offsets(passage.cells, falls_pa)
+    at_heads = offsets_pa[:, model.sensors.node[model.heads]]
+    return np.asarray(offsets_pa - at_heads.sum(axis=1, keepdims=True) / max(len(model.heads), 1))
+
+
+def _pressure_shares(passage: Passage, draws_m3_s: Floats, offsets_pa: Floats) -> Floats:
+    """Return each leak's true pressure over the steady model's [block, leak]."""
+    model, head_m = passage.model, passage.steady(draws_m3_s)[1]
+    at_leaks = model.drawn_cells.node_shares(passage.places).T
+    level_m = model.heads_m(passage.values) - head_m[:, model.sensors.node[model.heads]]
+    leak_m = head_m[:, model.network.node_count :] + level_m.mean(axis=1, keepdims=True)
+    steady_pa = model.pa_per_m * np.maximum(leak_m - passage.cells.elevation_m @ at_leaks, 1.0)
+    return np.asarray((1 + offsets_pa @ at_leaks / steady_pa).clip(0.25, 4))
+
+
+def _entering_densities(passage: Passage, law: LiquidLaw) -> Floats:
+    """Return the standard density [block, node] of what would enter."""
+    inlet_k = inlet_temperatures_k(passage)
+    standard = np.full(inlet_k.shape, passage.model.density_kg_m3)
+    nodes, probes = probed(passage, "density")
+    for _ in range(3):
+        swelling = law.swelling(inlet_k[:, nodes], standard[:, nodes])
+        standard[:, nodes] = passage.values[:, probes] * swelling
+    return standard
+
+
+def _to_volume(passage: Passage, law: LiquidLaw, kelvin: Floats, standard: Floats) -> Floats:
+    """Return [block, sensor]: what turns each meter's flow into one of line volumes."""
+    model, sensors = passage.model, passage.model.sensors
+    dimension, swelling = np.array(sensors.dimension), law.swelling(kelvin, standard)
+    factor = np.where(dimension == "standard_volume_flow", swelling[:, sensors.node], 1.0)
+    by_mass = (swelling * model.density_kg_m3 / standard)[:, sensors.node]
+    return np.where(dimension == "mass_flow", by_mass, factor)
+
+
+def _interface_error(passage: Passage, heat: Heat, to_volume: Floats) -> Floats:
+    """Return how far `to_volume` may be off where no densitometer shows an interface passing."""
+    sensors = passage.model.sensors
+    span = maximum_filter1d(to_volume, _INTERFACE_BLOCKS, axis=0)
+    span -= minimum_filter1d(to_volume, _INTERFACE_BLOCKS, axis=0)
+    span[:, np.isin(sensors.node, probed(passage, "density")[0])] *= 0.2
+    unknown = heat.nodes[:, sensors.node, UNKNOWN_DENSITY] * _density_span(passage.model)
+    return np.where(np.array(sensors.dimension) == "mass_flow", span + unknown, 0.0)
+
+
+def unseen_batches_pa(model: PipelineModel, profile: Profile) -> float:
+    """Return how far a gauge may swing with products that no densitometer sees enter."""
+    densitometers = model.sensors.measuring("density")
+    is_seen = profile.count[densitometers[model.sensors.node[densitometers] == model.inlet]].any()
+    if is_seen or len(getattr(model.site.fluid, "products", ())) < 2:
+        return 0.0
+    weight_pa = model.pa_per_m * model.network.relief_m
+    return _UNSEEN_SPANS * _density_span(model) * (profile.head_loss_pa + weight_pa)
+
+
+def _density_span(model: PipelineModel) -> float:
+    known = drawn_liquid(model.site).standard_density_kg_m3
+    return max(float(np.ptp(known) / known.mean()), _LEAST_DENSITY_SPAN)
+
+
+def _unknown_pa(passage: Passage, law: LiquidLaw, heat: Heat, friction_pa: Floats) -> Floats:
+    """Return how far the fall along the line may be off, where its contents are a guess."""
+    # Friction goes as the density, and about the fifth root of the viscosity.
+    span, thicker = _density_span(passage.model), np.ptp(np.log(law.viscosity_m2_s))
+    weight_pa = passage.model.pa_per_m * np.abs(passage.cells.rise_m)
+    by_product = np.abs(friction_pa) * (span + 0.2 * thicker) + span * weight_pa
+    by_heat = _GUESSED_WITHIN_K * (0.007 * np.abs(friction_pa) + 0.001 * weight_pa)
+    unknown = heat.cells[:, :, UNKNOWN_DENSITY], heat.cells[:, :, UNKNOWN_TEMPERATURE]
+    return np.asarray((0.5 * unknown[0] * by_product + unknown[1] * by_heat).sum(axis=1))
+
+
+def _unknown_shrinkage_m3_s(passage: Passage, law: LiquidLaw, heat: Heat) -> Floats:
+    unknown_k_s = _GUESSED_WITHIN_K * heat.cells[:, :, UNKNOWN_TEMPERATURE] * heat.cooling_per_s
+    # Expansion goes as the inverse square of the density.
+    by_product = 2 * _density_span(passage.model) * heat.cells[:, :, UNKNOWN_DENSITY]
+    unknown_k_s += by_product * np.abs(heat.cooling_k_s)
+    kelvin, standard = heat.cells[:, :, TEMPERATURE], heat.cells[:, :, STANDARD_DENSITY]
+    return np.abs(law.shrinkage_m3_s(passage.cells, kelvin, standard, unknown_k_s))

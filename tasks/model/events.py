@@ -1,0 +1,123 @@
+"""Changes seen in a residual series, and the leaks and sensor shifts that they add up to."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.hydraulics.numerics import Floats, compiled, for_kernel
+from leakflow.tasks.model.pipeline import PipelineModel
+
+_GROWN_AFTER = 40  # growth times, to within rounding
+
+
+@dataclass(frozen=True)
+class Change:
+    """A step, or a rise as 1 - exp(-t / growth). `detected_s` never moves and identifies it."""
+
+    detected_s: float
+    onset_s: float
+    growth_s: float = 0.0
+    size: float = 0.0  # in the residual's unit, once fully grown
+    size_sd: float = 0.0
+    is_abrupt: bool = True  # whether the data rule out slow growth
+
+
+@dataclass(frozen=True)
+class Event:
+    """A leak, a step in friction, or, if it has suspects, a lasting shift of the first of them."""
+
+    changes: tuple[Change, ...]
+    end: Change | None = None
+    suspects: tuple[int, ...] = ()
+    place: Place | None = None
+    is_pinned: bool = False  # the operator gave its place
+    is_dismissed: bool = False  # it was published as a leak, and the operator found none
+    is_friction: bool = False
+    is_bounded: bool = False  # a leak that only a bound on the loss has shown, and no fit
+
+    @property
+    def is_leak(self) -> bool:
+        return not (self.suspects or self.is_friction or self.is_bounded)
+
+    @property
+    def is_alarm(self) -> bool:
+        """Whether it has a row in `leaks`."""
+        return self.is_leak or self.is_dismissed or self.is_bounded
+
+    @property
+    def onset_s(self) -> float:
+        return self.changes[0].onset_s
+
+    @property
+    def end_s(self) -> float:
+        """When it stopped; infinite while it lasts."""
+        return self.end.onset_s if self.end else math.inf
+
+    @property
+    def all_changes(self) -> tuple[Change, ...]:
+        """Its changes, with the one that ended it."""
+        return (*self.changes, self.end) if self.end else self.changes
+
+    def size_at(self, time_s: float) -> float:
+        """Return how far its changes have come by a moment, had it not ended."""
+        start_s, end_s = np.array([time_s]), np.array([time_s + 1e-3])
+        return sum(
+            c.size * progress(start_s, end_s, c.onset_s, c.growth_s)[0] for c in self.changes
+        )
+
+    def shapes(self, start_s: Floats, end_s: Floats) -> Floats:
+        """Return how far each change has come in each block; zero after the end."""
+        running = 1 - progress(start_s, end_s, self.end_s, 0.0)
+        return np.column_stack(
+            [progress(start_s, end_s, c.onset_s, c.growth_s) * running for c in self.changes]
+        )
+
+
+EventLog = tuple[Event, ...]
+
+
+def changes_of(log: Iterable[Event]) -> list[Change]:
+    """Return all the events' changes in the order of detection."""
+    return sorted((c for event in log for c in event.all_changes), key=lambda c: c.detected_s)
+
+
+def is_head_shift(event: Event, model: PipelineModel) -> bool:
+    """Whether the event concerns friction, a pressure sensor or a stated head."""
+    return event.is_friction or any(model.sensors.quantity[s] != "flow" for s in event.suspects)
+
+
+def balance_events(log: EventLog, model: PipelineModel) -> EventLog:
+    """Return the events that show in the mass balance."""
+    return tuple(e for e in log if not (e.is_bounded or is_head_shift(e, model)))
+
+
+def progress(start_s: Floats, end_s: Floats, onset_s: float, growth_s: float) -> Floats:
+    """Return the mean, over each block, of a unit change."""
+    return progresses(start_s, end_s, np.array([[onset_s, growth_s]], float))[:, 0]
+
+
+def progresses(start_s: Floats, end_s: Floats, changes_s: Floats) -> Floats:
+    """Return `progress` [block, change] for each row of onset and growth time."""
+    return _progresses(for_kernel(start_s), for_kernel(end_s), for_kernel(changes_s))
+
+
+@compiled
+def _progresses(start_s: Floats, end_s: Floats, changes_s: Floats) -> Floats:
+    mean = np.zeros((len(start_s), len(changes_s)))
+    for k in range(len(changes_s)):
+        onset_s, growth_s = changes_s[k, 0], changes_s[k, 1]
+        left, left_at_s = 1.0, onset_s  # the share that is still to come
+        for row in range(len(start_s)):
+            if end_s[row] > onset_s:
+                first_s = max(start_s[row], onset_s)
+                area = end_s[row] - first_s
+                if growth_s > 0 and first_s - onset_s < _GROWN_AFTER * growth_s:
+                    if first_s != left_at_s:
+                        left = math.exp((onset_s - first_s) / growth_s)
+                    step = left * math.expm1(-area / growth_s)
+                    area, left, left_at_s = area + growth_s * step, left + step, end_s[row]
+                mean[row, k] = area / (end_s[row] - start_s[row])
+    return mean

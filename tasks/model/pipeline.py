@@ -1,0 +1,401 @@
+"""A site as arrays: its network, fluid and sensors."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import laplacian
+
+from leakflow.schemas.site import Site
+from leakflow.tasks.hydraulics.elevation import ElevationProfile
+from leakflow.tasks.hydraulics.fluids import Fluid
+from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
+from leakflow.tasks.hydraulics.links import Pump
+from leakflow.tasks.hydraulics.network import (
+    CutNetwork,
+    Network,
+    Place,
+    cut_into_cells,
+    parts_of,
+    shortest_paths,
+)
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.model.pipe_runs import PipeRun, single_pipes, site_of_runs
+from leakflow.tasks.model.sensors import Sensors, build_sensors, fluid_of
+
+_SLOWEST_M_S = 0.05
+_UNDRAWN_RISE_M = 3.0
+_CELLS = 16
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """The flows through which fluid enters and leaves: meters, tanks and unmetered demand."""
+
+    meters: Ints
+    inward: Floats  # by meter: +1 if it counts flow in, -1 if out
+
+    def net_inflow_kg_s(self, values: Floats) -> Floats:
+        """Return what enters less what leaves, for values [case, sensor]."""
+        return values[:, self.meters] @ self.inward
+
+
+@dataclass(frozen=True)
+class Line:
+    """The pipes from the inlet to the outlet."""
+
+    inlet: int
+    outlet: int
+    path: Ints
+    direction: Floats  # along the path: +1 where a pipe is drawn towards the outlet
+
+
+@dataclass(frozen=True)
+class PipelineModel:
+    """The network, and what is measured on it.
+
+    Each pipe of `site` and `network` is a run of one or more of the site file's pipes.
+
+    Values [case, sensor] are mass flows in kg/s, the fluid's pseudo-pressures in Pa,
+    temperatures in K and densities in kg/m3.
+    """
+
+    site: Site
+    fluid: Fluid
+    network: Network
+    sensors: Sensors
+    pumps: dict[int, Pump]  # those that feed the site, by the node that each delivers to
+    runs: tuple[PipeRun, ...]  # by pipe
+    profiles: dict[int, ElevationProfile]  # of the runs that have nodes along them
+    section: str | None = None  # its name, if this is one part of a site
+
+    @cached_property
+    def meters(self) -> Ints:
+        """The flows at the boundary, with those of tanks and demand."""
+        return self.sensors.measuring("flow")
+
+    @cached_property
+    def tanks(self) -> Ints:
+        """The flows into tanks, which their levels give."""
+        return np.flatnonzero(np.array(self.sensors.dimension) == "tank")
+
+    @cached_property
+    def demand(self) -> Ints:
+        """The customers' unmetered flow, if there is any."""
+        return np.flatnonzero(np.array(self.sensors.dimension) == "demand")
+
+    @cached_property
+    def real_meters(self) -> Ints:
+        return np.setdiff1d(self.meters, np.r_[self.tanks, self.demand])
+
+    @cached_property
+    def gauges(self) -> Ints:
+        """Levels come first. The steady model hangs from the first, and needs no flow there."""
+        gauges = self.sensors.measuring("pressure")
+        return gauges[np.argsort(~np.isin(gauges, self.sensors.source[self.tanks]), kind="stable")]
+
+    @cached_property
+    def device_losses(self) -> Ints:
+        """By device."""
+        return self.sensors.measuring("device_loss")
+
+    @cached_property
+    def instruments(self) -> Ints:
+        """The sensors that have readings."""
+        others = self.sensors.measuring("line_flow", "speed")
+        return np.concatenate([self.real_meters, self.gauges, self.probes, others])
+
+    @property
+    def is_scheme(self) -> bool:
+        """Whether it has a device, a tank or unmetered demand."""
+        return bool(len(self.device_losses) + len(self.tanks) + len(self.demand))
+
+    @cached_property
+    def probes(self) -> Ints:
+        """The sensors that say what the pipes hold."""
+        return self.sensors.measuring("temperature", "density")
+
+    @cached_property
+    def drawn_network(self) -> Network:
+        """The network with its true heights, which a gas's steady model leaves out."""
+        elevation_m = np.array([node.elevation_m for node in self.site.nodes.values()], float)
+        return replace(self.network, elevation_m=elevation_m, profiles=self.profiles)
+
+    @cached_property
+    def drawn_cells(self) -> CutNetwork:
+        """The same in the short pieces by which its contents are followed."""
+        return cut_into_cells(self.drawn_network, _CELLS)
+
+    @cached_property
+    def stated_heads(self) -> Ints:
+        """The heads that the site file gives."""
+        return self.sensors.measuring("stated_head")
+
+    @cached_property
+    def heads(self) -> Ints:
+        """The sensors that give a head: the gauges, then the stated heads."""
+        return np.concatenate([self.gauges, self.stated_heads])
+
+    @cached_property
+    def head_zones(self) -> Ints:
+        """By head. Only heads in one zone, which no device of unknown loss parts, show a loss."""
+        network = self.network
+        joins = np.ones(network.pipe_count, bool)
+        joins[network.devices] = network.device_curves.any(axis=1)
+        return parts_of(network, joins)[self.sensors.node[self.heads]]
+
+    @cached_property
+    def part_of_node(self) -> Ints:
+        """By node: the part of the site that it is in, between pumps and valves."""
+        network = self.network
+        return parts_of(network, ~np.isin(np.arange(network.pipe_count), network.devices))
+
+    @cached_property
+    def line(self) -> Line | None:
+        """The site as a line, unless it has branches, loops, devices or draws along the way."""
+        if self.is_scheme:
+            return None
+        nodes = self.sensors.node[self.meters][np.argsort(-self.boundary.inward)]
+        tree = hang_from(self.network, int(nodes[0])) if len(set(nodes)) == 2 else None
+        outlet = next((int(node) for node in nodes if node != nodes[0]), 0)
+        if tree is None or len(path := tree.path_to(outlet)) < self.network.pipe_count:
+            return None
+        return Line(int(nodes[0]), outlet, path, tree.direction[path])
+
+    @cached_property
+    def boundary(self) -> Boundary:
+        return Boundary(self.meters, self.sensors.inward[self.meters])
+
+    @cached_property
+    def demand_shifts(self) -> Ints:
+        """By district."""
+        return self.sensors.measuring("demand_shift")
+
+    @cached_property
+    def billed_kg_s(self) -> Floats:
+        """[district, node]: the customers' mean draws. Each district lies about a large one."""
+        billed = self.density_kg_m3 * np.array([n.demand_m3_s for n in self.site.nodes.values()])
+        network, apart_m = self.network, list[Floats]()
+        for _ in range(max(len(self.demand_shifts), 1)):
+            centre = (billed * (np.min(apart_m, axis=0) if apart_m else 1.0)).argmax()
+            apart_m.append(shortest_paths(network, network.length_m, int(centre)))
+        return np.asarray(billed * (np.argmin(apart_m, axis=0) == np.arange(len(apart_m))[:, None]))
+
+    @cached_property
+    def flows(self) -> Ints:
+        """All that moves fluid into or out of the nodes."""
+        return np.concatenate([self.meters, self.demand_shifts])
+
+    @cached_property
+    def draw_shares(self) -> Floats:
+        """[flow, node]: what a unit of each takes from each node."""
+        shares = -np.eye(self.network.node_count)[self.sensors.node[self.meters]]
+        if len(self.demand):
+            billed = self.billed_kg_s
+            shares[np.isin(self.meters, self.demand)] = -(
+                spread := billed.sum(axis=0) / billed.sum()
+            )
+        shares *= self.boundary.inward[:, None]
+        if not len(self.demand_shifts):
+            return shares
+        return np.vstack([shares, billed / billed.sum(axis=1, keepdims=True) - spread])
+
+    @property
+    def inlet(self) -> int:
+        """The node of the first inflow meter; without meters, the first node."""
+        if not len(self.meters):
+            return 0
+        return int(self.sensors.node[self.meters[self.boundary.inward.argmax()]])
+
+    @cached_property
+    def packing_kg_pa(self) -> Floats:
+        """By head: the mass that the network takes up as its pressure rises."""
+        return _storage_shares_m2(self.network, self.sensors.node[self.heads]) / GRAVITY_M_S2
+
+    @property
+    def density_kg_m3(self) -> float:
+        """The fluid's density, at its reference pressure."""
+        return self.fluid.density_kg_m3
+
+    @property
+    def pa_per_m(self) -> float:
+        """The pressure of a metre of head."""
+        return self.density_kg_m3 * GRAVITY_M_S2
+
+    @property
+    def slack_head_m(self) -> float:
+        """How far a head may be out where the pipes are not full: they may drain to any summit."""
+        return float(np.hypot(self.network.relief_m / 2, _UNDRAWN_RISE_M))
+
+    @property
+    def slowest_kg_s(self) -> float:
+        """The flow below which the site is at rest."""
+        return _SLOWEST_M_S * self.density_kg_m3 * float(self.network.area_m2.min())
+
+    @property
+    def can_locate(self) -> bool:
+        """Whether some head loss is known."""
+        return bool(self.shows_head_loss(np.ones((1, len(self.heads)), bool))[0])
+
+    def shows_head_loss(self, is_known: Bools) -> Bools:
+        """Flag the cases [case, head] in which heads at two nodes of one zone are known."""
+        nodes, first, node = np.unique(self.sensors.node[self.heads], True, True)
+        at_nodes = is_known @ (node[:, None] == np.arange(len(nodes)))
+        zones = self.head_zones[first]
+        return np.asarray((at_nodes.astype(int) @ (zones[:, None] == zones) >= 2).any(axis=1))
+
+    @property
+    def packing_share(self) -> Floats:
+        """The share of the network's storage about each head."""
+        return self.packing_kg_pa / float(self.packing_kg_pa.sum() or 1.0)
+
+    def is_resting(self, readings: Floats) -> Bools:
+        """Flag the cases of readings [case, sensor] in which no meter shows a flow."""
+        flowing = np.concatenate([self.real_meters, self.demand])  # a level's noise feigns a flow
+        return np.asarray(~(np.abs(readings[:, flowing]) > self.slowest_kg_s).any(axis=1))
+
+    def droop_m(self, readings: Floats) -> tuple[Floats, Floats]:
+        """Return the pumps' heads less their shut-off heads [case, head], and the slope by flow."""
+        droop_m, slope = np.zeros((2, len(readings), len(self.heads)))
+        for node, pump in self.pumps.items():
+            loss_m, by_flow = pump.head_loss(-self.draws_m3_s(np.nan_to_num(readings))[:, node])
+            own = np.isin(self.heads, self.stated_heads) & (self.sensors.node[self.heads] == node)
+            droop_m[:, own], slope[:, own] = -(loss_m + pump.shut_off_m)[:, None], -by_flow[:, None]
+        return droop_m, slope
+
+    def heads_m(self, readings: Floats, droop_scale: float = 1.0) -> Floats:
+        """Return the piezometric heads in readings [case, sensor]."""
+        elevation_m = self.network.elevation_m[self.sensors.node[self.heads]]
+        pressure_m = readings[:, self.heads] / self.pa_per_m
+        return pressure_m + elevation_m + droop_scale * self.droop_m(readings)[0]
+
+    def draws_m3_s(self, readings: Floats) -> Floats:
+        """Return the metered flow out of each node, for readings [case, sensor]."""
+        # A sum by node, so that an unknown flow leaves the other nodes' draws known.
+        draws = np.zeros((len(readings), self.network.node_count))
+        for flow, shares in zip(self.flows, self.draw_shares, strict=True):
+            at = np.flatnonzero(shares)
+            draws[:, at] += readings[:, flow, None] * shares[at]
+        return draws / self.density_kg_m3
+
+    def device_losses_m(self, readings: Floats) -> Floats:
+        """Return what each device loses beyond its curve, for readings [case, sensor]."""
+        return readings[:, self.device_losses] / self.pa_per_m
+
+    @cached_property
+    def run_of_pipe(self) -> dict[str, int]:
+        """By the name of each drawn pipe: the index of its run."""
+        return {name: index for index, run in enumerate(self.runs) for name in run.pipes}
+
+    def pipe_name(self, pipe: int) -> str:
+        """Return the site file's name for a device, or the first and last pipes of a run."""
+        if pipe >= len(self.runs):
+            return [*distinct_devices(self.site)][pipe - len(self.runs)]
+        first, last = self.runs[pipe].pipes[0], self.runs[pipe].pipes[-1]
+        return first if first == last else f"{first} to {last}"
+
+    def drawn_position(self, place: Place) -> tuple[str, float]:
+        """Return the drawn pipe at a place, and the distance [m] from that pipe's `from` node."""
+        if place.pipe >= len(self.runs):
+            return self.pipe_name(place.pipe), 0.0
+        run = self.runs[place.pipe]
+        index = run.index_at(distance_m := place.fraction * run.length_m)
+        return run.pipes[index], max(run.position_m(index, distance_m), 0.0)
+
+    def position_m(self, place: Place) -> float:
+        """Return a place's distance from the `from` node of the drawn pipe that it lies on."""
+        return self.drawn_position(place)[1]
+
+    def place_at(self, pipe: str, position_m: float) -> Place:
+        """Return a position on a drawn pipe as a place; its end, if it has since been shortened."""
+        run = self.runs[index := self.run_of_pipe[pipe]]
+        begin_m, end_m = run.edges_m[run.pipes.index(pipe) :][:2]
+        distance_m = min(max(run.distance_m(pipe, position_m), begin_m), end_m)
+        return Place(index, float(distance_m / run.length_m))
+
+
+def distinct_devices(site: Site) -> dict[str, Pump | None]:
+    """Return the devices with their curves. Those side by side are one, of unknown loss."""
+    by_ends: dict[frozenset[str], list[str]] = {}
+    for name, device in site.devices.items():
+        by_ends.setdefault(frozenset([device.from_node, device.to_node]), []).append(name)
+    curves = {name: pump.curve for name, pump in site.pumps.items() if pump.curve}
+    return {
+        name: Pump.through(curves[name].flow_m3_s, curves[name].head_m)
+        if name in curves and not others
+        else None
+        for name, *others in by_ends.values()
+    }
+
+
+def build_network(site: Site, profiles: dict[int, ElevationProfile] | None = None) -> Network:
+    """Return the site's network as drawn: its pipes, then its devices."""
+    index = {name: i for i, name in enumerate(site.nodes)}
+    pipes, fluid, devices = [*site.pipes.values()], fluid_of(site), distinct_devices(site)
+    for name in devices:
+        ends = {key: getattr(site.devices[name], key) for key in ("from_node", "to_node")}
+        beside = [p for p in pipes if {p.from_node, p.to_node} & {*ends.values()}] or pipes
+        widest = max(beside, key=lambda pipe: pipe.diameter_m)
+        pipes.append(widest.model_copy(update={**ends, "length_m": widest.diameter_m}))
+    curves = [(pump and pump.loss_curve) or (0.0, 0.0, 0.0) for pump in devices.values()]
+    network = Network(
+        elevation_m=np.array([node.elevation_m for node in site.nodes.values()], float),
+        start=np.array([index[pipe.from_node] for pipe in pipes], np.int64),
+        end=np.array([index[pipe.to_node] for pipe in pipes], np.int64),
+        length_m=np.array([pipe.length_m for pipe in pipes], float),
+        diameter_m=np.array([pipe.diameter_m for pipe in pipes], float),
+        roughness_m=np.array([pipe.roughness_m for pipe in pipes], float),
+        wave_speed_m_s=np.array([pipe.wave_speed_m_s for pipe in pipes], float),
+        friction_scale=np.ones(len(pipes)),
+        viscosity_m2_s=fluid.kinematic_viscosity_m2_s,
+        devices=np.arange(len(site.pipes), len(pipes)),
+        device_curves=np.reshape(curves, (-1, 3)),
+        profiles=profiles or {},
+    )
+    return fluid.network(network)
+
+
+def build_model(
+    site: Site, section: str | None = None, runs: list[PipeRun] | None = None
+) -> PipelineModel:
+    """Return the site as arrays, with each of the `runs` as one pipe. By default it is as drawn."""
+    runs = runs or single_pipes(site)
+    profiles = {
+        index: ElevationProfile.through(
+            run.edges_m, np.array([site.nodes[node].elevation_m for node in run.nodes], float)
+        )
+        for index, run in enumerate(runs)
+        if len(run.pipes) > 1
+    }
+    site = site_of_runs(site, runs) if profiles else site
+    fluid, pumps, stated_m = fluid_of(site), {}, {}
+    for index, (name, node) in enumerate(site.nodes.items()):
+        if node.pump_curve:
+            pumps[index] = Pump.through(node.pump_curve.flow_m3_s, node.pump_curve.head_m)
+        if (head_m := pumps[index].shut_off_m if node.pump_curve else node.head_m) is not None:
+            stated_m[name] = head_m - node.elevation_m
+    for valve in site.valves.values():
+        if valve.setting_m is not None:
+            stated_m.setdefault(valve.to_node, valve.setting_m)
+    stated_pa = {name: head_m * fluid.per_unit("head") for name, head_m in stated_m.items()}
+    sensors = build_sensors(site, stated_pa, [*distinct_devices(site)])
+    network = build_network(site, profiles)
+    return PipelineModel(site, fluid, network, sensors, pumps, (*runs,), profiles, section)
+
+
+def _storage_shares_m2(network: Network, head_node: Ints) -> Floats:
+    """Split the network's storage among the known heads, interpolating between them."""
+    if not len(head_node):
+        return np.zeros(0)
+    size, ends = network.node_count, (network.start, network.end)
+    conductance = network.diameter_m**5 / network.length_m
+    conductance[network.devices] = 1e-3 * conductance.min()
+    links = coo_array((conductance / conductance.max(), ends), (size, size))
+    matrix = laplacian((links + links.T).toarray())
+    pins = np.zeros((size, len(head_node)))
+    pins[head_node, np.arange(len(head_node))] = 1e6
+    shape = np.linalg.solve(matrix + np.diag(pins.sum(axis=1)), pins)
+    shares: Floats = 0.5 * network.storage_m2 @ (shape[network.start] + shape[network.end])
+    return shares

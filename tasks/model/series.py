@@ -1,0 +1,184 @@
+"""Condensed readings as arrays: a row a block, a column a sensor."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.model.devices import UNKNOWN_COUNT, device_readings, idle_heads
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.tanks import tank_flows
+
+
+@dataclass(frozen=True)
+class BlockSeries:
+    """Blocks in time order. Times are Unix seconds; values as in `PipelineModel`, or NaN."""
+
+    start_s: Floats
+    end_s: Floats
+    value: Floats
+    spread: Floats
+    count: Floats
+    doubt: Floats  # a further error of each value, where it is a bound or was corrected
+    model_error: Floats  # a lasting error of each value, from the model of the pipes' contents
+    packing_kg_s: Floats  # the rate at which the pipes store fluid
+    density_share: Floats  # the contents' density, over the one that turned volumes into kg/s
+
+    def __len__(self) -> int:
+        return len(self.start_s)
+
+    def __getitem__(self, rows: slice | Bools | Ints) -> Self:
+        return type(self)(*(values[rows] for values in vars(self).values()))
+
+    def __add__(self, later: Self) -> Self:
+        return type(self)(
+            *map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True))
+        )
+
+    @property
+    def duration_s(self) -> Floats:
+        return self.end_s - self.start_s
+
+    @property
+    def middle_s(self) -> Floats:
+        return 0.5 * (self.start_s + self.end_s)
+
+    def during(self, start_s: float, end_s: float) -> Self:
+        """Return the blocks whose middles lie in the interval."""
+        return self[(self.middle_s >= start_s) & (self.middle_s < end_s)]
+
+    def overlaps(self, start_s: float, end_s: float) -> Bools:
+        """Flag the blocks that share some time with the interval."""
+        return (self.end_s > start_s) & (self.start_s < end_s)
+
+    def without(self, bad: Bools, model: PipelineModel) -> Self:
+        """Return the series with the flagged readings [block, sensor] unknown."""
+        bad = bad | bad[:, model.sensors.source]
+        return replace(
+            self,
+            value=np.where(bad, np.nan, self.value),
+            packing_kg_s=np.where(bad[:, model.gauges].any(axis=1), np.nan, self.packing_kg_s),
+        )
+
+    def metered(self, model: PipelineModel) -> Self:
+        """Return the blocks in which every flow is known."""
+        return self[np.flatnonzero(np.isfinite(self.value[:, model.meters]).all(axis=1))]
+
+    def merged(self, group: Floats | Ints) -> "BlockSeries":
+        """Return one block for each run of blocks that are in the same group."""
+        first = np.flatnonzero(np.diff(group, prepend=-np.inf))
+        sizes = np.diff(first, append=len(self))
+
+        def mean(values: Floats) -> Floats:
+            return np.asarray((np.add.reduceat(values, first, axis=0).T / sizes).T)
+
+        value = mean(self.value)
+        scatter = (self.value - np.repeat(value, sizes, axis=0)) ** 2 + self.spread**2
+        return BlockSeries(
+            start_s=self.start_s[first],
+            end_s=self.end_s[first + sizes - 1],
+            value=value,
+            spread=np.nan_to_num(np.sqrt(mean(scatter))),
+            count=sizes[:, None] / mean(1 / np.where(self.count > 0, self.count, 1)),
+            doubt=np.maximum.reduceat(self.doubt, first, axis=0),
+            model_error=mean(self.model_error),
+            packing_kg_s=mean(self.packing_kg_s),
+            density_share=mean(self.density_share),
+        )
+
+    def filled(self, fallback: Floats) -> Floats:
+        """Return the values with holes bridged in time, or by `fallback` if nothing is known."""
+        values = self.value.copy()
+        for sensor in np.flatnonzero(np.isnan(values).any(axis=0)):
+            known = np.isfinite(values[:, sensor])
+            values[:, sensor] = (
+                np.interp(self.start_s, self.start_s[known], values[known, sensor])
+                if known.any()
+                else fallback[sensor]
+            )
+        return values
+
+
+@dataclass(frozen=True)
+class RawSeries(BlockSeries):
+    """Blocks as they were read, with what shows a sensor's faults. See `Blocks`."""
+
+    moves: Floats
+    bends: Floats
+    peak: Floats  # in kg/s or gauge Pa
+    zeros: Floats
+    least: Floats
+
+    def plain(self) -> BlockSeries:
+        """Return the blocks without those."""
+        return BlockSeries(*(getattr(self, field.name) for field in fields(BlockSeries)))
+
+
+def runs(flags: Bools, shortest: int = 1) -> Iterator[Ints]:
+    """Yield the indices of each unbroken run of flags."""
+    if not flags.any():
+        return
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    for start, stop in zip(edges[::2], edges[1::2], strict=True):
+        if stop - start >= shortest:
+            yield np.arange(start, stop)
+
+
+def build_series(blocks: pl.DataFrame, model: PipelineModel) -> RawSeries:
+    """Return a `Blocks` frame as arrays, with the fluid's density applied."""
+    sensors, fluid, gauges, stated = model.sensors, model.fluid, model.gauges, model.stated_heads
+    number = blocks["sensor"].cast(pl.Enum(sensors.name), strict=False).to_physical()
+    if number.has_nulls():
+        blocks, number = blocks.filter(number.is_not_null()), number.drop_nulls()
+    start_us, row = np.unique(blocks["time"].to_physical().to_numpy(), return_inverse=True)
+    column = number.to_numpy().astype(np.int64)
+    block_s = blocks["duration_s"][0] if len(blocks) else 1.0
+
+    def table(name: str, absent: float, if_stated: Floats | float) -> Floats:
+        values = np.full((len(start_us), len(sensors)), absent)
+        values[row, column] = blocks[name].to_numpy()
+        values[:, stated] = if_stated
+        return values
+
+    edges = [table(edge, np.nan, 0.0) * sensors.per_unit for edge in ("first", "last")]
+    first, last = (edge[:, model.heads] @ model.packing_kg_pa for edge in edges)
+    is_next = np.diff(start_us) == round(block_s * 1e6)
+    between = 0.5 * (last[:-1] + first[1:])
+    touching = is_next & np.isfinite(between)
+    first[1:][touching] = last[:-1][touching] = between[touching]
+    value = table("mean", np.nan, sensors.stated_pa[stated]) * sensors.per_unit
+    spread = table("spread", 0.0, 0.0) * sensors.per_unit
+    spread[:, gauges] *= np.nan_to_num(fluid.density_at(value[:, gauges])) / fluid.density_kg_m3
+    value[:, gauges] = fluid.pseudo_pressure_pa(value[:, gauges])
+    count, doubt = table("count", 0.0, 1.0), np.zeros_like(value)
+    if len(model.tanks) and len(value):
+        taken_kg, unsure_kg, count[:, model.tanks] = tank_flows(
+            model, edges[0], edges[1], count, is_next
+        )
+        value[:, model.tanks], doubt[:, model.tanks] = taken_kg / block_s, unsure_kg / block_s
+    if len(model.demand):
+        value[:, model.demand], value[:, model.demand_shifts] = model.billed_kg_s.sum(), 0.0
+        count[:, np.r_[model.demand, model.demand_shifts]] = 1.0
+    value[idle_heads(model, value)] = np.nan
+    if len(model.device_losses):
+        value[:, model.device_losses], is_on_curve = device_readings(model, value)
+        count[:, model.device_losses] = np.where(is_on_curve, 1.0, UNKNOWN_COUNT)
+    return RawSeries(
+        start_s=start_us / 1e6,
+        end_s=(start_us + round(block_s * 1e6)) / 1e6,
+        value=value,
+        spread=spread,
+        count=count,
+        doubt=doubt,
+        model_error=np.zeros_like(value),
+        density_share=np.ones(len(value)),
+        moves=table("moves", 0.0, 0.0),
+        bends=table("bends", 0.0, 0.0),
+        peak=table("peak", 0.0, 0.0) * sensors.per_unit,
+        zeros=table("zeros", 0.0, 0.0),
+        least=table("least", 0.0, 0.0) * sensors.per_unit,
+        packing_kg_s=(last - first) / block_s if len(gauges) else np.full(len(start_us), np.nan),
+    )

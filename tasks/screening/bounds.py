@@ -1,0 +1,126 @@
+"""Readings that are only a bound: at a sensor's range, under a meter's cut-off, or unsigned."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.model.noise import Profile
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import RawSeries, runs
+from leakflow.tasks.screening.dead import MISSED_MOVES
+from leakflow.tasks.screening.intervals import FaultInterval, interval_of
+
+_MISSED_AT_TOP = 3.0  # at the highest reading of all, even a short rest is no accident
+_LN_CHANCE = -12.0
+_HIGHEST_TRIED = 4  # values; spikes may lie above the range
+_USUAL_CUT_OFF, _LARGEST_CUT_OFF = 0.015, 0.2  # of the usual reading
+_NEIGHBOURS = 12
+_LEVELLED_BLOCKS = 9
+_MIRRORED_WITHIN, _KNOWN_MIRRORED_WITHIN = 0.06, 0.5
+_MIRRORED_BLOCKS = 6
+
+
+def find_bounds(
+    series: RawSeries, model: PipelineModel, profile: Profile, known: Sequence[FaultInterval]
+) -> Iterator[FaultInterval]:
+    """Yield the intervals. A range that is `known` from earlier needs no new evidence."""
+    for sensor in model.instruments.tolist():
+        seen = [i.value for i in known if (i.sensor, i.kind) == (sensor, "at_range")]
+        if top := _range(series, model, profile, sensor, seen):
+            at_range = np.abs(series.peak[:, sensor]) >= top * (1 - 1e-6)
+            yield from (interval_of(series, r, sensor, "at_range", top) for r in runs(at_range))
+    net_kg_s = model.boundary.net_inflow_kg_s(series.value)
+    if len(model.tanks):  # a level gives its flow only over some blocks
+        net_kg_s = median_filter(np.nan_to_num(net_kg_s), _LEVELLED_BLOCKS) + 0 * net_kg_s
+    for meter in model.real_meters.tolist():
+        # What the other meters say that this one should read.
+        owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
+        yield from _under_cut_off(series, model, profile, meter, owed_kg_s)
+        yield from _unsigned(series, profile, meter, owed_kg_s)
+
+
+def _range(
+    series: RawSeries, model: PipelineModel, profile: Profile, sensor: int, seen: Sequence[float]
+) -> float | None:
+    """Return the sensor's range: a highest reading at which it rests, though it is noisy."""
+    if np.isfinite(declared := model.sensors.range[sensor]):
+        return float(0.999 * declared)  # a rounded reading may stop just short of it
+    if model.sensors.quantity[sensor] not in ("flow", "pressure"):
+        return None
+    peak, count = np.abs(series.peak[:, sensor]), series.count[:, sensor]
+    is_still = series.moves[:, sensor] <= 0.25 * count
+    # A value that is stored on change rests everywhere, so it must rest as long as a frozen one.
+    share = min(profile.bend_share[sensor], profile.move_share[sensor])
+    # One that is coarsely rounded repeats itself by chance.
+    enough = max(_MISSED_AT_TOP, _LN_CHANCE / np.log1p(-np.clip(share, 0.01, 0.999)))
+    enough = min(enough, MISSED_MOVES) if profile.move_share[sensor] > 0.5 else MISSED_MOVES
+    shown = max(profile.peak[sensor], profile.high[sensor] if sensor in model.meters else 0.0)
+    for top in np.unique(peak[peak >= shown * (1 - 1e-6)])[::-1][:_HIGHEST_TRIED]:
+        at_top = peak == top
+        missed = count[at_top & is_still].sum() * share
+        is_highest = (peak > top).sum() <= max(1, 0.05 * at_top.sum())
+        if is_highest and (missed >= enough or top in seen):
+            return (
+                float(top) if top > 0.5 * profile.level[sensor] or sensor in model.gauges else None
+            )
+    return None
+
+
+def cut_off_at_most(series: RawSeries, model: PipelineModel, profile: Profile, meter: int) -> float:
+    """Return the meter's cut-off; unless it is given, the least flow that it has ever shown."""
+    if np.isfinite(declared := model.sensors.cut_off[meter]):
+        return float(declared)
+    least = series.least[:, meter]
+    shown = least[least > 0].min(initial=profile.least[meter])
+    return float(min(shown, _LARGEST_CUT_OFF * profile.level[meter]))
+
+
+def hidden_flow_kg_s(series: RawSeries, model: PipelineModel, profile: Profile) -> Floats:
+    """Return the flow [block, sensor] that may pass a meter which reads exactly zero."""
+    hidden = np.zeros_like(series.value)
+    for meter in model.meters[series.zeros[:, model.meters].any(axis=0)].tolist():
+        cut_off = cut_off_at_most(series, model, profile, meter)
+        if np.isnan(model.sensors.cut_off[meter]):
+            cut_off = min(cut_off, _USUAL_CUT_OFF * profile.level[meter])
+        hidden[series.zeros[:, meter] > 0, meter] = cut_off
+    return hidden
+
+
+def _under_cut_off(
+    series: RawSeries, model: PipelineModel, profile: Profile, meter: int, owed_kg_s: Floats
+) -> Iterator[FaultInterval]:
+    """Yield the times at which it reads zero, while the others show a flow too small for it."""
+    if not (has_zeros := series.zeros[:, meter] > 0).any():
+        return
+    others = model.meters[model.meters != meter]
+    way, level = np.sign(profile.centre[meter]), profile.level[meter]
+    cut_off, owed = cut_off_at_most(series, model, profile, meter), way * owed_kg_s
+    # A level's noise, or customers who draw less than expected, may feign a small flow.
+    least = 2 * _USUAL_CUT_OFF * level + profile.level[model.demand].sum()
+    least += 3 * profile.edge_kg.sum() / series.duration_s[0]
+    is_fed: Bools = ~(series.zeros[:, others] > 0).all(axis=1) & (owed > least)
+    excess = (owed - way * series.value[:, meter])[sound := ~has_zeros & np.isfinite(owed)]
+    for rows in runs(has_zeros & is_fed, 2):
+        before = int(sound[: rows[0]].sum())
+        nearby = excess[max(before - _NEIGHBOURS, 0) : before or _NEIGHBOURS]
+        leaking = max(float(np.median(nearby)), 0.0) if len(nearby) else 0.0
+        # A shut outlet leaves just the leak, which may grow as the pressure rises.
+        if 1.1 * leaking < np.median(owed[rows]) < 1.3 * cut_off + min(2 * leaking, cut_off):
+            yield interval_of(series, rows, meter, "under_cut_off")
+
+
+def _unsigned(
+    series: RawSeries, profile: Profile, meter: int, owed_kg_s: Floats
+) -> Iterator[FaultInterval]:
+    """Yield the times at which a meter that never reads below zero mirrors a reversed flow."""
+    value, least = series.value[:, meter], 0.1 * profile.level[meter]
+    if profile.negative_share[meter] > 0.01 or (value < -least).mean() > 0.01:
+        return
+    # Once the baseline has shown the habit, a leak's imbalance must not hide it.
+    within = _KNOWN_MIRRORED_WITHIN if profile.low[meter] < -least else _MIRRORED_WITHIN
+    known = np.flatnonzero(np.isfinite(owed_kg_s))
+    for rows in (known[run] for run in runs(owed_kg_s[known] < -least, _MIRRORED_BLOCKS)):
+        if np.quantile(np.abs(value[rows] / owed_kg_s[rows] + 1), 0.75) < within:
+            yield interval_of(series, rows, meter, "unsigned")

@@ -1,0 +1,59 @@
+"""Temperatures and densities that cannot be the fluid's: a wrong unit, or a failed probe."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.model.contents.liquid import drawn_liquid
+from leakflow.tasks.model.noise import Profile
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import BlockSeries, runs
+from leakflow.tasks.screening.intervals import FaultInterval, interval_of
+
+_PLAUSIBLE_K = (243.0, 393.0)
+_FREEZING_K = 271.0
+_DENSITY_WITHIN = 0.15  # of the lightest and the heaviest product's
+_JUMP_K = 8.0  # within two blocks, to as far outside the baseline's range
+
+
+def plausible_range(model: PipelineModel, probe: int) -> tuple[float, float]:
+    """Return the least and the most that a probe could truly read."""
+    if model.fluid.has_line_pack:
+        return _PLAUSIBLE_K
+    liquid = drawn_liquid(model.site)
+    if model.sensors.quantity[probe] == "temperature":
+        return (_FREEZING_K, 373.0) if liquid.is_water else _PLAUSIBLE_K
+    lightest, heaviest = liquid.standard_density_kg_m3[[0, -1]].tolist()
+    return lightest * (1 - _DENSITY_WITHIN), heaviest * (1 + _DENSITY_WITHIN)
+
+
+def is_implausible(values: Floats, model: PipelineModel) -> Bools:
+    """Flag the probes' values [block, sensor] that are outside their plausible range."""
+    flags = np.zeros(values.shape, bool)
+    for probe in model.probes.tolist():
+        low, high = plausible_range(model, probe)
+        flags[:, probe] = (values[:, probe] < low) | (values[:, probe] > high)
+    return flags
+
+
+def find_implausible(
+    series: BlockSeries, model: PipelineModel, profile: Profile, known: Sequence[FaultInterval]
+) -> Iterator[FaultInterval]:
+    """Yield those, and the times in which a thermometer stays far off where it jumped to."""
+    flags = is_implausible(series.value, model)
+    is_flowing = ~model.is_resting(series.value)
+    for probe in model.probes.tolist():
+        read = np.flatnonzero(np.isfinite(series.value[:, probe]))
+        value, bad = series.value[read, probe], flags[read, probe]
+        if model.sensors.quantity[probe] == "temperature":
+            spells = [i for i in known if (i.sensor, i.kind) == (probe, "implausible")]
+            is_far = (value < profile.low[probe] - _JUMP_K) | (
+                value > profile.high[probe] + _JUMP_K
+            )
+            for run in runs(is_far):
+                before, start_s = max(run[0] - 2, 0), series.start_s[read[run[0]]]
+                # A line that restarts brings what stood in it, or in its tank.
+                jumped = abs(value[run[0]] - value[before]) > _JUMP_K and is_flowing[read[before]]
+                bad[run] |= jumped or any(i.start_s <= start_s < i.end_s for i in spells)
+        yield from (interval_of(series, read[run], probe, "implausible") for run in runs(bad))

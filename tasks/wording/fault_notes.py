@@ -1,0 +1,3 @@
+"""The sentences of the notes on sensor faults and days, by code."""
+
+SENTENCES: dict[str, str] = {}

@@ -1,0 +1,3 @@
+"""The sentences of the notes on leaks, by code."""
+
+SENTENCES: dict[str, str] = {}

@@ -1,0 +1,3 @@
+"""The sentences of the notes on the methods' estimates, by code."""
+
+SENTENCES: dict[str, str] = {}

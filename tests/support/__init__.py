@@ -1,0 +1,1 @@
+"""Sites, independent solvers and shortcuts that the tests and benchmarks share."""
