@@ -30,6 +30,8 @@ def test_the_demo_runs_behind_a_proxy_in_a_clone_without_symlinks(tmp_path):
     for name in ("conf", "flows", "schemas", "storage", "tasks"):
         shutil.copytree(ROOT / name, tmp_path / name)
         (package / name).write_text(f"../../{name}")
+    with (package / "__init__.py").open("a") as marked:
+        marked.write("print('running', __file__)\n")
     with HTTPServer(("127.0.0.1", 0), Proxy) as proxy:
         threading.Thread(target=proxy.serve_forever, daemon=True).start()
         own = dict.fromkeys(("http_proxy", "HTTP_PROXY"), f"http://127.0.0.1:{proxy.server_port}")
@@ -38,7 +40,7 @@ def test_the_demo_runs_behind_a_proxy_in_a_clone_without_symlinks(tmp_path):
         proxy.shutdown()
     assert (done.returncode, asked) == (0, []), done.stderr
     assert b"LEAK of" in done.stdout
-    assert list(package.glob("__pycache__/*"))  # it was this clone that ran
+    assert f"running {package / '__init__.py'}".encode() in done.stdout  # not the installed copy
 
 
 @pytest.mark.parametrize(
