@@ -35,17 +35,16 @@ def on_cluster(address: str, site_files: Sequence[Path]) -> Iterator[None]:
     check_address(address)
     from distributed import WorkerPlugin
     from prefect import settings
-    from prefect.context import FlowRunContext
     from prefect_dask.task_runners import DaskTaskRunner
+
+    from leakflow.flows.runtime.prefect_internals import current_api_url, use_task_runner
 
     class Prepare(WorkerPlugin):
         def setup(self, worker: Any) -> None:
             # Before any task imports Prefect, or its telemetry would be on.
             importlib.import_module("leakflow.flows")
 
-    context = FlowRunContext.get()
-    assert context is not None
-    api_url = str(context.client.api_url)
+    api_url = current_api_url()
     with ExitStack() as stack:
         # Tasks carry these settings with them, so that no worker starts a server of its own.
         own: dict[Any, Any] = {"api.url": api_url, "server.ephemeral.enabled": False}
@@ -62,7 +61,7 @@ def on_cluster(address: str, site_files: Sequence[Path]) -> Iterator[None]:
         _check_scheduler(client, address)
         _check_workers(client, address, api_url, site_files)
         client.register_plugin(Prepare(), name="leakflow")
-        stack.enter_context(context.model_copy(update={"task_runner": runner}))
+        stack.enter_context(use_task_runner(runner))
         yield
 
 

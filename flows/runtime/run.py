@@ -26,9 +26,9 @@ from leakflow.flows.runtime.alerts import (
     tell_that_nothing_ran,
 )
 from leakflow.flows.runtime.cluster import absolute_store, on_cluster
-from leakflow.flows.runtime.dask_arguments import for_dask
 from leakflow.flows.runtime.environment import print_any_text
 from leakflow.flows.runtime.outcome import RunFailed, SiteOutcome, as_markdown, print_outcomes
+from leakflow.flows.runtime.prefect_internals import for_dask
 from leakflow.flows.runtime.workers import WORKERS, worker_processes
 from leakflow.schemas.errors import LeakflowError
 from leakflow.schemas.site import Site
@@ -275,9 +275,9 @@ def announced(
 def _announce(outcomes: Sequence[SiteOutcome]) -> None:
     for outcome in outcomes:
         get_run_logger().info("%s: %s", outcome.site, " ".join(outcome.summary + outcome.errors))
-    name, due = flow_run.get_flow_name(), flow_run.get_scheduled_start_time()
+    name, due = flow_run.flow_name, flow_run.scheduled_start_time
     title = f"leakflow {name}, due {due.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
-    if deployment.get_id():  # no command is there to print it
+    if deployment.id:  # no command is there to print it
         print_any_text()
         print(title)
         print_outcomes(outcomes)

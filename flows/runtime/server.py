@@ -9,10 +9,9 @@ from contextlib import ExitStack, contextmanager, suppress
 import httpx
 from prefect import settings
 from prefect.client.orchestration import get_client
-from prefect.events.worker import EventsWorker
-from prefect.logging.handlers import APILogWorker
 
 from leakflow.flows.runtime.environment import bypass_proxy_for_loopback
+from leakflow.flows.runtime.prefect_internals import flush_logs_and_events
 from leakflow.flows.runtime.server_process import (
     LOOPBACK,
     STOP_TIMEOUT_S,
@@ -123,8 +122,7 @@ def _reporting_to(server: Server) -> Iterator[str]:
         with settings.temporary_settings({"api.url": f"{server.page}/api"}):
             yield f"{server.page}/api"
     finally:
-        APILogWorker.drain_all(timeout=STOP_TIMEOUT_S)
-        EventsWorker.drain_all(timeout=STOP_TIMEOUT_S)
+        flush_logs_and_events(STOP_TIMEOUT_S)
 
 
 def _answers(server: Server, meanwhile: Iterable[None] = ()) -> bool:

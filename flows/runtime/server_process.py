@@ -148,11 +148,12 @@ def _serve_while_parent_lives(port: int, temporary_folder: str) -> None:
 
     gc.disable()  # imports make many objects and little garbage
     import uvicorn
-    from prefect.server.api.server import create_app
+
+    from leakflow.flows.runtime.prefect_internals import create_server_app
 
     if temporary_folder:
         _start_from_empty_database(Path(temporary_folder))
-    app = create_app(ephemeral=bool(temporary_folder), final=True)
+    app = create_server_app(is_temporary=bool(temporary_folder))
     gc.freeze()
     gc.enable()
     # Not earlier: on Windows, a pending read of the input blocks the loading of libraries.

@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 
 from leakflow.flows.cli import main
 from leakflow.flows.runtime import cluster
-from leakflow.flows.runtime.dask_arguments import for_dask
+from leakflow.flows.runtime.prefect_internals import for_dask
 from leakflow.storage.store import Store
 from support.processes import eventually, free_port, python
 from support.sites import leak, line_table, write_site
