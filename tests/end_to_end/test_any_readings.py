@@ -1,6 +1,5 @@
 """Whatever the sensors say, the chain answers, and its leaks are borne out by the plain balance."""
 
-from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -10,7 +9,7 @@ import pytest
 from leakflow.schemas.errors import BaselineError
 from leakflow.schemas.site import Site
 from leakflow.tasks import chain
-from support.sites import at, branched_table, gas_table, line_table, readings
+from support.sites import at, branched_table, gas_table, leak, line_table, readings
 
 TABLES = (line_table, branched_table, gas_table)
 SPOILERS = {
@@ -46,28 +45,48 @@ def spoilt(frame, rng, from_h):
     return frame
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_no_leak_is_published_that_the_balance_does_not_show(seed):
-    site, frame, baseline = sound(TABLES[seed % 3])
+def count_leaks_borne_out(table, frame, seed):
+    """Spoil the readings, check each published leak against the balance, and count the leaks."""
+    site, _, baseline = sound(table)
     frame = spoilt(frame, np.random.default_rng(seed), from_h=25)
     methods = ("steady", "ekf", "lienard", "gas-base")
     tables = chain.diagnose(site, frame, baseline=baseline, methods=methods)
-    assert len(tables["days"]) == 2
-    for leak in tables["leaks"].to_dicts():
-        ran = pl.col("time").is_between(leak["onset"], leak["ended_at"] or at(99))
+    assert len(tables["days"]) == 2, f"seed {seed}"
+    for found in tables["leaks"].to_dicts():
+        ran = pl.col("time").is_between(found["onset"], found["ended_at"] or at(99))
         shown = tables["evidence"].filter(ran)["imbalance_kg_s"].drop_nulls()
-        # Another meter's shift may hide some of it, or seem to add to it.
+        # Another meter's shift may hide some of the loss, or seem to add to it.
         others = tables["evidence"]["imbalance_kg_s"].clip(upper_bound=0).abs().max()
-        assert 0 < leak["rate_kg_s"] <= 1.5 * (shown.max() + others)
-        assert leak["lost_kg"] >= 0
+        assert 0 < found["rate_kg_s"] <= 1.5 * (shown.max() + others), f"seed {seed}"
+        assert found["lost_kg"] >= 0, f"seed {seed}"
+    return len(tables["leaks"])
 
 
-@pytest.mark.parametrize("seed", range(100, 109))
-def test_a_spoilt_baseline_is_refused_or_used(seed):
-    site, frame, _ = sound(TABLES[seed % 3])
-    with suppress(BaselineError):
+@pytest.mark.parametrize("table", TABLES)
+def test_no_leak_is_published_that_the_balance_does_not_show(table):
+    # Spoilt readings of a tight pipe seldom give a leak to check, so three cases have a real leak.
+    first = TABLES.index(table)
+    leaking = readings(
+        table(), duration_h=44, interval_s=60, leaks=[leak(position_m=2000, start_h=24.5)]
+    )
+    cases = [(sound(table)[1], seed) for seed in range(first, 24, 3)]
+    cases += [(leaking, seed) for seed in range(24 + first, 33, 3)]
+    checked = [count_leaks_borne_out(table, frame, seed) > 0 for frame, seed in cases]
+    assert sum(checked) >= 2  # spoilt meters may hide one of the three
+
+
+def test_a_spoilt_baseline_is_refused_or_used():
+    used = 0
+    for seed in range(100, 109):
+        site, frame, _ = sound(TABLES[seed % 3])
         frame = spoilt(frame, np.random.default_rng(seed), from_h=0)
-        assert len(chain.diagnose(site, frame, methods=())["days"]) >= 1
+        try:
+            days = chain.diagnose(site, frame, methods=())["days"]
+        except BaselineError:
+            continue
+        assert len(days) == 2, f"seed {seed}"
+        used += 1
+    assert used >= 5  # two faults in three last six hours or less, and leave most of the day sound
 
 
 @pytest.mark.parametrize("gauges", [0.05, 1.0, 30.0])
@@ -80,5 +99,5 @@ def test_a_large_loss_is_published_whatever_the_gauges_say(gauges):
         pl.col("P_IN", "P_OUT") * pl.when(later).then(gauges).otherwise(1),
     )
     lost_kg_s = frame.filter(pl.col("time") >= at(37)).select(pl.col("F_IN") - pl.col("F_OUT"))
-    [leak] = chain.diagnose(site, frame, baseline=baseline, methods=())["leaks"].to_dicts()
-    assert leak["rate_kg_s"] == pytest.approx(lost_kg_s.mean().item() / 3.6, rel=0.1)
+    [found] = chain.diagnose(site, frame, baseline=baseline, methods=())["leaks"].to_dicts()
+    assert found["rate_kg_s"] == pytest.approx(lost_kg_s.mean().item() / 3.6, rel=0.1)
