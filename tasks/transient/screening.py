@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.errors import TraceError
+from leakflow.schemas.notes import Note, note
 from leakflow.schemas.site import Site
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
 from leakflow.schemas.valve_test import Valve, ValveTest, surge_sensors
@@ -17,6 +18,7 @@ from leakflow.tasks.model.sensors import fluid_of
 from leakflow.tasks.transient.model import ValveTestModel
 from leakflow.tasks.transient.paths import echo_times_s, travel_times_s
 from leakflow.tasks.transient.readings import Readings, live_sensors, tidy
+from leakflow.tasks.wording.notes import word_notes
 
 _REACHES = 1200  # more cost time, and place a leak no better than drawings allow
 _FEWEST_REACHES = 60
@@ -40,7 +42,7 @@ class Screened:
     trace_m: Floats
     reference_m: Floats | None
     start_s: float  # the first step, by the trace's clock
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def is_heard(model: ValveTestModel, pipe: Ints, fraction: Floats) -> Floats:
@@ -66,7 +68,7 @@ def screen_test(
 
     closures_s = _closures_s(model, records, test.valve)
     if abs(closures_s[0] - test.valve.closes_at_s) > closing_s + 5 * step_s:
-        notes.append(f"The closure shows at {closures_s[0]:.3f} s, not at valve.closes_at_s.")
+        notes.append(note("closure_at_other_time", closure_s=closures_s[0]))
     pairs = list(zip(records, closures_s, strict=True))
     lead_s = min(_LEAD_STEPS * step_s, *(at_s - record.time_s[0] for record, at_s in pairs))
     # Starting on a reading spares an evenly sampled trace any interpolation.
@@ -75,22 +77,27 @@ def screen_test(
     lead_s = closures_s[0] - start_s if start_s < closures_s[0] else lead_s
     start_s = closures_s[0] - lead_s
 
-    after_s, cause = min(end for pair in pairs for end in _ends(*pair, model, site))
+    after_s, cause, record_name = min(
+        (*end, record.name) for record, at_s in pairs for end in _ends(record, at_s, model, site)
+    )
     wanted_s = closing_s + _MOST_ROUND_TRIPS * round_trip_s
     count = int((lead_s + min(after_s, wanted_s)) / step_s + 1e-3) + 1
     model = replace(model, closes_at_s=lead_s, step_count=min(count, _MOST_STEPS))
     heard = np.average(is_heard(model, pipe, fraction), weights=model.network.length_m[pipe])
-    ending = f"{cause} {max(after_s, 0):.3g} s after the closure begins"
-    needed = f"the farthest echo needs {round_trip_s + closing_s + _ECHO_STEPS * step_s:.3g} s"
+    ending = note(cause, record=record_name, after_s=max(after_s, 0.0))
+    needed = note(
+        "farthest_echo_is_later", needed_s=round_trip_s + closing_s + _ECHO_STEPS * step_s
+    )
     if heard < _LEAST_SEEN_SHARE:
+        is_boiling = cause == "record_reaches_vapour_pressure"
         raise TraceError(
-            f"{ending}, and {needed}, so no part can be used; repeat the test with "
-            + ("a smaller flow" if "vapour" in cause else "a longer, unbroken recording")
+            f"{word_notes([ending, needed], site)} So no part can be used; repeat the test with "
+            + ("a smaller flow" if is_boiling else "a longer, unbroken recording")
         )
     if heard < 1:
-        notes.append(f"The {ending}, and {needed}; only the part before was used.")
-    elif count <= _MOST_STEPS and after_s < wanted_s and "too short" not in cause:
-        notes.append(f"The {ending}; only the part before was used.")
+        notes += [ending, note("record_used_in_part"), needed]
+    elif count <= _MOST_STEPS and after_s < wanted_s and cause != "record_ends":
+        notes += [ending, note("record_used_in_part")]
 
     grid_s = step_s * np.arange(model.step_count) - lead_s
     heads_m = [record.resampled_m(at_s + grid_s) for record, at_s in pairs]
@@ -99,7 +106,7 @@ def screen_test(
     return Screened(model, tuple(sensors), heads_m[0], reference_m, start_s, tuple(notes))
 
 
-def _choose_sensors(site: Site, frames: dict[str, pl.DataFrame]) -> tuple[list[str], list[str]]:
+def _choose_sensors(site: Site, frames: dict[str, pl.DataFrame]) -> tuple[list[str], list[Note]]:
     """Return the sensors that every trace can use, and a note on any other."""
     sensors = listed = [name for name in surge_sensors(site) if name in frames["trace"]]
     for name, frame in frames.items():
@@ -108,8 +115,8 @@ def _choose_sensors(site: Site, frames: dict[str, pl.DataFrame]) -> tuple[list[s
                 f"{name}: too short, or shows no closure: {' and '.join(listed)} gave hardly any "
                 "readings or never moved, so no part can be used; check the logger and its export"
             )
-    dead = [name for name in listed if name not in sensors]
-    return sensors, [f"Sensor {name} was left out: it is missing or frozen." for name in dead]
+    dead = tuple(name for name in listed if name not in sensors)
+    return sensors, [note("surge_sensors_left_out", sensors=dead)] if dead else []
 
 
 def _drawn_model(valve: Valve, site: Site, sensors: Sequence[str]) -> ValveTestModel:
@@ -195,40 +202,36 @@ def _closures_s(model: ValveTestModel, records: Sequence[Readings], valve: Valve
 def _ends(
     record: Readings, closure_s: float, model: ValveTestModel, site: Site
 ) -> Iterator[tuple[float, str]]:
-    """Yield each thing that ends a record's use, with its time since the closure began."""
+    """Yield each end of a record's usable part: the time since the closure, and a note's code."""
     weight_pa_m = fluid_of(site).per_unit("head")
     boiling_m = (_BOILING_ABS_PA - STANDARD_ATMOSPHERE_PA) / weight_pa_m
     bridged_s = _BRIDGED_STEPS * max(model.step_s, record.interval_s)
     for sensor, node in enumerate(model.sensor_node):
         time_s, head_m = record.of(sensor)
         time_s = time_s - closure_s
-        yield float(time_s[-1]), f"{record.name} is too short: it ends"
+        yield float(time_s[-1]), "record_ends"
         for at_s in time_s[:-1][(np.diff(time_s) > bridged_s) & (time_s[1:] > 0)][:1]:
-            yield float(at_s), f"{record.name} has a gap"
+            yield float(at_s), "record_has_gap"
         if time_s[0] > bridged_s:
-            yield 0.0, f"{record.name} has a gap"
+            yield 0.0, "record_has_gap"
         boils = head_m - model.network.elevation_m[node] <= boiling_m
         for at_s in time_s[boils & (time_s > 0)][:1]:
-            yield float(at_s) - bridged_s, f"{record.name} reaches vapour pressure"
+            yield float(at_s) - bridged_s, "record_reaches_vapour_pressure"
 
 
-def _doubts(model: ValveTestModel, site: Site, trace_m: Floats, interval_s: float) -> Iterator[str]:
+def _doubts(
+    model: ValveTestModel, site: Site, trace_m: Floats, interval_s: float
+) -> Iterator[Note]:
     """Yield what the test cannot resolve, or what suggests that the files describe it wrongly."""
     network = model.network
     crossing_s = network.length_m / network.wave_speed_m_s
     if short := [n for n, s in zip(site.pipes, crossing_s, strict=True) if s < 2 * interval_s]:
-        yield (
-            f"The trace is sampled too slowly to tell a leak on {', '.join(short)} "
-            "from one on the next pipe."
-        )
+        yield note("trace_too_slow_for_pipes", pipes=tuple(short))
     due_m = model.steady().head_m[0, model.sensor_node]
     off_m = np.abs(np.median(trace_m[:5], axis=0) - due_m)
     if np.any(off_m > 2 + 0.15 * np.abs(due_m - network.elevation_m[model.sensor_node])):
-        yield (
-            f"Before the closure the head is {off_m.max():.3g} m from the model's; "
-            "check head_m, the elevations and the sensor's unit."
-        )
+        yield note("head_before_closure_differs", difference_m=off_m.max())
     valve = list(site.nodes)[model.valve_node]
     metered = {sensor.node for sensor in site.sensors.values() if sensor.is_end_meter} - {valve}
     if others := sorted(node for node in metered if not site.nodes[node].gives_head):
-        yield f"No flow was assumed at {', '.join(others)}; a draw there looks like a leak."
+        yield note("no_flow_assumed", nodes=tuple(others))

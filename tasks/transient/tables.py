@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.frames import Estimates, Leaks, ValveSignals, ValveTests, frame_of
+from leakflow.schemas.notes import Note, note
 from leakflow.schemas.site import Site
 from leakflow.schemas.valve_test import ValveTest
 from leakflow.tasks.hydraulics.network import Place
@@ -13,12 +14,9 @@ from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.sensors import fluid_of
 from leakflow.tasks.transient.diagnose import ValveDiagnosis
 from leakflow.tasks.transient.screening import Screened, is_heard
+from leakflow.tasks.wording.notes import word_notes
 
 _CLEAR_SHARE = 0.95  # of the length; no test sees the last metres before a reservoir
-_POOR_FIT = (
-    "The model fits the trace poorly, so leaks may be missed, misplaced or unreal; "
-    "check the site file's pipes and the closure."
-)
 
 
 def valve_test_tables(
@@ -29,13 +27,10 @@ def valve_test_tables(
     assessed = _assessed(screened, diagnosis)
     share = min(float(np.average(assessed, weights=diagnosis.grid_length_m)), 1.0)
     notes = [*screened.notes, *_unassessed(site, diagnosis, assessed, share)]
-    notes += [_POOR_FIT] * diagnosis.is_poor_fit
+    notes += [note("trace_fits_poorly")] * diagnosis.is_poor_fit
     leaks = []
     for number, leak in enumerate(diagnosis.leaks, 1):
-        rivals = [
-            "Pipe {pipe} at {position_m:,.1f} m fits about as well.".format(**_at(rival, site))
-            for rival in leak.rivals
-        ]
+        rivals = [note("echo_fits_other_pipe", **_at(rival, site)) for rival in leak.rivals]
         leaks.append(
             {
                 "site": site.name,
@@ -46,7 +41,7 @@ def valve_test_tables(
                 "position_high_m": leak.high_m,
                 "rate_kg_s": leak.rate_m3_s * density_kg_m3,
                 "method": "transient",
-                "note": " ".join([*rivals, *notes]) or None,
+                "note": word_notes([*rivals, *notes], site),
             }
         )
     is_clear = share >= _CLEAR_SHARE and not diagnosis.is_poor_fit
@@ -59,7 +54,7 @@ def valve_test_tables(
         "smallest_detectable_kg_s": float(np.median(detectable_kg_s)) if share else None,
         "used_from_s": screened.start_s,
         "used_to_s": screened.start_s + screened.model.step_s * (screened.model.step_count - 1),
-        "note": " ".join(notes) or None,
+        "note": word_notes(notes, site),
     }
     signals = [
         {
@@ -115,11 +110,14 @@ def _assessed(screened: Screened, diagnosis: ValveDiagnosis) -> Floats:
     return is_heard(model, pipe, fraction) * (diagnosis.detectable_m3_s <= model.flow_before_m3_s)
 
 
-def _unassessed(site: Site, diagnosis: ValveDiagnosis, assessed: Floats, share: float) -> list[str]:
+def _unassessed(
+    site: Site, diagnosis: ValveDiagnosis, assessed: Floats, share: float
+) -> list[Note]:
+    """Return notes on the length that was not assessed, in all and by pipe."""
     missed = 1 - np.bincount(diagnosis.grid_pipe, assessed) / np.bincount(diagnosis.grid_pipe)
     pipes = [
-        f"{part:.0%} of {name}"
+        note("pipe_not_assessed", share=part, pipe=name)
         for name, part in zip(site.pipes, missed, strict=True)
         if part > 1 - _CLEAR_SHARE
     ]
-    return [f"Not assessed: {1 - share:.0%} of the length ({', '.join(pipes)})."] if pipes else []
+    return [note("length_not_assessed", share=1 - share), *pipes] if pipes else []

@@ -3,11 +3,13 @@ import polars as pl
 import pytest
 
 from leakflow.schemas.errors import TraceError
+from leakflow.schemas.notes import note
 from leakflow.schemas.site import Site
 from leakflow.schemas.valve_test import ValveTest
 from leakflow.tasks.transient.diagnose import diagnose_test
 from leakflow.tasks.transient.screening import screen_test
 from leakflow.tasks.transient.tables import valve_test_tables
+from leakflow.tasks.wording.notes import word_notes
 from support.valve_rig import SITE, TEST, VALVE, trace
 
 T, PT = pl.col("t"), pl.col("PT")
@@ -16,6 +18,10 @@ T, PT = pl.col("t"), pl.col("PT")
 def screen(readings, reference=None, site=SITE, **valve):
     test = ValveTest.model_validate(TEST | {"valve": VALVE | valve})
     return screen_test(test, Site.model_validate(site), readings, reference)
+
+
+def worded(screened):
+    return word_notes(screened.notes, Site.model_validate(SITE))
 
 
 def tables(screened):
@@ -35,7 +41,8 @@ def test_units_are_converted_and_a_frozen_sensor_is_left_out():
     site = SITE | {"sensors": {"PT": gauge | {"unit": "bara"}, "Stuck": gauge, "Unused": gauge}}
     screened = screen(trace().with_columns(PT * 0.0980665 + 1.01325, Stuck=45.0), site=site)
     assert screened.trace_m == pytest.approx(screen(trace()).trace_m)
-    assert screened.notes == ("Sensor Stuck was left out: it is missing or frozen.",)
+    assert screened.notes == (note("surge_sensors_left_out", sensors=("Stuck",)),)
+    assert "Stuck were left out" in worded(screened)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -54,7 +61,7 @@ def test_a_long_lead_in_is_cut_and_a_misstated_closure_is_found():
     screened = screen(pl.concat([lead, trace()]).with_columns(T + 5))
     assert screened.start_s == pytest.approx(4.95, abs=0.002)
     assert screened.start_s + screened.model.closes_at_s == pytest.approx(5.05, abs=2e-4)
-    assert screened.notes == ("The closure shows at 5.050 s, not at valve.closes_at_s.",)
+    assert worded(screened) == "The closure shows at 5.050 s, not at valve.closes_at_s."
 
 
 def test_a_fine_trace_is_averaged():
@@ -93,10 +100,15 @@ def test_only_the_part_before_vapour_pressure_or_a_gap_is_used():
     # A surge of 78 m returns as a trough after 2 L / a = 0.2 s.
     boiling = screen(trace(flow_m3_s=0.006).with_columns(PT.clip(-10)), flow_before_m3_s=0.006)
     assert 250 <= boiling.model.step_count <= 260
-    assert "reaches vapour pressure" in boiling.notes[0]
+    assert "reaches vapour pressure" in worded(boiling)
     broken = screen(trace().filter(~T.is_between(0.4005, 0.45)))
     assert broken.model.step_count == 401
-    assert "has a gap 0.35 s after" in broken.notes[0]
+    assert "has a gap 0.35 s after" in worded(broken)
+
+
+def test_a_head_that_the_site_file_cannot_explain_is_noted():
+    text = worded(screen(trace().with_columns(PT + 30)))
+    assert text.startswith("Before the closure the head is 30 m from the model's")
 
 
 @pytest.mark.parametrize(
