@@ -1,139 +1,167 @@
-"""Read the bends of a trapped pressure as leaks that open and close, and as top-ups."""
+"""Read the bends of a trapped pressure as leaks that open and close, and as top-ups.
+
+A shut-in zone of volume V and wave speed a loses V / a^2 kilograms for each pascal of its fall.
+Between two bends, the pressure falls faster than its trend by the sum r of the bends so far, so
+
+    rate = r * V / a^2        lost mass = (integral of r over time) * V / a^2
+
+A leak is open while r is clearly positive. A hole's flow is proportional to the square root of the
+pressure (the orifice law), so rates at different pressures are compared after dividing by the root.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from leakflow.tasks.detection.pressure.bends import Bends
-from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.detection.pressure.bends import KEPT_SD, Bends
+from leakflow.tasks.detection.pressure.zone_pressure import ZonePressure
 from leakflow.tasks.inference.pressure_state import Fall
-from leakflow.tasks.model.zones import Zone
 
-LEAST_PA_S = 15_000 / 3600  # a change of drift that the weather, or a tank's level, could make
-_LEAST_FALL_PA = 2500.0
-_ROUNDING_STEPS = 3
-_OPEN_SD, _CLOSED_BELOW = 5.0, 0.35
-_LASTING_BLOCKS, _LASTING_TRAVELS = 3, 3
+# The values in this file are engineering judgement.
+# The smallest change of slope that counts as a leak: 0.15 bar/h. The weather, or the level of a
+# tank to which the line is open, could make a smaller one.
+LEAST_PA_S = 15_000 / 3600
+# The smallest total fall that counts as a leak: ten minutes at that slope, or 0.025 bar.
+_LEAST_FALL_PA = 600 * LEAST_PA_S
+# The fall must also span this many steps of a coarse gauge. One or two steps can be rounding.
+_LEAST_STEPS = 3
+# A leak has closed once its rate is below this share of its previous rate. The bends that open and
+# close a leak never cancel exactly.
+_CLOSED_BELOW = 0.35
 
 
-@dataclass(frozen=True)
-class Stretch:
-    """Some blocks of one spell."""
+class _Segment(NamedTuple):
+    """The time between two bends."""
 
-    zone: Zone
-    time_s: Floats
-    pressure_pa: Floats
-    noise_pa: Floats
-    block_s: float
-    rounding_pa: float
-
-    @property
-    def lasting_s(self) -> float:
-        """How long a slope must hold to be more than a jump, or the ringing after one."""
-        return max(_LASTING_BLOCKS * self.block_s, _LASTING_TRAVELS * self.zone.travel_s)
-
-    def drive(self, start_s: float, end_s: float) -> float:
-        """Return the mean root of the pressure, which a hole's flow follows."""
-        pressure_pa = np.interp(np.linspace(start_s, end_s, 9), self.time_s, self.pressure_pa)
-        return float(np.sqrt(np.maximum(pressure_pa, 1.0)).mean())
+    start_s: float
+    end_s: float
+    fall_pa_s: float  # beyond the trend; negative in a rise
+    is_sustained: bool  # if not, the segment is part of a jump, and its slope is not a rate
 
 
 @dataclass
 class _Opening:
-    """A leak as its pieces come in: (start, end, fall in Pa/s, whether that slope lasted)."""
+    """The segments in which a leak was open."""
 
-    pieces: list[tuple[float, float, float, bool]]
+    segments: list[_Segment]
     end_s: float | None = None
 
-    @property
-    def fall_pa(self) -> float:
-        return sum((end_s - start_s) * rate for start_s, end_s, rate, _ in self.pieces)
+
+def _total_fall_pa(segments: list[_Segment]) -> float:
+    return sum((segment.end_s - segment.start_s) * segment.fall_pa_s for segment in segments)
 
 
 def read_falls(
-    stretch: Stretch, bends: Bends, first_pa_s: float, running: Fall | None
+    window: ZonePressure, bends: Bends, initial_pa_s: float, running: Fall | None
 ) -> list[Fall]:
-    """Return the openings in a stretch that begins by falling this much faster than its drift.
+    """Return one `Fall` for each time that a leak was open in the window.
 
-    The first carries on from `running`, if that is given.
+    `initial_pa_s` is how much faster than its drift the pressure falls as the window begins. If it
+    is positive, the first fall continues `running`, the leak that the previous window left open.
     """
-    edges_s = np.r_[stretch.time_s[0], bends.time_s, stretch.time_s[-1]]
-    least_pa = max(_LEAST_FALL_PA, _ROUNDING_STEPS * stretch.rounding_pa)
-    openings, jump = list[_Opening](), list[tuple[float, float, float, bool]]()
-    current = _Opening([]) if first_pa_s > 0 else None
-    openings += [current] if current else []
-    rate, since, peak = first_pa_s, 0, 0.0
+    least_pa = max(_LEAST_FALL_PA, _LEAST_STEPS * window.resolution_pa)
+    falls = []
+    for number, opening in enumerate(_openings(window, bends, initial_pa_s, least_pa)):
+        if running and number == 0 and initial_pa_s > 0:
+            falls.append(_continued(running, window, opening))
+        elif _total_fall_pa(opening.segments) > least_pa:
+            falls.append(_measured(window, opening))
+    return falls
+
+
+def _openings(
+    window: ZonePressure, bends: Bends, initial_pa_s: float, least_pa: float
+) -> list[_Opening]:
+    """Go through the segments in order, and group those in which a leak is open."""
+    edges_s = np.r_[window.time_s[0], bends.time_s, window.time_s[-1]]
+    current = _Opening([]) if initial_pa_s > 0 else None
+    openings = [current] if current else []
+    jump: list[_Segment] = []  # the short segments since the last sustained one
+    fall_pa_s, first_bend = initial_pa_s, 0  # the sum of the bends from `first_bend` on
+    hole_size = 0.0  # the open leak's fall, over the root of the pressure
     for number, (start_s, end_s) in enumerate(pairwise(edges_s)):
-        rate -= bends.change_pa_s[number - 1] if number else 0.0
-        if end_s - start_s < stretch.lasting_s and (number or not current):
-            jump.append((start_s, end_s, rate, False))
+        fall_pa_s -= bends.change_pa_s[number - 1] if number else 0.0
+        is_sustained = end_s - start_s >= window.shortest_slope_s or bool(current and not number)
+        if not is_sustained:
+            jump.append(_Segment(start_s, end_s, fall_pa_s, False))
             if number < len(bends.time_s):
                 continue
-        sd = math.sqrt(abs(bends.covariance[since:number, since:number].sum()))
-        drive, jumped_pa = stretch.drive(start_s, end_s), _Opening(jump).fall_pa
-        steepest = max((abs(piece[2]) for piece in jump), default=0.0)
-        calm = max(LEAST_PA_S, _OPEN_SD * sd, _CLOSED_BELOW * peak * drive)
-        calm = max(calm, 0.0 if current else 0.1 * steepest)
-        is_lasting = not jump or jump[-1][0] != start_s
-        if not current and (jumped_pa > least_pa or (is_lasting and rate > calm)):
+        sd_pa_s = math.sqrt(abs(bends.covariance[first_bend:number, first_bend:number].sum()))
+        root_pa, jump_pa = window.mean_root_pa(start_s, end_s), _total_fall_pa(jump)
+        # A slope within this limit counts as no flow.
+        limit_pa_s = max(LEAST_PA_S, KEPT_SD * sd_pa_s, _CLOSED_BELOW * hole_size * root_pa)
+        if jump and not current:  # a jump that is fitted imperfectly leaves a small slope behind
+            limit_pa_s = max(limit_pa_s, 0.1 * max(abs(part.fall_pa_s) for part in jump))
+        is_leaking = is_sustained and fall_pa_s > limit_pa_s
+        if not current and (jump_pa > least_pa or is_leaking):
             openings.append(current := _Opening([]))
-        if current and jumped_pa > 0:
-            current.pieces += jump
-        if is_lasting and current and rate > calm:
-            # A bend gives the rate at its own pressure, and the trend takes up the decline.
-            mean_rate = rate * drive / stretch.drive(start_s, start_s)
-            current.pieces.append((start_s, end_s, mean_rate, True))
-            peak = rate / drive
-        elif is_lasting and (rate > -calm or not peak):
+        if current and jump_pa > 0:
+            current.segments += jump
+        if current and is_leaking:
+            # A bend gives the rate at the pressure of its own time. The rate then declines with
+            # the pressure, and the fit has put that decline into the trend.
+            mean_pa_s = fall_pa_s * root_pa / window.mean_root_pa(start_s, start_s)
+            current.segments.append(_Segment(start_s, end_s, mean_pa_s, True))
+            hole_size = fall_pa_s / root_pa
+        elif is_sustained and (fall_pa_s > -limit_pa_s or not hole_size):
             if current:
                 current.end_s, current = float(start_s), None
-            # What is left is the trend's own error, unless it is a top-up's rise.
-            rate, since, peak = (rate, since, 0.0) if rate < -calm else (0.0, number, 0.0)
+            hole_size = 0.0
+            # A clear rise is a top-up. Any other slope that is left is an error of the trend.
+            if fall_pa_s >= -limit_pa_s:
+                fall_pa_s, first_bend = 0.0, number
         jump = []
-    return [
-        _fall(stretch, opening, running if opening is openings[0] and first_pa_s > 0 else None)
-        for opening in openings
-        if opening.fall_pa > least_pa or (running and opening is openings[0] and first_pa_s > 0)
-    ]
+    return openings
 
 
-def _fall(stretch: Stretch, opening: _Opening, running: Fall | None) -> Fall:
-    zone, falling = stretch.zone, [piece for piece in opening.pieces if piece[2] > 0]
-    if not falling:
-        assert running
-        return replace(running, end_s=float(stretch.time_s[0]))
-    counted = [piece for piece in falling if piece[3]] or falling
-    start_s, end_s, rate, _ = np.array(counted, float).T
-    rate_pa_s = float(np.average(rate, weights=rate * (end_s - start_s)))
+def _measured(window: ZonePressure, opening: _Opening) -> Fall:
+    """Return the times, rate and lost mass of an opening in which the pressure fell."""
+    falling = [segment for segment in opening.segments if segment.fall_pa_s > 0]
+    counted = [segment for segment in falling if segment.is_sustained] or falling
+    start_s, end_s, fall_pa_s, _ = np.array(counted, float).T
+    mean_pa_s = float(np.average(fall_pa_s, weights=fall_pa_s * (end_s - start_s)))  # by mass
     onset_s = next(
-        piece[0] for piece in falling if piece[3] or piece[2] > _CLOSED_BELOW * rate_pa_s
+        segment.start_s
+        for segment in falling
+        if segment.is_sustained or segment.fall_pa_s > _CLOSED_BELOW * mean_pa_s
     )
-    fall_pa, seen_s = opening.fall_pa, float(end_s[-1])
-    ended_s = opening.end_s
-    if not counted[0][3] and ended_s:  # the rest of a jump is its ringing
-        ended_s = seen_s = min(ended_s, onset_s + fall_pa / rate_pa_s)
-    wait_s = max(stretch.lasting_s, _LEAST_FALL_PA / rate_pa_s)
-    found = Fall(
-        zone.number,
+    fall_pa, seen_s, ended_s = _total_fall_pa(opening.segments), float(end_s[-1]), opening.end_s
+    if ended_s and not counted[0].is_sustained:
+        # A jump lasts as long as its fall takes at its rate. The segments after that are ringing.
+        ended_s = seen_s = min(ended_s, onset_s + fall_pa / mean_pa_s)
+    wait_s = max(window.shortest_slope_s, _LEAST_FALL_PA / mean_pa_s)
+    return Fall(
+        window.zone.number,
         float(onset_s),
-        detected_s=float(min(onset_s + wait_s, stretch.time_s[-1])),
-        rate_kg_s=rate_pa_s * zone.kg_per_pa,
-        lost_kg=fall_pa * zone.kg_per_pa,
-        pa_per_s=float(rate[-1]),
-        pressure_pa=stretch.drive(start_s[-1], end_s[-1]) ** 2,
+        detected_s=float(min(onset_s + wait_s, window.time_s[-1])),
+        rate_kg_s=mean_pa_s * window.zone.kg_per_pa,
+        lost_kg=fall_pa * window.zone.kg_per_pa,
+        pa_per_s=float(fall_pa_s[-1]),
+        pressure_pa=window.mean_root_pa(start_s[-1], end_s[-1]) ** 2,
         end_s=ended_s,
         seen_s=seen_s,
-        is_lower_bound=bool(seen_s - onset_s <= 2 * stretch.block_s),
-        began_unseen=bool(onset_s == stretch.time_s[0]),
+        is_lower_bound=bool(seen_s - onset_s <= 2 * window.block_s),
+        began_unseen=bool(onset_s == window.time_s[0]),
     )
-    if not running:
-        return found
-    # It is taken to have run unseen, and what was counted before is not counted again.
-    lost_kg = running.lost_kg + found.lost_kg + running.rate_kg_s * (onset_s - running.seen_s)
-    kept = {
-        name: getattr(running, name)
-        for name in ("onset_s", "detected_s", "began_unseen", "drift_pa_s")
-    }
-    return replace(found, lost_kg=max(lost_kg, 0.0), is_lower_bound=False, **kept)
+
+
+def _continued(running: Fall, window: ZonePressure, opening: _Opening) -> Fall:
+    """Return the running leak, brought up to date by the window's first opening."""
+    if not any(segment.fall_pa_s > 0 for segment in opening.segments):
+        return replace(running, end_s=float(window.time_s[0]))
+    found = _measured(window, opening)
+    # The leak is assumed to have run between the two windows. If the windows overlap, this term is
+    # negative, and removes the mass that both have counted.
+    between_kg = running.rate_kg_s * (found.onset_s - running.seen_s)
+    return replace(
+        found,
+        onset_s=running.onset_s,
+        detected_s=running.detected_s,
+        lost_kg=max(running.lost_kg + found.lost_kg + between_kg, 0.0),
+        drift_pa_s=running.drift_pa_s,
+        is_lower_bound=False,
+        began_unseen=running.began_unseen,
+    )

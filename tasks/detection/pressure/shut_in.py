@@ -1,256 +1,55 @@
-"""Follow one zone through its shut-in spells."""
+"""Follow one zone through the periods in which it is shut in, and keep its falls up to date.
+
+A long period is fitted in overlapping windows, so that the work per day is bounded. In each window,
+`zone_pressure` gives the mean pressure, `bends` fits it, `falls` reads the fit, and `fall_checks`
+rejects the falls that are no leak.
+
+A leak that is already running as a window begins makes no bend. It shows as an initial slope that
+is steeper than temperature can explain:
+
+    -dp/dt > max(weather, 2 * largest earlier initial slope) + 2 * (dp/dT) * |dT/dt|
+
+The last term is used where the site has thermometers.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
-from leakflow.tasks.detection.pressure.bends import (
-    BEND_SD,
-    ROUGHNESS,
-    Bends,
-    block_noise_pa,
-    fit_bends,
-    stilled,
-)
-from leakflow.tasks.detection.pressure.falls import LEAST_PA_S, Stretch, read_falls
+from leakflow.tasks.detection.pressure.bends import BEND_SD, ROUGHNESS, Bends, fit_bends
+from leakflow.tasks.detection.pressure.fall_checks import SLOPE_BLOCKS, is_leak
+from leakflow.tasks.detection.pressure.falls import LEAST_PA_S, read_falls
+from leakflow.tasks.detection.pressure.zone_pressure import ZonePressure, zone_pressure
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.pressure_state import Drift, Fall, ShutInPeriod
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries, runs
 from leakflow.tasks.model.zones import TRAPPED_ABOVE_M, Zone
 
-_FEWEST_BLOCKS, _MOST_BLOCKS, _OVERLAP_BLOCKS, _LEAD_BLOCKS = 12, 480, 240, 60
-_LONGEST_GAP_S, _BLIND_GAP_S = 7200.0, 600.0
+# The values in this file are engineering judgement, unless a derivation is given.
+# The shortest window has twice as many blocks as a trend with one bend has unknowns.
+_FEWEST_BLOCKS = 12
+# The longest window limits the work, which grows with the cube of its blocks.
+_MOST_BLOCKS = 480
+_OVERLAP_BLOCKS = _MOST_BLOCKS // 2
+# The weather's drift can turn within this time, a small part of its daily cycle.
+_WEATHER_S = 3 * 3600.0
+# After a longer gap in the record, the trend is unknown, and a new period begins.
+_LONGEST_GAP_S = 7200.0
+# An operator may open the outlet this long before the inlet, which makes the pressure fall.
 _RESTART_S = 180.0
-_FOUND_SD = 1.645  # 95 times in 100
-_KEPT_SLOPES, _FORGETTING = 14, 0.9
-_BALANCED = 0.7
-_WEATHER_PA_S = (
-    1.5e5 / 3600
-)  # ground that warms or cools moves a trapped pressure this fast at most
-_WEATHER_S = 3 * 3600.0  # in which that drift may turn
-_COOLING_PA_S = 1e6 / 3600  # and warm oil, if nothing is known of it
+# Earlier windows count less by this factor each, so that the seasons are followed. The initial
+# slopes are kept for two weeks of nightly shut-ins.
+_FORGETTING, _KEPT_SLOPES = 0.9, 14
+# A trapped liquid's pressure moves with its temperature by its bulk modulus times its expansivity.
+# For an oil, that is about 1.3 GPa times 8e-4 per kelvin. Water's is several times smaller.
 _PA_PER_K = 1e6
-_WATER_FROM_KG_M3 = 990.0
-
-
-@dataclass
-class ZoneWatch:
-    """One zone's memory, which `advance` brings up to date."""
-
-    zone: Zone
-    model: PipelineModel
-    drift: Drift
-    falls: list[Fall]
-    spells: list[ShutInPeriod]
-    resume_s: float
-    baselines_s: Floats  # [baseline, start or end]
-
-    def advance(self, series: RawSeries, is_shut_in: Bools, new_s: float) -> Floats:
-        """Take in the blocks, which are new from `new_s`. Return the smallest detectable leaks."""
-        detectable_kg_s, resume_s = np.full(len(series), np.nan), self.resume_s
-        is_read = np.isfinite(series.value[:, self.zone.gauges]).any(axis=1)
-        is_due = series.start_s >= (new_s if np.isnan(resume_s) else resume_s)
-        known = np.flatnonzero(is_read & is_due)
-        self.resume_s = np.nan
-        for rows in _spells(series, known, is_shut_in):
-            is_resumed, is_over = series.start_s[rows[0]] == resume_s, rows[-1] != known[-1]
-            if not is_over:
-                self.resume_s = float(series.start_s[rows[0]])
-            is_start = not is_resumed or self.drift.learnt_to_s <= resume_s
-            while (
-                left := self._examine(series, rows, is_start, is_over, new_s, detectable_kg_s)
-            ) is not None:
-                rows, is_start = left, False
-        return detectable_kg_s
-
-    def _examine(
-        self,
-        series: RawSeries,
-        spell: Ints,
-        is_start: bool,
-        is_over: bool,
-        new_s: float,
-        detectable_kg_s: Floats,
-    ) -> Ints | None:
-        """Fit the spell's next stretch, and return the blocks that are left for the one after."""
-        rows, block_s = spell[:_MOST_BLOCKS], float(series.duration_s[0])
-        is_last, first_s = len(rows) == len(spell), series.start_s[rows[0]]
-        # The stop's surge is still dying away, and the restart may have begun.
-        settled_s = first_s + is_start * max(block_s, 4 * self.zone.travel_s)
-        restart_s = series.end_s[rows[-1]] - (is_over and is_last) * max(block_s, _RESTART_S)
-        used = rows[(series.start_s[rows] >= settled_s) & (series.end_s[rows] <= restart_s)]
-        if len(used) < _FEWEST_BLOCKS:
-            return None if is_last else spell[len(rows) :]
-        pressures_pa, rounding_pa = _pressures_pa(series, used, self.zone)
-        time_s, read_pa = series.middle_s[used], pressures_pa @ self.zone.weights
-        # Gauges at opposite ends cancel the slowest ringing between them.
-        period_s = self.zone.travel_s * (2 if self.zone.weights.max() > _BALANCED else 1)
-        still_pa = stilled(time_s, read_pa, period_s) if period_s > block_s else read_pa
-        noise_pa = block_noise_pa(time_s, read_pa, still_pa, rounding_pa)
-        whole = np.minimum(time_s - time_s[0], time_s[-1] - time_s) >= 0.5 * (period_s - block_s)
-        if whole.sum() < _FEWEST_BLOCKS:
-            return None if is_last else spell[len(rows) :]
-        used, pressures_pa = used[whole], pressures_pa[whole]
-        stretch = Stretch(
-            self.zone, time_s[whole], still_pa[whole], noise_pa[whole], block_s, rounding_pa
-        )
-        is_trapped = pressures_pa.min(axis=1) > TRAPPED_ABOVE_M * self.model.pa_per_m
-        if is_trapped.any():
-            bends = self._take_in(stretch, series[used], pressures_pa, is_trapped, is_start, new_s)
-            least_pa_s = max((BEND_SD + _FOUND_SD) * bends.least_pa_s, 1.5 * LEAST_PA_S)
-            detectable_kg_s[used[is_trapped]] = least_pa_s * self.zone.kg_per_pa
-        if is_last and (is_over or len(rows) <= _OVERLAP_BLOCKS):
-            return None
-        next_s = self._calm_start_s(series.start_s[rows], block_s)
-        left = spell[series.start_s[spell] >= next_s]
-        self.drift = replace(self.drift, learnt_to_s=max(self.drift.learnt_to_s, next_s + block_s))
-        if not is_over:
-            self.resume_s = float(series.start_s[left[0]])
-        return None if is_last else left
-
-    def _calm_start_s(self, starts_s: Floats, block_s: float) -> float:
-        """Return where the next stretch begins: clear of every opening and closing, if it can."""
-        options_s = starts_s[-(3 * _OVERLAP_BLOCKS) // 2 : -_LEAD_BLOCKS]
-        edges_s = np.array(
-            [t for f in self.falls for t in (f.onset_s, f.end_s) if t and t > starts_s[0]]
-        )
-        ahead = (edges_s - options_s[:, None]) / block_s
-        # One that lies ahead is found again, and needs more time before it than one behind.
-        clearance = np.where(ahead > 0, ahead, -4 * ahead).min(axis=1, initial=_LEAD_BLOCKS)
-        off = np.abs(options_s - starts_s[-_OVERLAP_BLOCKS])
-        return float(options_s[np.lexsort((off, -clearance))[0]])
-
-    def _take_in(
-        self,
-        stretch: Stretch,
-        series: RawSeries,
-        pressures_pa: Floats,
-        is_trapped: Bools,
-        is_start: bool,
-        new_s: float,
-    ) -> Bends:
-        time_s, drift = stretch.time_s, self.drift
-        bends, deviance = fit_bends(time_s, stretch.pressure_pa, stretch.noise_pa, drift.deviance)
-
-        again = [fall for fall in self.falls if fall.onset_s >= time_s[0]]
-        self.falls = self.falls[: len(self.falls) - len(again)]
-        last = self.falls[-1] if self.falls else None
-        running = self.falls.pop() if last and (last.end_s or np.inf) > time_s[0] else None
-        early = slice(0, max(3, min(len(time_s) // 4, _FEWEST_BLOCKS)))
-        slope_pa_s = float(np.polyfit(time_s[early] - time_s[0], bends.trend_pa[early], 1)[0])
-        first_pa_s = self._first_fall_pa_s(stretch, series, slope_pa_s, running, is_start)
-        if running and first_pa_s <= 0:
-            self.falls.append(replace(running, end_s=float(time_s[0])))
-        found = []
-        for fall in read_falls(stretch, bends, first_pa_s, running):
-            if fall.onset_s >= time_s[0]:
-                if not (
-                    _is_plain(fall, stretch)
-                    and self._is_leak(fall, series, pressures_pa, is_trapped)
-                ):
-                    continue
-                same = (f for f in again if abs(f.onset_s - fall.onset_s) < stretch.lasting_s)
-                fresh_s = max(fall.detected_s, new_s)
-                drift_pa_s = (
-                    np.interp(fall.onset_s, time_s, np.gradient(bends.trend_pa, time_s))
-                    + first_pa_s
-                )
-                detected_s = next((f.detected_s for f in same), fresh_s)
-                fall = replace(fall, detected_s=detected_s, drift_pa_s=float(drift_pa_s))
-            found.append(fall)
-        self.falls += found
-
-        # A leak's own decline would pass for roughness.
-        if not any(fall.seen_s - fall.onset_s > 0.25 * np.ptp(time_s) for fall in found):
-            slopes = (
-                *drift.slopes_pa_s,
-                *[slope_pa_s] * (is_start and not first_pa_s and not found),
-            )
-            pooled = _FORGETTING * drift.deviance + deviance - deviance.min()
-            self.drift = replace(drift, deviance=pooled, slopes_pa_s=slopes[-_KEPT_SLOPES:])
-        expected_pa = bends.trend_pa + first_pa_s * (time_s - time_s[0])
-        for fall in found:  # the trend has taken up each leak's decline with the pressure
-            root = np.sqrt(stretch.pressure_pa.clip(1) / fall.pressure_pa)
-            is_running = (time_s > fall.onset_s) & (time_s <= fall.seen_s)
-            less_pa = (root[is_running.argmax()] - root) * fall.pa_per_s * np.gradient(time_s)
-            expected_pa -= np.cumsum(less_pa * is_running)
-        spell = ShutInPeriod(
-            self.zone.number, self.zone.name, time_s, stretch.pressure_pa, expected_pa
-        )
-        self.spells = [*self._spell_of_latest_onset(spell), spell]
-        return bends
-
-    def _spell_of_latest_onset(self, newer: ShutInPeriod) -> list[ShutInPeriod]:
-        onset_s = self.falls[-1].onset_s if self.falls else np.inf
-        return [s for s in self.spells if s.time_s[0] <= onset_s < newer.time_s[0]][-1:]
-
-    def _first_fall_pa_s(
-        self,
-        stretch: Stretch,
-        series: RawSeries,
-        slope_pa_s: float,
-        running: Fall | None,
-        is_start: bool,
-    ) -> float:
-        """Return how much faster than its drift it falls at first; negative in a top-up."""
-        slopes = self.drift.slopes_pa_s
-        excess_pa_s = (float(np.median(slopes)) if slopes else 0.0) - slope_pa_s
-        if running:
-            due_pa_s = (
-                running.pa_per_s * stretch.drive(*stretch.time_s[:2]) / running.pressure_pa**0.5
-            )
-            if not is_start:
-                unsure_pa_s = _WEATHER_PA_S * (stretch.time_s[0] - running.onset_s) / _WEATHER_S
-                is_still = running.drift_pa_s - slope_pa_s > 0.5 * due_pa_s - unsure_pa_s
-                return float(due_pa_s * is_still)
-            if excess_pa_s > 0.5 * due_pa_s:
-                return excess_pa_s
-        allowed_pa_s = max([_WEATHER_PA_S, *(2 * abs(slope) for slope in slopes)])
-        thermometers = self.model.sensors.measuring("temperature")
-        cooling_k_s = [
-            np.polyfit(stretch.time_s[known] - stretch.time_s[0], column[known], 1)[0]
-            for column in series.value[: 4 * _FEWEST_BLOCKS, thermometers].T
-            if len(known := np.flatnonzero(np.isfinite(column))) >= _FEWEST_BLOCKS
-        ]
-        if cooling_k_s:
-            allowed_pa_s += 2 * _PA_PER_K * float(np.abs(cooling_k_s).max())
-        elif not slopes and self.model.density_kg_m3 < _WATER_FROM_KG_M3:
-            allowed_pa_s = _COOLING_PA_S
-        is_beyond = slope_pa_s > allowed_pa_s or (is_start and -slope_pa_s > allowed_pa_s)
-        return excess_pa_s if is_beyond and not self._in_baseline(stretch.time_s[0]) else 0.0
-
-    def _in_baseline(self, time_s: float) -> bool:
-        """Whether a time lies in a baseline, or before the first."""
-        starts_s, ends_s = self.baselines_s.T
-        return bool(time_s < starts_s[0] or ((starts_s <= time_s) & (time_s < ends_s)).any())
-
-    def _is_leak(
-        self, fall: Fall, series: RawSeries, pressures_pa: Floats, is_trapped: Bools
-    ) -> bool:
-        """Whether trapped fluid left, by every gauge, and no meter or outage accounts for it."""
-        time_s, zone = series.middle_s, self.zone
-        first, last = np.searchsorted(time_s, [fall.onset_s, fall.seen_s]).clip(0, len(time_s) - 1)
-        if self._in_baseline(fall.onset_s) or not is_trapped[first]:
-            return False
-        if fall.end_s and np.diff(time_s[first : last + 1]).max(initial=0) > max(
-            _BLIND_GAP_S, 2 * series.duration_s[0], 0.5 * (fall.seen_s - fall.onset_s)
-        ):
-            return False
-        fall_pa, around = fall.lost_kg / zone.kg_per_pa, max(3, min(last - first, _FEWEST_BLOCKS))
-        apart_pa = pressures_pa - (pressures_pa @ zone.weights)[:, None]
-        moved_pa = np.median(apart_pa[last:][:around], axis=0)
-        moved_pa -= np.median(apart_pa[: first + 1][-around:], axis=0)
-        if moved_pa.max() > 0.5 * fall_pa:
-            return False
-        ends = zone.meters[self.model.sensors.inward[zone.meters] != 0]
-        outflow_kg_s = -np.nan_to_num(series.value[:, ends]) @ self.model.sensors.inward[ends]
-        zero_kg_s = np.median(outflow_kg_s[: first + 1]) if first else 0.0
-        during = outflow_kg_s[first : last + 1] - zero_kg_s
-        error_kg_s = np.std(outflow_kg_s[: first + 1]) * np.sqrt(1 / len(during) + 1 / (first + 1))
-        metered_kg = (during.mean() - 3 * error_kg_s) * len(during) * series.duration_s[0]
-        return bool(metered_kg < 0.5 * fall.lost_kg)
+# The ground is assumed to warm or cool a line by 0.15 K an hour at most. An oil may have been
+# pumped warm, and is assumed to cool by 1 K an hour at most.
+_WEATHER_PA_S, _COOLING_PA_S = 0.15 * _PA_PER_K / 3600, _PA_PER_K / 3600
+_WATER_FROM_KG_M3 = 990.0  # water's density at 45 degC; a lighter liquid is taken for an oil
 
 
 def new_drift(zone: Zone) -> Drift:
@@ -258,41 +57,218 @@ def new_drift(zone: Zone) -> Drift:
     return Drift(zone.number, np.zeros(len(ROUGHNESS)))
 
 
-def _is_plain(fall: Fall, stretch: Stretch) -> bool:
-    """Whether the readings themselves fall faster than before, by half of what the fit says."""
-    time_s, pressure_pa = stretch.time_s, stretch.pressure_pa
-    first, last = np.searchsorted(time_s, [fall.onset_s, fall.seen_s]).clip(0, len(time_s) - 1)
-    if first < 2 or last == first:
-        return True
-    last = min(last, first + _LEAD_BLOCKS)
-    before = slice(max(first - _LEAD_BLOCKS, 0), first + 1)
-    lag = max(1, (first - before.start) // 6)
-    slopes = (pressure_pa[before][lag:] - pressure_pa[before][:-lag]) / (
-        time_s[before][lag:] - time_s[before][:-lag]
-    )
-    during = (pressure_pa[last] - pressure_pa[first]) / (time_s[last] - time_s[first])
-    return bool(np.median(slopes) - during > 0.5 * fall.rate_kg_s / stretch.zone.kg_per_pa)
+@dataclass
+class ZoneWatch:
+    """What is known of one zone. `advance` brings it up to date."""
+
+    zone: Zone
+    model: PipelineModel
+    drift: Drift
+    falls: list[Fall]
+    periods: list[ShutInPeriod]  # the windows that the report draws
+    resume_s: float  # where the next window starts, if the zone is still shut in; otherwise NaN
+    baselines_s: Floats  # [baseline, start or end]
+
+    def advance(self, series: RawSeries, is_shut_in: Bools, new_s: float) -> Floats:
+        """Take in the blocks, which are new from `new_s` on.
+
+        Returns each block's smallest detectable leak in kg/s; NaN if the block is not assessed.
+        """
+        detectable_kg_s, resume_s = np.full(len(series), np.nan), self.resume_s
+        is_read = np.isfinite(series.value[:, self.zone.gauges]).any(axis=1)
+        is_due = series.start_s >= (new_s if np.isnan(resume_s) else resume_s)
+        known = np.flatnonzero(is_read & is_due)
+        self.resume_s = np.nan
+        for rows in _shut_in_periods(series, known, is_shut_in):
+            is_resumed, is_over = series.start_s[rows[0]] == resume_s, rows[-1] != known[-1]
+            if not is_over:
+                self.resume_s = float(series.start_s[rows[0]])
+            is_start = not is_resumed or self.drift.learnt_to_s <= resume_s
+            while len(rows):
+                rows = self._next_window(series, rows, is_start, is_over, new_s, detectable_kg_s)
+                is_start = False
+        return detectable_kg_s
+
+    def _next_window(
+        self,
+        series: RawSeries,
+        period: Ints,
+        is_start: bool,
+        is_over: bool,
+        new_s: float,
+        detectable_kg_s: Floats,
+    ) -> Ints:
+        """Fit the first window of a period's blocks, and return the blocks for the later windows.
+
+        `is_start` says that the zone has just been shut in, and `is_over` that flow resumes after
+        the last block. The window's part of `detectable_kg_s` is filled in.
+        """
+        rows, block_s = period[:_MOST_BLOCKS], float(series.duration_s[0])
+        is_last, first_s = len(rows) == len(period), series.start_s[rows[0]]
+        # The surge of the stop is left out for two round trips, and so is the restart.
+        settled_s = first_s + is_start * max(block_s, 4 * self.zone.travel_s)
+        restart_s = series.end_s[rows[-1]] - (is_over and is_last) * max(block_s, _RESTART_S)
+        used = rows[(series.start_s[rows] >= settled_s) & (series.end_s[rows] <= restart_s)]
+        if len(used) < _FEWEST_BLOCKS:
+            return period[len(rows) :]
+        window = zone_pressure(series, used, self.zone)
+        if len(window.rows) < _FEWEST_BLOCKS:
+            return period[len(rows) :]
+        is_trapped = window.gauges_pa.min(axis=1) > TRAPPED_ABOVE_M * self.model.pa_per_m
+        if is_trapped.any():
+            bends = self._fit(window, series[window.rows], is_trapped, is_start, new_s)
+            # A bend of this size is found 95 times in 100.
+            least_pa_s = max((BEND_SD + ndtri(0.95)) * bends.further_sd_pa_s, 1.5 * LEAST_PA_S)
+            detectable_kg_s[window.rows[is_trapped]] = least_pa_s * self.zone.kg_per_pa
+        if is_last and (is_over or len(rows) <= _OVERLAP_BLOCKS):
+            return period[:0]
+        next_s = self._next_start_s(series.start_s[rows], block_s)
+        later = period[series.start_s[period] >= next_s]
+        self.drift = replace(self.drift, learnt_to_s=max(self.drift.learnt_to_s, next_s + block_s))
+        if not is_over:
+            self.resume_s = float(series.start_s[later[0]])
+        return period[:0] if is_last else later
+
+    def _next_start_s(self, starts_s: Floats, block_s: float) -> float:
+        """Return where the next window begins: if possible, away from every opening and closing."""
+        options_s = starts_s[-(3 * _OVERLAP_BLOCKS) // 2 : -SLOPE_BLOCKS]
+        edges_s = np.array(
+            [t for f in self.falls for t in (f.onset_s, f.end_s) if t and t > starts_s[0]]
+        )
+        blocks_ahead = (edges_s - options_s[:, None]) / block_s
+        # An opening or closing inside the next window must be found again, which needs blocks
+        # before it. One that lies before the window needs only a quarter of that distance.
+        clearance = np.where(blocks_ahead > 0, blocks_ahead, -4 * blocks_ahead)
+        clearance = clearance.min(axis=1, initial=SLOPE_BLOCKS)
+        from_usual_s = np.abs(options_s - starts_s[-_OVERLAP_BLOCKS])
+        return float(options_s[np.lexsort((from_usual_s, -clearance))[0]])
+
+    def _fit(
+        self,
+        window: ZonePressure,
+        series: RawSeries,
+        is_trapped: Bools,
+        is_start: bool,
+        new_s: float,
+    ) -> Bends:
+        """Fit a window, whose blocks are `series`. Update the falls, the drift and the drawing."""
+        time_s = window.time_s
+        bends, deviance = fit_bends(
+            time_s, window.pressure_pa, window.noise_pa, self.drift.deviance
+        )
+        # The falls that the previous window found in the overlap are replaced by this fit's.
+        replaced = [fall for fall in self.falls if fall.onset_s >= time_s[0]]
+        self.falls = self.falls[: len(self.falls) - len(replaced)]
+        last = self.falls[-1] if self.falls else None
+        running = self.falls.pop() if last and (last.end_s or np.inf) > time_s[0] else None
+        early = slice(0, max(3, min(len(time_s) // 4, _FEWEST_BLOCKS)))
+        slope_pa_s = float(np.polyfit(time_s[early] - time_s[0], bends.trend_pa[early], 1)[0])
+        initial_pa_s = self._initial_fall_pa_s(window, series, slope_pa_s, running, is_start)
+        if running and initial_pa_s <= 0:
+            self.falls.append(replace(running, end_s=float(time_s[0])))
+
+        found, drifts_pa_s = [], np.gradient(bends.trend_pa, time_s) + initial_pa_s
+        for fall in read_falls(window, bends, initial_pa_s, running):
+            if fall.onset_s < time_s[0]:  # the running leak, which has been checked before
+                found.append(fall)
+            elif (
+                not self._in_baseline(fall.onset_s)
+                and is_trapped[min(int(np.searchsorted(time_s, fall.onset_s)), len(time_s) - 1)]
+                and is_leak(fall, window, series, self.model)
+            ):
+                # A fall that is found again keeps the time of its first detection.
+                same = (
+                    f for f in replaced if abs(f.onset_s - fall.onset_s) < window.shortest_slope_s
+                )
+                detected_s = next((f.detected_s for f in same), max(fall.detected_s, new_s))
+                drift_pa_s = float(np.interp(fall.onset_s, time_s, drifts_pa_s))
+                found.append(replace(fall, detected_s=detected_s, drift_pa_s=drift_pa_s))
+        self.falls += found
+
+        # A long leak slows as the pressure falls. The trend follows that curve, so such a window
+        # says nothing of the roughness that the weather causes.
+        if not any(fall.seen_s - fall.onset_s > 0.25 * np.ptp(time_s) for fall in found):
+            is_leak_free_start = is_start and not initial_pa_s and not found
+            slopes = (*self.drift.slopes_pa_s, *([slope_pa_s] if is_leak_free_start else []))
+            pooled = _FORGETTING * self.drift.deviance + deviance - deviance.min()
+            self.drift = replace(self.drift, deviance=pooled, slopes_pa_s=slopes[-_KEPT_SLOPES:])
+        self._keep_for_report(window, _leak_free_pa(window, bends, initial_pa_s, found))
+        return bends
+
+    def _keep_for_report(self, window: ZonePressure, leak_free_pa: Floats) -> None:
+        """Keep this window, and the earlier window that shows the latest onset, if there is one."""
+        onset_s = self.falls[-1].onset_s if self.falls else np.inf
+        with_onset = [p for p in self.periods if p.time_s[0] <= onset_s < window.time_s[0]]
+        latest = ShutInPeriod(
+            self.zone.number, self.zone.name, window.time_s, window.pressure_pa, leak_free_pa
+        )
+        self.periods = [*with_onset[-1:], latest]
+
+    def _initial_fall_pa_s(
+        self,
+        window: ZonePressure,
+        series: RawSeries,
+        slope_pa_s: float,
+        running: Fall | None,
+        is_start: bool,
+    ) -> float:
+        """Return how much faster than its drift the pressure falls as the window begins.
+
+        The result is zero if temperature explains the slope, and negative in a top-up.
+        """
+        slopes = self.drift.slopes_pa_s
+        excess_pa_s = (float(np.median(slopes)) if slopes else 0.0) - slope_pa_s
+        if running:  # it still runs if at least half of its fall shows
+            root_pa = window.mean_root_pa(*window.time_s[:2])
+            expected_pa_s = running.pa_per_s * root_pa / running.pressure_pa**0.5
+            if not is_start:
+                # The drift may have changed since the onset, and doubt goes to the leak.
+                doubt_pa_s = _WEATHER_PA_S * (window.time_s[0] - running.onset_s) / _WEATHER_S
+                is_running = running.drift_pa_s - slope_pa_s > 0.5 * expected_pa_s - doubt_pa_s
+                return float(expected_pa_s) if is_running else 0.0
+            if excess_pa_s > 0.5 * expected_pa_s:
+                return excess_pa_s
+        thermal_pa_s = self._fastest_thermal_pa_s(window, series)
+        is_beyond = slope_pa_s > thermal_pa_s or (is_start and -slope_pa_s > thermal_pa_s)
+        return excess_pa_s if is_beyond and not self._in_baseline(window.time_s[0]) else 0.0
+
+    def _fastest_thermal_pa_s(self, window: ZonePressure, series: RawSeries) -> float:
+        """Return the steepest initial slope that temperature could explain."""
+        slopes = self.drift.slopes_pa_s
+        fastest_pa_s = max([_WEATHER_PA_S, *(2 * abs(slope) for slope in slopes)])
+        thermometers = self.model.sensors.measuring("temperature")
+        warming_k_s = [
+            np.polyfit(window.time_s[known] - window.time_s[0], column[known], 1)[0]
+            for column in series.value[: 4 * _FEWEST_BLOCKS, thermometers].T
+            if len(known := np.flatnonzero(np.isfinite(column))) >= _FEWEST_BLOCKS
+        ]
+        if warming_k_s:
+            return fastest_pa_s + 2 * _PA_PER_K * float(np.abs(warming_k_s).max())
+        is_unknown_oil = not slopes and self.model.density_kg_m3 < _WATER_FROM_KG_M3
+        return _COOLING_PA_S if is_unknown_oil else fastest_pa_s
+
+    def _in_baseline(self, time_s: float) -> bool:
+        """Whether a time lies in a baseline, or before the first baseline."""
+        starts_s, ends_s = self.baselines_s.T
+        return bool(time_s < starts_s[0] or ((starts_s <= time_s) & (time_s < ends_s)).any())
 
 
-def _spells(series: RawSeries, known: Ints, is_shut_in: Bools) -> Iterator[Ints]:
+def _leak_free_pa(
+    window: ZonePressure, bends: Bends, initial_pa_s: float, falls: list[Fall]
+) -> Floats:
+    """Return the pressure that the window would have had without its leaks."""
+    time_s = window.time_s
+    pressure_pa = bends.trend_pa + initial_pa_s * (time_s - time_s[0])
+    for fall in falls:  # the trend includes each leak's slowing as the pressure falls
+        root = np.sqrt(window.pressure_pa.clip(1) / fall.pressure_pa)
+        is_running = (time_s > fall.onset_s) & (time_s <= fall.seen_s)
+        slowing_pa = (root[is_running.argmax()] - root) * fall.pa_per_s * np.gradient(time_s)
+        pressure_pa -= np.cumsum(slowing_pa * is_running)
+    return np.asarray(pressure_pa)
+
+
+def _shut_in_periods(series: RawSeries, known: Ints, is_shut_in: Bools) -> Iterator[Ints]:
+    """Yield the `known` blocks of each unbroken period in which the zone is shut in."""
     for run in runs(is_shut_in[known]):
-        gaps = np.diff(series.start_s[known[run]]) > _LONGEST_GAP_S
-        yield from np.split(known[run], np.flatnonzero(gaps) + 1)
-
-
-def _pressures_pa(series: RawSeries, rows: Ints, zone: Zone) -> tuple[Floats, float]:
-    """Return the gauges' readings, each hole filled from the others, and their rounding step."""
-    values = series.value[np.ix_(rows, zone.gauges)]
-    is_known = np.isfinite(values)
-    if not (whole := is_known.all(axis=1)).any():
-        whole = np.ones(len(rows), bool)
-        values = np.repeat(values[:, [is_known.sum(axis=0).argmax()]], values.shape[1], axis=1)
-        values = np.where(np.isnan(values), np.nanmedian(values), values)
-    apart = values[whole] - values[whole].mean(axis=1, keepdims=True)
-    apart = np.column_stack([np.interp(rows, rows[whole], column) for column in apart.T])
-    values = np.where(np.isnan(values), np.nanmean(values - apart, axis=1)[:, None] + apart, values)
-    # Readings that mostly stand still move in steps of their rounding.
-    steps = np.abs(values[2:] - values[:-2])
-    is_coarse = (series.moves[np.ix_(rows, zone.gauges)] == 0).mean(axis=0) > 0.3
-    moved = [np.quantile(s[s > 1e-3], 0.25) for s in steps.T[is_coarse] if (s > 1e-3).any()]
-    return values, float(max(moved, default=0.0))
+        is_gap = np.diff(series.start_s[known[run]]) > _LONGEST_GAP_S
+        yield from np.split(known[run], np.flatnonzero(is_gap) + 1)

@@ -1,47 +1,46 @@
-"""Go over a site's blocks in order, for what its gauges show by themselves."""
+"""Run the two methods that need only the gauges, shut-in and wave, over a site's days in order."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
+from leakflow.tasks.detection.pressure.arrivals import fronts_in
+from leakflow.tasks.detection.pressure.gauge_faults import HISTORY_BLOCKS, find_gauge_faults
 from leakflow.tasks.detection.pressure.shut_in import ZoneWatch, new_drift
-from leakflow.tasks.detection.pressure.waves import forgetting_waves, fronts_in, sort_fronts
+from leakflow.tasks.detection.pressure.waves import gauges_needed, sort_fronts, with_latest_waves
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.inference.checkpoint import Checkpoint
 from leakflow.tasks.inference.pressure_state import PressureMemory
 from leakflow.tasks.inference.wave_timing import Timing
 from leakflow.tasks.model.pipeline import PipelineModel
-from leakflow.tasks.model.series import RawSeries, runs
+from leakflow.tasks.model.series import RawSeries
 from leakflow.tasks.model.wave_paths import Paths
 from leakflow.tasks.model.zones import is_shut_in, is_whole_site, zones_of
-from leakflow.tasks.screening.dead import MISSED_MOVES, is_impossible
-from leakflow.tasks.screening.intervals import (
-    FaultInterval,
-    interval_of,
-    merge_intervals,
-)
+from leakflow.tasks.screening.dead import is_impossible
+from leakflow.tasks.screening.intervals import FaultInterval, merge_intervals
 
-_FAULT_BLOCKS = 6
-_KEPT_BLOCKS = 48
-_FLICKER_SHARE = 0.6  # a coarse gauge moves less often than this, and may then rest for long
-_ALARM_OVER_FOUND = 2.0  # a front that raises an alarm 95 times in 100, over the lowest found
+# The blocks that are carried into the next day: a gauge's history, and as many again in which the
+# gauge may have begun to freeze.
+_KEPT_BLOCKS = 2 * HISTORY_BLOCKS
+# A front that raises an alarm 95 times in 100 is taken to be this many times as high as the lowest
+# front that `ingest` finds. This is engineering judgement.
+_ALARM_OVER_FOUND = 2.0
 
 
 class PressureWatch:
-    """Holds the site's snapshot. Waves raise alarms only where no balance is kept."""
+    """Holds the checkpoint of the pressure methods, and advances it day by day.
+
+    `is_alone` says that the site has no mass balance. Only then do waves raise alarms, and only
+    then are the gauges' faults reported from here.
+    """
 
     def __init__(
         self, model: PipelineModel, baselines_s: Floats, state: Checkpoint, is_alone: bool
     ) -> None:
-        self.model, self.baselines_s, self.state, self.is_alone = (
-            model,
-            baselines_s,
-            state,
-            is_alone,
-        )
+        self.model, self.baselines_s = model, baselines_s
+        self.state, self.is_alone = state, is_alone
         self.zones, self.paths = zones_of(model), Paths(model)
 
     @property
@@ -65,36 +64,20 @@ class PressureWatch:
         return np.where(day.middle_s < self.baselines_s[0, 0], np.nan, detectable_kg_s)
 
     def _screened(self, series: RawSeries) -> tuple[RawSeries, tuple[FaultInterval, ...]]:
-        """Return the blocks without dead gauges, and the faults that no balance reports."""
-        bad = is_impossible(series, self.model)
-        found = [*self._dead_gauges(series)]
-        found += (
-            interval_of(series, rows, gauge, "impossible")
-            for gauge in self.model.gauges.tolist()
-            for rows in runs(bad[:, gauge])
-        )
-        intervals = merge_intervals([*self.state.intervals, *found])
-        for one in intervals:
-            bad[series.overlaps(one.start_s, one.end_s), one.sensor] = True
-        current = tuple(i for i in intervals if self.is_alone or i.end_s > series.start_s[0])
-        return series.without(bad, self.model), current
-
-    def _dead_gauges(self, series: RawSeries) -> Iterator[FaultInterval]:
-        for gauge in self.model.gauges.tolist():
-            is_missing, moves = series.count[:, gauge] == 0, series.moves[:, gauge]
-            for rows in runs(is_missing, _FAULT_BLOCKS):
-                yield interval_of(series, rows, gauge, "missing")
-            known = [i for i in self.state.intervals if (i.sensor, i.kind) == (gauge, "frozen")]
-            for rows in runs(~is_missing & (moves == 0), _FAULT_BLOCKS // 2):
-                # A live gauge goes on moving about as often as it did just before.
-                usual = (moves / series.count[:, gauge].clip(1))[: rows[0]][-_KEPT_BLOCKS // 2 :]
-                is_due = len(usual) > 2 and np.quantile(usual, 0.25) > _FLICKER_SHARE
-                is_due &= series.count[rows, gauge].sum() > MISSED_MOVES
-                if is_due or any(i.end_s >= series.start_s[rows[0]] >= i.start_s for i in known):
-                    yield interval_of(series, rows, gauge, "frozen")
+        """Return the blocks without faulty gauges, and the fault intervals to remember."""
+        is_bad = is_impossible(series, self.model)
+        found = find_gauge_faults(series, self.model, is_bad, self.state.intervals)
+        faults = merge_intervals([*self.state.intervals, *found])
+        for fault in faults:
+            is_bad[series.overlaps(fault.start_s, fault.end_s), fault.sensor] = True
+        kept = tuple(f for f in faults if self.is_alone or f.end_s > series.start_s[0])
+        return series.without(is_bad, self.model), kept
 
     def _watch_zones(self, series: RawSeries, shut_in: list[Bools], new_s: float) -> Floats:
-        """Return the smallest leak that would show wherever it was, if all the site is shut in."""
+        """Advance every zone. Return each block's smallest leak that would show in any zone.
+
+        The result is NaN unless the whole site is shut in.
+        """
         memory, watches, detectable = self.memory, [], []
         for zone, flags in zip(self.zones, shut_in, strict=True):
             watch = ZoneWatch(
@@ -102,7 +85,7 @@ class PressureWatch:
                 self.model,
                 memory.drifts[zone.number] if memory.drifts else new_drift(zone),
                 [fall for fall in memory.falls if fall.zone == zone.number],
-                [spell for spell in memory.spells if spell.zone == zone.number],
+                [period for period in memory.spells if period.zone == zone.number],
                 memory.resume_s[zone.number] if memory.resume_s else np.nan,
                 self.baselines_s,
             )
@@ -113,7 +96,7 @@ class PressureWatch:
             falls=tuple(fall for watch in watches for fall in watch.falls),
             drifts=tuple(watch.drift for watch in watches),
             resume_s=tuple(watch.resume_s for watch in watches),
-            spells=tuple(spell for watch in watches for spell in watch.spells),
+            spells=tuple(period for watch in watches for period in watch.periods),
         )
         self.state = replace(self.state, pressure=memory)
         if not is_whole_site(self.zones, self.model):
@@ -121,7 +104,7 @@ class PressureWatch:
         return np.asarray(np.max(detectable, axis=0))
 
     def _watch_waves(self, day: RawSeries, blocks: pl.DataFrame, at_rest_kg_s: Floats) -> Floats:
-        """Return the smallest sudden leak whose fronts two gauges would both show."""
+        """Sort the day's fronts. Return each block's smallest sudden leak that would show."""
         if blocks["least_front"].null_count() == len(blocks):
             return np.full(len(day), np.nan)
         model, scanned = self.model, blocks.filter(pl.col("least_front").is_not_null())
@@ -138,14 +121,14 @@ class PressureWatch:
         scanned_s = self.memory.scanned_s + float(day.duration_s[is_seen].sum())
         memory = replace(self.memory, scanned_s=scanned_s)
         memory = sort_fronts(memory, self.paths, fronts_in(scanned, model), float(day.end_s[-1]))
-        known, rests = len(self.memory.waves), np.isfinite(at_rest_kg_s)
+        known, is_at_rest = len(self.memory.waves), np.isfinite(at_rest_kg_s)
         waves = (
-            replace(wave, is_at_rest=bool(np.interp(wave.onset_s, day.middle_s, rests)))
+            replace(wave, is_at_rest=bool(np.interp(wave.onset_s, day.middle_s, is_at_rest)))
             for wave in memory.waves[known:]
         )
         memory = replace(memory, waves=(*memory.waves[:known], *waves))
         self.state = replace(
-            self.state, pressure=memory if self.is_alone else forgetting_waves(memory)
+            self.state, pressure=memory if self.is_alone else with_latest_waves(memory)
         )
         if not is_seen.any():
             return np.full(len(day), np.nan)
@@ -157,11 +140,14 @@ class PressureWatch:
         )
 
     def _least_by_wave_kg_s(self, least_pa: Floats, levels_pa: dict[int, float]) -> float:
-        """Return the rate whose fronts enough gauges would show, from the middle of any pipe."""
+        """Return the smallest rate whose fronts enough gauges show, from the middle of any pipe.
+
+        `least_pa` is the lowest front that each gauge can show. The rate is Joukowsky's.
+        """
         paths, network = self.paths, self.model.network
         timing, damping_1_s = Timing.of(paths, self.memory.transits), paths.damping_1_s(levels_pa)
         least_pa = _ALARM_OVER_FOUND * least_pa / [timing.gain(g) or 1.0 for g in levels_pa]
-        needed, rates_kg_s = min(3 if paths.reflects.any() else 2, len(levels_pa)), []
+        needed, rates_kg_s = min(gauges_needed(paths), len(levels_pa)), []
         for pipe in range(len(self.model.site.pipes)):
             shares = [paths.left_share(g, Place(pipe, 0.5), damping_1_s) for g in levels_pa]
             height_pa = np.sort(least_pa / shares)[needed - 1]
