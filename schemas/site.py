@@ -414,27 +414,9 @@ class Site(TomlTable):
         for name, sensor in self.sensors.items():
             if objection := self.fluid.why_not_unit(sensor.unit):
                 raise ValueError(f"sensors.{name}.unit: '{sensor.unit}' {objection}")
-        if self.fluid.has_line_pack:
-            self._require_gas_sensors()
+        if objection := self.fluid.why_not_site(self):
+            raise ValueError(objection)
         return self
-
-    def _require_gas_sensors(self) -> None:
-        for name, node in self.nodes.items():
-            if node.gives_head:
-                raise ValueError(f"nodes.{name}: a gas has no head_m or pump_curve; remove it")
-            if node.tank_area_m2 or node.demand_m3_s:
-                raise ValueError(f"nodes.{name}: tanks and demands are for liquids; meter the flow")
-        if self.devices:
-            raise ValueError(
-                f"{'pumps' if self.pumps else 'valves'}: these are for liquids; "
-                "give each side of a compressor or regulator a site file of its own"
-            )
-        for quantity in ("flow", "pressure"):
-            if len({s.node for s in self.sensors.values() if s.quantity == quantity}) < 2:
-                raise ValueError(
-                    "sensors: line pack can only be followed with a flow meter and a pressure "
-                    "sensor at each end of a gas line; add those"
-                )
 
     def neighbours(self) -> dict[str, list[str]]:
         """Return, for each node, the far end of every link that meets it."""

@@ -6,7 +6,8 @@ import numpy as np
 
 from leakflow.schemas.errors import BaselineError
 from leakflow.schemas.site import Period
-from leakflow.tasks.baseline.contents import first_contents, refined_contents
+from leakflow.tasks.baseline.contents import refined_contents
+from leakflow.tasks.baseline.forecast import learn_forecast
 from leakflow.tasks.baseline.noise import (
     assumed_noise,
     learn_head_noise,
@@ -18,10 +19,9 @@ from leakflow.tasks.inference.balance import imbalance_kg_s
 from leakflow.tasks.inference.fitting import Fit, fit_events
 from leakflow.tasks.inference.flow_pattern import learn_flow_pattern
 from leakflow.tasks.inference.problem import Calibration, build_problem
-from leakflow.tasks.model.contents.compensation import compensate, followable
+from leakflow.tasks.model.contents.compensation import compensate, followable, physics_of
 from leakflow.tasks.model.contents.passage import Passage
-from leakflow.tasks.model.demand import learn_demand, with_demand
-from leakflow.tasks.model.gas_line import corrected_gas_blocks, why_no_gas_line
+from leakflow.tasks.model.forecast import with_forecast
 from leakflow.tasks.model.noise import posterior_weights
 from leakflow.tasks.model.parameters import prior_parameters
 from leakflow.tasks.model.pipeline import PipelineModel
@@ -53,14 +53,14 @@ def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: flo
     _require_blocks(raw, model, period)
     profile = describe_sensors(raw.metered(model), model)
     read = _sample(raw.plain())
-    demand = learn_demand(read.metered(model), model) if len(model.demand) else None
-    read = with_demand(read, model, demand)
-    priors, contents = prior_parameters(model, profile), first_contents(read, model, profile)
+    forecast, physics = learn_forecast(read.metered(model), model), physics_of(model)
+    read = with_forecast(read, model, forecast)
+    priors, contents = prior_parameters(model, profile), physics.first_guess(read, profile)
     if contents and contents.memory_s:
         profile = replace(profile, settling_s=_SETTLED_MEMORIES * contents.memory_s)
     noise, covariance = assumed_noise(model, profile), np.diag(priors.prior_sd**2)
     calibration = Calibration(
-        start_s, end_s, block_s, 0, profile, noise, priors, covariance, demand=demand
+        start_s, end_s, block_s, 0, profile, noise, priors, covariance, forecast=forecast
     )
     for is_refined in (True, True, False) if contents else (False,):
         series = read
@@ -79,9 +79,8 @@ def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: flo
         if contents and is_refined:
             passage = Passage(read, model, profile, replace(trusted, line=calibration.parameters))
             contents = refined_contents(followable(passage), calibration)
-    if contents and model.fluid.has_line_pack and not why_no_gas_line(model):
-        blocks = corrected_gas_blocks(model, read, calibration.parameters)
-        contents = replace(contents, baseline=blocks)
+    if contents:
+        contents = physics.with_reference(contents, read, calibration.parameters)
     return replace(calibration, flow_pattern=learn_flow_pattern(series, model), contents=contents)
 
 
@@ -93,10 +92,10 @@ def _fitted(
         fit = fit_events(build_problem(model, calibration, series), ())
         # A prior that the data refute is widened.
         widened = np.maximum(fit.parameters.prior_sd, np.abs(fit.estimate) / _SURPRISE_SD)
-        if len(model.demand):  # or its unknowns would only stand in for misplaced customers
+        if not model.boundary.is_fully_measured:  # wider priors would absorb the forecast's error
             widened = fit.parameters.prior_sd
         is_settled = bool((widened < 1.05 * fit.parameters.prior_sd).all())
-        if round_number == 2 and model.can_locate and not len(model.demand):
+        if round_number == 2 and model.can_locate and model.boundary.is_fully_measured:
             widened, is_settled = _with_pipe_scatter_learnt(fit), False
         parameters = replace(fit.parameters, prior_sd=widened)
         calibration = replace(calibration, parameters=parameters, covariance=fit.covariance)

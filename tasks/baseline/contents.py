@@ -5,25 +5,20 @@ from functools import partial
 
 import numpy as np
 
-from leakflow.schemas.errors import BaselineError
-from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.inference.balance import imbalance_kg_s
 from leakflow.tasks.inference.fitting import Linearised, fit_events
 from leakflow.tasks.inference.problem import Calibration, build_problem
-from leakflow.tasks.model.contents.compensation import USELESS_ERROR, compensated, follow
-from leakflow.tasks.model.contents.line_pack import driving_gauges, gas_priors
-from leakflow.tasks.model.contents.liquid import liquid_priors
+from leakflow.tasks.model.contents.compensation import (
+    USELESS_ERROR,
+    compensated,
+    follow,
+    physics_of,
+)
 from leakflow.tasks.model.contents.passage import ContentsModel, Effects, Passage
-from leakflow.tasks.model.noise import Profile
-from leakflow.tasks.model.parameters import parameters_of, prior_parameters
-from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
-_GROUND_K = 285.0
 _AVERAGED_BLOCKS = 12  # or the fit would tune the model to quieten the gauges' noise
-# Of such a mean, with what the model misses. A gas also cools as it expands.
-_THERMOMETER_SD_K = {"liquid": 0.2, "gas": 1.5}
 _ITERATIONS = 4
 _PROBE_SD, _LARGEST_STEP_SD, _SETTLED_SD = 0.05, 1.5, 0.25
 _FARTHEST_SD = 4.0
@@ -35,38 +30,12 @@ _OUT_OF_SAMPLE = 3.0  # later swings are of other kinds than those that the mode
 _LARGEST_PACKING_ERROR = 0.15
 
 
-def first_contents(
-    series: BlockSeries, model: PipelineModel, profile: Profile
-) -> ContentsModel | None:
-    """Return the model before calibration; None for a liquid of which no probe tells."""
-    is_gas, fluid, network = model.fluid.has_line_pack, model.fluid, model.network
-    if not (is_gas or profile.count[model.probes].any()):
-        return None
-    thermometers = [t for t in model.sensors.measuring("temperature") if profile.count[t]]
-    downstream = [t for t in thermometers if model.sensors.node[t] != model.inlet]
-    usual_k = float(profile.centre[downstream].mean()) if downstream else _GROUND_K
-    priors = gas_priors(model, series.duration_s.sum()) if is_gas else liquid_priors(model.site)
-    parameters = parameters_of({group: (sd, 0.0) for group, sd in priors.items()})
-    line = prior_parameters(model, profile)
-    if not is_gas:
-        return ContentsModel(parameters, line, 1.0, 0.0, 0.0, usual_k)
-    if driving_gauges(series, model)[1].sum() < 2 * _AVERAGED_BLOCKS:
-        raise BaselineError("baseline: a gas line needs both pressures throughout; move it")
-    read = model.gauges[profile.count[model.gauges] > 0]
-    usual_pa = fluid.gauge_pa(profile.centre[read]) + STANDARD_ATMOSPHERE_PA
-    stores_kg_pa = float(network.volume_m3 @ network.wave_speed_m_s**-2)
-    resists_pa_s_kg = 2 * float(np.ptp(usual_pa)) / profile.throughput_kg_s
-    travel_s = float((network.length_m / network.wave_speed_m_s).sum())
-    memory_s = max(stores_kg_pa * resists_pa_s_kg / np.pi**2, 2 * travel_s)
-    return ContentsModel(parameters, line, 1.0, memory_s, float(usual_pa.mean()), usual_k)
-
-
 def refined_contents(passage: Passage, calibration: Calibration) -> ContentsModel:
     """Return the contents under which leak-free blocks best obey the steady model.
 
     Gauss-Newton, with friction and the sensors' errors free at each step.
     """
-    model, contents = passage.model, passage.contents
+    model, contents, physics = passage.model, passage.contents, physics_of(passage.model)
     sd = contents.parameters.prior_sd
 
     def at(in_sd: Floats) -> Passage:
@@ -86,14 +55,11 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
             series,
             value=passage.series.value + effects.correction,
             packing_kg_s=effects.stored_kg_s,
-        )[keep].merged(group)
+        )[keep]
         surprise = np.where(np.isnan(base.surprise_k), 0.0, np.nan_to_num(effects.surprise_k))[keep]
         summed = np.add.reduceat(surprise, np.flatnonzero(np.diff(group, prepend=-np.inf)))
-        if model.fluid.has_line_pack:
-            series = replace(series, spread=0 * series.spread)
-        return series, summed.ravel() / (
-            _AVERAGED_BLOCKS * _THERMOMETER_SD_K[model.site.fluid.kind]
-        )
+        in_sd = summed.ravel() / (_AVERAGED_BLOCKS * physics.thermometer_sd_k)
+        return physics.averaged(series, group), in_sd
 
     matters = np.ones(len(sd), bool)
     for _ in range(_ITERATIONS):
@@ -135,7 +101,7 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
         in_sd = in_sd.clip(-_FARTHEST_SD, _FARTHEST_SD)
         if largest < _SETTLED_SD:
             break
-    if not model.fluid.has_line_pack:
+    if not base.unrest_kg_s.any():  # these contents model no packing, so it has no error
         return _with_mean_friction_kept(at(in_sd))[0]
     by_own = np.stack(columns)[:, :, 0]
     by_own -= by_own.mean(axis=1, keepdims=True)

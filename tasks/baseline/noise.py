@@ -13,24 +13,21 @@ from leakflow.tasks.inference.balance import balance_residuals, meter_errors
 from leakflow.tasks.inference.fitting import Fit, fit_events
 from leakflow.tasks.inference.problem import build_problem, leak_free_equations
 from leakflow.tasks.inference.residuals import essential_columns
-from leakflow.tasks.model.contents.liquid import unseen_batches_pa
+from leakflow.tasks.model.contents.compensation import physics_of
 from leakflow.tasks.model.error_states import Memory
 from leakflow.tasks.model.noise import Noise, Profile, posterior_weights
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
-_METER_DRIFT = 2e-4  # of the reading: the prior's centre, and the least that is believed
 _HEAD_DRIFT = 1e-4
-_MISPLACED_DEMAND = 0.015  # of the head loss, if all the flow goes to customers
-_SHIFT_DRIFT = 0.2  # the first fit must not mistake it for friction, so this one may also fall
-_DEMAND_DRIFT, _CURVE_DRIFT = 0.01, 0.003
+_MISPLACED_FLOW = 0.015  # of the head loss, if all the flow goes to customers
+_CURVE_DRIFT = 0.003
 _DRIFT_TIME_S = 4 * 3600.0
 _DRIFT_FACTORS = np.geomspace(0.25, 256, 21)
-_TIED_BLOCKS = 4
 _RANGE_OF_FLOWS = 0.08
 _MEMORY_FACTORS = (0.33, 1.0, 3.0, 9.0, 27.0)
 _METER_ERRORS = np.geomspace(0.2, 1, 8)
-_LEAST_DEMAND_SHARE = 0.5  # of its assumed scatter
+_LEAST_FORECAST_SHARE = 0.5  # of its assumed scatter
 _MOST_DERIVATIVES, _FEWEST_BLOCKS = 500_000, 200  # a large network is judged on fewer blocks
 _LEAST_METER_ERROR = 0.05
 _PRIOR_LN_SD = 1.0
@@ -40,15 +37,15 @@ _CAUTIOUS_QUANTILE = 0.85
 def assumed_noise(model: PipelineModel, profile: Profile) -> Noise:
     """Return the noise to expect before looking at any residual."""
     drift_sd = _HEAD_DRIFT * profile.level
-    drift_sd[model.meters] = _METER_DRIFT * profile.level[model.meters]
-    drift_sd[model.demand] = _DEMAND_DRIFT * profile.level[model.demand]
+    for flow in model.boundary:
+        for sensor, share in flow.drift_shares().items():
+            drift_sd[sensor] = share * profile.level[sensor]
     drift_sd[model.device_losses] = _CURVE_DRIFT * profile.level[model.device_losses]
-    drift_sd[model.demand_shifts] = _SHIFT_DRIFT * profile.level[model.demand_shifts]
     # Customers are not quite where the site file has them, nor all of one pattern.
-    unmetered = profile.level[model.demand].sum() / profile.throughput_kg_s
-    drift_sd[model.heads] += _MISPLACED_DEMAND * min(unmetered, 1.0) * profile.head_loss_pa
+    unmetered = model.boundary.unmeasured_kg_s(profile) / profile.throughput_kg_s
+    drift_sd[model.heads] += _MISPLACED_FLOW * min(unmetered, 1.0) * profile.head_loss_pa
     drift_sd *= model.fluid.priors.hidden_drift
-    drift_sd[model.gauges] += unseen_batches_pa(model, profile)
+    drift_sd[model.gauges] += physics_of(model).unseen_swing_pa(profile)
     noise = Noise(
         profile.spread, np.hypot(drift_sd, profile.rounding), _DRIFT_TIME_S, _DRIFT_TIME_S
     )
@@ -80,7 +77,7 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
     noise, meters = assumed_noise(model, profile), model.meters
     errors = meter_errors(series, model, profile, noise)
     # A gas's line pack ties neighbouring blocks together, which is noise and no drift.
-    tied = _TIED_BLOCKS if model.fluid.has_line_pack else 1
+    tied = model.fluid.priors.correlated_blocks
     for _ in range(2):  # the second pass judges outliers by the noise that the first found
         residuals = balance_residuals(series, model, profile, noise)
         constants = essential_columns(errors, residuals.variance)
@@ -121,7 +118,7 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
         head_drift_time_s=float(np.exp(ln_time)),
         caution=_drift_factor(by_drift, _CAUTIOUS_QUANTILE) / drift,
     )
-    noise = _put_down_to_demand(noise, model, profile)
+    noise = _put_down_to_forecast(noise, model, profile)
     if ((profile.high - profile.low) / profile.level)[meters].max() < _RANGE_OF_FLOWS:
         return noise
     # Meters that agree over the baseline's flows are unlikely to be far apart at others.
@@ -141,16 +138,17 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
     return replace(noise, meter_error=min(float(cautious), noise.meter_error))
 
 
-def _put_down_to_demand(noise: Noise, model: PipelineModel, profile: Profile) -> Noise:
-    """Return the same errors of the balance, all beyond the meters' usual being the demand's."""
-    if not len(model.demand):
+def _put_down_to_forecast(noise: Noise, model: PipelineModel, profile: Profile) -> Noise:
+    """Return the same errors of the balance, all beyond the meters' usual being the forecast's."""
+    if model.boundary.is_fully_measured:
         return noise
-    assumed, meters = assumed_noise(model, profile), np.setdiff1d(model.meters, model.demand)
+    assumed, meters = assumed_noise(model, profile), model.boundary.measured
+    forecast = model.boundary.unmeasured
 
     def moved(learnt: Floats, usual: Floats, count: Floats) -> Floats:
         sd, excess = learnt.copy(), ((learnt**2 - usual**2) / count)[meters].sum()
-        sd[meters], least = usual[meters], _LEAST_DEMAND_SHARE * usual[model.demand]
-        sd[model.demand] = np.sqrt(np.maximum(learnt[model.demand] ** 2 + excess, least**2))
+        sd[meters], least = usual[meters], _LEAST_FORECAST_SHARE * usual[forecast]
+        sd[forecast] = np.sqrt(np.maximum(learnt[forecast] ** 2 + excess, least**2))
         return sd
 
     return replace(
@@ -174,7 +172,7 @@ def learn_head_noise(fit: Fit) -> Noise:
 
     # A reservoir's level may swing far more than any sensor drifts, so the two are learnt apart.
     groups = [
-        group for group in (model.demand_shifts, model.stated_heads, model.gauges) if len(group)
+        group for group in (model.boundary.shifts, model.stated_heads, model.gauges) if len(group)
     ]
     factors, whites = np.ones((len(groups), 2)), np.geomspace(0.25, 16, 13)
 
@@ -192,10 +190,12 @@ def learn_head_noise(fit: Fit) -> Noise:
         trials = white * np.geomspace(0.5, 1.5, 7) if attempt else whites
         misfit = np.array([deviance(noise_with(group, trial, drift)) for trial in trials])
         weights = posterior_weights(misfit + (np.log(trials) / (0.5 * _PRIOR_LN_SD)) ** 2)
-        white = max(float(np.exp(weights @ np.log(trials))), float(len(model.demand)))
+        white = max(
+            float(np.exp(weights @ np.log(trials))), float(not model.boundary.is_fully_measured)
+        )
         drift = _drift_factor(
             np.array([deviance(noise_with(group, white, d)) for d in _DRIFT_FACTORS]),
-            least=0.0 if groups[group] is model.demand_shifts else 1.0,
+            least=0.0 if groups[group] is model.boundary.shifts else 1.0,
         )
         factors[group] = white, drift
         if (attempt, group) == (0, len(groups) - 1):

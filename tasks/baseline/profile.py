@@ -4,18 +4,17 @@ import numpy as np
 
 from leakflow.tasks.hydraulics.network import parts_of
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.boundary.flow import LEAST_NOISE, SensorScales
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
-from leakflow.tasks.model.tanks import WHITE_SHARE, edge_noise_kg
 
 _SMALLEST_METER_SHARE = 0.02
 _LOWEST_HEAD_M = 0.5
 _USUAL_FLOW_NOISE = 0.003  # assumed where blocks hold too few readings to show it
 _USUAL_PRESSURE_NOISE = 0.001
-_LEAST_NOISE = 2e-5
 _IDLE_SHARE = 0.05
-_DEMAND_SCATTER, _CURVE_SCATTER = 0.03, 0.005
+_CURVE_SCATTER = 0.005
 _STRETCH_BLOCKS = 12
 _LARGEST_DEADBAND = 0.01
 
@@ -39,8 +38,6 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
     level[heads] = np.maximum(level[heads], 0.05 * highest_pa)
     level[model.probes] = np.maximum(level[model.probes], 1.0)
     level[model.sensors.measuring("speed")] = 1.0
-    if len(model.demand_shifts):
-        level[model.demand_shifts] = model.billed_kg_s.sum(axis=1)
     shut_off_pa = model.pa_per_m * np.abs(network.device_curves[:, 0])
     level[model.device_losses] = np.where(shut_off_pa > 0, shut_off_pa, highest_pa)
 
@@ -56,17 +53,10 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
         return np.asarray(np.where(is_idle, np.nan, where_known(values))[running])
 
     spread = np.where(count >= 3, quantile(while_running(series.spread), 0.5), usual * level)
-    spread = np.maximum(spread, _LEAST_NOISE * level)
+    spread = np.maximum(spread, LEAST_NOISE * level)
     edge_kg, block_s = np.zeros(len(level)), float(series.duration_s[0])
-    for tank in model.tanks:
-        edge_kg[tank] = edge_noise_kg(series.value[:, tank], block_s)
-        spread[tank] = max(WHITE_SHARE * edge_kg[tank] / block_s, _LEAST_NOISE * level[tank])
-        # A level's spread is mostly its rise and fall.
-        per_pa = model.pa_per_m / (model.density_kg_m3 * _area_m2(model, tank))
-        own = model.sensors.source[tank]
-        spread[own] = max(min(spread[own], 2 * edge_kg[tank] * per_pa), _LEAST_NOISE * level[own])
-    for customers in (model.demand, model.demand_shifts):
-        spread[customers] = _DEMAND_SCATTER * level[customers]
+    for flow in model.boundary:
+        flow.describe(SensorScales(level, spread, edge_kg), series.value, block_s)
     spread[model.device_losses] = _CURVE_SCATTER * level[model.device_losses]
     calm_spread = np.maximum(2 * spread, 1.5 * quantile(while_running(series.spread), 0.8))
     moving = while_running(series.moves / np.maximum(series.count, 1))
@@ -82,7 +72,7 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
     resting = _mean(while_running((series.moves == 0).astype(float))) * (count >= 3)
     rounding = np.minimum(deadband, _LARGEST_DEADBAND * level) * np.sqrt(resting / 3)
 
-    branches = max(len(meters) - len(model.demand) - 1, 1)
+    branches = max(len(model.boundary.measured) - 1, 1)
     flow_m3_s = np.full((1, network.pipe_count), throughput_kg_s / model.density_kg_m3 / branches)
     head_loss_pa = model.pa_per_m * float(network.head_losses(flow_m3_s)[0].sum()) / branches**0.5
     heads_m = model.heads_m(series.value[running])
@@ -115,10 +105,6 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
         travel_s=travel_s,
         settling_s=4 * travel_s + min(2 * inertia * throughput_kg_s / head_loss_pa, 40 * travel_s),
     )
-
-
-def _area_m2(model: PipelineModel, tank: int) -> float:
-    return [*model.site.nodes.values()][model.sensors.node[tank]].tank_area_m2 or np.nan
 
 
 def _calm_share(shares: Floats, quantile: float) -> Floats:

@@ -15,7 +15,7 @@ from leakflow.schemas.stages import Baseline, Calibrations
 from leakflow.tasks.baseline.calibrate import calibrate
 from leakflow.tasks.inference.fitting import FitError
 from leakflow.tasks.inference.problem import Calibration
-from leakflow.tasks.model.contents.line_pack import sound_speed_m_s
+from leakflow.tasks.model.contents.compensation import physics_of
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sections import section_models, whole_model
 from leakflow.tasks.model.series import build_series
@@ -82,8 +82,8 @@ def _pipes(sections: Sequence[tuple[PipelineModel, Calibration]]) -> dict[str, A
         by_run = (loss_m / drawn.head_losses(flow_m3_s)[0])[0]
         ratios += [by_run[run] for run in model.run_of_pipe.values()]
     (model, calibration), speed_m_s = sections[0], None
-    if calibration.contents and model.fluid.has_line_pack:
-        speed_m_s = sound_speed_m_s(model, calibration.contents)
+    if calibration.contents:
+        speed_m_s = physics_of(model).sound_speed_m_s(calibration.contents)
     return {
         "friction_ratio": np.mean(ratios),
         "sound_speed_m_s": speed_m_s,
@@ -94,9 +94,10 @@ def _sensors(model: PipelineModel, calibration: Calibration) -> Iterator[dict[st
     profile, usual = calibration.profile, calibration.profile.level.copy()
     usual[model.gauges] *= model.fluid.pressure_exponent
     correction = calibration.parameters.correct(profile.centre) - profile.centre
-    correction[model.tanks] = calibration.parameters["gain"][model.tanks] * usual[model.tanks]
-    correction += calibration.demand.gain * usual if calibration.demand else 0.0
-    listed = np.r_[model.instruments, model.tanks]
+    derived = model.boundary.derived  # their usual value is near zero, so the gain is reported
+    correction[derived] = calibration.parameters["gain"][derived] * usual[derived]
+    correction += calibration.forecast.gain * usual if calibration.forecast else 0.0
+    listed = np.r_[model.instruments, derived]
     for sensor in listed[profile.count[listed] > 0]:
         yield {
             "site": model.site.name,

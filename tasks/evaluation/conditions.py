@@ -119,7 +119,7 @@ def _operating_point(model: PipelineModel, usual: Floats) -> dict[str, Any]:
     if not held:
         inlet = model.inlet
         held = {nodes[inlet]}
-        if model.fluid.has_line_pack:
+        if not model.fluid.has_head:
             inlet_pa = model.fluid.gauge_pa(usual[model.gauges]).max() + STANDARD_ATMOSPHERE_PA
             pressures_bara[nodes[inlet]] = float(inlet_pa) / 1e5
         elif (is_there := model.sensors.node[model.heads] == inlet).any():
@@ -162,7 +162,7 @@ def _errors(model: PipelineModel, calibration: Calibration, simulated_count: flo
     """Return shares that give each kind of sensor the summed variance that the site's have."""
     profile, noise = calibration.profile, calibration.noise
     # Line pack mixes a gas's pressure noise into its flows', so go by the readings' own scatter.
-    own_sd = profile.spread if model.fluid.has_line_pack else noise.white_sd
+    own_sd = noise.white_sd if model.fluid.settles_quickly else profile.spread
     # Where the readings are thinned, a block's mean is kept as noisy as it is on the site.
     white_sd = own_sd * np.sqrt(simulated_count / np.maximum(profile.count, 1))
     nominal = profile.centre.copy()

@@ -14,9 +14,9 @@ from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.problem import Calibration
 from leakflow.tasks.model.contents.compensation import compensated, follow, followable
 from leakflow.tasks.model.contents.passage import Passage
-from leakflow.tasks.model.demand import with_demand
 from leakflow.tasks.model.equations import Equations, linearise
 from leakflow.tasks.model.events import Change, Event
+from leakflow.tasks.model.forecast import with_forecast
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries, build_series
 
@@ -47,10 +47,10 @@ def with_leak(
     """
     times_s = blocks["time"].unique().sort().to_physical().to_numpy() / 1e6
     shifts: dict[str, Floats] = {}  # by sensor, in the SI unit of what it measures
-    left, flow_kg_s = sorted(parts, key=lambda part: leak.pipe not in part[0].site.pipes), None
+    left, flow_kg_s = sorted(parts, key=lambda part: leak.pipe not in part[0].run_of_pipe), None
     while left:
         model, calibration = left.pop(0)
-        series = with_demand(build_series(blocks, model).plain(), model, calibration.demand)
+        series = with_forecast(build_series(blocks, model).plain(), model, calibration.forecast)
         series = replace(series, value=series.filled(calibration.profile.centre))
         names, scale = model.sensors.name, model.sensors.per_unit
         given = {
@@ -59,11 +59,11 @@ def with_leak(
             if name in shifts
         }
         log = []
-        if leak.pipe in model.site.pipes:
+        if leak.pipe in model.run_of_pipe:
             change = Change(leak.onset_s, leak.onset_s, size=leak.rate_kg_s)
             log = [Event((change,), place=model.place_at(leak.pipe, leak.position_m))]
-        if calibration.contents and model.fluid.has_line_pack and log:
-            moved, lost_kg_s = _gas_response(series, model, calibration, log), None
+        if calibration.contents and not model.fluid.settles_quickly and log:
+            moved, lost_kg_s = _transient_response(series, model, calibration, log), None
         else:
             moved, lost_kg_s = _steady_response(series, model, calibration, log, given)
         if log and lost_kg_s is not None:
@@ -94,7 +94,7 @@ def _steady_response(
 
     def equations(moved: Floats, events: Sequence[Event], orifice: Floats) -> Equations:
         seen = replace(series, value=series.value + moved)
-        if calibration.contents and not model.fluid.has_line_pack:
+        if calibration.contents and model.fluid.settles_quickly:
             passage = Passage(seen, model, calibration.profile, calibration.contents, events)
             seen = compensated(passage, follow(passage))
         packing = np.nan_to_num(series.packing_kg_s)
@@ -117,7 +117,7 @@ def _steady_response(
     freedom, meters = np.zeros_like(moved), model.real_meters
     readiness = np.where(model.sensors.inward[meters] > 0, 1.0, _RELUCTANT)
     freedom[:, meters] = readiness * (np.abs(series.value) + _RELUCTANT * level)[:, meters] ** 2
-    falling = np.setdiff1d(model.gauges, np.r_[model.heads[:1], model.sensors.source[model.tanks]])
+    falling = np.setdiff1d(model.gauges, np.r_[model.heads[:1], model.boundary.level_gauges])
     freedom[:, falling] = (level[falling] / _RELUCTANT) ** 2
     freedom[:, model.device_losses] = (_RELUCTANT * level[model.device_losses]) ** 2
     for sensor, shift in given.items():
@@ -137,7 +137,7 @@ def _steady_response(
     return moved, drawn_kg_s + model.density_kg_m3 * (orifice * root_m).sum(axis=1)
 
 
-def _gas_response(
+def _transient_response(
     series: BlockSeries, model: PipelineModel, calibration: Calibration, log: Sequence[Event]
 ) -> Floats:
     """Return how the values move, as the line pack allows, if the meters' pressures stay."""

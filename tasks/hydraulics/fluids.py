@@ -33,13 +33,20 @@ class FluidPriors:
     largest_imbalance: float  # of leak-free meters, as a share of the flow
     friction_follows_weather: bool = True  # through the viscosity
     composition_sd: float = 0.0  # the share by which the density of what enters varies unseen
+    correlated_blocks: int = 1  # the blocks over which the balance's noise is correlated
 
 
 class Fluid(Protocol):
     """Density and viscosity are those at the reference pressure."""
 
     priors: ClassVar[FluidPriors]
-    has_line_pack: ClassVar[bool]  # it stores so much that a transient model must follow it
+    # A small loss of mass changes the pressure sharply. A leak then sends out a steep wave front,
+    # and shows in the pressure of a line that is shut in.
+    is_stiff: ClassVar[bool]
+    # The flows settle within about a block of a change, so the readings obey the steady equations
+    # without a transient model, and all meters step together.
+    settles_quickly: ClassVar[bool]
+    has_head: ClassVar[bool]  # the density is so constant that a pressure can be given as a height
     pressure_exponent: ClassVar[int]  # d ln(pseudo-pressure) / d ln(pressure)
 
     @property
@@ -71,7 +78,7 @@ class Liquid(Fluid):
     density_kg_m3: float = 998.2
     kinematic_viscosity_m2_s: float = 1.004e-6
     priors = FluidPriors(0.5, 1.0, 1.0, 1, 0.0, fastest_m_s=10.0, largest_imbalance=0.1)
-    has_line_pack = False
+    is_stiff = settles_quickly = has_head = True
     pressure_exponent = 1
 
     def per_unit(self, dimension: str) -> float:
@@ -116,8 +123,9 @@ class Gas(Fluid):
         largest_imbalance=0.2,
         friction_follows_weather=False,
         composition_sd=0.0015,
+        correlated_blocks=4,
     )
-    has_line_pack = True
+    is_stiff = settles_quickly = has_head = False
     pressure_exponent = 2
 
     @property

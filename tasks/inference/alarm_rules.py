@@ -12,7 +12,6 @@ from leakflow.tasks.inference.problem import Calibration
 from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
-from leakflow.tasks.model.tanks import edge_errors
 
 _DAY_S = 86_400.0
 _YEAR_S = 365.25 * 86_400
@@ -106,9 +105,9 @@ def meter_curves(balance: Balance, model: PipelineModel, calibration: Calibratio
     step = (start_s >= start_s[-_FOUND_WITHIN_BLOCKS]).astype(float)
     loading = np.tile(np.median(residuals.loading, axis=0), (len(step), 1))
     edge_states = np.flatnonzero([state.renewed_at == 0 for state in residuals.memory])
-    edges = edge_errors(start_s, start_s + calibration.block_s)[1]
-    for first, tank in zip(edge_states, model.tanks, strict=True):
-        loading[:, first : first + edges.shape[1]] = profile.edge_kg[tank] * edges
+    edges = model.boundary.edge_errors(start_s, start_s + calibration.block_s, profile)
+    for first, states in zip(edge_states, edges, strict=True):
+        loading[:, first : first + len(states.memory)] = states.loading_kg_s
     usual = replace(
         residuals,
         start_s=start_s,

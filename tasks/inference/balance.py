@@ -8,7 +8,6 @@ import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Floats, compiled, for_kernel
 from leakflow.tasks.inference.residuals import ResidualSeries
-from leakflow.tasks.model.demand import pattern_terms
 from leakflow.tasks.model.error_states import Memory
 from leakflow.tasks.model.noise import (
     AGEING,
@@ -44,11 +43,7 @@ def imbalance_kg_s(series: BlockSeries, model: PipelineModel) -> Floats:
 
 def closed_flows(series: BlockSeries, model: PipelineModel, noise: Noise) -> Floats:
     """Return the flows adjusted to balance, which frees them of the imbalance's own noise."""
-    flows, weight = series.value[:, model.meters], noise.white_sd[model.meters] ** 2
-    if len(model.tanks):  # its flow is the noisiest, and takes up what customers draw unexpectedly
-        weight = np.isin(model.meters, model.tanks).astype(np.float64)
-    elif len(model.demand) and (model.boundary.inward > 0).any():
-        weight *= model.boundary.inward > 0
+    flows, weight = series.value[:, model.meters], model.boundary.closing_weights(noise.white_sd**2)
     closed: Floats = flows - np.outer(
         flows @ model.boundary.inward, model.boundary.inward * weight / weight.sum()
     )
@@ -86,14 +81,14 @@ def meter_errors(
     packing = 2 * model.fluid.priors.packing_sd * np.nan_to_num(series.packing_kg_s)
     runs = np.clip(np.abs(flows / level).max(axis=1, keepdims=True) / _RESTING_BELOW - 1, 0, 1)
     errors = [packing[:, None], runs * noise.meter_error * running, (1 - runs) * resting]
-    return np.hstack(errors + [pattern_terms(model, series.middle_s) for _ in model.demand])
+    return np.hstack([*errors, model.boundary.pattern_terms(series.middle_s)])
 
 
 def balance_residuals(
     series: BlockSeries, model: PipelineModel, profile: Profile, noise: Noise
 ) -> ResidualSeries:
     """Return the imbalance of fully metered blocks with its noise, short of `meter_errors`."""
-    meters, gauges = model.meters, np.setdiff1d(model.gauges, model.sensors.source[model.tanks])
+    meters, gauges = model.meters, np.setdiff1d(model.gauges, model.boundary.level_gauges)
     residual = imbalance_kg_s(series, model)
     variance = white_variance(series, model, profile, noise)[:, meters].sum(axis=1)
     scale = reading_scale(series, profile)[:, meters]
@@ -103,9 +98,11 @@ def balance_residuals(
     roots = np.sqrt(np.maximum(series.filled(profile.centre) / profile.level, 0.0))[:, gauges]
     drive = roots.mean(axis=1) if roots.size else np.ones(len(series))
     flows = (closed_flows(series, model, noise) - profile.centre[meters]) / profile.level[meters]
-    if len(model.tanks) and roots.size:  # flows that start and stop say nothing of a leak's
+    if (
+        model.boundary.has_storage and roots.size
+    ):  # flows that start and stop say nothing of a leak's
         flows = flows[:, :0]
-    unmetered = list(unmetered_errors(series, model, profile))
+    unmetered = unmetered_errors(series, model, profile)
     usual = variance + drift**2 + edge_variance(series, profile).sum(axis=1)
     return ResidualSeries(
         start_s=series.start_s,

@@ -16,8 +16,8 @@ from leakflow.tasks.inference.problem import Calibration, Problem, build_problem
 from leakflow.tasks.inference.scan import RunningTest
 from leakflow.tasks.model.contents.compensation import compensate
 from leakflow.tasks.model.contents.passage import ContentsState, Passage
-from leakflow.tasks.model.demand import with_demand
 from leakflow.tasks.model.events import EventLog
+from leakflow.tasks.model.forecast import with_forecast
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries, RawSeries
 from leakflow.tasks.screening.intervals import FaultInterval
@@ -87,7 +87,7 @@ def screened_recent(
     """Return the recent blocks, with what their fault intervals call for."""
     assert state.recent is not None
     series = screened(state.recent, model, calibration.profile, state.intervals).plain()
-    return with_demand(series, model, calibration.demand)
+    return with_forecast(series, model, calibration.forecast)
 
 
 def remembered(state: Checkpoint, model: PipelineModel, calibration: Calibration) -> BlockSeries:
@@ -104,6 +104,6 @@ def problem_of(
 ) -> Problem:
     """Return those blocks, weighed. They may be given, if they are at hand."""
     problem = build_problem(model, calibration, series or remembered(state, model, calibration))
-    if model.fluid.has_line_pack:
+    if not model.fluid.settles_quickly:
         return replace(problem, uncompensated=screened_recent(state, model, calibration))
     return problem

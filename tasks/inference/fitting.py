@@ -115,15 +115,16 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = MOST
     unknowns = _Unknowns(problem, events)
     estimate = unknowns.first_guess()
     enough = _ENOUGH
-    if len(problem.model.demand):
+    if not problem.model.boundary.is_fully_measured:
         enough, iterations = _ENOUGH_AMONG_CUSTOMERS, min(iterations, MOST_STEPS // 2)
-    shifts = problem.model.demand_shifts
+    shifts = problem.model.boundary.shifts
     reconciled, step, damping = problem.readings, np.zeros(len(estimate)), 0.0
     for iteration in range(iterations):
         linear = unknowns.at(estimate, problem.smoothed(reconciled))
         gram, _ = linear.gram(problem, linear.residual, linear.by_parameter)
         if not np.isfinite(gram).all():
-            if iteration and len(problem.model.demand):  # their flows are a guess, and can run wild
+            # Where the flows are partly a guess, the iteration can diverge.
+            if iteration and not problem.model.boundary.is_fully_measured:
                 return fit_events(problem, events, (iteration + 1) // 2)
             raise FitError("the equations have no finite value")
         offset = (estimate - unknowns.prior_mean) / unknowns.prior_sd
@@ -193,7 +194,8 @@ class _Unknowns:
         self.follows = follows if law_sd else follows[:, :0]
         weights, sd = self.follows.shape[1], list(calibrated.prior_sd)
         self.nonlinear = np.r_[calibrated.columns("friction"), calibrated.columns("roughness")]
-        if len(model.demand):  # where the flows are a guess, single pipes take the blame at first
+        # Where the flows are partly a guess, single pipes take the blame at first.
+        if not model.boundary.is_fully_measured:
             own = np.r_[calibrated.columns("pipe_friction"), calibrated.columns("pipe_roughness")]
             self.nonlinear = np.concatenate([self.nonlinear, own])
         mean = [0.0] * len(sd)

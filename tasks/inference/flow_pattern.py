@@ -13,7 +13,7 @@ _MOST_COMPONENTS = 2  # two end flows drive all sections
 
 def learn_flow_pattern(series: BlockSeries, model: PipelineModel) -> Pca | None:
     """Return the PCA of a line's leak-free section flows; the nominal flow is their mean."""
-    if model.fluid.has_line_pack or (line := model.line) is None:
+    if not model.fluid.settles_quickly or (line := model.line) is None:
         return None
     return fit_pca(
         model_flows_m3_s(model, line, series.middle_s, series.value), _MOST_COMPONENTS, seed=0

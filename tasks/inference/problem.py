@@ -12,10 +12,10 @@ from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.pca import Pca
 from leakflow.tasks.inference.whitening import whiten
 from leakflow.tasks.model.contents.passage import ContentsModel
-from leakflow.tasks.model.demand import Demand
 from leakflow.tasks.model.equations import Equations, linearise
 from leakflow.tasks.model.error_states import Memory
 from leakflow.tasks.model.events import Change, Event
+from leakflow.tasks.model.forecast import Forecast
 from leakflow.tasks.model.noise import (
     AGEING,
     MODEL_ERROR_LASTS_S,
@@ -39,8 +39,7 @@ _STEADY_BLOCKS = (4, 16, 64)
 _STEADY_SHARE, _STEADY_SPAN_SD = 0.015, (7.0, 30.0)  # the share, within these bounds
 _PRESSURISED_M = 5.0
 _SLACK_SHARE = 0.02
-_SHOWS_ABOVE, _LEAST_SURE_S = 10.0, 6 * 3600.0
-_HIDDEN_BY_DEMAND_S = 5400.0
+_LEAST_SURE_S = 6 * 3600.0
 _DOUBT_LASTS_S = 100_000.0  # what a bound hides does not average out
 
 
@@ -57,7 +56,7 @@ class Calibration:
     parameters: Parameters
     covariance: Floats
     section: int = 0
-    demand: Demand | None = None
+    forecast: Forecast | None = None
     flow_pattern: Pca | None = None
     contents: ContentsModel | None = None
 
@@ -95,10 +94,8 @@ class Problem:
         return self.rows(keep)
 
     def onset_within_s(self, change: Change) -> float:
-        """Return how long a tank's noise, or the customers' scatter, can hide a change of flow."""
-        profile = self.calibration.profile
-        hidden_kg = _SHOWS_ABOVE * profile.edge_kg.sum()
-        hidden_kg += _HIDDEN_BY_DEMAND_S * profile.level[self.model.demand].sum()
+        """Return how long the errors of the unmetered flows can hide a change of flow."""
+        hidden_kg = self.model.boundary.hidden_kg(self.calibration.profile)
         return float(min(hidden_kg / (abs(change.size) or np.inf), _LEAST_SURE_S))
 
     def settled_after(self, changes: Iterable[Change]) -> "Problem":
@@ -142,7 +139,7 @@ class Problem:
             self.series, self.model, self.calibration.profile
         ):
             scatter[:, sensor] += (loadings**2).sum(axis=1)
-        shifts = self.model.demand_shifts
+        shifts = self.model.boundary.shifts
         scatter[:, shifts] += self.calibration.noise.drift_sd[shifts] ** 2
         return scatter
 
@@ -178,7 +175,7 @@ class Problem:
             (Memory(noise.drift_time_s), drifting[:, :, model.meters]),
             (
                 Memory(noise.head_drift_time_s),
-                drifting[:, :, np.r_[model.heads, model.device_losses, model.demand_shifts]],
+                drifting[:, :, np.r_[model.heads, model.device_losses, model.boundary.shifts]],
             ),
             (AGEING, np.concatenate(wandering, axis=2)),
             (Memory(_DOUBT_LASTS_S), where_present(self.series.doubt)),

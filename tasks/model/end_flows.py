@@ -45,7 +45,7 @@ class Response:
 
 def end_nodes(model: PipelineModel) -> Ints:
     """Return the nodes at which both flow and head are known."""
-    metered = model.sensors.node[np.r_[model.real_meters, model.tanks]]
+    metered = model.sensors.node[model.boundary.measured]
     return np.intersect1d(metered, model.sensors.node[model.heads])
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
-from leakflow.tasks.hydraulics.fluids import Gas
 from leakflow.tasks.hydraulics.gas_models import GasLine
 from leakflow.tasks.hydraulics.network import cut_at
 from leakflow.tasks.hydraulics.numerics import Floats
@@ -38,7 +37,6 @@ def why_no_gas_line(model: PipelineModel) -> str | None:
 def gas_line(model: PipelineModel) -> GasLine:
     """Return the line as drawn."""
     fluid, line = model.fluid, route(model)
-    assert isinstance(fluid, Gas)
     network = cut_at(model.drawn_network, model.drawn_network.bends()).network
     tree = hang_from(network, line.inlet)
     assert tree is not None
@@ -49,8 +47,8 @@ def gas_line(model: PipelineModel) -> GasLine:
         rise_m=network.rise_m[path] * tree.direction[path],
         roughness_m=network.roughness_m[path],
         friction_scale=network.friction_scale[path],
-        sound_speed_m_s=fluid.sound_speed_m_s,
-        viscosity_pa_s=fluid.dynamic_viscosity_pa_s,
+        sound_speed_m_s=float(network.wave_speed_m_s[0]),
+        viscosity_pa_s=fluid.kinematic_viscosity_m2_s * fluid.density_kg_m3,
     )
 
 

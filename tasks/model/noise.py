@@ -1,17 +1,15 @@
 """How far each block's readings can be trusted."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.demand import demand_errors
+from leakflow.tasks.model.boundary.flow import ErrorStates, SensorScales
 from leakflow.tasks.model.error_states import Memory
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
-from leakflow.tasks.model.tanks import edge_errors
 
 # Instruments age in ways that no baseline is long enough to show.
 AGEING_SHARE = 0.001
@@ -26,14 +24,12 @@ _OUTLIER_WINDOW = 5
 
 
 @dataclass(frozen=True)
-class Profile:
+class Profile(SensorScales):
     """What each sensor usually read during the baseline."""
 
-    level: Floats  # a positive scale
     centre: Floats
     low: Floats
     high: Floats
-    spread: Floats
     calm_spread: Floats  # a block with more was not steady
     count: Floats  # readings in a block; 0 if the baseline has none
     move_share: Floats  # of readings that differ from the one before
@@ -42,7 +38,6 @@ class Profile:
     least: Floats  # the smallest but zero
     negative_share: Floats  # of blocks that read below zero
     rounding: Floats  # the lasting error of a reading that moves only in steps
-    edge_kg: Floats  # the error of a tank's mass at a block's edge
     throughput_kg_s: float
     head_loss_pa: float
     inertia_pa_s2_kg: float
@@ -69,19 +64,16 @@ def reading_scale(series: BlockSeries, profile: Profile) -> Floats:
 
 
 def edge_variance(series: BlockSeries, profile: Profile) -> Floats:
-    """Return what the noise of its level adds to the variance of each tank's flow."""
+    """Return the variance that a flow gains from the errors of a stored mass at both edges."""
     return 2 * (profile.edge_kg / series.duration_s[:, None]) ** 2
 
 
 def unmetered_errors(
     series: BlockSeries, model: PipelineModel, profile: Profile
-) -> Iterator[tuple[int, tuple[Memory, ...], Floats]]:
-    """Yield each flow that has no meter, with its errors' states and loadings [block, state]."""
-    for tank in model.tanks.tolist():
-        memory, loading = edge_errors(series.start_s, series.end_s)
-        yield tank, memory, profile.edge_kg[tank] * loading
-    for demand in model.demand.tolist():
-        yield demand, *demand_errors(series.value[:, demand])
+) -> list[ErrorStates]:
+    """Return the correlated errors of the boundary flows, which a meter does not have."""
+    at_edges = model.boundary.edge_errors(series.start_s, series.end_s, profile)
+    return at_edges + model.boundary.flow_errors(series.value)
 
 
 def white_variance(
@@ -92,7 +84,8 @@ def white_variance(
     variance: Floats = (noise.white_sd * scale) ** 2 / np.where(series.count > 0, series.count, 1)
     swing = np.sqrt(np.maximum(series.spread**2 - (profile.calm_spread * scale) ** 2, 0.0))
     unseen = np.clip(0.8 - series.count / np.maximum(profile.count, 1), 0.0, 1.0)
-    unseen[:, np.r_[model.tanks, model.device_losses]] = 0.0  # their counts are only weights
+    # The count of a value that has no instrument is only a weight.
+    unseen[:, np.r_[model.boundary.unmetered, model.device_losses]] = 0.0
     flow_swing = swing[:, model.meters].max(axis=1)
     share = (swing / profile.level)[:, model.meters].max(axis=1)
     # Sensors differ in their lag, and in the part of a block that they saw.

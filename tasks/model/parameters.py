@@ -6,6 +6,7 @@ import numpy as np
 
 from leakflow.tasks.hydraulics.network import Network
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.boundary.flow import CERTAIN_SD, SensorPriors
 from leakflow.tasks.model.noise import AGEING_SHARE, Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 
@@ -17,9 +18,7 @@ _FOULING_SD = 0.1  # in a year
 _SEASON_SD = 0.012  # water's friction changes by about 0.2% a kelvin
 _FRICTION_WEATHER = 0.007  # beside those two: 0.05% in a day, and more as the root of the time
 _WILDEST_LN = 20.0
-_CERTAIN_SD = 1e-5
-_MOST_PIPES_AMONG_CUSTOMERS = 30
-_BILLED_SD, _DISTRICT_WANDER = 0.15, 0.7
+_MOST_PIPES_WITH_FORECAST = 30
 _YEAR_S = 365.25 * 86_400
 _DROOP_SD = 0.05  # of the fall of a pump's curve
 _ZERO_PER_ACCURACY = 0.5
@@ -81,23 +80,17 @@ def friction_trends(age_s: Floats) -> Floats:
 def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
     """Return the parameters before any data."""
     by_pipe = np.array([pipe.friction_uncertainty for pipe in model.site.pipes.values()]) / 2**0.5
-    by_pipe = np.pad(by_pipe, (0, len(model.device_losses)), constant_values=_CERTAIN_SD)
-    if len(model.demand) and len(by_pipe) > _MOST_PIPES_AMONG_CUSTOMERS:
-        by_pipe = np.full(1, _CERTAIN_SD)  # the customers' errors drown those of single pipes
+    by_pipe = np.pad(by_pipe, (0, len(model.device_losses)), constant_values=CERTAIN_SD)
+    if not model.boundary.is_fully_measured and len(by_pipe) > _MOST_PIPES_WITH_FORECAST:
+        by_pipe = np.full(1, CERTAIN_SD)  # the forecast's errors drown those of single pipes
     gain = model.sensors.accuracy.copy()
     gain[model.gauges] *= model.fluid.pressure_exponent
     zero = _ZERO_PER_ACCURACY * gain * profile.level
     zero[model.gauges] = np.hypot(zero[model.gauges], _ELEVATION_SD_PER_LOSS * profile.head_loss_pa)
     zero[model.stated_heads] = _STATED_HEAD_SD_PER_LOSS * profile.head_loss_pa
     zero[model.device_losses] = _DROOP_SD * profile.level[model.device_losses]
-    zero[model.demand_shifts] = _BILLED_SD * profile.level[model.demand_shifts]
-    gain[model.demand_shifts] = _CERTAIN_SD
-    zero[model.tanks] = _CERTAIN_SD * profile.level[model.tanks]
-    if len(model.demand):  # free gains would shrink to make its scatter look small; see `Demand`
-        gain[model.meters] = _CERTAIN_SD
-        zero[model.real_meters] = _CERTAIN_SD * profile.level[model.real_meters]
     ageing = _LIKELY_AGEING * profile.level
-    ageing[model.demand_shifts] = _DISTRICT_WANDER * profile.level[model.demand_shifts]
+    model.boundary.adjust_priors(SensorPriors(gain, zero, ageing), profile)
     # Each group's prior, and its wander. Friction and roughness are logarithms of a multiple.
     groups: dict[str, tuple[Floats | float, Floats | float]] = {
         "friction": (_COMMON_FRICTION_SD, _FRICTION_WEATHER),

@@ -18,28 +18,16 @@ from leakflow.tasks.hydraulics.network import (
     Place,
     cut_into_cells,
     parts_of,
-    shortest_paths,
 )
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.tree import hang_from
+from leakflow.tasks.model.boundary.whole import Boundary, boundary_rows, find_boundary
 from leakflow.tasks.model.pipe_runs import PipeRun, single_pipes, site_of_runs
 from leakflow.tasks.model.sensors import Sensors, build_sensors, fluid_of
 
 _SLOWEST_M_S = 0.05
 _UNDRAWN_RISE_M = 3.0
 _CELLS = 16
-
-
-@dataclass(frozen=True)
-class Boundary:
-    """The flows through which fluid enters and leaves: meters, tanks and unmetered demand."""
-
-    meters: Ints
-    inward: Floats  # by meter: +1 if it counts flow in, -1 if out
-
-    def net_inflow_kg_s(self, values: Floats) -> Floats:
-        """Return what enters less what leaves, for values [case, sensor]."""
-        return values[:, self.meters] @ self.inward
 
 
 @dataclass(frozen=True)
@@ -72,29 +60,25 @@ class PipelineModel:
     section: str | None = None  # its name, if this is one part of a site
 
     @cached_property
+    def boundary(self) -> Boundary:
+        """The flows by which fluid enters and leaves."""
+        return find_boundary(self.site, self.sensors, self.network, self.density_kg_m3)
+
+    @property
     def meters(self) -> Ints:
-        """The flows at the boundary, with those of tanks and demand."""
-        return self.sensors.measuring("flow")
+        """Every boundary flow, including those without a meter of their own."""
+        return self.boundary.sensors
 
-    @cached_property
-    def tanks(self) -> Ints:
-        """The flows into tanks, which their levels give."""
-        return np.flatnonzero(np.array(self.sensors.dimension) == "tank")
-
-    @cached_property
-    def demand(self) -> Ints:
-        """The customers' unmetered flow, if there is any."""
-        return np.flatnonzero(np.array(self.sensors.dimension) == "demand")
-
-    @cached_property
+    @property
     def real_meters(self) -> Ints:
-        return np.setdiff1d(self.meters, np.r_[self.tanks, self.demand])
+        """The boundary flows that a flow meter reads."""
+        return self.boundary.metered
 
     @cached_property
     def gauges(self) -> Ints:
         """Levels come first. The steady model hangs from the first, and needs no flow there."""
         gauges = self.sensors.measuring("pressure")
-        return gauges[np.argsort(~np.isin(gauges, self.sensors.source[self.tanks]), kind="stable")]
+        return gauges[np.argsort(~np.isin(gauges, self.boundary.level_gauges), kind="stable")]
 
     @cached_property
     def device_losses(self) -> Ints:
@@ -109,8 +93,8 @@ class PipelineModel:
 
     @property
     def is_scheme(self) -> bool:
-        """Whether it has a device, a tank or unmetered demand."""
-        return bool(len(self.device_losses) + len(self.tanks) + len(self.demand))
+        """Whether it has a pump or valve, or a boundary flow without a meter."""
+        return bool(len(self.device_losses)) or not self.boundary.is_fully_metered
 
     @cached_property
     def probes(self) -> Ints:
@@ -165,42 +149,14 @@ class PipelineModel:
         return Line(int(nodes[0]), outlet, path, tree.direction[path])
 
     @cached_property
-    def boundary(self) -> Boundary:
-        return Boundary(self.meters, self.sensors.inward[self.meters])
-
-    @cached_property
-    def demand_shifts(self) -> Ints:
-        """By district."""
-        return self.sensors.measuring("demand_shift")
-
-    @cached_property
-    def billed_kg_s(self) -> Floats:
-        """[district, node]: the customers' mean draws. Each district lies about a large one."""
-        billed = self.density_kg_m3 * np.array([n.demand_m3_s for n in self.site.nodes.values()])
-        network, apart_m = self.network, list[Floats]()
-        for _ in range(max(len(self.demand_shifts), 1)):
-            centre = (billed * (np.min(apart_m, axis=0) if apart_m else 1.0)).argmax()
-            apart_m.append(shortest_paths(network, network.length_m, int(centre)))
-        return np.asarray(billed * (np.argmin(apart_m, axis=0) == np.arange(len(apart_m))[:, None]))
-
-    @cached_property
     def flows(self) -> Ints:
         """All that moves fluid into or out of the nodes."""
-        return np.concatenate([self.meters, self.demand_shifts])
+        return np.concatenate([self.meters, self.boundary.shifts])
 
-    @cached_property
+    @property
     def draw_shares(self) -> Floats:
-        """[flow, node]: what a unit of each takes from each node."""
-        shares = -np.eye(self.network.node_count)[self.sensors.node[self.meters]]
-        if len(self.demand):
-            billed = self.billed_kg_s
-            shares[np.isin(self.meters, self.demand)] = -(
-                spread := billed.sum(axis=0) / billed.sum()
-            )
-        shares *= self.boundary.inward[:, None]
-        if not len(self.demand_shifts):
-            return shares
-        return np.vstack([shares, billed / billed.sum(axis=1, keepdims=True) - spread])
+        """[flow, node]: what 1 kg/s of each of `flows` takes from each node."""
+        return self.boundary.draw_shares
 
     @property
     def inlet(self) -> int:
@@ -253,8 +209,7 @@ class PipelineModel:
 
     def is_resting(self, readings: Floats) -> Bools:
         """Flag the cases of readings [case, sensor] in which no meter shows a flow."""
-        flowing = np.concatenate([self.real_meters, self.demand])  # a level's noise feigns a flow
-        return np.asarray(~(np.abs(readings[:, flowing]) > self.slowest_kg_s).any(axis=1))
+        return ~self.boundary.shows_flow(readings, self.slowest_kg_s)
 
     def droop_m(self, readings: Floats) -> tuple[Floats, Floats]:
         """Return the pumps' heads less their shut-off heads [case, head], and the slope by flow."""
@@ -380,7 +335,7 @@ def build_model(
         if valve.setting_m is not None:
             stated_m.setdefault(valve.to_node, valve.setting_m)
     stated_pa = {name: head_m * fluid.per_unit("head") for name, head_m in stated_m.items()}
-    sensors = build_sensors(site, stated_pa, [*distinct_devices(site)])
+    sensors = build_sensors(site, stated_pa, [*distinct_devices(site)], boundary_rows(site))
     network = build_network(site, profiles)
     return PipelineModel(site, fluid, network, sensors, pumps, (*runs,), profiles, section)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from leakflow.tasks.hydraulics.numerics import Floats, Ints
 # A stated head is a reservoir's level, or a pump's shut-off head, as the site file gives it.
 # It never moves, but it can be wrong and can wander, so it is weighed like a reading.
 # So is a device's loss beyond its curve, with a weight of nothing while that is unknown,
-# and the demand that has shifted to one district from the rest, which reads zero.
+# and a shift of flow between nodes, which reads zero.
 Quantity = Literal[
     "flow",
     "pressure",
@@ -22,15 +22,28 @@ Quantity = Literal[
     "temperature",
     "density",
     "device_loss",
-    "demand_shift",
+    "shift",
     "line_flow",
     "speed",
 ]
 
-_TANK_ACCURACY, _DEMAND_ACCURACY = 0.05, 0.15
 _METER_ACCURACY, _OTHER_ACCURACY = 0.005, 0.001
-_MOST_DISTRICTS = 6
 _INWARD = {"inflow": 1.0, "outflow": -1.0}
+
+
+class SensorRow(NamedTuple):
+    """One row of the sensor table, with its node and source still given by name."""
+
+    name: str
+    quantity: str
+    dimension: str
+    node: str
+    inward: float = 0.0
+    accuracy: float = _OTHER_ACCURACY
+    stated_pa: float = np.nan
+    range: float = np.nan
+    cut_off: float = np.nan
+    source: str | None = None
 
 
 @dataclass(frozen=True)
@@ -39,7 +52,7 @@ class Sensors:
 
     name: tuple[str, ...]
     quantity: tuple[Quantity, ...]
-    dimension: tuple[str, ...]  # of its unit; or "tank" or "demand", for a flow with no meter
+    dimension: tuple[str, ...]  # of its unit; for a flow without a meter, the name of its kind
     node: Ints  # those at one node are taken to share a logger, and so a clock
     inward: Floats  # +1 for an inflow, -1 for an outflow, else 0
     accuracy: Floats  # as a share of the reading
@@ -47,7 +60,7 @@ class Sensors:
     stated_pa: Floats  # NaN for an instrument
     range: Floats  # in kg/s or gauge Pa; NaN where the site file gives none
     cut_off: Floats
-    source: Ints  # the sensor that it is read from: itself, or for a tank's flow the level
+    source: Ints  # the sensor that it is read from: itself, unless its value is derived
 
     def __len__(self) -> int:
         return len(self.name)
@@ -69,48 +82,44 @@ def conversion(unit: str, site: Site) -> tuple[float, float]:
     return scale * fluid_of(site).per_unit(dimension), offset
 
 
-def build_sensors(site: Site, stated_pa: dict[str, float], devices: Sequence[str] = ()) -> Sensors:
-    """Return the site file's sensors, then all that is weighed like one.
+def build_sensors(
+    site: Site,
+    stated_pa: dict[str, float],
+    devices: Sequence[str] = (),
+    unmetered: Sequence[SensorRow] = (),
+) -> Sensors:
+    """Return the site file's sensors, then every other value that is weighed like a reading.
 
-    `stated_pa` is by node.
+    `stated_pa` is by node. `unmetered` holds the rows of the boundary flows without a meter.
     """
-    fluid, nodes, rows = fluid_of(site), list(site.nodes), list[tuple[object, ...]]()
-
-    def add(
-        name: str,
-        kind: tuple[str, str],
-        node: str,
-        inward: float = 0.0,
-        accuracy: float = _OTHER_ACCURACY,
-        stated: float = np.nan,
-        limits: Sequence[float] = (np.nan, np.nan),
-        source: str | None = None,
-    ) -> None:
-        numbers = inward, accuracy, fluid.per_unit(kind[1]), stated, *limits
-        own = list(site.sensors).index(source) if source else len(rows)
-        rows.append((name, *kind, nodes.index(node), *numbers, own))
-
+    fluid, nodes, rows = fluid_of(site), list(site.nodes), list[SensorRow]()
     for name, sensor in site.sensors.items():
         accuracy = sensor.accuracy or (_METER_ACCURACY if sensor.is_meter else _OTHER_ACCURACY)
         scale, offset = conversion(sensor.unit, site)
-        limits = np.array([sensor.range, sensor.cut_off], float) * scale + offset
+        top, cut_off = np.array([sensor.range, sensor.cut_off], float) * scale + offset
         quantity = {"flow": "line_flow", "level": "pressure"}.get(sensor.measures, sensor.quantity)
-        kind, inward = (quantity, UNITS[sensor.unit].dimension), _INWARD.get(sensor.measures, 0.0)
-        add(name, kind, sensor.node, inward, accuracy, limits=limits.tolist())
+        dimension, inward = UNITS[sensor.unit].dimension, _INWARD.get(sensor.measures, 0.0)
+        row = SensorRow(name, quantity, dimension, sensor.node, inward, accuracy)
+        rows.append(row._replace(range=top, cut_off=cut_off))
     for at, pressure_pa in stated_pa.items():
         node = site.nodes[at]
         key = "pump_curve" if node.pump_curve else "head_m" if node.gives_head else "setting_m"
-        add(f"{at}.{key}", ("stated_head", "pressure"), at, stated=pressure_pa)
-    for at in site.nodes:
-        if level := site.level_of(at):
-            add(f"{at}.tank_area_m2", ("flow", "tank"), at, -1.0, _TANK_ACCURACY, source=level)
-    if any(node.demand_m3_s for node in site.nodes.values()):
-        largest = max(site.nodes, key=lambda name: site.nodes[name].demand_m3_s)
-        add("unmetered demand", ("flow", "demand"), largest, -1.0, _DEMAND_ACCURACY)
-        drawing = sum(node.demand_m3_s > 0 for node in site.nodes.values())
-        for district in range(min(drawing, _MOST_DISTRICTS) * (drawing > 1)):
-            add(f"demand in district {district + 1}", ("demand_shift", "mass_flow"), largest)
+        rows.append(SensorRow(f"{at}.{key}", "stated_head", "pressure", at, stated_pa=pressure_pa))
+    rows += unmetered
     for name in devices:
-        add(f"{name}.curve", ("device_loss", "pressure"), site.devices[name].to_node)
-    names, quantities, dimensions, *columns = zip(*rows, strict=True)
-    return Sensors(names, quantities, dimensions, *map(np.array, columns))
+        at = site.devices[name].to_node
+        rows.append(SensorRow(f"{name}.curve", "device_loss", "pressure", at))
+    names = tuple(row.name for row in rows)
+    return Sensors(
+        name=names,
+        quantity=tuple(cast(Quantity, row.quantity) for row in rows),
+        dimension=tuple(row.dimension for row in rows),
+        node=np.array([nodes.index(row.node) for row in rows]),
+        inward=np.array([row.inward for row in rows]),
+        accuracy=np.array([row.accuracy for row in rows]),
+        per_unit=np.array([fluid.per_unit(row.dimension) for row in rows]),
+        stated_pa=np.array([row.stated_pa for row in rows]),
+        range=np.array([row.range for row in rows]),
+        cut_off=np.array([row.cut_off for row in rows]),
+        source=np.array([names.index(r.source) if r.source else i for i, r in enumerate(rows)]),
+    )

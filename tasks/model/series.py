@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.model.boundary.flow import BlockValues
 from leakflow.tasks.model.devices import UNKNOWN_COUNT, device_readings, idle_heads
 from leakflow.tasks.model.pipeline import PipelineModel
-from leakflow.tasks.model.tanks import tank_flows
 
 
 @dataclass(frozen=True)
@@ -154,14 +154,8 @@ def build_series(blocks: pl.DataFrame, model: PipelineModel) -> RawSeries:
     spread[:, gauges] *= np.nan_to_num(fluid.density_at(value[:, gauges])) / fluid.density_kg_m3
     value[:, gauges] = fluid.pseudo_pressure_pa(value[:, gauges])
     count, doubt = table("count", 0.0, 1.0), np.zeros_like(value)
-    if len(model.tanks) and len(value):
-        taken_kg, unsure_kg, count[:, model.tanks] = tank_flows(
-            model, edges[0], edges[1], count, is_next
-        )
-        value[:, model.tanks], doubt[:, model.tanks] = taken_kg / block_s, unsure_kg / block_s
-    if len(model.demand):
-        value[:, model.demand], value[:, model.demand_shifts] = model.billed_kg_s.sum(), 0.0
-        count[:, np.r_[model.demand, model.demand_shifts]] = 1.0
+    for flow in model.boundary:
+        flow.fill(BlockValues(value, count, doubt, edges[0], edges[1], is_next, block_s))
     value[idle_heads(model, value)] = np.nan
     if len(model.device_losses):
         value[:, model.device_losses], is_on_curve = device_readings(model, value)

@@ -11,6 +11,7 @@ from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.network import Network, Place, shortest_paths
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.model.pipeline import PipelineModel, build_network
+from leakflow.tasks.model.sensors import fluid_of
 
 SLOWEST_INTERVAL_S = 1.0
 _READINGS_IN_TRAVEL = 25
@@ -27,7 +28,7 @@ def travel_to_next_gauge_s(site: Site, sensor: str) -> float | None:
     """Return a wave's time to the nearest gauge elsewhere; None if waves are not timed here."""
     own = site.sensors[sensor]
     others = {s.node for s in site.sensors.values() if s.measures == "pressure"} - {own.node}
-    if own.measures != "pressure" or site.fluid.has_line_pack:
+    if own.measures != "pressure" or not fluid_of(site).is_stiff:
         return None
     nodes, network = list(site.nodes), build_network(site)
     travel_s = shortest_paths(network, _travel_s(network), nodes.index(own.node))
@@ -69,8 +70,8 @@ class Paths:
         is_between[network.devices] = False
         meeting = np.abs(network.incidence())
         is_source = (meeting[~is_between].any(axis=0)) | (meeting.sum(axis=0) == 1)
-        is_source[model.sensors.node[np.r_[model.meters, model.stated_heads]]] = True
-        return np.asarray(is_source | [n.demand_m3_s > 0 for n in model.site.nodes.values()])
+        is_source[model.sensors.node[model.stated_heads]] = True
+        return np.asarray(is_source | model.draw_shares.any(axis=0))
 
     @cached_property
     def reflects(self) -> Bools:

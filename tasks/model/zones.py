@@ -39,11 +39,11 @@ class Zone:
 def zones_of(model: PipelineModel) -> list[Zone]:
     """Return the zones whose pressure can be trapped and read."""
     network, part, node, zones = model.network, model.part_of_node, model.sensors.node, list[Zone]()
-    nodes, meters = model.site.nodes, np.r_[model.real_meters, model.sensors.measuring("line_flow")]
-    is_open = np.array([bool(n.tank_area_m2 or n.demand_m3_s) for n in nodes.values()])
-    for own in () if model.fluid.has_line_pack else np.unique(part[node[model.gauges]]):
+    meters = np.r_[model.real_meters, model.sensors.measuring("line_flow")]
+    for own in np.unique(part[node[model.gauges]]) if model.fluid.is_stiff else ():
         pipes = np.flatnonzero((part[network.start] == own) & (part[network.end] == own))
-        if is_open[part == own].any() or not len(pipes := np.setdiff1d(pipes, network.devices)):
+        pipes = np.setdiff1d(pipes, network.devices)
+        if model.boundary.is_open[part == own].any() or not len(pipes):
             continue
         is_own = part[node[model.gauges]] == own
         weights = model.packing_kg_pa[: len(model.gauges)][is_own]
@@ -95,7 +95,8 @@ def is_shut_in(
     meters = np.r_[model.real_meters, model.sensors.measuring("line_flow")]
     speed_m_s = np.abs(series.value[:, meters]) / model.density_kg_m3 / network.area_m2.min()
     slowest_m_s = model.slowest_kg_s / model.density_kg_m3 / network.area_m2.min()
-    all_still = (speed_m_s <= slowest_m_s).all(axis=1) & bool(len(meters)) & (not len(model.demand))
+    all_still = (speed_m_s <= slowest_m_s).all(axis=1) & bool(len(meters))
+    all_still &= model.boundary.is_fully_measured
 
     def rests(own: int) -> Bools:
         speeds = speed_m_s[:, part[node[meters]] == own]

@@ -17,7 +17,6 @@ _LN_CHANCE = -12.0
 _HIGHEST_TRIED = 4  # values; spikes may lie above the range
 _USUAL_CUT_OFF, _LARGEST_CUT_OFF = 0.015, 0.2  # of the usual reading
 _NEIGHBOURS = 12
-_LEVELLED_BLOCKS = 9
 _MIRRORED_WITHIN, _KNOWN_MIRRORED_WITHIN = 0.06, 0.5
 _MIRRORED_BLOCKS = 6
 
@@ -32,8 +31,8 @@ def find_bounds(
             at_range = np.abs(series.peak[:, sensor]) >= top * (1 - 1e-6)
             yield from (interval_of(series, r, sensor, "at_range", top) for r in runs(at_range))
     net_kg_s = model.boundary.net_inflow_kg_s(series.value)
-    if len(model.tanks):  # a level gives its flow only over some blocks
-        net_kg_s = median_filter(np.nan_to_num(net_kg_s), _LEVELLED_BLOCKS) + 0 * net_kg_s
+    if (blocks := model.boundary.resolving_blocks) > 1:
+        net_kg_s = median_filter(np.nan_to_num(net_kg_s), blocks) + 0 * net_kg_s
     for meter in model.real_meters.tolist():
         # What the other meters say that this one should read.
         owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
@@ -98,8 +97,8 @@ def _under_cut_off(
     way, level = np.sign(profile.centre[meter]), profile.level[meter]
     cut_off, owed = cut_off_at_most(series, model, profile, meter), way * owed_kg_s
     # A level's noise, or customers who draw less than expected, may feign a small flow.
-    least = 2 * _USUAL_CUT_OFF * level + profile.level[model.demand].sum()
-    least += 3 * profile.edge_kg.sum() / series.duration_s[0]
+    least = 2 * _USUAL_CUT_OFF * level
+    least += model.boundary.hidden_kg_s(profile, series.duration_s[0], sigmas=3)
     is_fed: Bools = ~(series.zeros[:, others] > 0).all(axis=1) & (owed > least)
     excess = (owed - way * series.value[:, meter])[sound := ~has_zeros & np.isfinite(owed)]
     for rows in runs(has_zeros & is_fed, 2):

@@ -33,7 +33,11 @@ def find_clock_offsets(
         i if i.kind != "clock" or i.end_s < first_s else replace(i, end_s=last_s) for i in settled
     ]
     # A gas's flows lag by themselves, and a tank parts them.
-    if model.fluid.has_line_pack or len(model.tanks) or len(series) < 4 * max(_SPANS):
+    if (
+        not model.fluid.settles_quickly
+        or model.boundary.has_storage
+        or len(series) < 4 * max(_SPANS)
+    ):
         return found
     nodes = np.unique(model.sensors.node[model.real_meters])
     loggers = [n for n in nodes.tolist() if len(nodes) > 2 or n != model.inlet]

@@ -91,15 +91,15 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     silent[:, gauges] &= profile.low[gauges] > 0.2 * profile.level[gauges]
     silent[:, gauges] &= _is_flowing(series, model, profile)[:, None]
     owed = -np.outer(model.boundary.net_inflow_kg_s(np.nan_to_num(value)), model.boundary.inward)
-    least = 0.5 * np.abs(profile.centre[meters]) + profile.level[model.demand].sum()
-    least += 4 * profile.edge_kg.sum() / series.duration_s[0]
+    least = 0.5 * np.abs(profile.centre[meters])
+    least += model.boundary.hidden_kg_s(profile, series.duration_s[0], sigmas=4)
     is_owed = owed * np.sign(profile.centre[meters]) > least
     silent[:, meters] &= is_owed & (np.abs(profile.centre[meters]) > 0.2 * profile.level[meters])
     margin = _USUAL_RANGE_MARGIN * profile.level
     unusual = (value < profile.low - margin) | (value > profile.high + margin)
     others = np.setdiff1d(np.arange(value.shape[1]), np.r_[meters, model.heads])
     silent[:, others] = unusual[:, others] = False
-    silent[:, np.r_[model.tanks, model.demand, model.sensors.source[model.tanks]]] = False
+    silent[:, np.r_[model.boundary.unmetered, model.boundary.level_gauges]] = False
     # Sensors that fall to zero together, and go on moving, show the pipe and not their faults.
     together = (silent & (series.spread > 0))[:, gauges].any(axis=1) & silent[:, meters].any(axis=1)
     return silent & ~np.asarray((unusual & ~silent).any(axis=1) | together)[:, None]

@@ -5,27 +5,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
-from leakflow.tasks.model.contents.liquid import drawn_liquid
+from leakflow.tasks.model.contents.compensation import physics_of
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries, runs
 from leakflow.tasks.screening.intervals import FaultInterval, interval_of
 
-_PLAUSIBLE_K = (243.0, 393.0)
-_FREEZING_K = 271.0
-_DENSITY_WITHIN = 0.15  # of the lightest and the heaviest product's
 _JUMP_K = 8.0  # within two blocks, to as far outside the baseline's range
 
 
 def plausible_range(model: PipelineModel, probe: int) -> tuple[float, float]:
     """Return the least and the most that a probe could truly read."""
-    if model.fluid.has_line_pack:
-        return _PLAUSIBLE_K
-    liquid = drawn_liquid(model.site)
-    if model.sensors.quantity[probe] == "temperature":
-        return (_FREEZING_K, 373.0) if liquid.is_water else _PLAUSIBLE_K
-    lightest, heaviest = liquid.standard_density_kg_m3[[0, -1]].tolist()
-    return lightest * (1 - _DENSITY_WITHIN), heaviest * (1 + _DENSITY_WITHIN)
+    return physics_of(model).plausible_range(model.sensors.quantity[probe])
 
 
 def is_implausible(values: Floats, model: PipelineModel) -> Bools:

@@ -110,7 +110,7 @@ def screened(
     spread = np.fmax(series.spread, _unseen_spread(series))
     if model.is_scheme:
         spread[:, np.setdiff1d(np.arange(value.shape[1]), model.instruments)] = 0.0
-    if len(model.tanks):
+    if model.boundary.has_storage:
         spread[:, model.real_meters] = np.fmax(spread, _sampled_steps(series))[:, model.real_meters]
     return replace(series, spread=spread)
 

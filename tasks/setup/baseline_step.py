@@ -18,7 +18,7 @@ def find_step(series: BlockSeries, model: PipelineModel) -> tuple[float, float] 
     series = series.metered(model)
     series = series[~model.is_resting(series.value)]
     # A level is too noisy, and customers too changeable, for so plain a test.
-    if len(series) < _GROUPS or len(model.tanks) or len(model.demand):
+    if len(series) < _GROUPS or not model.boundary.is_fully_metered:
         return None
     groups = np.array_split(np.arange(len(series)), _GROUPS)
     flow_kg_s = series.value[:, model.meters] @ (model.boundary.inward < 0)

@@ -70,7 +70,7 @@ def find_mistakes(model: PipelineModel, readings: Floats) -> list[Mistake]:
 def _changes(model: PipelineModel) -> Iterator[_Change]:
     site, names = model.site, model.sensors.name
     meters = model.real_meters.tolist()
-    gauges = np.setdiff1d(model.gauges, model.sensors.source[model.tanks]).tolist()
+    gauges = np.setdiff1d(model.gauges, model.boundary.level_gauges).tolist()
     sensors = {i: site.sensors[names[i]] for i in meters + gauges}
     yield _Change("inflow and outflow exchanged, at every meter", reversed=tuple(meters))
     for meter in meters:

@@ -6,7 +6,7 @@ import numpy as np
 
 from leakflow.schemas.units import UNITS, UNITS_BY_QUANTITY, ZERO_CELSIUS_K
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.contents.liquid import drawn_liquid
+from leakflow.tasks.model.contents.compensation import physics_of
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.screening.probes import plausible_range
 
@@ -45,12 +45,11 @@ def probe_problems(model: PipelineModel, readings: Floats) -> Iterator[str]:
 
 def unseen_contents(model: PipelineModel) -> Iterator[str]:
     """Yield a sentence on each probe that the inlet lacks, and that would sharpen the diagnosis."""
-    if model.fluid.has_line_pack:
-        return
-    sensors, liquid = model.sensors, drawn_liquid(model.site)
+    sensors = model.sensors
     at_inlet = {sensors.quantity[p] for p in model.probes if sensors.node[p] == model.inlet}
     inlet = list(model.site.nodes)[model.inlet]
-    if len(liquid.viscosity_m2_s) > 1 and "density" not in at_inlet:
+    lacking = set(physics_of(model).wanted_probes()) - at_inlet
+    if "density" in lacking:
         yield f"Without a densitometer at {inlet} the batches are unseen, and positions are rough."
-    if not liquid.is_water and "temperature" not in at_inlet:
+    if "temperature" in lacking:
         yield f"If the oil enters warm, a thermometer at {inlet} would sharpen the diagnosis."

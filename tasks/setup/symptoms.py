@@ -81,7 +81,7 @@ class Examiner:
     def _imbalance(self, readings: Floats) -> float:
         """Return the usual net inflow, as a share of the larger of inflow and outflow."""
         signed = readings[:, self.model.meters] * self.model.boundary.inward
-        if len(self.model.demand):  # only its mean is known
+        if not self.model.boundary.is_fully_measured:  # only the mean of a forecast is known
             signed = signed.mean(axis=0, keepdims=True)
         larger = np.maximum(signed.clip(min=0).sum(axis=1), -signed.clip(max=0).sum(axis=1))
         flowing = larger > 0.2 * np.quantile(larger, 0.9)
@@ -92,9 +92,8 @@ class Examiner:
     def _balance(self, readings: Floats) -> Iterator[Symptom]:
         share = self._imbalance(readings)
         flows = np.abs(readings[:, self.model.meters]).sum()
-        unsure = (
-            2 * _UNMETERED_WITHIN * np.abs(readings[:, self.model.demand]).sum() / (flows or 1.0)
-        )
+        forecast = np.abs(readings[:, self.model.boundary.unmeasured]).sum()
+        unsure = 2 * _UNMETERED_WITHIN * forecast / (flows or 1.0)
         if abs(share) > self.model.fluid.priors.largest_imbalance + unsure:
             what = "enters is not seen to leave" if share > 0 else "leaves is not seen to enter"
             yield Symptom(
@@ -131,7 +130,7 @@ class Examiner:
         slack_m = _HEAD_SLACK_M + _PRESSURE_SLACK * np.median(pressure_m, axis=0)
         low, high = np.sort(np.multiply.outer(_LOSS_RATIOS, drawn), axis=0)
         beyond_m = np.median(np.maximum(low - measured, measured - high), axis=0) - slack_m
-        has_head = model.fluid.pressure_exponent == 1
+        has_head = model.fluid.has_head
         advice = "Check their units and nodes, the elevations, and the pipes' sizes and roughness."
         if beyond_m[head := int(beyond_m.argmax())] > 0:
             found, due = np.median(measured[:, head]), np.median(drawn[:, head])
@@ -142,7 +141,7 @@ class Examiner:
                 (3, 0), f"The loss from {names[top[head]]} to {names[head]} {text}.", advice
             )
         is_batched = bool(getattr(model.site.fluid, "products", ()))
-        if not has_head or is_batched or model.pumps or len(model.tanks) or len(model.demand):
+        if not has_head or is_batched or model.pumps or not model.boundary.is_fully_metered:
             return
         for head, name in enumerate(names):
             offset_m, scatter_m = _apart_from_flow_m(measured[:, head], drawn[:, head])

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from leakflow.tasks.model.contents.compensation import step_timing_error_kg_s
+from leakflow.tasks.model.contents.gas_compensation import step_timing_error_kg_s
 from support.diagnosis import diagnose_readings, hours
 from support.sites import GAS, at, leak, readings, site_table
 

@@ -15,12 +15,16 @@ from leakflow.tasks.hydraulics.transport import (
     filled_with,
 )
 from leakflow.tasks.model.contents.passage import ContentsModel, Passage
+from leakflow.tasks.model.noise import Profile
+from leakflow.tasks.model.parameters import parameters_of, prior_parameters
+from leakflow.tasks.model.pipeline import PipelineModel
 
 Priors = dict[str, Floats | float]  # standard deviations, by group
 HEAT_PRIORS: Priors = {"cooling": 1.2, "ground_k": 8.0, "transit": 0.04}
 UNSEEN_INLET_PRIORS: Priors = {"inlet_k": 8.0, "inlet_day_k": np.full(2, 3.0)}
 
 _DAY_S = 86_400.0
+_GROUND_K = 285.0
 _GROUND_W_M2_K = 2.5  # of buried steel; lagging lowers it, and wet ground raises it
 _STALE_AFTER_S = {UNKNOWN_TEMPERATURE: 6 * 3600.0, UNKNOWN_DENSITY: 1800.0}
 _GAP_STEPS = 40
@@ -58,6 +62,20 @@ def probed(passage: Passage, quantity: str) -> tuple[Ints, Ints]:
     ]
     nodes, first = np.unique(sensors.node[probes], return_index=True)
     return nodes, np.array(probes, np.int64)[first]
+
+
+def uncalibrated(model: PipelineModel, profile: Profile, priors: Priors) -> ContentsModel:
+    """Return contents with these unknowns, at the temperature that is read downstream."""
+    thermometers = [t for t in model.sensors.measuring("temperature") if profile.count[t]]
+    downstream = [t for t in thermometers if model.sensors.node[t] != model.inlet]
+    return ContentsModel(
+        parameters=parameters_of({group: (sd, 0.0) for group, sd in priors.items()}),
+        line=prior_parameters(model, profile),
+        friction_scale=1.0,
+        memory_s=0.0,
+        usual_pa=0.0,
+        usual_k=float(profile.centre[downstream].mean()) if downstream else _GROUND_K,
+    )
 
 
 def inlet_temperatures_k(passage: Passage) -> Floats:

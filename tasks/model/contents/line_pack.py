@@ -20,7 +20,6 @@ from leakflow.tasks.model.contents.heat import (
     follow_heat,
 )
 from leakflow.tasks.model.contents.passage import ContentsModel, ContentsState, Effects, Passage
-from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 from leakflow.tasks.model.trajectory import bend, trajectory
@@ -33,7 +32,6 @@ _UNECHOED_SHARE = 0.02
 _GUESSED_DENSITY = 0.03  # where the temperature is a guess
 _UNREST_BLOCKS = 7
 _ERROR_MEMORIES = 2.0
-_UNEVEN_BY_HEAT, _UNEVEN_BY_FALL = 0.015, 0.05
 _DAY_S = 86_400.0
 _REPEATS_AFTER_S, _NO_CYCLE_K = 1.5 * _DAY_S, 1e-3
 
@@ -77,15 +75,6 @@ def gas_law(model: PipelineModel, contents: ContentsModel) -> GasLaw:
 def sound_speed_m_s(model: PipelineModel, contents: ContentsModel) -> float:
     """Return the calibrated isothermal speed of sound, at the usual pressure and temperature."""
     return gas_law(model, contents).sound_speed_m_s(contents.usual_pa, contents.usual_k)
-
-
-def unevenness(model: PipelineModel, contents: ContentsModel, profile: Profile) -> float:
-    """Return the share by which one stretch's resistance may differ from the model's.
-
-    Z varies along the line, with the pressure and with a temperature that is seen only at its ends.
-    """
-    fall = profile.head_loss_pa / float(profile.level[model.gauges].max())
-    return abs(gas_law(model, contents).realness) * (_UNEVEN_BY_HEAT + _UNEVEN_BY_FALL * fall)
 
 
 def driving_gauges(series: BlockSeries, model: PipelineModel) -> tuple[Ints, Bools]:

@@ -1,0 +1,1 @@
+"""The flows by which fluid enters and leaves a site: meters, tanks and unmetered customers."""
