@@ -33,7 +33,7 @@ def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, 
         if (
             event.suspects
             and not event.is_dismissed
-            and not set(event.suspects) & set(model.demand)
+            and not set(event.suspects) & set(model.boundary.unmeasured)
         ):
             size_kg_s = event.size_at(min(event.end_s, state.now_s))
             note = f"The meters' balance has moved by {size_kg_s:+.3g} kg/s."

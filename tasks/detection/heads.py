@@ -77,6 +77,8 @@ def head_residuals(
             keeps_states=keeps_states,
         )
         .with_unknowns(by_parameter[:, head])
-        .with_states(np.full((len(series), len(model.demand)), sudden_pa[head]), _DRAW_LASTS_S)
+        .with_states(
+            np.full((len(series), len(model.boundary.unmeasured)), sudden_pa[head]), _DRAW_LASTS_S
+        )
         for head in range(len(model.heads) if len(model.heads) > 2 else 1)
     ]

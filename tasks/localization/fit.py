@@ -19,7 +19,7 @@ from leakflow.tasks.inference.posterior import (
 )
 from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.inference.search import fit_pipes, place_of
-from leakflow.tasks.model.contents.line_pack import unevenness
+from leakflow.tasks.model.contents.compensation import physics_of
 from leakflow.tasks.model.events import Event
 from leakflow.tasks.model.noise import posterior_weights
 
@@ -111,7 +111,7 @@ def place_leak(wander: Wander, events: Sequence[Event], leak: int) -> tuple[Fit,
         and low_m <= model.position_m(event.place) <= high_m
     ][:1]
     notes += _fallback_notes(problem, running)
-    if len(model.demand) and not hang_from(model.network, 0):
+    if not model.boundary.is_fully_measured and not hang_from(model.network, 0):
         low_m, high_m = 0.0, float(model.network.length_m[place.pipe])
         notes.append(
             "Among loops and unmetered customers the position only points to a district: "
@@ -143,7 +143,9 @@ def why_unplaced(problem: Problem, event: Event, heads_were_read: bool) -> str:
         return f"No position: that takes {names}, which gave no usable readings while it ran."
     nodes = list(model.site.nodes)
     network = model.network
-    ends = np.flatnonzero((np.abs(network.incidence()).sum(axis=0) == 1) * len(model.demand))
+    ends = np.flatnonzero(
+        (np.abs(network.incidence()).sum(axis=0) == 1) * len(model.boundary.unmeasured)
+    )
     wanted = {*model.sensors.node[model.real_meters], *ends[:_NAMED_ENDS]}
     wanted |= {*network.start[network.devices], *network.end[network.devices]}
     lacking = wanted - set(model.sensors.node[model.heads])
@@ -196,8 +198,8 @@ def _likelihood(fit: Fit, leak: int, running: Bools, scale: float, slack_pa: flo
     unfilled = slack_pa / max(moves_pa.max(initial=0.0), 1e-9)
     contents, fraction = fit.problem.calibration.contents, place_of(fit, leak).fraction
     uneven = 0.0
-    if contents and model.fluid.has_line_pack:
-        uneven = unevenness(model, contents, fit.problem.calibration.profile)
+    if contents:
+        uneven = physics_of(model).unevenness(contents, fit.problem.calibration.profile)
     unmodelled = unfilled**2 + uneven**2 * fraction * (1 - fraction)
     sd = np.sqrt(abs(fit.covariance[column, column]) * scale + unmodelled)
     return Likelihood(

@@ -102,11 +102,8 @@ class FittedLeak:
         """Return the flow out of each node, then out of each of the other leaks."""
         linear, model = self.fit.linearised, self.model
         others_m3_s = linear.leak_kg_s[rows][:, self.other_leaks()[1]] / model.density_kg_m3
-        values = linear.values[rows]
-        # A tank's flow or the demand is known far better as what closes the balance.
-        if len(unmetered := model.tanks if len(model.tanks) else model.demand):
-            left_kg_s = model.boundary.net_inflow_kg_s(values) - linear.leak_kg_s[rows].sum(axis=1)
-            values[:, unmetered] += left_kg_s[:, None] / len(unmetered)
+        lost_kg_s = linear.leak_kg_s[rows].sum(axis=1)
+        values = model.boundary.closed_by_unmetered(linear.values[rows], lost_kg_s)
         return np.hstack([model.draws_m3_s(values), others_m3_s])
 
     def gas_blocks(self) -> GasBlocks:

@@ -10,7 +10,7 @@ from leakflow.tasks.model.pipeline import PipelineModel
 
 def why_no_classifier(model: PipelineModel) -> str | None:
     """Return why these residuals cannot tell the site's pipes apart, if they cannot."""
-    if model.fluid.has_line_pack:
+    if not model.fluid.settles_quickly:
         return "It is for liquids."
     if len(model.site.pipes) == 1:
         return "The site has one pipe, so there is none to choose between."

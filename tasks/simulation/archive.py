@@ -86,7 +86,7 @@ def nominal_inflow_kg_s(site: Site, scenario: Scenario) -> float:
     """Return what enters the network as the scenario starts."""
     model = build_model(with_end_meters(site))
     rng = np.random.default_rng(scenario.seed)
-    if model.fluid.has_line_pack:
+    if not model.fluid.settles_quickly:
         return abs(GasStates(model, scenario.suited_to(site), rng).nominal_kg_s)
     operation = plan_operation(model, scenario, rng)
     outflow_m3_s = steady_states(operation, np.zeros(1)).outflow_m3_s
@@ -97,7 +97,7 @@ def _plan(
     model: PipelineModel, scenario: Scenario, rng: np.random.Generator
 ) -> tuple[Floats, Callable[[Floats], Floats]]:
     """Return the true values at the start, and what gives them at the readings' times in turn."""
-    if model.fluid.has_line_pack:
+    if not model.fluid.settles_quickly:
         gas = GasStates(model, scenario, rng)
         return gas.first, gas
     operation, is_dynamic = plan_operation(model, scenario, rng), scenario.mode == "dynamic"
@@ -128,7 +128,7 @@ def _observe(model: PipelineModel, operation: Operation, trace: Trace) -> Floats
     outflow_kg_s = outflow_m3_s * model.density_kg_m3
     # What arrives at a tank goes into it, and none through a meter there.
     sharing = np.where(
-        np.isin(meter_node, model.sensors.node[model.tanks]),
+        np.isin(meter_node, model.sensors.node[model.boundary.derived]),
         np.inf,
         np.bincount(meter_node)[meter_node],
     )

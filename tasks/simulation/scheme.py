@@ -78,4 +78,6 @@ def source_pumps(model: PipelineModel) -> Bools:
 def tank_areas_m2(model: PipelineModel) -> dict[int, float]:
     """Return the tanks that have a level sensor, by node."""
     nodes = [*model.site.nodes.values()]
-    return {n: nodes[n].tank_area_m2 or 0.0 for n in model.sensors.node[model.tanks].tolist()}
+    return {
+        n: nodes[n].tank_area_m2 or 0.0 for n in model.sensors.node[model.boundary.derived].tolist()
+    }

@@ -7,7 +7,6 @@ import numpy as np
 from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.problem import Calibration
-from leakflow.tasks.model.demand import with_demand
 from leakflow.tasks.model.end_flows import (
     LEARNT_LEAK_SHARES,
     OperatingPoints,
@@ -18,6 +17,7 @@ from leakflow.tasks.model.end_flows import (
     respond,
     throughput_kg_s,
 )
+from leakflow.tasks.model.forecast import with_forecast
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 from leakflow.tasks.screening.screen import find_fault_intervals, is_bound, screened
@@ -72,7 +72,7 @@ def operating_points(model: PipelineModel, calibration: Calibration, series: Raw
     profile = calibration.profile
     series = screened(series, model, profile, find_fault_intervals(series, model, profile))
     series = series.without(is_bound(series.doubt, model, profile), model)
-    series = with_demand(series, model, calibration.demand)
+    series = with_forecast(series, model, calibration.forecast)
     values = calibration.parameters.correct(series.value)
     values = np.nan_to_num(values[np.isfinite(values[:, needed_sensors(model)]).all(axis=1)])
     values = values[is_flowing(model, values, calibration.profile.throughput_kg_s)]
