@@ -1,4 +1,16 @@
-"""Calibrate friction, sensors and noise on leak-free time."""
+"""Calibrate friction, the sensors' errors and their noise on leak-free time.
+
+1. Screen the readings, and describe each sensor (`profile`).
+2. Learn the pattern of the unmeasured flows (`forecast`).
+3. Learn the meters' noise from the mass balance (`noise`).
+4. Fit the parameters x by generalised least squares with normal priors, which minimises
+
+       r(x)' inverse(S) r(x) + sum of (x / prior sd)^2
+
+   for the residuals r of the steady equations and their covariance S. Between fits, learn the
+   heads' noise, and widen any prior that the data contradict.
+5. If the pipes' contents are modelled, calibrate them (`contents`) and repeat from step 3.
+"""
 
 from dataclasses import replace
 
@@ -30,13 +42,17 @@ from leakflow.tasks.screening.dead import is_impossible, why_totaliser
 from leakflow.tasks.screening.probes import is_implausible
 from leakflow.tasks.screening.screen import find_fault_intervals, is_bound, screened
 
-_FEWEST_BLOCKS = 20
+# These values are engineering judgement.
+_FEWEST_BLOCKS = 20  # fewer blocks give the noise to worse than a sixth of its size
+# A longer baseline is sampled in whole days, to bound the cost.
 _MOST_BLOCKS = 2016  # a week of five-minute blocks
-_STRETCH_BLOCKS = 288
+_STRETCH_BLOCKS = 288  # a day of them
+# Real meters on a test bench disagree by up to 6% (docs/figures.md). A disagreement of over twice
+# that is a mistake in the site file.
 _LARGEST_DISAGREEMENT = 0.15
-_SURPRISE_SD = 2.5
-_SCATTER_LN_SD = 1.0
-_SETTLED_MEMORIES = 3
+_SURPRISE_SD = 2.5  # a sound prior is missed by this many standard deviations once in 80 times
+_SCATTER_LN_SD = 1.0  # the pipes may differ by e times more, or less, than the site file says
+_SETTLED_MEMORIES = 3  # a disturbance has then decayed to 5%
 
 
 def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: float) -> Calibration:
@@ -87,10 +103,13 @@ def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: flo
 def _fitted(
     calibration: Calibration, series: BlockSeries, model: PipelineModel, is_rough: bool
 ) -> Calibration:
-    """Return it with friction, the sensors' errors and the heads' noise learnt."""
+    """Return the calibration with friction, the sensors' errors and the heads' noise learnt.
+
+    A rough calibration stops after the heads' noise, because the contents will still change.
+    """
     for round_number in range(2 if is_rough else 7):
         fit = fit_events(build_problem(model, calibration, series), ())
-        # A prior that the data refute is widened.
+        # Widen each prior until the estimate is no longer a surprise.
         widened = np.maximum(fit.parameters.prior_sd, np.abs(fit.estimate) / _SURPRISE_SD)
         if not model.boundary.is_fully_measured:  # wider priors would absorb the forecast's error
             widened = fit.parameters.prior_sd
@@ -107,9 +126,10 @@ def _fitted(
 
 
 def _with_pipe_scatter_learnt(fit: Fit) -> Floats:
-    """Return the priors with the pipes' differences scaled to what the sensors can see of them.
+    """Return the priors, with the differences between pipes scaled to what the data show.
 
-    Branches show how alike the pipes are. Pipes in series do not, and keep their prior.
+    The scale is the posterior mean of its logarithm, by marginal likelihood on a grid. Branches
+    show how alike the pipes are. Pipes in series do not, and so they keep their prior.
     """
     sd = fit.parameters.prior_sd
     is_own = np.isin(fit.parameters.group, ["pipe_friction", "pipe_roughness"]).astype(float)

@@ -1,4 +1,13 @@
-"""Calibrate the model of the pipes' contents: the gas or liquid, and how it cools."""
+"""Calibrate the model of the pipes' contents: the gas or liquid, and how it cools.
+
+The contents' parameters c are those for which the compensated readings best obey the steady
+equations, and the thermometers downstream best agree with the modelled temperatures. They minimise
+
+    r(c, x)' inverse(S) r(c, x) + sum of (temperature residual / sd)^2 + the priors of c and x,
+
+where x holds the friction and the sensors' errors. The method is Gauss-Newton, with derivatives by
+finite differences. Large temperature residuals get less weight, as in a Cauchy loss.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -18,23 +27,28 @@ from leakflow.tasks.model.contents.compensation import (
 from leakflow.tasks.model.contents.passage import ContentsModel, Effects, Passage
 from leakflow.tasks.model.series import BlockSeries
 
-_AVERAGED_BLOCKS = 12  # or the fit would tune the model to quieten the gauges' noise
+# These values are engineering judgement.
+# The fit uses means of this many blocks. On single blocks, it would tune the model to pass less of
+# the gauges' noise, and not to follow the true swings.
+_AVERAGED_BLOCKS = 12
+_SURE_FLOW_SHARE = 0.02  # blocks with a larger model error, as a share of the flow, are left out
+# The parameters keep their priors unless they lower the chi-square by this much. Noise alone does
+# so about 3 times in 100 for ten parameters.
+_WORTH_A_CHANGE = 20.0
+# Later swings differ from the baseline's, so the packing's error is this many times the fit's own.
+_OUT_OF_SAMPLE = 3.0
+_LARGEST_PACKING_ERROR = 0.15  # about the prior error of the capacity: twice the sound speed's
+
+# The iteration. Sizes of steps are in prior standard deviations.
 _ITERATIONS = 4
 _PROBE_SD, _LARGEST_STEP_SD, _SETTLED_SD = 0.05, 1.5, 0.25
 _FARTHEST_SD = 4.0
-_PROBE_SCALE = 0.01
-_SURE_FLOW_SHARE = 0.02
-_WORTH_A_CHANGE = 20.0  # chi-square: a steady baseline offers less, and only by quietening noise
-_MATTERS = 1e-6  # the information below which the readings do not depend on a parameter
-_OUT_OF_SAMPLE = 3.0  # later swings are of other kinds than those that the model was fitted to
-_LARGEST_PACKING_ERROR = 0.15
+_PROBE_SCALE = 0.01  # the finite difference of `friction_scale`
+_MATTERS = 1e-6  # a parameter with less information has no effect, and is not probed again
 
 
 def refined_contents(passage: Passage, calibration: Calibration) -> ContentsModel:
-    """Return the contents under which leak-free blocks best obey the steady model.
-
-    Gauss-Newton, with friction and the sensors' errors free at each step.
-    """
+    """Return the contents with which the leak-free blocks best obey the steady model."""
     model, contents, physics = passage.model, passage.contents, physics_of(passage.model)
     sd = contents.parameters.prior_sd
 
@@ -46,7 +60,7 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
     keep = np.isfinite(passage.series.value[:, model.meters]).all(axis=1)
     keep &= base.error_share < USELESS_ERROR
     unsure = base.model_error[:, model.meters].max(axis=1) / calibration.profile.throughput_kg_s
-    keep &= unsure <= max(_SURE_FLOW_SHARE, np.median(unsure))  # as of a product not yet known
+    keep &= unsure <= max(_SURE_FLOW_SHARE, np.median(unsure))
     group = np.floor(passage.series.middle_s / (_AVERAGED_BLOCKS * calibration.block_s))[keep]
 
     def means(effects: Effects) -> tuple[BlockSeries, Floats]:
@@ -69,7 +83,8 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
         linear, rows = fit.linearised, np.isin(series.start_s, fit.problem.series.start_s)
 
         change = partial(_change, fit.linearised, series[rows], rows)
-        # `friction_scale` undoes whatever a parameter does to the mean loss.
+        # `friction_scale` will cancel each parameter's effect on the mean loss, so the derivatives
+        # must include that.
         rougher = replace(
             at(in_sd).contents, friction_scale=contents.friction_scale * (1 + _PROBE_SCALE)
         )
@@ -81,7 +96,7 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
             moved_series, moved_surprise = means(moved)
             columns.append((change(moved_series) + undone * by_scale) / _PROBE_SD)
             by_surprise.append((moved_surprise - surprise) / _PROBE_SD)
-        # The packing's own scale would stand in for the sound speed.
+        # Hold the packing's multiplier, which would otherwise take the place of the sound speed.
         free = np.array(fit.parameters.group) != "packing"
         offset = np.append(in_sd, fit.prior_offset[free])
         residual = linear.residual - linear.by_parameter[:, :, ~free] @ fit.prior_offset[~free]
@@ -103,6 +118,7 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
             break
     if not base.unrest_kg_s.any():  # these contents model no packing, so it has no error
         return _with_mean_friction_kept(at(in_sd))[0]
+    # Propagate the parameters' covariance to the balance, and compare it with the packing's size.
     by_own = np.stack(columns)[:, :, 0]
     by_own -= by_own.mean(axis=1, keepdims=True)
     unsure_kg_s = np.sqrt(np.mean((covariance @ by_own * by_own).sum(axis=0)))
@@ -116,7 +132,7 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
 
 
 def _change(linear: Linearised, series: BlockSeries, rows: Bools, moved: BlockSeries) -> Floats:
-    """Return what other contents add to the residuals of the fitted blocks."""
+    """Return the change of the fitted blocks' residuals when their values are `moved`."""
     by_value = np.nan_to_num(moved.value[rows] - series.value)[:, None]
     by_packing = np.nan_to_num(moved.packing_kg_s[rows] - series.packing_kg_s)[:, None]
     by_readings = (linear.by_reading * by_value).sum(axis=2)
@@ -124,7 +140,7 @@ def _change(linear: Linearised, series: BlockSeries, rows: Bools, moved: BlockSe
 
 
 def _with_mean_friction_kept(passage: Passage) -> tuple[ContentsModel, Effects]:
-    """Return the contents scaled so that their mean loss is the steady model's, and the effects."""
+    """Return the contents with the steady model's mean head loss, and their effects."""
     contents, effects = passage.contents, follow(passage)
     if not np.isfinite(effects.friction_ratio):
         return contents, effects
@@ -134,7 +150,7 @@ def _with_mean_friction_kept(passage: Passage) -> tuple[ContentsModel, Effects]:
 
 
 def _is_jittery(passage: Passage, effects: Effects) -> bool:
-    """Whether the balance is quieter with the model's flows smoothed."""
+    """Return whether the balance is quieter when the modelled packing is smoothed."""
     scatter = []
     for is_jittery in (True, False):
         trial = replace(passage, contents=replace(passage.contents, is_jittery=is_jittery))

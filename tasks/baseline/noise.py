@@ -1,7 +1,14 @@
-"""Learn white noise and drift from the baseline, by marginal likelihood on a grid.
+"""Learn the sensors' white noise and drift from the baseline.
 
-A day shows only a few swings of the drift, so its size is uncertain. Positions use the most likely
-size; alarms use a larger one, since too small a drift buys sensitivity with false alarms.
+The residuals are modelled as white noise plus a Gauss-Markov drift, with the covariance
+
+    cov(r[i], r[j]) = w^2 (if i = j) + d^2 exp(-|t[i] - t[j]| / tau).
+
+A Kalman filter gives the marginal likelihood of w, d and tau on a grid. The priors of d and tau
+are log-normal. The meters' values come from the mass balance, and the heads' from the full fit.
+
+A day holds only a few swings of the drift, so its size is uncertain. Positions use the posterior
+median. Alarms use an upper quantile, because too small a drift causes false alarms.
 """
 
 from dataclasses import replace
@@ -19,19 +26,25 @@ from leakflow.tasks.model.noise import Noise, Profile, posterior_weights
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
-_HEAD_DRIFT = 1e-4
-_MISPLACED_FLOW = 0.015  # of the head loss, if all the flow goes to customers
-_CURVE_DRIFT = 0.003
-_DRIFT_TIME_S = 4 * 3600.0
+# The drift that is assumed before any data, by engineering judgement. A baseline only raises it.
+_HEAD_DRIFT = 1e-4  # of the reading: a tenth of a transmitter's usual accuracy
+_CURVE_DRIFT = 0.003  # of a pump's shut-off head, which follows the square of the motor's speed
+_MISPLACED_FLOW = 0.015  # of the head loss, if all the outflow is unmeasured
+_DRIFT_TIME_S = 4 * 3600.0  # drift mostly follows the daily temperature: a day divided by 2 pi
+_PRIOR_LN_SD = 1.0  # the drift's size and memory may be wrong by a factor of e
+_CAUTIOUS_QUANTILE = 0.85  # about one standard deviation above the median
+
+# These limits are engineering judgement too.
+_RANGE_OF_FLOWS = 0.08  # flows that vary by a smaller share say nothing of the meters' curves
+_LEAST_METER_ERROR = 0.05  # of the prior of the meters' curves
+_LEAST_FORECAST_SHARE = 0.5  # of a forecast's assumed errors, however calm the baseline was
+
+# The grids, as factors on the assumed values.
 _DRIFT_FACTORS = np.geomspace(0.25, 256, 21)
-_RANGE_OF_FLOWS = 0.08
 _MEMORY_FACTORS = (0.33, 1.0, 3.0, 9.0, 27.0)
 _METER_ERRORS = np.geomspace(0.2, 1, 8)
-_LEAST_FORECAST_SHARE = 0.5  # of its assumed scatter
-_MOST_DERIVATIVES, _FEWEST_BLOCKS = 500_000, 200  # a large network is judged on fewer blocks
-_LEAST_METER_ERROR = 0.05
-_PRIOR_LN_SD = 1.0
-_CAUTIOUS_QUANTILE = 0.85
+# To bound the cost, the heads' noise in a large network is learnt from fewer blocks.
+_MOST_DERIVATIVES, _FEWEST_BLOCKS = 500_000, 200
 
 
 def assumed_noise(model: PipelineModel, profile: Profile) -> Noise:
@@ -41,7 +54,7 @@ def assumed_noise(model: PipelineModel, profile: Profile) -> Noise:
         for sensor, share in flow.drift_shares().items():
             drift_sd[sensor] = share * profile.level[sensor]
     drift_sd[model.device_losses] = _CURVE_DRIFT * profile.level[model.device_losses]
-    # Customers are not quite where the site file has them, nor all of one pattern.
+    # Unmeasured flows are not drawn exactly where the site file says, which moves the heads.
     unmetered = model.boundary.unmeasured_kg_s(profile) / profile.throughput_kg_s
     drift_sd[model.heads] += _MISPLACED_FLOW * min(unmetered, 1.0) * profile.head_loss_pa
     drift_sd *= model.fluid.priors.hidden_drift
@@ -49,7 +62,7 @@ def assumed_noise(model: PipelineModel, profile: Profile) -> Noise:
     noise = Noise(
         profile.spread, np.hypot(drift_sd, profile.rounding), _DRIFT_TIME_S, _DRIFT_TIME_S
     )
-    # Where customers take most of the flow, the meters' curves would only mimic their errors.
+    # Where most of the flow is forecast, the meters' curves would only absorb the forecast's error.
     return replace(noise, meter_error=max(_LEAST_METER_ERROR, 1 - 2 * float(unmetered)))
 
 
@@ -61,13 +74,14 @@ def _scaled(noise: Noise, sensors: Ints, white: float, drift: float) -> Noise:
 
 
 def _drift_factor(deviance: Floats, share: float = 0.5, least: float = 1.0) -> float:
+    """Return a posterior quantile of the drift, given the deviance at `_DRIFT_FACTORS`."""
     weights = posterior_weights(deviance + (np.log(_DRIFT_FACTORS) / _PRIOR_LN_SD) ** 2)
     quantile = np.interp(share, np.cumsum(weights) - weights / 2, np.log(_DRIFT_FACTORS))
     return max(least, float(np.exp(quantile)))
 
 
 def _difference_sd(values: Floats, lag: int) -> float:
-    """Return the white part's standard deviation, whatever the steps and outliers."""
+    """Return the white noise's standard deviation from differences, with large ones clipped."""
     steps = np.abs(values[lag:] - values[:-lag])
     return float(np.sqrt(np.mean(np.minimum(steps, 5 * np.median(steps)) ** 2) / 2))
 
@@ -76,7 +90,7 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
     """Return the noise with the meters' part, and the drift's memory, learnt from the balance."""
     noise, meters = assumed_noise(model, profile), model.meters
     errors = meter_errors(series, model, profile, noise)
-    # A gas's line pack ties neighbouring blocks together, which is noise and no drift.
+    # Noise that is correlated over a few blocks must not be learnt as drift, so merge those blocks.
     tied = model.fluid.priors.correlated_blocks
     for _ in range(2):  # the second pass judges outliers by the noise that the first found
         residuals = balance_residuals(series, model, profile, noise)
@@ -121,7 +135,7 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
     noise = _put_down_to_forecast(noise, model, profile)
     if ((profile.high - profile.low) / profile.level)[meters].max() < _RANGE_OF_FLOWS:
         return noise
-    # Meters that agree over the baseline's flows are unlikely to be far apart at others.
+    # Meters that agree over the baseline's flows are unlikely to differ much at other flows.
     residuals = balance_residuals(series, model, profile, noise)
     trials = (
         meter_errors(series, model, profile, replace(noise, meter_error=e)) for e in _METER_ERRORS
@@ -139,7 +153,10 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
 
 
 def _put_down_to_forecast(noise: Noise, model: PipelineModel, profile: Profile) -> Noise:
-    """Return the same errors of the balance, all beyond the meters' usual being the forecast's."""
+    """Return the noise with the same total error of the balance, divided differently.
+
+    The measured flows get their assumed errors back, and the forecast gets all the rest.
+    """
     if model.boundary.is_fully_measured:
         return noise
     assumed, meters = assumed_noise(model, profile), model.boundary.measured
@@ -159,7 +176,7 @@ def _put_down_to_forecast(noise: Noise, model: PipelineModel, profile: Profile) 
 
 
 def learn_head_noise(fit: Fit) -> Noise:
-    """Return the noise with the heads' part learnt from what a leak-free fit leaves over."""
+    """Return the noise with the heads' part learnt from the residuals of a leak-free fit."""
     if (rows := _MOST_DERIVATIVES // fit.linearised.by_parameter[0].size) < len(fit.problem.series):
         leading = np.arange(len(fit.problem.series)) < max(rows, _FEWEST_BLOCKS)
         fit = fit_events(fit.problem.rows(leading), (), iterations=2)
@@ -170,7 +187,7 @@ def learn_head_noise(fit: Fit) -> Noise:
         trial = replace(calibration, noise=noise)
         return fit.deviance(build_problem(model, trial, problem.series, equations))
 
-    # A reservoir's level may swing far more than any sensor drifts, so the two are learnt apart.
+    # A reservoir's level may swing far more than a gauge drifts, so each group is learnt by itself.
     groups = [
         group for group in (model.boundary.shifts, model.stated_heads, model.gauges) if len(group)
     ]
@@ -184,7 +201,8 @@ def learn_head_noise(fit: Fit) -> Noise:
             noise = _scaled(noise, sensors, *((white, drift) if other == group else factors[other]))
         return noise
 
-    # With customers, the drift that is assumed already hides some noise, so that may only rise.
+    # With unmeasured flows, the assumed drift hides some of the white noise, so the white noise may
+    # only rise. The assumed drift of the shifts is large on purpose, so that drift may also fall.
     for attempt, group in np.ndindex(2, len(groups)):
         white, drift = factors[group].tolist()
         trials = white * np.geomspace(0.5, 1.5, 7) if attempt else whites
@@ -199,7 +217,7 @@ def learn_head_noise(fit: Fit) -> Noise:
         )
         factors[group] = white, drift
         if (attempt, group) == (0, len(groups) - 1):
-            # Gauges may err for longer than meters do, as when a historian compresses them.
+            # A gauge's error may last longer than a meter's, as when a historian compresses it.
             trials = [(t, d) for t in _MEMORY_FACTORS for d in (0.5, 1.0, 2.0) if d * drift >= 1]
             misfit = np.array(
                 [

@@ -1,4 +1,7 @@
-"""What each sensor usually reads."""
+"""What each sensor usually reads, and the scales of the site's flow.
+
+The statistics are medians and other quantiles, so that a few bad blocks do not move them.
+"""
 
 import numpy as np
 
@@ -9,14 +12,17 @@ from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 
-_SMALLEST_METER_SHARE = 0.02
+# These values are engineering judgement.
+# Errors are shares of a sensor's usual level, so that level needs a floor.
+_SMALLEST_METER_SHARE = 0.02  # of the throughput
 _LOWEST_HEAD_M = 0.5
-_USUAL_FLOW_NOISE = 0.003  # assumed where blocks hold too few readings to show it
+# The noise of one reading, where blocks hold too few readings to show it. The baseline rescales it.
+_USUAL_FLOW_NOISE = 0.003
 _USUAL_PRESSURE_NOISE = 0.001
-_IDLE_SHARE = 0.05
-_CURVE_SCATTER = 0.005
-_STRETCH_BLOCKS = 12
-_LARGEST_DEADBAND = 0.01
+_CURVE_SCATTER = 0.005  # of a pump's head about its curve, as a share of the shut-off head
+_IDLE_SHARE = 0.05  # a meter below this share of its usual flow is idle, and shows no usual noise
+_STRETCH_BLOCKS = 12  # the length of a calm stretch: an hour of five-minute blocks
+_LARGEST_DEADBAND = 0.01  # of the usual reading; a larger single move is a true step
 
 
 def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
@@ -30,7 +36,7 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
     def where_known(values: Floats) -> Floats:
         return np.where(np.isnan(series.value), np.nan, values)
 
-    # An upper quantile, so that a line that pumps part of the day is scaled by its pumping.
+    # Use an upper quantile, so that a line that pumps for part of the day gets its pumping level.
     level = quantile(np.abs(series.value), 0.8)
     throughput_kg_s = max(0.5 * float(level[meters].sum()), model.slowest_kg_s)
     level[meters] = np.maximum(level[meters], _SMALLEST_METER_SHARE * throughput_kg_s)
@@ -64,14 +70,15 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
     if model.site.archive and model.site.archive.tag:
         # A value stored on change may rest for hours, so it is judged by its calm stretches.
         move_share = _calm_share(moving, 0.1)
-    # A historian that compresses stores long straight lines, so its calm stretches count here too.
+    # A compressing historian stores long straight lines, so bends are judged by calm stretches too.
     bending = while_running(series.bends / np.maximum(series.count, 1))
     bend_share = _calm_share(bending, 0.25)
-    # A block with a single move shows the deadband: its spread is a third of it or so.
+    # The spread of a block with a single move is about a third of the deadband.
     deadband = 3 * quantile(np.where(series.moves == 1, series.spread, np.nan), 0.3)
     resting = _mean(while_running((series.moves == 0).astype(float))) * (count >= 3)
     rounding = np.minimum(deadband, _LARGEST_DEADBAND * level) * np.sqrt(resting / 3)
 
+    # The scales of the hydraulics are rough: they treat the network as equal parallel branches.
     branches = max(len(model.boundary.measured) - 1, 1)
     flow_m3_s = np.full((1, network.pipe_count), throughput_kg_s / model.density_kg_m3 / branches)
     head_loss_pa = model.pa_per_m * float(network.head_losses(flow_m3_s)[0].sum()) / branches**0.5
@@ -108,6 +115,7 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
 
 
 def _calm_share(shares: Floats, quantile: float) -> Floats:
+    """Return, by sensor, a quantile of the means of `shares` over stretches of blocks."""
     stretches = np.array_split(shares, max(1, len(shares) // _STRETCH_BLOCKS))
     return np.asarray(np.quantile([_mean(stretch) for stretch in stretches], quantile, axis=0))
 

@@ -32,7 +32,7 @@ def estimate_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
     models, block_s = section_models(site), blocks["duration_s"][0]
     periods = site.with_baseline(blocks["time"].sort()[0]).baseline
     whole = whole_model(site)
-    # A line that stands shut in teaches nothing of its meters or its friction.
+    # A period in which the line is shut in says nothing about its meters or its friction.
     flowing = [
         p for p in periods if not site.is_pressure_only and not stands_shut_in(whole, blocks, p)
     ]
@@ -75,6 +75,7 @@ def _calibrations(
 
 
 def _pipes(sections: Sequence[tuple[PipelineModel, Calibration]]) -> dict[str, Any]:
+    """Return the columns of `Baselines` that describe the pipes, for one period."""
     ratios: list[float] = []
     for model, calibration in sections:
         drawn, flow_m3_s = model.network, model.network.area_m2[None]  # at 1 m/s
@@ -91,6 +92,7 @@ def _pipes(sections: Sequence[tuple[PipelineModel, Calibration]]) -> dict[str, A
 
 
 def _sensors(model: PipelineModel, calibration: Calibration) -> Iterator[dict[str, Any]]:
+    """Yield the rows of `BaselineSensors`. Each figure is a share of the usual reading."""
     profile, usual = calibration.profile, calibration.profile.level.copy()
     usual[model.gauges] *= model.fluid.pressure_exponent
     correction = calibration.parameters.correct(profile.centre) - profile.centre

@@ -14,8 +14,9 @@ from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA, ZERO_CELSIUS_K
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.problem import Calibration
 from leakflow.tasks.model.contents.heat import heat_transfer_w_m2_k
-from leakflow.tasks.model.pipeline import PipelineModel, build_model, distinct_devices
+from leakflow.tasks.model.pipeline import PipelineModel, build_model
 from leakflow.tasks.model.sections import section_models
+from leakflow.tasks.model.site_network import distinct_devices
 from leakflow.tasks.simulation.archive import nominal_inflow_kg_s
 from leakflow.tasks.simulation.operation import HOUR_S
 

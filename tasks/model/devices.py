@@ -1,19 +1,29 @@
-"""The head across pumps and valves, as the gauges beside them and their curves give it."""
+"""The head across pumps and valves, from their curves and from the gauges beside them.
+
+A pump's curve is a quadratic head loss a + b q + c q^2 in the flow q. By the affinity laws, at the
+share n of its full speed the loss is n^2 a + n b q + c q^2. Where no curve holds, the device's
+loss is unknown, and the gauges on its two sides give only a first guess for the fit.
+"""
 
 import numpy as np
 
 from leakflow.tasks.hydraulics.network import node_offsets, shortest_paths
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
-from leakflow.tasks.model.pipeline import PipelineModel, distinct_devices
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.site_network import distinct_devices
 
-UNKNOWN_COUNT = 1e-12  # a device's loss with so few readings is only a first guess
-_ON_CURVE_WITHIN = 0.3  # of the shut-off head, and of the friction up to the gauges
-_RUNNING_SPEED = 0.3
-_REGULATING_M = 3.0
+UNKNOWN_COUNT = 1e-12  # so small a count of readings gives a device's loss no weight in a fit
+
+# These values are engineering judgement.
+# The gauges may differ from a pump's curve by this share of its shut-off head, and of the friction
+# up to the gauges. A worn pump differs by less, and a stopped or bypassed pump by far more.
+_ON_CURVE_WITHIN = 0.3
+_RUNNING_SPEED = 0.3  # below this share of its full speed, a pump gives under a tenth of its head
+_REGULATING_M = 3.0  # a valve that loses less head than this is taken to be fully open
 
 
 def heads_beside(model: PipelineModel) -> Ints:
-    """Return [device, side]: the nearest head that only pipes lead to, or -1."""
+    """Return [device, side]: the nearest head that is reached through pipes alone, or -1."""
     network, nodes = model.network, model.sensors.node[model.heads]
     cost, found = network.length_m.copy(), np.full((len(network.devices), 2), -1)
     cost[network.devices] = np.inf
@@ -34,7 +44,7 @@ def is_gauged(model: PipelineModel) -> Bools:
 
 
 def measured_losses_m(model: PipelineModel, values: Floats) -> Floats:
-    """Return [block, device]: the fall between the nearest heads; NaN without one on each side."""
+    """Return [block, device]: the fall between the nearest heads; NaN if a side has none."""
     if not len(model.device_losses):
         return np.empty((len(values), 0))
     heads_m = np.column_stack([model.heads_m(values), np.full(len(values), np.nan)])
@@ -43,7 +53,7 @@ def measured_losses_m(model: PipelineModel, values: Floats) -> Floats:
 
 
 def speeds(model: PipelineModel, values: Floats) -> Floats:
-    """Return [block, device]: the speed or state as a share of the full; NaN if not read."""
+    """Return [block, device]: the speed or opening as a share of its full value, or NaN."""
     names, found = (
         [*distinct_devices(model.site)],
         np.full((len(values), len(model.device_losses)), np.nan),
@@ -57,15 +67,15 @@ def speeds(model: PipelineModel, values: Floats) -> Floats:
 def device_readings(model: PipelineModel, values: Floats) -> tuple[Floats, Bools]:
     """Return each device's loss beyond its curve [Pa], and whether the curve holds.
 
-    It holds while a pump runs, and the gauges do not plainly say that it is off or bypassed.
+    The curve holds while the pump runs, unless the gauges plainly show that it is off or bypassed.
     """
     network, measured_m = model.network, measured_losses_m(model, values)
-    # Flows as if losses were linear, which is exact in a tree.
+    # Find the flows as if head losses were linear. This is exact in a network without loops.
     weighted = network.incidence().T * np.sqrt(network.diameter_m**5 / network.length_m)
     by_draw = np.linalg.pinv(weighted @ network.incidence(), hermitian=True) @ weighted
     flow_m3_s = model.draws_m3_s(np.nan_to_num(values)) @ by_draw
     curve_m, speed = network.curve_losses(flow_m3_s)[0], speeds(model, values)
-    # The pipes between a device and its nearest heads lose some of what those show.
+    # Subtract the loss in the pipes between each device and the nearest heads.
     level_m = node_offsets(network, network.head_losses(flow_m3_s)[0])
     beside = np.append(model.sensors.node[model.heads], 0)[heads_beside(model)].T
     piped_m = level_m[:, beside[0]] - level_m[:, network.start[network.devices]]
@@ -82,7 +92,7 @@ def device_readings(model: PipelineModel, values: Floats) -> tuple[Floats, Bools
 
 
 def idle_heads(model: PipelineModel, values: Floats) -> Bools:
-    """Flag the stated heads [block, sensor] of pumps that are off and valves that hold nothing."""
+    """Flag the stated heads [block, sensor] of stopped pumps, and of valves not regulating."""
     idle, sensors, site = np.zeros(values.shape, bool), model.sensors, model.site
     idle[np.ix_(model.is_resting(values), model.stated_heads)] = True
     names, nodes = [*distinct_devices(site)], [*site.nodes]

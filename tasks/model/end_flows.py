@@ -1,4 +1,12 @@
-"""Flow residuals: what enters at each end, less what the heads there would drive in."""
+"""Flow residuals at the ends of a network (Delgado-Aguiñaga et al., eq. 18).
+
+An end is a node at which both the flow and the head are known. Its residual is
+
+    r = measured inflow - the inflow that the measured heads would drive through the model.
+
+A leak raises the residuals in a pattern that depends on its pipe. The classifier learns these
+patterns.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,17 +19,21 @@ from leakflow.tasks.hydraulics.steady import solve_steady
 from leakflow.tasks.model.devices import heads_beside, measured_losses_m
 from leakflow.tasks.model.pipeline import PipelineModel
 
-LEARNT_LEAK_SHARES = (0.01, 0.02, 0.05, 0.1)  # of the usual flow: the classifier's sizes
-_LEAST_FLOW = 0.2  # of the usual; near rest, the heads say little about the flows
+# The sizes of the leaks on which the classifier is trained, as shares of the usual flow. They are
+# engineering judgement, and span a decade upwards from about the smallest leak that is detected.
+LEARNT_LEAK_SHARES = (0.01, 0.02, 0.05, 0.1)
+# At this share of the usual flow, the head loss is only 4% of the usual loss. Below it, the heads
+# say little about the flows.
+_LEAST_FLOW = 0.2
 
 
 @dataclass(frozen=True)
 class OperatingPoints:
-    """Operating points: the heads at the ends, and the flows metered elsewhere."""
+    """The heads at the ends, and the flows at the other nodes, for several cases."""
 
     ends: Ints
     head_m: Floats  # [case, end]
-    draw_m3_s: Floats  # [case, node]; the solver ignores those at the ends
+    draw_m3_s: Floats  # [case, node]; the solver ignores the draws at the ends
     device_loss_m: Floats | None = None  # [case, device], as the gauges show it
 
     @property
@@ -40,7 +52,7 @@ class Response:
 
     inflow_m3_s: Floats  # [case, end]
     leak_m3_s: Floats  # [case, place]
-    pressure_m: Floats  # [case, node], the places last
+    pressure_m: Floats  # [case, node]; the leaks' places follow the nodes
 
 
 def end_nodes(model: PipelineModel) -> Ints:
@@ -110,9 +122,9 @@ def residuals_kg_s(
     places: Sequence[Place] = (),
     orifice_m2_5_s: Floats | None = None,
 ) -> Floats:
-    """Return measured less nominal inflow [case, end] (Delgado-Aguiñaga et al., eq. 18).
+    """Return the measured less the modelled inflow [case, end].
 
-    The nominal is solved at the measured heads, with the leaks already known as orifices.
+    The model holds the leaks that are already known, as orifices at `places`.
     """
     boundary = boundary_of(model, values)
     nominal = respond(network, boundary, places, orifice_m2_5_s)

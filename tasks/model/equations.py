@@ -1,8 +1,11 @@
-"""The equations that true readings satisfy, linearised.
+"""The steady equations that true readings satisfy, and their derivatives.
 
-The first row is the mass balance [kg/s]. Each head but the first has a row for its
-pressure less the pressure that the steady model reaches there from the first [Pa]. Derivatives
-come from the solver's own factorised matrix, so they cost about one more iteration.
+    row 0:  inflow - outflow - packing - leaks = 0                                  [kg/s]
+    row i:  rho g (measured head i - modelled head i) = 0, for each head but the first  [Pa]
+
+The modelled heads come from the steady solver (Todini and Pilati's gradient method), which is
+given the first head and all the flows. A leak is an orifice, with the flow C sqrt(pressure head).
+The derivatives reuse the solver's factorised matrix, so they cost about one more iteration.
 """
 
 from collections.abc import Sequence
@@ -27,11 +30,11 @@ class Equations:
     by_roughness: Floats
     by_packing: Floats  # [block, row]
     by_droop: Floats  # [block, row]
-    by_draw: Floats  # by an unmetered kg/s at each node, the leaks' nodes last
+    by_draw: Floats  # by an unmetered kg/s at each node, with the leaks' nodes last
     by_fraction: Floats  # by each leak's place along its pipe
-    pressure_m: Floats  # [block, node], the leaks' nodes last
+    pressure_m: Floats  # [block, node], with the leaks' nodes last
     converged: Bools
-    device_loss_m: Floats  # [block, device], with what its curve says
+    device_loss_m: Floats  # [block, device], including the loss of its curve
     head_rows = slice(1, None)
 
 
@@ -55,7 +58,7 @@ def linearise(
     anchor, others = np.append(head_node, meter_node)[:1], head_node[1:]
     head_rows, added_m = Equations.head_rows, model.device_losses_m(values)
     heads_m = model.heads_m(values, parameters.droop) if len(model.heads) else np.zeros((blocks, 1))
-    # The pipes take up what is packed about each head, and so carry the mean of the end flows.
+    # The packing is drawn at the heads' nodes. A line then carries the mean of its end flows.
     packs = np.zeros(network.node_count)
     np.add.at(packs, head_node, model.packing_share)
     state = solve_steady(
@@ -78,7 +81,7 @@ def linearise(
         [balance, model.pa_per_m * (heads_m[:, 1:] - state.head_m[:, others])]
     )
 
-    # What a unit inflow [m3/s] at each node does to each row, through the heads.
+    # The change of each row for an inflow of 1 m3/s at each node, through the change of the heads.
     by_inflow = -np.concatenate(
         [
             density * opening[:, None] @ state.response_s_m2[:, :leaks],

@@ -27,7 +27,7 @@ class GasBlocks:
 
 
 def why_no_gas_line(model: PipelineModel) -> str | None:
-    """Return why the site is not a plain line with a gauge at each end, if it is not."""
+    """Return why the site is not a plain line with a gauge at each end; None if it is."""
     if (line := model.line) is None:
         return "It needs one line, without branches or offtakes."
     is_gauged = np.isin([line.inlet, line.outlet], model.sensors.node[model.gauges])
@@ -53,7 +53,7 @@ def gas_line(model: PipelineModel) -> GasLine:
 
 
 def gas_blocks(model: PipelineModel, time_s: Floats, values: Floats) -> GasBlocks:
-    """Return values [block, sensor] by end."""
+    """Return the pressures and flows at the two ends, for values [block, sensor]."""
     line, nodes = route(model), list(model.sensors.node[model.gauges])
     pressure_pa = model.fluid.gauge_pa(values[:, model.gauges]) + STANDARD_ATMOSPHERE_PA
     draws_kg_s = model.draws_m3_s(values) * model.density_kg_m3

@@ -33,7 +33,10 @@ def place_along(model: PipelineModel, distance_m: float) -> Place:
 
 
 def model_flows_m3_s(model: PipelineModel, line: Line, time_s: Floats, readings: Floats) -> Floats:
-    """Return the Liénard model's flows [block, point], in eq. 19's order: the outlet's first."""
+    """Return the flows [block, point] of the Liénard model of the line.
+
+    The outlet's flow comes first, as in eq. 19 of the flow-only paper.
+    """
     draws, step_s = model.draws_m3_s(readings), np.diff(time_s, prepend=time_s[0] - 1.0)
     inflow, outflow = -draws[:, line.inlet], draws[:, line.outlet]
     return section_flows(model.network, line.path, step_s, inflow, outflow)[:, ::-1]

@@ -1,4 +1,14 @@
-"""How far each block's readings can be trusted."""
+"""The errors of each block's readings.
+
+A block mean y of a sensor is modelled as
+
+    y = true value + white noise + drift + ageing + model error.
+
+The white noise has the variance s^2 / n for n readings, and more in a block that was not steady.
+The drift is a Gauss-Markov process with a memory of hours. A baseline learns the sizes of these
+two. Ageing is close to a random walk, and its size is assumed. All three grow in proportion to a
+reading that is above its usual level.
+"""
 
 from dataclasses import dataclass
 
@@ -11,38 +21,43 @@ from leakflow.tasks.model.error_states import Memory
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
-# Instruments age in ways that no baseline is long enough to show.
+# No baseline is long enough to show how instruments age. The share of the reading by which one may
+# move in a year is engineering judgement: data sheets commonly state a stability of about 0.1%.
 AGEING_SHARE = 0.001
 AGEING = Memory(time_s=365 * 86_400.0, first_variance=0.0)
-MODEL_ERROR_LASTS_S = 6 * 3600.0
 
-_RAMP_PER_SD = 3.5  # an even ramp moves sqrt(12) times its standard deviation
-_PACKING_ERROR = 0.3
-_MODEL_ERROR_WHITE = 0.3
-_OUTLIER_SD = 5.0
-_OUTLIER_WINDOW = 5
+# These values are engineering judgement.
+MODEL_ERROR_LASTS_S = (
+    6 * 3600.0
+)  # the contents change with the daily cycle: a quarter of its period
+_MODEL_ERROR_WHITE = 0.3  # the part of the contents' error that also differs from block to block
+_PACKING_ERROR = 0.3  # in a fast change, the pressures at the ends misjudge the mean by this share
+
+_RAMP_PER_SD = 3.5  # the range of an even ramp is sqrt(12) times its standard deviation
+_OUTLIER_SD = 5.0  # normal noise exceeds this in about one block in two million
+_OUTLIER_WINDOW = 5  # the shortest median that ignores two bad blocks in a row
 
 
 @dataclass(frozen=True)
 class Profile(SensorScales):
     """What each sensor usually read during the baseline."""
 
-    centre: Floats
-    low: Floats
-    high: Floats
-    calm_spread: Floats  # a block with more was not steady
-    count: Floats  # readings in a block; 0 if the baseline has none
-    move_share: Floats  # of readings that differ from the one before
-    bend_share: Floats  # of readings that are off the line through the two before
+    centre: Floats  # the median value while the site runs
+    low: Floats  # the lowest block mean
+    high: Floats  # the highest block mean
+    calm_spread: Floats  # a block with a larger spread than this was not steady
+    count: Floats  # the readings in a block; 0 if the baseline has none
+    move_share: Floats  # the share of readings that differ from the reading before
+    bend_share: Floats  # the share of readings that are off the line through the two before
     peak: Floats  # the largest magnitude, in kg/s or gauge Pa
-    least: Floats  # the smallest but zero
-    negative_share: Floats  # of blocks that read below zero
-    rounding: Floats  # the lasting error of a reading that moves only in steps
-    throughput_kg_s: float
-    head_loss_pa: float
-    inertia_pa_s2_kg: float
-    travel_s: float  # of a pressure wave, end to end
-    settling_s: float
+    least: Floats  # the smallest magnitude other than zero
+    negative_share: Floats  # the share of blocks that read below zero
+    rounding: Floats  # the lasting standard error of a reading that moves only in steps
+    throughput_kg_s: float  # the usual flow through the site
+    head_loss_pa: float  # the usual loss to friction
+    inertia_pa_s2_kg: float  # the pressure that accelerates the flow by 1 kg/s in a second
+    travel_s: float  # the time of a pressure wave from end to end
+    settling_s: float  # the time in which the flow becomes steady after a step
 
 
 @dataclass(frozen=True)
@@ -51,14 +66,14 @@ class Noise:
 
     white_sd: Floats
     drift_sd: Floats
-    drift_time_s: float  # the meters'
-    head_drift_time_s: float
-    caution: float = 1.0  # how much larger the meters' drift may be; alarms allow for it
-    meter_error: float = 1.0  # the size of their error curves, as a share of the prior's
+    drift_time_s: float  # the memory of the meters' drift
+    head_drift_time_s: float  # the memory of the heads' drift
+    caution: float = 1.0  # alarms assume that the meters' drift is this many times larger
+    meter_error: float = 1.0  # the size of the meters' error curves, as a share of their prior
 
 
 def reading_scale(series: BlockSeries, profile: Profile) -> Floats:
-    """Return how much larger than usual errors are, since they grow with the reading."""
+    """Return [block, sensor]: the factor by which errors grow at a reading above the usual."""
     scale: Floats = np.fmax(1.0, np.abs(series.value) / profile.level)
     return scale
 
@@ -79,22 +94,26 @@ def unmetered_errors(
 def white_variance(
     series: BlockSeries, model: PipelineModel, profile: Profile, noise: Noise
 ) -> Floats:
-    """Return the variance of each block mean, with what a steady model misses in a transient."""
+    """Return the variance [block, sensor] of the errors that are independent between blocks."""
     scale = reading_scale(series, profile)
     variance: Floats = (noise.white_sd * scale) ** 2 / np.where(series.count > 0, series.count, 1)
+    # The swing is the part of the spread that the sensor's own noise does not explain.
     swing = np.sqrt(np.maximum(series.spread**2 - (profile.calm_spread * scale) ** 2, 0.0))
     unseen = np.clip(0.8 - series.count / np.maximum(profile.count, 1), 0.0, 1.0)
     # The count of a value that has no instrument is only a weight.
     unseen[:, np.r_[model.boundary.unmetered, model.device_losses]] = 0.0
     flow_swing = swing[:, model.meters].max(axis=1)
     share = (swing / profile.level)[:, model.meters].max(axis=1)
-    # Sensors differ in their lag, and in the part of a block that they saw.
+    # While the values swing, block means disagree for two reasons: sensors lag by different
+    # times, and a sensor with missing readings saw only a part of the block.
     variance += (0.1 * swing) ** 2 + (
         2 * unseen * np.fmax(swing, share[:, None] * profile.level)
     ) ** 2
 
     variance += series.doubt**2 + (_MODEL_ERROR_WHITE * series.model_error) ** 2
 
+    # The error of the packing is shared among the flows. Without gauges the packing is unknown,
+    # and a change of flow may go into the pipes for the time of a wave's round trip.
     stored = swing[:, model.heads] @ model.packing_kg_pa / series.duration_s
     unmeasured = _RAMP_PER_SD * flow_swing * np.minimum(1, 2 * profile.travel_s / series.duration_s)
     packing = np.hypot(_PACKING_ERROR * series.packing_kg_s, stored)
@@ -103,6 +122,8 @@ def white_variance(
     weight = profile.level[model.meters] ** 2
     variance[:, model.meters] += np.outer(packing**2, weight / weight.sum())
 
+    # The steady model leaves out the pressure that accelerates the flow. It also takes the loss
+    # at the mean flow for the mean loss, which is wrong by the flow's relative variance.
     inertia = profile.inertia_pa_s2_kg * _RAMP_PER_SD * share * profile.throughput_kg_s
     curvature = profile.head_loss_pa * share**2
     variance[:, model.heads] += ((inertia / series.duration_s) ** 2 + curvature**2)[:, None]
@@ -116,7 +137,10 @@ def posterior_weights(deviance: Floats) -> Floats:
 
 
 def outlier_variance(residual: Floats, variance: Floats) -> Floats:
-    """Return extra variance for a block or two unlike their neighbours, but not for a step."""
+    """Return extra variance for one or two blocks that differ from their neighbours.
+
+    The residuals are compared with their running median, which follows a lasting step.
+    """
     if len(residual) < _OUTLIER_WINDOW:
         return np.zeros_like(residual)
     usual, edge = median_filter(residual, _OUTLIER_WINDOW), _OUTLIER_WINDOW // 2

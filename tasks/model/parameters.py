@@ -1,4 +1,13 @@
-"""The unknowns of the leak-free model, in named groups with their priors."""
+"""The unknowns of the leak-free model, in named groups with their priors.
+
+    true value     = reading * (1 + gain) + zero
+    head loss      = drawn loss * exp(friction + pipe_friction + trend), at the roughness below
+    roughness      = drawn roughness * exp(roughness + pipe_roughness)
+    true packing   = computed packing * (1 + packing)
+    a pump's droop = the fall of its curve * (1 + pump_droop)
+
+Every prior is normal, with a mean of zero.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,21 +19,30 @@ from leakflow.tasks.model.boundary.flow import CERTAIN_SD, SensorPriors
 from leakflow.tasks.model.noise import AGEING_SHARE, Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 
-# Pipes of one site age alike, so most of the drawings' error is common to them all.
+# The priors are engineering judgement, for the reasons given.
+# The pipes of one site age alike, so most of the drawings' error is common to them all. Head loss
+# goes as the fifth power of the bore, so 15% is an error of 3% in the bore. Tables of roughness
+# span a factor of several for one material, so the prior is a factor of e.
 _COMMON_FRICTION_SD = 0.15
 _COMMON_ROUGHNESS_SD = 1.0
-_PIPE_ROUGHNESS_SD_PER_FRICTION_SD = 7.5  # turbulent friction grows as roughness^0.15 or so
-_FOULING_SD = 0.1  # in a year
-_SEASON_SD = 0.012  # water's friction changes by about 0.2% a kelvin
-_FRICTION_WEATHER = 0.007  # beside those two: 0.05% in a day, and more as the root of the time
-_WILDEST_LN = 20.0
-_MOST_PIPES_WITH_FORECAST = 30
-_YEAR_S = 365.25 * 86_400
-_DROOP_SD = 0.05  # of the fall of a pump's curve
-_ZERO_PER_ACCURACY = 0.5
+_PIPE_ROUGHNESS_SD_PER_FRICTION_SD = 7.5  # turbulent friction grows about as roughness^(1 / 7.5)
+_FOULING_SD = 0.1  # the trend of ln friction in a year
+_SEASON_SD = 0.012  # water's friction changes by about 0.2% a kelvin, and a season by about 6 K
+_FRICTION_WEATHER = 0.007  # as `AGEING`, this is 0.05% in a day, or a quarter of a kelvin
+_DROOP_SD = 0.05  # of the fall of a pump's curve, which wear changes
+_ZERO_PER_ACCURACY = 0.5  # a zero error is half of `accuracy`, times the usual reading
+# A gauge's height is surveyed, but a reservoir's stated head is only a typical level. Both errors
+# are shares of the site's head loss, so that they suit a test rig as well as a main.
 _ELEVATION_SD_PER_LOSS = 0.001
 _STATED_HEAD_SD_PER_LOSS = 0.01
-_LIKELY_AGEING = 0.2 * AGEING_SHARE  # alarms allow for a bad instrument, positions for a usual one
+# Alarms allow for an instrument that ages badly. Positions assume an ordinary instrument.
+_LIKELY_AGEING = 0.2 * AGEING_SHARE
+# With more pipes than this, and with flows that are only forecast, the forecast's error hides the
+# differences between pipes. All pipes then share one friction.
+_MOST_PIPES_WITH_FORECAST = 30
+
+_WILDEST_LN = 20.0  # only keeps the exponentials finite
+_YEAR_S = 365.25 * 86_400
 
 
 @dataclass(frozen=True)
@@ -34,27 +52,27 @@ class Parameters:
     group: tuple[str, ...]
     value: Floats
     prior_sd: Floats
-    wander_sd: Floats  # how far it may move in a year or so
+    wander_sd: Floats  # how far the parameter may move in about a year
 
     def __getitem__(self, group: str) -> Floats:
         return self.value[self.columns(group)]
 
     def columns(self, group: str) -> slice:
-        """Return where a group stands among the parameters."""
+        """Return the positions of a group among the parameters."""
         first = self.group.index(group)
         return slice(first, first + self.group.count(group))
 
     def at(self, vector: Floats) -> "Parameters":
-        """Return the same parameters with the values that lead a vector."""
+        """Return the same parameters, with their values taken from the start of a vector."""
         return replace(self, value=vector[: len(self.value)])
 
     @property
     def droop(self) -> float:
-        """How much steeper the pumps' curves are than the site file's."""
+        """The factor by which the pumps' curves are steeper than the site file's."""
         return 1 + self["pump_droop"].item()
 
     def network(self, drawn: Network) -> Network:
-        """Return the network with this friction."""
+        """Return the drawn network with these parameters' friction, roughness and pump curves."""
         rough, scale = (
             np.exp((self[group] + self[f"pipe_{group}"]).clip(-_WILDEST_LN, _WILDEST_LN))
             for group in ("roughness", "friction")
@@ -72,7 +90,10 @@ class Parameters:
 
 
 def friction_trends(age_s: Floats) -> Floats:
-    """Return [time, k]: what each of `friction_trend` adds to ln friction at these ages."""
+    """Return [time, 3]: the terms of the trend of ln friction, at these times from the baseline.
+
+    The first term is steady fouling. The other two are a yearly cycle.
+    """
     years = age_s / _YEAR_S
     return np.column_stack([years, np.sin(2 * np.pi * years), 1 - np.cos(2 * np.pi * years)])
 
@@ -82,7 +103,7 @@ def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
     by_pipe = np.array([pipe.friction_uncertainty for pipe in model.site.pipes.values()]) / 2**0.5
     by_pipe = np.pad(by_pipe, (0, len(model.device_losses)), constant_values=CERTAIN_SD)
     if not model.boundary.is_fully_measured and len(by_pipe) > _MOST_PIPES_WITH_FORECAST:
-        by_pipe = np.full(1, CERTAIN_SD)  # the forecast's errors drown those of single pipes
+        by_pipe = np.full(1, CERTAIN_SD)
     gain = model.sensors.accuracy.copy()
     gain[model.gauges] *= model.fluid.pressure_exponent
     zero = _ZERO_PER_ACCURACY * gain * profile.level
@@ -91,7 +112,7 @@ def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
     zero[model.device_losses] = _DROOP_SD * profile.level[model.device_losses]
     ageing = _LIKELY_AGEING * profile.level
     model.boundary.adjust_priors(SensorPriors(gain, zero, ageing), profile)
-    # Each group's prior, and its wander. Friction and roughness are logarithms of a multiple.
+    # Each group has a prior and a wander. Friction and roughness are logarithms of a multiple.
     groups: dict[str, tuple[Floats | float, Floats | float]] = {
         "friction": (_COMMON_FRICTION_SD, _FRICTION_WEATHER),
         "friction_trend": (np.array([_FOULING_SD, _SEASON_SD, _SEASON_SD]), 0.0),
@@ -100,7 +121,7 @@ def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
         "pump_droop": (_DROOP_SD, 0.0),
         "pipe_friction": (by_pipe, 0.0),
         "pipe_roughness": (_PIPE_ROUGHNESS_SD_PER_FRICTION_SD * by_pipe, 0.0),
-        "gain": (gain, 0.0),  # true = reading * (1 + gain) + zero
+        "gain": (gain, 0.0),
         "zero": (zero, ageing),
     }
     return parameters_of(groups)

@@ -1,11 +1,9 @@
-"""A site as arrays: its network, fluid and sensors."""
+"""The model of a site: its network, fluid, sensors and boundary flows, as arrays."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import laplacian
 
 from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.elevation import ElevationProfile
@@ -24,10 +22,12 @@ from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.model.boundary.whole import Boundary, boundary_rows, find_boundary
 from leakflow.tasks.model.pipe_runs import PipeRun, single_pipes, site_of_runs
 from leakflow.tasks.model.sensors import Sensors, build_sensors, fluid_of
+from leakflow.tasks.model.site_network import build_network, distinct_devices, storage_shares_m2
 
-_SLOWEST_M_S = 0.05
-_UNDRAWN_RISE_M = 3.0
-_CELLS = 16
+# These values are engineering judgement.
+_SLOWEST_M_S = 0.05  # lines run at about 1 m/s, and meters are unreliable at a twentieth of that
+_UNDRAWN_RISE_M = 3.0  # how far a pipe may rise between the nodes that the site file gives
+_CELLS = 16  # the pieces in which the contents are followed; their cost is proportional to this
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,10 @@ class PipelineModel:
     fluid: Fluid
     network: Network
     sensors: Sensors
-    pumps: dict[int, Pump]  # those that feed the site, by the node that each delivers to
+    pumps: dict[int, Pump]  # the pumps that feed the site, by the node that each delivers to
     runs: tuple[PipeRun, ...]  # by pipe
     profiles: dict[int, ElevationProfile]  # of the runs that have nodes along them
-    section: str | None = None  # its name, if this is one part of a site
+    section: str | None = None  # the section's name, if the model is of one part of a site
 
     @cached_property
     def boundary(self) -> Boundary:
@@ -76,13 +76,17 @@ class PipelineModel:
 
     @cached_property
     def gauges(self) -> Ints:
-        """Levels come first. The steady model hangs from the first, and needs no flow there."""
+        """The pressure and level sensors, with the levels first.
+
+        The steady model starts from the first head, and does not need the flow at that node. A
+        tank's flow is noisy, so a level is the best start.
+        """
         gauges = self.sensors.measuring("pressure")
         return gauges[np.argsort(~np.isin(gauges, self.boundary.level_gauges), kind="stable")]
 
     @cached_property
     def device_losses(self) -> Ints:
-        """By device."""
+        """By device: the row of the sensor table that holds its head loss beyond its curve."""
         return self.sensors.measuring("device_loss")
 
     @cached_property
@@ -93,12 +97,12 @@ class PipelineModel:
 
     @property
     def is_scheme(self) -> bool:
-        """Whether it has a pump or valve, or a boundary flow without a meter."""
+        """Whether the site has a pump or valve, or a boundary flow without a meter."""
         return bool(len(self.device_losses)) or not self.boundary.is_fully_metered
 
     @cached_property
     def probes(self) -> Ints:
-        """The sensors that say what the pipes hold."""
+        """The thermometers and densitometers."""
         return self.sensors.measuring("temperature", "density")
 
     @cached_property
@@ -109,7 +113,7 @@ class PipelineModel:
 
     @cached_property
     def drawn_cells(self) -> CutNetwork:
-        """The same in the short pieces by which its contents are followed."""
+        """`drawn_network`, cut into the short pieces in which the contents are followed."""
         return cut_into_cells(self.drawn_network, _CELLS)
 
     @cached_property
@@ -124,7 +128,10 @@ class PipelineModel:
 
     @cached_property
     def head_zones(self) -> Ints:
-        """By head. Only heads in one zone, which no device of unknown loss parts, show a loss."""
+        """By head: the number of its zone. Devices with an unknown head loss divide the zones.
+
+        Only the difference between two heads in one zone shows the pipes' head loss.
+        """
         network = self.network
         joins = np.ones(network.pipe_count, bool)
         joins[network.devices] = network.device_curves.any(axis=1)
@@ -132,7 +139,7 @@ class PipelineModel:
 
     @cached_property
     def part_of_node(self) -> Ints:
-        """By node: the part of the site that it is in, between pumps and valves."""
+        """By node: the number of the part of the site, between pumps and valves, that holds it."""
         network = self.network
         return parts_of(network, ~np.isin(np.arange(network.pipe_count), network.devices))
 
@@ -150,7 +157,7 @@ class PipelineModel:
 
     @cached_property
     def flows(self) -> Ints:
-        """All that moves fluid into or out of the nodes."""
+        """The boundary flows, and then the shifts of flow between nodes."""
         return np.concatenate([self.meters, self.boundary.shifts])
 
     @property
@@ -167,8 +174,8 @@ class PipelineModel:
 
     @cached_property
     def packing_kg_pa(self) -> Floats:
-        """By head: the mass that the network takes up as its pressure rises."""
-        return _storage_shares_m2(self.network, self.sensors.node[self.heads]) / GRAVITY_M_S2
+        """By head: the mass that the pipes take up when that head rises by one pascal."""
+        return storage_shares_m2(self.network, self.sensors.node[self.heads]) / GRAVITY_M_S2
 
     @property
     def density_kg_m3(self) -> float:
@@ -182,7 +189,10 @@ class PipelineModel:
 
     @property
     def slack_head_m(self) -> float:
-        """How far a head may be out where the pipes are not full: they may drain to any summit."""
+        """The standard error of a head where the pipes are not full.
+
+        The liquid's surface may then stand anywhere up to the highest summit.
+        """
         return float(np.hypot(self.network.relief_m / 2, _UNDRAWN_RISE_M))
 
     @property
@@ -192,7 +202,7 @@ class PipelineModel:
 
     @property
     def can_locate(self) -> bool:
-        """Whether some head loss is known."""
+        """Whether the heads show the head loss along any pipe."""
         return bool(self.shows_head_loss(np.ones((1, len(self.heads)), bool))[0])
 
     def shows_head_loss(self, is_known: Bools) -> Bools:
@@ -204,15 +214,18 @@ class PipelineModel:
 
     @property
     def packing_share(self) -> Floats:
-        """The share of the network's storage about each head."""
+        """By head: its share of the network's storage."""
         return self.packing_kg_pa / float(self.packing_kg_pa.sum() or 1.0)
 
     def is_resting(self, readings: Floats) -> Bools:
-        """Flag the cases of readings [case, sensor] in which no meter shows a flow."""
+        """Flag the cases of readings [case, sensor] in which nothing flows in or out."""
         return ~self.boundary.shows_flow(readings, self.slowest_kg_s)
 
     def droop_m(self, readings: Floats) -> tuple[Floats, Floats]:
-        """Return the pumps' heads less their shut-off heads [case, head], and the slope by flow."""
+        """Return each feeding pump's head less its shut-off head, and the slope of that by flow.
+
+        Both are [case, head], and are zero for the heads that are not a pump's.
+        """
         droop_m, slope = np.zeros((2, len(readings), len(self.heads)))
         for node, pump in self.pumps.items():
             loss_m, by_flow = pump.head_loss(-self.draws_m3_s(np.nan_to_num(readings))[:, node])
@@ -228,7 +241,7 @@ class PipelineModel:
 
     def draws_m3_s(self, readings: Floats) -> Floats:
         """Return the metered flow out of each node, for readings [case, sensor]."""
-        # A sum by node, so that an unknown flow leaves the other nodes' draws known.
+        # A matrix product would spread an unknown flow (NaN) to every node, so sum by node.
         draws = np.zeros((len(readings), self.network.node_count))
         for flow, shares in zip(self.flows, self.draw_shares, strict=True):
             at = np.flatnonzero(shares)
@@ -236,7 +249,7 @@ class PipelineModel:
         return draws / self.density_kg_m3
 
     def device_losses_m(self, readings: Floats) -> Floats:
-        """Return what each device loses beyond its curve, for readings [case, sensor]."""
+        """Return each device's head loss beyond its curve, for readings [case, sensor]."""
         return readings[:, self.device_losses] / self.pa_per_m
 
     @cached_property
@@ -264,58 +277,17 @@ class PipelineModel:
         return self.drawn_position(place)[1]
 
     def place_at(self, pipe: str, position_m: float) -> Place:
-        """Return a position on a drawn pipe as a place; its end, if it has since been shortened."""
+        """Return a position on a drawn pipe as a place. A position beyond an end moves to it."""
         run = self.runs[index := self.run_of_pipe[pipe]]
         begin_m, end_m = run.edges_m[run.pipes.index(pipe) :][:2]
         distance_m = min(max(run.distance_m(pipe, position_m), begin_m), end_m)
         return Place(index, float(distance_m / run.length_m))
 
 
-def distinct_devices(site: Site) -> dict[str, Pump | None]:
-    """Return the devices with their curves. Those side by side are one, of unknown loss."""
-    by_ends: dict[frozenset[str], list[str]] = {}
-    for name, device in site.devices.items():
-        by_ends.setdefault(frozenset([device.from_node, device.to_node]), []).append(name)
-    curves = {name: pump.curve for name, pump in site.pumps.items() if pump.curve}
-    return {
-        name: Pump.through(curves[name].flow_m3_s, curves[name].head_m)
-        if name in curves and not others
-        else None
-        for name, *others in by_ends.values()
-    }
-
-
-def build_network(site: Site, profiles: dict[int, ElevationProfile] | None = None) -> Network:
-    """Return the site's network as drawn: its pipes, then its devices."""
-    index = {name: i for i, name in enumerate(site.nodes)}
-    pipes, fluid, devices = [*site.pipes.values()], fluid_of(site), distinct_devices(site)
-    for name in devices:
-        ends = {key: getattr(site.devices[name], key) for key in ("from_node", "to_node")}
-        beside = [p for p in pipes if {p.from_node, p.to_node} & {*ends.values()}] or pipes
-        widest = max(beside, key=lambda pipe: pipe.diameter_m)
-        pipes.append(widest.model_copy(update={**ends, "length_m": widest.diameter_m}))
-    curves = [(pump and pump.loss_curve) or (0.0, 0.0, 0.0) for pump in devices.values()]
-    network = Network(
-        elevation_m=np.array([node.elevation_m for node in site.nodes.values()], float),
-        start=np.array([index[pipe.from_node] for pipe in pipes], np.int64),
-        end=np.array([index[pipe.to_node] for pipe in pipes], np.int64),
-        length_m=np.array([pipe.length_m for pipe in pipes], float),
-        diameter_m=np.array([pipe.diameter_m for pipe in pipes], float),
-        roughness_m=np.array([pipe.roughness_m for pipe in pipes], float),
-        wave_speed_m_s=np.array([pipe.wave_speed_m_s for pipe in pipes], float),
-        friction_scale=np.ones(len(pipes)),
-        viscosity_m2_s=fluid.kinematic_viscosity_m2_s,
-        devices=np.arange(len(site.pipes), len(pipes)),
-        device_curves=np.reshape(curves, (-1, 3)),
-        profiles=profiles or {},
-    )
-    return fluid.network(network)
-
-
 def build_model(
     site: Site, section: str | None = None, runs: list[PipeRun] | None = None
 ) -> PipelineModel:
-    """Return the site as arrays, with each of the `runs` as one pipe. By default it is as drawn."""
+    """Return the site's model, with each of the `runs` as one pipe; by default as drawn."""
     runs = runs or single_pipes(site)
     profiles = {
         index: ElevationProfile.through(
@@ -338,19 +310,3 @@ def build_model(
     sensors = build_sensors(site, stated_pa, [*distinct_devices(site)], boundary_rows(site))
     network = build_network(site, profiles)
     return PipelineModel(site, fluid, network, sensors, pumps, (*runs,), profiles, section)
-
-
-def _storage_shares_m2(network: Network, head_node: Ints) -> Floats:
-    """Split the network's storage among the known heads, interpolating between them."""
-    if not len(head_node):
-        return np.zeros(0)
-    size, ends = network.node_count, (network.start, network.end)
-    conductance = network.diameter_m**5 / network.length_m
-    conductance[network.devices] = 1e-3 * conductance.min()
-    links = coo_array((conductance / conductance.max(), ends), (size, size))
-    matrix = laplacian((links + links.T).toarray())
-    pins = np.zeros((size, len(head_node)))
-    pins[head_node, np.arange(len(head_node))] = 1e6
-    shape = np.linalg.solve(matrix + np.diag(pins.sum(axis=1)), pins)
-    shares: Floats = 0.5 * network.storage_m2 @ (shape[network.start] + shape[network.end])
-    return shares

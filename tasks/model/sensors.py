@@ -11,10 +11,12 @@ from leakflow.schemas.units import UNITS
 from leakflow.tasks.hydraulics.fluids import FLUIDS, Fluid
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 
-# A stated head is a reservoir's level, or a pump's shut-off head, as the site file gives it.
-# It never moves, but it can be wrong and can wander, so it is weighed like a reading.
-# So is a device's loss beyond its curve, with a weight of nothing while that is unknown,
-# and a shift of flow between nodes, which reads zero.
+# Three quantities have no instrument, but they have errors, so the fits weigh them like readings:
+# - "stated_head" is a reservoir's level, a pump's shut-off head or a valve's setting, as the site
+#   file gives it. The value never changes, but the true head can differ from it and can wander.
+# - "device_loss" is the head loss of a pump or valve beyond its curve. It has no weight while the
+#   curve does not hold.
+# - "shift" is flow that has moved between nodes, and always reads zero. See `Boundary.shifts`.
 Quantity = Literal[
     "flow",
     "pressure",
@@ -27,6 +29,8 @@ Quantity = Literal[
     "speed",
 ]
 
+# The defaults of `accuracy` in the site file: common data-sheet figures for an industrial flow
+# meter and for a pressure transmitter.
 _METER_ACCURACY, _OTHER_ACCURACY = 0.005, 0.001
 _INWARD = {"inflow": 1.0, "outflow": -1.0}
 
@@ -48,19 +52,19 @@ class SensorRow(NamedTuple):
 
 @dataclass(frozen=True)
 class Sensors:
-    """Each field is by sensor."""
+    """The sensor table. Each field is by sensor."""
 
     name: tuple[str, ...]
     quantity: tuple[Quantity, ...]
     dimension: tuple[str, ...]  # of its unit; for a flow without a meter, the name of its kind
-    node: Ints  # those at one node are taken to share a logger, and so a clock
+    node: Ints  # sensors at one node are assumed to share a logger, and so a clock
     inward: Floats  # +1 for an inflow, -1 for an outflow, else 0
     accuracy: Floats  # as a share of the reading
-    per_unit: Floats  # the kg/s or Pa in one SI unit of what it measures
+    per_unit: Floats  # the kg/s or Pa that one SI unit of its reading stands for
     stated_pa: Floats  # NaN for an instrument
     range: Floats  # in kg/s or gauge Pa; NaN where the site file gives none
     cut_off: Floats
-    source: Ints  # the sensor that it is read from: itself, unless its value is derived
+    source: Ints  # the instrument from which its value is derived; usually itself
 
     def __len__(self) -> int:
         return len(self.name)

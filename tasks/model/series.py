@@ -19,13 +19,13 @@ class BlockSeries:
 
     start_s: Floats
     end_s: Floats
-    value: Floats
-    spread: Floats
-    count: Floats
-    doubt: Floats  # a further error of each value, where it is a bound or was corrected
-    model_error: Floats  # a lasting error of each value, from the model of the pipes' contents
-    packing_kg_s: Floats  # the rate at which the pipes store fluid
-    density_share: Floats  # the contents' density, over the one that turned volumes into kg/s
+    value: Floats  # [block, sensor]: the mean of the readings
+    spread: Floats  # their standard deviation within the block
+    count: Floats  # their number
+    doubt: Floats  # a further standard error, where the value is a bound or was corrected
+    model_error: Floats  # a standard error that lasts for hours, from the model of the contents
+    packing_kg_s: Floats  # by block: the rate at which the pipes store fluid; NaN if unknown
+    density_share: Floats  # by block: the contents' true density, divided by the site file's
 
     def __len__(self) -> int:
         return len(self.start_s)
@@ -55,7 +55,7 @@ class BlockSeries:
         return (self.end_s > start_s) & (self.start_s < end_s)
 
     def without(self, bad: Bools, model: PipelineModel) -> Self:
-        """Return the series with the flagged readings [block, sensor] unknown."""
+        """Return the series with the flagged readings [block, sensor] set to unknown."""
         bad = bad | bad[:, model.sensors.source]
         return replace(
             self,
@@ -68,7 +68,7 @@ class BlockSeries:
         return self[np.flatnonzero(np.isfinite(self.value[:, model.meters]).all(axis=1))]
 
     def merged(self, group: Floats | Ints) -> "BlockSeries":
-        """Return one block for each run of blocks that are in the same group."""
+        """Return one block for each unbroken run of blocks that have the same `group`."""
         first = np.flatnonzero(np.diff(group, prepend=-np.inf))
         sizes = np.diff(first, append=len(self))
 
@@ -90,7 +90,7 @@ class BlockSeries:
         )
 
     def filled(self, fallback: Floats) -> Floats:
-        """Return the values with holes bridged in time, or by `fallback` if nothing is known."""
+        """Return the values with gaps interpolated. A sensor with no value gets its `fallback`."""
         values = self.value.copy()
         for sensor in np.flatnonzero(np.isnan(values).any(axis=0)):
             known = np.isfinite(values[:, sensor])
@@ -104,7 +104,7 @@ class BlockSeries:
 
 @dataclass(frozen=True)
 class RawSeries(BlockSeries):
-    """Blocks as they were read, with what shows a sensor's faults. See `Blocks`."""
+    """Blocks with the further statistics that show a sensor's faults. See `Blocks`."""
 
     moves: Floats
     bends: Floats
@@ -113,7 +113,7 @@ class RawSeries(BlockSeries):
     least: Floats
 
     def plain(self) -> BlockSeries:
-        """Return the blocks without those."""
+        """Return the blocks without the statistics of faults."""
         return BlockSeries(*(getattr(self, field.name) for field in fields(BlockSeries)))
 
 
@@ -143,6 +143,8 @@ def build_series(blocks: pl.DataFrame, model: PipelineModel) -> RawSeries:
         values[:, stated] = if_stated
         return values
 
+    # The packing is the change of the stored mass between the block's edges. Blocks that touch
+    # share one estimate of the edge, so the gauges' noise cancels in a sum over blocks.
     edges = [table(edge, np.nan, 0.0) * sensors.per_unit for edge in ("first", "last")]
     first, last = (edge[:, model.heads] @ model.packing_kg_pa for edge in edges)
     is_next = np.diff(start_us) == round(block_s * 1e6)

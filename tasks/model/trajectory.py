@@ -6,7 +6,11 @@ from leakflow.tasks.hydraulics.numerics import Floats, Ints
 
 
 def trajectory(start_s: Floats, end_s: Floats, means: Floats) -> tuple[Floats, Floats, Ints]:
-    """Return times and values that keep each block's mean, and each block's first index."""
+    """Return a piecewise linear course whose mean in each block is the block's mean.
+
+    The course has a point at the start, the middle and the end of each block. The results are the
+    points' times, their values [point, column], and the index of each block's first point.
+    """
     middle_s = 0.5 * (start_s + end_s)
     start, end = (
         np.column_stack([np.interp(edge_s, middle_s, column) for column in means.T])
@@ -21,6 +25,6 @@ def trajectory(start_s: Floats, end_s: Floats, means: Floats) -> tuple[Floats, F
 
 
 def bend(values: Floats) -> Floats:
-    """Return how far the mean of each block's neighbours lies above it."""
+    """Return the mean of each block's two neighbours, less the block's own value."""
     padded = np.concatenate([values[:1], values, values[-1:]])
     return 0.5 * np.diff(padded, 2, axis=0)

@@ -10,8 +10,9 @@ from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.network import Network, Place, shortest_paths
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
-from leakflow.tasks.model.pipeline import PipelineModel, build_network
+from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sensors import fluid_of
+from leakflow.tasks.model.site_network import build_network
 
 SLOWEST_INTERVAL_S = 1.0
 _READINGS_IN_TRAVEL = 25

@@ -13,7 +13,8 @@ from leakflow.tasks.hydraulics.links import Link, Pump
 from leakflow.tasks.hydraulics.network import CutNetwork, Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.steady import SteadyState, solve_steady
-from leakflow.tasks.model.pipeline import PipelineModel, distinct_devices
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.site_network import distinct_devices
 from leakflow.tasks.simulation.scheme import (
     LEVEL_M,
     Customers,

@@ -8,7 +8,8 @@ from scipy.signal import lfilter
 from leakflow.schemas.scenario import Scenario
 from leakflow.tasks.hydraulics.network import parts_of
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
-from leakflow.tasks.model.pipeline import PipelineModel, distinct_devices
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.site_network import distinct_devices
 
 LEVEL_M = 3.0
 _LIFT_M, _VALVE_LOSS_M = 30.0, 10.0

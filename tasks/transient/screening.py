@@ -13,8 +13,8 @@ from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
 from leakflow.schemas.valve_test import Valve, ValveTest, surge_sensors
 from leakflow.tasks.hydraulics.characteristics import longest_step_s
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
-from leakflow.tasks.model.pipeline import build_network
 from leakflow.tasks.model.sensors import fluid_of
+from leakflow.tasks.model.site_network import build_network
 from leakflow.tasks.transient.model import ValveTestModel
 from leakflow.tasks.transient.paths import echo_times_s, travel_times_s
 from leakflow.tasks.transient.readings import Readings, live_sensors, tidy

@@ -7,7 +7,7 @@ import polars as pl
 
 from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.model.pipeline import build_network
+from leakflow.tasks.model.site_network import build_network
 from leakflow.tasks.transient.model import Orifice, ValveTestModel
 from support.sites import toml_text
 

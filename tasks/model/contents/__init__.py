@@ -1,1 +1,1 @@
-"""What the pipes hold (line pack, heat and batches), and readings with its effects taken out."""
+"""Models of what the pipes hold: line pack, heat and batches."""

@@ -1,7 +1,10 @@
-"""Move the readings to where they would be if the pipes held the site file's fluid, steadily.
+"""Correct the readings to what they would be with the site file's fluid in steady flow.
 
-All later steps then work on the one steady model. The leaks already placed are in the contents'
-model too, so what the two models disagree on about a leak is taken out as its place is refined.
+    compensated reading = reading + (steady model's value - contents model's value)
+
+All later steps can then use one steady model for every fluid. The leaks that are already placed
+are part of the contents' model too. Any difference between the two models in the effect of a leak
+is therefore also corrected, and the correction improves as the leak's position does.
 """
 
 from dataclasses import replace
@@ -13,7 +16,9 @@ from leakflow.tasks.model.contents.physics import ContentsPhysics
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
-USELESS_ERROR = 0.05  # of the flow
+# A block is dropped while the model's error is over this share of the flow. Engineering judgement:
+# the leaks that need a model of the contents are smaller than this.
+USELESS_ERROR = 0.05
 _PHYSICS: dict[str, type[ContentsPhysics]] = {"liquid": LiquidContents, "gas": GasContents}
 
 
@@ -33,7 +38,7 @@ def follow(passage: Passage) -> Effects:
 
 
 def compensate(passage: Passage) -> tuple[BlockSeries, ContentsState | None]:
-    """Return the blocks in which the model's error is small, compensated, and its last state."""
+    """Return the compensated blocks in which the model is usable, and the model's last state."""
     passage = followable(passage)
     if not len(passage.series):
         return passage.series, passage.before

@@ -1,4 +1,9 @@
-"""Take a gas line's packing out of its readings."""
+"""Take a gas line's packing out of its readings.
+
+The packing is the derivative of the measured pressures, so it amplifies their noise. It is
+smoothed, except near sharp changes. Its fast part is then subtracted from the meters. What the
+block means cannot resolve is added to the readings' errors.
+"""
 
 from dataclasses import replace
 
@@ -10,14 +15,18 @@ from leakflow.tasks.model.contents.passage import Effects, Passage
 from leakflow.tasks.model.series import BlockSeries
 from leakflow.tasks.model.trajectory import bend
 
-_SHARP_ERROR = 0.3  # of a bend, which block means cannot resolve
+# These values are engineering judgement. The first three tell a true change from noise. For normal
+# noise the median magnitude is 0.67 standard deviations, so they are 4, 2 and 2.7 of those.
 _SHARP_ABOVE = 6  # times the median bend
-_PULSE_ABOVE = 3
+_PULSE_ABOVE = 3  # times the median departure from the running mean
 _STEP_ABOVE = 4  # times the median step
-_RAMP_BLOCKS = 7
-_UNTIMED_ERROR = 12**-0.5  # of a step that is as likely at any moment of a block
-_SLOW_BLOCKS = 13
-_SMOOTHINGS = 3
+_SHARP_ERROR = 0.3  # the share of a sharp bend that block means fail to resolve
+_RAMP_BLOCKS = 7  # a change that lasts for over half of these blocks is a ramp, and not a step
+_SLOW_BLOCKS = 13  # about an hour of five-minute blocks
+_SMOOTHINGS = 3  # passes of the binomial filter (1, 2, 1) / 4
+
+# The standard deviation of an even distribution: a step is as likely at any moment of a block.
+_UNTIMED_ERROR = 12**-0.5
 
 
 def without_line_pack(series: BlockSeries, passage: Passage, effects: Effects) -> BlockSeries:
@@ -42,7 +51,7 @@ def without_line_pack(series: BlockSeries, passage: Passage, effects: Effects) -
     error[:, gauges] = np.hypot(
         unresolved[:, 1:], profile.head_loss_pa * effects.error_share[:, None]
     )
-    # The model's error is expressed as a sensor that gave fewer readings.
+    # A block's variance is spread^2 / count, so a lower count adds the model's error to it.
     count = 1 / (1 / np.maximum(series.count, 1) + (error / profile.spread) ** 2)
     return replace(
         series, value=value, count=count, spread=0 * series.spread, packing_kg_s=packing_kg_s
@@ -50,9 +59,10 @@ def without_line_pack(series: BlockSeries, passage: Passage, effects: Effects) -
 
 
 def step_timing_error_kg_s(flows_kg_s: Floats) -> Floats:
-    """Return the error of the blocks on either side of a step, whose moment they do not show.
+    """Return the standard error of the two blocks on either side of a step in a flow.
 
-    The modelled packing may step up to a block before the meter does, or after it.
+    Block means do not show the moment of the step. The modelled packing may therefore step up to a
+    block earlier or later than the meter does.
     """
     steps = np.nan_to_num(np.diff(flows_kg_s, axis=0))
     if not len(steps):
@@ -64,9 +74,10 @@ def step_timing_error_kg_s(flows_kg_s: Floats) -> Floats:
 
 
 def _without_jitter(effect: Floats, series: BlockSeries) -> tuple[Floats, Floats]:
-    """Smooth away the model's response to the gauges' noise. Return it, and its error.
+    """Return the effect [block, column] with the gauges' noise smoothed away, and its error.
 
-    Block means cannot resolve a sharp bend, nor the slope at either end of an unbroken stretch.
+    The effect is not smoothed near a sharp bend or near a gap. Block means resolve neither the bend
+    nor the slope beside the gap, so the error is larger there.
     """
     bends = np.abs(bend(effect))
     limit = _SHARP_ABOVE * np.median(bends, axis=0)
@@ -76,7 +87,8 @@ def _without_jitter(effect: Floats, series: BlockSeries) -> tuple[Floats, Floats
     smooth = effect
     for _ in range(_SMOOTHINGS):
         smooth = smooth + 0.5 * bend(smooth)
-    # Noisy gauges hide a pulse's bends, but not the pulse. Smoothing then rounds it off.
+    # With noisy gauges, a pulse can stand out although its bends do not. Smoothing rounds such a
+    # pulse off, which is a further error.
     pulse = np.abs(smooth - uniform_filter1d(smooth, 2 * _SLOW_BLOCKS - 1, axis=0, mode="nearest"))
     pulse = maximum_filter1d(pulse - _PULSE_ABOVE * np.median(pulse, axis=0), _SLOW_BLOCKS, axis=0)
     rounded = np.clip(pulse, 0.0, limit / _SHARP_ABOVE)

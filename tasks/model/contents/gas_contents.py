@@ -23,7 +23,10 @@ from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.parameters import Parameters
 from leakflow.tasks.model.series import BlockSeries
 
-_FEWEST_BLOCKS = 24
+# These values are engineering judgement.
+_FEWEST_BLOCKS = 24  # the calibration fits means of 12 blocks, and needs two such means
+# The error of one stretch's resistance: from its unknown temperature (1.5% is about 3 K), and in
+# proportion to the share by which the pressure falls along the line.
 _UNEVEN_BY_HEAT, _UNEVEN_BY_FALL = 0.015, 0.05
 
 

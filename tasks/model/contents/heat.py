@@ -1,4 +1,13 @@
-"""The temperature and product along the pipes, from the probes at which they enter."""
+"""The temperature and the product along the pipes, from the probes at the inlets.
+
+The fluid moves as a plug with the metered flow, and cools towards the ground by Newton's law:
+
+    dT/dt = -4 U (T - ground) / (rho c D),
+
+where U is the coefficient of heat transfer, rho c the heat capacity of a cubic metre, and D the
+bore. Thermometers downstream correct the ground's temperature as time passes. Each parcel also
+carries the degree to which its temperature and density are a guess.
+"""
 
 from dataclasses import dataclass
 
@@ -20,26 +29,35 @@ from leakflow.tasks.model.parameters import parameters_of, prior_parameters
 from leakflow.tasks.model.pipeline import PipelineModel
 
 Priors = dict[str, Floats | float]  # standard deviations, by group
-HEAT_PRIORS: Priors = {"cooling": 1.2, "ground_k": 8.0, "transit": 0.04}
+
+# The priors and the values below are engineering judgement.
+HEAT_PRIORS: Priors = {
+    "cooling": 1.2,  # ln of a factor on U: lagging lowers U, and wet ground raises it
+    "ground_k": 8.0,  # about the ground's change with the seasons
+    "transit": 0.04,  # ln of a factor on the pipes' volume: an error of 2% in the bore
+}
+# For an inlet without a thermometer: its mean over the ground's, and a daily sine and cosine.
 UNSEEN_INLET_PRIORS: Priors = {"inlet_k": 8.0, "inlet_day_k": np.full(2, 3.0)}
+_GROUND_K = 285.0  # the ground in a temperate climate, if no thermometer downstream shows it
+_GROUND_W_M2_K = 2.5  # U of a buried steel pipe
+# The time after a probe's last reading at which what enters is wholly a guess. Temperature follows
+# the day, but a new batch can begin at any moment.
+_STALE_AFTER_S = {UNKNOWN_TEMPERATURE: 6 * 3600.0, UNKNOWN_DENSITY: 1800.0}
+_GAP_STEPS = 40  # the most steps across a gap in the readings, which bounds the cost
+_FIRST_TRANSITS = 2.0  # a fresh start first flushes the pipes this many times
 
 _DAY_S = 86_400.0
-_GROUND_K = 285.0
-_GROUND_W_M2_K = 2.5  # of buried steel; lagging lowers it, and wet ground raises it
-_STALE_AFTER_S = {UNKNOWN_TEMPERATURE: 6 * 3600.0, UNKNOWN_DENSITY: 1800.0}
-_GAP_STEPS = 40
-_FIRST_TRANSITS = 2.0
 
 
 @dataclass(frozen=True)
 class Heat:
-    """Block means. See `Carried`."""
+    """The block means of what the pipes carry. `Carried` describes the arrays."""
 
     cells: Floats
     nodes: Floats
     cooling_per_s: Floats  # by cell
     above_ground_k: Floats  # [block, cell]
-    surprise_k: Floats  # [block, node]
+    surprise_k: Floats  # [block, node]: the thermometer less the model, or NaN
     parcels: Floats
 
     @property
@@ -53,7 +71,7 @@ def heat_transfer_w_m2_k(contents: ContentsModel) -> float:
 
 
 def probed(passage: Passage, quantity: str) -> tuple[Ints, Ints]:
-    """Return the nodes whose probes of a quantity read in the baseline, and one probe at each."""
+    """Return the nodes with a probe of the quantity that read in the baseline, and those probes."""
     sensors = passage.model.sensors
     probes = [
         probe
@@ -79,7 +97,10 @@ def uncalibrated(model: PipelineModel, profile: Profile, priors: Priors) -> Cont
 
 
 def inlet_temperatures_k(passage: Passage) -> Floats:
-    """Return [block, node] for what enters. Without a thermometer, it follows the day."""
+    """Return the temperature [block, node] of the fluid that would enter at each node.
+
+    Without a thermometer it is the calibrated mean, with a daily cycle.
+    """
     contents, nodes = passage.contents, passage.model.network.node_count
     kelvin = np.full((len(passage.series), nodes), contents.usual_k + contents["ground_k"])
     if "inlet_k" in contents.parameters.group:
@@ -97,7 +118,7 @@ def follow_heat(
     standard_density_kg_m3: Floats,
     heat_capacity_j_m3_k: float,
 ) -> Heat:
-    """Carry what enters [block, node] by the flows in the cells, bridging any gaps."""
+    """Carry the fluid that enters through the cells, at their flows and across any gaps."""
     series, model, contents = passage.series, passage.model, passage.contents
     pipes, cut = model.network, model.drawn_cells
     flow_m3_s = cut.pipe_means(flow_m3_s) * np.exp(-contents["transit"])

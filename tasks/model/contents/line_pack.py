@@ -1,7 +1,12 @@
-"""What line pack, heat, slopes and a real gas do to a gas network's readings.
+"""The effects of line pack, heat, slopes and a real gas on a gas network's readings.
 
-The measured pressures drive the transient model. It gives the mass that the pipes take up, and how
-far each gauge stands from where the steady model would have it at the same flows.
+The measured pressures drive a transient model (`hydraulics.real_gas`) of
+
+    A d(rho)/dt + dq/dx = 0,                       rho = p / (Z R T),
+    dq/dt / A + dp/dx = -f q |q| / (2 D A^2 rho) - rho g dz/dx.
+
+The model gives the mass that the pipes take up. It also gives the difference between each gauge
+and the steady model's pressure at the same flows. The temperature T comes from `heat`.
 """
 
 import numpy as np
@@ -24,24 +29,31 @@ from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 from leakflow.tasks.model.trajectory import bend, trajectory
 
-GAS_J_KG_K = 2600.0
-_USUALLY_READ = 0.8  # of the blocks, for a gauge to drive the model
-_FORGOTTEN_AFTER = 10  # memories
-_GAP_ERROR, _RESTART_ERROR = 0.5, 0.02  # of the flow
-_UNECHOED_SHARE = 0.02
-_GUESSED_DENSITY = 0.03  # where the temperature is a guess
-_UNREST_BLOCKS = 7
-_ERROR_MEMORIES = 2.0
+GAS_J_KG_K = 2600.0  # a typical specific heat of natural gas at a pipeline's pressure
+
+# These values are engineering judgement.
+_USUALLY_READ = 0.8  # a gauge drives the model if it reads this often, beside the best gauge
+_FORGOTTEN_AFTER = 10  # memories; after so long a gap the model starts afresh
+# The model's error after a gap of one memory, and after a fresh start, as shares of the flow.
+_GAP_ERROR, _RESTART_ERROR = 0.5, 0.02
+_UNECHOED_SHARE = 0.02  # of the flow: the smallest pulse that is blamed on a gauge
+_GUESSED_DENSITY = 0.03  # the error of the density where the temperature is a guess: about 6 K
+_UNREST_BLOCKS = 7  # the packing is averaged over these, so that noise does not count as a swing
+_ERROR_MEMORIES = 2.0  # the model's error outlasts a swing by this many memories
 _DAY_S = 86_400.0
+# A shorter baseline cannot tell a daily cycle from a single swing, so the cycle is held at zero.
 _REPEATS_AFTER_S, _NO_CYCLE_K = 1.5 * _DAY_S, 1e-3
 
 
 def gas_priors(model: PipelineModel, baseline_s: float) -> Priors:
-    """Return each group's standard deviation."""
+    """Return the prior standard deviation of each group. They are engineering judgement.
+
+    docs/gas.md explains the groups.
+    """
     own = {"sound_speed": 0.06, "heating": 0.2, "heating_time": 1.2, "transit": 0.1}
     realness = 0.15 if _gas(model).relative_density else 1.0
     priors = {**HEAT_PRIORS, **UNSEEN_INLET_PRIORS, **own, "realness": realness}
-    if baseline_s < _REPEATS_AFTER_S:  # one swing's error would be learnt as a daily cycle
+    if baseline_s < _REPEATS_AFTER_S:
         priors["inlet_day_k"] = np.full(2, _NO_CYCLE_K)
     return priors
 
@@ -78,7 +90,7 @@ def sound_speed_m_s(model: PipelineModel, contents: ContentsModel) -> float:
 
 
 def driving_gauges(series: BlockSeries, model: PipelineModel) -> tuple[Ints, Bools]:
-    """Return a gauge for each node that drives the model, and the blocks that they all read in."""
+    """Return the gauges that drive the model, one to a node, and the blocks in which all read."""
     is_read = np.isfinite(series.value[:, model.gauges])
     order = np.argsort(-is_read.sum(axis=0), kind="stable")
     best = order[np.sort(np.unique(model.sensors.node[model.gauges][order], return_index=True)[1])]
@@ -182,7 +194,7 @@ def follow_gas(passage: Passage) -> Effects:
 
 
 def _unrest_kg_s(stored_kg_s: Floats, series: BlockSeries, contents: ContentsModel) -> Floats:
-    """Return how hard the nodes pack or unpack, now or lately: an error outlasts its swing."""
+    """Return the summed size of the nodes' packing, or its recent size if that was larger."""
     size_kg_s = np.abs(uniform_filter1d(stored_kg_s, _UNREST_BLOCKS, 0, mode="nearest")).sum(axis=1)
     kept = np.exp(-float(series.duration_s[0]) / (_ERROR_MEMORIES * contents.memory_s))
     lately, _ = lfilter([1 - kept], [1, -kept], size_kg_s**2, zi=kept * size_kg_s[:1] ** 2)
@@ -190,7 +202,10 @@ def _unrest_kg_s(stored_kg_s: Floats, series: BlockSeries, contents: ContentsMod
 
 
 def _unechoed(modelled: Floats, metered: Floats) -> Floats:
-    """Return the error of pulses in the packing that no meter shows: a gauge's jump feigns them."""
+    """Return the error of pulses in the modelled packing that no meter shows.
+
+    A gauge that jumps causes such a pulse. All values are shares of the flow.
+    """
     pulse, echo = np.abs(bend(modelled)), maximum_filter1d(np.abs(bend(metered)), 3)
     least = max(_UNECHOED_SHARE, 8 * float(np.median(pulse)))
     return np.where(pulse > np.maximum(least, 4 * echo), 3 * pulse, 0.0)

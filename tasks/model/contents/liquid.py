@@ -1,7 +1,15 @@
-"""What heat and batches do to a liquid line's readings.
+"""The effects of heat and batches on a liquid line's readings.
 
-The balance is kept in volumes at line conditions, less what cooling shrinks. Unlike a balance of
-masses, it does not depend on the minute at which an interface arrives.
+The balance is kept in volumes at line conditions:
+
+    volume in - volume out - shrinkage by cooling = 0.
+
+Unlike a balance of masses, this does not depend on the minute at which an interface arrives. Each
+gauge is corrected by the sum, over the cells between the gauges, of
+
+    true friction - the steady model's friction + g (true density - nominal density) rise.
+
+`LiquidLaw` gives the density and the viscosity of each cell.
 """
 
 from dataclasses import replace
@@ -33,13 +41,17 @@ from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sensors import fluid_of
 
-_WATER_J_KG_K, _OIL_J_KG_K = 4186.0, 2000.0
-_THICKENING_M3_KG = 0.02  # from gasoline to diesel
-_GUESSED_WITHIN_K = 6.0
-_LEAST_DENSITY_SPAN = 0.02
-_INTERFACE_BLOCKS = 7
-_MISSED_SHARE = 0.025  # of the share by which the products' densities differ
-_UNSEEN_SPANS = 0.4
+_WATER_J_KG_K, _OIL_J_KG_K = 4186.0, 2000.0  # specific heats; an oil's is a typical value
+# The slope of ln viscosity by density, from gasoline (742 kg/m3, 0.65 mm2/s) to diesel (840, 4.2).
+_THICKENING_M3_KG = 0.02
+
+# These values are engineering judgement. A span is the range of the products' densities, as a
+# share of their mean.
+_GUESSED_WITHIN_K = 6.0  # the standard error of a temperature that no thermometer read
+_LEAST_DENSITY_SPAN = 0.02  # even one product varies from batch to batch
+_INTERFACE_BLOCKS = 7  # the blocks within which an unseen interface may pass a mass meter
+_MISSED_SHARE = 0.025  # the model's error in the head loss, in spans
+_UNSEEN_SPANS = 0.4  # between an even mixture of products (0.29) and just the two extremes (0.5)
 
 
 def drawn_liquid(site: Site) -> LiquidLaw:
@@ -50,13 +62,17 @@ def drawn_liquid(site: Site) -> LiquidLaw:
 
 
 def heat_capacity_j_m3_k(law: LiquidLaw) -> float:
-    """Return what warms a cubic metre by a kelvin."""
+    """Return the heat that warms a cubic metre by one kelvin."""
     density_kg_m3 = float(law.standard_density_kg_m3.mean())
     return (_WATER_J_KG_K if law.is_water else _OIL_J_KG_K) * density_kg_m3
 
 
 def liquid_priors(site: Site) -> Priors:
-    """Return each group's standard deviation."""
+    """Return the prior standard deviation of each group. They are engineering judgement.
+
+    Water's laws are well known, and an oil's only roughly. All groups but "thickening" and
+    "ground_k" are logarithms of a factor.
+    """
     law = drawn_liquid(site)
     return {
         **HEAT_PRIORS,
@@ -118,7 +134,7 @@ def follow_liquid(passage: Passage) -> Effects:
     offsets_pa = _offsets_pa(passage, friction_pa - steady_pa + weight_pa)
     density_share = line_density @ cells.volume_m3 / (density * cells.volume_m3.sum())
     if passage.places:
-        # A hole passes more of a light product, and feels the pressure that is really there.
+        # An orifice passes sqrt(pressure / density), so correct each leak for the true values.
         at_leaks = model.drawn_cells.node_shares(passage.places).T
         leaking_kg_m3 = cells.node_means(line_density) @ at_leaks
         faster = np.sqrt(
@@ -155,7 +171,11 @@ def follow_liquid(passage: Passage) -> Effects:
 def _carrying_draws_m3_s(
     passage: Passage, law: LiquidLaw, inlet_k: Floats, entering: Floats
 ) -> Floats:
-    """Return the volumes that move the contents, before it is known what leaves."""
+    """Return the volume flows [block, node] that move the contents.
+
+    The density at an outlet is not yet known, so its mass meter gives no volume. The outflows are
+    then scaled to match the inflows.
+    """
     model = passage.model
     draws = model.draws_m3_s(passage.values * _to_volume(passage, law, inlet_k, entering))
     if all(model.sensors.dimension[meter] == "volume_flow" for meter in model.real_meters):
@@ -166,14 +186,14 @@ def _carrying_draws_m3_s(
 
 
 def _offsets_pa(passage: Passage, falls_pa: Floats) -> Floats:
-    """Return the true pressure less the steady model's [block, node]; at the heads, zero in sum."""
+    """Return the true less the steady pressure [block, node], with zero mean at the heads."""
     model, offsets_pa = passage.model, node_offsets(passage.cells, falls_pa)
     at_heads = offsets_pa[:, model.sensors.node[model.heads]]
     return np.asarray(offsets_pa - at_heads.sum(axis=1, keepdims=True) / max(len(model.heads), 1))
 
 
 def _pressure_shares(passage: Passage, draws_m3_s: Floats, offsets_pa: Floats) -> Floats:
-    """Return each leak's true pressure over the steady model's [block, leak]."""
+    """Return each leak's true pressure [block, leak], divided by the steady model's."""
     model, head_m = passage.model, passage.steady(draws_m3_s)[1]
     at_leaks = model.drawn_cells.node_shares(passage.places).T
     level_m = model.heads_m(passage.values) - head_m[:, model.sensors.node[model.heads]]
@@ -183,7 +203,7 @@ def _pressure_shares(passage: Passage, draws_m3_s: Floats, offsets_pa: Floats) -
 
 
 def _entering_densities(passage: Passage, law: LiquidLaw) -> Floats:
-    """Return the standard density [block, node] of what would enter."""
+    """Return the standard density [block, node] of the fluid that would enter at each node."""
     inlet_k = inlet_temperatures_k(passage)
     standard = np.full(inlet_k.shape, passage.model.density_kg_m3)
     nodes, probes = probed(passage, "density")
@@ -194,7 +214,7 @@ def _entering_densities(passage: Passage, law: LiquidLaw) -> Floats:
 
 
 def _to_volume(passage: Passage, law: LiquidLaw, kelvin: Floats, standard: Floats) -> Floats:
-    """Return [block, sensor]: what turns each meter's flow into one of line volumes."""
+    """Return [block, sensor]: the factor that converts a meter's flow to line conditions."""
     model, sensors = passage.model, passage.model.sensors
     dimension, swelling = np.array(sensors.dimension), law.swelling(kelvin, standard)
     factor = np.where(dimension == "standard_volume_flow", swelling[:, sensors.node], 1.0)
@@ -203,7 +223,7 @@ def _to_volume(passage: Passage, law: LiquidLaw, kelvin: Floats, standard: Float
 
 
 def _interface_error(passage: Passage, heat: Heat, to_volume: Floats) -> Floats:
-    """Return how far `to_volume` may be off where no densitometer shows an interface passing."""
+    """Return the error of `to_volume` while an interface may be passing a mass meter."""
     sensors = passage.model.sensors
     span = maximum_filter1d(to_volume, _INTERFACE_BLOCKS, axis=0)
     span -= minimum_filter1d(to_volume, _INTERFACE_BLOCKS, axis=0)
@@ -213,7 +233,7 @@ def _interface_error(passage: Passage, heat: Heat, to_volume: Floats) -> Floats:
 
 
 def unseen_batches_pa(model: PipelineModel, profile: Profile) -> float:
-    """Return how far a gauge may swing with products that no densitometer sees enter."""
+    """Return how far a gauge may swing with batches, if the inlet has no densitometer."""
     densitometers = model.sensors.measuring("density")
     is_seen = profile.count[densitometers[model.sensors.node[densitometers] == model.inlet]].any()
     if is_seen or len(getattr(model.site.fluid, "products", ())) < 2:
@@ -228,8 +248,9 @@ def _density_span(model: PipelineModel) -> float:
 
 
 def _unknown_pa(passage: Passage, law: LiquidLaw, heat: Heat, friction_pa: Floats) -> Floats:
-    """Return how far the fall along the line may be off, where its contents are a guess."""
-    # Friction goes as the density, and about the fifth root of the viscosity.
+    """Return the error of the pressure drop that is due to cells whose contents are a guess."""
+    # Friction is proportional to the density, and to about the fifth root of the viscosity.
+    # One kelvin changes an oil's friction by about 0.7%, and its density by about 0.1%.
     span, thicker = _density_span(passage.model), np.ptp(np.log(law.viscosity_m2_s))
     weight_pa = passage.model.pa_per_m * np.abs(passage.cells.rise_m)
     by_product = np.abs(friction_pa) * (span + 0.2 * thicker) + span * weight_pa
@@ -239,8 +260,9 @@ def _unknown_pa(passage: Passage, law: LiquidLaw, heat: Heat, friction_pa: Float
 
 
 def _unknown_shrinkage_m3_s(passage: Passage, law: LiquidLaw, heat: Heat) -> Floats:
+    """Return the error of the shrinkage that is due to cells whose contents are a guess."""
     unknown_k_s = _GUESSED_WITHIN_K * heat.cells[:, :, UNKNOWN_TEMPERATURE] * heat.cooling_per_s
-    # Expansion goes as the inverse square of the density.
+    # An oil's coefficient of expansion is proportional to the inverse square of its density.
     by_product = 2 * _density_span(passage.model) * heat.cells[:, :, UNKNOWN_DENSITY]
     unknown_k_s += by_product * np.abs(heat.cooling_k_s)
     kelvin, standard = heat.cells[:, :, TEMPERATURE], heat.cells[:, :, STANDARD_DENSITY]

@@ -23,7 +23,7 @@ _DENSITY_WITHIN = 0.15
 class LiquidContents(ContentsPhysics):
     """Heat and batches."""
 
-    thermometer_sd_k = 0.2
+    thermometer_sd_k = 0.2  # engineering judgement: about the accuracy of a platinum probe
 
     def first_guess(self, series: BlockSeries, profile: Profile) -> ContentsModel | None:
         if not profile.count[self.model.probes].any():

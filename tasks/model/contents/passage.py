@@ -1,4 +1,4 @@
-"""The calibrated model of the pipes' contents, and what it is given and gives."""
+"""The calibrated model of the pipes' contents, with its inputs and its results."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,14 +22,14 @@ class ContentsModel:
     """What a baseline taught about the fluid."""
 
     parameters: Parameters
-    line: Parameters  # the friction and sensor errors under which those were fitted
-    friction_scale: float  # the pipes' own friction, over that of the steady model
-    memory_s: float  # in which the line forgets a disturbance by a factor of e
+    line: Parameters  # the friction and sensor errors with which `parameters` were fitted
+    friction_scale: float  # the pipes' true friction, divided by the steady model's
+    memory_s: float  # the time in which a disturbance decays by a factor of e
     usual_pa: float  # absolute
     usual_k: float
     packing_error: float = 0.0  # the share of a gas's packing that the model may miss
-    is_jittery: bool = True  # whether the gauges' noise outweighs the fast flows that they show
-    baseline: GasBlocks | None = None
+    is_jittery: bool = True  # whether the modelled packing is smoothed, because gauges are noisy
+    baseline: GasBlocks | None = None  # the leak-free blocks, for the gas locators
 
     def __getitem__(self, group: str) -> float:
         return float(self.parameters[group].item())
@@ -49,22 +49,22 @@ class ContentsState:
 class Effects:
     """What the contents did in each block."""
 
-    correction: Floats  # [block, sensor]: added to a value, it gives the steady model's
-    model_error: Floats  # [block, sensor]
-    stored_kg_s: Floats  # a gas's packing
-    unrest_kg_s: Floats  # and its size, where parts of the line do not cancel
-    error_share: Floats  # of the flow, for as long as a gas's model is upset
-    density_share: Floats
+    correction: Floats  # [block, sensor]: what to add to a value for the steady model to hold
+    model_error: Floats  # [block, sensor]: the standard error of the correction
+    stored_kg_s: Floats  # the rate at which the pipes store fluid
+    unrest_kg_s: Floats  # the sum of the magnitudes of a gas's packing at each node
+    error_share: Floats  # the model's error after a gap or a restart, as a share of the flow
+    density_share: Floats  # see `BlockSeries`
     surprise_k: Floats  # [block, node]: the thermometers less the model, or NaN
-    friction_ratio: float  # what the steady model loses to friction, over what this one does
+    friction_ratio: float  # the steady model's loss to friction, divided by this model's
     last: ContentsState
-    drawn_kg_s: Floats | None = None  # [block, node]: what a gas's model has leaving the pipes
-    gauges_pa: Floats | None = None  # [block, gauge]: and its pseudo-pressures
+    drawn_kg_s: Floats | None = None  # [block, node]: the flow out of a gas's model
+    gauges_pa: Floats | None = None  # [block, gauge]: the pseudo-pressures in a gas's model
 
 
 @dataclass(frozen=True)
 class Passage:
-    """Some blocks to follow the contents through, and all that is known of the line."""
+    """Blocks through which to follow the contents, with all that is known of the line."""
 
     series: BlockSeries
     model: PipelineModel
@@ -84,7 +84,7 @@ class Passage:
 
     @cached_property
     def leak_m3_s(self) -> Floats:
-        """[block, place]"""
+        """The flow [block, place] of each leak that has been placed."""
         series = self.series
         flows = [
             event.shapes(series.start_s, series.end_s) @ [change.size for change in event.changes]
@@ -95,7 +95,7 @@ class Passage:
 
     @cached_property
     def cells(self) -> Network:
-        """The short pieces, with the steady model's friction."""
+        """The network in short pieces, with the steady model's friction."""
         cut, pipes = self.model.drawn_cells, self.contents.line.network(self.model.network)
         return replace(
             cut.network,
@@ -105,14 +105,14 @@ class Passage:
 
     @property
     def true_cells(self) -> Network:
-        """The same with their own friction."""
+        """The network in short pieces, with the pipes' true friction."""
         scale = self.contents.friction_scale * self.cells.friction_scale
         return replace(self.cells, friction_scale=scale)
 
     def steady(self, draws_m3_s: Floats, leak_share: Floats | float = 1.0) -> tuple[Floats, Floats]:
-        """Return the steady model's flows in the cells, and its heads less the inlet's.
+        """Return the steady model's flows in the cells, and its heads less the inlet's head.
 
-        The leaks run beside these draws, which are by node of the site.
+        `draws_m3_s` is by node of the site. The leaks, times `leak_share`, are drawn as well.
         """
         model, cells, leak_m3_s = self.model, self.model.drawn_cells, leak_share * self.leak_m3_s
         state = solve_steady(

@@ -9,7 +9,7 @@ from leakflow.tasks.evaluation.conditions import default_conditions
 from leakflow.tasks.evaluation.scoring import position_error_m
 from leakflow.tasks.evaluation.tables import evaluation_tables
 from leakflow.tasks.hydraulics.network import Place
-from leakflow.tasks.model.pipeline import build_network
+from leakflow.tasks.model.site_network import build_network
 from leakflow.tasks.wording.evaluation import overall, summarise_evaluation
 from support.sites import branched_table, line_table
 

@@ -7,7 +7,7 @@ from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.network import cut_into_cells
 from leakflow.tasks.hydraulics.real_liquid import LiquidLaw
 from leakflow.tasks.hydraulics.transport import STANDARD_DENSITY, TEMPERATURE, carry, filled_with
-from leakflow.tasks.model.pipeline import build_network
+from leakflow.tasks.model.site_network import build_network
 from support.sites import branched_table, line_table
 
 LINE = build_network(Site.model_validate(line_table()))

@@ -5,7 +5,7 @@ import wntr
 
 from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.network import Place, cut_at
-from leakflow.tasks.model.pipeline import build_network
+from leakflow.tasks.model.site_network import build_network
 from support.diagnosis import diagnose, diagnose_readings, estimate
 from support.flow_only_paper import TESTS, errors_percent
 from support.networks import epanet_model

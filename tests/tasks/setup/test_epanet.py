@@ -11,7 +11,7 @@ from leakflow.schemas.errors import InputError
 from leakflow.schemas.site import Site
 from leakflow.storage.epanet import read_epanet
 from leakflow.tasks.hydraulics.links import Pump
-from leakflow.tasks.model.pipeline import build_network
+from leakflow.tasks.model.site_network import build_network
 from leakflow.tasks.setup.epanet import carry_over
 
 # Metres in the unit of length and of diameter, and m3/s in the unit of flow.
