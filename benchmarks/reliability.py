@@ -1,176 +1,188 @@
-"""False alarms in leak-free years, and how often the 95% interval holds. All is simulated.
+"""False alarms, found leaks and cost, over simulated lives in which troubles fall together.
 
-Each site-year is run without a leak. Three leaks then branch off from it, each by itself: one on
-the day after the baseline, and one in each half of the year. Each gas leak has a run of its own.
+`tests/support/lives.py` draws each water main and its conditions from a seed, and
+`tests/support/life_scores.py` says what counts as right. Each gas leak has a short run of its own.
 """
 
 import argparse
 import sys
+import time
+import traceback
 from concurrent.futures import ProcessPoolExecutor
-from datetime import timedelta
-from itertools import islice, pairwise
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import polars as pl
-from site_years import DAYS, site_year
 from timing import report
 
 from leakflow.schemas.scenario import Scenario
 from leakflow.schemas.site import Site
 from leakflow.tasks import chain
-from leakflow.tasks.simulation.archive import nominal_inflow_kg_s, simulate
+from leakflow.tasks.simulation.archive import nominal_inflow_kg_s
 
-from support.sites import gas_table, leak  # isort: skip (site_years puts the tests on the path)
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from support.life_scores import false_faults, impossible_rows, score_leaks
+from support.lives import CHANCES, KINDS, LEAK_SHARES, Life, random_life
+from support.sites import gas_table, leak
 
-LEAK_SHARES = (0.005, 0.01, 0.02, 0.05)
-_LEAK_DAYS = 2  # the day of its onset, and the next
-_AGES_DAYS = {"next day": (1, 2), "first half-year": (4, 181), "second half-year": (184, DAYS - 1)}
-_MARGIN = timedelta(hours=6)
-
-
-def random_leak(rng, site, scenario, share, start_h, **more):
-    lengths_m = np.array([pipe.length_m for pipe in site.pipes.values()])
-    index = rng.choice(len(lengths_m), p=lengths_m / lengths_m.sum())
-    rate_kg_s = share * nominal_inflow_kg_s(site, Scenario.model_validate(scenario))
-    return leak([*site.pipes][index], rng.uniform(0, lengths_m[index]), rate_kg_s, start_h, **more)
-
-
-def days_of(site, scenario):
-    return (day.readings for day in simulate(site, Scenario.model_validate(scenario)))
+_LEAK_SCORES = {
+    "kind": pl.String,
+    "share": pl.Float64,
+    "once": pl.Boolean,
+    "end_right": pl.Boolean,
+    "delay_min": pl.Float64,
+    "miss": pl.Float64,
+    "inside": pl.Boolean,
+    "searched": pl.Float64,
+}
 
 
-def scored(site, leaks, true, onset):
-    """Return how a leak was found, given the rows of `leaks` that are not the leak-free run's."""
-    if len(leaks) != 1:
-        return {"once": False}
-    found = leaks.row(0, named=True)
-    row = {"once": True, "delay_min": (found["detected_at"] - onset) / timedelta(minutes=1)}
-    if found["pipe"] is None:
-        return row
-    length_m = sum(pipe.length_m for pipe in site.pipes.values())
-    is_right, at_m = found["pipe"] == true["pipe"], true["position_m"]
-    return row | {
-        "inside": is_right and found["position_low_m"] <= at_m <= found["position_high_m"],
-        "miss": abs(found["position_m"] - at_m) / length_m if is_right else np.inf,
-    }
-
-
-def is_true(spell, scenario):
-    """Whether a published spell names a sensor that was then at fault."""
-    start, hour = scenario["start"], timedelta(hours=1)
-    return any(
-        fault["sensor"] in spell["suspects"]
-        and spell["start"] < start + fault["end_h"] * hour + _MARGIN
-        and start + fault["start_h"] * hour - _MARGIN < (spell["end"] or start + 24 * DAYS * hour)
-        for fault in scenario["faults"]
-    )
-
-
-def one_year(seed):
-    """Return the leak-free year's figures, and a row for each of its leaks."""
-    (table, scenario), rng = site_year(seed), np.random.default_rng([1, seed])
-    site, start = Site.model_validate(table), scenario["start"]
-    blocks = chain.ingest(site, pl.concat(days_of(site, scenario)))
-    baseline = chain.estimate_baseline(site, blocks)
-    firsts = [int(rng.integers(*ages)) for ages in _AGES_DAYS.values()]
-    checkpoints, parts, state = {}, [], None
-    for first, stop in pairwise([0, *firsts, DAYS]):
-        checkpoints[first] = state
-        days = [start.date() + timedelta(n) for n in range(first, stop)]
-        parts.append(chain.detect(site, blocks, baseline, days=days, resume=state))
-        state = parts[-1].latest_snapshots
-    alarms, spells = parts[-1].alarms, parts[-1].fault_spells.to_dicts()
-    year = {
-        "seed": seed,
-        "false_leaks": len(alarms),
-        "false_faults": sum(not is_true(spell, scenario) for spell in spells),
-        "assessed": pl.concat(part.coverage for part in parts)["assessed_share"].mean(),
-    }
-
-    shares = [LEAK_SHARES[(seed // 2 + n) % len(LEAK_SHARES)] for n in range(len(firsts))]
-    leaks = [
-        random_leak(
-            rng,
-            site,
-            scenario,
-            share,
-            24 * (first + rng.uniform(0.05, 1)),
-            end_h=24 * (first + _LEAK_DAYS),
-        )
-        for first, share in zip(firsts, shares, strict=True)
-    ]
-    # The same seed gives the same instruments, operation and noise.
-    leaking, rows = (
-        [*islice(days_of(site, scenario | {"leaks": leaks}), firsts[-1] + _LEAK_DAYS)],
-        [],
-    )
-    timed = site.model_copy(
-        update={"detection": site.detection.model_copy(update={"block_s": blocks["duration_s"][0]})}
-    )
-    for age, first, share, true in zip(_AGES_DAYS, firsts, shares, leaks, strict=True):
-        own = chain.ingest(timed, pl.concat(leaking[first : first + _LEAK_DAYS]))
-        detection = chain.detect(site, own, baseline, resume=checkpoints[first])
-        found = chain.locate(site, baseline, None, detection, methods=()).leaks
-        onset = start + timedelta(hours=true["start_h"])
-        row = scored(site, found.filter(pl.col("detected_at") > onset), true, onset)
-        rows.append(row | {"seed": seed, "age": age, "share": share})
-    return year, rows
-
-
-def one_gas_leak(seed):
-    """Return a row for a leak on the second day of a gas line of 50 to 130 km."""
+def gas_life(seed):
+    """Return three days of a gas line of 50 to 130 km, with a leak from the second."""
     rng, table = np.random.default_rng([2, seed]), gas_table()
     for pipe in table["pipes"].values():
         pipe["length_m"] *= rng.uniform(0.6, 1.6)
-    site, scenario = Site.model_validate(table), {"seed": seed, "interval_s": 60}
+    site, calm = Site.model_validate(table), {"seed": seed, "interval_s": 60}
+    flow_kg_s = nominal_inflow_kg_s(site, Scenario.model_validate(calm))
     share = LEAK_SHARES[1 + seed % 3]  # the smallest is beyond this line's sensors
-    true = random_leak(rng, site, scenario, share, rng.uniform(26, 48))
-    readings = pl.concat(days_of(site, scenario | {"leaks": [true]}))
-    onset = site.baseline[0].start + timedelta(hours=true["start_h"])
-    row = scored(site, chain.diagnose(site, readings, methods=())["leaks"], true, onset)
-    return row | {"seed": seed, "share": share}
+    lengths_m = np.array([pipe.length_m for pipe in site.pipes.values()])
+    index = rng.choice(len(lengths_m), p=lengths_m / lengths_m.sum())
+    place = [*site.pipes][index], rng.uniform(0, lengths_m[index])
+    scenario = calm | {"leaks": [leak(*place, share * flow_kg_s, rng.uniform(26, 48))]}
+    return Life(site, Scenario.model_validate(scenario), "gas", ("leak",), flow_kg_s)
 
 
-def coverage_holds(label, rows, *keys):
-    """Print the leaks by each key, and hold the share of the intervals that held to its target."""
-    trials = pl.DataFrame(rows, infer_schema_length=None)
+def warm_up():
+    """Compile and import what a diagnosis needs, so that no site's cost includes that."""
+    for kind in KINDS:
+        life = random_life(0, 4, kind=kind, conditions=["leak"], interval_s=120)
+        chain.diagnose(life.site, life.readings(), methods=())
+
+
+def run(life):
+    """Return a life's figures, and the scores of its leaks. A failed diagnosis finds no leak."""
+    readings, baseline = life.readings(), life.site.baseline[0]
+    watched_days = life.scenario.duration_h / 24 - (baseline.end - baseline.start).days
+    row = {"seed": life.scenario.seed, "kind": life.kind, "years": watched_days / 365.25}
+    started = time.process_time()
+    try:
+        tables = chain.diagnose(life.site, readings, methods=())
+    except Exception:
+        traceback.print_exc()
+        missed = {"kind": life.kind, "once": False}
+        return row | {"failed": 1, "assessed": 0.0}, [missed] * len(life.scenario.leaks)
+    row["cost_s"] = time.process_time() - started
+    scores, false_leaks = score_leaks(life, tables)
+    days = tables["days"]
+    return row | {
+        "failed": 0,
+        "false_leaks": len(false_leaks),
+        "false_faults": len(false_faults(life, tables)),
+        "unexplained": len(tables["sensor_faults"].filter(kind="unexplained")),
+        "impossible": len(impossible_rows(life, tables)),
+        "assessed": np.average(days["assessed_share"], weights=days["recorded_share"]),
+    }, [score | {"kind": life.kind} for score in scores]
+
+
+def run_all(pool, lives):
+    """Print a line for each life as it ends, and return the sites' and the leaks' scores."""
+    sites, leaks = [], []
+    for life, (row, scores) in zip(lives, pool.map(run, lives), strict=True):
+        sites.append(row)
+        leaks += scores
+        counts = ("failed", "false_leaks", "false_faults", "impossible")
+        wrong = [f"{name} {row[name]}" for name in counts if row.get(name)]
+        for name in ("once", "end_right", "inside"):
+            wrong += [f"not {name} ({s.get('share')})" for s in scores if s.get(name) is False]
+        print(
+            f"seed {row['seed']} {life.kind}: {len(scores)} leaks, {row['assessed']:.0%} assessed, "
+            f"{row.get('cost_s', np.nan):.1f} s; {', '.join(wrong) or 'all right'} "
+            f"[{' '.join(life.conditions)}]",
+            flush=True,
+        )
+    numbers = "false_leaks", "false_faults", "unexplained", "impossible", "cost_s"
+    sites = pl.DataFrame(
+        [dict.fromkeys(numbers, 0) | row for row in sites], infer_schema_length=None
+    )
+    return sites, pl.DataFrame(leaks, schema=_LEAK_SCORES)
+
+
+def report_sites(sites):
+    """Print the sites by kind, and return whether each figure holds its target."""
+    counts = pl.col("years", "false_leaks", "false_faults", "unexplained", "impossible").sum()
+    by_kind = sites.group_by("kind").agg(
+        pl.len(), counts, pl.col("assessed").mean(), pl.col("cost_s").median()
+    )
+    print(by_kind.sort("kind"))
+    done = sites.filter(failed=0)
+    holds = [report("Sites whose diagnosis failed", sites["failed"].sum(), at_most=0)]
+    if done.is_empty():
+        return holds
+    years, cost_s = done["years"].sum(), done["cost_s"]
+    print(f"{len(done)} sites, {years:.2f} site-years after their baselines")
+    return [
+        *holds,
+        report("False leaks a site-year", done["false_leaks"].sum() / years, at_most=0.2),
+        report("False sensor faults a site-year", done["false_faults"].sum() / years, at_most=1),
+        report("Impossible rows", done["impossible"].sum(), at_most=0),
+        report("Share of the time assessed", sites["assessed"].mean(), at_least=0.7),
+        report(
+            "Cost of the dearest site over the median", cost_s.max() / cost_s.median(), at_most=3
+        ),
+    ]
+
+
+def report_leaks(fluid, leaks, *keys):
+    """Print the leaks by each key, and return whether each figure holds its target."""
     figures = {
         "leaks": pl.len(),
         "found once": pl.col("once").sum(),
-        "placed": pl.col("inside").count(),
-        "inside": pl.col("inside").mean().round(3),
+        "end right": pl.col("end_right").sum(),
+        "placed": pl.col("miss").count(),
+        "inside": pl.col("inside").sum(),
+        "median area [%]": (100 * pl.col("searched").median()).round(1),
         "median miss [%]": (100 * pl.col("miss").median()).round(2),
         "median delay [min]": pl.col("delay_min").median().round(),
     }
     for key in keys:
-        print(trials.group_by(key).agg(**figures).sort(key))
-    held, label = trials["inside"].mean(), f"{label}: coverage of {trials['inside'].count()} leaks"
-    return [report(label, held, at_least=0.9), report(label, held, at_most=0.99)]
+        print(leaks.group_by(key).agg(**figures).sort(key))
+
+    def share(column, label, **target):
+        judged = leaks[column].drop_nulls()
+        value = judged.mean() if len(judged) else np.nan  # which misses any target
+        return report(f"{fluid}: {label}, of {len(judged)}", value, **target)
+
+    return [
+        share("once", "leaks found once", at_least=0.95),
+        share("end_right", "ends right", at_least=0.95),
+        share("inside", "placed leaks inside their search areas", at_least=0.9),
+        share("inside", "placed leaks inside their search areas", at_most=0.99),
+    ]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--years", type=int, default=100)
-    parser.add_argument("--gas-leaks", type=int, default=120)
+    parser.add_argument("--sites", type=int, default=100, help="the number of water mains")
+    parser.add_argument("--days", type=int, default=100, help="of each main's life")
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--kind", choices=KINDS, help="by default the seeds take each in turn")
+    parser.add_argument("--conditions", nargs="*", choices=CHANCES, help="by default random")
+    parser.add_argument("--gas-leaks", type=int, default=120)
     parser.add_argument("--workers", type=int, default=2)
-    options, holds, years, leaks = parser.parse_args(), [], [], []
-    first = options.first_seed
-    with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
-        for year, rows in pool.map(one_year, range(first, first + options.years)):
-            years.append(year)
-            leaks += rows
-            missed = [row["age"] for row in rows if not (row["once"] and row.get("inside"))]
-            print(year, *missed, flush=True)
-        gas = [*pool.map(one_gas_leak, range(first, first + options.gas_leaks))]
-    if years:
-        mean = pl.DataFrame(years).mean().row(0, named=True)
-        holds += coverage_holds("Liquid", leaks, "share", "age")
-        print(f"{len(years)} site-years, of which {mean['assessed']:.1%} was assessed")
-        holds.append(report("False leaks a site-year", mean["false_leaks"], at_most=0.1))
-        holds.append(report("False sensor faults a site-year", mean["false_faults"], at_most=1))
-    return all(holds + (coverage_holds("Gas", gas, "share") if gas else []))
+    options, holds = parser.parse_args(), []
+    first, chosen = options.first_seed, {"kind": options.kind, "conditions": options.conditions}
+    mains = [random_life(first + n, options.days, **chosen) for n in range(options.sites)]
+    gas_lines = [gas_life(first + n) for n in range(options.gas_leaks)]
+    pl.Config(tbl_cols=-1, tbl_width_chars=140, float_precision=3)
+    with ProcessPoolExecutor(options.workers, get_context("spawn"), warm_up) as pool:
+        if mains:
+            sites, leaks = run_all(pool, mains)
+            holds += report_leaks("Liquid", leaks, "share", "kind") if len(leaks) else []
+            holds += report_sites(sites)
+        if gas_lines:
+            holds += report_leaks("Gas", run_all(pool, gas_lines)[1], "share")
+    return all(holds)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ _REFUSED_KEYS = {
         "heads_m": "a gas has no head; give pressures_bara",
         "friction": "not simulated for a gas; remove it",
         "shut_ins": "not simulated for a gas; move the outlet to 0 instead",
+        "level_control": "a gas line has no tank; remove it",
         "isolations": "not simulated for a gas; move the outlet to 0 instead",
     },
 }
@@ -43,6 +44,31 @@ class Move(TomlTable):
     at_h: NotNegative
     to: NotNegative
     over_s: Positive = 60.0
+
+
+class DemandChange(TomlTable):
+    """Every metered outlet goes to `to` times its nominal opening or draw, and stays there."""
+
+    at_h: NotNegative
+    to: NotNegative
+    over_s: Positive = 3600.0
+
+
+class LevelControl(TomlTable):
+    """The pump at an inlet starts and stops on a tank's level. It is running at the start."""
+
+    node: Name
+    tank: Name
+    start_below_m: Positive = 2.5
+    stop_above_m: Positive = 4.0
+    flow_ratio: Annotated[Number, Field(gt=1)] = 2.0  # the running pump's flow over all draws
+    backflow_kg_s: NotNegative = 0.0  # through the stopped pump, past a worn non-return valve
+
+    @model_validator(mode="after")
+    def _stops_above_its_start(self) -> Self:
+        if self.stop_above_m <= self.start_below_m:
+            raise ValueError("stop_above_m must be higher than start_below_m")
+        return self
 
 
 class Interval(TomlTable):
@@ -84,16 +110,28 @@ class Fault(Interval):
 
     sensor: Name
     kind: Literal[
-        "gain", "offset", "frozen", "zero", "missing", "interpolated", "range", "cut_off", "clock"
+        "gain",
+        "offset",
+        "frozen",
+        "zero",
+        "missing",
+        "interpolated",
+        "range",
+        "cut_off",
+        "clock",
+        "reversed",
+        "wrapped",
+        "compressed",
     ]
     size: Number = 0.0
-    ahead_s: NotNegative = 0.0
+    ahead_s: Number = 0.0  # negative for a clock that is behind
 
     @model_validator(mode="after")
     def _has_its_size(self) -> Self:
-        key = {"range": "size", "cut_off": "size", "clock": "ahead_s"}.get(self.kind)
-        if key and not getattr(self, key) > 0:
-            raise ValueError(f"a fault of kind '{self.kind}' needs a positive {key}")
+        if self.kind in ("range", "cut_off", "wrapped", "compressed") and self.size <= 0:
+            raise ValueError(f"a fault of kind '{self.kind}' needs a positive size")
+        if self.kind == "clock" and not self.ahead_s:
+            raise ValueError("a fault of kind 'clock' needs ahead_s, negative if it is behind")
         return self
 
 
@@ -104,6 +142,22 @@ class Cleaning(TomlTable):
     by: Share
 
 
+class DragReducer(Interval):
+    """An additive cuts the pipes' friction by a share. It spreads and washes out in `over_h`."""
+
+    by: Share
+    over_h: Positive = 3.0
+
+
+class LocalLoss(Interval):
+    """An air pocket or a throttled valve, which loses `head_loss_m` at the nominal flow."""
+
+    pipe: Name
+    position_m: NotNegative
+    head_loss_m: Positive
+    growth_h: NotNegative = 0.0
+
+
 class Friction(TomlTable):
     """How the pipes' friction moves, in shares of it."""
 
@@ -111,6 +165,8 @@ class Friction(TomlTable):
     weather: Share = 0.0
     fouling_per_year: NotNegative = 0.0
     cleanings: tuple[Cleaning, ...] = ()
+    drag_reducers: tuple[DragReducer, ...] = ()
+    local_losses: tuple[LocalLoss, ...] = ()
 
 
 class ContentsScenario(TomlTable):
@@ -177,6 +233,8 @@ class Scenario(TomlTable):
     losses_m: dict[str, Number] = Field(default_factory=dict)
     operations: Operations = Operations()
     moves: tuple[Move, ...] = ()
+    demand_changes: tuple[DemandChange, ...] = ()
+    level_control: LevelControl | None = None
     isolations: tuple[Isolation, ...] = ()
     shut_ins: tuple[ShutIn, ...] = ()
     leaks: tuple[Leak, ...] = ()
@@ -209,6 +267,13 @@ class Scenario(TomlTable):
     def mismatches(self, site: Site) -> list[str]:
         """Return what it refers to that the site, or the simulated time, does not have."""
         ends = {s.node for s in with_end_meters(site).sensors.values() if s.is_end_meter}
+        places: dict[str, Leak | LocalLoss] = {
+            **{f"leaks[{n}]": leak for n, leak in enumerate(self.leaks, 1)},
+            **{
+                f"friction.local_losses[{n}]": loss
+                for n, loss in enumerate(self.friction.local_losses, 1)
+            },
+        }
         references = [
             *((f"heads_m.{node}", node, ends) for node in self.heads_m),
             *((f"pressures_bara.{node}", node, ends) for node in self.pressures_bara),
@@ -216,12 +281,18 @@ class Scenario(TomlTable):
             *((f"losses_m.{name}", name, set(site.devices)) for name in self.losses_m),
             *((f"moves[{n}].node", m.node, ends) for n, m in enumerate(self.moves, 1)),
             *((f"isolations[{n}].node", i.node, ends) for n, i in enumerate(self.isolations, 1)),
-            *((f"leaks[{n}].pipe", k.pipe, set(site.pipes)) for n, k in enumerate(self.leaks, 1)),
+            *((f"{key}.pipe", place.pipe, set(site.pipes)) for key, place in places.items()),
             *(
                 (f"faults[{n}].sensor", f.sensor, set(site.sensors))
                 for n, f in enumerate(self.faults, 1)
             ),
         ]
+        if control := self.level_control:
+            tanks = {node for node in site.nodes if site.level_of(node)}
+            references += [
+                ("level_control.node", control.node, ends - tanks),
+                ("level_control.tank", control.tank, tanks),
+            ]
         problems = [
             f"{key}: '{name}' does not fit the site; {suggest(name, sorted(known))}"
             for key, name, known in references
@@ -235,6 +306,9 @@ class Scenario(TomlTable):
         ]
         starts_h = {
             "moves[{}].at_h": [move.at_h for move in self.moves],
+            "demand_changes[{}].at_h": [change.at_h for change in self.demand_changes],
+            "friction.drag_reducers[{}].start_h": [d.start_h for d in self.friction.drag_reducers],
+            "friction.local_losses[{}].start_h": [k.start_h for k in self.friction.local_losses],
             "isolations[{}].start_h": [isolation.start_h for isolation in self.isolations],
             "shut_ins[{}].start_h": [spell.start_h for spell in self.shut_ins],
             "leaks[{}].start_h": [leak.start_h for leak in self.leaks],
@@ -247,7 +321,7 @@ class Scenario(TomlTable):
             if hour >= self.duration_h
         ]
         return problems + [
-            f"leaks[{n}].position_m: beyond the pipe; give at most {pipe.length_m:g}"
-            for n, leak in enumerate(self.leaks, 1)
-            if (pipe := site.pipes.get(leak.pipe)) and leak.position_m > pipe.length_m
+            f"{key}.position_m: beyond the pipe; give at most {pipe.length_m:g}"
+            for key, place in places.items()
+            if (pipe := site.pipes.get(place.pipe)) and place.position_m > pipe.length_m
         ]

@@ -20,7 +20,9 @@ from leakflow.tasks.simulation.contents import RealLiquid
 from leakflow.tasks.simulation.gas_flow import GasStates
 from leakflow.tasks.simulation.hydraulics import DynamicStates, SteadyStates, steady_states
 from leakflow.tasks.simulation.instruments import Instruments
+from leakflow.tasks.simulation.loggers import LoggerClocks
 from leakflow.tasks.simulation.operation import Operation, metered_pieces, plan_operation
+from leakflow.tasks.simulation.scheme import tank_areas_m2
 from leakflow.tasks.simulation.shut_in import drift_pa
 
 _ROWS_AT_ONCE = 100_000
@@ -42,6 +44,7 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
     operation_rng, instrument_rng = np.random.default_rng(scenario.seed).spawn(2)
     nominal, true_values = _plan(model, scenario, operation_rng)
     sensors = [model.sensors.name[sensor] for sensor in model.instruments]
+    stamped_values = LoggerClocks(scenario, sensors, true_values)
     instruments = Instruments(model, scenario, nominal[: len(sensors)], instrument_rng)
     scale, offset = np.transpose([conversion(site.sensors[name].unit, site) for name in sensors])
     start = in_utc(scenario.start, site.zone)
@@ -58,7 +61,7 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
             time_us = np.arange(row, min(row + _ROWS_AT_ONCE, stop)) * (
                 step // timedelta(microseconds=1)
             )
-            true = true_values(time_us / 1e6)
+            true = stamped_values(time_us / 1e6)
             readings, kept = instruments.read(time_us / 1e6, true[:, : len(sensors)])
             time = pl.Series(clock, time_us + round(start.timestamp() * 1e6)).cast(
                 pl.Datetime("us", "UTC")
@@ -109,7 +112,7 @@ def _plan(
 
     def observed(time_s: Floats, trace: Trace) -> Floats:
         drift_m = drift_pa(scenario, time_s)[:, None] / model.pa_per_m
-        values = _observe(model, operation, trace._replace(head_m=trace.head_m + drift_m))
+        values = _observe(operation, time_s, trace._replace(head_m=trace.head_m + drift_m))
         values = real(time_s, trace, values) if real else values
         if is_dynamic:
             return values
@@ -121,17 +124,16 @@ def _plan(
     return observed(before_s, steady(before_s))[0], lambda t: observed(t, states(t))
 
 
-def _observe(model: PipelineModel, operation: Operation, trace: Trace) -> Floats:
+def _observe(operation: Operation, time_s: Floats, trace: Trace) -> Floats:
     """Return the true values of the meters at the ends and the gauges, then the leaks' flows."""
-    head_m, outflow_m3_s = trace
+    model, (head_m, outflow_m3_s) = operation.model, trace
     meter_node, gauge_node = model.sensors.node[model.real_meters], model.sensors.node[model.gauges]
     outflow_kg_s = outflow_m3_s * model.density_kg_m3
-    # What arrives at a tank goes into it, and none through a meter there.
-    sharing = np.where(
-        np.isin(meter_node, model.sensors.node[model.boundary.derived]),
-        np.inf,
-        np.bincount(meter_node)[meter_node],
-    )
+    # What arrives at a tank goes into it. A meter there measures only the tank's own draw.
+    if tanks := [*tank_areas_m2(model)]:
+        drawn_m3_s = operation.metered_draws_m3_s(time_s)
+        outflow_kg_s[:, tanks] = drawn_m3_s[:, tanks] * model.density_kg_m3
+    sharing = np.bincount(meter_node)[meter_node]
     return np.hstack(
         [
             -model.sensors.inward[model.real_meters] * outflow_kg_s[:, meter_node] / sharing,

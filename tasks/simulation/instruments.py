@@ -4,8 +4,9 @@ import numpy as np
 from scipy.signal import lfilter
 
 from leakflow.schemas.scenario import Scenario
-from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, for_kernel
 from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.simulation.loggers import compress
 from leakflow.tasks.simulation.operation import HOUR_S
 
 _SPIKE_SIZE = (0.3, 0.7)
@@ -38,7 +39,6 @@ class Instruments:
         self._noise_sd[is_probe] = _PROBE_NOISE * errors.probe * self._nominal[is_probe]
         self._drift = rng.normal(size=count)
         self._held: dict[int, float] = {}
-        self._delayed: dict[int, Floats] = {}
         outages = rng.poisson(errors.outages_per_day * scenario.duration_h / 24)
         self._outages_h = rng.uniform(0, scenario.duration_h, outages)
 
@@ -65,16 +65,11 @@ class Instruments:
         return readings, kept
 
     def _apply_faults(self, time_h: Floats, readings: Floats) -> None:
+        """Apply the faults in the scenario's order. `LoggerClocks` has applied wrong clocks."""
         for number, fault in enumerate(self._scenario.faults):
             rows = (time_h >= fault.start_h) & (time_h < (fault.end_h or np.inf))
             sensor = self._names.index(fault.sensor)
             limit = fault.size * self._nominal[sensor]
-            if fault.kind == "clock":  # a clock that is ahead stamps each reading later
-                late = round(fault.ahead_s / self._scenario.interval_s)
-                before = self._delayed.get(number, np.full(late, readings[0, sensor]))
-                stream = np.concatenate([before, readings[:, sensor]])
-                self._delayed[number] = stream[len(rows) :]
-                readings[rows, sensor] = stream[: len(rows)][rows]
             if not rows.any():
                 continue
             match fault.kind:
@@ -97,3 +92,9 @@ class Instruments:
                     readings[rows, sensor] = readings[rows, sensor].clip(-limit, limit)
                 case "cut_off":
                     readings[rows & (np.abs(readings[:, sensor]) < limit), sensor] = 0.0
+                case "reversed":
+                    readings[rows, sensor] *= -1
+                case "wrapped":  # an unsigned register counts down from its top
+                    readings[rows, sensor] %= limit
+                case "compressed":
+                    readings[rows, sensor] = compress(for_kernel(readings[rows, sensor]), limit)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
 from leakflow.schemas.errors import InputError
-from leakflow.schemas.scenario import Leak, Scenario
+from leakflow.schemas.scenario import Leak, LocalLoss, Scenario
 from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.links import Link, Pump
 from leakflow.tasks.hydraulics.network import CutNetwork, Network, Place, cut_at
@@ -32,6 +33,7 @@ _FASTEST_M_S = 1.5
 _LEAST_PRESSURE_M = 20.0
 _MOST_ADJUSTMENTS, _HELD_WITHIN_M = 30, 1e-3
 _LARGEST_BOOST_M = 1000.0
+_LOSS_DECIMALS = 2  # a local loss grows in steps of 1%, because each step needs its own solver call
 
 Schedules = dict[int, tuple[Floats, Floats]]  # by node: times and multiples of the nominal
 
@@ -61,6 +63,7 @@ class Operation:
     model: PipelineModel
     customers: Customers
     device_loss_m: Floats
+    local_loss_scale: Floats  # [local loss, piece]: the share that each adds to a piece's friction
 
     def at(self, time_s: Floats) -> Boundaries:
         """Return the conditions at these times."""
@@ -68,7 +71,10 @@ class Operation:
         for node, leak in zip(self.cut.leak_node, self.scenario.leaks, strict=True):
             setting[:, node] = opening(leak, time_s)
         elevation_m = self.cut.network.elevation_m[self.fixed_node]
-        head_m = elevation_m + (self.nominal.head_m - elevation_m) * setting[:, self.fixed_node]
+        # The setting of a tank's node moves the tank's draw, not its level.
+        is_tank = np.isin(self.fixed_node, [*tank_areas_m2(self.model)])
+        head_share = np.where(is_tank, 1.0, setting[:, self.fixed_node])
+        head_m = elevation_m + (self.nominal.head_m - elevation_m) * head_share
         for index, isolation in zip(self.isolated, self.scenario.isolations, strict=True):
             start_s, end_s = isolation.start_h * HOUR_S, (isolation.end_h or np.inf) * HOUR_S
             head_m[(time_s >= start_s) & (time_s < end_s), index] = np.nan
@@ -80,6 +86,28 @@ class Operation:
             orifice_m2_5_s=self.nominal.orifice_m2_5_s * setting,
         )
 
+    def metered_draws_m3_s(self, time_s: Floats) -> Floats:
+        """Return [time, node] the metered draws that do not depend on pressure, as from a tank."""
+        setting = settings_at(self.scenario, self.settings, self.phase, time_s)
+        return self.nominal.demand_m3_s * setting
+
+    def local_losses_at(self, time_s: Floats) -> Floats:
+        """Return [time, local loss]: how far each has grown, from 0 to 1."""
+        grown = [opening(loss, time_s) for loss in self.scenario.friction.local_losses]
+        return np.reshape(grown, (len(grown), len(time_s))).T.round(_LOSS_DECIMALS)
+
+
+class _NominalState(NamedTuple):
+    """The leak-free steady state from which a scenario starts."""
+
+    fixed_node: Ints
+    head_m: Floats  # by fixed node
+    pumps: dict[int, Pump]
+    draw_m3_s: Floats  # by node, as is the pressure
+    pressure_m: Floats
+    device_loss_m: Floats
+    flow_m3_s: Floats  # by piece
+
 
 def settings_at(scenario: Scenario, schedules: Schedules, phase: Floats, time_s: Floats) -> Floats:
     """Return [time, node]: multiples of the nominal, from the daily cycle and the moves."""
@@ -87,11 +115,13 @@ def settings_at(scenario: Scenario, schedules: Schedules, phase: Floats, time_s:
     setting: Floats = 1 + scenario.operations.daily_swing * cycle
     for node, schedule in schedules.items():
         setting[:, node] *= np.interp(time_s, *schedule)
+    if changes := [(c.at_h * HOUR_S, 0, c.to, c.over_s) for c in scenario.demand_changes]:
+        setting[:, np.isfinite(phase)] *= np.interp(time_s, *_schedules(changes)[0])[:, None]
     return setting
 
 
-def opening(leak: Leak, time_s: Floats) -> Floats:
-    """Return how far a leak is open, from 0 to 1."""
+def opening(leak: Leak | LocalLoss, time_s: Floats) -> Floats:
+    """Return how far a leak or a local loss has grown, from 0 to 1."""
     age_h = time_s / HOUR_S - leak.start_h
     grown = -np.expm1(-np.maximum(age_h, 0) / leak.growth_h) if leak.growth_h else age_h >= 0
     return np.where(time_s / HOUR_S < (leak.end_h or np.inf), grown, 0.0)
@@ -194,23 +224,32 @@ def plan_operation(model: PipelineModel, scenario: Scenario, rng: np.random.Gene
         raise InputError(
             'mode: pumps, valves, tanks and demands are simulated in "steady" mode only'
         )
-    fixed_node, head_m, curves, draw_m3_s, pressure_m, loss_m = _nominal_state(model, scenario, cut)
+    state = _nominal_state(model, scenario, cut)
+    fixed_node, head_m, curves, draw_m3_s, pressure_m, loss_m, flow_m3_s = state
     for node, leak in zip(cut.leak_node, scenario.leaks, strict=True):
         draw_m3_s[node] = leak.rate_kg_s / model.density_kg_m3
     if (pressure_m[draw_m3_s > 0] <= 0).any():
         raise InputError("heads_m: too low to deliver the flows; raise it, or lower flows_kg_s")
-    orifice = np.maximum(draw_m3_s, 0) / np.sqrt(np.maximum(pressure_m, 1e-9))
+    # An outlet is a valve, whose flow follows the pressure. A tank's draw ignores the level.
+    is_valve = (draw_m3_s > 0) & ~np.isin(np.arange(len(draw_m3_s)), [*tank_areas_m2(model)])
+    orifice = draw_m3_s * is_valve / np.sqrt(np.maximum(pressure_m, 1e-9))
 
     valves = np.flatnonzero(draw_m3_s[: len(nodes)])
     pumps = [node for node in fixed_node if not site.nodes[nodes[node]].gives_head]
     pumps = [node for node in pumps if node not in tank_areas_m2(model)]
+    if control := scenario.level_control:
+        if nodes.index(control.node) not in fixed_node:
+            raise InputError(
+                f"level_control.node: '{control.node}' is no pump or reservoir; name the inlet"
+            )
+        pumps = [node for node in pumps if nodes[node] != control.node]  # it has one speed
     scenario = with_spells_scripted(
         scenario, [nodes[n] for n in fixed_node], [nodes[n] for n in valves]
     )
     phase = np.full(cut.network.node_count, np.nan)
     phase[valves] = rng.uniform(0, 2 * np.pi, len(valves))
     schedules = draw_schedules(site, scenario, [*pumps, *valves], rng)
-    nominal = Boundaries(head_m[None], np.minimum(draw_m3_s, 0)[None], orifice[None])
+    nominal = Boundaries(head_m[None], (draw_m3_s * ~is_valve)[None], orifice[None])
     if curves and scenario.mode == "dynamic":
         raise InputError(
             'mode: a pump_curve is simulated in "steady" mode only; or give its heads_m'
@@ -236,7 +275,29 @@ def plan_operation(model: PipelineModel, scenario: Scenario, rng: np.random.Gene
         model,
         Customers.of(model, scenario),
         loss_m,
+        _local_loss_scale(model, scenario, cut, flow_m3_s),
     )
+
+
+def _local_loss_scale(
+    model: PipelineModel, scenario: Scenario, cut: CutNetwork, flow_m3_s: Floats
+) -> Floats:
+    """Return [local loss, piece]: each loss as a share of its piece's friction at these flows.
+
+    No gauge or leak lies inside a piece, so a loss spread over it reads as a loss at one point.
+    """
+    losses, friction_m = scenario.friction.local_losses, cut.network.head_losses(flow_m3_s[None])
+    scale = np.zeros((len(losses), cut.network.pipe_count))
+    for row, loss in enumerate(losses):
+        pipe, fraction = model.place_at(loss.pipe, loss.position_m)
+        piece = np.where((cut.parent == pipe) & (cut.begins <= fraction), cut.begins, -1).argmax()
+        if abs(flow_m3_s[piece]) < 1e-6 * np.abs(flow_m3_s).max():
+            raise InputError(
+                f"friction.local_losses[{row + 1}].pipe: nothing flows in '{loss.pipe}'; "
+                "choose another"
+            )
+        scale[row, piece] = loss.head_loss_m / abs(friction_m[0, 0, piece])
+    return scale
 
 
 def _schedules(moves: list[tuple[float, int, float, float]]) -> Schedules:
@@ -248,10 +309,8 @@ def _schedules(moves: list[tuple[float, int, float, float]]) -> Schedules:
     return {node: (np.array(p)[:, 0], np.array(p)[:, 1]) for node, p in corners.items()}
 
 
-def _nominal_state(
-    model: PipelineModel, scenario: Scenario, cut: CutNetwork
-) -> tuple[Ints, Floats, dict[int, Pump], Floats, Floats, Floats]:
-    """Return the fixed nodes, their heads and pumps, and the leak-free draws, pressures and losses.
+def _nominal_state(model: PipelineModel, scenario: Scenario, cut: CutNetwork) -> _NominalState:
+    """Return the state before any leak, move or local loss.
 
     What the scenario leaves open is chosen for a brisk flow and ample pressure.
     """
@@ -277,10 +336,10 @@ def _nominal_state(
         ).flow_m3_s
         draw_m3_s *= _FASTEST_M_S / np.abs(flow_m3_s / network.area_m2).max()
     for name, flow_kg_s in scenario.flows_kg_s.items():
-        if name in heads:
-            raise InputError(f"flows_kg_s.{name}: its head is held, so its flow follows; remove it")
         node = nodes.index(name)
-        draw_m3_s[node] = np.sign(draw_m3_s[node]) * flow_kg_s / model.density_kg_m3
+        if name in heads and node not in tanks:
+            raise InputError(f"flows_kg_s.{name}: its head is held, so its flow follows; remove it")
+        draw_m3_s[node] = -dict(meters)[node] * flow_kg_s / model.density_kg_m3
     loss_m, (by_head, by_device) = device_losses_m(model, scenario), boost_shares(model, fixed_node)
     total_m3_s = draw_m3_s.copy()
     total_m3_s[: len(nodes)] += [node.demand_m3_s for node in site.nodes.values()]
@@ -294,9 +353,13 @@ def _nominal_state(
 
         return solve_regulated(model, solve, (loss_m - boost_m * by_device)[None])
 
+    # The tanks' levels are steady, unless a pump on level control is filling them.
+    control = scenario.level_control
+    surplus_m3_s = (control.flow_ratio - 1) * total_m3_s.sum() if control else 0.0
+
     def filling_m3_s(boost_m: float) -> float:
         arriving = solved(boost_m).flow_m3_s[0] @ network.incidence() - total_m3_s
-        return float(arriving[[*tanks]].sum())
+        return float(arriving[[*tanks]].sum() - surplus_m3_s)
 
     if tanks and filling_m3_s(-_LARGEST_BOOST_M) < 0 < filling_m3_s(_LARGEST_BOOST_M):
         boost_m = brentq(filling_m3_s, -_LARGEST_BOOST_M, _LARGEST_BOOST_M, xtol=1e-3)
@@ -310,4 +373,5 @@ def _nominal_state(
             lift_m += np.abs(network.head_losses(solved(0.0).flow_m3_s)[0]).sum()
         head_m = head_m + lift_m
         pressure_m = solved(0.0).head_m[0] - network.elevation_m
-    return fixed_node, head_m, pumps, draw_m3_s, pressure_m, loss_m
+    flow_m3_s = solved(0.0).flow_m3_s[0]
+    return _NominalState(fixed_node, head_m, pumps, draw_m3_s, pressure_m, loss_m, flow_m3_s)

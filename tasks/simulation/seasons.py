@@ -1,4 +1,4 @@
-"""The pipes' friction through the year: seasons, weather, fouling and cleaning."""
+"""The pipes' friction through the year: seasons, weather, fouling, cleaning and additives."""
 
 from datetime import UTC
 
@@ -25,8 +25,18 @@ def friction_history(scenario: Scenario) -> tuple[Floats, Floats]:
     ln_friction += friction.season * np.cos(2 * np.pi * since_coldest_h / _YEAR_H)
     ln_friction += np.log1p(friction.fouling_per_year * hours / _YEAR_H)
     cleaned_h = np.array([cleaning.at_h for cleaning in friction.cleanings])
-    corners_h = np.unique(np.r_[hours, cleaned_h, cleaned_h + 1e-6])
+    dosed_h = [
+        at_h + after_h
+        for dose in friction.drag_reducers
+        for at_h in (dose.start_h, dose.end_h or hours[-1])
+        for after_h in (0, dose.over_h)
+    ]
+    corners_h = np.unique(np.r_[hours, cleaned_h, cleaned_h + 1e-6, dosed_h])
     scale = np.exp(np.interp(corners_h, hours, ln_friction - ln_friction[0]))
     for cleaning in friction.cleanings:
         scale[corners_h > cleaning.at_h] *= 1 - cleaning.by
+    for dose in friction.drag_reducers:
+        reached = ((corners_h - dose.start_h) / dose.over_h).clip(0, 1)
+        washed_out = ((corners_h - (dose.end_h or np.inf)) / dose.over_h).clip(0, 1)
+        scale *= 1 - dose.by * (reached - washed_out)
     return 3600 * corners_h, scale

@@ -12,6 +12,7 @@ from leakflow.tasks.simulation.archive import nominal_inflow_kg_s
 _BASELINE_H = 24.0
 _LEAST_BASELINE_READINGS = 50
 _DEFAULT_LEAK_SHARE, _SHARE_AT_REST = 0.03, 0.0001
+_SPOILS_BASELINE = ("gain", "offset", "reversed")
 _TIME = pl.Datetime("us", "UTC")
 
 
@@ -37,7 +38,7 @@ def default_scenario(site: Site) -> Scenario:
 
 def simulated_site(site: Site, scenario: Scenario, archive_path: str) -> Site:
     """Return the site with the simulated archive, and a baseline before anything goes wrong."""
-    shifts_h = [fault.start_h for fault in scenario.faults if fault.kind in ("gain", "offset")]
+    shifts_h = [fault.start_h for fault in scenario.faults if fault.kind in _SPOILS_BASELINE]
     sound_h = min([scenario.duration_h, *(leak.start_h for leak in scenario.leaks), *shifts_h])
     start = in_utc(scenario.start, site.zone)
     sound_until = start + timedelta(hours=sound_h)
