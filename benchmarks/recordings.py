@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 from timing import report
 
-from leakflow.schemas.calendar import local_day
+from leakflow.schemas.calendar import local_days
 from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.site import Site
 from leakflow.tasks import chain
@@ -93,16 +93,17 @@ def on_trunk(folder):
     for first in range(7):
         baseline = {"start": at(24 * first), "end": at(24 * first) + timedelta(2)}
         site = Site.model_validate(table | {"baseline": baseline})
-        blocks, day = chain.ingest(site, readings), local_day(site.zone)
+        blocks = chain.ingest(site, readings)
+        day = local_days(blocks["time"], site.zone)
 
         def blocks_of(days, blocks=blocks, day=day):
             return blocks.filter(day.is_in(days))
 
-        days = blocks.select(day).to_series().unique().sort().to_list()
+        days = day.unique().sort().to_list()
         recording = as_recorded(site, blocks_of, days, chain.estimate_baseline(site, blocks))
         alarms, faults = (
-            alarms + len(recording.last.alarms),
-            faults + len(recording.last.fault_spells),
+            alarms + len(recording.leaks),
+            faults + len(recording.fault_spells),
         )
         rows += replay_run(recording, blocks_of, replace(TRUNK_GRID, seed=first), 0)
     figures = (

@@ -19,7 +19,7 @@ __all__ = ["RunFailed", "SiteOutcome", "backfill", "nightly"]
 
 @flow(
     name="diagnosis",
-    task_runner=threads(7 * (WORKERS + 1)),
+    task_runner=threads(8 * (WORKERS + 1)),
     validate_parameters=False,
     persist_result=False,
 )
@@ -36,7 +36,8 @@ def diagnosis(
         classifier = run.submit(stages.train_knn, plan, baseline, training_set)
         detection = run.submit(stages.detect, blocks, baseline)
         location = run.submit(stages.locate, baseline, classifier, detection)
-        run.submit(stages.publish, baseline, classifier, detection, location)
+        association = run.submit(stages.associate, detection, location)
+        run.submit(stages.publish, baseline, classifier, detection, location, association)
     return run.finish(stages.report)
 
 
@@ -48,7 +49,7 @@ def nightly(site_files: list[Path], out: str, day: date | None = None) -> list[S
     By default that is the day before the run was due, by each site's clocks. A site whose file
     is wrong fails alone.
     """
-    due = datetime.fromtimestamp(flow_run.get_scheduled_start_time().timestamp(), UTC)
+    due = datetime.fromtimestamp(flow_run.scheduled_start_time.timestamp(), UTC)
     scope = AlertScope(is_nightly=True, day=day, due=due)
     return with_heartbeat(diagnosis(site_files, out, Request(), scope))
 

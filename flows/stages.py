@@ -20,7 +20,7 @@ from leakflow.flows.runtime.run import PartlyFailed, stage
 from leakflow.flows.runtime.workers import WORKERS, elsewhere
 from leakflow.schemas.errors import ArchiveError, BaselineError
 from leakflow.schemas.resolution import Resolution
-from leakflow.schemas.stages import Baseline, Classifier, Detection, Location
+from leakflow.schemas.stages import Association, Baseline, Classifier, Detection, Location
 from leakflow.storage import manifest
 from leakflow.storage.checkpoints import (
     StoredBlocks,
@@ -30,6 +30,7 @@ from leakflow.storage.checkpoints import (
     remember,
 )
 from leakflow.storage.plan import SitePlan, inputs_of
+from leakflow.storage.register import stored_register
 from leakflow.storage.store import Store
 from leakflow.tasks import chain
 from leakflow.tasks.publishing.history import EVIDENCE_DAYS, drawn_days
@@ -154,11 +155,21 @@ def locate(
 
 
 @stage
+def associate(
+    detection: StoredDetection, location: tuple[StoredFrames[Location], Location]
+) -> Association:
+    """Group the observations into leaks, which keep the ids that earlier runs gave them."""
+    plan = detection.blocks.plan
+    return chain.associate(plan.site, location[1], detection.resolutions, stored_register(plan))
+
+
+@stage
 def publish(
     baseline: StoredFrames[Baseline],
     classifier: StoredFrames[Classifier],
     detection: StoredDetection,
     location: tuple[StoredFrames[Location], Location],
+    association: Association,
 ) -> SiteOutcome:
     """Replace all the site's tables at once."""
     blocks, plan, coverage = detection.blocks, detection.blocks.plan, detection.coverage()
@@ -166,10 +177,11 @@ def publish(
     evidence = detection.evidence(sorted({*drawn, *coverage["day"][-EVIDENCE_DAYS:]}))
     whole = replace(detection.last, coverage=coverage, evidence=evidence)
     frames = baseline.frames, classifier.frames, whole, location[1]
-    tables = chain.publish(plan.site, blocks.of(drawn), *frames, detection.resolutions)
+    tables = chain.publish(plan.site, blocks.of(drawn), *frames, association=association)
     tables["dropped"] = blocks.dropped()
     listed = blocks.manifest(tables, baseline, classifier, location[0])
-    manifest.publish(plan.store, replace(listed, assessed=detection.by_day))
+    register = plan.store.put_frame(association.register)
+    manifest.publish(plan.store, replace(listed, assessed=detection.by_day, register=register))
     summary = summarise(tables, plan.site) + summarise_dropped(tables["dropped"], blocks.fresh)
     lately = sum((Counter(blocks.by_day[day].dropped) for day in blocks.fresh), Counter[str]())
     summary += [f"Warning: {text}" for text in plan.archive.warnings(lately, blocks.fresh)]

@@ -48,10 +48,13 @@ def days_to_cover(recorded: Collection[date], watched_from: date, last: date) ->
     return sorted(earlier) + days_between(watched_from, last)
 
 
-def local_day(zone: ZoneInfo, column: str = "time") -> pl.Expr:
-    """Return the day of each row's time."""
-    days = pl.col(column).map_batches(lambda times: wall_times(times, zone).dt.date(), pl.Date)
-    return days.alias("day")
+def local_days(times: pl.Series, zone: ZoneInfo) -> pl.Series:
+    """Return the site's day at each time.
+
+    This is no expression, because one would need a Python callback. Polars deadlocks if its threads
+    wait for Python's lock while another thread, which holds that lock, pickles a frame.
+    """
+    return wall_times(times, zone).dt.date().alias("day")
 
 
 # Polars has zone rules of its own, which may be older. Only `zoneinfo`'s are used.

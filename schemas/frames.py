@@ -40,6 +40,25 @@ class Leaks(dy.Schema):
     growth_kg_s_per_day = dy.Float64(nullable=True)
 
 
+class ResolvedLeaks(Leaks):
+    """The same with the operator's verdict, as it is published."""
+
+    resolution = dy.String(nullable=True)
+    resolved_at = time_column(nullable=True)
+    resolution_note = dy.String(nullable=True)
+
+
+class SearchAreas(dy.Schema):
+    """One stretch of the smallest region that holds a leak with a probability of 95%."""
+
+    site = dy.String(primary_key=True)
+    leak_id = dy.String(primary_key=True)
+    pipe = dy.String(primary_key=True)
+    from_m = dy.Float64(min=0)
+    to_m = dy.Float64(min=0)
+    probability = dy.Float64(min=0, max=1)
+
+
 class LeakOpenings(dy.Schema):
     """One time that a leak ran, of several."""
 

@@ -1,19 +1,19 @@
 """The operator's verdict on a leak."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Literal
 
+import dataframely as dy
 import polars as pl
 
+from leakflow.schemas.frames import ResolvedLeaks, columns_of, conformed
+
 Verdict = Literal["confirmed", "repaired", "false-alarm"]
-SAME_LEAK_WITHIN_S = 3 * 3600.0
-_COLUMNS = {
-    "resolution": pl.String(),
-    "resolved_at": pl.Datetime("us", "UTC"),
-    "resolution_note": pl.String(),
-}
+# Corrected readings rarely move a detection by more than this, and two leaks of one section are
+# rarely detected closer together.
+VERDICT_REACH_S = 3 * 3600.0
 
 
 @dataclass(frozen=True)
@@ -30,33 +30,47 @@ class Resolution:
     section: str | None = None
 
 
-def with_resolutions(leaks: pl.DataFrame, resolutions: Sequence[Resolution]) -> pl.DataFrame:
-    """Return `leaks` with the operator's verdicts, notes and positions."""
-    rows = {row["leak_id"]: row for row in leaks.to_dicts()}
-    resolved = {found.leak_id for found in resolutions}
-    for found in resolutions:
-        unclaimed = [
-            row
-            for leak_id, row in rows.items()
-            if leak_id not in resolved and found.section in (None, row.get("section"))
-        ]
-        apart_s = [abs(row["detected_at"].timestamp() - found.detected_s) for row in unclaimed]
-        nearest = (
-            unclaimed[apart_s.index(min(apart_s))]
-            if min(apart_s, default=1e99) < SAME_LEAK_WITHIN_S
-            else None
+def match_verdicts(
+    resolutions: Sequence[Resolution], detections: Sequence[tuple[str | None, float]]
+) -> dict[int, Resolution]:
+    """Return the verdicts by the index of the detection, a section and a time, that each is about.
+
+    That is the nearest detection in the verdict's section. Of two verdicts, the nearer one stands.
+    """
+    nearest = [
+        min(
+            (
+                (abs(detected_s - verdict.detected_s), index)
+                for index, (section, detected_s) in enumerate(detections)
+                if verdict.section in (None, section)
+            ),
+            default=(VERDICT_REACH_S, 0),
         )
-        if (row := rows.get(found.leak_id, nearest)) is None:
-            continue
-        resolved_at = datetime.fromtimestamp(found.resolved_s, UTC)
-        row |= {
-            "resolution": found.verdict,
-            "resolved_at": resolved_at,
-            "resolution_note": found.note,
-        }
-        if found.position_m is not None:
-            row |= dict.fromkeys(
-                ("position_m", "position_low_m", "position_high_m"), found.position_m
-            )
-            row |= {"pipe": found.pipe, "method": "operator"}
-    return pl.DataFrame(list(rows.values()), schema={**leaks.schema, **_COLUMNS})
+        for verdict in resolutions
+    ]
+    farthest_first = sorted(zip(nearest, resolutions, strict=True), key=lambda pair: -pair[0][0])
+    return {
+        index: verdict for (apart_s, index), verdict in farthest_first if apart_s < VERDICT_REACH_S
+    }
+
+
+def with_verdicts(
+    leaks: pl.DataFrame, verdicts: Mapping[str, Resolution]
+) -> dy.DataFrame[ResolvedLeaks]:
+    """Return `leaks` with the operator's verdicts, notes and positions, given by leak id."""
+    rows = conformed(ResolvedLeaks, leaks).to_dicts()
+    for row in rows:
+        if verdict := verdicts.get(row["leak_id"]):
+            row["resolution"], row["resolution_note"] = verdict.verdict, verdict.note
+            row["resolved_at"] = datetime.fromtimestamp(verdict.resolved_s, UTC)
+            if verdict.position_m is not None:
+                columns = "position_m", "position_low_m", "position_high_m"
+                row |= dict.fromkeys(columns, verdict.position_m)
+                row |= {"pipe": verdict.pipe, "method": "operator"}
+    return conformed(ResolvedLeaks, pl.DataFrame(rows, columns_of(ResolvedLeaks)))
+
+
+def without_found(search_areas: pl.DataFrame, leaks: pl.DataFrame) -> pl.DataFrame:
+    """Return the search areas of the leaks that the operator has not yet found on site."""
+    found = leaks.filter(method="operator")["leak_id"].to_list()
+    return search_areas.filter(~pl.col("leak_id").is_in(found))

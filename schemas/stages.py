@@ -1,6 +1,7 @@
 """The frames that pass from stage to stage. See docs/python-api.md."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import dataframely as dy
 import polars as pl
@@ -72,9 +73,9 @@ class PlaceLikelihoods(dy.Schema):
 
 
 class Alarms(dy.Schema):
-    """One opening of a leak, as detection sees it."""
+    """One detector's report of one opening. Two detectors may each report the same leak."""
 
-    leak_id = dy.String(primary_key=True)
+    leak_id = dy.String(primary_key=True)  # of the report; `associate` gives the leak its own
     onset = time_column()
     detected_at = time_column()
     ended_at = time_column(nullable=True)
@@ -82,7 +83,38 @@ class Alarms(dy.Schema):
     dismissed = dy.Bool()
     section = dy.String(nullable=True)
     by_pressure = dy.Bool()
-    continues = dy.String(nullable=True)  # the first alarm of the same leak
+    continues = dy.String(nullable=True)  # always null, and kept for programs that select it
+    source = dy.String()  # balance, bounded, shut-in or wave
+
+
+class Observations(dy.Schema):
+    """What one detector saw of one opening, sized and placed. Its columns are internal."""
+
+    leak_id = dy.String(primary_key=True)  # as in `Alarms`
+    source = dy.String()
+    raises_alarm = dy.Bool()  # if not, it only helps to place a leak that another detector found
+    section = dy.String(nullable=True)
+    pipes = dy.List(dy.String())  # on which it can lie
+    onset = time_column()
+    onset_sd_s = dy.Float64(min_exclusive=0)
+    detected_at = time_column()
+    seen_until = time_column()  # its end, or the latest reading while it runs
+    is_running = dy.Bool()
+    rate_kg_s = dy.Float64(min_exclusive=0)
+    rate_is_lower_bound = dy.Bool()
+    lost_kg = dy.Float64()
+    growth_kg_s_per_day = dy.Float64(nullable=True)
+    method = dy.String()
+    notes, why_unplaced = dy.String(), dy.String()  # see `encode_notes`
+
+
+class LeakRegister(dy.Schema):
+    """One leak that has ever had an id, as it last stood. Its columns are internal."""
+
+    leak_id = dy.String(primary_key=True)
+    section = dy.String(nullable=True)
+    onset, detected_at, seen_until = time_column(), time_column(), time_column()
+    rate_kg_s = dy.Float64()
 
 
 class Waves(dy.Schema):
@@ -141,17 +173,34 @@ class Detection:
 
 @dataclass(frozen=True)
 class Location:
-    """What `locate` gives. A leak that opens more than once has a row for each opening."""
+    """What `locate` gives. Its rows are by observation, so one leak may have several."""
 
     leaks: dy.DataFrame[frames.Leaks]
     estimates: dy.DataFrame[frames.Estimates]
     estimate_details: dy.DataFrame[frames.EstimateDetails]
     head_profile: dy.DataFrame[frames.HeadProfile]
     likelihoods: dy.DataFrame[PlaceLikelihoods]
+    observations: dy.DataFrame[Observations] = field(default_factory=Observations.create_empty)
 
     @classmethod
     def joined(cls, *parts: "Location") -> "Location":
-        """Return the leaks of all the parts."""
-        return cls(
-            *(pl.concat(tables) for tables in zip(*(vars(p).values() for p in parts), strict=True))
-        )
+        """Return the rows of all the parts. An observation that is in two comes from the later."""
+        seen: list[str] = []
+        kept: list[list[Any]] = []
+        for part in parts[::-1]:
+            is_new = ~pl.col("leak_id").is_in(seen)
+            kept.insert(0, [t.filter(is_new) if "leak_id" in t else t for t in vars(part).values()])
+            seen = seen + part.observations["leak_id"].to_list()
+        return cls(*(pl.concat(tables) for tables in zip(*kept, strict=True)))
+
+
+@dataclass(frozen=True)
+class Association:
+    """What `associate` gives: the tables that have a leak's id, and the register of those ids."""
+
+    leaks: dy.DataFrame[frames.ResolvedLeaks]
+    leak_openings: dy.DataFrame[frames.LeakOpenings]
+    search_areas: dy.DataFrame[frames.SearchAreas]
+    estimates: dy.DataFrame[frames.Estimates]
+    estimate_details: dy.DataFrame[frames.EstimateDetails]
+    register: dy.DataFrame[LeakRegister]

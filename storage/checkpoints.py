@@ -18,10 +18,10 @@ import polars as pl
 from msgspec import convert, structs
 
 from leakflow import __version__
-from leakflow.schemas.calendar import local_day
+from leakflow.schemas.calendar import local_days
 from leakflow.schemas.frames import Dropped, Evidence, columns_of, conformed, frame_of
 from leakflow.schemas.packing import PACKING_VERSION
-from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S
+from leakflow.schemas.resolution import VERDICT_REACH_S
 from leakflow.schemas.stages import Blocks, Coverage, Detection
 from leakflow.storage.digests import fingerprint
 from leakflow.storage.manifest import (
@@ -180,14 +180,16 @@ class StoredDetection:
         lineages = {day: learnt + names.get(day, "")[:16] for day in plan.days}
         for found in self.resolutions:
             verdict = fingerprint(found.detected_s, found.verdict, found.pipe, found.position_m)
-            since = datetime.fromtimestamp(found.detected_s - SAME_LEAK_WITHIN_S, plan.site.zone)
+            since = datetime.fromtimestamp(found.detected_s - VERDICT_REACH_S, plan.site.zone)
             for day in plan.days[bisect_left(plan.days, since.date()) :][:1]:
                 lineages[day] += verdict
         return lineages
 
     def _keep(self, found: Detection) -> None:
         plan, put = self.blocks.plan, self.blocks.plan.store.put_frame
-        evidence = dict(iter(found.evidence.group_by(local_day(plan.site.zone))))
+        evidence = dict(
+            iter(found.evidence.group_by(local_days(found.evidence["time"], plan.site.zone)))
+        )
         for row in found.coverage.iter_rows(named=True):
             row["evidence"] = put(evidence.get((row["day"],), found.evidence.clear()))
             row["lineage"] = self.lineages[row["day"]]

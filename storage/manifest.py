@@ -11,7 +11,7 @@ import msgspec
 import polars as pl
 
 from leakflow.schemas.errors import StoreError
-from leakflow.schemas.resolution import with_resolutions
+from leakflow.schemas.resolution import with_verdicts, without_found
 from leakflow.schemas.site import Site
 from leakflow.schemas.units import TOTAL_UNITS, UNITS
 from leakflow.storage.archive_index import ArchiveFile
@@ -83,6 +83,7 @@ class Manifest:
     assessed: dict[date, AssessedDay] = field(default_factory=dict)
     valve_tests: dict[str, StoredTest] = field(default_factory=dict)  # by test_id
     tables: dict[str, str] = field(default_factory=dict)
+    register: str | None = None  # of the leaks' ids
 
     def files(self) -> set[str]:
         """Return the stored files that it refers to."""
@@ -94,7 +95,7 @@ class Manifest:
         ]
         names += [name for stage in self.stages.values() for name in stage.files.values()]
         names += [name for test in self.valve_tests.values() for name in test.tables.values()]
-        return {*filter(None, names), *self.tables.values()}
+        return {*filter(None, [*names, self.register]), *self.tables.values()}
 
 
 def manifest_of(store: SiteStore, content: bytes | None) -> Manifest:
@@ -118,8 +119,13 @@ def publish(store: SiteStore, manifest: Manifest) -> None:
     """Make the manifest's files the site's results."""
     manifest = replace(manifest, tables={**manifest.tables, **_with_test_rows(store, manifest)})
     if "leaks" in manifest.tables:
-        leaks = with_resolutions(store.get_frame(manifest.tables["leaks"]), load_resolutions(store))
-        manifest = replace(manifest, tables={**manifest.tables, "leaks": store.put_frame(leaks)})
+        verdicts = {verdict.leak_id: verdict for verdict in load_resolutions(store)}
+        judged: dict[str, pl.DataFrame] = {}
+        judged["leaks"] = with_verdicts(store.get_frame(manifest.tables["leaks"]), verdicts)
+        if verdicts and (areas := manifest.tables.get("search_areas")):
+            judged["search_areas"] = without_found(store.get_frame(areas), judged["leaks"])
+        names = {name: store.put_frame(table) for name, table in judged.items()}
+        manifest = replace(manifest, tables=manifest.tables | names)
     store.commit(msgspec.json.encode(manifest), manifest.tables, manifest.files())
 
 

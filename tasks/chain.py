@@ -6,16 +6,18 @@ import polars as pl
 
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
-from leakflow.schemas.stages import Baseline, Classifier
+from leakflow.schemas.stages import Association, Baseline, Classifier, Detection, Location
+from leakflow.tasks.association.stage import associate
 from leakflow.tasks.baseline.stage import estimate_baseline
 from leakflow.tasks.detection.stage import detect
 from leakflow.tasks.ingest.stage import ingest, tidied
 from leakflow.tasks.localization.stage import Lap, locate
-from leakflow.tasks.publishing.stage import publish
+from leakflow.tasks.publishing.stage import publish as publish_tables
 from leakflow.tasks.reporting.stage import report
 from leakflow.tasks.training.stage import simulate_training_set, train_knn
 
 __all__ = [
+    "associate",
     "detect",
     "diagnose",
     "estimate_baseline",
@@ -26,6 +28,25 @@ __all__ = [
     "simulate_training_set",
     "train_knn",
 ]
+
+
+def publish(
+    site: Site,
+    blocks: pl.DataFrame,
+    baseline: Baseline,
+    classifier: Classifier | None,
+    detection: Detection,
+    location: Location,
+    resolutions: Sequence[Resolution] = (),
+    *,
+    association: Association | None = None,
+) -> dict[str, pl.DataFrame]:
+    """Return the site's part of each table, by name. Only the latest days' blocks are needed.
+
+    Without an `association`, it first calls `associate` on the location and the resolutions.
+    """
+    association = association or associate(site, location, resolutions)
+    return publish_tables(site, blocks, baseline, classifier, detection, location, association)
 
 
 def diagnose(
@@ -52,4 +73,5 @@ def diagnose(
     detection = detect(site, blocks, baseline, resolutions)
     lap("detect")
     location = locate(site, baseline, classifier, detection, methods=methods, lap=lap)
-    return publish(site, blocks, baseline, classifier, detection, location, resolutions)
+    association = associate(site, location, resolutions)
+    return publish(site, blocks, baseline, classifier, detection, location, association=association)

@@ -10,6 +10,7 @@ from leakflow.schemas.resolution import Verdict
 Table = Literal[
     "leaks",
     "leak_openings",
+    "search_areas",
     "estimates",
     "estimate_details",
     "sensor_faults",

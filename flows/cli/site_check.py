@@ -11,8 +11,9 @@ import numpy as np
 import polars as pl
 from pydantic import RootModel
 
-from leakflow.schemas.calendar import days_between, days_touched, local_day
+from leakflow.schemas.calendar import days_between, days_touched, local_days
 from leakflow.schemas.errors import ArchiveError, InputError
+from leakflow.schemas.notes import Note, note
 from leakflow.schemas.site import Period, Site
 from leakflow.schemas.stages import Blocks
 from leakflow.schemas.units import UNITS, shown_unit
@@ -22,16 +23,18 @@ from leakflow.storage.store import Store
 from leakflow.storage.toml_files import load_toml
 from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.localization.methods import obstacles
+from leakflow.tasks.localization.shut_in import SHUT_IN
 from leakflow.tasks.localization.wave import why_no_wave
 from leakflow.tasks.model.pipeline import PipelineModel, build_model
 from leakflow.tasks.model.sections import section_models
 from leakflow.tasks.model.series import build_series
-from leakflow.tasks.model.zones import stands_shut_in, why_never_shut_in
+from leakflow.tasks.model.zones import stands_shut_in
 from leakflow.tasks.screening.dead import why_totaliser
 from leakflow.tasks.setup.baseline_step import find_step
 from leakflow.tasks.setup.draft import open_questions
 from leakflow.tasks.setup.mistakes import find_mistakes
 from leakflow.tasks.setup.probes import probe_problems, unseen_contents
+from leakflow.tasks.wording.notes import word_notes
 from leakflow.tasks.wording.results import describe_blind_spots, flow_in_site_units, local_time
 
 _DAYS_OF_A_BASELINE = 4
@@ -68,16 +71,20 @@ def check_site(site_file: Path) -> Checkup:
         within = f" in section {model.section}" if model.section else ""
         checkup.lines += ["", f"Methods that can place a leak{within}:"]
         by_balance = {} if site.is_pressure_only else obstacles(model)
-        checkup.lines += _method_lines(by_balance | {"wave": why_no_wave(site, interval_s)})
+        checkup.lines += _method_lines(by_balance | {"wave": why_no_wave(site, interval_s)}, site)
         checkup.lines += [] if site.is_pressure_only else unseen_contents(model)
     checkup.lines += ["", "Methods that find a leak at rest:"]
-    checkup.lines += _method_lines({"shut-in": why_never_shut_in(build_model(site))})
+    checkup.lines += _method_lines({"shut-in": SHUT_IN.why_not(build_model(site))}, site)
     checkup.lines += describe_blind_spots(site, None)
     return checkup
 
 
-def _method_lines(reasons: dict[str, str | None]) -> list[str]:
-    return [f"  {method:<9} {f'no. {why}' if why else 'yes'}" for method, why in reasons.items()]
+def _method_lines(reasons: dict[str, Note | None], site: Site) -> list[str]:
+    lines = []
+    for method, reason in reasons.items():
+        notes = [reason, *[note("found_but_not_placed")] * (method == "fit")] if reason else []
+        lines.append(f"  {method:<9} {f'no. {word_notes(notes, site)}' if reason else 'yes'}")
+    return lines
 
 
 def _load(site_file: Path) -> tuple[Site, SitePlan | None]:
@@ -162,7 +169,7 @@ def _sample_days(plan: SitePlan) -> list[date]:
 def _sensor_table(plan: SitePlan, blocks: pl.DataFrame) -> list[str]:
     """Return each sensor's share of the blocks between each day's first and last, and its range."""
     time = pl.col("time")
-    by_day = blocks.group_by(local_day(plan.site.zone))
+    by_day = blocks.group_by(local_days(blocks["time"], plan.site.zone))
     spans_us = by_day.agg(span=(time.max() - time.min()).dt.total_microseconds())["span"]
     possible = max(1, sum(round(span_us / 1e6 / plan.block_s) + 1 for span_us in spans_us))
     rows = [["Sensor", "Measures", "Node", "Unit", "Coverage", "Lowest", "Median", "Highest"]]

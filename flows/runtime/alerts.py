@@ -73,7 +73,7 @@ def raise_alerts(
     failure = outcome.errors if not outcome.summary else ()
     if store and site:
         try:
-            names = ("leaks", "sensor_faults", "days")
+            names = ("leaks", "search_areas", "sensor_faults", "days")
             tables = {name: part for name in names if (part := store.read_table(name)) is not None}
         except (StoreError, OSError) as error:
             failure = failure or (str(error),)

@@ -4,12 +4,11 @@ An inlet meter at its range still shows more going in than out. A line at rest t
 pressure has lost fluid, and then nothing shows until it is restarted.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S, Resolution
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.inference.veto import PlainBalance, is_pegged
@@ -31,7 +30,6 @@ def bounded_losses(
     problem: Problem,
     balance: PlainBalance,
     recent_s: float,
-    resolutions: Sequence[Resolution],
 ) -> EventLog:
     """Return the `known` losses that are settled, and the later ones found afresh."""
     series, calibration = problem.series, problem.calibration
@@ -64,16 +62,7 @@ def bounded_losses(
     for start in sorted(starts, key=lambda change: change.onset_s):
         if start.onset_s > settled_s and all(event.end_s < start.onset_s for event in log):
             log.append(ended(Event((start,), is_bounded=True)))
-    dismissed_s = [r.detected_s for r in resolutions if r.verdict == "false-alarm"]
-    return tuple(
-        replace(
-            event,
-            is_dismissed=any(
-                abs(at_s - event.changes[0].detected_s) < SAME_LEAK_WITHIN_S for at_s in dismissed_s
-            ),
-        )
-        for event in log
-    )
+    return (*log,)
 
 
 def _start(problem: Problem, rows: Ints, lost_kg_s: Floats) -> Change:

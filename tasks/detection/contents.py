@@ -7,7 +7,7 @@ import numpy as np
 
 from leakflow.schemas.frames import instant
 from leakflow.schemas.units import ZERO_CELSIUS_K
-from leakflow.tasks.hydraulics.network import Place, cut_into_cells
+from leakflow.tasks.hydraulics.network import Place, cut_at, cut_into_cells
 from leakflow.tasks.hydraulics.transport import held_in
 from leakflow.tasks.inference.checkpoint import Checkpoint, usable
 from leakflow.tasks.inference.problem import Calibration
@@ -24,19 +24,26 @@ def latest_contents(
     seen = {model.sensors.quantity[p] for p in probes if model.sensors.node[p] == model.inlet}
     if not (seen and state.recent and (latest := usable(state, model, calibration)[1])):
         return
+    # The cells also break at the drawn nodes, so that each lies on one drawn pipe.
+    even = cut_into_cells(model.network, _STRETCHES)
+    breaks = {Place(int(even.parent[i]), round(even.begins[i], 9)) for i in even.piece_after}
+    for index, run in enumerate(model.runs):
+        breaks |= {Place(index, round(at_m / run.length_m, 9)) for at_m in run.edges_m[1:-1]}
     cells, products = (
-        cut_into_cells(model.network, _STRETCHES),
+        cut_at(model.network, sorted(breaks)),
         getattr(model.site.fluid, "products", ()),
     )
     held = held_in(model.network, cells, latest.parcels)
     for cell in np.lexsort((cells.begins, cells.parent)).tolist():
         pipe, (kelvin, density, unknown_k, unknown_density) = int(cells.parent[cell]), held[cell]
+        middle = Place(pipe, 0.5 * (cells.begins[cell] + cells.ends[cell]))
+        (name, middle_m), half_m = model.drawn_position(middle), cells.network.length_m[cell] / 2
         row = {
             "site": model.site.name,
             "time": instant(latest.time_s),
-            "pipe": model.pipe_name(pipe),
-            "from_m": model.position_m(Place(pipe, cells.begins[cell])),
-            "to_m": model.position_m(Place(pipe, cells.ends[cell])),
+            "pipe": name,
+            "from_m": max(round(middle_m - half_m, 3), 0.0),
+            "to_m": round(middle_m + half_m, 3),
         }
         if "temperature" in seen and unknown_k < 0.5:
             row["temperature_c"] = kelvin - ZERO_CELSIUS_K

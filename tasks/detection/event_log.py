@@ -71,7 +71,7 @@ def update_log(
     added_kg_s = measure(residuals, changes, rules)[1]
     balance = PlainBalance.of(problem, metered, dict(zip(changes, added_kg_s, strict=True)))
     bounded = tuple(event for event in log if event.is_bounded)
-    bounded = bounded_losses(bounded, problem, balance, recent_s, resolutions)
+    bounded = bounded_losses(bounded, problem, balance, recent_s)
     problem = problem.outside(bounded).settled_after(changes)
 
     def classify(log: EventLog) -> EventLog:
@@ -136,7 +136,7 @@ def _reclassify(
     shifts = _head_shifts(log, model)
     log = (*shifts, *_keep(balance_events(log, model), lambda c: settled.get(c.detected_s)))
     problem = problem.settled_after(changes_of(shifts))
-    verdicts = verdicts_by_change(resolutions, changes, end_s[-1])
+    verdicts = verdicts_by_change(resolutions, changes, model.section, end_s[-1])
     for index, change in enumerate(changes):
         if change.detected_s <= open_from_s:
             continue

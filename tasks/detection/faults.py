@@ -6,23 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 from leakflow.schemas.frames import instant
+from leakflow.schemas.notes import Note, note
 from leakflow.tasks.inference.checkpoint import Checkpoint
 from leakflow.tasks.model.events import is_head_shift
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.screening.intervals import FaultInterval
-
-_NOTES = {
-    "missing": "No readings, while other sensors recorded.",
-    "frozen": "The reading did not move.",
-    "dropout": "It read nothing while all else ran as usual; a break right beside it looks alike.",
-    "interpolated": "The readings lie on a straight line, so they were drawn and not measured.",
-    "impossible": "It read more than the pipes could hold.",
-    "implausible": "The fluid cannot be as it reads: check its unit, and the probe. "
-    "The line is watched without it, less finely.",
-    "at_range": "It read the most that it can, so the true value was that or more.",
-    "under_cut_off": "It read zero while the other meters showed a flow too small for it.",
-    "unsigned": "It read a reversed flow as a forward one. Its sign is restored.",
-}
+from leakflow.tasks.wording.notes import word_notes
 
 
 def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, Any]]:
@@ -36,15 +25,15 @@ def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, 
             and not set(event.suspects) & set(model.boundary.unmeasured)
         ):
             size_kg_s = event.size_at(min(event.end_s, state.now_s))
-            note = f"The meters' balance has moved by {size_kg_s:+.3g} kg/s."
+            seen = note("balance_moved", size_kg_s=size_kg_s)
             if is_head_shift(event, model):
-                note = "The head loss changed with no flow lost; a throttled valve looks alike."
+                seen = note("head_moved")
             yield {
                 "start": instant(event.onset_s),
                 "end": event.end and instant(event.end_s),
                 "kind": "drift" if event.changes[0].growth_s else "shift",
                 "suspects": [names[sensor] for sensor in event.suspects],
-                "note": f"{note} Later readings are corrected for it.",
+                "note": word_notes([seen], model.site),
             }
     spells: defaultdict[FaultInterval, list[str]] = defaultdict(list)
     for interval in state.intervals:
@@ -58,13 +47,13 @@ def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, 
             "end": instant(interval.end_s) if interval.end_s < state.now_s else None,
             "kind": interval.kind,
             "suspects": suspects,
-            "note": _NOTES.get(interval.kind) or _clock_note(interval.value),
+            "note": word_notes([_interval_note(interval)], model.site),
         }
 
 
-def _clock_note(offset_s: float) -> str:
-    size = f"{abs(offset_s) / 60:.0f} min" if abs(offset_s) >= 120 else f"{abs(offset_s):.0f} s"
-    return (
-        f"This logger's clock is {size} {'ahead of' if offset_s > 0 else 'behind'} the other "
-        "meters'. Its readings are moved to match."
-    )
+def _interval_note(interval: FaultInterval) -> Note:
+    if interval.kind != "clock":
+        return note(interval.kind)
+    offset_s = abs(interval.value)
+    offset, unit = (offset_s / 60, "min") if offset_s >= 120 else (offset_s, "s")
+    return note("clock_ahead" if interval.value > 0 else "clock_behind", offset=offset, unit=unit)

@@ -78,7 +78,7 @@ def pass_if_quiet(
     }
     figures = calibrated_balance(balance, lookout.curves, model, calibration)
     plain = PlainBalance(series, *figures, added_kg_s, calibration.profile.throughput_kg_s)
-    if bounded_losses((), problem, plain, -np.inf, ()):
+    if bounded_losses((), problem, plain, -np.inf):
         return None
     return QuietDay(
         replace(lookout, tests=(*tests,)), _friction(lookout, problem, linear) if linear else None

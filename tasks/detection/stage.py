@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from leakflow.schemas.calendar import day_bounds, days_to_cover, local_day
+from leakflow.schemas.calendar import day_bounds, days_to_cover, local_days
 from leakflow.schemas.frames import (
     Evidence,
     FaultSpells,
@@ -68,12 +68,7 @@ def detect(
     if resume is not None:
         states = unpack_checkpoints(resume, is_closing=False)
     detectors = [
-        Detector(
-            models[state.section],
-            calibrations,
-            [r for r in resolutions if r.section in (None, models[state.section].section)],
-            state,
-        )
+        Detector(models[state.section], calibrations, resolutions, state)
         for state in states[:-1]
         if (calibrations := calibrations_of(baseline, state.section))
     ]
@@ -82,7 +77,7 @@ def detect(
     )
     watch = PressureWatch(whole, periods.to_numpy(), states[-1], is_alone=not detectors)
     block_s, recent = baseline.baselines["block_s"][0], states[0].recent or states[-1].recent
-    by_day = {day: part for (day,), part in blocks.group_by(local_day(site.zone))}
+    by_day = {day: part for (day,), part in blocks.group_by(local_days(blocks["time"], site.zone))}
     if days is None:
         first_s = recent.start_s[-1] + 86_400 if recent else periods[0, 0]
         first = datetime.fromtimestamp(first_s, site.zone).date()
@@ -124,9 +119,7 @@ def detect(
     when, name = pl.col("time").cast(pl.Datetime("us", "UTC")), pl.lit(site.name)
     watched = [(one.state, one.model) for one in detectors] or [(watch.state, whole)]
     faults = joined_spells([[*fault_spells(*one)] for one in watched])
-    alarms, findings = list_alarms(
-        site, detectors, findings_of(watch, resolutions), resolutions, block_s
-    )
+    alarms, findings = list_alarms(site, detectors, findings_of(watch), resolutions)
     gauges = replace(watch.state, pressure=replace(watch.memory, findings=findings))
     events = tuple(event for one in detectors for event in one.state.closed + one.state.log)
     contents = (row for d in detectors for row in latest_contents(d.state, d.model, d.calibration))

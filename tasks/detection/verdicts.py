@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from leakflow.schemas.resolution import SAME_LEAK_WITHIN_S, Resolution
+from leakflow.schemas.resolution import Resolution, match_verdicts
 from leakflow.tasks.detection.causes import blame_sensor
 from leakflow.tasks.inference.fitting import FitError
 from leakflow.tasks.inference.problem import Problem
@@ -13,21 +13,15 @@ from leakflow.tasks.model.events import Change, Event, EventLog
 
 
 def verdicts_by_change(
-    resolutions: Sequence[Resolution], changes: Sequence[Change], until_s: float
+    resolutions: Sequence[Resolution],
+    changes: Sequence[Change],
+    section: str | None,
+    until_s: float,
 ) -> dict[float, Resolution]:
-    """Return the resolutions by `detected_s` of the rise that each is about."""
-    rises_s = [change.detected_s for change in changes if change.size > 0]
-    found = {}
-    for verdict in resolutions:
-        nearest_s = min(rises_s, key=lambda at_s: abs(at_s - verdict.detected_s), default=None)
-        is_due = verdict.detected_s <= until_s + 0.01
-        if (
-            nearest_s is not None
-            and is_due
-            and abs(nearest_s - verdict.detected_s) < SAME_LEAK_WITHIN_S
-        ):
-            found[nearest_s] = verdict
-    return found
+    """Return the verdicts due by `until_s`, by `detected_s` of the loss that each is about."""
+    due = [verdict for verdict in resolutions if verdict.detected_s <= until_s + 0.01]
+    losses = [(section, change.detected_s) for change in changes if change.size > 0]
+    return {losses[index][1]: verdict for index, verdict in match_verdicts(due, losses).items()}
 
 
 def apply_verdict(problem: Problem, log: EventLog, change: Change, verdict: Resolution) -> EventLog:
@@ -37,7 +31,7 @@ def apply_verdict(problem: Problem, log: EventLog, change: Change, verdict: Reso
     """
     model = problem.model
     is_false = verdict.verdict == "false-alarm"
-    if not is_false and verdict.pipe in model.site.pipes and verdict.position_m is not None:
+    if not is_false and verdict.pipe in model.run_of_pipe and verdict.position_m is not None:
         place = model.place_at(verdict.pipe, verdict.position_m)
         return (*log, Event((change,), place=place, is_pinned=True))
     meters = tuple(model.meters.tolist()) if is_false else ()

@@ -98,7 +98,7 @@ def _run_trial(
     delay_s = (found["detected_at"] - onset).total_seconds()
     flow_kg_s = flows.filter(pl.col("time") >= onset)["leak_1_kg_s"].to_numpy()
     return outcome | {"detected": True, "delay_s": delay_s, "false_alarms": len(leaks) - 1}, [
-        score(row, found, model, true, flow_kg_s)
+        score(row, tables["search_areas"].filter(leak_id=found["leak_id"]), model, true, flow_kg_s)
         | {"compute_s": spent_s[row["method"]] / len(leaks)}
         for row in tables["estimates"].filter(leak_id=found["leak_id"]).to_dicts()
     ]

@@ -12,19 +12,18 @@ import polars as pl
 from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.evaluation import TrialGrid
-from leakflow.schemas.frames import instant, unpacked_rows
+from leakflow.schemas.frames import conformed, instant, unpacked_rows
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
-from leakflow.schemas.stages import Baseline, Detection
+from leakflow.schemas.stages import Baseline, Snapshots
 from leakflow.tasks import chain
 from leakflow.tasks.evaluation.grid import spread_places
 from leakflow.tasks.evaluation.response import AddedLeak, with_leak
-from leakflow.tasks.evaluation.scoring import position_error_m
+from leakflow.tasks.evaluation.scoring import holds, position_error_m
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.problem import Calibration, calibrations_of
 from leakflow.tasks.model.pipeline import build_model
 from leakflow.tasks.model.sections import section_models
-from leakflow.tasks.publishing.openings import join_openings
 
 Row = dict[str, Any]
 BlocksOf = Callable[[Sequence[date]], pl.DataFrame]
@@ -44,7 +43,8 @@ class Recording:
     resolutions: Sequence[Resolution]
     days: pl.Series
     checkpoints: dict[int, pl.DataFrame | None]  # the snapshots before some days, by their number
-    last: Detection
+    leaks: pl.DataFrame  # that the archive shows as recorded
+    fault_spells: pl.DataFrame
     watched: pl.DataFrame  # `Evidence` outside the baselines
     coverage: pl.DataFrame
     onsets_s: Floats
@@ -64,13 +64,17 @@ def as_recorded(
     if baseline.calibrations.is_empty():
         raise InputError("sensors: a replay needs flow meters, and a baseline with flow")
     checkpoints, evidence, coverage, state = dict[int, pl.DataFrame | None](), [], [], None
+    closings = []
     leg = min(len(days) // _MOST_CHECKPOINTS + 1, _LONGEST_LEG_DAYS)
     for number in range(0, max(len(days), 1), leg):
         checkpoints[number], part = state, days[number : number + leg]
         found = chain.detect(site, blocks_of(part), baseline, resolutions, days=part, resume=state)
         state = found.latest_snapshots
+        closings.append(found.snapshots.filter("is_closing"))
         evidence.append(found.evidence.select("time", "assessed"))
         coverage.append(found.coverage)
+    whole = replace(found, snapshots=conformed(Snapshots, *closings, found.latest_snapshots))
+    location = chain.locate(site, baseline, None, whole, methods=())
     periods = baseline.baselines.select("baseline_start", "baseline_end").rows()
     start = max(periods[0][1], day_bounds(first, site.zone)[0] if first else periods[0][1])
     in_baseline = pl.any_horizontal(pl.col("time").is_between(a, b, "left") for a, b in periods)
@@ -87,7 +91,8 @@ def as_recorded(
         resolutions,
         pl.Series(days),
         checkpoints,
-        found,
+        chain.associate(site, location, resolutions).leaks,
+        found.fault_spells,
         watched,
         pl.concat(coverage),
         onsets_s,
@@ -168,9 +173,8 @@ def _trial(recording: Recording, blocks_of: BlocksOf, leak: AddedLeak) -> Row:
     days, state = recording.days[resumed:closes].to_list(), recording.checkpoints[resumed]
     detection = chain.detect(site, blocks, baseline, recording.resolutions, days=days, resume=state)
     location = chain.locate(site, baseline, None, detection, methods=())
-    block_s = baseline.baselines["block_s"][0]
-    leaks = join_openings(site, location, detection.alarms, block_s, end).leaks
-    later = leaks.filter(pl.col("detected_at") > onset).sort("detected_at")
+    association = chain.associate(site, location, recording.resolutions)
+    later = association.leaks.filter(pl.col("detected_at") > onset).sort("detected_at")
     if later.is_empty():
         return {"detected": False, "extra_alarms": 0}
     found, model = later.row(0, named=True), build_model(site)
@@ -180,9 +184,7 @@ def _trial(recording: Recording, blocks_of: BlocksOf, leak: AddedLeak) -> Row:
     if found["pipe"] is not None:
         true, said = (model.place_at(k["pipe"], k["position_m"]) for k in (vars(leak), found))
         row["position_error_m"] = position_error_m(model.network, model.inlet, true, said)
-        row["interval_m"] = found["position_high_m"] - found["position_low_m"]
-        row["covered"] = (
-            found["pipe"] == leak.pipe
-            and found["position_low_m"] <= leak.position_m <= found["position_high_m"]
-        )
+        area = association.search_areas.filter(leak_id=found["leak_id"])
+        row["interval_m"] = (area["to_m"] - area["from_m"]).sum()
+        row["covered"] = holds(area, leak.pipe, leak.position_m)
     return row

@@ -7,7 +7,6 @@ import polars as pl
 from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.frames import conformed, frame_of
 from leakflow.schemas.replay import ReplayAlarms, ReplaySetup, ReplaySizes, ReplayTrials
-from leakflow.schemas.resolution import with_resolutions
 from leakflow.tasks.evaluation.replay import Recording, Row
 
 
@@ -15,12 +14,9 @@ def replay_tables(
     recording: Recording, grid: TrialGrid, rows: Iterable[Row]
 ) -> dict[str, pl.DataFrame]:
     """Return the replay's tables, the same in whatever order the trials come."""
-    site, watched, found = recording.site.name, recording.watched, recording.last
+    site, watched = recording.site.name, recording.watched
     trials, first = frame_of(ReplayTrials, rows).sort("trial"), watched["time"][0]
-    alarms = found.alarms.filter(pl.col("detected_at") >= first, pl.col("continues").is_null())
-    alarms = with_resolutions(alarms, recording.resolutions).with_columns(
-        site=pl.lit(site), rate_kg_s="imbalance_kg_s"
-    )
+    alarms = recording.leaks.filter(pl.col("detected_at") >= first)
     setup = {
         "site": site,
         "start": first,
@@ -28,7 +24,7 @@ def replay_tables(
         "watched_h": len(watched) * recording.baseline.baselines["block_s"][0] / 3600,
         "assessed_share": watched["assessed"].mean(),
         "false_alarms": len(alarms) - alarms["resolution"].is_in(["confirmed", "repaired"]).sum(),
-        "fault_spells": (found.fault_spells["start"] >= first).sum(),
+        "fault_spells": (recording.fault_spells["start"] >= first).sum(),
         "inflow_kg_s": recording.inflow_kg_s,
         "leak_h": recording.leak_s / 3600,
         "seed": grid.seed,

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from leakflow.tasks.hydraulics.network import Network, Place, distances_m
 from leakflow.tasks.hydraulics.numerics import Floats
@@ -23,14 +24,19 @@ def position_error_m(network: Network, inlet: int, true: Place, found: Place) ->
     )
 
 
+def holds(search_area: pl.DataFrame, pipe: str, position_m: float) -> bool:
+    """Whether one leak's rows of `search_areas` hold a place."""
+    return bool(len(search_area.filter(pl.lit(position_m).is_between("from_m", "to_m"), pipe=pipe)))
+
+
 def score(
     estimate: dict[str, Any],
-    leak: dict[str, Any],
+    search_area: pl.DataFrame,
     model: PipelineModel,
     true: Place,
     flow_kg_s: Floats,
 ) -> dict[str, Any]:
-    """Return rows of `estimates` and `leaks` as one of `EvaluationEstimates`, given the truth."""
+    """Return a row of `estimates` as one of `EvaluationEstimates`, given the truth."""
     row, is_fit = dict(estimate), estimate["method"] == "fit"
     if row["pipe"] is not None:
         row["right_pipe"] = row["pipe"] == model.pipe_name(true.pipe)
@@ -38,8 +44,7 @@ def score(
         found = model.place_at(row["pipe"], row["position_m"])
         row["position_error_m"] = position_error_m(model.network, model.inlet, true, found)
         if is_fit:
-            is_inside = leak["position_low_m"] <= model.position_m(true) <= leak["position_high_m"]
-            row["covered"] = row["right_pipe"] and is_inside
+            row["covered"] = holds(search_area, *model.drawn_position(true))
     if row["rate_kg_s"] is not None:
         # The flow follows the pressure, and `fit` reports the latter half of a leak's time.
         true_kg_s = float(flow_kg_s[len(flow_kg_s) // 2 if is_fit else 0 :].mean())

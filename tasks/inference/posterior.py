@@ -1,124 +1,191 @@
-"""Where a leak is, given how well it fits along each pipe. Beforehand, every metre is as likely."""
+"""The probability of a leak's place over the whole network, and the area to search.
 
-from collections.abc import Iterator, Sequence
+A method gives, for each pipe, a parabola in the position x along that pipe:
+
+    chi2(x) = misfit + ((x - centre) / sd)^2
+
+Before the readings, every metre of pipe is equally likely. The posterior density is therefore
+proportional to exp(-chi2 / 2), and its integral over a stretch of pipe is a difference of normal
+distribution functions. The search area is the highest-density region (Box and Tiao): all places
+whose chi2 is below the level at which they hold 95% of the probability. Nothing is sampled on a
+grid, so cutting a pipe in two changes neither the area nor the most probable place.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import log_ndtr, logsumexp
 
 from leakflow.schemas.site import Site
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.pipe_runs import pipes_in_series
 
-_CONFIDENCE = 0.95
-_WORTH_A_NOTE = 0.05
-_POINTS = 2001
-_NEAR_MISFIT = 9.0
-_UNFITTED_MISFIT = 25.0  # above the best, on a pipe that the screen ruled out
-_SHARED_ERROR = 0.1  # of one opening's variance, which the calibration puts into all of them
+CONFIDENCE = 0.95  # of every published interval and search area
+_BISECTIONS = 60  # enough to reach the precision of a float
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """A leak at x on this pipe has a chi-square of misfit + ((x - centre) / sd)^2."""
+    """How well a leak fits along each of some pipes. It cannot be on any other pipe."""
 
-    pipe: str
-    centre_m: float  # it may lie beyond the pipe's ends
-    sd_m: float
-    misfit: float
+    pipes: tuple[str, ...]
+    length_m: Floats
+    centre_m: Floats  # it may lie beyond the pipe's ends
+    sd_m: Floats
+    misfit: Floats
 
-    def at(self, position_m: float) -> float:
-        """Return the chi-square of a place."""
+    @classmethod
+    def of_rows(cls, rows: Sequence[tuple[str, float, float, float, float]]) -> "Likelihood":
+        """Return the likelihood from a row of its fields for each pipe."""
+        pipes, *numbers = zip(*rows, strict=True)
+        return cls(pipes, *(np.array(column, float) for column in numbers))
+
+    def on(self, pipes: Sequence[str]) -> "Likelihood":
+        """Return the likelihood on some of its pipes."""
+        index = {pipe: number for number, pipe in enumerate(self.pipes)}
+        rows = [index[pipe] for pipe in pipes]
+        numbers = self.length_m, self.centre_m, self.sd_m, self.misfit
+        return Likelihood((*pipes,), *(column[rows] for column in numbers))
+
+    def at(self, position_m: Floats) -> Floats:
+        """Return the chi-square at one position on each pipe."""
         return self.misfit + ((position_m - self.centre_m) / self.sd_m) ** 2
 
-    def best_m(self, site: Site) -> float:
-        """Return the best place that is on the pipe."""
-        return min(max(self.centre_m, 0.0), site.pipes[self.pipe].length_m)
+    @property
+    def best_m(self) -> Floats:
+        """The position that fits best on each pipe."""
+        return np.clip(self.centre_m, 0.0, self.length_m)
+
+    def levelled(self) -> "Likelihood":
+        """Return the same likelihood with a chi-square of zero at its best place."""
+        return replace(self, misfit=self.misfit - self.at(self.best_m).min())
+
+    def ln_integrals(self, from_m: Floats, to_m: Floats) -> Floats:
+        """Return the logarithm of the integral of exp(-chi2 / 2) over a stretch of each pipe."""
+        low, high = ((edge_m - self.centre_m) / self.sd_m for edge_m in (from_m, to_m))
+        # The distribution function is accurate in its lower tail, so the upper tail is mirrored.
+        low, high = np.where(low > 0, [-high, -low], [low, high])
+        with np.errstate(divide="ignore"):  # an empty stretch has a logarithm of minus infinity
+            share = np.log(-np.expm1(np.minimum(log_ndtr(low) - log_ndtr(high), 0.0)))
+        scale = np.log(np.sqrt(2 * np.pi) * self.sd_m) - 0.5 * self.misfit
+        return np.asarray(scale + log_ndtr(high) + share)
+
+    def ln_by_pipe(self) -> Floats:
+        """Return `ln_integrals` over the whole of each pipe."""
+        return self.ln_integrals(0 * self.length_m, self.length_m)
+
+
+@dataclass(frozen=True)
+class AreaPart:
+    """One pipe's part of a search area."""
+
+    pipe: str
+    from_m: float
+    to_m: float
+    probability: float
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A pipe, its best place, and its part of the 95% region."""
+    """The best place on one branch, and the probability that the leak is on that branch."""
 
     pipe: str
     position_m: float
-    low_m: float
-    high_m: float
     probability: float
 
 
-def candidates(likelihoods: Sequence[Likelihood], site: Site) -> list[Candidate]:
-    """Return the pipes, the most probable first."""
-    grids, misfits, best_m = [], [], []
-    for one in likelihoods:
-        length_m = site.pipes[one.pipe].length_m
-        best_m.append(at_m := one.best_m(site))
-        reach_m = max(6 * one.sd_m, 1e-6 * length_m)
-        grids.append(np.linspace(max(0, at_m - reach_m), min(length_m, at_m + reach_m), _POINTS))
-        misfits.append(one.misfit + ((grids[-1] - one.centre_m) / one.sd_m) ** 2)
-    misfit = np.array(misfits) - np.min(misfits)
-    mass = np.exp(-0.5 * misfit) * np.ptp(grids, axis=1, keepdims=True)
-    mass /= mass.sum()
-    ranked = np.argsort(misfit, axis=None)
-    limit = misfit.flat[ranked[np.searchsorted(np.cumsum(mass.flat[ranked]), _CONFIDENCE)]]
-    found = [
-        Candidate(
-            one.pipe,
-            at_m,
-            float(grid[own <= limit].min(initial=at_m)),
-            float(grid[own <= limit].max(initial=at_m)),
-            float(share),
-        )
-        for one, at_m, grid, own, share in zip(
-            likelihoods, best_m, grids, misfit, mass.sum(axis=1), strict=True
-        )
-    ]
-    return sorted(found, key=lambda candidate: -candidate.probability)
+@dataclass(frozen=True)
+class Placement:
+    """Where a leak is, by one likelihood."""
+
+    candidates: tuple[Candidate, ...]  # the most probable first
+    area: tuple[AreaPart, ...]  # in the order of the likelihood's pipes
+
+    @property
+    def best(self) -> Candidate:
+        return self.candidates[0]
+
+    @property
+    def best_part(self) -> AreaPart:
+        """The part of the area that holds the best place."""
+        return next(part for part in self.area if part.pipe == self.best.pipe)
+
+    @property
+    def length_m(self) -> float:
+        """The length of pipe in the area."""
+        return sum(part.to_m - part.from_m for part in self.area)
 
 
-def rival_notes(ranked: Sequence[Candidate]) -> list[str]:
-    """Return a sentence on each other pipe that may hold the leak."""
-    return [
-        f"It may instead be on pipe {rival.pipe}, near {rival.position_m:.0f} m "
-        f"({rival.probability:.0%} likely)."
-        for rival in ranked[1:]
-        if rival.probability >= _WORTH_A_NOTE
-    ]
+def place(likelihood: Likelihood, site: Site) -> Placement:
+    """Return the search area, and the best place on each branch.
+
+    A branch is all the pipe between two junctions, pumps, valves or ends.
+    """
+    likelihood = likelihood.levelled()
+    ln_by_pipe, best_m = likelihood.ln_by_pipe(), likelihood.best_m
+    ln_total, least = float(logsumexp(ln_by_pipe)), likelihood.at(best_m)
+    index, ranked = {pipe: number for number, pipe in enumerate(likelihood.pipes)}, []
+    for branch in pipes_in_series(site, lambda *_: True):
+        if own := [index[pipe] for pipe in branch.pipes if pipe in index]:
+            ranked.append(
+                (float(np.exp(ln_by_pipe[own] - ln_total).sum()), min(own, key=least.item))
+            )
+    ranked.sort(key=lambda branch: -branch[0])
+    from_m, to_m = _highest_density_region(likelihood, ln_total)
+    shares = np.exp(likelihood.ln_integrals(from_m, to_m) - ln_total)
+    return Placement(
+        tuple(Candidate(likelihood.pipes[i], float(best_m[i]), share) for share, i in ranked),
+        tuple(
+            AreaPart(pipe, float(from_m[i]), float(to_m[i]), float(shares[i]))
+            for i, pipe in enumerate(likelihood.pipes)
+            if to_m[i] > from_m[i] or i == ranked[0][1]
+        ),
+    )
 
 
-def pooled(openings: Sequence[Sequence[Likelihood]]) -> Iterator[Likelihood]:
-    """Yield the likelihoods of one place, from those of several openings there."""
-    tempering = 1 + _SHARED_ERROR * (len(openings) - 1)
-    for pipe in dict.fromkeys(one.pipe for opening in openings for one in opening):
-        own = [one for opening in openings for one in opening if one.pipe == pipe]
-        centre_m, sd_m, misfit = np.array([(o.centre_m, o.sd_m, o.misfit) for o in own], float).T
-        mean_m = float(np.average(centre_m, weights=sd_m**-2))
-        total = (misfit + ((centre_m - mean_m) / sd_m) ** 2).sum()
-        total += _UNFITTED_MISFIT * (len(openings) - len(own))
-        yield Likelihood(
-            pipe, mean_m, float(np.sqrt(tempering / np.sum(sd_m**-2))), total / tempering
-        )
+def _highest_density_region(likelihood: Likelihood, ln_total: float) -> tuple[Floats, Floats]:
+    """Return where the region begins and ends on each pipe. The two are equal where it is empty."""
+    lengths_m = likelihood.length_m
+
+    def below(level: float) -> tuple[Floats, Floats]:
+        reach_m = likelihood.sd_m * np.sqrt(np.maximum(level - likelihood.misfit, 0.0))
+        centre_m = likelihood.centre_m
+        return (centre_m - reach_m).clip(0, lengths_m), (centre_m + reach_m).clip(0, lengths_m)
+
+    # Above this level, all the pipes together could not hold the remaining 5%.
+    low, high = 0.0, 2 * (np.log(lengths_m.sum() / (1 - CONFIDENCE)) - ln_total)
+    for _ in range(_BISECTIONS):
+        level = 0.5 * (low + high)
+        is_enough = np.exp(likelihood.ln_integrals(*below(level)) - ln_total).sum() >= CONFIDENCE
+        low, high = (low, level) if is_enough else (level, high)
+    return below(high)
 
 
-def least_misfit(likelihoods: Sequence[Likelihood], site: Site) -> float:
-    """Return the chi-square at the best place that lies on a pipe."""
-    return min(one.at(one.best_m(site)) for one in likelihoods)
+def product(likelihoods: Sequence[Likelihood], widening: float = 1.0) -> Likelihood | None:
+    """Return the likelihood that all are of one place; None if they have no pipe in common.
+
+    The product of normal curves is a normal curve. `widening` multiplies its variance.
+    """
+    common = set.intersection(*({*one.pipes} for one in likelihoods))
+    if not (pipes := [pipe for pipe in likelihoods[0].pipes if pipe in common]):
+        return None
+    factors = [one.on(pipes) for one in likelihoods]
+    precision = np.sum([one.sd_m**-2 for one in factors], axis=0)
+    centre_m = np.sum([one.centre_m * one.sd_m**-2 for one in factors], axis=0) / precision
+    misfit = np.sum([one.at(centre_m) for one in factors], axis=0)
+    return Likelihood(
+        (*pipes,), factors[0].length_m, centre_m, np.sqrt(widening / precision), misfit / widening
+    )
 
 
-def joined_at_nodes(likelihoods: Sequence[Likelihood], site: Site) -> list[Likelihood]:
-    """Return them level where their pipes meet, as separate fits are only to within their noise."""
+def same_place_ratio(one: Likelihood, other: Likelihood) -> float:
+    """Return the Bayes factor of one place for both, against two independent places.
 
-    def at_ends(one: Likelihood) -> dict[str, float]:
-        pipe = site.pipes[one.pipe]
-        return {pipe.from_node: one.at(0.0), pipe.to_node: one.at(pipe.length_m)}
-
-    joined: list[Likelihood] = []
-    for one in likelihoods:
-        steps = (
-            theirs - ours
-            for other in joined
-            for node, theirs in at_ends(other).items()
-            if (ours := at_ends(one).get(node)) is not None
-            # Far from both best places, a parabola says little.
-            and min(ours - least_misfit([one], site), theirs - least_misfit([other], site))
-            < _NEAR_MISFIT
-        )
-        joined.append(replace(one, misfit=one.misfit + next(steps, 0.0)))
-    return joined
+    For normalised densities p and q on a network of length L, that is L times the integral of p q.
+    """
+    if (both := product([one, other])) is None:
+        return 0.0
+    length_m = max(own.length_m.sum() for own in (one, other))
+    together, first, second = (logsumexp(own.ln_by_pipe()) for own in (both, one, other))
+    return float(length_m * np.exp(together - first - second))

@@ -34,7 +34,7 @@ class Transit:
 
 @dataclass(frozen=True)
 class PipeFit:
-    """A `Likelihood`, by the pipe's number."""
+    """A leak at x on one model pipe has a chi-square of misfit + ((x - centre) / sd)^2."""
 
     pipe: int
     centre_m: float
@@ -78,17 +78,28 @@ class Fall:
 
 @dataclass(frozen=True)
 class Finding:
-    """One opening that the pressures show, by a fall, a wave or both."""
+    """One opening that the pressures show, by either a fall or a wave."""
 
     onset_s: float
+    onset_sd_s: float
     detected_s: float
     end_s: float | None
     rate_kg_s: float
     lost_kg: float
+    pipes: tuple[str, ...]  # on which it can lie
     fall: Fall | None = None
     wave: Wave | None = None
     zones: tuple[str, ...] = ()  # that lost pressure, if the site has several
     leak_id: str = ""
+
+    @classmethod
+    def of_wave(cls, wave: Wave, pipes: tuple[str, ...]) -> "Finding":
+        """Return a wave as a loss that ends as soon as its last front has passed."""
+        detected_s = max(front.time_s + front.span_s / 2 for front in wave.fronts)
+        sd_s = max(front.time_sd_s for front in wave.fronts)
+        return cls(
+            wave.onset_s, sd_s, detected_s, detected_s, wave.rate_kg_s, 0.0, pipes, wave=wave
+        )
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,13 @@
-"""Find the pipes on which a leak fits, without running the full fit on every pipe."""
+"""Find the pipes on which a leak fits, without running the full fit on every pipe.
+
+To first order, a leak at the fraction f of a pipe acts as two leaks at that pipe's ends, of 1 - f
+and f times its flow. One whitening pass over the effect of a leak at every node therefore gives
+the chi-square of every place in the network, as a parabola in f on each pipe. This is the linear
+screen. The pipes that come close to the best then get the full, nonlinear fit.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,10 +17,29 @@ from leakflow.tasks.inference.fitting import Fit, fit_events
 from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.model.events import Event
 
-_WORTH_A_FIT = 25.0  # chi-square above the best, by the linear screen
+# A pipe that the screen puts five standard deviations behind the best cannot hold the leak.
+_WORTH_A_FIT = 5.0**2
+# A bound on the work, not on the answer: the other pipes keep the screen's parabola.
 _MOST_FITS = 10
-_FEWEST_BLOCKS = 3
-_FRACTIONS = np.linspace(0, 1, 401)
+_FEWEST_BLOCKS = 3  # a leak has two unknowns, its place and its size, and a third block checks them
+
+
+@dataclass(frozen=True)
+class Screen:
+    """By pipe: a leak at the fraction f adds excess + ((f - centre) / sd)^2 to a fit's misfit."""
+
+    centre: Floats
+    sd: Floats
+    excess: Floats
+
+    @property
+    def best_fraction(self) -> Floats:
+        return self.centre.clip(0, 1)
+
+    @property
+    def least_excess(self) -> Floats:
+        """The excess at the best place that lies on each pipe."""
+        return self.excess + ((self.best_fraction - self.centre) / self.sd) ** 2
 
 
 def sees_head_loss(problem: Problem, start_s: float, end_s: float = np.inf) -> bool:
@@ -27,15 +52,16 @@ def sees_head_loss(problem: Problem, start_s: float, end_s: float = np.inf) -> b
 def fit_pipes(problem: Problem, events: Sequence[Event], leak: int) -> list[Fit]:
     """Return full fits, best first, with the leak on each pipe where it might lie."""
     if events[leak].place is None:
-        excess, fraction = _screen(fit_events(problem, events, iterations=1), leak)
-        pipe = int(excess.argmin())
-        events = _moved(events, leak, Place(pipe, float(fraction[pipe])))
+        screen = screen_pipes(fit_events(problem, events, iterations=1), leak)
+        pipe = int(screen.least_excess.argmin())
+        events = _moved(events, leak, Place(pipe, float(screen.best_fraction[pipe])))
     first = fit_events(problem, events)
     fits = {place_of(first, leak).pipe: first}
     screened, best = None, first
-    while len(fits) < _MOST_FITS and not events[leak].is_pinned:
+    while len(fits) < min(_MOST_FITS, len(problem.model.runs)) and not events[leak].is_pinned:
         if screened is not best:
-            screened, (excess, fraction) = best, _screen(best, leak)
+            screened, screen = best, screen_pipes(best, leak)
+        excess = screen.least_excess
         hopeful = [
             pipe
             for pipe in np.argsort(excess).tolist()
@@ -43,7 +69,7 @@ def fit_pipes(problem: Problem, events: Sequence[Event], leak: int) -> list[Fit]
         ]
         if not hopeful:
             break
-        place = Place(hopeful[0], float(fraction[hopeful[0]]))
+        place = Place(hopeful[0], float(screen.best_fraction[hopeful[0]]))
         fits[place.pipe] = fit_events(problem, _moved(best.events, leak, place))
         best = min(fits.values(), key=lambda fit: fit.misfit)
     return sorted(fits.values(), key=lambda fit: fit.misfit)
@@ -65,26 +91,24 @@ def place_of(fit: Fit, leak: int) -> Place:
     return place
 
 
-def _screen(fit: Fit, leak: int) -> tuple[Floats, Floats]:
-    """Return each pipe's least misfit, less the present one, and where along it that is.
-
-    To first order a leak in a pipe is two leaks, one at each end, so one pass serves all pipes.
-    """
-    network, linear, number = fit.problem.model.network, fit.linearised, fit.leak_number(leak)
-    nodes, by_draw = network.node_count, linear.equations.by_draw
-    moved = (by_draw[:, :, :nodes] - by_draw[:, :, nodes + number, None]) * linear.leak_kg_s[
-        :, number, None, None
-    ]
+def screen_pipes(fit: Fit, leak: int) -> Screen:
+    """Return how the misfit would change if the leak moved and the other unknowns were refitted."""
+    model, linear, number = fit.problem.model, fit.linearised, fit.leak_number(leak)
+    nodes, by_draw = model.network.node_count, linear.equations.by_draw
+    leak_kg_s = linear.leak_kg_s[:, number, None, None]
+    moved = (by_draw[:, :, :nodes] - by_draw[:, :, nodes + number, None]) * leak_kg_s
     free = np.arange(len(fit.estimate)) != fit.columns[leak][0]
     gram, _ = linear.gram(fit.problem, linear.residual, moved, linear.by_parameter[:, :, free])
+    # The Schur complement: the residual and the nodes' effects, less what the unknowns can absorb.
     count = 1 + nodes
     coupling = gram[count:, :count].copy()
     coupling[:, 0] += fit.prior_offset[free]
     information = gram[count:, count:] + np.eye(free.sum())
     left = gram[:count, :count] - coupling.T @ np.linalg.solve(information, coupling)
-    a, b, far = 1 + network.start[:, None], 1 + network.end[:, None], _FRACTIONS
-    near = 1 - far
-    excess = 2 * (near * left[0, a] + far * left[0, b])
-    excess += near**2 * left[a, a] + 2 * near * far * left[a, b] + far**2 * left[b, b]
-    excess[network.devices] = np.inf
-    return excess.min(axis=1), _FRACTIONS[excess.argmin(axis=1)]
+    start, end = (1 + ends[: len(model.runs)] for ends in (model.network.start, model.network.end))
+    constant = 2 * left[0, start] + left[start, start]
+    half_slope = left[0, end] - left[0, start] + left[start, end] - left[start, start]
+    # Where the readings say nothing of the place along a pipe, the curvature is only rounding.
+    curvature = np.maximum(left[start, start] - 2 * left[start, end] + left[end, end], 1e-6)
+    centre = -half_slope / curvature
+    return Screen(centre, curvature**-0.5, constant + half_slope * centre)

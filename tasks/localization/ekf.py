@@ -1,29 +1,36 @@
 """The `ekf` method: Delgado-Aguiñaga et al.'s two observers, on the calibrated blocks.
 
-For a suspect pipe, EKF 1 finds the heads at its ends from the sound network on either side, the
-meters on either side give its end flows (eq. 26), and EKF 2 finds the leak within it. The search
-starts on the classifier's pipe, and moves to a neighbour while that surprises the filters less.
+For a suspect pipe, EKF 1 estimates the heads at its ends from the sound network on either side,
+and the meters on either side give its end flows (eq. 26). EKF 2 then estimates the state
+
+    [flow before the leak, head at the leak, flow after it, distance, orifice coefficient]
+
+A filter's surprise is its squared innovation over the expected variance, and averages 1 if the
+model is right. The search starts on the classifier's pipe, and moves to a neighbouring pipe while
+that surprises the filters less. The filters themselves are in `hydraulics`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from leakflow.schemas.notes import Note, note
 from leakflow.tasks.hydraulics.head_observer import Uncertain, track_heads
 from leakflow.tasks.hydraulics.leak_observer import Conduit, track_leak
 from leakflow.tasks.hydraulics.network import Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.tree import hang_from
-from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate, why_no_tree
+from leakflow.tasks.localization.fitted_leak import FittedLeak
+from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion, why_no_tree
 from leakflow.tasks.model.pipeline import PipelineModel
 
-_FEWEST_BLOCKS = 6
-_MOST_PIPES = 60  # EKF 1 is dense
-_DIVERGED_ABOVE = 9.0  # mean surprise; 1 if all is as the baseline led one to expect
-_GOOD_BELOW = 3.0
-_BURN_IN = 0.2
+_FEWEST_BLOCKS = 6  # one more than EKF 2 has states
+_MOST_PIPES = 60  # EKF 1 has a dense covariance, so its cost grows as the cube of the pipes
+_DIVERGED_ABOVE = 3.0**2  # a mean surprise: the innovations are three times their expected size
+_GOOD_BELOW = 3.0  # judgement: the search need not go on from a pipe that surprises less
+_BURN_IN = 0.2  # the share of the track in which the filter is still converging from mid-pipe
 _DISTANCE_WANDER = 0.05  # of the length, over the whole run: enough to forget a poor start
-_PLOTTED = 200
+_PLOTTED = 200  # points of the track
 
 
 @dataclass(frozen=True)
@@ -44,9 +51,9 @@ class _Run:
     surprise: float
 
 
-def _why_not(model: PipelineModel) -> str | None:
+def _why_not(model: PipelineModel) -> Note | None:
     is_large = model.network.pipe_count > _MOST_PIPES
-    return why_no_tree(model) or (f"It takes up to {_MOST_PIPES} pipes." if is_large else None)
+    return why_no_tree(model) or (note("too_many_pipes", most=_MOST_PIPES) if is_large else None)
 
 
 def _locate(leak: FittedLeak) -> MethodEstimate:
@@ -54,37 +61,39 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
     model, series = leak.model, leak.fit.problem.series
     rows, heads = leak.rows_with_heads()
     if not len(heads) or rows.sum() < _FEWEST_BLOCKS:
-        return MethodEstimate(note="It needs steady pressure readings at two nodes.")
+        return abstain("needs_steady_heads")
     cut = cut_at(leak.network, leak.other_leaks()[0])
     network = cut.network
     readings = _by_node(leak, network, rows, heads)
-    suspect = leak.suspect_pipe()
+    suspect = leak.suspect_pipe
     runs = _search(readings, int(np.argmax(network.length_m * (cut.parent == suspect))))
     if not runs:
-        return MethodEstimate(note="It needs a pressure sensor on each side of the pipe.")
+        return abstain("needs_gauge_each_side")
     pipe, run = min(runs.items(), key=lambda item: item[1].surprise)
     shown = np.unique(np.linspace(0, rows.sum() - 1, _PLOTTED).astype(int))
     places = [cut.on_whole(Place(pipe, d / network.length_m[pipe])) for d in run.distance_m]
+    fraction = np.mean([place.fraction for place in places[int(_BURN_IN * len(places)) :]])
+    place, whole = Place(places[0].pipe, float(fraction)), model.runs[places[0].pipe]
+    drawn = whole.index_at(place.fraction * whole.length_m)
     details = {
         "time_s": tuple(series.end_s[rows][shown].tolist()),
-        "position_m": tuple(model.position_m(places[step]) for step in shown),
+        "position_m": tuple(
+            whole.position_m(drawn, places[i].fraction * whole.length_m) for i in shown
+        ),
     }
     if run.surprise > _DIVERGED_ABOVE or run.leak_m3_s <= 0:
-        note = "The filter diverged: no single leak explains the readings."
-        return MethodEstimate(note=note, details=details)
-    fraction = np.mean([place.fraction for place in places[int(_BURN_IN * len(places)) :]])
-    place = Place(places[0].pipe, float(fraction))
+        return replace(abstain("diverged"), details=details)
     return MethodEstimate(place, run.leak_m3_s * model.density_kg_m3, details=details)
 
 
 def _search(readings: _Readings, first: int) -> dict[int, _Run]:
-    """Try the neighbours of the best pipe so far, until it is good and none of them is better."""
+    """Try the neighbours of the best pipe so far, until that pipe is good and none is better."""
     network, runs = readings.network, dict[int, _Run]()
     tried, expanded, centre = set[int](), set[int](), first
     while True:
         expanded.add(centre)
         ends = [network.start[centre], network.end[centre]]
-        for device in network.devices:  # the pipes beyond one are neighbours too
+        for device in network.devices:  # the pipes beyond a pump or valve are neighbours too
             if {*(across := [network.start[device], network.end[device]])} & {*ends}:
                 ends += across
         near = np.flatnonzero(np.isin(network.start, ends) | np.isin(network.end, ends)).tolist()
@@ -169,4 +178,4 @@ def _observe(readings: _Readings, pipe: int) -> _Run | None:
     return _Run(track.state[:, 3], float(leak_m3_s), float(np.nan_to_num(surprise, nan=np.inf)))
 
 
-EKF = Locator("ekf", "liquid", _why_not, _locate)
+EKF = second_opinion("ekf", "liquid", _why_not, _locate)

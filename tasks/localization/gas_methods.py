@@ -1,33 +1,44 @@
-"""The `gas-*` methods: a leak's place and size from the residuals of each of four flow models."""
+"""The `gas-*` methods: Tatara and Kowalczuk's estimators, on each of their four flow models.
+
+A model of the leak-free line is driven by the measured end pressures. Its residuals are the
+measured end flows less the modelled ones, r_in and r_out. A leak raises r_in and lowers r_out:
+
+    rate = r_in - r_out        share of the line before the leak = -r_out / (r_in - r_out)
+
+The indicator is the residuals' cross-correlation, which turns negative when a leak runs. The
+estimators are in `hydraulics/gas_estimators.py`, and the models in `hydraulics/gas_models.py`.
+"""
 
 import math
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
 from functools import partial
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from leakflow.schemas.notes import Note, note
 from leakflow.tasks.hydraulics.gas_estimators import EndFlows, alarm_threshold
 from leakflow.tasks.hydraulics.gas_models import MODELS, GasLine, GasModel, run_gas, stable_step_s
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
-from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate
+from leakflow.tasks.localization.fitted_leak import FittedLeak
+from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion
 from leakflow.tasks.model.contents.line_pack import sound_speed_m_s
 from leakflow.tasks.model.events import Event
 from leakflow.tasks.model.gas_line import GasBlocks, gas_line, why_no_gas_line
 from leakflow.tasks.model.line import distance_along_m, place_along
 from leakflow.tasks.model.trajectory import trajectory
 
-_CELLS = 10
-_FORGETTING, _MOST_LAG = 0.9, 6  # for blocks, where the paper's are for single readings
+_CELLS = 10  # as in the paper's experiments
+# The indicator's memory, about ten blocks, and its lags. The paper's are for single readings.
+_FORGETTING, _MOST_LAG = 0.9, 6
 _DAY_S = 86_400.0
-_SETTLED_AFTER = 5  # of the line's memories
-_LEAST_BLOCKS = 3
-_STEADY_OVER_BLOCKS = 24
-_STEADY_WITHIN = 0.5  # of the leak's rate
-_MOST_STEPS = 3e6
-_MOST_CROSSINGS = 5e5  # of the line by sound; AMDA takes tens of steps for each
-_TRACK_POINTS = 200
+_SETTLED_AFTER = 5  # times the line's memory, after which under 1% of a disturbance is left
+_LEAST_BLOCKS = 3  # as for `fit`
+_STEADY_OVER_BLOCKS = 24  # the packing is averaged over these, to remove the gauges' noise
+_STEADY_WITHIN = 0.5  # of the leak's rate: more packing would swamp the steady model's residuals
+# Bounds on a night's work: explicit time steps, and crossings of the line by sound for AMDA.
+_MOST_STEPS, _MOST_CROSSINGS = 3e6, 5e5
+_TRACK_POINTS = 200  # kept for plotting
 
 
 @dataclass(frozen=True)
@@ -102,7 +113,7 @@ def _locate(gas_model: GasModel, leak: FittedLeak) -> MethodEstimate:
     baseline = _Stretch(gas.baseline, block_s, gas.memory_s, np.empty(0), none)
     rows, sound = _leaking_rows(leak, recent), _whole_days(baseline, baseline.is_settled)
     if reason := _objection(gas_model, line, leak.rate_kg_s, recent, rows, baseline, sound):
-        return MethodEstimate(note=reason)
+        return MethodEstimate(why_unplaced=(reason,))
     return _estimate(leak, gas_model, line, recent, rows, baseline, sound)
 
 
@@ -114,27 +125,24 @@ def _objection(
     rows: Bools,
     baseline: _Stretch,
     sound: Bools,
-) -> str | None:
+) -> Note | None:
     """Return why a model cannot be used, if it cannot."""
     if sound.sum() < _LEAST_BLOCKS:
-        return "The baseline has no unbroken stretch long enough for the model to settle."
+        return note("gas_baseline_too_short")
     if rows.sum() < _LEAST_BLOCKS:
-        return "The leak has not run long enough, with all four sensors read, for it to settle."
+        return note("gas_leak_too_new")
     span_s = max(len(rows), len(sound)) * recent.block_s
     if (
         gas_model == "amda"
         and span_s * line.sound_speed_m_s > _MOST_CROSSINGS * line.total_length_m
     ):
-        return "On a line this short, its time steps would be too many."
+        return note("gas_line_too_short")
     if gas_model == "amss":
         swing_kg_s = max(
             recent.unsteadiness_kg_s(line, rows), baseline.unsteadiness_kg_s(line, sound)
         )
         if swing_kg_s > _STEADY_WITHIN * rate_kg_s:
-            return (
-                f"The line is not steady: it packs and unpacks at about {swing_kg_s:.2g} kg/s, "
-                f"beside a leak of {rate_kg_s:.2g} kg/s."
-            )
+            return note("gas_unsteady", swing_kg_s=swing_kg_s, rate_kg_s=rate_kg_s)
     return None
 
 
@@ -152,7 +160,7 @@ def _estimate(
     flows = _unbiased(recent.flows(line, gas_model), bias)
     mean = flows[rows].mean()
     if not (rate_kg_s := float(mean.size_kg_s[0])) > 0:
-        return MethodEstimate(note="Its residuals show no loss.")
+        return abstain("no_steady_loss")
 
     quiet = _unbiased(leak_free, bias)[baseline.is_settled]
     threshold = alarm_threshold(quiet.indicator(_FORGETTING, _MOST_LAG))
@@ -160,10 +168,9 @@ def _estimate(
     indicator = flows[recent.is_settled].indicator(_FORGETTING, _MOST_LAG)
     event = leak.fit.events[leak.event]
     alarms_s = time_s[(indicator < threshold) & (time_s > event.onset_s) & (time_s < event.end_s)]
-    note = "Its indicator has not passed its threshold"
+    indicated = note("gas_indicator_quiet")
     if len(alarms_s):
-        alarm = datetime.fromtimestamp(alarms_s[0] + 0.5 * recent.block_s, UTC)
-        note = f"Its indicator was past its threshold by {alarm:%Y-%m-%d %H:%M} UTC"
+        indicated = note("gas_indicator_passed", passed_at_s=alarms_s[0] + 0.5 * recent.block_s)
     share, size_kg_s = flows[rows].tracks(_FORGETTING)
     tracks = {
         "indicator_time_s": time_s,
@@ -176,7 +183,7 @@ def _estimate(
     return MethodEstimate(
         place_along(leak.model, float(line.distance_at(mean.share)[0])),
         rate_kg_s,
-        f"{note}. Place and rate are means over {rows.sum() * recent.block_s / 3600:.3g} h.",
+        (indicated, note("gas_means_over", hours=rows.sum() * recent.block_s / 3600)),
         {k: tuple(v[:: 1 + len(v) // _TRACK_POINTS].tolist()) for k, v in tracks.items()},
     )
 
@@ -215,7 +222,7 @@ def _size(event: Event, middle_s: Floats, block_s: float) -> Floats:
 
 
 def _leaking_rows(leak: FittedLeak, recent: _Stretch) -> Bools:
-    """Flag the blocks in which the leak ran at half its peak or more, once both ends felt it.
+    """Flag the blocks in which the leak ran at half its peak or more, after the line settled.
 
     Blocks from before any later leak or sensor shift are preferred.
     """
@@ -229,7 +236,7 @@ def _leaking_rows(leak: FittedLeak, recent: _Stretch) -> Bools:
 
 
 def _whole_days(stretch: _Stretch, rows: Bools) -> Bools:
-    """Keep the latest whole days, over which errors in line pack cancel, if there is one."""
+    """Keep only the latest whole days, if there are any. Errors in line pack cancel over a day."""
     time_s = stretch.blocks.time_s
     if not rows.any() or not (days := (np.ptp(time_s[rows]) + stretch.block_s) // _DAY_S):
         return rows
@@ -237,4 +244,12 @@ def _whole_days(stretch: _Stretch, rows: Bools) -> Bools:
     return kept if kept.sum() >= 0.5 * rows.sum() else rows
 
 
-GAS = [Locator(f"gas-{name}", "gas", why_no_gas_line, partial(_locate, name)) for name in MODELS]
+GAS = [
+    second_opinion(
+        f"gas-{name}",
+        "gas",
+        why_no_gas_line,
+        partial(_locate, name),
+    )
+    for name in MODELS
+]

@@ -1,21 +1,28 @@
-"""The `knn` method: the pipe whose simulated leaks point the same way as the flow residual."""
+"""The `knn` method: Delgado-Aguiñaga et al.'s classifier, which names the leaking pipe.
+
+The residual r is the measured inflow at each end of the network, less the inflow that the measured
+heads would drive without the leak (their eq. 18). Its direction depends on the leak's pipe, and its
+size on the leak's rate. So the k simulated leaks at the smallest angle to r vote for their pipes.
+"""
 
 import numpy as np
 import polars as pl
 
 from leakflow.schemas.frames import instant
+from leakflow.schemas.notes import note
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
-from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate
+from leakflow.tasks.localization.fitted_leak import FittedLeak
+from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion
 from leakflow.tasks.model.end_flows import (
     LEARNT_LEAK_SHARES,
     is_flowing,
     needed_sensors,
     residuals_kg_s,
 )
-from leakflow.tasks.model.pipe_classes import labelled_residuals, why_no_classifier
+from leakflow.tasks.model.pipe_classes import labelled_residuals, pipe_classes, why_no_classifier
 
-_FEWEST_BLOCKS = 3
-_NAMED = 3
+_FEWEST_BLOCKS = 3  # as for `fit`
+_NAMED = 3  # pipes in the note
 
 
 def _locate(leak: FittedLeak) -> MethodEstimate:
@@ -26,37 +33,48 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
     own = pl.col("baseline_start") == instant(problem.calibration.start_s)
     own &= pl.col("section").eq_missing(model.section)
     if leak.classifier is None or (trained := leak.classifier.classifiers.filter(own)).is_empty():
-        return MethodEstimate(note="No classifier was trained for this baseline.")
+        return abstain("no_classifier")
     if (neighbours := trained["neighbours"].item()) is None:
-        return MethodEstimate(note=trained["note"].item())
+        return abstain("no_simulated_leaks")
     usual_kg_s = problem.calibration.profile.throughput_kg_s
     rows = leak.steady_rows() & is_flowing(model, leak.fit.linearised.values, usual_kg_s)
     if rows.sum() < _FEWEST_BLOCKS:
-        return MethodEstimate(note="It needs steady flow while the leak runs.")
+        return abstain("needs_steady_flow")
     unread = np.isnan(problem.series.value) & needed_sensors(model)
     if (rows & ~unread.any(axis=1)).sum() < _FEWEST_BLOCKS:
-        dead = ", ".join(model.sensors.name[s] for s in np.flatnonzero(unread[rows].any(axis=0)))
-        return MethodEstimate(note=f"Too few usable readings of {dead} while the leak ran.")
+        dead = np.flatnonzero(unread[rows].any(axis=0))
+        return abstain("too_few_readings", sensors=tuple(model.sensors.name[s] for s in dead))
     residuals = _residuals_kg_s(leak, rows & ~unread.any(axis=1))
     residuals = residuals[np.isfinite(residuals).all(axis=1)]
     if residuals.sum() <= 0:
-        return MethodEstimate(note="No flow is lost in its steady blocks.")
+        return abstain("no_steady_loss")
 
     residual_kg_s = residuals.mean(axis=0)
     pipes, known = labelled_residuals(
         leak.classifier.training_set.filter(own, held_out=False), model
     )
     voters = KNeighborsClassifier(neighbours, metric="cosine").fit(known, pipes)
-    shares = np.zeros(len(model.site.pipes))
+    classes = pipe_classes(model)
+    shares = np.zeros(len(classes))
     shares[voters.classes_] = voters.predict_proba(residual_kg_s[None])[0]
-    ranked = [int(pipe) for pipe in np.argsort(-shares, kind="stable")[:_NAMED] if shares[pipe]]
-    votes = ", ".join(f"{model.pipe_name(pipe)} ({shares[pipe]:.0%})" for pipe in ranked)
-    note = f"Likeliest by the {neighbours} nearest simulated leaks: {votes}."
+    ranked = [int(i) for i in np.argsort(-shares, kind="stable")[:_NAMED] if shares[i]]
+    notes = [
+        note(
+            "knn_votes",
+            neighbours=neighbours,
+            votes=tuple(f"{classes[i].span} ({shares[i]:.0%})" for i in ranked),
+        )
+    ]
     rate_kg_s = float(residual_kg_s.sum())
     if rate_kg_s < 0.8 * min(LEARNT_LEAK_SHARES) * usual_kg_s:
-        note += " It is smaller than any of them, so the pipe is less sure than that."
-    details = {"probability": tuple(shares.tolist())}
-    return MethodEstimate(rate_kg_s=rate_kg_s, note=note, details=details, pipe=ranked[0])
+        notes.append(note("knn_smaller_than_learnt"))
+    by_pipe = {
+        p: share / len(one.pipes)
+        for one, share in zip(classes, shares.tolist(), strict=True)
+        for p in one.pipes
+    }
+    details = {"probability": tuple(by_pipe[pipe] for pipe in leak.pipe_order if pipe in by_pipe)}
+    return MethodEstimate(None, rate_kg_s, (*notes,), details, classes[ranked[0]].name)
 
 
 def _residuals_kg_s(leak: FittedLeak, rows: Bools) -> Floats:
@@ -69,4 +87,4 @@ def _residuals_kg_s(leak: FittedLeak, rows: Bools) -> Floats:
     return residuals_kg_s(model, leak.network, linear.values[rows], places, orifices)
 
 
-KNN = Locator("knn", "liquid", why_no_classifier, _locate)
+KNN = second_opinion("knn", "liquid", why_no_classifier, _locate)

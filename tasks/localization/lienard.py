@@ -1,11 +1,17 @@
 """The `lienard` method: a leak's place from the two end flows alone.
 
-The model's residuals pass zero where the leak would be if head loss were linear in the flow.
-That gives the paper's section. The published position corrects for the loss's curvature.
+The flow-only paper divides the line into sections, and models their flows by a Liénard equation
+that the two meters drive. Each section's residual is the leak-free flow less its modelled flow:
+
+    r(k) = Q_nominal - Q(k)
+
+The residuals change sign where the leak would be if head loss were linear in the flow, and that
+gives the paper's section. The position published here also corrects for the curvature of the loss.
 """
 
 import numpy as np
 
+from leakflow.schemas.notes import Note, note
 from leakflow.tasks.hydraulics.gradient import locate_on_path
 from leakflow.tasks.hydraulics.lienard import SECTIONS, split_equivalent, zero_crossing
 from leakflow.tasks.hydraulics.network import Place, cut_at
@@ -13,17 +19,18 @@ from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.hydraulics.steady import solve_steady
 from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.inference.flow_pattern import flow_pattern_ratios
-from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate
+from leakflow.tasks.localization.fitted_leak import FittedLeak
+from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion
 from leakflow.tasks.model.line import distance_along_m, model_flows_m3_s, route
 from leakflow.tasks.model.pipeline import Line, PipelineModel
 
 
-def _why_not(model: PipelineModel) -> str | None:
+def _why_not(model: PipelineModel) -> Note | None:
     if (line := model.line) is None:
-        return "It needs a plain line with a meter at each end."
+        return note("needs_plain_line")
     ends = [list(model.site.nodes)[node] for node in (line.inlet, line.outlet)]
     lacking = [name for name in ends if not model.site.nodes[name].gives_head]
-    return f"It needs head_m or a pump_curve at {' and '.join(lacking)}." if lacking else None
+    return note("needs_stated_heads", nodes=(*lacking,)) if lacking else None
 
 
 def _locate(leak: FittedLeak) -> MethodEstimate:
@@ -34,7 +41,7 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
     ends = [model.heads.tolist().index(stated[node]) for node in (line.inlet, line.outlet)]
     rows = leak.steady_rows() & np.isfinite(problem.series.value[:, model.heads[ends]]).all(axis=1)
     if not rows.any():
-        return MethodEstimate(note="The line was not flowing steadily while it ran.")
+        return abstain("needs_steady_flow")
 
     flows = model_flows_m3_s(model, line, problem.series.middle_s[rows], linear.values[rows])
     nodes, heads_m = np.array([line.inlet, line.outlet]), leak.heads_m(rows)[:, ends]
@@ -44,7 +51,7 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
     _, others = leak.other_leaks()
     earlier_m3_s = linear.leak_kg_s[rows][:, others].mean(axis=0) / model.density_kg_m3
     if lost_m3_s <= earlier_m3_s.sum():
-        return MethodEstimate(note="No flow is lost in its steady blocks.")
+        return abstain("no_steady_loss")
 
     length_m = float(model.network.length_m.sum())
     section = int(np.abs(residuals).argmin())
@@ -53,15 +60,18 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
     is_unusual = (
         flow_pattern_ratios(problem.series[rows], model, problem.calibration.flow_pattern) > 1
     )
-    note = (
-        f"Section {section} of {SECTIONS} has the least residual, which alone gives "
-        f"{coarse_m:.5g} m from the inlet. T² or Q passed its limit "
-        f"in {is_unusual.any(axis=0).mean():.0%} of its blocks."
+    unusual_share = is_unusual.any(axis=0).mean()
+    found = note(
+        "lienard_section",
+        section=section,
+        sections=SECTIONS,
+        distance_m=coarse_m,
+        share=unusual_share,
     )
     place = _refine(leak, line, rows, flows[:, 0] + crossing * (flows[:, -1] - flows[:, 0]))
     rate_kg_s = float(lost_m3_s - earlier_m3_s.sum()) * model.density_kg_m3
     details = {"residual_m3_s": tuple(residuals.tolist()), "section_position_m": (coarse_m,)}
-    return MethodEstimate(place, rate_kg_s, note, details)
+    return MethodEstimate(place, rate_kg_s, (found,), details)
 
 
 def _refine(leak: FittedLeak, line: Line, rows: Bools, nominal_m3_s: Floats) -> Place:
@@ -79,4 +89,4 @@ def _refine(leak: FittedLeak, line: Line, rows: Bools, nominal_m3_s: Floats) -> 
     return cut.on_whole(tree.place_on(int(path[step]), share))
 
 
-LIENARD = Locator("lienard", "liquid", _why_not, _locate)
+LIENARD = second_opinion("lienard", "liquid", _why_not, _locate)

@@ -3,147 +3,111 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
+from leakflow.schemas.notes import Note, Value, note
 from leakflow.schemas.stages import Classifier
-from leakflow.tasks.hydraulics.network import Network, Place
-from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.tree import hang_from
-from leakflow.tasks.inference.fitting import Fit
-from leakflow.tasks.model.devices import is_gauged, measured_losses_m
-from leakflow.tasks.model.gas_line import GasBlocks, corrected_gas_blocks
+from leakflow.tasks.inference.fitting import FitError
+from leakflow.tasks.inference.posterior import Likelihood
+from leakflow.tasks.inference.pressure_state import Finding
+from leakflow.tasks.localization.fitted_leak import FittedLeak
+from leakflow.tasks.localization.imbalance import Imbalance
 from leakflow.tasks.model.pipeline import PipelineModel
 
 
 @dataclass(frozen=True)
 class MethodEstimate:
-    """One method's answer for one leak. Without a place, the note says why."""
+    """One method's answer for one observation."""
 
     place: Place | None = None
     rate_kg_s: float | None = None
-    note: str | None = None
+    notes: tuple[Note, ...] = ()
     details: dict[str, tuple[float, ...]] = field(default_factory=dict)  # series kept for plotting
-    pipe: int | None = None  # from a method that names the pipe but no place on it
+    pipe: str | None = None  # from a method that names the drawn pipe but no place on it
+    why_unplaced: tuple[Note, ...] = ()
+    likelihood: Likelihood | None = None  # a method that gives one need not give `place`
+    lost_kg: float | None = None  # given by a method whose rate replaces the detector's
+    fitted: FittedLeak | None = None  # for the methods that follow
+
+
+def abstain(code: str, **values: Value) -> MethodEstimate:
+    """Return an estimate without a place, for the reason that the note gives."""
+    return MethodEstimate(why_unplaced=(note(code, **values),))
 
 
 @dataclass(frozen=True)
-class FittedLeak:
-    """One leak of a fitted event log. Methods take all from it but this leak's place."""
+class Sighting:
+    """One detector's evidence of one leak: either an imbalance, or a finding of the pressures."""
 
-    fit: Fit
-    event: int
-    rate_kg_s: float
+    model: PipelineModel
+    imbalance: Imbalance | None = None
+    finding: Finding | None = None
     classifier: Classifier | None = None
+    pipe_order: tuple[str, ...] = ()  # the site file's pipes
     earlier: tuple[MethodEstimate, ...] = ()  # from the methods that have already run
 
     @property
-    def model(self) -> PipelineModel:
-        return self.fit.problem.model
-
-    @property
-    def network(self) -> Network:
-        """The network with the friction that it had while the leak ran."""
-        rows, network = self.steady_rows(), self.fit.parameters.network(self.model.network)
-        ln_friction = self.fit.linearised.ln_friction[rows].sum() / max(rows.sum(), 1)
-        return replace(
-            network,
-            friction_scale=network.friction_scale * np.exp(ln_friction),
-            device_curves=0 * network.device_curves,  # see `heads_m`
-        )
-
-    def other_leaks(self) -> tuple[list[Place], list[int]]:
-        """Return the other leaks' places, and their indices among the fit's leaks."""
-        events = self.fit.events
-        others = [(e.place, i) for i, e in enumerate(events) if e.place and i != self.event]
-        return [place for place, _ in others], [self.fit.leak_number(i) for _, i in others]
-
-    def steady_rows(self) -> Bools:
-        """Flag the steady blocks in which the leak ran at half its peak or more.
-
-        Blocks from before any later leak are preferred, as the papers take leaks in turn.
-        """
-        problem, event = self.fit.problem, self.fit.events[self.event]
-        series = problem.series
-        size = event.shapes(series.start_s, series.end_s) @ [c.size for c in event.changes]
-        rows: Bools = size > 0.5 * size.max(initial=0.0)
-        if not rows.any():
-            return rows
-        scatter = np.where(np.isnan(series.value), 0.0, problem.variance)
-        rows &= (scatter <= 9 * np.quantile(scatter[rows], 0.75, axis=0)).all(axis=1)
-        later_s = [e.onset_s for e in self.fit.events if e.is_leak and e.onset_s > event.onset_s]
-        alone = rows & (series.end_s <= min(later_s, default=np.inf))
-        return alone if alone.sum() >= 12 else rows
-
-    def rows_with_heads(self) -> tuple[Bools, Ints]:
-        """Return the steady blocks, and the heads that they all have; none if no loss shows."""
-        model, rows = self.model, self.steady_rows()
-        known = np.isfinite(self.fit.problem.series.value[:, model.heads])
-        heads = np.flatnonzero(known[rows].sum(axis=0) > 0.5 * rows.sum())
-        rows &= known[:, heads].all(axis=1)
-        is_enough = model.shows_head_loss(np.isin(np.arange(known.shape[1]), heads)[None])[0]
-        return rows, heads if is_enough and rows.any() else heads[:0]
-
-    def heads_m(self, rows: Bools) -> Floats:
-        """Return the calibrated heads; in a tree, as if no device lost or gained any."""
-        model, linear = self.model, self.fit.linearised
-        heads_m = model.heads_m(linear.values[rows], self.fit.parameters.droop)
-        if not len(devices := model.network.devices) or not (tree := hang_from(model.network, 0)):
-            return heads_m
-        measured_m = np.where(
-            is_gauged(model), measured_losses_m(model, linear.values[rows]), np.nan
-        )
-        losses_m = np.where(np.isnan(measured_m), linear.equations.device_loss_m[rows], measured_m)
-        passed = np.array(
-            [np.isin(devices, tree.path_to(n)) for n in model.sensors.node[model.heads]]
-        )
-        return np.asarray(heads_m + losses_m * tree.direction[devices] @ passed.T)
-
-    def draws_m3_s(self, rows: Bools) -> Floats:
-        """Return the flow out of each node, then out of each of the other leaks."""
-        linear, model = self.fit.linearised, self.model
-        others_m3_s = linear.leak_kg_s[rows][:, self.other_leaks()[1]] / model.density_kg_m3
-        lost_kg_s = linear.leak_kg_s[rows].sum(axis=1)
-        values = model.boundary.closed_by_unmetered(linear.values[rows], lost_kg_s)
-        return np.hstack([model.draws_m3_s(values), others_m3_s])
-
-    def gas_blocks(self) -> GasBlocks:
-        """Return a gas line's recent blocks, by the baseline's calibration, less any shifts."""
-        series = self.fit.problem.uncompensated
-        assert series is not None
-        values = series.value.copy()
-        for event, columns in zip(self.fit.events, self.fit.columns, strict=True):
-            if event.suspects:
-                zeros, gains = np.split(self.fit.estimate[columns], 2)
-                shapes, own = event.shapes(series.start_s, series.end_s), event.suspects[0]
-                values[:, own] += shapes @ zeros + shapes @ gains * series.value[:, own]
-        series = replace(series, value=values)
-        return corrected_gas_blocks(self.model, series, self.fit.problem.calibration.parameters)
-
-    def suspect_pipe(self) -> int:
-        """Return the pipe that the latest method to name one named; else the first."""
-        named = [e.place.pipe if e.place else e.pipe for e in self.earlier]
-        return next((pipe for pipe in reversed(named) if pipe is not None), 0)
+    def fitted(self) -> FittedLeak | None:
+        """The leak in the joint fit, once `fit` has run and if it succeeded."""
+        return next((one.fitted for one in self.earlier if one.fitted), None)
 
 
 @dataclass(frozen=True)
 class Locator:
-    """A method. `locate` is called only on a site for which `why_not` gives no reason."""
+    """A method of placing a leak. To add one, list it in `methods.py`."""
 
     method: str
-    fluid: str  # the kind that it is for
-    why_not: Callable[[PipelineModel], str | None]
-    locate: Callable[[FittedLeak], MethodEstimate]
+    fluids: tuple[str, ...]  # the kinds that it is for
+    why_not: Callable[[PipelineModel], Note | None]  # why the site's sensors do not allow it
+    locate: Callable[[Sighting], MethodEstimate | None]  # None if the evidence is not of its kind
+    is_second_opinion: bool = False  # it is published beside the position, and does not set it
 
 
-def why_no_heads(model: PipelineModel) -> str | None:
+def second_opinion(
+    method: str,
+    fluid: str,
+    why_not: Callable[[PipelineModel], Note | None],
+    locate: Callable[[FittedLeak], MethodEstimate],
+) -> Locator:
+    """Return a locator that starts from the joint fit's calibration, as the papers' methods do."""
+
+    def locate_fitted(sighting: Sighting) -> MethodEstimate | None:
+        if (leak := sighting.fitted) is None:
+            return None
+        if reason := why_not(model := sighting.model):
+            return MethodEstimate(why_unplaced=(reason,))
+        suspect = 0
+        for one in sighting.earlier:
+            suspect = (
+                one.place.pipe if one.place else model.run_of_pipe.get(one.pipe or "", suspect)
+            )
+        try:
+            found = locate(
+                replace(
+                    leak,
+                    classifier=sighting.classifier,
+                    pipe_order=sighting.pipe_order,
+                    suspect_pipe=suspect,
+                )
+            )
+        except FitError:
+            return abstain("no_solution")
+        # These methods work in volumes of the site file's fluid, and the pipes may hold another.
+        event = leak.fit.events[leak.event]
+        shares = leak.fit.problem.series.during(event.onset_s, event.end_s).density_share
+        density_share = float(shares.mean()) if len(shares) else 1.0
+        return replace(found, rate_kg_s=found.rate_kg_s and found.rate_kg_s * density_share)
+
+    return Locator(method, (fluid,), why_not, locate_fitted, is_second_opinion=True)
+
+
+def why_no_heads(model: PipelineModel) -> Note | None:
     """Return the reason, if the site's sensors show no head loss."""
-    cure = "It needs pressure readings, a head_m or a pump_curve at two nodes"
-    cure += " with no pump or valve between them." if len(model.device_losses) else "."
-    return None if model.can_locate else cure
+    if model.can_locate:
+        return None
+    return note("needs_heads_between_devices" if len(model.device_losses) else "needs_heads")
 
 
-def why_no_tree(model: PipelineModel) -> str | None:
+def why_no_tree(model: PipelineModel) -> Note | None:
     """Return the reason, if the site has loops or its sensors show no head loss."""
-    return (
-        why_no_heads(model) if hang_from(model.network, 0) else "It needs a network without loops."
-    )
+    return why_no_heads(model) if hang_from(model.network, 0) else note("needs_no_loops")

@@ -27,10 +27,13 @@ def head_profile(
     if len(nodes) < 2 or not leaks:
         return pl.DataFrame()
     heads_m = model.heads_m(values, parameters.droop)[:, known][:, first]
-    cut = cut_at(parameters.network(model.network), [place for place, _ in leaks])
+    cut = cut_at(
+        parameters.network(model.network), [*(place for place, _ in leaks), *model.network.bends()]
+    )
     network, draws = cut.network, np.zeros((2, cut.network.node_count))
+    leak_nodes = cut.leak_node[: len(leaks)]
     draws[:, : model.network.node_count] = np.nan_to_num(model.draws_m3_s(values))
-    draws[0, cut.leak_node] = [rate_kg_s / model.density_kg_m3 for _, rate_kg_s in leaks]
+    draws[0, leak_nodes] = [rate_kg_s / model.density_kg_m3 for _, rate_kg_s in leaks]
     ends = np.column_stack([network.start, network.end]).ravel()
     head_m = solve_steady(
         network,
@@ -40,7 +43,7 @@ def head_profile(
         device_loss_m=np.tile(np.nan_to_num(model.device_losses_m(values)), (2, 1)),
     ).head_m[:, ends]
     pressure_pa = model.fluid.gauge_pa(model.pa_per_m * (head_m - network.elevation_m[ends]))
-    marks = dict.fromkeys(nodes, "sensor") | dict.fromkeys(cut.leak_node, "leak")
+    marks = dict.fromkeys(nodes, "sensor") | dict.fromkeys(leak_nodes, "leak")
     columns = {
         "site": model.site.name,
         "piece": np.arange(len(ends)) // 2,

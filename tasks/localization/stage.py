@@ -1,11 +1,11 @@
 """The stage `locate`."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from leakflow.schemas.errors import InputError, suggest
@@ -19,32 +19,32 @@ from leakflow.schemas.frames import (
     instant,
     unpacked_rows,
 )
+from leakflow.schemas.notes import Note, encode_notes, note
 from leakflow.schemas.site import Site
-from leakflow.schemas.stages import Baseline, Classifier, Detection, Location, PlaceLikelihoods
-from leakflow.tasks.inference.checkpoint import problem_of, unpack_checkpoints
-from leakflow.tasks.inference.fitting import FitError
+from leakflow.schemas.stages import (
+    Baseline,
+    Classifier,
+    Detection,
+    Location,
+    Observations,
+    PlaceLikelihoods,
+)
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.inference.checkpoint import Checkpoint, problem_of, unpack_checkpoints
+from leakflow.tasks.inference.posterior import Placement, place
 from leakflow.tasks.inference.pressure_state import Finding, Wave
 from leakflow.tasks.inference.problem import Calibration, calibrations_of
-from leakflow.tasks.localization.fit import Placement
-from leakflow.tasks.localization.leaks import LeakEstimate, estimate_leaks, growth_kg_s_per_day
-from leakflow.tasks.localization.locator import MethodEstimate
+from leakflow.tasks.localization.imbalance import Imbalance, growth_kg_s_per_day, size_leaks
+from leakflow.tasks.localization.locator import MethodEstimate, Sighting
 from leakflow.tasks.localization.methods import LOCATORS, locators_for
-from leakflow.tasks.localization.pressure import place_finding
 from leakflow.tasks.localization.profile import head_profile
-from leakflow.tasks.localization.wave import (
-    NO_FRONTS,
-    wave_estimate,
-    wave_of,
-    why_no_wave,
-    with_wave,
-)
+from leakflow.tasks.localization.wave import wave_alarm_notes
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sections import section_models, whole_model
+from leakflow.tasks.wording.notes import word_notes
 
 Lap = Callable[[str], None]
 Row = dict[str, Any]
-_ONSET_BLOCKS = 3
-_NEW_BASELINE = "A new baseline declares the line leak-free from here."
 
 
 def locate(
@@ -56,145 +56,184 @@ def locate(
     methods: Collection[str] | None = None,
     lap: Lap = lambda _: None,
 ) -> Location:
-    """Size and place each leak by `fit`, and by every other method that the sensors allow.
+    """Size and place what each detector saw, by every method that the sensors allow.
 
-    `methods` limits those others. `lap` is called with each method's name as it finishes a leak.
+    `methods` limits the second opinions; `fit`, `wave` and `shut-in` always run. `lap` is called
+    with each method's name as it finishes an observation.
     """
-    known = ["fit", "wave", *(locator.method for locator in LOCATORS)]
+    known = [locator.method for locator in LOCATORS]
     if unknown := sorted({*(methods or ())} - {*known}):
         raise InputError(f"methods: '{unknown[0]}' is not one; {suggest(unknown[0], known)}")
-    models, whole, rows = section_models(site), whole_model(site), _Rows(site)
-    by_balance = detection.alarms.filter(by_pressure=False).to_dicts()
-    alarms = {(row["section"], row["detected_at"]): row for row in by_balance}
-    waves = unpacked_rows(Wave, detection.waves) if alarms else []
-    profiles = list[pl.DataFrame]()
-    for state in unpack_checkpoints(detection.snapshots) if len(detection.alarms) else ():
-        for finding in state.pressure.findings if state.pressure else ():
-            alarm = detection.alarms.filter(leak_id=finding.leak_id).row(0, named=True)
-            _add_finding(rows, alarm, finding, whole)
+    models, whole, rows = section_models(site), whole_model(site), _Rows(site, methods, lap)
+    alarms, profiles = detection.alarms.to_dicts(), list[pl.DataFrame]()
+    states = unpack_checkpoints(detection.snapshots) if alarms else []
+    for state in states:
         wanted = [i for i in state.closing or range(len(state.log)) if state.log[i].is_alarm]
         if not wanted or state.recent is None:
             continue
         model, running = models[state.section], []
         calibration = calibrations_of(baseline, state.section)[state.baseline]
-        within_s = _ONSET_BLOCKS * calibration.block_s + calibration.profile.settling_s
-        is_timed = _is_timed(model, calibration)
-        for leak in estimate_leaks(state.log, wanted, problem_of(state, model, calibration)):
-            lap("fit")
-            alarm = alarms[model.section, instant(leak.event.changes[0].detected_s)]
-            for method, found in _by_each_method(leak, classifier, methods, lap):
-                rows.add_estimate(alarm, method, found, model)
-            method = "fit" if leak.placement else "balance"
-            if wave := wave_of(leak, waves, within_s):
-                rows.add_estimate(alarm, "wave", wave_estimate(wave, whole), whole)
-                fitted, leak = leak.placement, with_wave(leak, wave, model, whole)
-                method = method if leak.placement is fitted else "fit+wave" if fitted else "wave"
-            elif is_timed and leak.fitted:
-                rows.add_estimate(alarm, "wave", MethodEstimate(note=NO_FRONTS), model)
-            cut_off = [_NEW_BASELINE] * bool(alarm["ended_at"] and not leak.event.end)
-            figures = {"rate_kg_s": leak.rate_kg_s, "lost_kg": leak.lost_kg, "method": method}
-            figures["rate_is_lower_bound"] = leak.is_lower_bound
-            if not alarm["ended_at"]:
-                growth = growth_kg_s_per_day(leak, state.now_s, calibration.block_s)
-                figures["growth_kg_s_per_day"] = growth
-            notes = [*leak.notes, *leak.timing_notes, *cut_off]
-            rows.add_leak(alarm | figures, leak.placement, notes, model)
-            if leak.placement and not alarm["ended_at"]:
-                running.append((leak.placement.place, leak.rate_kg_s))
-        if not any(map(len, profiles)):  # one section's is drawn
+        own = {
+            a["detected_at"]: a
+            for a in alarms
+            if a["section"] == model.section and not a["by_pressure"]
+        }
+        for leak in size_leaks(state.log, wanted, problem_of(state, model, calibration)):
+            alarm = own[instant(leak.event.changes[0].detected_s)]
+            seen = _imbalance_row(alarm, leak, state, calibration, model)
+            at, rate_kg_s = rows.add(seen, Sighting(model, leak, None, classifier, (*site.pipes,)))
+            running += [(at, rate_kg_s)] if at and seen["is_running"] else []
+        if not any(map(len, profiles)):  # the report draws one section's profile
             profiles.append(head_profile(model, calibration.parameters, state.recent, running))
+    for seen, finding in _pressure_rows(alarms, states, detection, whole):
+        rows.add(seen, Sighting(whole, finding=finding))
     return Location(
         frame_of(Leaks, rows.leaks),
         frame_of(Estimates, rows.estimates),
         frame_of(EstimateDetails, rows.details),
         conformed(HeadProfile, *profiles),
         frame_of(PlaceLikelihoods, rows.likelihoods),
+        frame_of(Observations, rows.observations),
     )
 
 
-class _Rows:
-    """The rows of a `Location`, as they come."""
-
-    def __init__(self, site: Site) -> None:
-        self._site = site.name
-        self.leaks, self.estimates, self.details, self.likelihoods = (list[Row]() for _ in range(4))
-
-    def add_leak(
-        self, figures: Row, placed: Placement | None, notes: Sequence[str], model: PipelineModel
-    ) -> None:
-        found = MethodEstimate(
-            placed.place if placed else None, figures["rate_kg_s"], " ".join(notes) or None
-        )
-        interval = {
-            "position_low_m": placed and placed.low_m,
-            "position_high_m": placed and placed.high_m,
-        }
-        self.leaks.append({"site": self._site} | figures | _answer(found, model) | interval)
-        key = {"leak_id": figures["leak_id"]}
-        self.likelihoods += (key | vars(one) for one in (placed.likelihoods if placed else ()))
-
-    def add_estimate(
-        self, alarm: Row, method: str, found: MethodEstimate, model: PipelineModel
-    ) -> None:
-        key = {"site": self._site, "leak_id": alarm["leak_id"], "method": method}
-        self.estimates.append(key | _answer(found, model))
-        self.details += (
-            {**key, "series": name, "step": i, "value": v if math.isfinite(v) else None}
-            for name, values in found.details.items()
-            for i, v in enumerate(values)
-        )
-
-
-def _is_timed(model: PipelineModel, calibration: Calibration) -> bool:
-    """Whether the baseline's gauges read fast enough for `wave`."""
-    counts = np.sort(calibration.profile.count[model.gauges])
-    return len(counts) > 1 and not why_no_wave(model.site, calibration.block_s / max(counts[-2], 1))
-
-
-def _add_finding(rows: _Rows, alarm: Row, finding: Finding, model: PipelineModel) -> None:
-    placed, notes = place_finding(finding, model)
-    if finding.fall:
-        found = MethodEstimate(rate_kg_s=finding.rate_kg_s, note="It gives no position.")
-        rows.add_estimate(alarm, "shut-in", found, model)
-    if finding.wave:
-        rows.add_estimate(alarm, "wave", wave_estimate(finding.wave, model), model)
-    figures = {
-        "rate_kg_s": finding.rate_kg_s,
-        "lost_kg": finding.lost_kg,
-        "method": "wave" if placed else "shut-in",
-        "rate_is_lower_bound": bool(finding.fall and finding.fall.is_lower_bound),
+def _imbalance_row(
+    alarm: Row, leak: Imbalance, state: Checkpoint, calibration: Calibration, model: PipelineModel
+) -> Row:
+    """Return an alarm of the balance with the figures that the balance alone gives it."""
+    is_running = alarm["ended_at"] is None
+    growth = growth_kg_s_per_day(leak.event, state.now_s, calibration.block_s)
+    return alarm | {
+        "raises_alarm": True,
+        "pipes": [*model.run_of_pipe],
+        "onset_sd_s": leak.onset_sd_s,
+        "seen_until": alarm["ended_at"] or instant(state.now_s),
+        "is_running": is_running,
+        "rate_kg_s": leak.rate_kg_s,
+        "rate_is_lower_bound": leak.is_lower_bound,
+        "lost_kg": leak.lost_kg,
+        "growth_kg_s_per_day": growth if is_running else None,
+        "method": "balance",
+        "notes": (
+            *leak.notes,
+            *[note("ended_by_baseline")] * (not is_running and not leak.event.end),
+        ),
+        "why_unplaced": leak.why_unplaced,
     }
-    rows.add_leak(alarm | figures, placed, notes, model)
 
 
-def _by_each_method(
-    leak: LeakEstimate, classifier: Classifier | None, methods: Collection[str] | None, lap: Lap
-) -> Iterator[tuple[str, MethodEstimate]]:
-    if leak.fitted is None:
-        return
-    place = leak.placement.place if leak.placement else None
-    yield "fit", MethodEstimate(place, leak.rate_kg_s, " ".join(leak.notes) or None)
-    fitted = replace(leak.fitted, classifier=classifier)
-    shares = fitted.fit.problem.series.during(leak.event.onset_s, leak.event.end_s).density_share
-    density_share = float(shares.mean()) if len(shares) else 1.0
-    for locator in locators_for(fitted.model):
-        if methods is None or locator.method in methods:
-            reason = locator.why_not(fitted.model)
-            try:
-                found = MethodEstimate(note=reason) if reason else locator.locate(fitted)
-            except FitError:
-                found = MethodEstimate(note="Its equations have no solution for these readings.")
-            found = replace(found, rate_kg_s=found.rate_kg_s and found.rate_kg_s * density_share)
-            fitted = replace(fitted, earlier=(*fitted.earlier, found))
-            lap(locator.method)
-            yield locator.method, found
+def _pressure_rows(
+    alarms: list[Row], states: list[Checkpoint], detection: Detection, model: PipelineModel
+) -> Iterator[tuple[Row, Finding]]:
+    """Yield the pressures' alarms, and then the waves that may belong to some alarm."""
+    by_id, alarmed_s = {alarm["leak_id"]: alarm for alarm in alarms}, set()
+    for state in states:
+        for finding in state.pressure.findings if state.pressure else ():
+            notes = wave_alarm_notes(finding.wave, not finding.end_s) if finding.wave else ()
+            alarmed_s |= {finding.onset_s} if finding.wave else set()
+            seen = _finding_row(finding, finding.end_s or state.now_s, notes)
+            yield by_id[finding.leak_id] | seen | {"raises_alarm": True}, finding
+    for wave in unpacked_rows(Wave, detection.waves) if states else ():
+        if wave.rate_kg_s > 0 and wave.onset_s not in alarmed_s:
+            finding = Finding.of_wave(wave, (*model.run_of_pipe,))
+            name = f"wave-{datetime.fromtimestamp(wave.onset_s, UTC):%Y%m%dT%H%M%S.%f}"
+            seen = {"leak_id": name, "source": "wave", "raises_alarm": False}
+            yield seen | _finding_row(finding, finding.detected_s, ()), finding
 
 
-def _answer(found: MethodEstimate, model: PipelineModel) -> dict[str, Any]:
-    pipe = found.place.pipe if found.place else found.pipe
+def _finding_row(finding: Finding, seen_until_s: float, notes: tuple[Note, ...]) -> Row:
     return {
-        "pipe": None if pipe is None else model.pipe_name(pipe),
-        "position_m": found.place and model.position_m(found.place),
-        "rate_kg_s": found.rate_kg_s,
-        "note": found.note,
+        "pipes": [*finding.pipes],
+        "onset": instant(finding.onset_s),
+        "onset_sd_s": finding.onset_sd_s,
+        "detected_at": instant(finding.detected_s),
+        "seen_until": instant(seen_until_s),
+        "is_running": finding.end_s is None,
+        "rate_kg_s": finding.rate_kg_s,
+        "rate_is_lower_bound": bool(finding.fall and finding.fall.is_lower_bound),
+        "lost_kg": finding.lost_kg,
+        "method": "wave" if finding.wave else "shut-in",
+        "notes": notes,
+        "why_unplaced": (),
+    }
+
+
+@dataclass
+class _Rows:
+    """Runs the locators on each sighting, and collects the rows of a `Location`."""
+
+    site: Site
+    methods: Collection[str] | None
+    lap: Lap
+    observations: list[Row] = field(default_factory=list)
+    leaks: list[Row] = field(default_factory=list)
+    estimates: list[Row] = field(default_factory=list)
+    details: list[Row] = field(default_factory=list)
+    likelihoods: list[Row] = field(default_factory=list)
+
+    def add(self, seen: Row, sighting: Sighting) -> tuple[Place | None, float]:
+        """Add one observation, given its detector's figures. Return its place and its rate."""
+        key, model, lead = (
+            {"site": self.site.name, "leak_id": seen["leak_id"]},
+            sighting.model,
+            None,
+        )
+        for locator in locators_for(model):
+            is_asked = self.methods is None or locator.method in self.methods
+            if (locator.is_second_opinion and not is_asked) or not (
+                found := locator.locate(sighting)
+            ):
+                continue
+            self.lap(locator.method)
+            sighting = replace(sighting, earlier=(*sighting.earlier, found))
+            placement = place(found.likelihood, self.site) if found.likelihood else None
+            self._add_estimate(key | {"method": locator.method}, found, placement, model)
+            lead = lead or (
+                locator.method,
+                found,
+                placement,
+            )  # the detector's own method runs first
+        method, found, placement = lead or (seen["method"], MethodEstimate(), None)
+        notes, why = (*found.notes, *seen["notes"]), (*found.why_unplaced, *seen["why_unplaced"])
+        seen = key | seen | ({"method": method} if placement else {})
+        if found.lost_kg is not None:
+            seen |= {"rate_kg_s": found.rate_kg_s, "lost_kg": found.lost_kg}
+        self.observations.append(
+            seen | {"notes": encode_notes(notes), "why_unplaced": encode_notes(why)}
+        )
+        if seen["raises_alarm"]:
+            self.leaks.append(
+                seen | _position(placement) | {"note": word_notes(why + notes, self.site)}
+            )
+        if not (placement and (likelihood := found.likelihood)):
+            return None, seen["rate_kg_s"]
+        columns = likelihood.pipes, likelihood.centre_m, likelihood.sd_m, likelihood.misfit
+        self.likelihoods += (
+            key | {"pipe": pipe, "centre_m": centre_m, "sd_m": sd_m, "misfit": misfit}
+            for pipe, centre_m, sd_m, misfit in zip(*columns, strict=True)
+        )
+        return model.place_at(placement.best.pipe, placement.best.position_m), seen["rate_kg_s"]
+
+    def _add_estimate(
+        self, key: Row, found: MethodEstimate, placement: Placement | None, model: PipelineModel
+    ) -> None:
+        pipe, position_m = model.drawn_position(found.place) if found.place else (found.pipe, None)
+        row = {"pipe": pipe, "position_m": position_m, "rate_kg_s": found.rate_kg_s}
+        words = word_notes(found.why_unplaced + found.notes, self.site)
+        self.estimates.append(key | row | _position(placement) | {"note": words})
+        self.details += (
+            key | {"series": name, "step": step, "value": value if math.isfinite(value) else None}
+            for name, values in found.details.items()
+            for step, value in enumerate(values)
+        )
+
+
+def _position(placement: Placement | None) -> Row:
+    if placement is None:
+        return {}
+    return {
+        "pipe": placement.best.pipe,
+        "position_m": placement.best.position_m,
+        "position_low_m": placement.best_part.from_m,
+        "position_high_m": placement.best_part.to_m,
     }

@@ -1,7 +1,13 @@
 """The `steady` method: González et al.'s closed form, on calibrated readings.
 
-The paper's trunk is here each path from the inlet to a pressure sensor. A leak off a path shows
-at the junction where it leaves, so the place that suits all paths best may lie inside a branch.
+In steady flow, the head lost along a path is the loss at the inflow up to the leak, plus the loss
+at the outflow after it. For one uniform pipe that gives the leak's distance from the inlet:
+
+    x = (head drop - slope_out * length) / (slope_in - slope_out)
+
+The paper has one trunk. Here each path from the inlet to a pressure sensor is a trunk in turn. A
+leak in a side branch shows on a path at the junction where that branch leaves, so the place that
+suits all the paths best can lie inside a branch.
 """
 
 import numpy as np
@@ -9,16 +15,17 @@ import numpy as np
 from leakflow.tasks.hydraulics.gradient import locate_on_path
 from leakflow.tasks.hydraulics.network import cut_at
 from leakflow.tasks.hydraulics.tree import hang_from
-from leakflow.tasks.localization.locator import FittedLeak, Locator, MethodEstimate, why_no_tree
+from leakflow.tasks.localization.fitted_leak import FittedLeak
+from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion, why_no_tree
 
 
 def _locate(leak: FittedLeak) -> MethodEstimate:
-    """Place the leak from the mean head drops; other leaks count as known branches."""
+    """Place the leak from the mean head drops. Other leaks count as branches of known flow."""
     model = leak.model
     rows, heads = leak.rows_with_heads()
     nodes = model.sensors.node[model.heads][heads]
     if not len(heads):
-        return MethodEstimate(note="It needs steady pressure readings at two nodes.")
+        return abstain("needs_steady_heads")
 
     heads_m = leak.heads_m(rows)[:, heads].mean(axis=0)
     root = int(heads_m.argmax())
@@ -28,7 +35,7 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
     draws = leak.draws_m3_s(rows)
     leak_m3_s = -draws.sum(axis=1, keepdims=True)
     if leak_m3_s.mean() <= 0:
-        return MethodEstimate(note="No flow is lost in its steady blocks.")
+        return abstain("no_steady_loss")
     flows = tree.flows(draws)
     before_m, after_m = (
         cut.network.head_losses(q)[0].mean(axis=0) for q in (flows + leak_m3_s, flows)
@@ -58,9 +65,9 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
     while route[-1] in cut.network.devices and len(route) > 1:
         route, share = route[:-1], 1.0
     if route[-1] in cut.network.devices:
-        return MethodEstimate(note="It puts the leak in a pump or a valve.")
+        return abstain("lands_in_device")
     place = cut.on_whole(tree.place_on(route[-1], share))
     return MethodEstimate(place, float(leak_m3_s.mean()) * model.density_kg_m3)
 
 
-STEADY = Locator("steady", "liquid", why_no_tree, _locate)
+STEADY = second_opinion("steady", "liquid", why_no_tree, _locate)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from leakflow.schemas.notes import Note, note
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.hydraulics.gas_models import GasLine
 from leakflow.tasks.hydraulics.network import cut_at
@@ -26,12 +27,12 @@ class GasBlocks:
     outflow_kg_s: Floats
 
 
-def why_no_gas_line(model: PipelineModel) -> str | None:
+def why_no_gas_line(model: PipelineModel) -> Note | None:
     """Return why the site is not a plain line with a gauge at each end; None if it is."""
     if (line := model.line) is None:
-        return "It needs one line, without branches or offtakes."
+        return note("needs_one_gas_line")
     is_gauged = np.isin([line.inlet, line.outlet], model.sensors.node[model.gauges])
-    return None if is_gauged.all() else "It needs a pressure sensor at each end."
+    return None if is_gauged.all() else note("needs_end_gauges")
 
 
 def gas_line(model: PipelineModel) -> GasLine:

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 from scipy.ndimage import uniform_filter1d
 
+from leakflow.schemas.notes import Note, note
 from leakflow.schemas.site import Period
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.network import shortest_paths
@@ -67,12 +68,12 @@ def zones_of(model: PipelineModel) -> list[Zone]:
     return zones
 
 
-def why_never_shut_in(model: PipelineModel) -> str | None:
+def why_never_shut_in(model: PipelineModel) -> Note | None:
     """Return why no fall of a trapped pressure can be read on the site, if none can."""
     if not (zones := zones_of(model)):
-        return "It needs a liquid, and a gauge on pipes without a tank or customers."
+        return note("needs_trapped_zone")
     if not any(len(z.meters) or len({*model.sensors.node[z.gauges]}) > 1 for z in zones):
-        return "It needs a flow meter or a second gauge, to tell rest from flow."
+        return note("needs_sign_of_rest")
     return None
 
 

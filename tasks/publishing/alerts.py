@@ -69,12 +69,16 @@ def latest_whole_day(days: pl.DataFrame | None, site: Site, now: datetime) -> da
 
 def find_alerts(tables: Mapping[str, pl.DataFrame], site: Site, now: datetime) -> Iterator[Alert]:
     """Yield every leak and fault in the tables, and the latest day if it was not assessed."""
-    rows = {name: table.to_dicts() for name, table in tables.items()}
+    rows = {name: table.to_dicts() for name, table in tables.items() if name != "search_areas"}
     last = max((row["day"] for row in rows.get("days", ())), default=None)
     seen_to = day_bounds(last, site.zone)[1] if last else now
     for leak in rows.get("leaks", ()):
         placed = leak if leak["pipe"] in site.pipes else {**leak, "pipe": None}
-        parts = [describe_leak(placed, site), describe_course(placed, site), leak["note"]]
+        parts = [
+            describe_leak(placed, site, tables.get("search_areas")),
+            describe_course(placed, site),
+            leak["note"],
+        ]
         parts.append(f"Its id is {leak['leak_id']}.")
         yield Alert(
             LEAK,
@@ -169,12 +173,17 @@ def _distance_s(one: Alert, other: Alert) -> float | None:
     if one.kind != other.kind:
         return None
     is_same_subject = not set(one.subjects).isdisjoint(other.subjects)
-    if one.start_s is None or other.start_s is None or one.end_s is None or other.end_s is None:
+    # A leak keeps its id from run to run. A fault has no id, and is known by its sensors and times.
+    if (
+        one.kind == LEAK
+        or one.start_s is None
+        or other.start_s is None
+        or one.end_s is None
+        or other.end_s is None
+    ):
         return 0.0 if is_same_subject else None
     overlaps = max(one.start_s, other.start_s) <= min(one.end_s, other.end_s) + _REFINED_BY_S
-    # A leak's id changes if corrected readings move its detection to another day.
-    is_same = (overlaps or is_same_subject) if one.kind == LEAK else (overlaps and is_same_subject)
-    return abs(one.start_s - other.start_s) if is_same else None
+    return abs(one.start_s - other.start_s) if overlaps and is_same_subject else None
 
 
 def messages(

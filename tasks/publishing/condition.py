@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import polars as pl
 
-from leakflow.schemas.calendar import local_day
+from leakflow.schemas.calendar import local_days
 from leakflow.schemas.frames import Friction, SensorFaults, conformed
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Detection
@@ -30,11 +30,11 @@ def friction(site: Site, baseline: Baseline, detection: Detection) -> pl.DataFra
     """Return the days on which the heads showed the friction, or a step in it."""
     steps = (
         detection.friction_steps.lazy()
-        .group_by(local_day(site.zone, "time"))
+        .group_by(local_days(detection.friction_steps["time"], site.zone))
         .agg(step_at=pl.col("time").min(), step=(1 + pl.col("change")).product() - 1)
     )
     calibrated = baseline.baselines.lazy().select(
-        local_day(site.zone, "baseline_start"), "friction_ratio"
+        local_days(baseline.baselines["baseline_start"], site.zone), "friction_ratio"
     )
     days = (
         detection.coverage.lazy()

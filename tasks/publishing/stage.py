@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from leakflow.schemas.calendar import day_bounds, day_bounds_s, local_day
+from leakflow.schemas.calendar import day_bounds_s, local_days
 from leakflow.schemas.frames import Days, conformed, frame_of
-from leakflow.schemas.resolution import Resolution, with_resolutions
+from leakflow.schemas.notes import Note, note
 from leakflow.schemas.site import Site
-from leakflow.schemas.stages import Baseline, Classifier, Detection, Location
+from leakflow.schemas.stages import Association, Baseline, Classifier, Detection, Location
 from leakflow.tasks.publishing.condition import friction, sensor_faults
 from leakflow.tasks.publishing.history import EVIDENCE_DAYS, drawn_days, history_table
-from leakflow.tasks.publishing.openings import join_openings
+from leakflow.tasks.wording.notes import word_notes
 
 _CLEAR_SHARE = 0.9  # of the day that must be both recorded and assessed
 
@@ -28,30 +28,26 @@ def publish(
     classifier: Classifier | None,
     detection: Detection,
     location: Location,
-    resolutions: Sequence[Resolution] = (),
+    association: Association,
 ) -> dict[str, pl.DataFrame]:
     """Return the site's part of each table, by name. Only the latest days' blocks are needed."""
     spans = {
-        "leak": detection.alarms.filter(dismissed=False).select("onset", "ended_at").rows(),
+        "leak": _leaking_spans(association),
         "fault": detection.fault_spells.select("start", "end").rows(),
         "baseline": baseline.baselines.select("baseline_start", "baseline_end").rows(),
     }
     latest_days = detection.coverage["day"][-EVIDENCE_DAYS:].to_list()
-    latest = local_day(site.zone).is_in(latest_days)
-    drawn = local_day(site.zone).is_in(drawn_days(detection.coverage, detection.alarms))
-    now = day_bounds(max(latest_days, default=date(1970, 1, 1)), site.zone)[1]
-    joined = join_openings(site, location, detection.alarms, baseline.baselines["block_s"][0], now)
+    drawn = drawn_days(detection.coverage, detection.alarms)
 
-    def of_leaks(table: pl.DataFrame) -> pl.DataFrame:
-        leak_id, ids = pl.col("leak_id"), joined.leak_id_by_opening
-        renamed = table.filter(leak_id.is_in([*ids])).with_columns(leak_id.replace(ids))
-        return renamed.sort(leak_id.cast(pl.Enum([*ids.values()])), maintain_order=True)
+    def on_days(frame: pl.DataFrame, days: list[date]) -> pl.DataFrame:
+        return frame.filter(local_days(frame["time"], site.zone).is_in(days))
 
     return {
-        "leaks": with_resolutions(joined.leaks, resolutions),
-        "leak_openings": joined.openings,
-        "estimates": of_leaks(location.estimates),
-        "estimate_details": of_leaks(location.estimate_details),
+        "leaks": association.leaks,
+        "leak_openings": association.leak_openings,
+        "search_areas": association.search_areas,
+        "estimates": association.estimates,
+        "estimate_details": association.estimate_details,
         "head_profile": location.head_profile,
         "contents": detection.contents,
         "shut_in": detection.shut_in,
@@ -59,10 +55,18 @@ def publish(
         "fault_spells": detection.fault_spells,
         "friction": friction(site, baseline, detection),
         "days": _days(detection.coverage, site, spans),
-        "evidence": detection.evidence.filter(latest),
-        "history": history_table(site, blocks.filter(drawn), detection.evidence.filter(drawn)),
+        "evidence": on_days(detection.evidence, latest_days),
+        "history": history_table(site, on_days(blocks, drawn), on_days(detection.evidence, drawn)),
         **learnt_tables(baseline, classifier),
     }
+
+
+def _leaking_spans(association: Association) -> Spans:
+    """Return the times in which each leak ran, unless the operator has called it a false alarm."""
+    leaks = association.leaks.filter(pl.col("resolution").ne_missing("false-alarm"))
+    openings = association.leak_openings.join(leaks, "leak_id", "semi")
+    single = leaks.join(openings, "leak_id", "anti")
+    return [span for rows in (single, openings) for span in rows.select("onset", "ended_at").rows()]
 
 
 def learnt_tables(baseline: Baseline, classifier: Classifier | None) -> dict[str, pl.DataFrame]:
@@ -119,18 +123,21 @@ def _days(coverage: pl.DataFrame, site: Site, spans: dict[str, Spans]) -> pl.Dat
         pl.any_horizontal(applies["failed"], applies["not_assessed"], "is_before")
     )
     notes = pl.Series("note", [None] * len(days), pl.String)
-    notes.scatter(noted["index"], pl.Series([*map(_note, noted.to_dicts())], dtype=pl.String))
+    notes.scatter(
+        noted["index"],
+        pl.Series([word_notes(_notes(day), site) for day in noted.to_dicts()], dtype=pl.String),
+    )
     return conformed(Days, days.with_columns(notes))
 
 
-def _note(day: dict[str, Any]) -> str:
-    notes = [day["error"]] if day["error"] else []
+def _notes(day: dict[str, Any]) -> list[Note]:
+    notes = [note("unreadable", error=day["error"])] if day["error"] else []
     if day["is_before"]:
-        notes.append("Before the baseline.")
+        notes.append(note("before_baseline"))
     elif not day["recorded_share"]:
-        notes.append("No readings.")
+        notes.append(note("no_readings"))
     elif day["seen"] < _CLEAR_SHARE:
-        notes.append(f"A leak would have been noticed during only {day['seen']:.1%} of the day.")
+        notes.append(note("partly_assessed", share=day["seen"]))
         if day["unassessed_sections"]:
-            notes.append(f"Sections not assessed in full: {day['unassessed_sections']}.")
-    return " ".join(notes)
+            notes.append(note("sections_unassessed", sections=day["unassessed_sections"]))
+    return notes

@@ -70,7 +70,7 @@ def methods_picture(results: SiteResults, leak: Row) -> Picture | None:
         ):
             panel(axes)
 
-    return picture("The shaded band is the published 95% interval.", (9.5, 2.3), draw)
+    return picture("The shaded band is this pipe's part of the search area.", (9.5, 2.3), draw)
 
 
 def signal_picture(signals: pl.DataFrame) -> Picture:

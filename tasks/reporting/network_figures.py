@@ -23,7 +23,7 @@ from leakflow.tasks.reporting.canvas import (
     picture,
 )
 from leakflow.tasks.reporting.results import Row, SiteResults
-from leakflow.tasks.wording.results import distance_along
+from leakflow.tasks.wording.search_area import area_of, distance_along
 
 _LABELLED_PIPES = 40
 _RELAXED_NODES = 150
@@ -72,11 +72,11 @@ def _layout(network: Network) -> Floats:
 
 
 def network_picture(results: SiteResults) -> Picture:
-    """Draw the pipes and sensors, and each open leak with its interval."""
+    """Draw the pipes and sensors, and each open leak with its search area."""
     points = node_positions(results.model)
     width, height = np.ptp(points, axis=0)
     tall_in = float(np.clip(1.3 + 7.5 * height / max(width, 1e-12), 1.4, 3.8))
-    caption = "The network. Filled nodes have sensors; a leak's 95% interval is shaded."
+    caption = "The network. Filled nodes have sensors; a leak's 95% search area is shaded."
     if results.model.is_scheme:
         caption += (
             " A triangle is a pump, a bow tie a valve, a square a tank, and a ring customers."
@@ -135,14 +135,13 @@ def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
             label(name, point, 7, weight="bold")
             label("\n".join(sensors), point, -8, color=MUTED, size=7.5)
     for leak in leaks:
-        low, high, point = (
-            at(model.place_at(leak["pipe"], leak[f"position{key}_m"]))
-            for key in ("_low", "_high", "")
-        )
-        axes.plot(*np.transpose([low, high]), color=LEAK, lw=15, alpha=0.3, solid_capstyle="butt")
+        for part in area_of(leak, site, results.tables.get("search_areas")):
+            ends = np.array([at(model.place_at(part["pipe"], part[k])) for k in ("from_m", "to_m")])
+            axes.plot(*ends.T, color=LEAK, lw=15, alpha=0.3, solid_capstyle="butt")
+        point = at(model.place_at(leak["pipe"], leak["position_m"]))
         axes.plot(*point, "X", color=LEAK, ms=11, mec="white")
         if len(leaks) <= 3:
-            text = distance_along(leak["position_m"], site.pipes[leak["pipe"]])
+            text = distance_along(leak["position_m"], leak["pipe"], site)
             label(text, point, 20, color=LEAK, weight="bold")
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.07, 0.13)
@@ -170,5 +169,5 @@ def profile_picture(results: SiteResults) -> Picture | None:
             axes.plot(along_m[leaks], values[leaks], "X", color=LEAK, ms=10, mec="white")
             axes.set(xlabel="Distance from the inlet [m]", ylabel=title)
 
-    caption = "The modelled profile. On the right, less the leak-free one: the kink is the leak."
+    caption = "The modelled profile. Right: the difference from the profile without a leak."
     return picture(caption, (9.5, 2.6), draw)

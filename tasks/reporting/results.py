@@ -39,6 +39,10 @@ class SiteResults:
         frame = self.tables.get(table)
         return [] if frame is None else (frame.filter(**equal) if equal else frame).to_dicts()
 
+    def describe(self, leak: Row) -> str:
+        """Return the sentence on a leak."""
+        return describe_leak(leak, self.site, self.tables.get("search_areas"))
+
     @cached_property
     def open_leaks(self) -> list[Row]:
         """The leaks that still run, largest first. A later valve test supersedes an earlier one."""
@@ -79,7 +83,7 @@ def headline_of(results: SiteResults) -> Headline:
     )
     if leaks := results.open_leaks:
         more = f" {len(leaks) - 1} more below." if len(leaks) > 1 else ""
-        return Headline("leaking", describe_leak(leaks[0], site) + more, as_of)
+        return Headline("leaking", results.describe(leaks[0]) + more, as_of)
     if last and last["status"] == "leak":
         past = max(
             (k for k in results.rows("leaks") if k["ended_at"]),
@@ -87,7 +91,7 @@ def headline_of(results: SiteResults) -> Headline:
             default=None,
         )
         if past and past.get("resolution") is None:
-            return Headline("leaking", describe_leak(past, site), as_of)
+            return Headline("leaking", results.describe(past), as_of)
     if last and last["status"] == "sensor_fault":
         fault = max(
             results.rows("sensor_faults"), key=lambda f: (f["end"] is None, f["end"] or f["start"])

@@ -18,7 +18,6 @@ from leakflow.tasks.wording.results import (
     describe_blind_spots,
     describe_course,
     describe_friction,
-    describe_leak,
     describe_rate,
     flow_in_site_units,
     local_time,
@@ -61,7 +60,7 @@ def _notes(results: SiteResults) -> list[str]:
     leaks, lines = results.open_leaks, list(results.errors[:3])
     for number, leak in enumerate(leaks):
         said = leak.get("resolution_note") and f"Operator's note: {leak['resolution_note']}"
-        sentence = describe_leak(leak, results.site) if number else None
+        sentence = results.describe(leak) if number else None
         lines.append(
             " ".join(
                 filter(None, [sentence, describe_course(leak, results.site), leak["note"], said])

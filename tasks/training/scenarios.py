@@ -1,5 +1,6 @@
 """The labelled data set: pipes x positions x sizes x operating points x noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -18,6 +19,7 @@ from leakflow.tasks.model.end_flows import (
     throughput_kg_s,
 )
 from leakflow.tasks.model.forecast import with_forecast
+from leakflow.tasks.model.pipe_classes import PipeClass, pipe_classes
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 from leakflow.tasks.screening.screen import find_fault_intervals, is_bound, screened
@@ -43,8 +45,8 @@ _LEAST_PRESSURE_M = 0.05
 class Scenarios:
     """Simulated leaks, one a row."""
 
-    pipe: Ints
-    fraction: Floats
+    pipe: Ints  # the index of its class
+    fraction: Floats  # of that class's length
     leak_share: Floats
     operating_point: Ints
     rate_kg_s: Floats
@@ -78,13 +80,18 @@ def operating_points(model: PipelineModel, calibration: Calibration, series: Raw
     values = values[is_flowing(model, values, calibration.profile.throughput_kg_s)]
     if not len(values):
         return values
-    count = min(5 if model.network.pipe_count <= 30 else 2, len(values))
+    count = min(5 if len(pipe_classes(model)) <= 30 else 2, len(values))
     bands = np.array_split(values[np.argsort(throughput_kg_s(model, values))], count)
     return np.array([band.mean(axis=0) for band in bands])
 
 
 def simulate_leaks(
-    network: Network, points: OperatingPoints, grid: Grid, usual_m3_s: float, density_kg_m3: float
+    network: Network,
+    classes: Sequence[PipeClass],
+    points: OperatingPoints,
+    grid: Grid,
+    usual_m3_s: float,
+    density_kg_m3: float,
 ) -> Scenarios:
     """Return a noise-free leak of each size at each place and operating point.
 
@@ -96,18 +103,20 @@ def simulate_leaks(
     point, size, position = np.indices(counts).reshape(3, -1)
     cases, share, repeated = np.arange(len(point)), shares[size], points[point]
     nominal, rates, residuals = respond(network, points), [], []
-    pipe_count = network.pipe_count - len(network.devices)
-    for pipe in range(pipe_count):
-        places = [Place(pipe, fraction) for fraction in grid.fractions]
-        first_m, last_m = nominal.pressure_m[point][:, [network.start[pipe], network.end[pipe]]].T
-        pressure_m = first_m + fractions[position] * (last_m - first_m)
+    head_m = nominal.pressure_m + network.elevation_m
+    for one in classes:
+        along = one.begin + fractions * (one.end - one.begin)
+        places = [Place(one.run, fraction) for fraction in along.tolist()]
+        first_m, last_m = head_m[point][:, [network.start[one.run], network.end[one.run]]].T
+        elevation_m = np.array([*map(network.elevation_at_m, places)])
+        pressure_m = first_m + along[position] * (last_m - first_m) - elevation_m[position]
         pressure_m = np.where(pressure_m > _LEAST_PRESSURE_M, pressure_m, np.inf)
         orifices = np.zeros((len(cases), len(places)))
         orifices[cases, position] = share * usual_m3_s / np.sqrt(pressure_m)
         leaking = respond(network, repeated, places, orifices)
         rates.append(leaking.leak_m3_s[cases, position])
         residuals.append(leaking.inflow_m3_s - nominal.inflow_m3_s[point])
-    pipes, case = np.indices((pipe_count, len(cases))).reshape(2, -1)
+    pipes, case = np.indices((len(classes), len(cases))).reshape(2, -1)
     scenarios = Scenarios(
         pipe=pipes,
         fraction=fractions[position[case]],
@@ -127,8 +136,8 @@ def build_scenarios(
     network = calibration.parameters.network(model.network)
     boundary, density = boundary_of(model, points), model.density_kg_m3
     usual_m3_s = calibration.profile.throughput_kg_s / density
-    clean = simulate_leaks(network, boundary, TRAINING, usual_m3_s, density)
-    clean += simulate_leaks(network, boundary, HELD_OUT, usual_m3_s, density)
+    clean = simulate_leaks(network, pipe_classes(model), boundary, TRAINING, usual_m3_s, density)
+    clean += simulate_leaks(network, pipe_classes(model), boundary, HELD_OUT, usual_m3_s, density)
     noisy = clean[np.repeat(np.arange(len(clean)), len(NOISE_SCALES))]
     noisy.noise_scale[:] = np.tile(NOISE_SCALES, len(clean))
     rng, sensor_sd = np.random.default_rng(seed), _sensor_sd(calibration)

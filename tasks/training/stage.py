@@ -5,25 +5,26 @@ from itertools import product
 from typing import get_args
 
 import dataframely as dy
+import numpy as np
 import polars as pl
 
 from leakflow.schemas.frames import CONFUSABLE_SHARE, TrainingSet, conformed, instant
+from leakflow.schemas.notes import note
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Classifier
+from leakflow.tasks.hydraulics.network import Place
+from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.problem import calibrations_of
 from leakflow.tasks.model.end_flows import end_nodes
-from leakflow.tasks.model.pipe_classes import labelled_residuals, why_no_classifier
+from leakflow.tasks.model.pipe_classes import labelled_residuals, pipe_classes, why_no_classifier
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sections import section_models
 from leakflow.tasks.model.series import build_series
 from leakflow.tasks.training.scenarios import Scenarios, build_scenarios, operating_points
 from leakflow.tasks.training.selection import METRICS, predict, try_metric
+from leakflow.tasks.wording.notes import word_notes
 
 _FEWEST_POSITIONS = 8  # enough to fill the folds
-_NO_LEAKS = (
-    "The baseline has no time with flow in which every end was read and under pressure; "
-    "check the gauges, elevations and units."
-)
 
 
 def simulate_training_set(
@@ -41,13 +42,19 @@ def _simulated(
     model: PipelineModel, section: int, blocks: pl.DataFrame, baseline: Baseline, seed: int
 ) -> list[pl.DataFrame]:
     site, parts = model.site, []
-    series, pipes = build_series(blocks, model), pl.Series(list(site.pipes))
+    series, classes = build_series(blocks, model), pipe_classes(model)
     for calibration in () if why_no_classifier(model) else calibrations_of(baseline, section):
         if len(points := operating_points(model, calibration, series)):
             found = build_scenarios(model, calibration, points, seed)
+            places, row = np.unique([found.pipe, found.fraction], axis=1, return_inverse=True)
+            drawn = [
+                model.drawn_position(Place(one.run, one.begin + fraction * (one.end - one.begin)))
+                for number, fraction in places.T.tolist()
+                for one in [classes[int(number)]]
+            ]
             columns = vars(found) | {
-                "pipe": pipes.gather(found.pipe),
-                "position_m": found.fraction * model.network.length_m[found.pipe],
+                "pipe": pl.Series([pipe for pipe, _ in drawn], dtype=pl.String).gather(row),
+                "position_m": np.array([position_m for _, position_m in drawn])[row],
                 "held_out": found.is_held_out,
                 "residual_kg_s": pl.Series(found.residual_kg_s).arr.to_list(),
             }
@@ -82,11 +89,12 @@ def train_knn(
 
 def _trained(model: PipelineModel, data: pl.DataFrame, seed: int) -> dict[str, pl.DataFrame]:
     if data.filter(~pl.col("held_out")).n_unique(["pipe", "position_m"]) < _FEWEST_POSITIONS:
-        return {"classifiers": pl.DataFrame({"note": [why_no_classifier(model) or _NO_LEAKS]})}
+        reason = why_no_classifier(model) or note("no_simulated_leaks")
+        return {"classifiers": pl.DataFrame({"note": [word_notes([reason], model.site)]})}
     pipe, residual_kg_s = labelled_residuals(data, model)
     leaks = Scenarios(
         pipe,
-        data["position_m"].to_numpy() / model.network.length_m[pipe],
+        _position_numbers(data) / len(data),  # the folds only need each position to differ
         residual_kg_s=residual_kg_s,
         **{
             n: data[n].to_numpy()
@@ -96,8 +104,10 @@ def _trained(model: PipelineModel, data: pl.DataFrame, seed: int) -> dict[str, p
     training, held_out = leaks[~data["held_out"].to_numpy()], leaks[data["held_out"].to_numpy()]
     scores = [try_metric(metric, training, held_out, seed) for metric in METRICS]
     predicted = predict("cosine", scores[0].neighbours, training, held_out)
-    names = pl.Series(list(model.site.pipes))
-    judged = data.filter("held_out").with_columns(predicted=names.gather(predicted))
+    names = pl.Series([one.name for one in pipe_classes(model)])
+    judged = data.filter("held_out").with_columns(
+        pipe=names.gather(held_out.pipe), predicted=names.gather(predicted)
+    )
     is_right, noise = pl.col("pipe") == pl.col("predicted"), pl.col("noise_scale")
     noisy, clean = _confusion(judged.filter(noise == 1)), _confusion(judged.filter(noise == 0))
     confusable = noisy.filter(~is_right, pl.col("share") >= CONFUSABLE_SHARE).join(
@@ -118,6 +128,10 @@ def _trained(model: PipelineModel, data: pl.DataFrame, seed: int) -> dict[str, p
             "pipe", "predicted", "share", pl.col("share_without_noise").fill_null(0.0)
         ),
     }
+
+
+def _position_numbers(data: pl.DataFrame) -> Floats:
+    return np.array(data.select(pl.struct("position_m", "pipe").rank("dense")).to_series(), float)
 
 
 def _confusion(judged: pl.DataFrame) -> pl.DataFrame:

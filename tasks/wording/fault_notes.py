@@ -1,3 +1,29 @@
 """The sentences of the notes on sensor faults and days, by code."""
 
-SENTENCES: dict[str, str] = {}
+_CORRECTED = " Later readings are corrected for it."
+_MOVED = " the other meters'. Its readings are moved to match."
+
+SENTENCES: dict[str, str] = {
+    # Faults. A screen's code is the kind of its fault.
+    "missing": "No readings, while other sensors recorded.",
+    "frozen": "The reading did not move.",
+    "dropout": "It read nothing while all else ran as usual; a break right beside it looks alike.",
+    "interpolated": "The readings lie on a straight line, so they were drawn and not measured.",
+    "impossible": "It read more than the pipes could hold.",
+    "implausible": "The fluid cannot be as it reads: check its unit, and the probe. "
+    "The line is watched without it, less finely.",
+    "at_range": "It read the most that it can, so the true value was that or more.",
+    "under_cut_off": "It read zero while the other meters showed a flow too small for it.",
+    "unsigned": "It read a reversed flow as a forward one. Its sign is restored.",
+    "clock_ahead": "This logger's clock is {offset:.0f} {unit} ahead of" + _MOVED,
+    "clock_behind": "This logger's clock is {offset:.0f} {unit} behind" + _MOVED,
+    "balance_moved": "The meters' balance has moved by {size_kg_s:+.3g} kg/s." + _CORRECTED,
+    "head_moved": "The head loss changed with no flow lost; a throttled valve looks alike."
+    + _CORRECTED,
+    # Days.
+    "unreadable": "{error}",
+    "before_baseline": "Before the baseline.",
+    "no_readings": "No readings.",
+    "partly_assessed": "A leak would have been noticed during only {share:.1%} of the day.",
+    "sections_unassessed": "Sections not assessed in full: {sections}.",
+}

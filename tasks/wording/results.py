@@ -6,9 +6,10 @@ from typing import Any
 
 import polars as pl
 
-from leakflow.schemas.site import Pipe, Site
+from leakflow.schemas.site import Site
 from leakflow.schemas.units import shown_unit
 from leakflow.tasks.model.sensors import conversion
+from leakflow.tasks.wording.search_area import describe_place
 
 _LISTED = 5
 _FOULED_SHARE = 0.05
@@ -34,29 +35,19 @@ def _span(start: datetime, end: datetime | None, site: Site) -> str:
     return f"from {local_time(start, site)} to {local_time(end, site)}"
 
 
-def _metres(position_m: float, pipe: Pipe) -> str:
-    return f"{position_m:,.{1 if pipe.length_m < 500 else 0}f}"
-
-
-def distance_along(position_m: float, pipe: Pipe) -> str:
-    """Return a position as a distance from a named node."""
-    return f"{_metres(position_m, pipe)} m from {pipe.from_node}"
-
-
 def describe_rate(leak: Mapping[str, Any], site: Site) -> str:
     """Return a leak's rate, marked if it is only a lower bound."""
     bound = "at least " if leak.get("rate_is_lower_bound") else ""
     return bound + flow_in_site_units(leak["rate_kg_s"], site)
 
 
-def describe_leak(leak: Mapping[str, Any], site: Site) -> str:
+def describe_leak(
+    leak: Mapping[str, Any], site: Site, search_areas: pl.DataFrame | None = None
+) -> str:
     """Return one sentence that an operator can act on."""
     where = f"in section {leak['section']}" if leak.get("section") else "place unknown"
     if leak["pipe"] is not None:
-        pipe = site.pipes[leak["pipe"]]
-        low, high = (_metres(leak[f"position_{side}_m"], pipe) for side in ("low", "high"))
-        sure = "as found on site" if leak["method"] == "operator" else f"95%: {low} to {high} m"
-        where = f"on pipe {leak['pipe']}, {distance_along(leak['position_m'], pipe)} ({sure})"
+        where = describe_place(leak, site, search_areas)
     rate = describe_rate(leak, site)
     if leak["onset"] is None:
         when = f"found {local_time(leak['detected_at'], site)}"
@@ -139,7 +130,14 @@ def summarise(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
     )
     lines = [
         " ".join(
-            filter(None, [describe_leak(leak, site), describe_course(leak, site), leak["note"]])
+            filter(
+                None,
+                [
+                    describe_leak(leak, site, tables.get("search_areas")),
+                    describe_course(leak, site),
+                    leak["note"],
+                ],
+            )
         )
         for leak in shown.iter_rows(named=True)
     ]

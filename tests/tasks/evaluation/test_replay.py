@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from leakflow.schemas.calendar import local_day
+from leakflow.schemas.calendar import local_days
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.site import Site
@@ -79,8 +79,8 @@ def test_a_gas_leak_reaches_the_meters_late_and_by_the_lever_rule():
 
 def replayed(table, grid, **scenario):
     site, blocks, baseline = calibrated(table, **scenario)
-    day = local_day(site.zone)
-    days = blocks.select(day).to_series().unique().sort().to_list()
+    day = local_days(blocks["time"], site.zone)
+    days = day.unique().sort().to_list()
     recording = as_recorded(site, lambda d: blocks.filter(day.is_in(d)), days, baseline)
     rows = replay_run(recording, lambda d: blocks.filter(day.is_in(d)), grid, 0)
     return replay_tables(recording, grid, rows)
