@@ -31,3 +31,13 @@ def test_wheel_holds_the_source_and_examples_and_nothing_else(wheel):
 def test_wheel_installs_the_command(wheel):
     (name,) = (name for name in wheel if name.endswith(".dist-info/entry_points.txt"))
     assert b"leakflow = leakflow.flows.cli:main" in wheel[name]
+
+
+def test_no_query_calls_back_into_python():
+    """Polars deadlocks if such a callback runs while another thread pickles a frame."""
+    sources = [
+        p for top in ("flows", "tasks", "schemas", "storage") for p in (ROOT / top).rglob("*.py")
+    ]
+    assert len(sources) > 100
+    callbacks = (".map_batches(", ".map_elements(", ".map_groups(")
+    assert [p.name for p in sources if any(c in p.read_text("utf-8") for c in callbacks)] == []
