@@ -7,6 +7,11 @@ s and gains g, and the pattern's terms T with coefficients c,
 
 This is a linear regression with normal priors on g and c. It is solved by iteratively reweighted
 least squares, so that a half hour with an unusual draw counts for little.
+
+The error is mostly the customers' own scatter. That scatter is also in q, because a tank or an
+inlet supplies it, so least squares would shrink the gain of that supply. The regression therefore
+uses instrumental variables. The instrument for q is q without the error: the flow that would have
+closed the balance had the customers followed their pattern.
 """
 
 import numpy as np
@@ -37,12 +42,16 @@ def learn_forecast(series: BlockSeries, model: PipelineModel) -> Forecast | None
     # The pattern's own error repeats every day, so further days say little more about the gains.
     prior = np.ones(columns.shape[1])
     prior[: len(measured)] = max(1.0, means.duration_s.sum() / _DAY_S)
+    supplies = boundary.closing_weights(np.ones(len(model.sensors)))
+    supplies = supplies[np.isin(boundary.sensors, measured)] / supplies.sum()
+    left_kg_s, instruments = imbalance_kg_s, columns.copy()
     for _ in range(_PASSES):
-        weighted = columns / error_kg_s[:, None]
-        information = weighted.T @ weighted + np.diag(prior)
-        found = np.linalg.solve(information, weighted.T @ (imbalance_kg_s / error_kg_s))
-        left_kg_s = np.abs(imbalance_kg_s - columns @ found)
-        error_kg_s = np.maximum(left_kg_s, _SCATTER_PER_MEDIAN * np.median(left_kg_s) + 1e-9)
+        instruments[:, : len(measured)] = gains + np.outer(left_kg_s, supplies * gain_sd)
+        weighted = instruments.T / error_kg_s**2
+        found = np.linalg.solve(weighted @ columns + np.diag(prior), weighted @ imbalance_kg_s)
+        left_kg_s = imbalance_kg_s - columns @ found
+        size_kg_s = np.abs(left_kg_s)
+        error_kg_s = np.maximum(size_kg_s, _SCATTER_PER_MEDIAN * np.median(size_kg_s) + 1e-9)
     gain = np.zeros(len(model.sensors))
     gain[measured] = found[: len(measured)] * gain_sd
     return Forecast(found[len(measured) :], gain)

@@ -78,7 +78,7 @@ def meter_errors(
     running = np.column_stack([_OFFSET_SD * usual, _SLOPE_SD * offset, _BEND_SD * np.hstack(bends)])
     # However meters disagree while the line runs, they come close to zero when it rests.
     resting = np.column_stack([_ZERO_SD * usual, _SLOPE_SD * flows])
-    packing = 2 * model.fluid.priors.packing_sd * np.nan_to_num(series.packing_kg_s)
+    packing = 2 * model.fluid.priors.packing_sd * series.clear_packing_kg_s
     runs = np.clip(np.abs(flows / level).max(axis=1, keepdims=True) / _RESTING_BELOW - 1, 0, 1)
     errors = [packing[:, None], runs * noise.meter_error * running, (1 - runs) * resting]
     return np.hstack([*errors, model.boundary.pattern_terms(series.middle_s)])

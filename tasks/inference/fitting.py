@@ -286,12 +286,12 @@ class _Unknowns:
                 zero[:, event.suspects[0]] += shapes @ zeros
                 gain[:, event.suspects[0]] += shapes @ gains
         orifice = self.orifice_per_kg_s * np.array(sizes_kg_s).reshape(-1, len(reconciled)).T
-        packing = np.nan_to_num(problem.series.packing_kg_s)
+        packing = problem.series.clear_packing_kg_s
         equations = linearise(
             model,
             parameters,
             reconciled * gain + zero,
-            packing * (1 + parameters["packing"]),
+            np.nan_to_num(problem.series.packing_kg_s) + packing * parameters["packing"],
             self._places(estimate),
             orifice,
             np.exp(ln_friction.clip(-3, 3)),

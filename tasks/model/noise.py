@@ -18,6 +18,7 @@ from scipy.ndimage import median_filter
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.boundary.flow import ErrorStates, SensorScales
 from leakflow.tasks.model.error_states import Memory
+from leakflow.tasks.model.packing import OUTLIER_SD
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
@@ -34,7 +35,6 @@ _MODEL_ERROR_WHITE = 0.3  # the part of the contents' error that also differs fr
 _PACKING_ERROR = 0.3  # in a fast change, the pressures at the ends misjudge the mean by this share
 
 _RAMP_PER_SD = 3.5  # the range of an even ramp is sqrt(12) times its standard deviation
-_OUTLIER_SD = 5.0  # normal noise exceeds this in about one block in two million
 _OUTLIER_WINDOW = 5  # the shortest median that ignores two bad blocks in a row
 
 
@@ -146,4 +146,4 @@ def outlier_variance(residual: Floats, variance: Floats) -> Floats:
     usual, edge = median_filter(residual, _OUTLIER_WINDOW), _OUTLIER_WINDOW // 2
     usual[:edge], usual[-edge:] = usual[edge], usual[-edge - 1]
     squared = (residual - usual) ** 2
-    return np.where(squared > _OUTLIER_SD**2 * variance, 4 * squared, 0.0)
+    return np.where(squared > OUTLIER_SD**2 * variance, 4 * squared, 0.0)

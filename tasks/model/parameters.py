@@ -3,7 +3,7 @@
     true value     = reading * (1 + gain) + zero
     head loss      = drawn loss * exp(friction + pipe_friction + trend), at the roughness below
     roughness      = drawn roughness * exp(roughness + pipe_roughness)
-    true packing   = computed packing * (1 + packing)
+    true packing   = computed packing + packing * (the computed packing without its noise)
     a pump's droop = the fall of its curve * (1 + pump_droop)
 
 Every prior is normal, with a mean of zero.

@@ -10,6 +10,7 @@ import polars as pl
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.model.boundary.flow import BlockValues
 from leakflow.tasks.model.devices import UNKNOWN_COUNT, device_readings, idle_heads
+from leakflow.tasks.model.packing import packing_kg_s, packing_noise_kg_s
 from leakflow.tasks.model.pipeline import PipelineModel
 
 
@@ -25,6 +26,7 @@ class BlockSeries:
     doubt: Floats  # a further standard error, where the value is a bound or was corrected
     model_error: Floats  # a standard error that lasts for hours, from the model of the contents
     packing_kg_s: Floats  # by block: the rate at which the pipes store fluid; NaN if unknown
+    packing_noise_kg_s: Floats  # by block: the part of that rate that may be the gauges' noise
     density_share: Floats  # by block: the contents' true density, divided by the site file's
 
     def __len__(self) -> int:
@@ -45,6 +47,11 @@ class BlockSeries:
     @property
     def middle_s(self) -> Floats:
         return 0.5 * (self.start_s + self.end_s)
+
+    @property
+    def clear_packing_kg_s(self) -> Floats:
+        """The packing without the gauges' noise, to which a fit may apply a multiplier."""
+        return np.nan_to_num(self.packing_kg_s - self.packing_noise_kg_s)
 
     def during(self, start_s: float, end_s: float) -> Self:
         """Return the blocks whose middles lie in the interval."""
@@ -86,6 +93,7 @@ class BlockSeries:
             doubt=np.maximum.reduceat(self.doubt, first, axis=0),
             model_error=mean(self.model_error),
             packing_kg_s=mean(self.packing_kg_s),
+            packing_noise_kg_s=mean(self.packing_noise_kg_s),
             density_share=mean(self.density_share),
         )
 
@@ -143,14 +151,12 @@ def build_series(blocks: pl.DataFrame, model: PipelineModel) -> RawSeries:
         values[:, stated] = if_stated
         return values
 
-    # The packing is the change of the stored mass between the block's edges. Blocks that touch
-    # share one estimate of the edge, so the gauges' noise cancels in a sum over blocks.
     edges = [table(edge, np.nan, 0.0) * sensors.per_unit for edge in ("first", "last")]
     first, last = (edge[:, model.heads] @ model.packing_kg_pa for edge in edges)
     is_next = np.diff(start_us) == round(block_s * 1e6)
-    between = 0.5 * (last[:-1] + first[1:])
-    touching = is_next & np.isfinite(between)
-    first[1:][touching] = last[:-1][touching] = between[touching]
+    packing = packing_kg_s(first, last, is_next, block_s)
+    if not len(gauges):
+        packing[:] = np.nan
     value = table("mean", np.nan, sensors.stated_pa[stated]) * sensors.per_unit
     spread = table("spread", 0.0, 0.0) * sensors.per_unit
     spread[:, gauges] *= np.nan_to_num(fluid.density_at(value[:, gauges])) / fluid.density_kg_m3
@@ -176,5 +182,6 @@ def build_series(blocks: pl.DataFrame, model: PipelineModel) -> RawSeries:
         peak=table("peak", 0.0, 0.0) * sensors.per_unit,
         zeros=table("zeros", 0.0, 0.0),
         least=table("least", 0.0, 0.0) * sensors.per_unit,
-        packing_kg_s=(last - first) / block_s if len(gauges) else np.full(len(start_us), np.nan),
+        packing_kg_s=packing,
+        packing_noise_kg_s=packing_noise_kg_s(packing),
     )

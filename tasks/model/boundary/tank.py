@@ -31,6 +31,7 @@ from leakflow.tasks.model.boundary.flow import (
     SensorScales,
 )
 from leakflow.tasks.model.error_states import Memory
+from leakflow.tasks.model.packing import MEDIAN_PER_SD
 from leakflow.tasks.model.sensors import SensorRow, Sensors
 
 # These three values are engineering judgement.
@@ -42,7 +43,6 @@ _ONSET_EDGE_ERRORS = 10.0  # an onset is clear once the lost mass is this many e
 # error of an edge, since a variance is the square of the spread divided by the count.
 _UNSHARED_COUNT = _WHITE_SHARE**2 / 4
 _NO_MEMORY = Memory(time_s=1e-9)
-_MEDIAN_PER_SD = 0.6745  # the median of |x| for a standard normal x
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Tank(BoundaryFlow):
         flow_kg_s, least = value[:, self.sensor], LEAST_NOISE * scales.level
         # A step of the flow is a second difference of the mass, with 1 + 4 + 1 times its variance.
         steps = np.abs(np.diff(flow_kg_s[np.isfinite(flow_kg_s)]))
-        edge_kg = float(np.median(steps) / _MEDIAN_PER_SD / 6**0.5 * block_s) if len(steps) else 0.0
+        edge_kg = float(np.median(steps) / MEDIAN_PER_SD / 6**0.5 * block_s) if len(steps) else 0.0
         scales.edge_kg[self.sensor] = edge_kg
         scales.spread[self.sensor] = max(_WHITE_SHARE * edge_kg / block_s, least[self.sensor])
         # The level's spread within a block is mostly its true rise or fall, and not noise.

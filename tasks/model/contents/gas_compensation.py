@@ -12,6 +12,7 @@ from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.contents.passage import Effects, Passage
+from leakflow.tasks.model.packing import SLOW_BLOCKS
 from leakflow.tasks.model.series import BlockSeries
 from leakflow.tasks.model.trajectory import bend
 
@@ -22,7 +23,6 @@ _PULSE_ABOVE = 3  # times the median departure from the running mean
 _STEP_ABOVE = 4  # times the median step
 _SHARP_ERROR = 0.3  # the share of a sharp bend that block means fail to resolve
 _RAMP_BLOCKS = 7  # a change that lasts for over half of these blocks is a ramp, and not a step
-_SLOW_BLOCKS = 13  # about an hour of five-minute blocks
 _SMOOTHINGS = 3  # passes of the binomial filter (1, 2, 1) / 4
 
 # The standard deviation of an even distribution: a step is as likely at any moment of a block.
@@ -37,7 +37,7 @@ def without_line_pack(series: BlockSeries, passage: Passage, effects: Effects) -
     smooth, unresolved = _without_jitter(effect, series)
     smooth = smooth if passage.contents.is_jittery else effect
     # The slow part of the packing stays in `packing_kg_s`, where its error can still be fitted.
-    packing_kg_s = uniform_filter1d(smooth[:, 0], _SLOW_BLOCKS, mode="nearest")
+    packing_kg_s = uniform_filter1d(smooth[:, 0], SLOW_BLOCKS, mode="nearest")
     nodes = model.sensors.node
     share = (nodes[meters][:, None] == nodes[gauges]) @ model.packing_share + 1e-9
     share /= np.bincount(nodes[meters])[nodes[meters]]
@@ -54,7 +54,12 @@ def without_line_pack(series: BlockSeries, passage: Passage, effects: Effects) -
     # A block's variance is spread^2 / count, so a lower count adds the model's error to it.
     count = 1 / (1 / np.maximum(series.count, 1) + (error / profile.spread) ** 2)
     return replace(
-        series, value=value, count=count, spread=0 * series.spread, packing_kg_s=packing_kg_s
+        series,
+        value=value,
+        count=count,
+        spread=0 * series.spread,
+        packing_kg_s=packing_kg_s,
+        packing_noise_kg_s=np.zeros(len(series)),
     )
 
 
@@ -89,8 +94,8 @@ def _without_jitter(effect: Floats, series: BlockSeries) -> tuple[Floats, Floats
         smooth = smooth + 0.5 * bend(smooth)
     # With noisy gauges, a pulse can stand out although its bends do not. Smoothing rounds such a
     # pulse off, which is a further error.
-    pulse = np.abs(smooth - uniform_filter1d(smooth, 2 * _SLOW_BLOCKS - 1, axis=0, mode="nearest"))
-    pulse = maximum_filter1d(pulse - _PULSE_ABOVE * np.median(pulse, axis=0), _SLOW_BLOCKS, axis=0)
+    pulse = np.abs(smooth - uniform_filter1d(smooth, 2 * SLOW_BLOCKS - 1, axis=0, mode="nearest"))
+    pulse = maximum_filter1d(pulse - _PULSE_ABOVE * np.median(pulse, axis=0), SLOW_BLOCKS, axis=0)
     rounded = np.clip(pulse, 0.0, limit / _SHARP_ABOVE)
     sharp = _SHARP_ERROR * np.maximum(bends - limit, 0.0)
     error = maximum_filter1d(np.maximum(sharp, rounded * ~is_near), 3, axis=0)
