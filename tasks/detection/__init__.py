@@ -1,1 +1,1 @@
-"""Changes in the balances, and their causes."""
+"""Detect changes in the mass balance and in the heads, and decide what caused each change."""

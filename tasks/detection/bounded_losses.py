@@ -1,7 +1,14 @@
-"""Losses that are plain to see, but of which the readings give only a lower bound.
+"""Find large losses for which the readings give only a lower bound on the rate.
 
-An inlet meter at its range still shows more going in than out. A line at rest that loses its
-pressure has lost fluid, and then nothing shows until it is restarted.
+The hydraulic fit cannot use these blocks, so three direct tests do. With x the unexplained
+imbalance, Q the usual throughput and p the mean pressure head, a loss starts when:
+
+    x > 0.04 Q                          for 3 blocks, while an inflow meter is at its range
+    x > max(0.1 Q, 2 detectable leak)   for 12 blocks, at any other time
+    fall of p > max(p / 2, 10 m)        within 3 blocks, in a line at rest that had held p
+
+The loss ends when x stays below half of its limit for 3 blocks. The tests are this project's own.
+"Pegged" means that a meter is at the top of its range.
 """
 
 from collections.abc import Iterator
@@ -11,17 +18,23 @@ import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.inference.scan import FEWEST_BLOCKS
 from leakflow.tasks.inference.veto import PlainBalance, is_pegged
 from leakflow.tasks.model.events import Change, Event, EventLog
 from leakflow.tasks.model.series import runs
 from leakflow.tasks.screening.screen import is_bound
 
-_PEGGED_SHARE = 0.04  # of the throughput: meters are at their worst at the top of their range
+# All of these are engineering judgement. The shares are of the throughput.
+# Meters are least accurate at the top of their range, so the loss must exceed a few percent.
+_PEGGED_SHARE = 0.04
+# A loss of this size and duration is more than a meter's error or a change of line pack explains.
 _LARGE_SHARE = 0.1
-_PEGGED_BLOCKS = 3
 _LASTING_BLOCKS = 12
+# Cooling lowers the pressure of a closed line slowly. A fall this fast and this large is a loss.
 _COLLAPSE_BLOCKS = 3
 _COLLAPSE_M = 10.0
+# A loss that starts this close to the start of the recent blocks is kept, and not searched for
+# again. The readings just before such a loss may have been merged.
 _SETTLED_BLOCKS = 24
 
 
@@ -31,13 +44,17 @@ def bounded_losses(
     balance: PlainBalance,
     recent_s: float,
 ) -> EventLog:
-    """Return the `known` losses that are settled, and the later ones found afresh."""
+    """Return the bounded losses: the `known` ones that are settled, and later ones found again.
+
+    `recent_s` is the start of the recent blocks, which have not been merged.
+    """
     series, calibration = problem.series, problem.calibration
     settled_s = max(recent_s + _SETTLED_BLOCKS * calibration.block_s, calibration.end_s)
     excess_kg_s, pegged = balance.unexplained_kg_s(), is_pegged(problem).any(axis=1)
     throughput_kg_s = calibration.profile.throughput_kg_s
     is_hidden = is_bound(series.doubt, problem.model, calibration.profile).any(axis=1) & ~pegged
-    is_resting = problem.model.is_resting(series.value)  # which cannot show that a leak has stopped
+    # A line at rest cannot show that a leak has stopped.
+    is_resting = problem.model.is_resting(series.value)
     least_kg_s = np.fmax(_LARGE_SHARE * throughput_kg_s, 2 * balance.detectable_kg_s)
     least_kg_s[pegged] = _PEGGED_SHARE * throughput_kg_s
     is_lost = (excess_kg_s > least_kg_s) & ~is_hidden
@@ -45,8 +62,8 @@ def bounded_losses(
 
     def ended(event: Event) -> Event:
         later = series.start_s >= event.changes[0].detected_s
-        for rows in runs(is_clear & later, _PEGGED_BLOCKS):
-            seen_s = float(series.end_s[rows[_PEGGED_BLOCKS - 1]])
+        for rows in runs(is_clear & later, FEWEST_BLOCKS):
+            seen_s = float(series.end_s[rows[FEWEST_BLOCKS - 1]])
             return replace(event, end=Change(seen_s, float(series.start_s[rows[0]])))
         return replace(event, end=None)
 
@@ -66,26 +83,31 @@ def bounded_losses(
 
 
 def _start(problem: Problem, rows: Ints, lost_kg_s: Floats) -> Change:
+    """Return the change that starts a loss, sized by the mean loss in the blocks `rows`."""
     series = problem.series
     size = float(lost_kg_s[rows].mean())
     return Change(float(series.end_s[rows[-1]]), float(series.start_s[rows[0]]), size=size)
 
 
 def _while_pegged(problem: Problem, is_lost: Bools, excess_kg_s: Floats) -> Iterator[Change]:
-    """Yield losses behind a range that is certain, or that the loss itself drove the meter to.
+    """Yield the starts of the losses that occur while an inflow meter is at its range.
 
-    Otherwise the meter may have frozen at its highest reading, before the flow fell.
+    A meter that froze at its highest reading also shows a loss, once the true flow falls. So a loss
+    counts only if the range is certain (the site file gives it, or the meter has reached it
+    before), or if the loss began when the meter reached the range.
     """
     pegged = is_pegged(problem)
-    for number, spell in enumerate(runs(np.asarray(pegged.any(axis=1)))):
-        is_certain = number > 0 or np.isfinite(problem.model.sensors.range[pegged[spell[0]]]).all()
-        for rows in runs(is_lost[spell], _PEGGED_BLOCKS):
-            if is_certain or rows[0] <= _PEGGED_BLOCKS:
-                yield _start(problem, spell[rows[:_PEGGED_BLOCKS]], excess_kg_s)
+    for number, stretch in enumerate(runs(np.asarray(pegged.any(axis=1)))):
+        is_certain = (
+            number > 0 or np.isfinite(problem.model.sensors.range[pegged[stretch[0]]]).all()
+        )
+        for rows in runs(is_lost[stretch], FEWEST_BLOCKS):
+            if is_certain or rows[0] <= FEWEST_BLOCKS:
+                yield _start(problem, stretch[rows[:FEWEST_BLOCKS]], excess_kg_s)
 
 
 def _pressure_m(problem: Problem) -> Floats:
-    """Return the gauges' mean pressure, or NaN where one is unknown."""
+    """Return the gauges' mean pressure head in each block, or NaN if a reading is missing."""
     model, series = problem.model, problem.series
     if not len(model.gauges):
         return np.full(len(series), np.nan)
@@ -95,7 +117,7 @@ def _pressure_m(problem: Problem) -> Floats:
 
 
 def _collapses(problem: Problem) -> Iterator[Change]:
-    """Yield each time that a line at rest, having held its pressure, suddenly lost half of it."""
+    """Yield the first sudden loss of half the pressure in each period of rest."""
     series, pressure_m = problem.series, _pressure_m(problem)
     lost_kg_s = problem.model.boundary.net_inflow_kg_s(series.value) - series.packing_kg_s
     for rest in runs(problem.model.is_resting(series.value), 2 + _COLLAPSE_BLOCKS):
@@ -109,7 +131,8 @@ def _collapses(problem: Problem) -> Iterator[Change]:
         )
         for first in np.flatnonzero(is_collapse)[:1].tolist():
             rows = rest[first + 2 : first + 2 + _COLLAPSE_BLOCKS]
-            # What the meters saw leave was drawn off on purpose.
+            # Fluid that left through a meter was drawn off on purpose. Report a leak only if over
+            # half of the lost line pack passed no meter.
             if np.nansum(lost_kg_s[rows]) > -0.5 * np.nansum(series.packing_kg_s[rows]) > 0:
                 yield _start(
                     problem, rows[lost_kg_s[rows] >= 0.2 * np.nanmax(lost_kg_s[rows])], lost_kg_s

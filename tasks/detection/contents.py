@@ -1,4 +1,4 @@
-"""The temperature and the batches along the pipes, at a snapshot's latest reading."""
+"""Tabulate the temperature and the batches along the pipes at a checkpoint's latest reading."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,18 +13,19 @@ from leakflow.tasks.inference.checkpoint import Checkpoint, usable
 from leakflow.tasks.inference.problem import Calibration
 from leakflow.tasks.model.pipeline import PipelineModel
 
+# The number of cells in the published profile. It affects only the resolution of the table.
 _STRETCHES = 48
 
 
 def latest_contents(
     state: Checkpoint, model: PipelineModel, calibration: Calibration
 ) -> Iterator[dict[str, Any]]:
-    """Yield `LineContents` rows. What no probe saw enter is null."""
+    """Yield `LineContents` rows. A value is null if no probe measured that fluid as it entered."""
     probes = model.probes[calibration.profile.count[model.probes] > 0]
     seen = {model.sensors.quantity[p] for p in probes if model.sensors.node[p] == model.inlet}
     if not (seen and state.recent and (latest := usable(state, model, calibration)[1])):
         return
-    # The cells also break at the drawn nodes, so that each lies on one drawn pipe.
+    # The cells also end at the site file's nodes, so that each cell lies on one of its pipes.
     even = cut_into_cells(model.network, _STRETCHES)
     breaks = {Place(int(even.parent[i]), round(even.begins[i], 9)) for i in even.piece_after}
     for index, run in enumerate(model.runs):

@@ -1,4 +1,9 @@
-"""Go over a site's blocks in order. The snapshot carries everything, so midnight means nothing."""
+"""Run detection over one section's blocks, in order of time.
+
+All state is in a `Checkpoint`, so a change that spans midnight is treated like any other. New
+blocks are first screened for sensor faults. If they show no sign of a change, the `Lookout` takes
+them in cheaply. Otherwise `update_log` analyses all the remembered blocks.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -29,6 +34,8 @@ from leakflow.tasks.model.series import BlockSeries, RawSeries
 from leakflow.tasks.screening.intervals import FaultInterval
 from leakflow.tasks.screening.screen import find_fault_intervals
 
+# The most passes between the leaks and the line's contents, which depend on each other. Engineering
+# judgement: it bounds the cost.
 _CONTENTS_PASSES = 3
 _BALANCE = ("imbalance_kg_s", "detectable_kg_s", "threshold_kg_s")
 _PATTERN = ("t2_ratio", "q_ratio")
@@ -37,25 +44,30 @@ _FRICTION = ("ln_friction", "friction_weight")
 
 @dataclass(frozen=True)
 class _Figures:
-    """A day's figures by name, of which the `rows` are those of some new `blocks`."""
+    """A day's output columns, by name. `rows` are the positions of the new `blocks` in the day."""
 
     blocks: RawSeries
     rows: Ints
     columns: dict[str, Floats]
 
     def fill(self, series: BlockSeries, names: Sequence[str], values: Sequence[Floats]) -> None:
-        """Take the new blocks' values from those of a series. Blocks that it lacks have none."""
+        """Copy the new blocks' values from a series. A block that the series lacks gets NaN."""
         _, own, given = np.intersect1d(self.blocks.start_s, series.start_s, True, True)
         for name, column in zip(names, values, strict=True):
             self.columns[name][self.rows] = np.nan
             self.columns[name][self.rows[own]] = column[given]
 
     def unassessed_after(self, moment_s: float) -> None:
+        """Mark the new blocks that end after a moment as not assessed."""
         self.columns["detectable_kg_s"][self.rows[self.blocks.end_s > moment_s]] = np.nan
 
 
 class Detector:
-    """Holds the current snapshot, and a copy from each moment at which a leak was closed."""
+    """The detector of one section.
+
+    `state` is the current checkpoint. `closings` holds a copy from each moment at which a leak left
+    the model, so that `locate` still has that leak's blocks.
+    """
 
     def __init__(
         self,
@@ -69,11 +81,11 @@ class Detector:
 
     @property
     def calibration(self) -> Calibration:
-        """The one in force."""
+        """The calibration of the baseline that is in force."""
         return self.calibrations[self.state.baseline]
 
     def advance(self, day: RawSeries) -> tuple[dict[str, Floats], Bools]:
-        """Take in a day's blocks. Return their figures, and which were assessed."""
+        """Process a day's blocks. Return their output columns, and flag the assessed blocks."""
         figures = {name: np.full(len(day), np.nan) for name in _BALANCE + _PATTERN + _FRICTION}
         limit_kg_s = np.zeros(len(day))
         starts_s = [calibration.start_s for calibration in self.calibrations]
@@ -91,12 +103,14 @@ class Detector:
         return figures, figures["detectable_kg_s"] <= limit_kg_s
 
     def _take_in(self, new: RawSeries, figures: _Figures) -> None:
+        """Screen the new blocks, and test them by the lookout or else by the full analysis."""
         model, calibration, state = self.model, self.calibration, self.state
         recent = state.recent + new if state.recent else new
         intervals = find_fault_intervals(recent, model, calibration.profile, state.intervals)
         since_s, lookout = new.start_s[0], state.lookout
         if _before(intervals, since_s) != _before(state.intervals, since_s):
-            lookout = None  # it took in readings that have since been found bad
+            # The lookout's tests have used readings that are now known to be faulty.
+            lookout = None
         self.state = state = replace(state, recent=recent, intervals=intervals, lookout=lookout)
         series, _ = usable(state, model, calibration)
         if not (series.start_s >= since_s).any():
@@ -107,13 +121,13 @@ class Detector:
             self._judge_in_full(whole, recent.start_s[0], figures)
 
     def _judge_in_full(self, series: BlockSeries, recent_s: float, figures: _Figures) -> None:
-        """Bring the log up to date with all the remembered blocks, and post the next lookout."""
+        """Update the log from all remembered blocks, and start a lookout if the log is settled."""
         model, calibration, state = self.model, self.calibration, self.state
         since_s = figures.blocks.start_s[0]
         curves = self._weigh(Balance.of(series, model, calibration), None, figures)
         if series.end_s[-1] <= calibration.end_s:
             return
-        # A leak that has been placed changes the contents, which in turn refine the leak.
+        # A located leak changes how the contents move, and the contents change the leak's estimate.
         for number in range(_CONTENTS_PASSES if calibration.contents else 1):
             problem = problem_of(state, model, calibration, None if number else series)
             if not len(problem.series):
@@ -136,6 +150,7 @@ class Detector:
             self.state = replace(state, lookout=post_lookout(problem, log, curves, fit))
 
     def _passes_quietly(self, lookout: Lookout, series: BlockSeries, figures: _Figures) -> bool:
+        """Return whether the lookout found no sign of a change. If so, fill in the figures."""
         model, calibration, since_s = self.model, self.calibration, figures.blocks.start_s[0]
         series = series[max(int(np.searchsorted(series.start_s, since_s)) - CONTEXT_BLOCKS, 0) :]
         balance = Balance.of(series, model, calibration)
@@ -152,7 +167,7 @@ class Detector:
     def _weigh(
         self, balance: Balance, curves: MeterCurves | None, figures: _Figures
     ) -> MeterCurves:
-        """Fill in the new blocks' figures of the balance, and return the curves behind them."""
+        """Fill in the new blocks' balance columns, and return the meter curves that were used."""
         model, calibration, series = self.model, self.calibration, balance.series
         curves = curves or meter_curves(balance, model, calibration)
         imbalance, detectable = calibrated_balance(balance, curves, model, calibration)
@@ -166,6 +181,7 @@ class Detector:
         return curves
 
     def _keep_for_locate(self, closing: Sequence[int]) -> None:
+        """Save a copy of the checkpoint if any of the events that are closing is an alarm."""
         state = self.state
         if state.recent and any(state.log[index].is_alarm for index in closing):
             current = tuple(i for i in state.intervals if i.end_s >= state.recent.start_s[0])
@@ -174,7 +190,7 @@ class Detector:
             )
 
     def _start_afresh(self, baseline: int) -> None:
-        """Begin a baseline. It declares the line sound, and so ends all that is open."""
+        """Begin a new baseline. A baseline is declared leak-free, so all open events end."""
         state, start_s = self.state, self.calibrations[baseline].start_s
         self._keep_for_locate(range(len(state.log)))
         ended = (replace(event, end=event.end or Change(start_s, start_s)) for event in state.log)
@@ -185,7 +201,7 @@ class Detector:
         )
 
     def _forget(self) -> None:
-        """Age the blocks that leave the recent window, and close the events that ended before."""
+        """Merge the blocks that leave the recent window, and close events that ended earlier."""
         state, calibration = self.state, self.calibration
         if state.recent is None or len(state.recent) <= RECENT_BLOCKS:
             return
@@ -196,7 +212,8 @@ class Detector:
         onsets_s = [change.onset_s for change in changes_of(state.log)]
         merged = age(state.merged or leaving[:0], leaving, calibration, onsets_s)
         closed = tuple(state.log[index] for index in over)
-        for event in closed:  # without its blocks, the model need not remember it
+        # A closed event leaves the model, so the blocks that it affected must leave too.
+        for event in closed:
             settled_s = event.end_s + calibration.profile.settling_s
             merged = merged[~merged.overlaps(event.onset_s, settled_s)]
         log = tuple(event for index, event in enumerate(state.log) if index not in over)
@@ -212,11 +229,16 @@ class Detector:
 
 
 def _before(intervals: Sequence[FaultInterval], moment_s: float) -> set[tuple[int, str, float]]:
+    """Return the sensor, kind and start of each fault interval that starts before a moment."""
     return {(i.sensor, i.kind, i.start_s) for i in intervals if i.start_s < moment_s}
 
 
 def _finished(log: EventLog, before_s: float) -> list[int]:
-    """Return the events long over whose blocks no remaining event needs."""
+    """Return the indices of the events that ended before `before_s` and can be closed.
+
+    Closing an event discards its blocks. An event therefore stays if a change of any remaining
+    event began while it ran.
+    """
     over = [i for i, event in enumerate(log) if event.end and event.end.detected_s < before_s]
     while True:
         needed_s = [c.onset_s for i, e in enumerate(log) if i not in over for c in e.all_changes]

@@ -1,4 +1,10 @@
-"""Bring the log of a site's leaks and sensor shifts up to date with new blocks."""
+"""Update the log of a section's leaks, sensor shifts and friction steps with new blocks.
+
+1. Scan the mass balance for changes (`inference.scan`).
+2. Find the losses that have only a lower bound, and leave their blocks out of the fit.
+3. Give each recent change of the balance a cause (`causes`), or apply the operator's verdict.
+4. Scan the heads for changes that the fit does not explain, and give each a cause.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -33,14 +39,19 @@ from leakflow.tasks.model.events import (
 )
 from leakflow.tasks.model.pipeline import PipelineModel
 
+# All of these are engineering judgement.
+# Each change of the heads costs several fits, so the search stops at this number.
 _MOST_HEAD_CHANGES = 12
+# The flow that a change adds is averaged over this many blocks: an hour of 5-minute blocks.
 _BLOCKS_AFTER = 12
+# A fit is poor if its residuals have this multiple of their expected variance.
 _POOR_FIT = 2.0
+# A growing change stays open to revision for this many growth times, when it is 99% complete.
 _GROWTH_TIMES_OPEN = 5
 
 
 class LogUpdate(NamedTuple):
-    """The log, until when it explains the blocks, and the heads' fit under it."""
+    """The updated log, the time up to which it explains the blocks, and the hydraulic fit."""
 
     log: EventLog
     explained_s: float
@@ -54,9 +65,10 @@ def update_log(
     recent_s: float,
     resolutions: Sequence[Resolution] = (),
 ) -> LogUpdate:
-    """Return the log given blocks that are new after `since_s`.
+    """Return the log, updated with the blocks after `since_s`.
 
-    Whatever was detected after `recent_s` is judged afresh, since evidence is still coming in.
+    A change that was detected after `recent_s` is classified again, because later blocks add
+    evidence about its cause.
     """
     model, calibration = problem.model, problem.calibration
     rules = alarm_rules(model, calibration)
@@ -77,7 +89,8 @@ def update_log(
     def classify(log: EventLog) -> EventLog:
         return _reclassify(log, problem, balance, changes, open_from_s, resolutions)
 
-    # The heads show a leak before a noisy balance does, so what they showed is judged afresh.
+    # A leak can show in the heads before it shows in a noisy balance, and is then first logged as a
+    # head shift. Drop each recent head shift that began with a change of the balance.
     hasty = [
         shift
         for shift in _head_shifts(log, model)
@@ -88,7 +101,8 @@ def update_log(
     log, fit = classify(tuple(event for event in log if event not in hasty)), None
     if model.can_locate:
         before = _head_shifts(log, model)
-        with suppress(FitError):  # the balance goes on without the heads
+        # If the fit fails, detection continues with the mass balance alone.
+        with suppress(FitError):
             log, fit = _watch_heads(log, problem, recent_s)
         if changes and changes_of(_head_shifts(log, model)) != changes_of(before):
             log = classify(log)
@@ -96,11 +110,12 @@ def update_log(
 
 
 def _is_growing(changes: Sequence[Change], recent_s: float) -> bool:
+    """Return whether the latest change was still growing at `recent_s`."""
     return any(c.onset_s + _GROWTH_TIMES_OPEN * c.growth_s > recent_s for c in changes[-1:])
 
 
 def is_settled(log: EventLog, model: PipelineModel, recent_s: float) -> bool:
-    """Whether `update_log` would judge none of the events afresh."""
+    """Return whether all events are final, so that `update_log` would revise none of them."""
     return not (
         any(event.is_bounded for event in log)
         or any(change.detected_s > recent_s for change in changes_of(log))
@@ -113,7 +128,7 @@ def _head_shifts(log: EventLog, model: PipelineModel) -> EventLog:
 
 
 def _keep(log: Sequence[Event], current: Callable[[Change], Change | None]) -> EventLog:
-    """Return the events with each change swapped for its current form, or dropped."""
+    """Return the events with each change replaced by `current(change)`, or dropped if None."""
     return tuple(
         replace(event, changes=kept, end=event.end and current(event.end))
         for event in log
@@ -129,7 +144,10 @@ def _reclassify(
     open_from_s: float,
     resolutions: Sequence[Resolution],
 ) -> EventLog:
-    """Keep what is settled, and find a cause for each later change of the balance in turn."""
+    """Keep the causes of changes detected by `open_from_s`, and classify the later changes.
+
+    A new leak that the calibrated balance does not confirm becomes a shift of the meters.
+    """
     model, end_s = problem.model, balance.series.end_s
     settled = {c.detected_s: c for c in changes if c.detected_s <= open_from_s}
     places = {event.changes[0].detected_s: event.place for event in log if event.is_leak}
@@ -166,7 +184,11 @@ def _reclassify(
 
 
 def _next_head_change(fit: Fit, since_s: float, rules: AlarmRules) -> Change | None:
-    """Return the next change of the heads. A leak that fits badly must feign none before it."""
+    """Return the next change of the heads after `since_s`.
+
+    A poorly fitted leak distorts the residuals before its onset. A head change before such a leak
+    is therefore confirmed by fitting only the earlier blocks, without the leak.
+    """
     change, problem = first_head_change(fit, since_s, rules), fit.problem
     for onset_s in sorted(e.onset_s for e in fit.events if e.is_leak and e.onset_s > since_s):
         if change is None or change.onset_s >= onset_s or fit.misfit_scale < _POOR_FIT:
@@ -181,7 +203,7 @@ def _next_head_change(fit: Fit, since_s: float, rules: AlarmRules) -> Change | N
 
 
 def _watch_heads(log: EventLog, problem: Problem, recent_s: float) -> tuple[EventLog, Fit]:
-    """Return the log with the recent shifts of the heads found afresh, and its fit."""
+    """Search again for the head changes after `recent_s`. Return the new log and its fit."""
     model, since_s = problem.model, recent_s
     rules = alarm_rules(model, problem.calibration)
     log = (
@@ -190,7 +212,7 @@ def _watch_heads(log: EventLog, problem: Problem, recent_s: float) -> tuple[Even
     )
     while True:
         settled = problem.settled_after(changes_of(log))
-        # The scan refits the baseline's unknowns itself, so without events one step is near enough.
+        # The scan estimates the baseline's parameters too, so without events a rough fit is enough.
         fit = fit_events(settled, log) if log else fit_events(settled, (), iterations=2)
         is_full = len(changes_of(_head_shifts(log, model))) >= _MOST_HEAD_CHANGES
         if is_full or (change := _next_head_change(fit, since_s, rules)) is None:

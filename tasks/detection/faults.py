@@ -1,4 +1,4 @@
-"""The spells of bad readings that a snapshot knows of, in words."""
+"""List the sensor faults in a checkpoint, each with a note for the user."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, 
     """Yield `FaultSpells` rows, without the site."""
     names = [model.sensors.name[source] for source in model.sensors.source]
     for event in state.closed + state.log:
-        # Customers who draw less are no fault.
+        # A shift of an unmeasured flow means that customers draw less, which is not a fault.
         if (
             event.suspects
             and not event.is_dismissed
@@ -38,7 +38,7 @@ def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, 
     spells: defaultdict[FaultInterval, list[str]] = defaultdict(list)
     for interval in state.intervals:
         if interval.kind != "clock_unknown":
-            # A clock is its logger's, so it has one row for all the sensors there.
+            # A clock offset belongs to a logger, so all the logger's sensors share one row.
             key = replace(interval, sensor=-1) if interval.kind == "clock" else interval
             spells[key].append(names[interval.sensor])
     for interval, suspects in spells.items():

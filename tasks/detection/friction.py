@@ -1,4 +1,11 @@
-"""The pipes' friction as the heads show it, block by block and in its steps."""
+"""Estimate the pipes' common friction factor in each block, and list its steps.
+
+Let r be a block's residuals, C their covariance, and j their derivative by ln(friction). One step
+of weighted least squares from the fitted value gives
+
+    weight = j' C^-1 j
+    ln(friction) = fitted ln(friction) - j' C^-1 r / weight
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,12 +19,15 @@ from leakflow.tasks.inference.fitting import Fit, Linearised
 from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.model.events import EventLog
 
-_SUDDEN_WITHIN_S = 12 * 3600.0  # a cleaning pig takes hours
+# A change is listed as a step if it is 95% complete (three growth times) within this time.
+# Engineering judgement: a cleaning pig takes hours, and fouling takes weeks.
+_SUDDEN_WITHIN_S = 12 * 3600.0
+# In ln(friction). Engineering judgement: a few kelvin change a water main's friction by as much.
 _SMALLEST_STEP = 0.005
 
 
 def friction_by_block(problem: Problem, linear: Linearised) -> tuple[Floats, Floats]:
-    """Return ln friction, but for a constant, and its inverse variance."""
+    """Return each block's ln(friction), up to a constant, and its inverse variance."""
     covariance = problem.block_covariance(linear.by_reading)
     pull = np.linalg.solve(covariance, linear.by_friction[:, :, None])[:, :, 0]
     weight = np.maximum((pull * linear.by_friction).sum(axis=1), 1e-30)
@@ -27,13 +37,13 @@ def friction_by_block(problem: Problem, linear: Linearised) -> tuple[Floats, Flo
 
 
 def usual_ln_friction(problem: Problem, ln_friction: Floats, weight: Floats) -> float:
-    """Return that constant: the baseline's mean."""
+    """Return the weighted mean of ln(friction) in the baseline, which is the reference value."""
     known = problem.series.middle_s < problem.calibration.end_s
     return float(np.average(ln_friction[known], weights=weight[known])) if known.any() else 0.0
 
 
 def with_friction_sized(fit: Fit) -> EventLog:
-    """Return the fit's events, with each step in friction sized as a logarithm."""
+    """Return the fit's events, with each friction step's size set to its fitted logarithm."""
     return tuple(
         replace(event, changes=(replace(event.changes[0], size=float(fit.estimate[columns[0]])),))
         if event.is_friction

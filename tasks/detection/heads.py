@@ -1,4 +1,13 @@
-"""Watch each head for a shift that the flows do not account for."""
+"""Test each measured or stated head for a shift that the flows do not explain.
+
+Let r be a block's residuals in the hydraulic equations, C their covariance, and s their derivative
+by one head. The weighted least-squares estimate of that head's error is
+
+    e = s' C^-1 r / (s' C^-1 s),  with variance 1 / (s' C^-1 s)
+
+The series of e is tested for a step by `inference.scan`. The fit's parameters and the sensors'
+drift enter that test as error states.
+"""
 
 from dataclasses import replace
 
@@ -14,9 +23,15 @@ from leakflow.tasks.model.error_states import Memory
 from leakflow.tasks.model.events import Change
 from leakflow.tasks.model.noise import AGEING
 
+# Each head may wander by this share of its level (or of the head loss, if larger), with this
+# correlation time. Engineering judgement: smaller shifts are within a gauge's usual accuracy.
 _TOLERATED_SHARE = 0.001
 _TOLERATED_BLOCKS = 144
+# Blocks between the onsets that are tried. It saves time; `retime` then refines the onset.
 STRIDE = 12
+# A large customer who starts to draw moves the heads at once, but hardly moves the balance. This is
+# the size of that error, as a multiple of the head's drift, and its correlation time. Both are
+# engineering judgement.
 _SUDDEN_DRAW, _DRAW_LASTS_S = 3.0, 3 * 3600.0
 
 
@@ -40,7 +55,10 @@ def first_head_change(fit: Fit, since_s: float, rules: AlarmRules) -> Change | N
 def head_residuals(
     problem: Problem, linear: Linearised, prior_offset: Floats, keeps_states: bool = False
 ) -> list[ResidualSeries]:
-    """Return, for each head, the pressure that it shows less what all else implies."""
+    """Return, for each head, its reading minus the pressure that the other readings imply [Pa].
+
+    With only two heads, the two series carry the same information, so only the first is returned.
+    """
     model, series, profile = problem.model, problem.series, problem.calibration.profile
     signatures = linear.by_reading[:, :, model.heads]
     weights = np.linalg.solve(problem.block_covariance(linear.by_reading), signatures)
@@ -55,7 +73,6 @@ def head_residuals(
     lasting = [np.linalg.norm(weights @ loading, axis=2) for _, loading in drift]
     tolerated_pa = _TOLERATED_SHARE * np.maximum(profile.level[model.heads], profile.head_loss_pa)
     ones = np.ones(len(series))
-    # One large customer who starts to draw moves the heads at once, and the balance hardly.
     sudden_pa = _SUDDEN_DRAW * problem.calibration.noise.drift_sd[model.heads]
     return [
         ResidualSeries(

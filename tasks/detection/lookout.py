@@ -1,6 +1,7 @@
-"""Pass a quiet day by a recursive update of the sequential tests, with no fit.
+"""Process a quiet day cheaply, by continuing the sequential tests without a new fit.
 
-It decides nothing: at any sign of a change, well short of an alarm, the day goes to `update_log`.
+The tests are those of `inference.scan`, with the model held at the last fit. The lookout never
+raises an alarm. If a test statistic comes near the threshold, `update_log` analyses the day.
 """
 
 from dataclasses import replace
@@ -27,20 +28,25 @@ from leakflow.tasks.inference.scan import carry_on, start_test
 from leakflow.tasks.inference.veto import PlainBalance
 from leakflow.tasks.model.events import EventLog, balance_events, changes_of, progress
 
-CONTEXT_BLOCKS = 24  # before the new ones, for all that looks at a block's neighbours
-_SIGN_SHARE = 0.75  # of the alarm's threshold
-_LASTS_BLOCKS = 8064  # then the model is fitted again, as friction moves
+# All of these are engineering judgement.
+# This many earlier blocks go with the new ones, for calculations that use a block's neighbours.
+CONTEXT_BLOCKS = 24
+# A statistic at this share of the alarm threshold starts the full analysis. The margin allows for
+# the lookout's older fit and fewer onsets.
+_SIGN_SHARE = 0.75
+# Friction drifts, so the model is fitted again after this time: 28 days of 5-minute blocks.
+_LASTS_BLOCKS = 8064
 
 
 class QuietDay(NamedTuple):
-    """The lookout after it, and ln friction with its weight in each of its problem's blocks."""
+    """The lookout after a quiet day, and ln(friction) with its weight for each block."""
 
     lookout: Lookout
     friction: tuple[Floats, Floats] | None
 
 
 def post_lookout(problem: Problem, log: EventLog, curves: MeterCurves, fit: Fit | None) -> Lookout:
-    """Return the lookout after all the blocks that a settled log explains."""
+    """Start a lookout at the end of the problem's blocks. All events in `log` must be settled."""
     model, calibration = problem.model, problem.calibration
     rules, balance = alarm_rules(model, calibration), Balance.of(problem.series, model, calibration)
     watched, usual = [_unexplained(balance, problem, log)], 0.0
@@ -55,7 +61,7 @@ def post_lookout(problem: Problem, log: EventLog, curves: MeterCurves, fit: Fit 
 def pass_if_quiet(
     lookout: Lookout, problem: Problem, balance: Balance, log: EventLog, since_s: float
 ) -> QuietDay | None:
-    """Take in the blocks after `since_s`, unless they show any sign of a change."""
+    """Continue the tests over the blocks after `since_s`. Return None at any sign of a change."""
     model, calibration, series = problem.model, problem.calibration, problem.series
     rules, tests = alarm_rules(model, calibration), []
     if len(series) < len(balance.series) or series.end_s[-1] > lookout.until_s:
@@ -91,6 +97,7 @@ def _friction(lookout: Lookout, problem: Problem, linear: Linearised) -> tuple[F
 
 
 def _unexplained(balance: Balance, problem: Problem, log: EventLog) -> ResidualSeries:
+    """Return the balance's residuals, with the logged changes included in the error model."""
     known = changes_of(balance_events(log, problem.model))
     rules = alarm_rules(problem.model, problem.calibration)
     return explained(balance.watched(keeps_states=True), known, rules)

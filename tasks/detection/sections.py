@@ -1,4 +1,7 @@
-"""What two sections see of a sensor that stands between them."""
+"""Reconcile the findings of two sections that share a sensor on their boundary.
+
+An error of a shared meter appears as a loss in one section and an equal gain in the other.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,13 +15,16 @@ from leakflow.tasks.model.events import Change, Event, balance_events
 
 FaultRow = dict[str, Any]
 
+# A loss and a gain match if their sizes agree within this share and their onsets within this many
+# blocks. Engineering judgement: each section estimates both from its own noisy balance.
 _SAME_SIZE_WITHIN = 0.3
 _SAME_ONSET_BLOCKS = 24
+# Two sections report the same fault if its starts agree within this time. Engineering judgement.
 _SAME_START = timedelta(hours=6)
 
 
 def blame_shared_meters(detectors: Sequence[Detector]) -> None:
-    """Put a loss in one section, which its neighbour gains, down to the meter between them."""
+    """Attribute a loss to a shared meter if the neighbouring section shows a matching gain."""
     for losing, gaining in permutations(detectors, 2):
         names = [{d.model.sensors.name[m] for m in d.model.real_meters} for d in (losing, gaining)]
         if not (shared := sorted(names[0] & names[1])):
@@ -33,6 +39,7 @@ def blame_shared_meters(detectors: Sequence[Detector]) -> None:
 
 
 def _cancel(loss: Change, gain: Change, detector: Detector) -> bool:
+    """Return whether a loss and a gain agree in onset and in size."""
     slack_s = _SAME_ONSET_BLOCKS * detector.calibration.block_s + max(loss.growth_s, gain.growth_s)
     slack_kg_s = _SAME_SIZE_WITHIN * loss.size + 2 * (loss.size_sd + gain.size_sd)
     is_in_time = abs(loss.onset_s - gain.onset_s) < slack_s
@@ -46,7 +53,10 @@ def _blame(detector: Detector, event: Event, meters: Sequence[str]) -> None:
 
 
 def joined_spells(sections: Sequence[Sequence[FaultRow]]) -> list[FaultRow]:
-    """Return the spells in order. One that two sections see comes once, with what both suspect."""
+    """Return all sections' fault rows in order of time.
+
+    A fault that two sections report is listed once, with the sensors that both suspect.
+    """
     joined: list[FaultRow] = []
     for spells in sections:
         earlier = joined.copy()

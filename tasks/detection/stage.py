@@ -1,4 +1,4 @@
-"""The stage `detect`."""
+"""The stage `detect`: run each section's detector and the pressure watch, and build the tables."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -44,9 +44,13 @@ from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sections import section_models, whole_model
 from leakflow.tasks.model.series import RawSeries, build_series
 
+# All of these are engineering judgement.
+# A day's change of friction is published only if its standard error is below this share.
 _FRICTION_SHOWN_WITHIN = 0.01
+# A section is named as unassessed if less than this share of the day's blocks was assessed.
 _ASSESSED_SHARE = 0.9
-_USUAL_M_S = 1.0  # stands for the flow where none is metered
+# A typical velocity in a liquid main. It gives the usual flow of a site without flow meters.
+_USUAL_M_S = 1.0
 
 
 def detect(
@@ -60,8 +64,9 @@ def detect(
 ) -> Detection:
     """Find leaks and sensor faults, going over the days in order.
 
-    By default `days` are those of the blocks, and any gaps since the baseline. With `resume`, the
-    `snapshots` of an earlier call, it carries on from the day after that call's last.
+    By default, `days` are the days of the blocks and any gaps since the baseline. To continue an
+    earlier call, pass its checkpoints (the table `snapshots`) as `resume`. Detection then starts on
+    the day after that call's last day.
     """
     models, whole = section_models(site), whole_model(site)
     states = [Checkpoint(section=section) for section in (*range(len(models)), WHOLE_SITE)]
@@ -157,7 +162,7 @@ def _with_pressure(
     detectors: Sequence[Detector],
     model: PipelineModel,
 ) -> pl.DataFrame:
-    """Return the blocks' figures, with the smaller leaks that the pressures would have shown."""
+    """Return the blocks' figures, using the pressure tests' detectable leak where it is smaller."""
     if balance is not None and np.isnan(detectable_kg_s).all():
         return balance
     usual_kg_s = _USUAL_M_S * model.density_kg_m3 * model.network.area_m2.max()
@@ -184,7 +189,7 @@ def _shut_in(number: int, spell: ShutInPeriod, site: Site) -> pl.DataFrame:
 
 
 def _joined(sections: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    """Return the site's figures: a block is assessed only if it is in every section."""
+    """Combine the sections' figures. A block is assessed only if every section assessed it."""
 
     def in_all(name: str) -> Any:
         return pl.when(pl.col(name).count() == len(sections))
@@ -205,6 +210,7 @@ def _joined(sections: Sequence[pl.DataFrame]) -> pl.DataFrame:
 
 
 def _friction_change(figures: pl.DataFrame) -> float | None:
+    """Return the day's relative change of friction from the baseline, or None if too uncertain."""
     weight = np.nan_to_num(figures["friction_weight"].to_numpy())
     if weight.sum() < _FRICTION_SHOWN_WITHIN**-2:
         return None

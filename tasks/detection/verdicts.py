@@ -18,16 +18,16 @@ def verdicts_by_change(
     section: str | None,
     until_s: float,
 ) -> dict[float, Resolution]:
-    """Return the verdicts due by `until_s`, by `detected_s` of the loss that each is about."""
+    """Return the verdicts on losses detected by `until_s`, keyed by each loss's `detected_s`."""
     due = [verdict for verdict in resolutions if verdict.detected_s <= until_s + 0.01]
     losses = [(section, change.detected_s) for change in changes if change.size > 0]
     return {losses[index][1]: verdict for index, verdict in match_verdicts(due, losses).items()}
 
 
 def apply_verdict(problem: Problem, log: EventLog, change: Change, verdict: Resolution) -> EventLog:
-    """Return the log with the change as the operator found it.
+    """Add the change to the log, with the cause that the operator found.
 
-    The imbalance of a false alarm is still there, so it is put down to the meters.
+    After a false alarm the imbalance remains, so it is logged as a shift of the meters.
     """
     model = problem.model
     is_false = verdict.verdict == "false-alarm"

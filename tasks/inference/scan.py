@@ -1,7 +1,15 @@
-"""The sequential test: a generalised likelihood ratio for a step, at every block.
+"""The sequential test: a generalised likelihood ratio (GLR) test for a step, at every block.
 
-For each possible onset, the whitened residual is correlated with the whitened step. The ratio is
-a standard normal variable while nothing changes, whatever the drift and the calibration's errors.
+Let y be the whitened residual, and x the whitened unit step with onset k. At block n:
+
+    score = sum(x y),  information = sum(x x),  both over the blocks k to n
+    size = score / information
+    ratio = score / sqrt(information)
+
+Without a change, each ratio is a standard normal variable, because whitening has removed the drift
+and the calibration's errors. An alarm is raised when |ratio| exceeds the threshold for any onset.
+This is the GLR test on Kalman filter innovations of Willsky and Jones (1976). Each change then
+joins the model, and the search continues (Delgado-Aguiñaga et al., eq. 23).
 """
 
 import math
@@ -16,11 +24,20 @@ from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.inference.whitening import FilterState
 from leakflow.tasks.model.events import Change
 
-_FEWEST_BLOCKS = 3
+# All of these are engineering judgement.
+# A change must last this many blocks, so that one or two bad blocks cannot raise an alarm.
+FEWEST_BLOCKS = 3
+# The onsets tried before the new blocks. They are spaced geometrically, because the exact onset of
+# an old step hardly affects its ratio.
 _OLDER_ONSETS = 40
-_KEPT_ONSETS = 3  # of each day that a running test takes in
+# The onsets that a running test keeps from each day, which limits the growth of its state.
+_KEPT_ONSETS = 3
+# Limits on the alarms in one call and on the changes in the model. They bound the cost. Time after
+# either limit is reached is reported as not assessed.
 _MOST_ALARMS = 24
 _MOST_CHANGES = 16
+# A recent change is withdrawn if its size falls below this many standard errors. The value is below
+# the alarm threshold, so that a marginal change does not come and go.
 _WITHDRAWN_BELOW_SD = 3.0
 
 
@@ -44,7 +61,7 @@ def step_ratios(
 
 
 def start_test(residuals: ResidualSeries, rules: AlarmRules) -> RunningTest:
-    """Return the test as it stands after all these blocks."""
+    """Return the state of the test after all these blocks, for `carry_on` to continue."""
     onsets = _onsets(residuals, len(residuals), rules)
     return _tested(None, residuals, onsets, len(residuals))[1]
 
@@ -52,7 +69,7 @@ def start_test(residuals: ResidualSeries, rules: AlarmRules) -> RunningTest:
 def carry_on(
     test: RunningTest, residuals: ResidualSeries, rules: AlarmRules
 ) -> tuple[float, RunningTest]:
-    """Return the largest ratio in blocks that follow a test's, and the test after them."""
+    """Continue a test over the next blocks. Return the largest |ratio| and the new state."""
     onsets = np.arange(0, len(residuals), rules.stride)
     (ratio, _, _), after = _tested(test, residuals, onsets, 0)
     known = len(test.score)
@@ -65,7 +82,7 @@ def carry_on(
 
 
 def _onsets(residuals: ResidualSeries, first: int, rules: AlarmRules) -> Ints:
-    """Return the blocks tried as onsets: many from `first` on, and ever fewer before it."""
+    """Return the blocks tried as onsets: evenly spaced from `first` on, and sparser before it."""
     older = first - np.geomspace(1, max(first, 1), _OLDER_ONSETS).astype(int)
     earliest = int(np.searchsorted(residuals.end_s, rules.earliest_s, side="right"))
     tried = np.concatenate([older, np.arange(first, len(residuals), rules.stride)])
@@ -75,10 +92,10 @@ def _onsets(residuals: ResidualSeries, first: int, rules: AlarmRules) -> Ints:
 def _tested(
     before: RunningTest | None, residuals: ResidualSeries, onsets: Ints, first: int
 ) -> tuple[Floats, RunningTest]:
-    """Return [ratio, its column, size] from block `first` on, and the test after the last."""
+    """Return [ratio, onset index, size] for each block from `first` on, and the final state."""
     known = len(before.score) if before else 0
     onsets, sums = (
-        np.r_[np.full(known, -_FEWEST_BLOCKS), onsets],
+        np.r_[np.full(known, -FEWEST_BLOCKS), onsets],
         np.zeros((2, known + len(onsets))),
     )
     if before:
@@ -91,6 +108,7 @@ def _tested(
 
 @compiled
 def _steps(residual: Floats, drive: Floats, onsets: Ints) -> Floats:
+    """Return the residual as column 0, followed by a unit step for each onset."""
     columns = np.empty((len(residual), 1 + len(onsets)))
     for row in range(len(residual)):
         columns[row, 0] = residual[row]
@@ -101,6 +119,7 @@ def _steps(residual: Floats, drive: Floats, onsets: Ints) -> Floats:
 
 @compiled
 def _strongest(whitened: Floats, onsets: Ints, first: int, sums: Floats) -> Floats:
+    """Add each block to `sums` (score, information), and find its onset of largest |ratio|."""
     found = np.zeros((3, max(len(whitened) - first, 0)))
     for row in range(len(whitened)):
         best, most = 0, 0.0
@@ -110,7 +129,7 @@ def _strongest(whitened: Floats, onsets: Ints, first: int, sums: Floats) -> Floa
             sums[0, k] += whitened[row, 1 + k] * whitened[row, 0]
             sums[1, k] += whitened[row, 1 + k] ** 2
             if (
-                row >= max(first, onsets[k] + _FEWEST_BLOCKS - 1)
+                row >= max(first, onsets[k] + FEWEST_BLOCKS - 1)
                 and sums[0, k] ** 2 > most * sums[1, k]
             ):
                 best, most = k, sums[0, k] ** 2 / max(sums[1, k], 1e-300)
@@ -159,7 +178,7 @@ def track_changes(
         return measure(part, changes, rules)[0]
 
     changes, explained_s = list(known), np.inf
-    # When the same blocks are judged again, a second alarm must not take a known one's moment.
+    # `detected_s` identifies a change, so a new alarm must come after all the known changes.
     since_s = max([since_s, *(change.detected_s for change in known)])
     for count in range(_MOST_ALARMS + 1):
         if (alarm := first_alarm(residuals, changes, since_s, rules)) is None:
@@ -167,9 +186,11 @@ def track_changes(
         if count == _MOST_ALARMS or len(changes) >= _MOST_CHANGES:
             explained_s = alarm.onset_s
             break
-        # Look a little further, but not so far as to take in the next change too.
+        # Include a few blocks after the alarm to estimate the change's shape. Too many blocks could
+        # include the next change.
         onset, seen = np.searchsorted(residuals.end_s, [alarm.onset_s, alarm.detected_s])
-        part = residuals.first(seen + 1 + int(np.clip(seen - onset, _FEWEST_BLOCKS, 48)))
+        part = residuals.first(seen + 1 + int(np.clip(seen - onset, FEWEST_BLOCKS, 48)))
+        # If better times for the known changes remove the alarm, there is no new change.
         reshaped = retimed(part, changes)
         if changes and first_alarm(part, reshaped, since_s, rules) is None:
             changes, since_s = reshaped, float(part.end_s[-1])

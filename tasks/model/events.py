@@ -1,4 +1,10 @@
-"""Changes seen in a residual series, and the leaks and sensor shifts that they add up to."""
+"""Changes in a residual series, and the events (leaks, sensor shifts, friction steps) they form.
+
+A change of unit size with onset t0 and growth time g is zero before t0. After t0 it is
+
+    1                        for a step (g = 0)
+    1 - exp(-(t - t0) / g)   for gradual growth
+"""
 
 import math
 from collections.abc import Iterable
@@ -10,12 +16,13 @@ from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats, compiled, for_kernel
 from leakflow.tasks.model.pipeline import PipelineModel
 
-_GROWN_AFTER = 40  # growth times, to within rounding
+# After this many growth times a change is complete: exp(-40) is below the rounding of a float.
+_GROWN_AFTER = 40
 
 
 @dataclass(frozen=True)
 class Change:
-    """A step, or a rise as 1 - exp(-t / growth). `detected_s` never moves and identifies it."""
+    """A step or a gradual rise. `detected_s` identifies the change, and is never revised."""
 
     detected_s: float
     onset_s: float
@@ -27,16 +34,19 @@ class Change:
 
 @dataclass(frozen=True)
 class Event:
-    """A leak, a step in friction, or, if it has suspects, a lasting shift of the first of them."""
+    """A leak, a step in friction, or a lasting shift of a sensor.
+
+    The event is a sensor shift if it has `suspects`. The fit corrects the first of those sensors.
+    """
 
     changes: tuple[Change, ...]
     end: Change | None = None
     suspects: tuple[int, ...] = ()
     place: Place | None = None
-    is_pinned: bool = False  # the operator gave its place
-    is_dismissed: bool = False  # it was published as a leak, and the operator found none
+    is_pinned: bool = False  # the operator gave the leak's place
+    is_dismissed: bool = False  # published as a leak, but the operator found no leak
     is_friction: bool = False
-    is_bounded: bool = False  # a leak that only a bound on the loss has shown, and no fit
+    is_bounded: bool = False  # a leak whose rate is only a lower bound; it is not fitted
 
     @property
     def is_leak(self) -> bool:
@@ -44,7 +54,7 @@ class Event:
 
     @property
     def is_alarm(self) -> bool:
-        """Whether it has a row in `leaks`."""
+        """Whether the event is reported as a leak, even if the operator later dismissed it."""
         return self.is_leak or self.is_dismissed or self.is_bounded
 
     @property
@@ -53,23 +63,23 @@ class Event:
 
     @property
     def end_s(self) -> float:
-        """When it stopped; infinite while it lasts."""
+        """The time at which the event stopped, or infinity if it continues."""
         return self.end.onset_s if self.end else math.inf
 
     @property
     def all_changes(self) -> tuple[Change, ...]:
-        """Its changes, with the one that ended it."""
+        """The event's changes, including the change that ended it."""
         return (*self.changes, self.end) if self.end else self.changes
 
     def size_at(self, time_s: float) -> float:
-        """Return how far its changes have come by a moment, had it not ended."""
+        """Return the total size of the event's changes at a moment, ignoring the event's end."""
         start_s, end_s = np.array([time_s]), np.array([time_s + 1e-3])
         return sum(
             c.size * progress(start_s, end_s, c.onset_s, c.growth_s)[0] for c in self.changes
         )
 
     def shapes(self, start_s: Floats, end_s: Floats) -> Floats:
-        """Return how far each change has come in each block; zero after the end."""
+        """Return the share [block, change] of each change that is present; 0 after the end."""
         running = 1 - progress(start_s, end_s, self.end_s, 0.0)
         return np.column_stack(
             [progress(start_s, end_s, c.onset_s, c.growth_s) * running for c in self.changes]
@@ -95,7 +105,7 @@ def balance_events(log: EventLog, model: PipelineModel) -> EventLog:
 
 
 def progress(start_s: Floats, end_s: Floats, onset_s: float, growth_s: float) -> Floats:
-    """Return the mean, over each block, of a unit change."""
+    """Return the mean value of a change of unit size in each block."""
     return progresses(start_s, end_s, np.array([[onset_s, growth_s]], float))[:, 0]
 
 
@@ -109,7 +119,7 @@ def _progresses(start_s: Floats, end_s: Floats, changes_s: Floats) -> Floats:
     mean = np.zeros((len(start_s), len(changes_s)))
     for k in range(len(changes_s)):
         onset_s, growth_s = changes_s[k, 0], changes_s[k, 1]
-        left, left_at_s = 1.0, onset_s  # the share that is still to come
+        left, left_at_s = 1.0, onset_s  # the share of the growth that remains, and when
         for row in range(len(start_s)):
             if end_s[row] > onset_s:
                 first_s = max(start_s[row], onset_s)
