@@ -1,1 +1,1 @@
-"""Readings that are not what they seem: dead, drawn, late, or only a bound."""
+"""Find faulty readings before detection: dead sensors, clock offsets and censored readings."""

@@ -1,4 +1,14 @@
-"""Readings that are only a bound: at a sensor's range, under a meter's cut-off, or unsigned."""
+"""Find censored readings, which give only a bound on the true value or lack its sign.
+
+A meter's implied flow is the reading that would close the mass balance.
+
+    at_range        a noisy sensor repeats its highest reading too often for chance
+    under_cut_off   a meter reads exactly zero, and its implied flow is small but not zero
+    unsigned        a meter's implied flow is negative, and the meter reads its magnitude
+
+If a share p of a sensor's readings usually move, n readings in a row repeat by chance with
+probability (1 - p)^n. The first test limits that probability. The tests are this project's own.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,19 +22,29 @@ from leakflow.tasks.model.series import RawSeries, runs
 from leakflow.tasks.screening.dead import MISSED_MOVES
 from leakflow.tasks.screening.intervals import FaultInterval, interval_of
 
-_MISSED_AT_TOP = 3.0  # at the highest reading of all, even a short rest is no accident
+# All of these are engineering judgement.
+# The fewest expected moves that a sensor must miss at its highest reading. It is less than
+# `MISSED_MOVES`, because a live sensor seldom repeats exactly its highest value.
+_MISSED_AT_TOP = 3.0
+# The logarithm of the accepted probability that the repeats are chance: 6 in a million.
 _LN_CHANCE = -12.0
-_HIGHEST_TRIED = 4  # values; spikes may lie above the range
-_USUAL_CUT_OFF, _LARGEST_CUT_OFF = 0.015, 0.2  # of the usual reading
+# The number of highest values that are tried as the range, because spikes may lie above it.
+_HIGHEST_TRIED = 4
+# The assumed and the largest credible low-flow cut-off, as shares of the usual reading.
+_USUAL_CUT_OFF, _LARGEST_CUT_OFF = 0.015, 0.2
+# The blocks before a run of zeros from which the flow of an existing leak is estimated.
 _NEIGHBOURS = 12
+# The relative difference allowed between an unsigned reading and the reversed flow. The second
+# value applies if the baseline has already shown that the meter drops the sign.
 _MIRRORED_WITHIN, _KNOWN_MIRRORED_WITHIN = 0.06, 0.5
+# The reversed flow must last this long, so that a brief surge does not count.
 _MIRRORED_BLOCKS = 6
 
 
 def find_bounds(
     series: RawSeries, model: PipelineModel, profile: Profile, known: Sequence[FaultInterval]
 ) -> Iterator[FaultInterval]:
-    """Yield the intervals. A range that is `known` from earlier needs no new evidence."""
+    """Yield the intervals of censored readings. A range that is `known` needs no new evidence."""
     for sensor in model.instruments.tolist():
         seen = [i.value for i in known if (i.sensor, i.kind) == (sensor, "at_range")]
         if top := _range(series, model, profile, sensor, seen):
@@ -34,7 +54,7 @@ def find_bounds(
     if (blocks := model.boundary.resolving_blocks) > 1:
         net_kg_s = median_filter(np.nan_to_num(net_kg_s), blocks) + 0 * net_kg_s
     for meter in model.real_meters.tolist():
-        # What the other meters say that this one should read.
+        # The implied flow: what this meter should read, according to the other meters.
         owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
         yield from _under_cut_off(series, model, profile, meter, owed_kg_s)
         yield from _unsigned(series, profile, meter, owed_kg_s)
@@ -43,16 +63,17 @@ def find_bounds(
 def _range(
     series: RawSeries, model: PipelineModel, profile: Profile, sensor: int, seen: Sequence[float]
 ) -> float | None:
-    """Return the sensor's range: a highest reading at which it rests, though it is noisy."""
+    """Return the sensor's range: the declared one, or a highest reading that repeats too often."""
     if np.isfinite(declared := model.sensors.range[sensor]):
         return float(0.999 * declared)  # a rounded reading may stop just short of it
     if model.sensors.quantity[sensor] not in ("flow", "pressure"):
         return None
     peak, count = np.abs(series.peak[:, sensor]), series.count[:, sensor]
     is_still = series.moves[:, sensor] <= 0.25 * count
-    # A value that is stored on change rests everywhere, so it must rest as long as a frozen one.
+    # A historian that stores only changes repeats values at every level. Such a sensor must stay at
+    # its highest reading for as long as a frozen sensor would.
     share = min(profile.bend_share[sensor], profile.move_share[sensor])
-    # One that is coarsely rounded repeats itself by chance.
+    # A coarsely rounded reading often repeats by chance, so it needs more repeats.
     enough = max(_MISSED_AT_TOP, _LN_CHANCE / np.log1p(-np.clip(share, 0.01, 0.999)))
     enough = min(enough, MISSED_MOVES) if profile.move_share[sensor] > 0.5 else MISSED_MOVES
     shown = max(profile.peak[sensor], profile.high[sensor] if sensor in model.meters else 0.0)
@@ -68,7 +89,10 @@ def _range(
 
 
 def cut_off_at_most(series: RawSeries, model: PipelineModel, profile: Profile, meter: int) -> float:
-    """Return the meter's cut-off; unless it is given, the least flow that it has ever shown."""
+    """Return an upper bound on the meter's low-flow cut-off [kg/s].
+
+    This is the declared cut-off, or else the smallest flow above zero that the meter has shown.
+    """
     if np.isfinite(declared := model.sensors.cut_off[meter]):
         return float(declared)
     least = series.least[:, meter]
@@ -90,13 +114,14 @@ def hidden_flow_kg_s(series: RawSeries, model: PipelineModel, profile: Profile) 
 def _under_cut_off(
     series: RawSeries, model: PipelineModel, profile: Profile, meter: int, owed_kg_s: Floats
 ) -> Iterator[FaultInterval]:
-    """Yield the times at which it reads zero, while the others show a flow too small for it."""
+    """Yield the intervals in which the meter reads zero and its implied flow is under cut-off."""
     if not (has_zeros := series.zeros[:, meter] > 0).any():
         return
     others = model.meters[model.meters != meter]
     way, level = np.sign(profile.centre[meter]), profile.level[meter]
     cut_off, owed = cut_off_at_most(series, model, profile, meter), way * owed_kg_s
-    # A level's noise, or customers who draw less than expected, may feign a small flow.
+    # Noise in a tank's level, or customers who draw less than forecast, can imply a small false
+    # flow.
     least = 2 * _USUAL_CUT_OFF * level
     least += model.boundary.hidden_kg_s(profile, series.duration_s[0], sigmas=3)
     is_fed: Bools = ~(series.zeros[:, others] > 0).all(axis=1) & (owed > least)
@@ -105,7 +130,8 @@ def _under_cut_off(
         before = int(sound[: rows[0]].sum())
         nearby = excess[max(before - _NEIGHBOURS, 0) : before or _NEIGHBOURS]
         leaking = max(float(np.median(nearby)), 0.0) if len(nearby) else 0.0
-        # A shut outlet leaves just the leak, which may grow as the pressure rises.
+        # If the outlet is shut, the implied flow is just an existing leak's. That flow may rise
+        # with the pressure, so the implied flow must be clearly larger.
         if 1.1 * leaking < np.median(owed[rows]) < 1.3 * cut_off + min(2 * leaking, cut_off):
             yield interval_of(series, rows, meter, "under_cut_off")
 
@@ -113,11 +139,11 @@ def _under_cut_off(
 def _unsigned(
     series: RawSeries, profile: Profile, meter: int, owed_kg_s: Floats
 ) -> Iterator[FaultInterval]:
-    """Yield the times at which a meter that never reads below zero mirrors a reversed flow."""
+    """Yield the intervals in which a meter that never reads below zero shows a reversed flow."""
     value, least = series.value[:, meter], 0.1 * profile.level[meter]
     if profile.negative_share[meter] > 0.01 or (value < -least).mean() > 0.01:
         return
-    # Once the baseline has shown the habit, a leak's imbalance must not hide it.
+    # If the baseline showed that the meter drops the sign, allow for a leak's imbalance as well.
     within = _KNOWN_MIRRORED_WITHIN if profile.low[meter] < -least else _MIRRORED_WITHIN
     known = np.flatnonzero(np.isfinite(owed_kg_s))
     for rows in (known[run] for run in runs(owed_kg_s[known] < -least, _MIRRORED_BLOCKS)):

@@ -1,4 +1,10 @@
-"""Readings that say nothing: missing, frozen, interpolated, impossible, or dropped to zero."""
+"""Find readings without information: missing, frozen, interpolated, impossible or dropped out.
+
+Let p be the share of a sensor's readings that moved in the baseline. A run of n equal readings is
+frozen if n p > MISSED_MOVES. If moves are independent, such a run has a probability below exp(-n
+p). The test for interpolation is the same, with p the share of readings that leave the straight
+line through the two before. The tests are this project's own.
+"""
 
 from collections.abc import Iterator
 
@@ -11,29 +17,38 @@ from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries, RawSeries, runs
 from leakflow.tasks.screening.intervals import FaultInterval, interval_of
 
+# All of these are engineering judgement.
+# The shortest frozen or interpolated stretch, and the shortest gap, that is reported as a fault.
 _SHORTEST_BLOCKS = 3
 _SHORTEST_MISSING_BLOCKS = 6
-MISSED_MOVES = 25  # a live sensor would have moved, or left a straight line, this often
+# exp(-25) is about 1e-11, which leaves a wide margin for moves that are not independent.
+MISSED_MOVES = 25
+# A meter must rise at least this many times before it is taken for a totaliser.
 _RISES = 10
+# A reading below this share of the sensor's usual level counts as zero.
 _NEAR_ZERO = 0.02
+# A reading is unusual if it is outside the baseline's range by this share of the usual level.
 _USUAL_RANGE_MARGIN = 0.3
-_IMPOSSIBLE_SPEED = 10  # times the fastest at which the fluid is pumped
-_POSSIBLE_PA = (-2e5, 1e8)  # an offset gauge may read somewhat below a vacuum
+# A flow is impossible at this multiple of the highest velocity at which the fluid is pumped.
+_IMPOSSIBLE_SPEED = 10
+# A gauge with an offset may read somewhat below vacuum. No pipeline runs at 1000 bar.
+_POSSIBLE_PA = (-2e5, 1e8)
 
 
 def find_dead(
     series: RawSeries, model: PipelineModel, profile: Profile, explained: Bools
 ) -> Iterator[FaultInterval]:
-    """Yield the intervals of readings [block, sensor] that no bound has `explained`."""
+    """Yield the intervals of dead readings, except those that are `explained` [block, sensor]."""
     silent, flowing = _is_silent(series, model, profile), _is_flowing(series, model, profile)
     impossible = is_impossible(series, model)
     for sensor in model.instruments.tolist():
         value = series.value[:, sensor]
         known = np.flatnonzero(np.isfinite(value))
-        if model.sensors.quantity[sensor] == "speed":  # it may well rest, and at zero
+        # A pump's speed may be constant or zero for any length of time.
+        if model.sensors.quantity[sensor] == "speed":
             continue
         is_open = ~(explained | impossible)[known, sensor]
-        # At rest, nothing need move.
+        # In a line at rest, a healthy sensor may give constant readings.
         is_live = (
             is_open & flowing[known] & (np.abs(value[known]) > _NEAR_ZERO * profile.level[sensor])
         )
@@ -81,9 +96,10 @@ def _is_flowing(series: BlockSeries, model: PipelineModel, profile: Profile) -> 
 
 
 def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> Bools:
-    """Flag readings of about zero while all other sensors are within their usual ranges.
+    """Flag dropouts: readings of about zero while all other sensors are in their usual ranges.
 
-    A closed valve shows in the other meters, and a full-bore break in flows and pressures alike.
+    A true zero affects other sensors. A closed valve shows in the other meters, and a full-bore
+    break shows in both flows and pressures.
     """
     value, meters, gauges = series.value, model.meters, model.gauges
     silent = np.abs(value) < _NEAR_ZERO * profile.level
@@ -100,13 +116,13 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     others = np.setdiff1d(np.arange(value.shape[1]), np.r_[meters, model.heads])
     silent[:, others] = unusual[:, others] = False
     silent[:, np.r_[model.boundary.unmetered, model.boundary.level_gauges]] = False
-    # Sensors that fall to zero together, and go on moving, show the pipe and not their faults.
+    # If a gauge and a meter fall to zero together and the gauge still moves, the zeros are real.
     together = (silent & (series.spread > 0))[:, gauges].any(axis=1) & silent[:, meters].any(axis=1)
     return silent & ~np.asarray((unusual & ~silent).any(axis=1) | together)[:, None]
 
 
 def why_totaliser(series: RawSeries, model: PipelineModel) -> str | None:
-    """Return the cure for the meters that only ever rise, if there are any."""
+    """Return advice for the user if any flow meter only rises, as a totaliser does."""
     names = []
     for meter in model.real_meters.tolist():
         steps = np.diff(series.value[np.isfinite(series.value[:, meter]), meter])

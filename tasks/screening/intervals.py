@@ -9,25 +9,25 @@ from leakflow.tasks.model.series import BlockSeries
 
 @dataclass(frozen=True)
 class FaultInterval:
-    """One stretch of one sensor's readings."""
+    """A period in which one sensor's readings have one kind of fault."""
 
     sensor: int
     kind: str
     start_s: float
     end_s: float
-    value: float = 0.0  # a clock's offset, or the range that a reading is at
+    value: float = 0.0  # the offset [s] for "clock", or the sensor's range for "at_range"
 
 
 def interval_of(
     series: BlockSeries, rows: Ints, sensor: int, kind: str, value: float = 0.0
 ) -> FaultInterval:
-    """Return the interval that some blocks span."""
+    """Return the fault interval from the first to the last of the blocks `rows`."""
     start_s, end_s = float(series.start_s[rows[0]]), float(series.end_s[rows[-1]])
     return FaultInterval(sensor, kind, start_s, end_s, value)
 
 
 def merge_intervals(intervals: Iterable[FaultInterval]) -> tuple[FaultInterval, ...]:
-    """Join the intervals that touch and are otherwise alike."""
+    """Join intervals that touch or overlap and have the same sensor, kind and value."""
     merged: list[FaultInterval] = []
     for new in sorted(intervals, key=lambda i: (i.sensor, i.kind, i.start_s)):
         last = merged[-1] if merged else replace(new, kind="")

@@ -1,4 +1,4 @@
-"""Find a series' fault intervals, and make its readings fit for use."""
+"""Find all fault intervals of a series, and correct or remove the faulty readings."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,29 +17,35 @@ from leakflow.tasks.screening.intervals import FaultInterval, merge_intervals
 from leakflow.tasks.screening.probes import find_implausible
 
 _BOUNDS = ("at_range", "under_cut_off")
-_BOUND_DOUBT = 30.0  # of the throughput: no number of such blocks adds up to a measurement
-_SHOWS_SPREAD = 3  # readings in a block
+# The standard error of a censored flow, as a multiple of the throughput. Engineering judgement: any
+# value will do that is so large that averaging many such blocks still gives no usable measurement.
+_BOUND_DOUBT = 30.0
+# A block needs this many readings to show its own spread. With fewer, its neighbours are used.
+_SHOWS_SPREAD = 3
 
 
 def find_fault_intervals(
     series: RawSeries, model: PipelineModel, profile: Profile, known: Sequence[FaultInterval] = ()
 ) -> tuple[FaultInterval, ...]:
-    """Return the `known` intervals from before these blocks, and those that the blocks show."""
+    """Return the `known` intervals that began before these blocks, and those found in them."""
     settled = [interval for interval in known if interval.start_s < series.start_s[0]]
-    # A clock's offset stands as soon as the time in which it changed has begun to leave.
+    # A "clock_unknown" interval is the period in which a clock changed. Once that period starts
+    # before these blocks, the offset that follows it can no longer be estimated again, so keep it.
     edges_s = {i.end_s for i in settled if i.kind == "clock_unknown"}
     settled += [i for i in known if i.kind == "clock" and i.start_s in edges_s and i not in settled]
     lasting = [i for i in settled if "clock" in i.kind]
     clocks = find_clock_offsets(series, model, profile, lasting)
     if {i.start_s for i in clocks} != {i.start_s for i in lasting}:
-        # A meter that is dead or at a bound misses the others' steps, but not for its clock.
+        # A dead or censored meter also misses the other meters' steps, which looks like a clock
+        # offset. Repeat the search without those readings.
         faults = chain(*_bounds_and_dead(series, model, profile, known, []))
         live = series.without(_flagged(series, [*faults], margin_s=1e-3), model)
         clocks = find_clock_offsets(live, model, profile, lasting)
     series = realigned(series, model, clocks)
     bounds, dead = _bounds_and_dead(series, model, profile, known, clocks)
     dead += find_implausible(series, model, profile, known)
-    # The end of a late logger's day is in tomorrow's readings, and is not missing.
+    # Correcting a logger's clock leaves a gap at the end of the day. The next day's readings fill
+    # that gap, so it is not a fault.
     late = _flagged(series, clocks)
     dead = [
         interval
@@ -66,6 +72,7 @@ def _bounds_and_dead(
 def _is_explained(
     missing: FaultInterval, series: RawSeries, late: Bools, clocks: Sequence[FaultInterval]
 ) -> bool:
+    """Return whether a gap is only the result of correcting the sensor's clock."""
     rows = series.overlaps(missing.start_s, missing.end_s)
     offset_s = max((abs(i.value) for i in clocks if i.sensor == missing.sensor), default=0.0)
     is_brief = series.duration_s[rows].sum() <= offset_s + 2 * series.duration_s[0]
@@ -75,6 +82,7 @@ def _is_explained(
 def _flagged(
     series: RawSeries, intervals: Sequence[FaultInterval], but: str = "", margin_s: float = 0.0
 ) -> Bools:
+    """Flag the readings [block, sensor] in the intervals, except in those of the kind `but`."""
     flags = np.zeros(series.value.shape, bool)
     for i in intervals:
         if i.kind != but:
@@ -85,14 +93,18 @@ def _flagged(
 def screened(
     series: RawSeries, model: PipelineModel, profile: Profile, intervals: Sequence[FaultInterval]
 ) -> RawSeries:
-    """Return the blocks on one clock, with bad readings unknown and meters' bounds in doubt."""
+    """Return the blocks with their faults treated.
+
+    Clock offsets and lost signs are corrected, and dead readings become NaN. A censored flow keeps
+    its value, but gets a very large standard error (`doubt`).
+    """
     intervals = [interval for interval in intervals if interval.end_s >= series.start_s[0]]
     series = realigned(series, model, intervals)
 
     def of(*kinds: str, margin_s: float = 0.0) -> Bools:
         return _flagged(series, [i for i in intervals if i.kind in kinds], margin_s=margin_s)
 
-    # The blocks beside a dead stretch are half dead.
+    # The blocks next to a dead stretch may be partly dead, so the margin removes them too.
     bad = of(
         "frozen", "interpolated", "dropout", "impossible", "implausible", "unsigned", margin_s=1e-3
     )
@@ -116,20 +128,27 @@ def screened(
 
 
 def is_bound(doubt: Floats, model: PipelineModel, profile: Profile) -> Bools:
-    """Flag the meters' values that are only a bound, given their doubt."""
+    """Flag the censored flows [block, sensor], by the large `doubt` that `screened` gave them."""
     return np.asarray((doubt >= profile.throughput_kg_s) & (model.sensors.inward != 0))
 
 
 def _sampled_steps(series: RawSeries) -> Floats:
-    """Return a spread for the flow missed between two readings at a step, which a tank does see."""
+    """Return a spread for the unknown time of a flow step between two readings.
+
+    A tank's level integrates the true flow, so this timing error appears in the balance.
+    """
     steps = np.nan_to_num(np.abs(np.diff(series.value, axis=0, prepend=np.nan, append=np.nan)))
     return np.asarray(3 * np.maximum(steps[1:], steps[:-1]) / np.maximum(series.count, 1))
 
 
 def _unseen_spread(series: RawSeries) -> Floats:
-    """Return the spread of a block with too few readings to show it, had it held a step."""
+    """Estimate the spread of a block that has too few readings to show its own.
+
+    A block whose mean lies between its neighbours' may contain a step. The estimate is the
+    geometric mean of the two differences.
+    """
     steps = np.diff(series.value, axis=0, prepend=np.nan, append=np.nan)
-    # At the edge of the readings, the step may have been of any size beyond the one that shows.
+    # At the first or last reading only one difference is known, so it is used for both sides.
     before, after = (
         np.where(np.isnan(a), b, a) for a, b in ((steps[:-1], steps[1:]), (steps[1:], steps[:-1]))
     )
