@@ -1,4 +1,17 @@
-"""The mass balance as detection watches it, and how small a leak it can show."""
+"""The alarm threshold, the calibrated mass balance, and the smallest detectable leak.
+
+The threshold h on the statistic of `scan` is a quantile of Student's t, for a baseline of n blocks:
+
+    P(t with n / 2 degrees of freedom > h) = block length / (4 * time between false alarms)
+
+With y the baseline's whitened imbalance and X the whitened `meter_errors`, Bayesian linear
+regression with a unit prior gives the meters' errors b and their covariance P:
+
+    P = (X'X + I)^-1,  b = P X'y
+
+The smallest detectable leak is (h + 1.645) s, where s is the standard error of the size of a step
+that has lasted 72 blocks. This is the usual power formula for a test of a normal mean.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -14,27 +27,33 @@ from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
 _DAY_S = 86_400.0
-_YEAR_S = 365.25 * 86_400
-_LOOKS_PER_BLOCK = 4  # each block ends tests of several lengths, which are far from independent
+_YEAR_S = 365.25 * _DAY_S
+# The effective number of independent tests at each block. Engineering judgement: many onsets are
+# tried, but their statistics are strongly correlated.
+_LOOKS_PER_BLOCK = 4
+# Drift that the baseline was too short to show: its size as a multiple of the measured drift, and
+# its correlation time. Engineering judgement: a daily cycle changes within a quarter of a day.
 _UNSEEN_DRIFT = 3.0
 _UNSEEN_TIME_S = 6 * 3600.0
+# These two define "detectable": found within 72 blocks (6 hours of 5-minute blocks), with a
+# probability of 95%. The second is the 95% quantile of the normal distribution.
 _FOUND_WITHIN_BLOCKS = 72
-_FOUND_SD = 1.645  # 95 times in 100
+_FOUND_SD = 1.645
 
 
 def alarm_threshold(
     years_between_false_alarms: float, block_s: float, baseline_blocks: float
 ) -> float:
-    """Return the ratio that noise alone passes at most that often.
+    """Return the test's threshold, in standard deviations, for a rate of false alarms.
 
-    It is Student's, because the noise was itself measured on a finite baseline.
+    It uses Student's t distribution, because the noise was estimated from a finite baseline.
     """
     chance = block_s / (_LOOKS_PER_BLOCK * years_between_false_alarms * _YEAR_S)
     return float(-stdtrit(baseline_blocks / 2, chance))
 
 
 def alarm_rules(model: PipelineModel, calibration: Calibration) -> AlarmRules:
-    """Return the site's rules."""
+    """Return the alarm rules for a section under one calibration."""
     years = model.site.detection.years_between_false_alarms
     return AlarmRules(
         block_s=calibration.block_s,
@@ -58,7 +77,8 @@ class Balance:
         # A baseline shorter than a day has not shown the drift that a day brings.
         if unseen := max(0.0, 1 - (calibration.end_s - calibration.start_s) / _DAY_S):
             noisy = noisy.with_states(_UNSEEN_DRIFT * unseen * noisy.loading[:, :1], _UNSEEN_TIME_S)
-        # The make-up of a gas changes now and then, so a calm baseline proves nothing.
+        # A gas's composition changes occasionally. Allow for that even if the baseline had no
+        # change.
         if share := model.fluid.priors.composition_sd:
             mixed_kg_s = np.full((len(series), 1), share * _renewed_kg_s(model, calibration))
             noisy = noisy.with_states(mixed_kg_s, _UNSEEN_TIME_S)
@@ -67,12 +87,12 @@ class Balance:
         )
 
     def watched(self, keeps_states: bool = False) -> ResidualSeries:
-        """Return it with all its known errors."""
+        """Return the series that is tested, with the meters' errors as unknown constants."""
         return replace(self.noisy, keeps_states=keeps_states).with_unknowns(self.meter_errors)
 
 
 def _renewed_kg_s(model: PipelineModel, calibration: Calibration) -> float:
-    """Return the mass that a day replaces in the pipes, as a rate: at most all that they hold."""
+    """Return the rate at which the line's contents are replaced, at most once a day."""
     profile, fluid = calibration.profile, model.fluid
     density_kg_m3 = fluid.density_at(fluid.gauge_pa(profile.centre[model.gauges])).mean()
     held_kg = float(density_kg_m3 * model.network.volume_m3.sum())
@@ -81,12 +101,12 @@ def _renewed_kg_s(model: PipelineModel, calibration: Calibration) -> float:
 
 @dataclass(frozen=True)
 class MeterCurves:
-    """What the baseline's blocks say of `Balance.meter_errors`."""
+    """The baseline's estimate of the coefficients of `Balance.meter_errors`."""
 
     estimate: Floats
     covariance: Floats
-    usual: Floats  # their mean in the baseline
-    step_variance: float  # of a step's size, once it has run for the time that a test has
+    usual: Floats  # the mean of each column of `meter_errors` in the baseline
+    step_variance: float  # of a step's estimated size after `_FOUND_WITHIN_BLOCKS` blocks
 
 
 def _usual_variance(model: PipelineModel, calibration: Calibration) -> float:
@@ -95,12 +115,13 @@ def _usual_variance(model: PipelineModel, calibration: Calibration) -> float:
 
 
 def meter_curves(balance: Balance, model: PipelineModel, calibration: Calibration) -> MeterCurves:
-    """Return the calibration of a balance that begins with the baseline's blocks."""
+    """Estimate the meters' errors. The balance must begin with the baseline's blocks."""
     residuals, errors, profile = balance.noisy, balance.meter_errors, calibration.profile
     known = int((balance.series.middle_s < calibration.end_s).sum())
     residual, columns, _ = residuals.first(known).innovations(errors[:known])
     covariance = np.asarray(np.linalg.inv(columns.T @ columns + np.eye(errors.shape[1])), float)
 
+    # Whiten a unit step at the end of a series of typical blocks, to find the variance of its size.
     start_s = calibration.block_s * np.arange(3.0 * _FOUND_WITHIN_BLOCKS)
     step = (start_s >= start_s[-_FOUND_WITHIN_BLOCKS]).astype(float)
     loading = np.tile(np.median(residuals.loading, axis=0), (len(step), 1))
@@ -126,10 +147,10 @@ def meter_curves(balance: Balance, model: PipelineModel, calibration: Calibratio
 def calibrated_balance(
     balance: Balance, curves: MeterCurves, model: PipelineModel, calibration: Calibration
 ) -> tuple[Floats, Floats]:
-    """Return the imbalance by the baseline's calibration, and the smallest detectable leak [kg/s].
+    """Return each block's calibrated imbalance and smallest detectable leak [kg/s].
 
-    That is the sudden leak found within 72 blocks, 95 times in 100. It grows at flows that the
-    baseline never saw, and in blocks that are unsteady or unlike their neighbours.
+    The smallest detectable leak is the sudden leak that is found within 72 blocks, 95 times in 100.
+    It is larger at flows that the baseline did not have, and in unsteady or outlying blocks.
     """
     series, residuals, rules = balance.series, balance.noisy, alarm_rules(model, calibration)
     imbalance_kg_s = residuals.residual - balance.meter_errors @ curves.estimate
@@ -138,12 +159,14 @@ def calibrated_balance(
         _usual_variance(model, calibration),
     )
     calibration_variance = ((unfamiliar @ curves.covariance) * unfamiliar).sum(axis=1)
-    # What a bound hides is a matter of size, not of the time that the test has.
+    # The variance of censored readings is separated from that of unsteady blocks. Only the former
+    # is divided by the number of blocks in the test.
     hidden = (series.doubt[:, model.meters] ** 2).sum(axis=1)
     unsteady_variance = np.maximum(residuals.variance - hidden - usual_variance, 0.0)
     unsteady_variance += hidden / _FOUND_WITHIN_BLOCKS
     variance = curves.step_variance + calibration_variance + unsteady_variance
-    # A hole shows only under pressure, which a line at rest without gauges may have lost.
+    # A leak flows only under pressure. Without gauges, a line at rest may have no pressure, so such
+    # a block is not assessed.
     is_resting = model.is_resting(series.value)
     drive = np.where(
         is_resting & np.isnan(series.packing_kg_s), np.nan, residuals.drive.clip(1e-3, 1)

@@ -1,7 +1,13 @@
 """The mass balance as a residual series (Delgado-Aguiñaga et al., eq. 22).
 
-It trusts the meters far less than the hydraulic fit does: real meters disagree by an amount
-that depends on the flow, and a false alarm costs more than a wide prior.
+    imbalance = inflow - outflow - rate of change of line pack
+
+The error model is this project's own. Without a leak, the imbalance is white noise, plus drift and
+ageing, plus each meter's calibration error. That error is piecewise linear in the flow, and its
+coefficients are unknown constants with normal priors.
+
+The priors are much wider than those of the hydraulic fit. Real meters disagree by an amount that
+depends on the flow, and a false alarm costs more than some lost sensitivity.
 """
 
 import numpy as np
@@ -24,25 +30,35 @@ from leakflow.tasks.model.noise import (
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
-_OFFSET_SD = 0.1  # of the throughput
+# All of these are engineering judgement. The names that end in SD are prior standard deviations.
+# The imbalance at the usual flow, as a share of the throughput. It is wide, so the baseline sets
+# it.
+_OFFSET_SD = 0.1
+# The imbalance at rest, as a share of the throughput. Meters agree best at zero flow.
 _ZERO_SD = 0.005
+# The errors at rest apply below this share of the usual flow, and the running ones above twice it.
 _RESTING_BELOW = 0.1
-_SLOPE_SD = 0.07  # a meter's error per unit change of its flow
-_BEND_SD = 0.01  # the change of that slope at each knot
-_KNOTS = (0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5, 2.5)  # distance from the usual flow, in levels
+# The change of a meter's error per unit change of its flow.
+_SLOPE_SD = 0.07
+# The change of that slope at each knot.
+_BEND_SD = 0.01
+# The knots' distances from the usual flow, on both sides, as shares of the meter's usual level.
+_KNOTS = (0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5, 2.5)
+# Changes of flow below this share of the usual level are ignored; see `_with_backlash`.
 _BACKLASH = 0.0075
+# The share by which a leak's flow drifts, with and without gauges to show the pressure behind it.
 _WANDER_WITH_PRESSURE = 0.02
 _WANDER_WITHOUT = 0.04
 
 
 def imbalance_kg_s(series: BlockSeries, model: PipelineModel) -> Floats:
-    """Return inflow less outflow less packing, as the meters read it."""
+    """Return inflow minus outflow minus the rate of packing, from uncalibrated readings."""
     packing_kg_s: Floats = np.nan_to_num(series.packing_kg_s)
     return model.boundary.net_inflow_kg_s(series.value) - packing_kg_s
 
 
 def closed_flows(series: BlockSeries, model: PipelineModel, noise: Noise) -> Floats:
-    """Return the flows adjusted to balance, which frees them of the imbalance's own noise."""
+    """Return the flows adjusted to balance, so their noise is uncorrelated with the imbalance."""
     flows, weight = series.value[:, model.meters], model.boundary.closing_weights(noise.white_sd**2)
     closed: Floats = flows - np.outer(
         flows @ model.boundary.inward, model.boundary.inward * weight / weight.sum()
@@ -52,9 +68,10 @@ def closed_flows(series: BlockSeries, model: PipelineModel, noise: Noise) -> Flo
 
 @compiled
 def _with_backlash(values: Floats, play: Floats) -> Floats:
-    """Follow each column only when it moves by more than its play.
+    """Apply a deadband in place: each column moves only when its input is over `play` away.
 
-    Otherwise a meter's drift, which moves both its flow and the imbalance, would pass for a slope.
+    A meter's drift moves both its reading and the imbalance. Without the deadband, the regression
+    would mistake that drift for an error that depends on the flow.
     """
     for row in range(1, len(values)):
         for k in range(len(play)):
@@ -67,7 +84,7 @@ def _with_backlash(values: Floats, play: Floats) -> Floats:
 def meter_errors(
     series: BlockSeries, model: PipelineModel, profile: Profile, noise: Noise
 ) -> Floats:
-    """Return the imbalance that each unknown of the meters would cause at one sigma."""
+    """Return the imbalance [block, unknown] that one prior sd of each calibration error causes."""
     level = profile.level[model.meters]
     flows = _with_backlash(for_kernel(closed_flows(series, model, noise)), _BACKLASH * level)
     offset, usual = (
@@ -76,7 +93,7 @@ def meter_errors(
     )
     bends = [np.maximum(side * offset - knot * level, 0.0) for knot in _KNOTS for side in (1, -1)]
     running = np.column_stack([_OFFSET_SD * usual, _SLOPE_SD * offset, _BEND_SD * np.hstack(bends)])
-    # However meters disagree while the line runs, they come close to zero when it rests.
+    # Meters that disagree while the line runs still read about zero when it is at rest.
     resting = np.column_stack([_ZERO_SD * usual, _SLOPE_SD * flows])
     packing = 2 * model.fluid.priors.packing_sd * series.clear_packing_kg_s
     runs = np.clip(np.abs(flows / level).max(axis=1, keepdims=True) / _RESTING_BELOW - 1, 0, 1)
@@ -87,20 +104,19 @@ def meter_errors(
 def balance_residuals(
     series: BlockSeries, model: PipelineModel, profile: Profile, noise: Noise
 ) -> ResidualSeries:
-    """Return the imbalance of fully metered blocks with its noise, short of `meter_errors`."""
+    """Return the imbalance of fully metered blocks, and all its errors except `meter_errors`."""
     meters, gauges = model.meters, np.setdiff1d(model.gauges, model.boundary.level_gauges)
     residual = imbalance_kg_s(series, model)
     variance = white_variance(series, model, profile, noise)[:, meters].sum(axis=1)
     scale = reading_scale(series, profile)[:, meters]
     drift = noise.caution * np.linalg.norm(scale * noise.drift_sd[meters], axis=1)
     ageing = AGEING_SHARE * np.linalg.norm(scale * profile.level[meters], axis=1)
-    # A leak is an orifice, so its flow follows the root of some pressure.
+    # A leak is an orifice, so its flow is proportional to the square root of the pressure.
     roots = np.sqrt(np.maximum(series.filled(profile.centre) / profile.level, 0.0))[:, gauges]
     drive = roots.mean(axis=1) if roots.size else np.ones(len(series))
     flows = (closed_flows(series, model, noise) - profile.centre[meters]) / profile.level[meters]
-    if (
-        model.boundary.has_storage and roots.size
-    ):  # flows that start and stop say nothing of a leak's
+    # With a tank, flows start and stop while the pressure stays, so a leak follows only the gauges.
+    if model.boundary.has_storage and roots.size:
         flows = flows[:, :0]
     unmetered = unmetered_errors(series, model, profile)
     usual = variance + drift**2 + edge_variance(series, profile).sum(axis=1)

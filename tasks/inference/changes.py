@@ -1,4 +1,14 @@
-"""Known changes in a residual series: their sizes, and the times that fit best."""
+"""Estimate the size, onset and growth time of the known changes in a residual series.
+
+Let y be the whitened residual. The columns of X are the changes' whitened shapes (see
+`model.events`), scaled so that each coefficient has a standard normal prior. Bayesian linear
+regression gives the coefficients b and their covariance P:
+
+    P = (X'X + I)^-1,  b = P X'y
+
+A change's onset and growth time are the maximum-likelihood values, found by a grid search. They
+maximise the gain in chi-square, (x'y)^2 / x'x, where x is the whitened trial shape.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,20 +19,27 @@ from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.model.events import Change, progress, progresses
 
-_GROWTH_MUST_GAIN = 12.0  # chi-square by which growth must beat a step, or a step growth
+# All of these are engineering judgement.
+# A change is gradual only if growth fits better than a step by this chi-square (3.5 sd). Slow
+# growth is ruled out only if it fits worse by the same amount.
+_GROWTH_MUST_GAIN = 12.0
+# A growth time of at least this many blocks is slow: an hour of 5-minute blocks.
 _SLOW_BLOCKS = 12
+# The correlation time of the drift in a change's size.
 _WANDER_BLOCKS = 72
+# While a sudden change settles, its blocks get an extra error of this share of its size.
 _SHAPE_TOLERANCE = 0.2
+# The refinements of the grid. Each shrinks it to 0.65 of its width, so it ends at 5%.
 _ZOOMS = 7
 
 
 @dataclass(frozen=True)
 class AlarmRules:
-    """The rules under which a residual series is watched."""
+    """The settings of the sequential test of a residual series."""
 
     block_s: float
     settling_s: float
-    earliest_s: float  # nothing changed before the baseline's end
+    earliest_s: float  # the earliest possible onset, which is the baseline's end
     threshold: float  # in standard deviations
     stride: int = 2  # blocks between the onsets tried
 
@@ -32,7 +49,7 @@ def _shape(residuals: ResidualSeries, change: Change) -> Floats:
 
 
 def _unknowns(residuals: ResidualSeries, change: Change, others: Sequence[Change]) -> Floats:
-    """Return unit-prior columns for a change: its size first, then ways to stray from its shape."""
+    """Return a change's columns of X: first its size, then its possible departures in shape."""
     shape, scale = _shape(residuals, change), abs(change.size) + change.size_sd
     columns = [3 * shape * residuals.drive, shape[:, None] * residuals.modulation]
     if change.growth_s > 0:
@@ -66,7 +83,7 @@ def _unsettled(
 def explained(
     residuals: ResidualSeries, changes: Sequence[Change], rules: AlarmRules
 ) -> ResidualSeries:
-    """Return the residuals with these changes as known error states."""
+    """Return the residuals with these changes added to the error model, as unknown constants."""
     if not changes:
         return residuals
     columns = np.hstack([_unknowns(residuals, change, changes) for change in changes])
@@ -88,11 +105,11 @@ def measure(
         own = slice(first, first + block.shape[1])
         first = own.stop
         values.append(block @ estimate[own])
-        # The size under the conditions that followed it, which the data pin down best.
+        # Report the size at the operating conditions after the onset, where it is best determined.
         weight = _shape(residuals, change)
         per_unknown = weight @ block / max(float(weight @ (weight * residuals.drive)), 1e-9)
         size_sd = float(np.sqrt(per_unknown @ covariance[own, own] @ per_unknown))
-        if not weight.any():  # its blocks have since been found unusable
+        if not weight.any():  # all the blocks after its onset have since been screened out
             size_sd = abs(change.size) + change.size_sd
         sized.append(replace(change, size=float(per_unknown @ estimate[own]), size_sd=size_sd))
     return sized, values
@@ -135,12 +152,14 @@ def retime(
         )
         return float(gain[best]), found if gain[best] > 0 else change
 
+    # Find the best step, on a coarse grid of onsets and then on finer grids.
     reach_s = rules.block_s * np.geomspace(1, max(2, (latest_s - earliest_s) / rules.block_s), 14)
     around_s = np.concatenate([[0.0], reach_s, -reach_s])
     step_gain, step = best_of(change.onset_s + around_s, np.zeros(1))
     for span_s in (0.3 * abs(step.onset_s - change.onset_s), 12 * rules.block_s, rules.block_s):
         step_gain, step = best_of(step.onset_s + span_s * np.linspace(-1, 1, 25), np.zeros(1))
 
+    # Find the best gradual change. Refine it only if it fits nearly as well as the step.
     growths_s = np.geomspace(rules.block_s, max(longest_s, 2 * rules.block_s), 9)
     slow_gain, _ = best_of(
         step.onset_s - np.append(reach_s, 0), np.maximum(growths_s, _SLOW_BLOCKS * rules.block_s)
@@ -159,6 +178,7 @@ def retime(
     is_abrupt = (
         best.growth_s < _SLOW_BLOCKS * rules.block_s and best_gain > slow_gain + _GROWTH_MUST_GAIN
     )
+    # A step in a gap of the readings could be anywhere in the gap, so date it at the middle.
     if not best.growth_s and (gap := gap_around(residuals, best.onset_s, rules)):
         best = replace(best, onset_s=0.5 * (max(gap[0], earliest_s) + gap[1]))
     return replace(best, is_abrupt=is_abrupt)
@@ -167,7 +187,7 @@ def retime(
 def gap_around(
     residuals: ResidualSeries, moment_s: float, rules: AlarmRules
 ) -> tuple[float, float] | None:
-    """Return the stretch without readings that holds or touches the moment, if there is one."""
+    """Return the start and end of the gap in the readings at this moment, if there is one."""
     starts_s, ends_s, slack_s = residuals.end_s[:-1], residuals.start_s[1:], 0.5 * rules.block_s
     found = (
         (ends_s - starts_s > 3 * slack_s)

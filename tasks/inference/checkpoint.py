@@ -1,4 +1,4 @@
-"""The detector's memory at one moment, and the least-squares problem that it poses."""
+"""The detector's state at one moment, and the least-squares problem built from that state."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -23,35 +23,36 @@ from leakflow.tasks.model.series import BlockSeries, RawSeries
 from leakflow.tasks.screening.intervals import FaultInterval
 from leakflow.tasks.screening.screen import screened
 
+# Later than any reading (the year 5138). It is the time of a checkpoint that has no blocks.
 _FAR_FUTURE_S = 1e11
 
 
 @dataclass(frozen=True)
 class Lookout:
-    """What lets a quiet day be tested without the days before it, and without a fit."""
+    """The state that lets a quiet day be tested without earlier blocks and without a fit."""
 
     until_s: float
     curves: MeterCurves
-    tests: tuple[RunningTest, ...]  # the balance's, then the heads'
+    tests: tuple[RunningTest, ...]  # the test of the balance, then one for each head
     prior_offset: Floats | None = None  # where the last fit was linearised
     usual_ln_friction: float = 0.0
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """All that the days so far leave for the next."""
+    """Everything that detection carries from one day to the next."""
 
-    baseline: int = -1  # the one in force, by its index
-    merged: BlockSeries | None = None  # the older blocks under it, thinned
+    baseline: int = -1  # the index of the baseline in force; -1 before the first
+    merged: BlockSeries | None = None  # older blocks of that baseline, merged and thinned
     recent: RawSeries | None = None
-    contents: ContentsState | None = None  # where the recent blocks begin
+    contents: ContentsState | None = None  # the line's contents at the start of `recent`
     intervals: tuple[FaultInterval, ...] = ()
     log: EventLog = ()  # the events that are in the model
-    closed: EventLog = ()  # and those that no longer are
+    closed: EventLog = ()  # the events that have ended and left the model
     closing: tuple[int, ...] | None = None  # in a copy kept for `locate`: the events that close
     section: int = 0
-    pressure: PressureMemory | None = None  # in the one snapshot that is of the whole site
-    lookout: Lookout | None = None  # while all events are settled
+    pressure: PressureMemory | None = None  # only in the checkpoint of the whole site
+    lookout: Lookout | None = None  # present only while all events are settled
 
     @property
     def now_s(self) -> float:
@@ -60,7 +61,7 @@ class Checkpoint:
 
 
 def unpack_checkpoints(snapshots: pl.DataFrame, **equal: bool) -> list[Checkpoint]:
-    """Return the rows of a `Snapshots` frame, or those whose columns have these values."""
+    """Return the checkpoints in a `Snapshots` frame whose columns have the `equal` values."""
     return unpacked_rows(Checkpoint, snapshots, **equal)
 
 
@@ -73,7 +74,10 @@ def pack_checkpoints(states: Iterable[Checkpoint]) -> dy.DataFrame[Snapshots]:
 def usable(
     state: Checkpoint, model: PipelineModel, calibration: Calibration, count: int | None = None
 ) -> tuple[BlockSeries, ContentsState | None]:
-    """Return the first `count` recent blocks, if they have a balance, and the contents after."""
+    """Return the fully metered blocks among the first `count` recent ones.
+
+    The blocks are screened and compensated. The second result is the line's contents after them.
+    """
     series, after = screened_recent(state, model, calibration)[:count], state.contents
     if calibration.contents:
         known = calibration.profile, calibration.contents
@@ -84,14 +88,14 @@ def usable(
 def screened_recent(
     state: Checkpoint, model: PipelineModel, calibration: Calibration
 ) -> BlockSeries:
-    """Return the recent blocks, with what their fault intervals call for."""
+    """Return the recent blocks, with faults treated and unmetered demand forecast."""
     assert state.recent is not None
     series = screened(state.recent, model, calibration.profile, state.intervals).plain()
     return with_forecast(series, model, calibration.forecast)
 
 
 def remembered(state: Checkpoint, model: PipelineModel, calibration: Calibration) -> BlockSeries:
-    """Return all the snapshot's blocks that have a balance."""
+    """Return all the checkpoint's fully metered blocks, both merged and recent."""
     recent, _ = usable(state, model, calibration)
     return state.merged + recent if state.merged else recent
 
@@ -102,7 +106,7 @@ def problem_of(
     calibration: Calibration,
     series: BlockSeries | None = None,
 ) -> Problem:
-    """Return those blocks, weighed. They may be given, if they are at hand."""
+    """Return the checkpoint's problem. Pass `series` if `remembered` was already computed."""
     problem = build_problem(model, calibration, series or remembered(state, model, calibration))
     if not model.fluid.settles_quickly:
         return replace(problem, uncompensated=screened_recent(state, model, calibration))

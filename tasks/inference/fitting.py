@@ -1,7 +1,15 @@
-"""The joint fit: the baseline's parameters, leaks and sensor shifts, all at once.
+"""The joint fit of the baseline's parameters, the leaks, friction steps and sensor shifts.
 
-Every reading has errors, so this is a Gauss-Helmert adjustment: the equations are linearised at
-reconciled readings, averaged where the flow is steady. Else noise would pass for information.
+The hydraulic equations f(readings, parameters) = 0 contain readings that all have errors, so this
+is a Gauss-Helmert adjustment. Let z be the parameters' distance from their prior mean, in prior
+standard deviations. With r the residuals and J = dr/dz, both whitened (see `whitening`):
+
+    misfit = r'r + z'z
+    Gauss-Newton step = -(J'J + I)^-1 (J'r + z)
+    covariance of z = (J'J + I)^-1
+
+The equations are linearised at the reconciled readings, averaged over each steady stretch.
+Otherwise the readings' noise would enter J, and would be mistaken for information.
 """
 
 from collections.abc import Sequence
@@ -16,13 +24,24 @@ from leakflow.tasks.model.equations import Equations, linearise
 from leakflow.tasks.model.events import Event
 from leakflow.tasks.model.parameters import Parameters, friction_trends
 
-_ENOUGH = 0.05  # a step that would lower the misfit by less ends the search
-_ENOUGH_AMONG_CUSTOMERS = 2.0  # their scatter keeps the linearisation itself moving
+# All of these are engineering judgement.
+# The iteration ends when a step would lower the misfit by less than this. One standard error in a
+# parameter changes the misfit by 1.
+_ENOUGH = 0.05
+# With unmetered customers, the linearisation moves at every step, so the tolerance is wider.
+_ENOUGH_AMONG_CUSTOMERS = 2.0
+# The limit on Gauss-Newton steps, which bounds the cost of a fit that does not converge.
 MOST_STEPS = 12
-_FRACTION_SD = 3.0  # flat along the pipe, yet finite where the data say nothing
+# The prior sd of a leak's position, in pipe lengths. It is almost flat along the pipe, but keeps
+# the variance finite when the data give no position.
+_FRACTION_SD = 3.0
+# The same for a position that the operator gave. Any negligible value will do.
 _PINNED_SD = 1e-6
+# The largest step of a nonlinear parameter, in prior sds, over which the linearisation is trusted.
 _LARGEST_STEP_SD = 3.0
+# Roughness is damped once successive steps reverse by about this many prior sds.
 _SWINGS_SD = 0.1
+# The prior sds of a step in ln(friction), and of the step's relative slope against ln(flow).
 _FRICTION_STEP_SD = (0.2, 0.25)
 
 FitError = np.linalg.LinAlgError  # the readings are too far from any state of the model
@@ -51,7 +70,7 @@ class Linearised:
 
 @dataclass(frozen=True)
 class Fit:
-    """The best estimate under one explanation. `events` carry the fitted places."""
+    """The best estimate for one list of events. `events` carry the fitted places."""
 
     problem: Problem
     events: tuple[Event, ...]
@@ -66,7 +85,7 @@ class Fit:
 
     @property
     def misfit_scale(self) -> float:
-        """How much larger the errors' variance is than the baseline led one to expect."""
+        """The ratio of the residuals' variance to that expected from the baseline; at least 1."""
         return max(1.0, self.misfit / self.linearised.residual.size)
 
     @property
@@ -75,15 +94,15 @@ class Fit:
         return self.problem.calibration.parameters.at(self.estimate)
 
     def deviance(self, problem: Problem) -> float:
-        """Return -2 ln(marginal likelihood), had the errors and priors been another problem's."""
+        """Return -2 ln(marginal likelihood) under the errors and priors of another problem."""
         gram, information, log_determinant = self._weighed_as(problem)
         explained = gram[0, 1:] @ np.linalg.solve(information, gram[0, 1:])
         return float(gram[0, 0] - explained + log_determinant + np.linalg.slogdet(information)[1])
 
     def error_growth(self, problem: Problem, column: int) -> float:
-        """Return an event's parameter's mean square error if another problem is the true one.
+        """Return a parameter's mean square error if another problem's error model is the true one.
 
-        It is a multiple of the variance that this fit gives it.
+        The result is a multiple of the variance that this fit gives the parameter.
         """
 
         def posterior(weighed: Problem) -> tuple[float, float]:
@@ -129,7 +148,8 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = MOST
             raise FitError("the equations have no finite value")
         offset = (estimate - unknowns.prior_mean) / unknowns.prior_sd
         information, gradient = gram[1:, 1:] + np.eye(len(offset)), gram[1:, 0] + offset
-        # At a single flow, roughness and friction trade along a curve, about which steps may swing.
+        # At a single flow, the data fix only a combination of roughness and friction. Steps can
+        # then oscillate, so roughness is damped when they reverse.
         swing, last = unknowns.is_roughness, step
         step = unknowns.bounded_step(estimate, information + np.diag(damping * swing), gradient)
         if iteration > 1 and step @ (swing * last) < -(_SWINGS_SD**2):
@@ -143,7 +163,8 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = MOST
         left = linear.residual + linear.by_parameter @ step
         pull = np.linalg.solve(problem.block_covariance(linear.by_reading), left[:, :, None])
         reconciled = problem.readings - problem.scatter * (linear.by_reading * pull).sum(axis=1)
-        # A district's errors last, so its reconciled value would move with the very residuals.
+        # A district's demand error lasts for many blocks. Its reconciled value would be correlated
+        # with the residuals, so the linearisation keeps it at zero.
         reconciled[:, shifts] = 0.0
     covariance = np.linalg.inv(information)
     unbounded_step = -np.linalg.solve(information + np.diag(damping * swing), gradient)
@@ -172,12 +193,12 @@ def linearised_at(problem: Problem, events: Sequence[Event], prior_offset: Float
 
 
 class _Unknowns:
-    """Lays the events' unknowns out after the leak-free ones, and linearises them all.
+    """The vector of unknowns: the baseline's parameters, followed by each event's.
 
-    A leak has a fraction and, per change, a flow at the usual pressure. If it may depart from an
-    orifice's law, it also has a weight on each gauge's pressure.
-    A shift has, per change, a zero and a gain; a step in friction, its logarithm and its
-    slope with that of the flow, since a change of roughness counts for more at high flows.
+    A leak has its position as a fraction of the pipe and, for each change, a flow at the usual
+    pressure. If it may depart from the orifice law, it also has a weight on each gauge's pressure.
+    A sensor shift has a zero and a gain for each change. A friction step has its size in
+    ln(friction) and a slope against ln(flow), because roughness matters more at high flows.
     """
 
     def __init__(self, problem: Problem, events: Sequence[Event]) -> None:
@@ -194,7 +215,8 @@ class _Unknowns:
         self.follows = follows if law_sd else follows[:, :0]
         weights, sd = self.follows.shape[1], list(calibrated.prior_sd)
         self.nonlinear = np.r_[calibrated.columns("friction"), calibrated.columns("roughness")]
-        # Where the flows are partly a guess, single pipes take the blame at first.
+        # With unmetered flows, the first steps can give single pipes extreme friction. Limit those
+        # too.
         if not model.boundary.is_fully_measured:
             own = np.r_[calibrated.columns("pipe_friction"), calibrated.columns("pipe_roughness")]
             self.nonlinear = np.concatenate([self.nonlinear, own])
@@ -248,7 +270,7 @@ class _Unknowns:
         return tuple(replace(event, place=places.get(i)) for i, event in enumerate(self.events))
 
     def bounded_step(self, estimate: Floats, information: Floats, gradient: Floats) -> Floats:
-        """Return Newton's step, stopping at its pipe's end any leak that would leave it."""
+        """Return the Gauss-Newton step, with each leak stopped at the ends of its pipe."""
         step, free = np.zeros(len(estimate)), np.ones(len(estimate), bool)
         while True:
             pull = gradient[free] + information[np.ix_(free, ~free)] @ step[~free]
@@ -263,6 +285,7 @@ class _Unknowns:
             free[stopped] = False
 
     def at(self, estimate: Floats, reconciled: Floats) -> Linearised:
+        """Linearise the equations at an estimate and at the reconciled readings."""
         problem, model = self.problem, self.problem.model
         parameters = problem.calibration.parameters.at(estimate)
         gain = np.tile(1 + parameters["gain"], (len(reconciled), 1))

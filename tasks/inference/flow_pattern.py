@@ -1,4 +1,7 @@
-"""The principal components of a line's section flows, as the flow-only paper monitors them."""
+"""Monitor a line's section flows by principal components, as the flow-only paper does (eq. 18).
+
+The section flows come from the line's Liénard model. The statistics are defined in `pca`.
+"""
 
 import numpy as np
 
@@ -8,7 +11,8 @@ from leakflow.tasks.model.line import model_flows_m3_s
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
-_MOST_COMPONENTS = 2  # two end flows drive all sections
+# The two end flows determine all the steady section flows, so the data have a rank of two.
+_MOST_COMPONENTS = 2
 
 
 def learn_flow_pattern(series: BlockSeries, model: PipelineModel) -> Pca | None:

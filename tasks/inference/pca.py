@@ -1,4 +1,13 @@
-"""Principal components of normal operation, with Hotelling's T² and the Q statistic."""
+"""Principal components of normal operation, with Hotelling's T² and the Q statistic.
+
+For a standardised row x, loadings P and component variances v (the flow-only paper, eq. 18):
+
+    t = P'x,  T² = sum(t² / v),  Q = |x - P t|²
+
+The paper gives no limits, so the standard ones are used. With k components from n rows, the limit
+of T² is k (n² - 1) / (n (n - k)) times a quantile of F(k, n - k). The limit of Q is Box's scaled
+chi-square approximation. Horn's parallel analysis chooses k.
+"""
 
 from dataclasses import dataclass
 
@@ -7,15 +16,19 @@ from scipy.special import chdtri, fdtri
 
 from leakflow.tasks.hydraulics.numerics import Floats
 
+# The conventional level of control limits. The statistics are published, but raise no alarm.
 CONFIDENCE = 0.99
+# A component is kept if its variance exceeds the conventional 95% quantile of that in shuffled
+# data. Twenty shuffles are about the fewest that show this quantile.
 _SHUFFLES = 20
 _CHANCE_QUANTILE = 0.95
+# A floor that prevents division by zero when the data have no noise.
 _LEAST_Q = 1e-12
 
 
 @dataclass(frozen=True)
 class Pca:
-    """The kept components, and the limits that normal rows pass 99 times in 100."""
+    """The kept components, and the limits that 99% of normal rows stay below."""
 
     mean: Floats
     sd: Floats
@@ -33,7 +46,7 @@ class Pca:
 
 
 def fit_pca(rows: Floats, most_components: int, seed: int) -> Pca:
-    """Keep the components that beat those of shuffled data (Horn's parallel analysis)."""
+    """Fit the components, and keep those with more variance than in shuffled data."""
     count, rng = len(rows), np.random.default_rng(seed)
     mean = rows.mean(axis=0)
     sd = np.maximum(rows.std(axis=0, ddof=1), 1e-9 * np.abs(rows).max(initial=1e-9))

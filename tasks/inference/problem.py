@@ -1,4 +1,9 @@
-"""A least-squares problem: some blocks, their errors, and the priors."""
+"""A least-squares problem: the blocks, the model of their errors, and the priors.
+
+Let B be the derivative of the hydraulic equations by the readings. The equations' errors in one
+block have a white part with covariance B diag(variance) B'. They also have lasting parts, such as
+drift and ageing, which are the error states of `whitening`.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -31,21 +36,30 @@ from leakflow.tasks.model.parameters import Parameters
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
-# The error of a missing head, as a share of the highest pressure. It is large, so that the model
-# supplies the head; but if all are missing, their interpolated values must give leaks a pressure.
+# All of these are engineering judgement.
+# The standard error of a missing head, as a multiple of the highest pressure. It is large, so that
+# the model supplies the head. If all heads are missing, the second value applies, because the
+# interpolated readings must then set the pressure at the leaks.
 _MISSING_SD = 10.0
 _ALL_MISSING_SD = 0.3
+# The lengths of the stretches that are tested for steadiness.
 _STEADY_BLOCKS = (4, 16, 64)
-_STEADY_SHARE, _STEADY_SPAN_SD = 0.015, (7.0, 30.0)  # the share, within these bounds
+# A stretch is steady if each reading spans less than this share of its usual level. Such small
+# changes are mostly noise and inertia. The limit is kept between these multiples of the noise.
+_STEADY_SHARE, _STEADY_SPAN_SD = 0.015, (7.0, 30.0)
+# A gauge is slack if it usually shows more than this head, and now shows less than this share of
+# it.
 _PRESSURISED_M = 5.0
 _SLACK_SHARE = 0.02
+# The upper limit on the uncertainty of an onset that unmetered flows cause.
 _LEAST_SURE_S = 6 * 3600.0
-_DOUBT_LASTS_S = 100_000.0  # what a bound hides does not average out
+# A censored reading's error is a bias, so it gets a long correlation time, of about a day.
+_DOUBT_LASTS_S = 100_000.0
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """What one baseline taught about a site."""
+    """The parameters, noise and usual readings of one section, as estimated from one baseline."""
 
     start_s: float
     end_s: float
@@ -73,7 +87,7 @@ class Problem:
     model: PipelineModel
     calibration: Calibration
     series: BlockSeries
-    readings: Floats  # with holes filled
+    readings: Floats  # [block, sensor], with missing values filled in
     variance: Floats
     uncompensated: BlockSeries | None = None  # the recent blocks, with their line pack left in
 
@@ -111,7 +125,7 @@ class Problem:
 
     @cached_property
     def _steady_firsts(self) -> Ints:
-        """The first block of each stretch whose readings differ too little to teach the model."""
+        """The index of the first block of each steady stretch. An unsteady block stands alone."""
         rows, least = np.arange(len(self.series)), _STEADY_SHARE * self.calibration.profile.level
         allowed = np.clip(least, *(span * np.sqrt(self.scatter) for span in _STEADY_SPAN_SD))
         is_first = np.ones(len(rows), bool)
@@ -133,7 +147,7 @@ class Problem:
 
     @cached_property
     def scatter(self) -> Floats:
-        """The variance of one block by itself, with all the errors of the unmetered flows."""
+        """The variance [block, sensor] of a single block, including unmetered flows' errors."""
         scatter = self.variance.copy()
         for sensor, _, loadings in unmetered_errors(
             self.series, self.model, self.calibration.profile
@@ -144,15 +158,15 @@ class Problem:
         return scatter
 
     def block_covariance(self, by_reading: Floats) -> Floats:
-        """Return the covariance [block, row, row] of the equations' errors in a block by itself."""
+        """Return the covariance [block, row, row] of the equations' errors within each block."""
         return (by_reading * self.scatter[:, None]) @ by_reading.transpose(0, 2, 1)
 
     def drift(
         self, by_reading: Floats, by_friction: Floats, keeps_states: bool = False
     ) -> list[tuple[Memory, Floats]]:
-        """Return the errors that last: each memory, and its loadings [block, row, state].
+        """Return each kind of lasting error, as its memory and its loadings [block, row, state].
 
-        Unless it `keeps_states`, those that these blocks do not have are left out.
+        States that affect none of these blocks are left out, unless `keeps_states` is set.
         """
         model, calibration = self.model, self.calibration
         noise, parameters = calibration.noise, calibration.parameters
@@ -161,7 +175,7 @@ class Problem:
             scaled * parameters.wander_sd[parameters.columns("zero")],
             by_friction[:, :, None] * parameters.wander_sd[parameters.columns("friction")],
         ]
-        # A gauge on a line that is not full reads a level that may lie anywhere along it.
+        # If the line is not full, the liquid's surface may be at any elevation along it.
         slack, drifting = (
             self.is_slack * model.pa_per_m * model.slack_head_m,
             scaled * noise.drift_sd,
@@ -236,7 +250,11 @@ def build_problem(
     series: BlockSeries,
     equations: Equations | None = None,
 ) -> Problem:
-    """Weigh the blocks of a fully metered series, given its leak-free equations if at hand."""
+    """Build the problem for a fully metered series. Pass its leak-free `equations` if known.
+
+    Missing readings and outlying blocks get larger variances. Blocks for which the hydraulic solver
+    did not converge are dropped.
+    """
     profile = calibration.profile
     variance = white_variance(series, model, profile, calibration.noise)
     highest_pa = profile.level[model.heads].max(initial=profile.head_loss_pa)

@@ -1,4 +1,9 @@
-"""A residual series: it is zero, but for known kinds of error, while all is well."""
+"""A residual series: one value for each block, which is zero apart from modelled errors.
+
+    residual[t] = loading[t] @ states[t] + white noise of variance[t]
+
+A change of size s adds s * drive[t] after its onset. `whitening` defines how the states evolve.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +14,9 @@ from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.whitening import FilterState, whiten_on
 from leakflow.tasks.model.error_states import Memory
 
-_NOTICEABLE = 0.05  # information, where the prior's is 1
+# An unknown is dropped if the data give less than this share of its prior's information.
+# Engineering judgement: such an unknown has almost no effect on a test, and each one costs time.
+_NOTICEABLE = 0.05
 
 
 @dataclass(frozen=True)
@@ -22,21 +29,22 @@ class ResidualSeries:
     variance: Floats
     loading: Floats  # [block, state]
     memory: tuple[Memory, ...]
-    drive: Floats  # how a change of unit size is expected to follow the operating point
-    modulation: Floats  # [block, k]: other ways in which it might
+    drive: Floats  # the expected effect of a unit change at each block's operating point
+    modulation: Floats  # [block, k]: possible departures from `drive`, at one prior sd
     wander: Floats  # the share of its size by which a change drifts on its own
-    keeps_states: bool = False  # whether they must mean the same in the next blocks
+    keeps_states: bool = False  # keep every state, so that a filter can continue on later blocks
 
     def __len__(self) -> int:
         return len(self.start_s)
 
     def first(self, count: int) -> "ResidualSeries":
-        """Return the leading blocks."""
+        """Return the first `count` blocks."""
         return self._rows(slice(count))
 
     def after(self, moment_s: float) -> "ResidualSeries":
-        """Return the blocks that end later."""
+        """Return the blocks that end after a moment."""
         first = int(np.searchsorted(self.end_s, moment_s, side="right"))
+        # Some states are renewed at even or at odd blocks. Keep that timing as the indices shift.
         turned = (
             state._replace(renewed_at=(state.renewed_at + first) % 2)
             if state.renewed_at >= 0
@@ -52,7 +60,10 @@ class ResidualSeries:
         return replace(self, **by_block)
 
     def with_unknowns(self, columns: Floats, variance: Floats | None = None) -> "ResidualSeries":
-        """Return the series with unknown constants of unit prior: fewer, if those span as much."""
+        """Return the series with an unknown constant, of standard normal prior, for each column.
+
+        Unless `keeps_states` is set, the columns are first reduced by `essential_columns`.
+        """
         variance = self.variance if variance is None else variance
         return self.with_states(
             columns if self.keeps_states else essential_columns(columns, variance)
@@ -86,13 +97,13 @@ class ResidualSeries:
         return columns[:, 0], log_determinant, after
 
     def deviance(self) -> float:
-        """Return -2 ln(likelihood), but for a constant."""
+        """Return -2 ln(likelihood), up to a constant."""
         residual, _, log_determinant = self.innovations(np.empty((len(self), 0)))
         return float(residual @ residual) + log_determinant
 
 
 def essential_columns(columns: Floats, variance: Floats) -> Floats:
-    """Return fewer unit-prior columns that span all that the data could notice."""
+    """Rotate unit-prior columns to principal axes, and drop the axes that the data cannot see."""
     weighted = columns / np.sqrt(variance)[:, None]
     information, directions = np.linalg.eigh(weighted.T @ weighted)
     essential: Floats = columns @ directions[:, information > _NOTICEABLE]

@@ -1,4 +1,13 @@
-"""What the plain calibrated balance shows of each event. No fit may say otherwise."""
+"""Check events against the calibrated mass balance, which overrules the hydraulic fit.
+
+The balance needs no hydraulic model, so it stays right when that model is wrong. A leak is
+confirmed if, over the blocks in which it ran,
+
+    sum(w * (shown - zero)) >= 0.25 * sum(w * claimed),  w = 1 / (smallest detectable leak)^2
+
+`shown` is the imbalance minus all other events, and `claimed` is the leak's estimated flow. `zero`
+is the median of `shown` before the onset if that is negative, and otherwise 0.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,14 +21,18 @@ from leakflow.tasks.model.events import Change, Event
 from leakflow.tasks.model.series import BlockSeries
 from leakflow.tasks.screening.screen import is_bound
 
+# All of these are engineering judgement.
+# The blocks before a leak's onset that give `zero`: 6 hours of 5-minute blocks.
 _BEFORE_BLOCKS = 72
-_LEAST_SHOWN = 0.25  # of a leak's flow
-_METERS_WITHIN = 0.01  # of the throughput
+# The share of a leak's flow that the balance must show. It is low, so only clear conflicts count.
+_LEAST_SHOWN = 0.25
+# The error that calibrated meters may still have, as a share of the throughput.
+_METERS_WITHIN = 0.01
 
 
 @dataclass(frozen=True)
 class PlainBalance:
-    """The imbalance by the baseline's calibration, and what each known change adds to it."""
+    """The calibrated imbalance of each block, and the flow that each known change adds to it."""
 
     series: BlockSeries
     imbalance_kg_s: Floats
@@ -31,7 +44,7 @@ class PlainBalance:
     def of(
         cls, problem: Problem, balance: Balance, added_kg_s: Mapping[Change, Floats]
     ) -> "PlainBalance":
-        """Return it for a problem's blocks."""
+        """Return the calibrated balance of a problem's blocks."""
         model, calibration = problem.model, problem.calibration
         return cls(
             problem.series,
@@ -48,7 +61,7 @@ class PlainBalance:
         return self.imbalance_kg_s - sum(known)
 
     def claimed_kg_s(self, event: Event) -> Floats:
-        """Return what an event's changes add."""
+        """Return the flow that an event's changes add to each block."""
         return sum((self.added_kg_s[c.detected_s] for c in event.changes), 0 * self.series.end_s)
 
     def shown_kg_s(self, event: Event) -> Floats:
@@ -60,7 +73,7 @@ class PlainBalance:
         )
 
     def bears_out(self, leak: Event) -> bool:
-        """Whether flow went missing while it ran, against the baseline or the hours before."""
+        """Return whether the balance confirms the leak, by the module's test."""
         shown, weight = self.shown_kg_s(leak), np.nan_to_num(self.detectable_kg_s**-2)
         during = weight * self.series.overlaps(leak.onset_s, leak.end_s)
         before = shown[self.series.end_s <= leak.onset_s][-_BEFORE_BLOCKS:]
@@ -68,13 +81,13 @@ class PlainBalance:
         return bool(during @ (shown - zero) >= _LEAST_SHOWN * during @ self.claimed_kg_s(leak))
 
     def allows(self, fitted_kg_s: float, shown_kg_s: float, share: float) -> bool:
-        """Whether a fitted rate is within a share of the balance's, or within its error."""
+        """Return whether a fitted rate matches the balance's, within a share plus its error."""
         unsure_kg_s = _METERS_WITHIN * self.throughput_kg_s + np.nanmedian(self.detectable_kg_s)
         return bool(abs(fitted_kg_s - shown_kg_s) <= share * abs(shown_kg_s) + unsure_kg_s)
 
 
 def is_pegged(problem: Problem) -> Bools:
-    """Flag the blocks [block, sensor] in which more may enter than a meter shows."""
+    """Flag the readings [block, sensor] in which an inflow meter is at the top of its range."""
     series, profile = problem.series, problem.calibration.profile
     return is_bound(series.doubt, problem.model, profile) & (
         series.value * problem.model.sensors.inward > 0.5 * profile.level

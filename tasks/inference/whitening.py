@@ -1,4 +1,25 @@
-"""Generalised least squares in linear time: a Kalman filter turns correlated errors white."""
+"""Generalised least squares in linear time, by a Kalman filter that whitens correlated errors.
+
+The errors y at time t follow a linear Gaussian state-space model:
+
+    x[t] = A x[t-1] + w,   w ~ N(0, I - A²),   A = diag(exp(-dt / Memory.time_s))
+    y[t] = H[t] x[t] + v,  v ~ N(0, R[t]),     x[0] ~ N(0, diag(Memory.first_variance))
+
+H is `loading`, R is `white`, and dt is the time since the previous block. Each state is a
+Gauss-Markov process with a stationary variance of one. A state with infinite memory is an unknown
+constant. A state's entry in A is zero at the blocks where it is renewed (`Memory.renewed_at`).
+
+The filter (Kalman 1960) first multiplies y and H by the inverse Cholesky factor of R, which makes
+the rows independent. It then takes one row h at a time, with state mean m and covariance P:
+
+    predict, once for each time:   m = A m,  P = A P A + I - A²
+    innovation:                    s = 1 + h P h',  e = (y - h m) / sqrt(s)
+    update:                        g = P h' / sqrt(s),  m = m + g e,  P = P - g g'
+
+If the covariance of all the errors is C = L L', then e = L^-1 y, and ln det C is the sum of all ln
+s and ln det R. The gains do not depend on y, so one pass whitens a residual and all its regressors.
+Ordinary least squares on the results is then generalised least squares.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,12 +30,14 @@ import numpy as np
 from leakflow.tasks.hydraulics.numerics import Floats, compiled, for_kernel
 from leakflow.tasks.model.error_states import Memory
 
+# The floor on a Cholesky pivot, as a share of the row's variance. It is about 500 times the
+# rounding error of a float.
 _LEAST_OWN_SHARE = 1e-13
 
 
 @dataclass(frozen=True)
 class FilterState:
-    """What the filter knows of the error states at a time."""
+    """The mean and covariance of the error states at one time."""
 
     time_s: float
     mean: Floats  # [state, column]
@@ -26,9 +49,8 @@ def whiten(
 ) -> tuple[Floats, float]:
     """Return the standardised innovations of `columns`, and the errors' log determinant.
 
-    The errors of `columns` [time, row, column] are white with covariance `white` [time, row, row],
-    plus `loading` [time, row, state] times states that behave as `memory` says.
-    The filter is causal: a leading part of the result is the result for that part.
+    The shapes are `columns` [time, row, column], `white` [time, row, row] and `loading` [time, row,
+    state]. The filter is causal: the result at a time does not depend on later times.
     """
     return whiten_on(None, np.array(columns, float, order="C"), white, loading, memory, time_s)[:2]
 
@@ -41,7 +63,10 @@ def whiten_on(
     memory: Sequence[Memory],
     time_s: Floats,
 ) -> tuple[Floats, float, FilterState]:
-    """Do as `whiten`, in place, after earlier times. Columns that those lacked were zero then."""
+    """Whiten `columns` in place, continuing from the state `before`. Also return the new state.
+
+    Columns beyond those in `before` are taken to have been zero at all earlier times.
+    """
     assert loading.shape[2] == len(memory)  # the kernel checks no bounds
     memory_s, first_variance, renewed_at = for_kernel([*zip(*memory, strict=True)])
     mean, covariance = np.zeros((len(memory), columns.shape[2])), np.diag(first_variance)
@@ -69,7 +94,7 @@ def whiten_on(
 
 @compiled
 def _roots(covariance: Floats) -> Floats:
-    """Return Cholesky factors. Where rounding leaves a row no error of its own, it gets some."""
+    """Return the Cholesky factor at each time, with a floor that keeps each pivot positive."""
     root = np.zeros_like(covariance)
     for t in range(len(root)):
         for i in range(root.shape[1]):
@@ -92,7 +117,7 @@ def _filter(
     step_s: Floats,
     mean: Floats,
     covariance: Floats,
-    width: int,  # the columns beyond it have been zero so far, and cost nothing
+    width: int,  # columns from this index on have been zero so far, and are skipped
 ) -> float:
     (steps, rows, most), states = columns.shape, len(memory_s)
     kept, gain = np.ones(states), np.empty(states)
@@ -103,7 +128,7 @@ def _filter(
                 width = max(width, (k + 1) * (columns[t, row, k] != 0.0))
             if width > k:
                 break
-        for i in range(states):
+        for i in range(states):  # predict
             if t == 0 or step_s[t] != step_s[t - 1]:
                 kept[i] = math.exp(-step_s[t] / memory_s[i])
             factor = kept[i] * (t % 2 != renewed_at[i])
@@ -127,7 +152,7 @@ def _filter(
                 columns[t, row, k] *= factor
             for i in range(states):
                 loading[t, row, i] *= factor
-        for row in range(rows):
+        for row in range(rows):  # form the innovation, and update
             innovation, seen = columns[t, row], loading[t, row]
             gain.fill(0.0)
             for i in range(states):
