@@ -10,6 +10,7 @@ from pathlib import Path
 import polars as pl
 
 from leakflow.schemas.calendar import day_bounds
+from leakflow.schemas.cut_times import SAMPLED_ROWS, looks_cut, restored_times
 from leakflow.schemas.errors import ArchiveError
 from leakflow.schemas.site import Site
 from leakflow.schemas.units import contradicts
@@ -21,10 +22,9 @@ from leakflow.storage.archive_index import (
 )
 from leakflow.storage.readers import Table
 from leakflow.storage.sources import columns_of_sensors, sensors_in
-from leakflow.storage.tags import by_sensor, carried_into, readings_of
+from leakflow.storage.tags import CUT, REPEATED, by_sensor, carried_into, readings_of
 
 _VALUES_IN_MEMORY = 12_000_000
-_REPEATED = "repeated time"
 _LISTED = 5
 _DAY = timedelta(days=1)
 
@@ -75,8 +75,9 @@ class SiteArchive:
         """Yield a day's rows, a few sensors at a time: UTC time, then raw readings.
 
         Rows are sorted. Of rows with one time, each sensor's last reading counts, files being
-        taken in the order of their names. From a table with a row for each reading, null means
-        that nothing was stored and NaN a bad reading. `dropped` is told what was left out.
+        taken in the order of their names. Times that were cut to the minute or second are restored
+        first. From a table with a row for each reading, null means that nothing was stored and NaN
+        a bad reading. `dropped` is told what was left out.
         """
         start, end = day_bounds(day, self.site.zone)
         sensors, dropped = list(self.site.sensors), Counter() if dropped is None else dropped
@@ -142,7 +143,7 @@ class SiteArchive:
             for (name, unit), paths in wrong.items()
         ]
         rows = (f.row_count * len({*f.days} & {*days}) / len(f.days) for f in self.files if f.days)
-        if dropped.get(_REPEATED) and dropped[_REPEATED] > 0.4 * sum(rows) > 0:
+        if dropped.get(REPEATED) and dropped[REPEATED] > 0.4 * sum(rows) > 0:
             lines.append(
                 "Most times occur more than once, and only the last reading counts. If the rows "
                 "are of several stations, give each sensor its `where` or its `file`."
@@ -183,7 +184,7 @@ class SiteArchive:
                     frame.group_by(times.name).agg(pl.all().drop_nulls().last()).sort(times.name)
                 )
                 lost = max(read[name].item() - frame[name].count() for name in names)
-                dropped[_REPEATED] += 0 if number else lost
+                dropped[REPEATED] += 0 if number else lost
             yield frame
 
     def _read(
@@ -201,7 +202,14 @@ class SiteArchive:
             if settings.tag:
                 asked = {name: held[name] for name in sensors if name in held}
                 return readings_of(table, settings, asked, file.good_quality, start, end)
-            return columns_of_sensors(table, [*sensors], held, start, end).collect()
+            frame = columns_of_sensors(table, [*sensors], held, start, end).collect()
+            if looks_cut(frame.to_series(0)):
+                # All the sensors decide, so that the times do not depend on which are asked for.
+                sample = columns_of_sensors(table, [*held], held, start, end).head(SAMPLED_ROWS)
+                if (times := restored_times(frame.to_series(0), sample.collect())) is not None:
+                    frame.replace_column(0, times)
+                    dropped[CUT] += len(frame)
+            return frame
 
         parts = [read_file(self.folder, file, self.site, partial(rows, file)) for file in files]
         return by_sensor(pl.concat(parts), sensors, dropped) if settings.tag else pl.concat(parts)

@@ -7,11 +7,15 @@ from pathlib import Path
 
 import polars as pl
 
+from leakflow.schemas.cut_times import restored_times
 from leakflow.schemas.site import Archive, Sensor
 from leakflow.storage.readers import AmbiguousFile, Table
 from leakflow.storage.readers.quality import good_among
 from leakflow.storage.readers.table import named
 from leakflow.storage.sources import rows_where
+
+REPEATED = "repeated time"
+CUT = "cut time stamp; the row is kept, with an estimated time"
 
 _MOST_QUALITIES = 1000
 
@@ -113,7 +117,10 @@ def by_sensor(
 ) -> pl.DataFrame:
     """Return a column for each sensor: null where nothing was stored, and NaN for a bad reading."""
     latest = readings.unique(["sensor", "time"], keep="last", maintain_order=True)
-    dropped["repeated time"] += len(readings) - len(latest)
+    if len(latest) < len(readings):
+        readings = pl.concat(_restored(own, dropped) for own in readings.partition_by("sensor"))
+        latest = readings.unique(["sensor", "time"], keep="last", maintain_order=True)
+    dropped[REPEATED] += len(readings) - len(latest)
     dropped["bad quality"] += int((~latest["is_good"]).sum())
     value = pl.when("is_good").then("value").fill_null(float("nan"))
     frame = latest.select(pl.col("time").unique().sort().alias(" "))
@@ -121,6 +128,14 @@ def by_sensor(
         own = latest.filter(sensor=name).select(pl.col("time").alias(" "), value.alias(name))
         frame = frame.join(own, on=" ", how="left", maintain_order="left")
     return frame
+
+
+def _restored(readings: pl.DataFrame, dropped: Counter[str]) -> pl.DataFrame:
+    """Return one sensor's readings, with their times restored if those were cut."""
+    if (times := restored_times(readings["time"], readings.select("time", "value"))) is None:
+        return readings
+    dropped[CUT] += len(readings)
+    return readings.with_columns(times)
 
 
 def carried_into(

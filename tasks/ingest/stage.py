@@ -8,6 +8,7 @@ import polars as pl
 
 from leakflow.schemas.blocks import baseline_block_s
 from leakflow.schemas.calendar import day_bounds, days_touched, instants, wall_times
+from leakflow.schemas.cut_times import restored_times
 from leakflow.schemas.errors import InputError, suggest
 from leakflow.schemas.frames import conformed
 from leakflow.schemas.site import Period, Site
@@ -19,7 +20,8 @@ def ingest(site: Site, readings: pl.DataFrame) -> dy.DataFrame[Blocks]:
     """Screen readings, convert them to SI and UTC, and condense them to blocks.
 
     `readings` has a Datetime column, and for each sensor a column of numbers in its unit. Times
-    without a zone are the archive's or the site's. Of rows with one time, the last counts.
+    without a zone are the archive's or the site's. Of rows with one time, the last counts, unless
+    they are successive readings whose times were cut to the minute or second.
     """
     rows = tidied(site, readings)
     times = rows.to_series(0)
@@ -58,14 +60,18 @@ def tidied(site: Site, readings: pl.DataFrame) -> pl.DataFrame:
             raise InputError(f"readings: no column '{name}'; {suggest(name, readings.columns)}")
         if not (readings[name].dtype.is_numeric() or readings[name].dtype == pl.Null):
             raise InputError(f"readings: column '{name}' does not hold numbers; cast it to Float64")
-    time = readings[clocks[0]]
+    rows = pl.DataFrame([readings[name] for name in (clocks[0], *site.sensors)])
+    rows = rows.drop_nulls(clocks[0])
+    time = rows.to_series(0).dt.cast_time_unit("us")
+    if (restored := restored_times(time, rows)) is not None:
+        time = restored
     if getattr(time.dtype, "time_zone", None) is None:
         zone = (site.archive and site.archive.timezone) or site.timezone
         # When the clocks go back, the second row with a time is the later one.
         earliest, latest = instants(time, ZoneInfo(zone))
         time = earliest.zip_with(time.is_first_distinct(), latest)
-    time = time.dt.convert_time_zone("UTC").dt.cast_time_unit("us")
-    rows = pl.DataFrame([time, *(readings[name] for name in site.sensors)]).drop_nulls(time.name)
+    time = time.dt.convert_time_zone("UTC")
+    rows = pl.DataFrame([time, *(rows[name] for name in site.sensors)]).drop_nulls(time.name)
     if rows.is_empty():
         raise InputError("readings: no row has a time; give some readings")
     if (rows[time.name].to_physical().diff() > 0).all():
