@@ -1,10 +1,10 @@
-"""What the watch on the pressures carries from day to day. Times are Unix seconds."""
+"""What the shut-in and wave methods carry from day to day. Times are Unix seconds."""
 
 from dataclasses import dataclass
 
 from leakflow.tasks.hydraulics.numerics import Floats
 
-WHOLE_SITE = -1  # the section of its snapshot
+WHOLE_SITE = -1  # the section number of these methods' checkpoint
 
 
 @dataclass(frozen=True)
@@ -12,12 +12,12 @@ class Front:
     """A steep change at one gauge."""
 
     gauge: int
-    time_s: float  # when it was half complete
+    time_s: float  # when the change was half complete
     time_sd_s: float
     height_pa: float
     height_sd_pa: float
-    level_pa: float  # just before it
-    span_s: float  # of the trace, which is centred on it
+    level_pa: float  # just before the change
+    span_s: float  # of the trace, which is centred on `time_s`
     trace_pa: tuple[float, ...] = ()
 
 
@@ -49,13 +49,13 @@ class Wave:
     onset_s: float
     fronts: tuple[Front, ...]
     fits: tuple[PipeFit, ...]
-    rate_kg_s: float  # that began to leave; negative if it stopped
+    rate_kg_s: float  # the flow that began to leave; negative if a flow stopped
     speed_m_s: float
-    transits: int  # that calibrated the speed
-    is_clear_of_sources: bool
-    by_chance_per_year: float  # such a set of unrelated fronts, at most
-    is_recurrent: bool  # unrelated fronts are too common for it to count by itself
-    is_at_rest: bool = False  # then the fall in pressure must bear it out
+    transits: int  # how many transits calibrated the speed
+    is_clear_of_sources: bool  # whether it began too far from any pump or valve to be an operation
+    by_chance_per_year: float  # how often, at most, unrelated fronts would look like this wave
+    is_recurrent: bool  # whether unrelated fronts are too common for this wave to raise an alarm
+    is_at_rest: bool = False  # if the line was shut in, only a fall in pressure raises the alarm
 
 
 @dataclass(frozen=True)
@@ -67,13 +67,13 @@ class Fall:
     detected_s: float
     rate_kg_s: float
     lost_kg: float
-    pa_per_s: float  # the fall that it adds
-    pressure_pa: float  # at which it does
+    pa_per_s: float  # how much faster the pressure falls because of the leak
+    pressure_pa: float  # the pressure at which `pa_per_s` was measured
     end_s: float | None = None
-    drift_pa_s: float = 0.0  # the trend as it opened
-    seen_s: float = 0.0  # when it last showed
-    is_lower_bound: bool = False
-    began_unseen: bool = False  # it was running as the line was shut in
+    drift_pa_s: float = 0.0  # the slope of the trend at the onset
+    seen_s: float = 0.0  # when the leak last showed
+    is_lower_bound: bool = False  # whether the opening was too brief for its rate to be measured
+    began_unseen: bool = False  # whether the leak was already running as the line was shut in
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class ShutInPeriod:
-    """Some time in which a zone was shut in: its mean pressure, and the same without any leak."""
+    """One window of a shut-in zone: its mean pressure, and that pressure without any leak."""
 
     zone: int
     name: str | None
@@ -115,28 +115,28 @@ class ShutInPeriod:
 
 @dataclass(frozen=True)
 class Drift:
-    """What leak-free spells have taught about one zone's trapped pressure."""
+    """What earlier shut-in periods have shown of one zone's trapped pressure."""
 
     zone: int
     deviance: Floats  # by roughness of the trend
-    slopes_pa_s: tuple[float, ...] = ()  # at the start of the latest spells
-    learnt_to_s: float = 0.0
+    slopes_pa_s: tuple[float, ...] = ()  # at the start of the latest leak-free periods
+    learnt_to_s: float = 0.0  # a window that starts before this time is not a period's first
+    is_on_tank: bool = False  # whether the latest stop seems to have left the zone open to a tank
 
 
 @dataclass(frozen=True)
 class PressureMemory:
-    """All of it."""
+    """Everything that the two methods remember."""
 
     falls: tuple[Fall, ...] = ()
     drifts: tuple[Drift, ...] = ()
-    resume_s: tuple[float, ...] = ()  # by zone: where its running spell is taken up; or NaN
-    spells: tuple[
-        ShutInPeriod, ...
-    ] = ()  # to draw: each zone's latest, and its latest with an onset
+    resume_s: tuple[float, ...] = ()  # by zone: where the next window starts; NaN if it flows
+    # For the report: each zone's latest window, and its latest window that shows an onset.
+    spells: tuple[ShutInPeriod, ...] = ()
     transits: tuple[Transit, ...] = ()
     strays: tuple[Front, ...] = ()  # falling fronts that no other gauge saw
-    pending: tuple[Front, ...] = ()  # the latest, whose wave may still be on its way
-    sorted_to_s: float = 0.0
-    scanned_s: float = 0.0
+    pending: tuple[Front, ...] = ()  # recent fronts, whose wave or echoes may still be on the way
+    sorted_to_s: float = 0.0  # the fronts up to this time have been sorted
+    scanned_s: float = 0.0  # how long the gauges have been scanned for fronts
     waves: tuple[Wave, ...] = ()
     findings: tuple[Finding, ...] = ()  # made anew from the falls and waves, for `locate`

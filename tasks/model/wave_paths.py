@@ -1,4 +1,16 @@
-"""How long a wave takes to each gauge, and how much of it gets there."""
+"""The time that a pressure wave takes to reach each gauge, and the share of it that arrives.
+
+A front takes the quickest path. At a junction, the share that passes on from pipe i is
+
+    2 Y_i / (sum of Y over the junction's pipes),    with the admittance Y = A / a
+
+for a pipe's area A and wave speed a. Friction lowers a small front as exp(-k t), with
+
+    k = (g A / 2 L) * d(head loss) / d(flow)
+
+in a pipe of length L. Both follow from the linearised water-hammer equations (Wylie and Streeter,
+Fluid Transients in Systems).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,10 +26,15 @@ from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sensors import fluid_of
 from leakflow.tasks.model.site_network import build_network
 
+# The values in this file are engineering judgement.
+# A wave travels about a kilometre in a second, so slower readings would place a leak too roughly.
 SLOWEST_INTERVAL_S = 1.0
+# With this many readings in the travel between two gauges, an error of one reading moves a leak by
+# 2% of their distance.
 _READINGS_IN_TRAVEL = 25
-_REFLECTS_FROM = 0.02
-_SPEEDS_M_S = np.geomspace(0.01, 10, 61)
+# A node that reflects less than this share of a front is treated as plain pipe.
+_LEAST_REFLECTION = 0.02
+_SPEEDS_M_S = np.geomspace(0.01, 10, 61)  # the grid on which a head loss is turned into a flow
 
 
 def needed_interval_s(travel_s: float) -> float:
@@ -34,7 +51,7 @@ def travel_to_next_gauge_s(site: Site, sensor: str) -> float | None:
     nodes, network = list(site.nodes), build_network(site)
     travel_s = shortest_paths(network, _travel_s(network), nodes.index(own.node))
     beside = {n for d in site.devices.values() for n in (d.from_node, d.to_node)}
-    beside = {n for n in beside if travel_s[nodes.index(n)] < 0.01}  # across a device
+    beside = {n for n in beside if travel_s[nodes.index(n)] < 0.01}  # no pipe lies between
     return min((float(travel_s[nodes.index(node)]) for node in others - beside), default=None)
 
 
@@ -44,12 +61,13 @@ def _travel_s(network: Network) -> Floats:
 
 @dataclass(frozen=True)
 class Paths:
-    """The quickest ways from each gauge, at the drawn wave speeds. Gauges go by sensor number."""
+    """The quickest paths from each gauge, at the drawn wave speeds. A gauge is a sensor number."""
 
     model: PipelineModel
 
     @cached_property
     def pipe_s(self) -> Floats:
+        """By pipe: the time from one end to the other."""
         return _travel_s(self.model.network)
 
     @cached_property
@@ -62,7 +80,7 @@ class Paths:
 
     @cached_property
     def is_source(self) -> Bools:
-        """By node: whether operation starts waves there, or in a branch that has no gauge."""
+        """By node: whether an operation can start a wave there, or in a branch without a gauge."""
         model, network = self.model, self.model.network
         is_between = np.zeros(network.pipe_count, bool)
         for gauge in self.node_s:
@@ -81,18 +99,20 @@ class Paths:
         meeting = np.abs(network.incidence()) * (network.area_m2 / network.wave_speed_m_s)[:, None]
         is_inner = (meeting > 0).sum(axis=0) > 1
         shares = np.where(meeting > 0, 2 * meeting / meeting.sum(axis=0), 1.0)
-        return np.asarray(is_inner & (np.abs(shares - 1).max(axis=0) > _REFLECTS_FROM))
+        return np.asarray(is_inner & (np.abs(shares - 1).max(axis=0) > _LEAST_REFLECTION))
 
     def between_s(self, gauge: int, other: int) -> float:
+        """Return the time from one gauge to another."""
         return float(self.node_s[gauge][self.model.sensors.node[other]])
 
     def via_ends_s(self, gauge: int, place: Place) -> Floats:
-        """Return the times from a place to a gauge by its pipe's start, and by its end."""
+        """Return the two times from a place to a gauge: by the pipe's start, and by its end."""
         network, (pipe, fraction) = self.model.network, place
         ends_s = self.node_s[gauge][[network.start[pipe], network.end[pipe]]]
         return np.asarray(ends_s + self.pipe_s[pipe] * np.array([fraction, 1 - fraction]))
 
     def place_s(self, gauge: int, place: Place) -> float:
+        """Return the time from a place to a gauge."""
         return float(self.via_ends_s(gauge, place).min())
 
     def pipes_to(self, gauge: int, node: int) -> Ints:
@@ -107,7 +127,7 @@ class Paths:
         return np.array(pipes, np.int64)
 
     def passed_share(self, pipes: Ints) -> float:
-        """Return how much of a front the junctions between these pipes pass on."""
+        """Return the share of a front that the junctions between these pipes pass on."""
         network, share = self.model.network, 1.0
         admittance = network.area_m2 / network.wave_speed_m_s
         for pipe, following in pairwise(pipes):
@@ -118,15 +138,15 @@ class Paths:
             share *= 2 * admittance[pipe] / admittance[meeting].sum()
         return float(share)
 
-    def left_share(self, gauge: int, place: Place, damping_1_s: float) -> float:
-        """Return how much of a front that starts at a place reaches a gauge."""
+    def arriving_share(self, gauge: int, place: Place, damping_1_s: float) -> float:
+        """Return the share of a front's height that is left between a place and a gauge."""
         network, via_s = self.model.network, self.via_ends_s(gauge, place)
         node = (network.start, network.end)[int(via_s.argmin())][place.pipe]
         share = self.passed_share(np.r_[place.pipe, self.pipes_to(gauge, node)])
         return float(share * np.exp(-damping_1_s * via_s.min()))
 
     def damping_1_s(self, levels_pa: dict[int, float]) -> float:
-        """Return how fast friction wears a front down, at the flow that these pressures show."""
+        """Return friction's decay rate k, at the flow that these gauges' pressures imply."""
         model, network = self.model, self.model.network
         heads_m = {
             gauge: level_pa / model.pa_per_m + network.elevation_m[model.sensors.node[gauge]]

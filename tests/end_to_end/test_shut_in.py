@@ -186,3 +186,100 @@ def test_brief_draw_offs_from_a_ringing_line_are_one_leak_and_its_drift_is_none(
         assert found["rate_kg_s"] == pytest.approx(lost_kg / lasts_s, rel=0.25)
         assert found["lost_kg"] == pytest.approx(3 * lost_kg, rel=0.2)
         assert len(tables["leak_openings"]) == 3
+
+
+def tapped(length_m, head_m, fall_bar, *, speed_m_s=1000.0, drift_bar_h=0.15, seed=0):
+    """Return a line that is drawn with 1,000 m/s, and its readings at 1 Hz with four draw-offs.
+
+    Also returns their onsets, and the mass of each as the drawn wave speed makes it appear.
+    """
+    rng, time_s = np.random.default_rng(seed), np.arange(0, 4200, 0.5)
+    table = without_meters(site_table({"IN": 0, "OUT": 0}, {"P": ("IN", "OUT", length_m, 0.35)}))
+    table["baseline"] = {"start": START, "end": at(1 / 3)}
+    starts_s = 2000 + 480 * np.arange(4) + rng.uniform(0, 40, 4)
+    volume_pa = fall_bar * 1e5 * length_m * np.pi * 0.175**2
+    drawn = sum(ramp(time_s, s, 2) - ramp(time_s, s + 60, 2) for s in starts_s)
+    hole = "P", rng.uniform(0.05, 0.95) * length_m, drawn * volume_pa / speed_m_s**2 / 60
+    shut = {"opened": (time_s < 1) * 1.0, "speed_m_s": speed_m_s, "noise_pa": 100, "seed": seed}
+    frame, _ = record(table, time_s, {"IN": head_m, "OUT": head_m}, hole, **shut)
+    frame = frame.with_columns(pl.col("P_IN", "P_OUT") + drift_bar_h * time_s / 3600)[::2]
+    return table, frame, starts_s if fall_bar else [], volume_pa / 1000**2
+
+
+def assert_tap_is_found(table, frame, starts_s, each_kg):
+    tables = diagnose_readings(table, frame)
+    assert tables["sensor_faults"].is_empty()
+    assert tables["days"]["assessed_share"].item() > 0.9
+    onsets_s = [3600 * hours(onset) for onset in tables["leak_openings"]["onset"].sort()]
+    assert onsets_s == pytest.approx(list(starts_s), abs=45)
+    expected_kg = [len(starts_s) * each_kg] if each_kg else []
+    assert tables["leaks"]["lost_kg"].to_list() == pytest.approx(expected_kg, rel=0.2)
+
+
+@pytest.mark.parametrize("fall_bar", [0, 0.2])
+def test_a_trapped_pressure_that_a_tank_could_give_is_watched(fall_bar):
+    assert_tap_is_found(*tapped(20_000, 18, fall_bar))
+
+
+def test_times_that_were_cut_to_the_minute_still_show_each_draw_off():
+    table, frame, *truth = tapped(20_000, 60, 0.2)
+    assert_tap_is_found(table, frame.with_columns(pl.col("time").dt.truncate("1m")), *truth)
+
+
+@pytest.mark.parametrize("speed_m_s", [450.0, 700.0, 1300.0])
+def test_the_ringing_is_cancelled_whatever_wave_speed_was_drawn(speed_m_s):
+    assert_tap_is_found(*tapped(30_000, 60, 0.1, speed_m_s=speed_m_s, seed=1))
+
+
+def with_deadband(values, deadband):
+    held = values.to_numpy().copy()
+    for row in range(1, len(held)):
+        if abs(held[row] - held[row - 1]) < deadband:
+            held[row] = held[row - 1]
+    return pl.Series(values.name, held)
+
+
+@pytest.mark.parametrize("drift_bar_h", [-0.3, -0.05, 0.25])
+@pytest.mark.parametrize("fall_bar", [0, 0.1])
+def test_the_steps_of_a_deadband_are_no_leak_and_hide_none(fall_bar, drift_bar_h):
+    table, frame, *truth = tapped(25_000, 60, fall_bar, drift_bar_h=drift_bar_h, seed=2)
+    frame = frame.with_columns(with_deadband(frame[name], 0.015) for name in ("P_IN", "P_OUT"))
+    assert_tap_is_found(table, frame, *truth)
+
+
+def test_a_gauge_that_misses_a_few_readings_hides_no_draw_off():
+    table, frame, starts_s, each_kg = tapped(20_000, 60, 0.2)
+    is_read = pl.Series(np.abs(np.arange(len(frame)) - starts_s[1] - 80) > 8)
+    frame = frame.with_columns(P_OUT=pl.when(is_read).then("P_OUT"))
+    assert_tap_is_found(table, frame, starts_s, each_kg)
+
+
+def resting_at(rest_bar, flowing_outlet_bar):
+    """Return the gauges of `nights`, with other pressures at rest and at the outlet."""
+    noise = np.random.default_rng(0).normal(0, 0.002, (2, len(HOURS)))
+    return pl.DataFrame(
+        {
+            "time": [at(hour) for hour in HOURS],
+            "P_IN": np.where(RESTS, rest_bar + 0.78, flowing_outlet_bar + 6.7) + noise[0],
+            "P_OUT": np.where(RESTS, rest_bar, flowing_outlet_bar) + noise[1],
+        }
+    )
+
+
+@pytest.mark.parametrize(
+    ("rest_bar", "flowing_outlet_bar"),
+    [(1.8 - leaking_bar(49, 2.0, 49.5) - 0.02 * SINCE, 2.0), (1.8, 7.3)],
+    ids=["the outlet keeps its pressure", "the pressure never moves"],
+)
+def test_a_line_that_rests_open_to_a_tank_is_not_assessed(rest_bar, flowing_outlet_bar):
+    tables = diagnose_readings(site(False), resting_at(rest_bar, flowing_outlet_bar))
+    assert tables["leaks"].is_empty()
+    assert tables["days"]["assessed_share"].max() == 0
+
+
+@pytest.mark.parametrize(("fall_bar_h", "is_leak"), [(0.5, False), (4.0, True)])
+def test_a_low_pressure_leaks_only_if_it_falls_faster_than_a_tank_can(fall_bar_h, is_leak):
+    rest_bar = 2.4 - 0.02 * SINCE - leaking_bar(49, fall_bar_h, 49 + 1 / fall_bar_h)
+    tables = diagnose_readings(site(False), resting_at(rest_bar, 7.3))
+    assert tables["leaks"]["lost_kg"].to_list() == pytest.approx([KG_PER_BAR] * is_leak, rel=0.2)
+    assert tables["evidence"]["detectable_kg_s"].min() > 0.5 * KG_PER_BAR / 3600

@@ -83,6 +83,10 @@ class _Trend:
         step_h = hours[-1] * (1 + 1e-9) / pieces
         self._basis = BSpline.design_matrix(hours, step_h * np.arange(-3, pieces + 4), 3).toarray()
         penalty = np.diff(np.eye(pieces + 3), 3, axis=0) / (roughness * step_h**2.5)
+        # The initial curvature has the prior of one hour at the greatest roughness. Without it, a
+        # steep parabola with a few upward bends can imitate a series of draw-offs.
+        curvature = np.diff(np.eye(pieces + 3), 2, axis=0)[:1] / (ROUGHNESS[-1] * step_h**2)
+        penalty = np.vstack([penalty, curvature])
         self._q, self._r = np.linalg.qr(np.vstack([self._basis / noise_pa[:, None], penalty]))
         # The log-determinants in the marginal likelihood, which count against a rough trend.
         self._complexity = 2 * (np.log(np.abs(np.diag(self._r))).sum() + pieces * np.log(roughness))

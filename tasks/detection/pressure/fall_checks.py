@@ -62,6 +62,11 @@ def _is_in_outage(fall: Fall, window: ZonePressure, first: int, last: int) -> bo
 def _shows_at_every_gauge(fall: Fall, window: ZonePressure, first: int, last: int) -> bool:
     """Whether every gauge fell with the mean. If only some gauges fell, they are at fault."""
     count = max(3, min(last - first, _LEVEL_BLOCKS))
+    if window.period_s > window.block_s:
+        # The gauges swing against each other with up to twice the period of their mean. A median
+        # over whole swings ignores that.
+        swing = 2 * window.period_s / window.block_s
+        count = round(np.ceil(count / swing) * swing)
     above_mean_pa: Floats = window.gauges_pa - (window.gauges_pa @ window.zone.weights)[:, None]
     before_pa = np.median(above_mean_pa[: first + 1][-count:], axis=0)
     after_pa = np.median(above_mean_pa[last:][:count], axis=0)

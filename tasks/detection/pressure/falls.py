@@ -68,7 +68,12 @@ def read_falls(
         if running and number == 0 and initial_pa_s > 0:
             falls.append(_continued(running, window, opening))
         elif _total_fall_pa(opening.segments) > least_pa:
-            falls.append(_measured(window, opening))
+            fall = _measured(window, opening)
+            # The drift before the onset must be known as well as the fall after it. So it must
+            # have been watched for as long as the leak takes to cause the least fall.
+            lead_pa = (fall.onset_s - window.time_s[0]) * fall.rate_kg_s / window.zone.kg_per_pa
+            if fall.began_unseen or lead_pa > _LEAST_FALL_PA:
+                falls.append(fall)
     return falls
 
 
@@ -83,8 +88,17 @@ def _openings(
     fall_pa_s, first_bend = initial_pa_s, 0  # the sum of the bends from `first_bend` on
     hole_size = 0.0  # the open leak's fall, over the root of the pressure
     for number, (start_s, end_s) in enumerate(pairwise(edges_s)):
+        previous_pa_s = fall_pa_s
         fall_pa_s -= bends.change_pa_s[number - 1] if number else 0.0
         is_sustained = end_s - start_s >= window.shortest_slope_s or bool(current and not number)
+        if (
+            not is_sustained
+            and end_s == edges_s[-1]
+            and abs(fall_pa_s) < _CLOSED_BELOW * previous_pa_s
+        ):
+            # The window ends just after a fall has levelled off. The slope that is left is too
+            # short to measure, and must not be carried on as a running leak.
+            is_sustained, fall_pa_s = True, 0.0
         if not is_sustained:
             jump.append(_Segment(start_s, end_s, fall_pa_s, False))
             if number < len(bends.time_s):
@@ -143,7 +157,7 @@ def _measured(window: ZonePressure, opening: _Opening) -> Fall:
         pressure_pa=window.mean_root_pa(start_s[-1], end_s[-1]) ** 2,
         end_s=ended_s,
         seen_s=seen_s,
-        is_lower_bound=bool(seen_s - onset_s <= 2 * window.block_s),
+        is_lower_bound=bool(seen_s - onset_s <= 2 * window.period_s),
         began_unseen=bool(onset_s == window.time_s[0]),
     )
 

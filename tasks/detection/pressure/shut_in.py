@@ -21,12 +21,18 @@ from scipy.special import ndtri
 from leakflow.tasks.detection.pressure.bends import BEND_SD, ROUGHNESS, Bends, fit_bends
 from leakflow.tasks.detection.pressure.fall_checks import SLOPE_BLOCKS, is_leak
 from leakflow.tasks.detection.pressure.falls import LEAST_PA_S, read_falls
+from leakflow.tasks.detection.pressure.open_tank import (
+    FASTEST_LEVEL_M_S,
+    has_moved,
+    is_within_tank_height,
+    keeps_flowing_pressure,
+)
 from leakflow.tasks.detection.pressure.zone_pressure import ZonePressure, zone_pressure
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.pressure_state import Drift, Fall, ShutInPeriod
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries, runs
-from leakflow.tasks.model.zones import TRAPPED_ABOVE_M, Zone
+from leakflow.tasks.model.zones import Zone
 
 # The values in this file are engineering judgement, unless a derivation is given.
 # The shortest window has twice as many blocks as a trend with one bend has unknowns.
@@ -83,11 +89,22 @@ class ZoneWatch:
             is_resumed, is_over = series.start_s[rows[0]] == resume_s, rows[-1] != known[-1]
             if not is_over:
                 self.resume_s = float(series.start_s[rows[0]])
+            if not is_resumed:
+                self._check_for_tank(series, rows, is_shut_in)
             is_start = not is_resumed or self.drift.learnt_to_s <= resume_s
             while len(rows):
                 rows = self._next_window(series, rows, is_start, is_over, new_s, detectable_kg_s)
                 is_start = False
         return detectable_kg_s
+
+    def _check_for_tank(self, series: RawSeries, period: Ints, is_shut_in: Bools) -> None:
+        """If the period begins with a stop, decide whether the line was left open to a tank."""
+        before = np.arange(period[0])[-SLOPE_BLOCKS:]
+        # A few blocks of flow are a draw-off or a stray reading, and the last decision stands.
+        if 2 * len(flowing := before[~is_shut_in[before]]) > len(before):
+            gauges_m = series.value[:, self.zone.gauges] / self.model.pa_per_m
+            is_on_tank = keeps_flowing_pressure(gauges_m[flowing], gauges_m[period[:SLOPE_BLOCKS]])
+            self.drift = replace(self.drift, is_on_tank=is_on_tank)
 
     def _next_window(
         self,
@@ -114,12 +131,21 @@ class ZoneWatch:
         window = zone_pressure(series, used, self.zone)
         if len(window.rows) < _FEWEST_BLOCKS:
             return period[len(rows) :]
-        is_trapped = window.gauges_pa.min(axis=1) > TRAPPED_ABOVE_M * self.model.pa_per_m
-        if is_trapped.any():
-            bends = self._fit(window, series[window.rows], is_trapped, is_start, new_s)
-            # A bend of this size is found 95 times in 100.
-            least_pa_s = max((BEND_SD + ndtri(0.95)) * bends.further_sd_pa_s, 1.5 * LEAST_PA_S)
-            detectable_kg_s[window.rows[is_trapped]] = least_pa_s * self.zone.kg_per_pa
+        is_low = is_within_tank_height(window.gauges_pa / self.model.pa_per_m)
+        # Without pressure at a gauge, the line may not be full.
+        is_watched = ~(is_low & self.drift.is_on_tank) & (window.gauges_pa > 0).all(axis=1)
+        if is_watched.any():
+            # By block: the fall beyond the drift that a leak must cause; infinite if none counts.
+            least_pa_s = np.where(is_low, FASTEST_LEVEL_M_S * self.model.pa_per_m, 0.0)
+            least_pa_s[~is_watched] = np.inf
+            bends = self._fit(window, series[window.rows], least_pa_s, is_start, new_s)
+            # A bend of this size is found 95 times in 100, and is clear of the lower limits.
+            found_pa_s = (BEND_SD + ndtri(0.95)) * bends.further_sd_pa_s
+            found_pa_s = np.maximum(found_pa_s, 1.5 * np.maximum(least_pa_s, LEAST_PA_S))
+            is_assessed = is_watched & (~is_low | has_moved(window, bends))
+            detectable_kg_s[window.rows[is_assessed]] = (
+                found_pa_s[is_assessed] * self.zone.kg_per_pa
+            )
         if is_last and (is_over or len(rows) <= _OVERLAP_BLOCKS):
             return period[:0]
         next_s = self._next_start_s(series.start_s[rows], block_s)
@@ -147,7 +173,7 @@ class ZoneWatch:
         self,
         window: ZonePressure,
         series: RawSeries,
-        is_trapped: Bools,
+        least_pa_s: Floats,
         is_start: bool,
         new_s: float,
     ) -> Bends:
@@ -169,11 +195,12 @@ class ZoneWatch:
 
         found, drifts_pa_s = [], np.gradient(bends.trend_pa, time_s) + initial_pa_s
         for fall in read_falls(window, bends, initial_pa_s, running):
+            first = min(int(np.searchsorted(time_s, fall.onset_s)), len(time_s) - 1)
             if fall.onset_s < time_s[0]:  # the running leak, which has been checked before
                 found.append(fall)
             elif (
                 not self._in_baseline(fall.onset_s)
-                and is_trapped[min(int(np.searchsorted(time_s, fall.onset_s)), len(time_s) - 1)]
+                and fall.rate_kg_s > least_pa_s[first] * self.zone.kg_per_pa
                 and is_leak(fall, window, series, self.model)
             ):
                 # A fall that is found again keeps the time of its first detection.

@@ -149,7 +149,7 @@ class PressureWatch:
         least_pa = _ALARM_OVER_FOUND * least_pa / [timing.gain(g) or 1.0 for g in levels_pa]
         needed, rates_kg_s = min(gauges_needed(paths), len(levels_pa)), []
         for pipe in range(len(self.model.site.pipes)):
-            shares = [paths.left_share(g, Place(pipe, 0.5), damping_1_s) for g in levels_pa]
+            shares = [paths.arriving_share(g, Place(pipe, 0.5), damping_1_s) for g in levels_pa]
             height_pa = np.sort(least_pa / shares)[needed - 1]
             rates_kg_s.append(2 * height_pa * network.area_m2[pipe] / network.wave_speed_m_s[pipe])
         return float(max(rates_kg_s))

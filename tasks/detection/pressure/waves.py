@@ -195,7 +195,7 @@ class _Sorter:
         """Return the height that each front had at the place where it began."""
         damping_1_s = self._paths.damping_1_s({front.gauge: front.level_pa for front in fronts})
         shares = [
-            self._paths.left_share(front.gauge, place, damping_1_s)
+            self._paths.arriving_share(front.gauge, place, damping_1_s)
             * (self._timing.gain(front.gauge) or 1.0)
             for front in fronts
         ]

@@ -1,23 +1,27 @@
 """Turn the gauges of a shut-in zone into one mean pressure, with an error for each block.
 
 The mass in a shut-in zone follows the mean of the pressure over the zone's volume. The weighted
-mean of the gauges estimates that pressure, but it also holds ringing: the standing waves that every
-change of flow starts. Their periods all divide the longest period T, so the running mean
+mean of the gauges estimates that pressure, once its ringing has been averaged out. A block's error
+is the largest of three:
 
-    p_mean(t) = (1 / T) * integral of p from t - T/2 to t + T/2
-
-cancels them. In a pipe of length L that is closed at both ends, T = 2 L / a for a wave speed a
-(Wylie and Streeter, Fluid Transients in Systems).
+- The gauges' noise, measured by third differences in the calmest blocks.
+- The ringing that the running mean has left.
+- The error of a gauge that moves in steps of q, because of rounding or a deadband. In a drift, that
+  error is a sawtooth with a variance of q^2 / 12. The bends could fit one tooth of m blocks, and
+  would gain a chi-square of m q^2 / (12 sigma^2). The error sigma is raised until that gain is too
+  small to keep a bend.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.ndimage import median_filter
 from scipy.special import ndtri
 
+from leakflow.tasks.detection.pressure.bends import KEPT_SD
+from leakflow.tasks.detection.pressure.ringing import ringing_period_s, running_mean
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
-from leakflow.tasks.model.series import RawSeries
+from leakflow.tasks.model.series import RawSeries, runs
 from leakflow.tasks.model.zones import Zone
 
 # The values in this file are engineering judgement, unless a derivation is given.
@@ -27,14 +31,6 @@ _LEAST_NOISE_PA = 10.0
 _CALM_SHARE = 0.3
 # Noise with memory looks larger in means of several blocks than in single blocks.
 _MEAN_LENGTHS = (2, 4, 8)
-# The share of the ringing that the running mean is assumed to leave. The period comes from the
-# drawn wave speed, which is not exact.
-_RINGING_LEFT = 0.5
-# If one gauge has more than this weight in the mean, the gauges do not stand at opposite ends.
-_LOPSIDED_WEIGHT = 0.7
-# A slope is a rate only if it holds for this many blocks, and this many travel times of a wave.
-# Three points are the fewest that can show a straight line.
-_SHORTEST_SLOPE = 3
 
 
 @dataclass(frozen=True)
@@ -48,12 +44,17 @@ class ZonePressure:
     pressure_pa: Floats
     noise_pa: Floats
     block_s: float
-    resolution_pa: float  # the step in which the readings move; zero if they move freely
+    period_s: float  # of the running mean; one block if the ringing is faster than that
+    resolution_pa: float  # the step in which the coarsest gauge moves; zero if none stands still
 
     @property
     def shortest_slope_s(self) -> float:
-        """How long a slope must hold to be more than a jump, or the ringing after a jump."""
-        return _SHORTEST_SLOPE * max(self.block_s, self.zone.travel_s)
+        """How long a slope must hold to be more than a jump.
+
+        Three blocks are the fewest that can show a straight line. The running mean spreads a jump
+        over one period, and half a period is added as a margin.
+        """
+        return max(3 * self.block_s, 1.5 * self.period_s)
 
     def mean_root_pa(self, start_s: float, end_s: float) -> float:
         """Return the mean square root of the pressure, to which a hole's flow is proportional."""
@@ -64,12 +65,22 @@ class ZonePressure:
 def zone_pressure(series: RawSeries, rows: Ints, zone: Zone) -> ZonePressure:
     """Return the zone's mean pressure, in those of the blocks that have a whole period around."""
     gauges_pa, block_s = _filled_gauges_pa(series, rows, zone), float(series.duration_s[0])
-    resolution_pa = _resolution_pa(gauges_pa, series.moves[np.ix_(rows, zone.gauges)])
     time_s, raw_pa = series.middle_s[rows], gauges_pa @ zone.weights
-    # Gauges at opposite ends cancel the slowest standing wave, which halves the period.
-    period_s = zone.travel_s * (2 if zone.weights.max() > _LOPSIDED_WEIGHT else 1)
-    mean_pa = running_mean(time_s, raw_pa, period_s) if period_s > block_s else raw_pa
-    noise_pa = _block_noise_pa(time_s, raw_pa, mean_pa, resolution_pa)
+    period_s = max(ringing_period_s(time_s, raw_pa, block_s, zone.travel_s), block_s)
+    if period_s > block_s:
+        mean_pa = running_mean(time_s, raw_pa, period_s)
+        # The mean's steps are differences over one period: noise twice over, and little ringing.
+        lagged_pa = np.diff(mean_pa) * period_s / np.diff(time_s)
+        white_pa = min(_white_noise_pa(raw_pa, 1), _white_noise_pa(lagged_pa, 1) / np.sqrt(2))
+        # A second running mean shows what the first has left, and where it has rounded a bend.
+        left_pa = mean_pa - running_mean(time_s, mean_pa, period_s)
+        ringing_pa = np.sqrt(running_mean(time_s, left_pa**2, period_s).clip(0))
+    else:
+        mean_pa, white_pa = raw_pa, _white_noise_pa(raw_pa, 1)
+        ringing_pa = _local_scatter_pa(time_s, raw_pa) - white_pa
+    lasting_pa = (_white_noise_pa(mean_pa, n) for n in _MEAN_LENGTHS if len(rows) >= 12 * n)
+    steps = [_stepping(series.value[:, g], series.moves[:, g], rows) for g in zone.gauges]
+    calm_pa = max(_LEAST_NOISE_PA, white_pa, *lasting_pa, *(error_pa for _, error_pa in steps))
     is_kept = np.minimum(time_s - time_s[0], time_s[-1] - time_s) >= 0.5 * (period_s - block_s)
     return ZonePressure(
         zone,
@@ -77,22 +88,11 @@ def zone_pressure(series: RawSeries, rows: Ints, zone: Zone) -> ZonePressure:
         time_s[is_kept],
         gauges_pa[is_kept],
         mean_pa[is_kept],
-        noise_pa[is_kept],
+        np.maximum(ringing_pa[is_kept], calm_pa),
         block_s,
-        resolution_pa,
+        period_s,
+        resolution_pa=max(step_pa for step_pa, _ in steps),
     )
-
-
-def running_mean(time_s: Floats, pressure_pa: Floats, period_s: float) -> Floats:
-    """Return the mean over one period around each time. Near the ends, the span shrinks."""
-    half_s = np.minimum(0.5 * period_s, np.minimum(time_s - time_s[0], time_s[-1] - time_s)) + 1e-3
-    step_s = np.diff(time_s).min()
-    edges_s = np.r_[
-        time_s[0] - step_s / 2, 0.5 * (time_s[1:] + time_s[:-1]), time_s[-1] + step_s / 2
-    ]
-    total = np.r_[0.0, np.cumsum((pressure_pa - pressure_pa[0]) * np.diff(edges_s))]
-    within = np.interp(time_s + half_s, edges_s, total) - np.interp(time_s - half_s, edges_s, total)
-    return np.asarray(pressure_pa[0] + within / (2 * half_s))
 
 
 def _filled_gauges_pa(series: RawSeries, rows: Ints, zone: Zone) -> Floats:
@@ -110,32 +110,32 @@ def _filled_gauges_pa(series: RawSeries, rows: Ints, zone: Zone) -> Floats:
     return np.where(np.isnan(values), filled, values)
 
 
-def _resolution_pa(gauges_pa: Floats, moves: Floats) -> float:
-    """Return the largest step in which a gauge moves, among those that often stand still."""
-    # A step within a block is shared between two block means, so means two apart are compared.
-    steps = np.abs(gauges_pa[2:] - gauges_pa[:-2])
-    is_coarse = (moves == 0).mean(axis=0) > _CALM_SHARE
-    usual = [np.quantile(s[s > 1e-3], 0.25) for s in steps.T[is_coarse] if (s > 1e-3).any()]
-    return float(max(usual, default=0.0))
+def _stepping(pressure_pa: Floats, moves: Floats, rows: Ints) -> tuple[float, float]:
+    """Return the step in which a gauge moves, and the error that it causes in the blocks `rows`.
+
+    The step is the lower quartile of the single moves between blocks in which the gauge stood
+    still. A ringing line makes larger moves, so all the blocks are searched. A reading that was
+    dropped as a spike can join two opposite moves into a smaller one.
+    """
+    is_still = (moves == 0) & np.isfinite(pressure_pa)
+    is_single = np.diff(np.cumsum(moves)[is_still]) == 1
+    if not (is_single.any() and is_still[rows].any()):
+        return 0.0, 0.0
+    step_pa = float(np.quantile(np.abs(np.diff(pressure_pa[is_still]))[is_single], 0.25))
+    longest_hold = max(map(len, runs(is_still[rows])))
+    return step_pa, step_pa * float(np.sqrt(max(1.0, longest_hold / KEPT_SD**2) / 12))
 
 
-def _block_noise_pa(
-    time_s: Floats, raw_pa: Floats, mean_pa: Floats, resolution_pa: float
-) -> Floats:
-    """Return each block's standard error, which is larger while the line rings."""
-    # Rounding to a step q has a standard deviation of q / sqrt(12), or about 0.3 q.
-    calm_pa = max(_LEAST_NOISE_PA, 0.3 * resolution_pa, _white_noise_pa(raw_pa, 1))
-    for length in (n for n in _MEAN_LENGTHS if len(time_s) >= 12 * n):
-        calm_pa = max(calm_pa, _white_noise_pa(mean_pa, length))
-    if mean_pa is not raw_pa:
-        ringing_pa = np.sqrt(uniform_filter1d((raw_pa - mean_pa) ** 2, 9).clip(0))
-        return np.asarray(np.maximum(_RINGING_LEFT * ringing_pa, calm_pa))
-    # Ringing that is faster than a block shows as scatter about the line between a block's two
-    # neighbours. That difference has 1.5 times the variance of one block.
+def _local_scatter_pa(time_s: Floats, pressure_pa: Floats) -> Floats:
+    """Return the scatter around each block, in which ringing that is faster than a block shows.
+
+    A block's distance from the line between its neighbours has 1.5 times the variance of a block.
+    A running median ignores the bends.
+    """
     share = (time_s[1:-1] - time_s[:-2]) / (time_s[2:] - time_s[:-2])
-    between_pa = (1 - share) * raw_pa[:-2] + share * raw_pa[2:]
-    scatter_pa = np.pad(np.abs(raw_pa[1:-1] - between_pa), 1, "edge") / ndtri(0.75) / np.sqrt(1.5)
-    return np.asarray(np.maximum(median_filter(scatter_pa, 7, mode="mirror") - calm_pa, calm_pa))
+    between_pa = (1 - share) * pressure_pa[:-2] + share * pressure_pa[2:]
+    distance_pa = np.pad(np.abs(pressure_pa[1:-1] - between_pa), 1, "edge")
+    return np.asarray(median_filter(distance_pa, 7, mode="mirror") / ndtri(0.75) / np.sqrt(1.5))
 
 
 def _white_noise_pa(pressure_pa: Floats, length: int) -> float:
