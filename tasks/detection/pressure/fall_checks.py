@@ -6,7 +6,7 @@ The limit between them is half of the fall.
 
 import numpy as np
 
-from leakflow.tasks.detection.pressure.zone_pressure import ZonePressure
+from leakflow.tasks.detection.pressure.zone_pressure import FEWEST_BLOCKS, ZonePressure
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.pressure_state import Fall
 from leakflow.tasks.model.pipeline import PipelineModel
@@ -16,8 +16,6 @@ from leakflow.tasks.model.series import RawSeries
 # The slopes before and after an onset are measured over this many blocks at most: enough to average
 # the noise, and few enough that the trend hardly turns.
 SLOPE_BLOCKS = 60
-# The gauges' differences before and after a fall are medians of this many blocks at most.
-_LEVEL_BLOCKS = 12
 # In a longer gap of the record, the line may have been run and shut in again at a lower pressure.
 _BLIND_GAP_S = 600.0
 
@@ -61,7 +59,7 @@ def _is_in_outage(fall: Fall, window: ZonePressure, first: int, last: int) -> bo
 
 def _shows_at_every_gauge(fall: Fall, window: ZonePressure, first: int, last: int) -> bool:
     """Whether every gauge fell with the mean. If only some gauges fell, they are at fault."""
-    count = max(3, min(last - first, _LEVEL_BLOCKS))
+    count = max(3, min(last - first, FEWEST_BLOCKS))
     if window.period_s > window.block_s:
         # The gauges swing against each other with up to twice the period of their mean. A median
         # over whole swings ignores that.

@@ -27,7 +27,11 @@ from leakflow.tasks.detection.pressure.open_tank import (
     is_within_tank_height,
     keeps_flowing_pressure,
 )
-from leakflow.tasks.detection.pressure.zone_pressure import ZonePressure, zone_pressure
+from leakflow.tasks.detection.pressure.zone_pressure import (
+    FEWEST_BLOCKS,
+    ZonePressure,
+    zone_pressure,
+)
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.pressure_state import Drift, Fall, ShutInPeriod
 from leakflow.tasks.model.pipeline import PipelineModel
@@ -35,8 +39,6 @@ from leakflow.tasks.model.series import RawSeries, runs
 from leakflow.tasks.model.zones import Zone
 
 # The values in this file are engineering judgement, unless a derivation is given.
-# The shortest window has twice as many blocks as a trend with one bend has unknowns.
-_FEWEST_BLOCKS = 12
 # The longest window limits the work, which grows with the cube of its blocks.
 _MOST_BLOCKS = 480
 _OVERLAP_BLOCKS = _MOST_BLOCKS // 2
@@ -46,9 +48,9 @@ _WEATHER_S = 3 * 3600.0
 _LONGEST_GAP_S = 7200.0
 # An operator may open the outlet this long before the inlet, which makes the pressure fall.
 _RESTART_S = 180.0
-# Earlier windows count less by this factor each, so that the seasons are followed. The initial
-# slopes are kept for two weeks of nightly shut-ins.
-_FORGETTING, _KEPT_SLOPES = 0.9, 14
+# The drift is learnt from about this many earlier windows, so that it follows the seasons. That is
+# two weeks of nightly shut-ins.
+_KEPT_WINDOWS = 14
 # A trapped liquid's pressure moves with its temperature by its bulk modulus times its expansivity.
 # For an oil, that is about 1.3 GPa times 8e-4 per kelvin. Water's is several times smaller.
 _PA_PER_K = 1e6
@@ -126,10 +128,10 @@ class ZoneWatch:
         settled_s = first_s + is_start * max(block_s, 4 * self.zone.travel_s)
         restart_s = series.end_s[rows[-1]] - (is_over and is_last) * max(block_s, _RESTART_S)
         used = rows[(series.start_s[rows] >= settled_s) & (series.end_s[rows] <= restart_s)]
-        if len(used) < _FEWEST_BLOCKS:
+        if len(used) < FEWEST_BLOCKS:
             return period[len(rows) :]
         window = zone_pressure(series, used, self.zone)
-        if len(window.rows) < _FEWEST_BLOCKS:
+        if len(window.rows) < FEWEST_BLOCKS:
             return period[len(rows) :]
         is_low = is_within_tank_height(window.gauges_pa / self.model.pa_per_m)
         # Without pressure at a gauge, the line may not be full.
@@ -187,7 +189,7 @@ class ZoneWatch:
         self.falls = self.falls[: len(self.falls) - len(replaced)]
         last = self.falls[-1] if self.falls else None
         running = self.falls.pop() if last and (last.end_s or np.inf) > time_s[0] else None
-        early = slice(0, max(3, min(len(time_s) // 4, _FEWEST_BLOCKS)))
+        early = slice(0, max(3, min(len(time_s) // 4, FEWEST_BLOCKS)))
         slope_pa_s = float(np.polyfit(time_s[early] - time_s[0], bends.trend_pa[early], 1)[0])
         initial_pa_s = self._initial_fall_pa_s(window, series, slope_pa_s, running, is_start)
         if running and initial_pa_s <= 0:
@@ -217,8 +219,8 @@ class ZoneWatch:
         if not any(fall.seen_s - fall.onset_s > 0.25 * np.ptp(time_s) for fall in found):
             is_leak_free_start = is_start and not initial_pa_s and not found
             slopes = (*self.drift.slopes_pa_s, *([slope_pa_s] if is_leak_free_start else []))
-            pooled = _FORGETTING * self.drift.deviance + deviance - deviance.min()
-            self.drift = replace(self.drift, deviance=pooled, slopes_pa_s=slopes[-_KEPT_SLOPES:])
+            pooled = (1 - 1 / _KEPT_WINDOWS) * self.drift.deviance + deviance - deviance.min()
+            self.drift = replace(self.drift, deviance=pooled, slopes_pa_s=slopes[-_KEPT_WINDOWS:])
         self._keep_for_report(window, _leak_free_pa(window, bends, initial_pa_s, found))
         return bends
 
@@ -266,8 +268,8 @@ class ZoneWatch:
         thermometers = self.model.sensors.measuring("temperature")
         warming_k_s = [
             np.polyfit(window.time_s[known] - window.time_s[0], column[known], 1)[0]
-            for column in series.value[: 4 * _FEWEST_BLOCKS, thermometers].T
-            if len(known := np.flatnonzero(np.isfinite(column))) >= _FEWEST_BLOCKS
+            for column in series.value[: 4 * FEWEST_BLOCKS, thermometers].T
+            if len(known := np.flatnonzero(np.isfinite(column))) >= FEWEST_BLOCKS
         ]
         if warming_k_s:
             return fastest_pa_s + 2 * _PA_PER_K * float(np.abs(warming_k_s).max())

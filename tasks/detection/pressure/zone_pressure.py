@@ -25,6 +25,8 @@ from leakflow.tasks.model.series import RawSeries, runs
 from leakflow.tasks.model.zones import Zone
 
 # The values in this file are engineering judgement, unless a derivation is given.
+# The fewest blocks that are fitted: twice as many as a trend with one bend has unknowns.
+FEWEST_BLOCKS = 12
 # A floor on the noise, so that noise-free readings get a finite weight. It is 1 mm of water.
 _LEAST_NOISE_PA = 10.0
 # Noise is measured on this share of the blocks, the calmest, so that leaks do not inflate it.
@@ -78,7 +80,9 @@ def zone_pressure(series: RawSeries, rows: Ints, zone: Zone) -> ZonePressure:
     else:
         mean_pa, white_pa = raw_pa, _white_noise_pa(raw_pa, 1)
         ringing_pa = _local_scatter_pa(time_s, raw_pa) - white_pa
-    lasting_pa = (_white_noise_pa(mean_pa, n) for n in _MEAN_LENGTHS if len(rows) >= 12 * n)
+    lasting_pa = (
+        _white_noise_pa(mean_pa, n) for n in _MEAN_LENGTHS if len(rows) >= FEWEST_BLOCKS * n
+    )
     steps = [_stepping(series.value[:, g], series.moves[:, g], rows) for g in zone.gauges]
     calm_pa = max(_LEAST_NOISE_PA, white_pa, *lasting_pa, *(error_pa for _, error_pa in steps))
     is_kept = np.minimum(time_s - time_s[0], time_s[-1] - time_s) >= 0.5 * (period_s - block_s)
