@@ -87,17 +87,18 @@ def operating_points(model: PipelineModel, calibration: Calibration, series: Raw
 
 def simulate_leaks(
     network: Network,
-    classes: Sequence[PipeClass],
     points: OperatingPoints,
     grid: Grid,
     usual_m3_s: float,
     density_kg_m3: float,
+    classes: Sequence[PipeClass] = (),
 ) -> Scenarios:
     """Return a noise-free leak of each size at each place and operating point.
 
     Each pipe is cut once, at all positions, so that one call solves all its scenarios.
-    Places without pressure cannot leak, and are left out.
+    Places without pressure cannot leak, and are left out. By default, each pipe is one class.
     """
+    classes = classes or [PipeClass((), pipe, 0.0, 1.0) for pipe in range(network.pipe_count)]
     fractions, shares = np.array(grid.fractions), np.array(grid.leak_shares)
     counts = (len(points.head_m), len(shares), len(fractions))
     point, size, position = np.indices(counts).reshape(3, -1)
@@ -136,8 +137,9 @@ def build_scenarios(
     network = calibration.parameters.network(model.network)
     boundary, density = boundary_of(model, points), model.density_kg_m3
     usual_m3_s = calibration.profile.throughput_kg_s / density
-    clean = simulate_leaks(network, pipe_classes(model), boundary, TRAINING, usual_m3_s, density)
-    clean += simulate_leaks(network, pipe_classes(model), boundary, HELD_OUT, usual_m3_s, density)
+    classes = pipe_classes(model)
+    clean = simulate_leaks(network, boundary, TRAINING, usual_m3_s, density, classes)
+    clean += simulate_leaks(network, boundary, HELD_OUT, usual_m3_s, density, classes)
     noisy = clean[np.repeat(np.arange(len(clean)), len(NOISE_SCALES))]
     noisy.noise_scale[:] = np.tile(NOISE_SCALES, len(clean))
     rng, sensor_sd = np.random.default_rng(seed), _sensor_sd(calibration)

@@ -73,7 +73,7 @@ def test_without_two_heads_in_a_zone_the_note_names_the_gauge_to_add():
     table["sensors"] = {k: s for k, s in table["sensors"].items() if s["node"] in ("IN", "OUT")}
     (found,) = diagnose(table, leaks=[leak("P2", 2000, 3)])["leaks"]
     assert found["pipe"] is None
-    assert "a pressure sensor at S and D" in found["note"]
+    assert "a pressure sensor at S, D, U and V," in found["note"]
 
 
 def test_a_level_stands_in_for_a_meter_and_the_tanks_area_is_calibrated():

@@ -127,7 +127,9 @@ def test_two_writers_killed_at_random_times_under_a_reader(runs, site):
 
 
 def test_a_real_run_is_killed_and_the_next_finishes(runs, site):
-    ended = subprocess.run([sys.executable, crashes.__file__, site, "40"], check=False)
+    tests = Path(crashes.__file__).parents[1]
+    command = [sys.executable, "-m", crashes.__name__, site, "40"]
+    ended = subprocess.run(command, cwd=tests, check=False)
     assert (ended.returncode, tables(Store(site / "out"))) == (KILLED, runs.before)
     run_locked(site)
     assert_mended(Store(site / "out"), runs)

@@ -1,4 +1,4 @@
-"""Interrupt a run's writes. As a script: run a site's folder, and die at its n-th write."""
+"""Interrupt a run's writes. As a program: run a site's folder, and die at its n-th write."""
 
 import errno
 import json

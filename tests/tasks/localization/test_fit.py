@@ -48,14 +48,21 @@ def test_a_sensor_that_never_reported_is_done_without():
 
 
 @pytest.mark.parametrize(
-    ("true", "words"),
+    ("table", "true", "words"),
     [
-        (leak("P2", 3990), "cannot be told from that meter"),
-        (leak("P1", 5995, 0.6), "may instead be on pipe"),
+        (line_table, leak("P2", 3990), "A fault of meter F_OUT would look like a leak"),
+        (branched_table, leak("P1", 2495, 0.6), "may instead be on pipe"),
     ],
 )
-def test_doubt_is_spelt_out(true, words):
-    assert words in diagnose(line_table(), leaks=[true], duration_h=48)["leaks"][0]["note"]
+def test_doubt_is_spelt_out(table, true, words):
+    assert words in diagnose(table(), leaks=[true], duration_h=48)["leaks"][0]["note"]
+
+
+def test_beside_a_node_of_a_line_the_search_area_goes_on_in_the_next_pipe():
+    tables = diagnose(line_table(), leaks=[leak("P1", 5995, 0.6)], duration_h=48)
+    first, second = tables["search_areas"]
+    assert (first["pipe"], first["to_m"], second["pipe"], second["from_m"]) == ("P1", 6000, "P2", 0)
+    assert first["from_m"] < 5995
 
 
 def test_without_pressure_the_note_names_the_sensors_that_would_place_it():

@@ -89,8 +89,8 @@ def test_falls_back_on_the_flows_when_a_pressure_sensor_dies_before_the_leak():
     tables = diagnose(between_reservoirs(), ["lienard"], leaks=[leak()], faults=[dead])
     (found,) = tables["leaks"]
     assert found["position_low_m"] < 3500 < found["position_high_m"]
-    assert (
-        "While P_OUT was out, the position falls back on the flows and OUT.head_m" in found["note"]
+    assert found["note"] == (
+        "While P_OUT gave no readings, the position falls back on the flows and OUT.head_m."
     )
     assert estimate(tables, "lienard")["position_m"] == pytest.approx(3500, abs=300)
     assert [fault["suspects"] for fault in tables["sensor_faults"]] == [["P_OUT"]]

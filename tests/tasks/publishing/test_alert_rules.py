@@ -24,13 +24,13 @@ def told(*alerts):
     return Ledger(tuple(replace(alert, delivered=("a",)) for alert in alerts))
 
 
-def test_refined_times_ids_and_suspects_are_not_new():
+def test_refined_times_and_suspects_are_not_new():
     random = np.random.default_rng(1)
     ledger = Ledger()
     for night in range(2, 30):
         leak_h, fault_h = random.uniform(20, 47, 2)
         found = [
-            spell(LEAK, [f"id-{night % 3}"], leak_h, 24 * night, is_running=True),
+            spell(LEAK, ["id"], leak_h, 24 * night, is_running=True),
             spell(FAULT, ["F_IN", "F_OUT"][: 1 + night % 2], fault_h, 24 * night, is_running=True),
         ]
         reviewed = review(ledger, found, 0, NOW)

@@ -21,7 +21,8 @@ LEAK = {
 def test_a_leak_is_told_in_the_sites_units_and_time():
     assert describe_leak(LEAK, SITE) == (
         "LEAK of 3.6 m3/h since 2026-01-01 13:00 CET, "
-        "on pipe P2, 1,234 m from J (95%: 1,100 to 1,400 m)."
+        "on pipe P2, 1,234 m from J, which is 7,234 m along the main from IN "
+        "(95%: 7,100 to 7,400 m)."
     )
 
 
