@@ -100,7 +100,7 @@ class FaultSpells(dy.Schema):
     start = time_column()
     end = time_column(nullable=True)
     kind = dy.String()
-    suspects = dy.List(dy.String(), min_length=1)
+    suspects = dy.List(dy.String())  # empty if no sensor is at fault
     note = dy.String(nullable=True)
 
 

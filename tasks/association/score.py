@@ -21,10 +21,10 @@ from scipy.special import log_ndtr
 
 from leakflow.tasks.association.observations import Observation
 from leakflow.tasks.inference.posterior import Likelihood, same_place_ratio
-from leakflow.tasks.inference.priors import LEAKS_PER_YEAR
+from leakflow.tasks.model.priors import LEAK_OPENS
 
 _DAY_S = 86_400.0
-_LEAKS_PER_S = LEAKS_PER_YEAR / (365.25 * _DAY_S)
+_LEAKS_PER_S = LEAK_OPENS / (365.25 * _DAY_S)
 # A detector that was blind gets its next look within about a day: lines stop and start daily.
 _NEXT_LOOK_S = _DAY_S
 # Judgement: a loss that stops by itself within hours is as often a tap as not, and a tap is used

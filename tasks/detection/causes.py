@@ -1,60 +1,41 @@
-"""What caused a change: a new leak, an old one growing or ending, or a sensor.
+"""Choose the cause of a change in the mass balance.
 
-Sizes say which explanations are possible. Where heads are known, the joint fit chooses among them.
+The rivals are a new leak, a meter's shift, and any open event that grows, shrinks or ends. Each has
+a cost of -2 ln(marginal likelihood x prior rate), as `priors` describes. Where the heads show the
+head loss, the likelihood comes from the joint fit. Elsewhere only the sizes can be compared.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from leakflow.tasks.hydraulics.network import Place, distances_m
-from leakflow.tasks.inference.fitting import MOST_STEPS, FitError, fit_events
+from leakflow.tasks.inference.fitting import FRACTION_SD, Fit, FitError, fit_events
 from leakflow.tasks.inference.problem import Problem
-from leakflow.tasks.inference.search import best_fit, sees_head_loss
-from leakflow.tasks.model.events import (
-    Change,
-    Event,
-    EventLog,
-    balance_events,
-    changes_of,
-    is_head_shift,
-)
+from leakflow.tasks.inference.search import best_fit, place_of, sees_head_loss
+from leakflow.tasks.model import priors
+from leakflow.tasks.model.events import Change, Event, EventLog, balance_events, with_event
 
-# Penalties, added to an explanation's chi-square. Continuing an open event is preferred to starting
-# a new one, and a leak to a meter fault, unless the other fits better by this much.
-_ENDS_AN_EVENT = -12.0
-_CONTINUES_GROWTH = -12.0
-_RESIZES_AN_EVENT = -4.0
-_METER_FOR_A_LOSS = 20.0
-_USUAL_FRICTION = -16.0  # it creeps, or falls as after a cleaning
-_UNUSUAL_FRICTION = 9.0
-_CLEANING_LN = -0.025
-_EQUALLY_SUSPECT = 9.0
-_CANCELS_WITHIN = 0.15
-_FOLLOWS_PRESSURE = 0.25  # how far an unseen pump step may move an open leak's flow
+# A sensor is named as a suspect if its cost is within three standard deviations of the best.
+EQUALLY_SUSPECT = 3.0**2
+# The relative standard error of an open event's present flow. Engineering judgement: a leak's flow
+# follows the pressure, and the balance models that only roughly.
+_FLOW_SD = 0.05
+# A meter's error looks like a leak at the meter, so a meter is tried only if the leak fits within
+# this share of the pipes' length from it. The limit saves fits, and does not decide.
 _NEAR_AN_END = 0.15
-_MANY_SUSPECTS, _FEW_STEPS = 5, 3
 
 
-def blame_sensor(
-    problem: Problem, log: EventLog, change: Change, sensors: Sequence[int]
-) -> tuple[float, EventLog]:
-    """Return the misfit, and the log with a shift of whichever sensors fit about best."""
-    # A shift is nearly linear, so among many suspects a few steps are near enough.
-    steps = _FEW_STEPS if problem.model.is_scheme and len(sensors) > _MANY_SUSPECTS else MOST_STEPS
-    fits = {s: fit_events(problem, (*log, Event((change,), suspects=(s,))), steps) for s in sensors}
-    ranked = sorted(fits, key=lambda sensor: fits[sensor].misfit)
-    best = fits[ranked[0]]
-    limit = best.misfit + _EQUALLY_SUSPECT * best.misfit_scale
-    suspects = tuple(sensor for sensor in ranked if fits[sensor].misfit <= limit)
-    return best.misfit, (*log, Event((change,), suspects=suspects))
+class _Rival(NamedTuple):
+    """An explanation, its prior rate, and its cost in the sizes of the changes alone."""
 
-
-def with_event(log: EventLog, index: int, event: Event) -> EventLog:
-    """Return the log with one event replaced."""
-    return (*log[:index], event, *log[index + 1 :])
+    log: EventLog
+    rate: float
+    size_cost: float
 
 
 def explain_imbalance(
@@ -72,93 +53,85 @@ def explain_imbalance(
     if sees_head_loss(problem, change.onset_s):
         with suppress(FitError):
             return _best_by_heads(problem, log, change, rivals, guess)
-    fresh = Event((change,), suspects=() if change.size > 0 else (*problem.model.meters.tolist(),))
-    return min([*rivals, (0.0, (*log, fresh))], key=lambda rival: rival[0])[1]
+    meters = tuple(problem.model.meters.tolist())
+    fresh = Event((change,), suspects=() if change.size > 0 else meters)
+    rate = priors.LEAK_OPENS if fresh.is_leak else priors.METER_SHIFTS_EACH * len(meters)
+    rivals.append(_Rival((*log, fresh), rate, _free_size_cost(change)))
+    return min(rivals, key=lambda rival: rival.size_cost + priors.cost_of(rival.rate)).log
+
+
+def blame_meter(
+    problem: Problem, log: EventLog, change: Change, meters: Sequence[int]
+) -> tuple[Fit, EventLog]:
+    """Return the best fit of a meter's shift, and the log that names all that fit about as well."""
+    fits = {m: fit_events(problem, (*log, Event((change,), suspects=(m,)))) for m in meters}
+    ranked = sorted(fits, key=lambda meter: fits[meter].misfit)
+    best = fits[ranked[0]]
+    limit = best.misfit + EQUALLY_SUSPECT * best.misfit_scale
+    suspects = tuple(meter for meter in ranked if fits[meter].misfit <= limit)
+    return best, (*log, Event((change,), suspects=suspects))
 
 
 def _best_by_heads(
     problem: Problem,
     log: EventLog,
     change: Change,
-    rivals: Sequence[tuple[float, EventLog]],
+    rivals: Sequence[_Rival],
     guess: Place | None,
 ) -> EventLog:
+    fitted, meters = list[tuple[Fit, EventLog, float]](), problem.model.meters.tolist()
+    meter_rate = priors.METER_SHIFTS_EACH
     if change.size > 0:
         leak = best_fit(problem, (*log, Event((change,), place=guess)), len(log))
-        scale, scored = leak.misfit_scale, [(leak.misfit, leak.events)]
-        if nearby := _meters_near(problem, leak.events[-1].place):
-            misfit, blamed = blame_sensor(problem, log, change, nearby)
-            scored.append((misfit + _METER_FOR_A_LOSS * scale, blamed))
-    else:
-        scored = [blame_sensor(problem, log, change, problem.model.meters.tolist())]
-        scale = max(1.0, scored[0][0] / (len(problem.series) * len(problem.model.heads)))
-    for penalty, rival in rivals:
-        fit = fit_events(problem, rival)
-        scored.append((fit.misfit + penalty * scale, fit.events))
-    return min(scored, key=lambda rival: rival[0])[1]
+        place, length_m = place_of(leak, len(log)), problem.model.network.length_m
+        # The fit gives the place a wide normal prior. The true prior is even over all the pipes.
+        even = math.sqrt(2 * math.pi) * FRACTION_SD * length_m[place.pipe] / length_m.sum()
+        fitted.append((leak, leak.events, priors.LEAK_OPENS * even))
+        meters, meter_rate = _meters_near(problem, place), meter_rate / priors.MISSED_LEAK_COST
+    if meters:
+        fitted.append((*blame_meter(problem, log, change, meters), meter_rate))
+    for rival in rivals:
+        fit = fit_events(problem, rival.log)
+        fitted.append((fit, fit.events, rival.rate))
+    scale = min(fit.misfit_scale for fit, _, _ in fitted)
+    costs = [fit.misfit / scale + fit.complexity + priors.cost_of(rate) for fit, _, rate in fitted]
+    return fitted[int(np.argmin(costs))][1]
 
 
-def explain_head_change(problem: Problem, log: EventLog, change: Change) -> EventLog:
-    """Return the log with one more change of the head losses, which no lost flow accompanies."""
-    model = problem.model
-    curves = model.device_losses[model.network.device_curves.any(axis=1)]
-    scored = [blame_sensor(problem, log, change, np.r_[model.heads, curves].tolist())]
-    fit = fit_events(problem, (*log, Event((change,), is_friction=True)))
-    is_usual = not change.is_abrupt or fit.estimate[fit.columns[-1][0]] < _CLEANING_LN
-    penalty = _USUAL_FRICTION if is_usual else _UNUSUAL_FRICTION
-    scored.append((fit.misfit + penalty * fit.misfit_scale, fit.events))
-    for index, event in enumerate(log):
-        if (
-            is_head_shift(event, problem.model)
-            and not event.is_friction
-            and event.end is None
-            and event.onset_s < change.onset_s
-        ):
-            for penalty, rival in (
-                (_ENDS_AN_EVENT, replace(event, end=change)),
-                (_RESIZES_AN_EVENT, replace(event, changes=(*event.changes, change))),
-            ):
-                fit = fit_events(problem, with_event(log, index, rival))
-                scored.append((fit.misfit + penalty * fit.misfit_scale, fit.events))
-    return min(scored, key=lambda rival: rival[0])[1]
-
-
-def reconsidered(problem: Problem, log: EventLog, since_s: float) -> EventLog:
-    """Return the log with its recent, lasting head changes judged on all the flows since."""
-    for change in changes_of(e for e in log if is_head_shift(e, problem.model))[::-1]:
-        rest = tuple(event for event in log if event.all_changes != (change,))
-        if change.detected_s > since_s and len(rest) < len(log):
-            log = explain_head_change(problem, rest, change)
-    return log
+def _free_size_cost(change: Change, sd_kg_s: float = 0.0) -> float:
+    """Return the cost of an explanation that allows any size up to about twice the one seen."""
+    return math.log1p((2 * change.size / (max(sd_kg_s, change.size_sd) or 1.0)) ** 2)
 
 
 def _continuations(
     problem: Problem, log: EventLog, change: Change, flow_kg_s: Mapping[float, float]
-) -> Iterator[tuple[float, EventLog]]:
-    """Yield the penalty and log of each way in which the change may belong to an open event."""
+) -> Iterator[_Rival]:
+    """Yield each way in which the change may belong to an open event."""
     added_kg_s, is_blind = flow_kg_s[change.detected_s], not sees_head_loss(problem, change.onset_s)
     for index, event in enumerate(log):
         if event.end or event not in balance_events(log, problem.model):
             continue
         before_kg_s = sum(flow_kg_s[earlier.detected_s] for earlier in event.changes)
-        after_kg_s = before_kg_s + added_kg_s
+        after_kg_s, free = before_kg_s + added_kg_s, _free_size_cost(change)
+        sd_kg_s = math.hypot(_FLOW_SD * before_kg_s, change.size_sd) or 1.0
         resized = with_event(log, index, replace(event, changes=(*event.changes, change)))
         if before_kg_s * added_kg_s > 0:
-            follows = is_blind and added_kg_s / before_kg_s < _FOLLOWS_PRESSURE
+            # Without gauges, a step of the pressure is unseen, and moves an open leak's flow.
+            follows = is_blind and abs(added_kg_s) < 5 * _FLOW_SD * abs(before_kg_s)
             if (follows or not change.is_abrupt) and not event.is_dismissed:
-                yield _CONTINUES_GROWTH, resized
-        elif abs(after_kg_s) < max(_CANCELS_WITHIN * abs(before_kg_s), 3.5 * change.size_sd):
-            left = abs(after_kg_s / before_kg_s) if before_kg_s else 0.0
-            yield _ENDS_AN_EVENT + left, with_event(log, index, replace(event, end=change))
-            yield _RESIZES_AN_EVENT, resized
-        elif added_kg_s < 0 < after_kg_s:
-            yield _RESIZES_AN_EVENT, resized
+                yield _Rival(resized, priors.EVENT_GROWS_EACH, free)
+            continue
+        is_left = abs(after_kg_s) > 3 * sd_kg_s
+        if not is_left or abs(after_kg_s) < 0.5 * abs(before_kg_s):
+            ended = with_event(log, index, replace(event, end=change))
+            cost = (after_kg_s / sd_kg_s) ** 2 + free - _free_size_cost(change, sd_kg_s)
+            yield _Rival(ended, priors.EVENT_ENDS_EACH, cost)
+        if is_left and after_kg_s * before_kg_s > 0:
+            yield _Rival(resized, priors.EVENT_STEPS_EACH, free)
 
 
-def _meters_near(problem: Problem, place: Place | None) -> list[int]:
-    """Return the meters whose error would look like a leak about here."""
-    if place is None:
-        return []
+def _meters_near(problem: Problem, place: Place) -> list[int]:
+    """Return the meters whose error would look like a leak at this place."""
     model = problem.model
     distance_m = distances_m(model.network, place)[model.sensors.node[model.meters]]
     is_near = distance_m < _NEAR_AN_END * model.network.length_m.sum()

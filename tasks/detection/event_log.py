@@ -15,12 +15,9 @@ import numpy as np
 
 from leakflow.schemas.resolution import Resolution
 from leakflow.tasks.detection.bounded_losses import bounded_losses
-from leakflow.tasks.detection.causes import (
-    explain_head_change,
-    explain_imbalance,
-    reconsidered,
-)
+from leakflow.tasks.detection.causes import explain_imbalance
 from leakflow.tasks.detection.friction import with_friction_sized
+from leakflow.tasks.detection.head_causes import explain_head_change
 from leakflow.tasks.detection.heads import first_head_change
 from leakflow.tasks.detection.verdicts import apply_verdict, verdicts_by_change
 from leakflow.tasks.inference.alarm_rules import Balance, alarm_rules
@@ -40,8 +37,8 @@ from leakflow.tasks.model.events import (
 from leakflow.tasks.model.pipeline import PipelineModel
 
 # All of these are engineering judgement.
-# Each change of the heads costs several fits, so the search stops at this number.
-_MOST_HEAD_CHANGES = 12
+# Each change of the heads costs several fits, so the search stops at this many recent ones.
+_MOST_HEAD_CHANGES = 6
 # The flow that a change adds is averaged over this many blocks: an hour of 5-minute blocks.
 _BLOCKS_AFTER = 12
 # A fit is poor if its residuals have this multiple of their expected variance.
@@ -214,13 +211,23 @@ def _watch_heads(log: EventLog, problem: Problem, recent_s: float) -> tuple[Even
         settled = problem.settled_after(changes_of(log))
         # The scan estimates the baseline's parameters too, so without events a rough fit is enough.
         fit = fit_events(settled, log) if log else fit_events(settled, (), iterations=2)
-        is_full = len(changes_of(_head_shifts(log, model))) >= _MOST_HEAD_CHANGES
+        found = [c for c in changes_of(_head_shifts(log, model)) if c.detected_s > recent_s]
+        is_full = len(found) >= _MOST_HEAD_CHANGES
         if is_full or (change := _next_head_change(fit, since_s, rules)) is None:
-            if since_s > recent_s:
-                fit = fit_events(settled, reconsidered(settled, fit.events, recent_s))
+            fit = _reconsidered(fit, found)
             return with_friction_sized(fit), fit
         since_s = change.detected_s
         seen = problem.rows(problem.series.end_s <= since_s + 6 * _BLOCKS_AFTER * rules.block_s)
-        log = explain_head_change(
-            seen.settled_after([*changes_of(log), change]), fit.events, change
-        )
+        log = explain_head_change(seen.settled_after([*changes_of(log), change]), fit, change)
+
+
+def _reconsidered(fit: Fit, changes: Sequence[Change]) -> Fit:
+    """Return the fit with each change that stands alone judged again, on all the blocks since."""
+    for change in reversed(changes):
+        for index, event in enumerate(fit.events):
+            if event.all_changes == (change,):
+                log = explain_head_change(fit.problem, fit, change, index)
+                if event not in log:
+                    fit = fit_events(fit.problem, log)
+                break
+    return fit

@@ -10,7 +10,7 @@ from leakflow.schemas.notes import Note, note
 from leakflow.tasks.inference.checkpoint import Checkpoint
 from leakflow.tasks.model.events import is_head_shift
 from leakflow.tasks.model.pipeline import PipelineModel
-from leakflow.tasks.screening.intervals import FaultInterval
+from leakflow.tasks.screening.intervals import OF_THE_LINE, FaultInterval
 from leakflow.tasks.wording.notes import word_notes
 
 
@@ -39,8 +39,10 @@ def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, 
     for interval in state.intervals:
         if interval.kind != "clock_unknown":
             # A clock offset belongs to a logger, so all the logger's sensors share one row.
-            key = replace(interval, sensor=-1) if interval.kind == "clock" else interval
-            spells[key].append(names[interval.sensor])
+            is_shared = interval.kind in ("clock", *OF_THE_LINE)
+            spell = spells[replace(interval, sensor=-1) if is_shared else interval]
+            if interval.kind not in OF_THE_LINE and names[interval.sensor] not in spell:
+                spell.append(names[interval.sensor])
     for interval, suspects in spells.items():
         yield {
             "start": instant(interval.start_s),

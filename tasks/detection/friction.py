@@ -7,17 +7,19 @@ of weighted least squares from the fitted value gives
     ln(friction) = fitted ln(friction) - j' C^-1 r / weight
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from leakflow.schemas.frames import instant
-from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.inference.fitting import Fit, Linearised
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.inference.fitting import Fit, Linearised, friction_share
 from leakflow.tasks.inference.problem import Problem
-from leakflow.tasks.model.events import EventLog
+from leakflow.tasks.model.events import Event, EventLog
 
 # A change is listed as a step if it is 95% complete (three growth times) within this time.
 # Engineering judgement: a cleaning pig takes hours, and fouling takes weeks.
@@ -44,16 +46,24 @@ def usual_ln_friction(problem: Problem, ln_friction: Floats, weight: Floats) -> 
 
 def with_friction_sized(fit: Fit) -> EventLog:
     """Return the fit's events, with each friction step's size set to its fitted logarithm."""
-    return tuple(
-        replace(event, changes=(replace(event.changes[0], size=float(fit.estimate[columns[0]])),))
-        if event.is_friction
-        else event
-        for event, columns in zip(fit.events, fit.columns, strict=True)
-    )
+
+    def sized(event: Event, columns: Ints) -> Event:
+        share, sizes = friction_share(fit.problem.model, event), fit.estimate[columns].tolist()
+        # A local loss is published as the equal change of the friction in all the pipes.
+        ln = sizes if event.pipe is None else [math.log(max(1 + s * share, 0.1)) for s in sizes]
+        return replace(
+            event, changes=tuple(replace(c, size=ln[i]) for i, c in enumerate(event.changes))
+        )
+
+    events = zip(fit.events, fit.columns, strict=True)
+    return tuple(sized(event, own) if event.is_friction else event for event, own in events)
 
 
 def friction_steps(log: EventLog) -> Iterator[dict[str, Any]]:
     """Yield `FrictionSteps` rows."""
-    for step in (event.changes[0] for event in log if event.is_friction):
+    events = [event for event in log if event.is_friction]
+    ends = (replace(e.end, size=-e.size_at(e.end_s)) for e in events if e.end and e.end.size)
+    steps = chain(*(event.changes for event in events), ends)
+    for step in sorted(steps, key=lambda step: step.onset_s):
         if 3 * step.growth_s < _SUDDEN_WITHIN_S and abs(step.size) >= _SMALLEST_STEP:
             yield {"time": instant(step.onset_s), "change": np.expm1(step.size)}

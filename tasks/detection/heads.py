@@ -49,7 +49,14 @@ def first_head_change(fit: Fit, since_s: float, rules: AlarmRules) -> Change | N
         alarms, key=lambda found: (found[0].detected_s, found[0].size_sd / abs(found[0].size))
     )
     seen = int(np.searchsorted(residuals.end_s, alarm.detected_s))
-    return retime(residuals.first(seen + STRIDE), alarm, (), rules)
+    change = retime(residuals.first(seen + STRIDE), alarm, (), rules)
+    if change.is_abrupt and not change.growth_s:
+        return change
+    # A gradual change shows its shape only later. Air, additives and pigs do not act along an
+    # exponential curve, so the blocks of a change that is over within hours are left out.
+    change = retime(residuals.first(seen + 6 * STRIDE), change, (), rules)
+    is_brief = change.growth_s < 2 * STRIDE * rules.block_s
+    return replace(change, unsettled_s=3 * change.growth_s * is_brief)
 
 
 def head_residuals(

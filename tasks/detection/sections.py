@@ -9,9 +9,8 @@ from datetime import timedelta
 from itertools import permutations
 from typing import Any
 
-from leakflow.tasks.detection.causes import with_event
 from leakflow.tasks.detection.detector import Detector
-from leakflow.tasks.model.events import Change, Event, balance_events
+from leakflow.tasks.model.events import Change, Event, balance_events, with_event
 
 FaultRow = dict[str, Any]
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from leakflow.schemas.resolution import Resolution, match_verdicts
-from leakflow.tasks.detection.causes import blame_sensor
+from leakflow.tasks.detection.causes import blame_meter
 from leakflow.tasks.inference.fitting import FitError
 from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.inference.search import best_fit, sees_head_loss
@@ -39,7 +39,7 @@ def apply_verdict(problem: Problem, log: EventLog, change: Change, verdict: Reso
     if sees_head_loss(problem, change.onset_s):
         with suppress(FitError):
             if is_false:
-                judged = blame_sensor(problem, log, change, meters)[1]
+                judged = blame_meter(problem, log, change, meters)[1]
             else:
                 judged = best_fit(problem, judged, len(log)).events
     return (*judged[:-1], replace(judged[-1], is_dismissed=is_false))

@@ -23,6 +23,7 @@ from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.model.equations import Equations, linearise
 from leakflow.tasks.model.events import Event
 from leakflow.tasks.model.parameters import Parameters, friction_trends
+from leakflow.tasks.model.pipeline import PipelineModel
 
 # All of these are engineering judgement.
 # The iteration ends when a step would lower the misfit by less than this. One standard error in a
@@ -34,15 +35,15 @@ _ENOUGH_AMONG_CUSTOMERS = 2.0
 MOST_STEPS = 12
 # The prior sd of a leak's position, in pipe lengths. It is almost flat along the pipe, but keeps
 # the variance finite when the data give no position.
-_FRACTION_SD = 3.0
+FRACTION_SD = 3.0
 # The same for a position that the operator gave. Any negligible value will do.
 _PINNED_SD = 1e-6
 # The largest step of a nonlinear parameter, in prior sds, over which the linearisation is trusted.
 _LARGEST_STEP_SD = 3.0
 # Roughness is damped once successive steps reverse by about this many prior sds.
 _SWINGS_SD = 0.1
-# The prior sds of a step in ln(friction), and of the step's relative slope against ln(flow).
-_FRICTION_STEP_SD = (0.2, 0.25)
+# The prior sds of a step in ln(friction), and of the step's slope against ln(flow).
+_FRICTION_STEP_SD = (0.2, 0.02)
 
 FitError = np.linalg.LinAlgError  # the readings are too far from any state of the model
 
@@ -82,6 +83,7 @@ class Fit:
     columns: tuple[Ints, ...]  # each event's parameters; a leak's first is its fraction
     linearised: Linearised
     prior_offset: Floats  # the linearisation point less the prior mean, in prior sds
+    complexity: float  # ln det(J'J + I), which with the misfit gives -2 ln(marginal likelihood)
 
     @property
     def misfit_scale(self) -> float:
@@ -182,14 +184,27 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = MOST
         columns=tuple(unknowns.columns),
         linearised=linear,
         prior_offset=offset,
+        complexity=float(np.linalg.slogdet(information)[1]),
     )
 
 
 def linearised_at(problem: Problem, events: Sequence[Event], prior_offset: Floats) -> Linearised:
-    """Return the model at the point that an earlier fit of the same events reached."""
+    """Return the model where an earlier fit ended. Events added since then have no size."""
     unknowns = _Unknowns(problem, events)
+    prior_offset = np.pad(prior_offset, (0, len(unknowns.prior_sd) - len(prior_offset)))
     estimate = unknowns.prior_mean + prior_offset * unknowns.prior_sd
     return unknowns.at(estimate, problem.smoothed(problem.readings))
+
+
+def friction_share(model: PipelineModel, event: Event) -> float:
+    """Return the share of the pipes' length to which a friction event applies."""
+    length_m = model.network.length_m
+    return 1.0 if event.pipe is None else float(length_m[event.pipe] / length_m.sum())
+
+
+def unknown_columns(problem: Problem, events: Sequence[Event]) -> list[Ints]:
+    """Return the indices of each event's parameters, as in `Fit.columns`."""
+    return _Unknowns(problem, events).columns
 
 
 class _Unknowns:
@@ -197,8 +212,9 @@ class _Unknowns:
 
     A leak has its position as a fraction of the pipe and, for each change, a flow at the usual
     pressure. If it may depart from the orifice law, it also has a weight on each gauge's pressure.
-    A sensor shift has a zero and a gain for each change. A friction step has its size in
-    ln(friction) and a slope against ln(flow), because roughness matters more at high flows.
+    A sensor shift has a zero and a gain for each change. A change of friction has its size in
+    ln(friction) and a slope against ln(flow), because roughness matters more at high flows. A local
+    head loss has the same two, as shares of its pipe's head loss, and enters linearly.
     """
 
     def __init__(self, problem: Problem, events: Sequence[Event]) -> None:
@@ -233,13 +249,13 @@ class _Unknowns:
                     *[0.0] * weights,
                 ]
                 sd += [
-                    _PINNED_SD if known else _FRACTION_SD,
+                    _PINNED_SD if known else FRACTION_SD,
                     *(2 * scale for scale in scales),
                     *[law_sd] * weights,
                 ]
             elif event.is_friction:
-                mean += [0.0, 0.0]
-                sd += _FRICTION_STEP_SD
+                mean += [0.0] * (2 * len(scales))
+                sd += [*np.repeat(_FRICTION_STEP_SD, len(scales)) / friction_share(model, event)]
             elif event.suspects:
                 mean += [0.0] * (2 * len(scales))
                 sd += [*scales, *(scale / profile.level[event.suspects[0]] for scale in scales)]
@@ -295,6 +311,7 @@ class _Unknowns:
         flow = np.abs(reconciled[:, model.meters]).sum(axis=1) / level[model.meters].sum()
         ln_flow = np.log(flow.clip(0.2, 5))
         ln_friction = self.trends @ parameters["friction_trend"]
+        local_loss = np.zeros((len(reconciled), model.network.pipe_count))
         for event, shapes, columns in zip(self.events, self.shapes, self.columns, strict=True):
             if event.is_leak:
                 sizes, weights = np.split(estimate[columns[1:]], [shapes.shape[1]])
@@ -302,8 +319,12 @@ class _Unknowns:
                 sizes_kg_s.append(np.maximum(size * factor, 0.0))
                 by_own.append(np.hstack([shapes * factor[:, None], self.follows * size[:, None]]))
             elif event.is_friction:
-                size, slope = estimate[columns]
-                ln_friction += shapes[:, 0] * size * (1 + slope * ln_flow)
+                sizes, slopes = np.split(estimate[columns], 2)
+                added = shapes @ sizes + shapes @ slopes * ln_flow
+                if event.pipe is None:
+                    ln_friction += added
+                else:
+                    local_loss[:, event.pipe] += added
             elif event.suspects:
                 zeros, gains = np.split(estimate[columns], 2)
                 zero[:, event.suspects[0]] += shapes @ zeros
@@ -349,17 +370,19 @@ class _Unknowns:
                     self.orifice_per_kg_s * by_size[:, :, None] * by_own[leak][:, None]
                 )
             elif event.is_friction:
-                size, slope = estimate[columns]
-                by_step = np.column_stack([1 + slope * ln_flow, size * ln_flow])
-                jacobian[:, :, columns] = by["friction"] * shapes * by_step[:, None]
+                pipe = event.pipe
+                by_size = by["friction"] if pipe is None else equations.by_friction[:, :, [pipe]]
+                parts = [by_size * shapes, by_size * shapes * ln_flow[:, None, None]]
+                jacobian[:, :, columns] = np.concatenate(parts, axis=2)
             elif event.suspects:
                 parts = [by[n][:, :, event.suspects[0], None] * shapes for n in ("zero", "gain")]
                 jacobian[:, :, columns] = np.concatenate(parts, axis=2)
         by_reading = equations.by_value * gain[:, None]
         unreconciled = (by_reading * (problem.readings - reconciled)[:, None]).sum(axis=2)
+        local = (equations.by_friction * local_loss[:, None]).sum(axis=2)
         return Linearised(
             equations=equations,
-            residual=equations.residual + unreconciled,
+            residual=equations.residual + unreconciled + local,
             by_reading=by_reading,
             by_parameter=jacobian * self.prior_sd,
             values=problem.readings * gain + zero,

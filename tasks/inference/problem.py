@@ -47,10 +47,6 @@ _STEADY_BLOCKS = (4, 16, 64)
 # A stretch is steady if each reading spans less than this share of its usual level. Such small
 # changes are mostly noise and inertia. The limit is kept between these multiples of the noise.
 _STEADY_SHARE, _STEADY_SPAN_SD = 0.015, (7.0, 30.0)
-# A gauge is slack if it usually shows more than this head, and now shows less than this share of
-# it.
-_PRESSURISED_M = 5.0
-_SLACK_SHARE = 0.02
 # The upper limit on the uncertainty of an onset that unmetered flows cause.
 _LEAST_SURE_S = 6 * 3600.0
 # A censored reading's error is a bias, so it gets a long correlation time, of about a day.
@@ -116,8 +112,9 @@ class Problem:
         """Return the problem without the blocks in which a sudden change was taking place."""
         keep, calibration = np.ones(len(self.series), bool), self.calibration
         for change in changes:
-            if change.growth_s < 3 * calibration.block_s:
+            if change.growth_s < 3 * calibration.block_s or change.unsettled_s:
                 lasts_s = calibration.block_s + calibration.profile.settling_s + 3 * change.growth_s
+                lasts_s = max(lasts_s, change.unsettled_s)
                 unsure_s = self.onset_within_s(change)
                 start_s = change.onset_s - calibration.block_s - unsure_s
                 keep &= ~self.series.overlaps(start_s, change.onset_s + lasts_s + unsure_s)
@@ -207,12 +204,7 @@ class Problem:
     @cached_property
     def is_slack(self) -> Bools:
         """Flag the gauges [block, sensor] that show no pressure, though they usually show some."""
-        model, usual = self.model, self.calibration.profile.centre
-        gauge_m, usual_m = (
-            model.fluid.gauge_pa(v) / model.pa_per_m for v in (self.readings, usual)
-        )
-        is_gauge = np.isin(np.arange(len(usual)), model.gauges)
-        return is_gauge & (usual_m > _PRESSURISED_M) & (gauge_m < _SLACK_SHARE * usual_m)
+        return self.model.is_slack(self.readings, self.calibration.profile.centre)
 
     def whiten(
         self, by_reading: Floats, by_friction: Floats, columns: Floats

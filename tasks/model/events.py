@@ -30,6 +30,7 @@ class Change:
     size: float = 0.0  # in the residual's unit, once fully grown
     size_sd: float = 0.0
     is_abrupt: bool = True  # whether the data rule out slow growth
+    unsettled_s: float = 0.0  # for this long after the onset, the shape of the change is unknown
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Event:
     is_pinned: bool = False  # the operator gave the leak's place
     is_dismissed: bool = False  # published as a leak, but the operator found no leak
     is_friction: bool = False
+    pipe: int | None = None  # for friction: the one pipe whose head loss changed, or None for all
     is_bounded: bool = False  # a leak whose rate is only a lower bound; it is not fitted
 
     @property
@@ -92,6 +94,11 @@ EventLog = tuple[Event, ...]
 def changes_of(log: Iterable[Event]) -> list[Change]:
     """Return all the events' changes in the order of detection."""
     return sorted((c for event in log for c in event.all_changes), key=lambda c: c.detected_s)
+
+
+def with_event(log: EventLog, index: int, event: Event) -> EventLog:
+    """Return the log with one event replaced."""
+    return (*log[:index], event, *log[index + 1 :])
 
 
 def is_head_shift(event: Event, model: PipelineModel) -> bool:

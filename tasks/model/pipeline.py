@@ -27,6 +27,8 @@ from leakflow.tasks.model.site_network import build_network, distinct_devices, s
 # These values are engineering judgement.
 _SLOWEST_M_S = 0.05  # lines run at about 1 m/s, and meters are unreliable at a twentieth of that
 _UNDRAWN_RISE_M = 3.0  # how far a pipe may rise between the nodes that the site file gives
+# A gauge is slack if it usually shows more than this head, and now less than this share of it.
+_PRESSURISED_M, _SLACK_SHARE = 5.0, 0.02
 _CELLS = 16  # the pieces in which the contents are followed; their cost is proportional to this
 
 
@@ -220,6 +222,24 @@ class PipelineModel:
     def is_resting(self, readings: Floats) -> Bools:
         """Flag the cases of readings [case, sensor] in which nothing flows in or out."""
         return ~self.boundary.shows_flow(readings, self.slowest_kg_s)
+
+    def is_slack(self, readings: Floats, usual: Floats) -> Bools:
+        """Flag the gauges [case, sensor] that show no pressure, though they usually show some."""
+        gauge_m, usual_m = (self.fluid.gauge_pa(v) / self.pa_per_m for v in (readings, usual))
+        is_gauge = np.isin(np.arange(len(usual)), self.gauges)
+        return is_gauge & (usual_m > _PRESSURISED_M) & (gauge_m < _SLACK_SHARE * usual_m)
+
+    def head_loss_share(self, readings: Floats, usual: Floats) -> Floats:
+        """Return each case's head loss as a share of the usual, or NaN if the heads do not show it.
+
+        The share is negative if the heads fall against the usual direction of the flow.
+        """
+        heads_m = self.heads_m(np.vstack([usual, readings]))
+        is_read = np.isfinite(heads_m).mean(axis=0) > 0.5
+        heads_m, zones = heads_m[:, is_read], self.head_zones[is_read]
+        same_zone = zones[:, None] == zones
+        heads_m = heads_m - heads_m @ (same_zone / same_zone.sum(axis=0))
+        return np.asarray(heads_m[1:] @ heads_m[0] / (heads_m[0] @ heads_m[0] or np.nan))
 
     def droop_m(self, readings: Floats) -> tuple[Floats, Floats]:
         """Return each feeding pump's head less its shut-off head, and the slope of that by flow.

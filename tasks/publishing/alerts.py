@@ -92,7 +92,7 @@ def find_alerts(tables: Mapping[str, pl.DataFrame], site: Site, now: datetime) -
     for fault in rows.get("sensor_faults", ()):
         yield Alert(
             FAULT,
-            tuple(fault["suspects"]),
+            tuple(fault["suspects"] or [fault["kind"]]),
             " ".join(filter(None, [describe_fault(fault, site), fault["note"]])),
             fault["start"].timestamp(),
             (fault["end"] or seen_to).timestamp(),

@@ -136,7 +136,7 @@ def _leaks_and_faults(results: SiteResults) -> PageSection:
     ]
     faults = [
         (
-            " or ".join(f["suspects"]),
+            " or ".join(f["suspects"]) or "none",
             f["kind"].replace("_", " "),
             when(f["start"]),
             when(f["end"], "continuing"),

@@ -1,10 +1,9 @@
-"""Find censored readings, which give only a bound on the true value or lack its sign.
+"""Find censored readings, which give only a bound on the true value.
 
 A meter's implied flow is the reading that would close the mass balance.
 
     at_range        a noisy sensor repeats its highest reading too often for chance
     under_cut_off   a meter reads exactly zero, and its implied flow is small but not zero
-    unsigned        a meter's implied flow is negative, and the meter reads its magnitude
 
 If a share p of a sensor's readings usually move, n readings in a row repeat by chance with
 probability (1 - p)^n. The first test limits that probability. The tests are this project's own.
@@ -13,13 +12,12 @@ probability (1 - p)^n. The first test limits that probability. The tests are thi
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries, runs
-from leakflow.tasks.screening.dead import MISSED_MOVES
+from leakflow.tasks.screening.dead import MISSED_MOVES, lasting_net_inflow_kg_s
 from leakflow.tasks.screening.intervals import FaultInterval, interval_of
 
 # All of these are engineering judgement.
@@ -34,11 +32,6 @@ _HIGHEST_TRIED = 4
 _USUAL_CUT_OFF, _LARGEST_CUT_OFF = 0.015, 0.2
 # The blocks before a run of zeros from which the flow of an existing leak is estimated.
 _NEIGHBOURS = 12
-# The relative difference allowed between an unsigned reading and the reversed flow. The second
-# value applies if the baseline has already shown that the meter drops the sign.
-_MIRRORED_WITHIN, _KNOWN_MIRRORED_WITHIN = 0.06, 0.5
-# The reversed flow must last this long, so that a brief surge does not count.
-_MIRRORED_BLOCKS = 6
 
 
 def find_bounds(
@@ -50,14 +43,11 @@ def find_bounds(
         if top := _range(series, model, profile, sensor, seen):
             at_range = np.abs(series.peak[:, sensor]) >= top * (1 - 1e-6)
             yield from (interval_of(series, r, sensor, "at_range", top) for r in runs(at_range))
-    net_kg_s = model.boundary.net_inflow_kg_s(series.value)
-    if (blocks := model.boundary.resolving_blocks) > 1:
-        net_kg_s = median_filter(np.nan_to_num(net_kg_s), blocks) + 0 * net_kg_s
+    net_kg_s = lasting_net_inflow_kg_s(series, model)
     for meter in model.real_meters.tolist():
         # The implied flow: what this meter should read, according to the other meters.
         owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
         yield from _under_cut_off(series, model, profile, meter, owed_kg_s)
-        yield from _unsigned(series, profile, meter, owed_kg_s)
 
 
 def _range(
@@ -134,18 +124,3 @@ def _under_cut_off(
         # with the pressure, so the implied flow must be clearly larger.
         if 1.1 * leaking < np.median(owed[rows]) < 1.3 * cut_off + min(2 * leaking, cut_off):
             yield interval_of(series, rows, meter, "under_cut_off")
-
-
-def _unsigned(
-    series: RawSeries, profile: Profile, meter: int, owed_kg_s: Floats
-) -> Iterator[FaultInterval]:
-    """Yield the intervals in which a meter that never reads below zero shows a reversed flow."""
-    value, least = series.value[:, meter], 0.1 * profile.level[meter]
-    if profile.negative_share[meter] > 0.01 or (value < -least).mean() > 0.01:
-        return
-    # If the baseline showed that the meter drops the sign, allow for a leak's imbalance as well.
-    within = _KNOWN_MIRRORED_WITHIN if profile.low[meter] < -least else _MIRRORED_WITHIN
-    known = np.flatnonzero(np.isfinite(owed_kg_s))
-    for rows in (known[run] for run in runs(owed_kg_s[known] < -least, _MIRRORED_BLOCKS)):
-        if np.quantile(np.abs(value[rows] / owed_kg_s[rows] + 1), 0.75) < within:
-            yield interval_of(series, rows, meter, "unsigned")

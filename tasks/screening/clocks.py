@@ -1,60 +1,137 @@
-"""Loggers whose clocks are off: their flows follow the other meters' at a lag."""
+"""Find loggers whose clocks are off, and move their readings to the true times.
+
+The flow through one logger's node must equal the net flow through all the others. With a clock
+offset, it follows them at a lag. The search compares changes of the two flows over a few spans of
+time, because a steady leak does not affect those.
+
+A change that differs by more than the noise is a mismatch. The cost of one mismatch is capped, so
+that a leak's opening cannot look like more than one. An offset is accepted if the cost that it
+removes is larger than its prior cost in `priors`. The method is this project's own.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.model import priors
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 from leakflow.tasks.screening.intervals import FaultInterval
 
-_LARGEST_OFFSET_BLOCKS = 26
-_SPANS = (1, 3, 12)  # blocks over which changes are compared, which a steady leak does not upset
-_STEP_TOLERANCE = 0.1  # of a change in the flow, by which sound meters may differ as it happens
-_WORST_MISMATCH = 4.0
-_CONVINCING = 20.0  # mismatch that an offset must remove: about that of one step in the flow
-_LEFT_AT_MOST = 0.4
-_MOST_SLIPS = 3
+# The offsets that are tried, in blocks. With 5-minute blocks they cover double summer time.
+_OFFSETS = np.union1d(np.arange(-26.0, 27.0), np.linspace(-3, 3, 25))
+# Changes are compared over these numbers of blocks, so that both steps and slow swings count.
+_SPANS = (1, 3, 12)
+# Sound meters may differ by this share of a change of flow while it happens. Engineering judgement.
+_STEP_TOLERANCE = 0.3
+# An offset must remove this share of the mismatch. Otherwise the cause is something else, such as
+# a surge. Engineering judgement.
+_LEAST_EXPLAINED = 0.6
+
+
+class _Slip(NamedTuple):
+    """A logger's clock changed to `offset_s` between `agreed_s` and `slipped_s`."""
+
+    gain: float
+    node: int
+    agreed_s: float
+    slipped_s: float
+    offset_s: float
 
 
 def find_clock_offsets(
     series: RawSeries, model: PipelineModel, profile: Profile, settled: Sequence[FaultInterval]
 ) -> list[FaultInterval]:
-    """Return the `settled` offsets, carried on to the end, and any that the blocks newly show.
+    """Return the `settled` offsets, continued to the last block, and any new ones.
 
-    The time between the last step that agreed and the first that did not is `clock_unknown`.
+    The time between the last change that agreed and the first that did not is `clock_unknown`.
     """
     first_s, last_s = float(series.start_s[0]), float(series.end_s[-1])
     found = [
         i if i.kind != "clock" or i.end_s < first_s else replace(i, end_s=last_s) for i in settled
     ]
-    # A gas's flows lag by themselves, and a tank parts them.
-    if (
-        not model.fluid.settles_quickly
-        or model.boundary.has_storage
-        or len(series) < 4 * max(_SPANS)
-    ):
+    # In a gas line the outflow lags behind the inflow even if the clocks are right.
+    if not model.fluid.settles_quickly or len(series) < 4 * max(_SPANS):
         return found
-    nodes = np.unique(model.sensors.node[model.real_meters])
+    nodes = np.unique(model.sensors.node[model.boundary.measured])
     loggers = [n for n in nodes.tolist() if len(nodes) > 2 or n != model.inlet]
+    recorded = np.union1d(model.instruments, model.boundary.derived)
     since_s = max([first_s, *(i.start_s for i in found)])
-    for _ in range(_MOST_SLIPS):
+    # Each logger may slip once in these blocks, and one more pass finds a clock that was put right.
+    for _ in range(len(loggers) + 1):
         aligned = realigned(series, model, found)
-        slips = (
-            slip for n in loggers for slip in _slip(series, aligned, model, profile, n, since_s)
-        )
+        slips = (s for n in loggers for s in _slip(series, aligned, model, profile, n, since_s))
         if (best := max(slips, default=None)) is None:
             break
         _, node, agreed_s, since_s, offset_s = best
-        own = [s for s in model.instruments.tolist() if model.sensors.node[s] == node]
+        own = recorded[model.sensors.node[recorded] == node].tolist()
         found = [replace(i, end_s=min(i.end_s, agreed_s)) if i.sensor in own else i for i in found]
         found += [FaultInterval(s, "clock_unknown", agreed_s, since_s) for s in own]
         found += [FaultInterval(s, "clock", since_s, last_s, offset_s) for s in own if offset_s]
     return found
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """The net flow through the other loggers, and how closely one logger's flow should follow."""
+
+    others: Floats
+    averaged_blocks: int
+    noise_kg_s: dict[int, float]  # by span
+    tolerance: float
+    step_cost: float  # the cost of one step that only one of the two flows has
+
+    def averaged(self, flow: Floats) -> Floats:
+        """Return a flow's moving mean. A tank's flow is too noisy to compare block by block."""
+        if self.averaged_blocks == 1:
+            return flow
+        mean = uniform_filter1d(np.nan_to_num(flow), self.averaged_blocks)
+        return np.where(maximum_filter1d(np.isnan(flow), self.averaged_blocks), np.nan, mean)
+
+    def excess(self, own: Floats) -> Iterator[tuple[int, Floats]]:
+        """Yield each span, and the squared mismatch [trial, block] as a multiple of the allowed."""
+        own, others = self.averaged(own), self.averaged(self.others)
+        for span, noise_kg_s in self.noise_kg_s.items():
+            ours, theirs = own[:, span:] - own[:, :-span], others[span:] - others[:-span]
+            moved = self.tolerance * np.maximum(np.abs(ours), np.abs(theirs))
+            yield span, np.nan_to_num((ours - theirs) ** 2 / ((3 * noise_kg_s) ** 2 + moved**2))
+
+    def cost(self, own: Floats) -> Floats:
+        """Return the cost [trial, block] of the mismatches. One step counts once in each span."""
+        total = np.zeros_like(own)
+        for span, excess in self.excess(own):
+            total[:, span:] += ((excess - 1) / 4).clip(0, 1) / span
+        return total * self.step_cost / len(self.noise_kg_s)
+
+
+def _compare(
+    aligned: RawSeries, model: PipelineModel, profile: Profile, own: Floats, others: Floats
+) -> _Comparison:
+    """Return the comparison, with the noise measured in the calmest third of the blocks."""
+    width, tolerance = model.boundary.resolving_blocks, _STEP_TOLERANCE
+    is_running = ~model.is_resting(aligned.value) & np.isfinite(own - others)
+    if model.boundary.has_storage:
+        # A tank's level sums the true flow, while a meter samples it. A step may therefore be
+        # mistimed by half the time between readings. The tank's area is also uncertain.
+        tolerance = (tolerance + 0.5 / max(profile.count[model.real_meters].min(), 1)) / width
+        if is_running.any() and own[is_running].std():
+            others = others / np.clip(others[is_running].std() / own[is_running].std(), 0.9, 1.1)
+    step_cost = priors.cost_at(priors.BALANCE_CHANGES, float(aligned.duration_s[0]))
+    comparison = _Comparison(others, width, {}, tolerance, step_cost)
+    imbalance = np.where(is_running, comparison.averaged(own - others), np.nan)
+    least_kg_s = np.linalg.norm(profile.rounding[model.meters]) + 1e-3 * profile.throughput_kg_s
+    for span in {max(span, width) for span in _SPANS}:
+        steps = np.abs(imbalance[span:] - imbalance[:-span])
+        thirds = np.array_split(steps[np.isfinite(steps)], 3)
+        # Three quarters of a normal variable's values lie within 1.15 standard deviations.
+        calmest = min((np.quantile(part, 0.75) / 1.15 for part in thirds if len(part)), default=0)
+        comparison.noise_kg_s[span] = float(max(calmest, least_kg_s))
+    return comparison
 
 
 def _slip(
@@ -64,80 +141,70 @@ def _slip(
     profile: Profile,
     node: int,
     since_s: float,
-) -> Iterator[tuple[float, int, float, float, float]]:
-    """Yield the gain, the node, the span in which its clock changed, and the new offset, if any."""
+) -> Iterator[_Slip]:
+    """Yield the best change of one logger's clock after `since_s`, if it is worth its prior."""
     is_own, block_s = model.sensors.node[model.meters] == node, float(series.duration_s[0])
-    sign = model.boundary.inward
+    sign, is_open = model.boundary.inward, series.start_s >= since_s
     own, now = (s.value[:, model.meters[is_own]] @ sign[is_own] for s in (series, aligned))
     others = -aligned.value[:, model.meters[~is_own]] @ sign[~is_own]
-    count = np.maximum(profile.count, 1)
-    noise = np.sqrt(2 * (profile.spread**2 / count + profile.rounding**2)[model.meters].sum())
-    noise = max(noise, 1.5 * float(np.median(np.nan_to_num(np.abs(np.diff(now - others))))))
+    comparison = _compare(aligned, model, profile, now, others)
     # A long line's outflow lags by itself, while the pipes take up or give back the difference.
-    stored = np.nan_to_num(aligned.packing_kg_s)
-    present = _mismatch(np.array([now, now - stored]), others, noise).min(axis=0)
-    present *= series.start_s >= since_s
-    if present.sum() < _CONVINCING:
+    packed = now - np.nan_to_num(aligned.packing_kg_s)
+    present = comparison.cost(np.array([now, packed])).min(axis=0) * is_open
+    least_gain = priors.cost_at(priors.CLOCK_SLIPS_EACH / len(_OFFSETS), block_s)
+    # The inlet's clock is the reference, unless the readings clearly show that it has slipped.
+    least_gain += comparison.step_cost * (node == model.inlet)
+    if present.sum() < least_gain:
         return
 
     def moved(offsets_s: Floats) -> Floats:
         return np.array([_later(own, *_sources(series, offset_s)) for offset_s in offsets_s])
 
-    blocks = np.arange(-_LARGEST_OFFSET_BLOCKS, _LARGEST_OFFSET_BLOCKS + 1.0)
-    offsets_s = block_s * np.union1d(blocks, np.linspace(-3, 3, 25))
     # Sound loggers differ by the time that a wave takes between them.
+    offsets_s = block_s * _OFFSETS
     offsets_s = offsets_s[(offsets_s == 0) | (np.abs(offsets_s) > 4 * profile.travel_s)]
     trials = moved(offsets_s)
-    left = _mismatch(trials, others, noise)
-    better = np.where(np.isnan(trials) | (series.start_s < since_s), 0.0, present - left)
-    gain = np.cumsum(better[:, ::-1], axis=1)[:, ::-1]
-    best, row = np.unravel_index(gain.argmax(), gain.shape)
-    if gain[best, row] < _CONVINCING:
-        return
-    # A clock that has been off is more likely to be put right than to be off by something else.
+    left = comparison.cost(trials) * is_open
+    gain = _gains(series, present, left, np.isnan(trials - others), np.abs(offsets_s) / block_s)
+    # A clock that is off is put right far more often than it slips to one given other offset.
     right = np.abs(offsets_s).argmin()
-    if gain[right].max() > max(gain[best, row] - _CONVINCING, 0.5 * _CONVINCING):
-        best, row = right, gain[right].argmax()
-    helped = present[row:] > 0
-    if left[best, row:][helped].sum() > _LEFT_AT_MOST * present[row:].sum():
+    gain[right] += least_gain - priors.cost_at(priors.EVENT_ENDS_EACH, block_s)
+    best, row = np.unravel_index(np.where(is_open, gain, 0).argmax(), gain.shape)
+    remaining = left[best, row:][present[row:] > 0].sum()
+    if gain[best, row] < least_gain or remaining > (1 - _LEAST_EXPLAINED) * present[row:].sum():
         return
-    # Moving a step out of sight proves nothing: it must land on one of the others' steps.
-    alone = np.minimum(*(_mismatch(0 * others[None], f, noise)[0] for f in (trials[best], others)))
-    if (
-        offsets_s[best]
-        and (alone - left[best])[max(row - _LARGEST_OFFSET_BLOCKS, 0) :].sum() < 0.5 * _CONVINCING
-    ):
-        return
-    # A late step is out of place twice: where it is due, and where it comes. A leak's is so once.
-    if offsets_s[best] and np.array_equal(own, now, equal_nan=True):
-        spans = [
-            span for span in _SPANS if span == 1 or (span + 1) * block_s < abs(offsets_s[best])
-        ]
-        due = _mismatch(now[None], others, noise, spans)[0]
-        comes = _later(maximum_filter1d(due, 3), *_sources(series, offsets_s[best]))
-        if np.nansum(np.minimum(due, comes)[max(row - max(_SPANS), 0) :]) < 0.5 * _WORST_MISMATCH:
-            return
-    plateau = np.flatnonzero(gain[best] >= gain[best, row] - 0.1 * _CONVINCING)
+    # The clock may have changed at any block at which the gain is within two standard deviations.
+    plateau = np.flatnonzero(is_open & (gain[best] >= gain[best, row] - 4))
     offset_s = float(offsets_s[best])
-    if offset_s:
-        finer_s = offset_s + block_s * np.linspace(-0.5, 0.5, 21)
-        errors = np.abs(np.diff((moved(finer_s) - others)[:, plateau[-1] :], axis=1))
-        offset_s = float(finer_s[np.nansum(np.maximum(errors - 2 * noise, 0), axis=1).argmin()])
     reach_s = abs(offset_s) + max(_SPANS) * block_s
     agreed_s = max(float(series.start_s[plateau[0]]) - reach_s, since_s)
-    yield float(gain[best, row]), node, agreed_s, float(series.end_s[plateau[-1]]), offset_s
-
-
-def _mismatch(own: Floats, others: Floats, noise: float, spans: Sequence[int] = _SPANS) -> Floats:
-    """Return [trial, block]: how far the changes of two flows differ, beyond their noise."""
-    total = np.zeros_like(own)
-    for span in spans:
-        ours, theirs = own[:, span:] - own[:, :-span], others[span:] - others[:-span]
-        scale = np.hypot(noise, _STEP_TOLERANCE * np.maximum(np.abs(ours), np.abs(theirs)))
-        total[:, span:] += np.nan_to_num(
-            (((ours - theirs) / (3 * scale)) ** 2 - 1).clip(0, _WORST_MISMATCH)
+    slipped_s = float(series.end_s[plateau[-1]]) + abs(offset_s)
+    if offset_s:
+        finer_s = offset_s + block_s * np.array(sorted(np.linspace(-0.5, 0.5, 21), key=abs))
+        later = series.start_s >= series.start_s[plateau[-1]]
+        errors = sum(
+            np.maximum(np.sqrt(excess) - 0.5, 0)[:, later[span:]].sum(axis=1)
+            for span, excess in replace(comparison, tolerance=0.0).excess(moved(finer_s))
         )
-    return total
+        offset_s = float(finer_s[np.argmin(errors)])
+    yield _Slip(float(gain[best, row]) - least_gain, node, agreed_s, slipped_s, offset_s)
+
+
+def _gains(
+    series: RawSeries, present: Floats, left: Floats, is_unknown: Bools, offsets: Floats
+) -> Floats:
+    """Return the cost [trial, block] that each offset removes if it starts at each block.
+
+    An offset gets no credit for a mismatch that it may have moved out of sight: into a gap, beyond
+    the last block, or to before the offset's start.
+    """
+    is_edge = np.append(np.abs(series.start_s[1:] - series.end_s[:-1]) > 1e-3, True)
+    gain = -np.cumsum(left[:, ::-1], axis=1)[:, ::-1]
+    for trial, blocks in enumerate(np.ceil(offsets).astype(int).tolist()):
+        is_hidden = maximum_filter1d(is_unknown[trial] | is_edge, 2 * blocks + 1)
+        removed = np.cumsum((present * ~is_hidden)[::-1])[::-1]
+        gain[trial, : len(present) - blocks] += removed[blocks:]
+    return gain
 
 
 def _sources(series: RawSeries, offset_s: float) -> tuple[Ints, Ints, float]:

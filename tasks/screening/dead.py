@@ -7,8 +7,10 @@ line through the two before. The tests are this project's own.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from leakflow.schemas.units import TOTAL_UNITS
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
@@ -90,6 +92,14 @@ def is_impossible(series: RawSeries, model: PipelineModel) -> Bools:
     return flags
 
 
+def lasting_net_inflow_kg_s(series: BlockSeries, model: PipelineModel) -> Floats:
+    """Return inflow less outflow, without the pulses that a tank's level gives at a flow step."""
+    net_kg_s = model.boundary.net_inflow_kg_s(series.value)
+    if (blocks := model.boundary.resolving_blocks) == 1:
+        return net_kg_s
+    return np.where(np.isnan(net_kg_s), np.nan, median_filter(np.nan_to_num(net_kg_s), blocks))
+
+
 def _is_flowing(series: BlockSeries, model: PipelineModel, profile: Profile) -> Bools:
     flow_kg_s: Floats = np.nansum(np.abs(series.value[:, model.meters]), axis=1)
     return flow_kg_s > 0.1 * profile.throughput_kg_s
@@ -106,7 +116,8 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     silent[:, gauges] = value[:, gauges] < _NEAR_ZERO * profile.level[gauges]
     silent[:, gauges] &= profile.low[gauges] > 0.2 * profile.level[gauges]
     silent[:, gauges] &= _is_flowing(series, model, profile)[:, None]
-    owed = -np.outer(model.boundary.net_inflow_kg_s(np.nan_to_num(value)), model.boundary.inward)
+    net_kg_s = lasting_net_inflow_kg_s(replace(series, value=np.nan_to_num(value)), model)
+    owed = -np.outer(net_kg_s, model.boundary.inward)
     least = 0.5 * np.abs(profile.centre[meters])
     least += model.boundary.hidden_kg_s(profile, series.duration_s[0], sigmas=4)
     is_owed = owed * np.sign(profile.centre[meters]) > least

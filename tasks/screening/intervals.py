@@ -6,6 +6,9 @@ from dataclasses import dataclass, replace
 from leakflow.tasks.hydraulics.numerics import Ints
 from leakflow.tasks.model.series import BlockSeries
 
+# These kinds make all the flows unusable, though no sensor is at fault.
+OF_THE_LINE = ("not_full", "unexplained")
+
 
 @dataclass(frozen=True)
 class FaultInterval:

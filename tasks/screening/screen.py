@@ -13,10 +13,14 @@ from leakflow.tasks.model.series import RawSeries
 from leakflow.tasks.screening.bounds import find_bounds, hidden_flow_kg_s
 from leakflow.tasks.screening.clocks import find_clock_offsets, realigned
 from leakflow.tasks.screening.dead import find_dead
+from leakflow.tasks.screening.filling import find_not_full
 from leakflow.tasks.screening.intervals import FaultInterval, merge_intervals
 from leakflow.tasks.screening.probes import find_implausible
+from leakflow.tasks.screening.signs import find_wrong_signs
 
 _BOUNDS = ("at_range", "under_cut_off")
+_MIRRORED = ("unsigned", "reversed")
+_DEAD = ("frozen", "interpolated", "dropout", "impossible", "implausible", "wrapped", "not_full")
 # The standard error of a censored flow, as a multiple of the throughput. Engineering judgement: any
 # value will do that is so large that averaging many such blocks still gives no usable measurement.
 _BOUND_DOUBT = 30.0
@@ -34,12 +38,14 @@ def find_fault_intervals(
     edges_s = {i.end_s for i in settled if i.kind == "clock_unknown"}
     settled += [i for i in known if i.kind == "clock" and i.start_s in edges_s and i not in settled]
     lasting = [i for i in settled if "clock" in i.kind]
-    clocks = find_clock_offsets(series, model, profile, lasting)
+    turned = [i for i in known if i.kind == "reversed"]
+    clocks = find_clock_offsets(_with_signs_restored(series, turned), model, profile, lasting)
     if {i.start_s for i in clocks} != {i.start_s for i in lasting}:
         # A dead or censored meter also misses the other meters' steps, which looks like a clock
         # offset. Repeat the search without those readings.
-        faults = chain(*_bounds_and_dead(series, model, profile, known, []))
-        live = series.without(_flagged(series, [*faults], margin_s=1e-3), model)
+        faults = [*chain(*_bounds_and_dead(series, model, profile, known, []))]
+        live = series.without(_flagged(series, faults, ("reversed",), margin_s=1e-3), model)
+        live = _with_signs_restored(live, faults)
         clocks = find_clock_offsets(live, model, profile, lasting)
     series = realigned(series, model, clocks)
     bounds, dead = _bounds_and_dead(series, model, profile, known, clocks)
@@ -64,9 +70,19 @@ def _bounds_and_dead(
     known: Sequence[FaultInterval],
     clocks: list[FaultInterval],
 ) -> tuple[list[FaultInterval], list[FaultInterval]]:
-    bounds = list(find_bounds(series, model, profile, known))
-    explained = _flagged(series, bounds + clocks, but="clock")
+    signs = list(find_wrong_signs(series, model, profile, known))
+    series = _with_signs_restored(series, signs)
+    bounds = signs + list(find_not_full(series, model, profile, known))
+    bounds += find_bounds(
+        series.without(_flagged(series, bounds, but=_MIRRORED), model), model, profile, known
+    )
+    explained = _flagged(series, bounds + clocks, but=("clock", "reversed"))
     return bounds, list(find_dead(series, model, profile, explained))
+
+
+def _with_signs_restored(series: RawSeries, intervals: Sequence[FaultInterval]) -> RawSeries:
+    mirrored = _flagged(series, [i for i in intervals if i.kind in _MIRRORED])
+    return replace(series, value=np.where(mirrored, -series.value, series.value))
 
 
 def _is_explained(
@@ -80,12 +96,15 @@ def _is_explained(
 
 
 def _flagged(
-    series: RawSeries, intervals: Sequence[FaultInterval], but: str = "", margin_s: float = 0.0
+    series: RawSeries,
+    intervals: Sequence[FaultInterval],
+    but: Sequence[str] = (),
+    margin_s: float = 0.0,
 ) -> Bools:
-    """Flag the readings [block, sensor] in the intervals, except in those of the kind `but`."""
+    """Flag the readings [block, sensor] in the intervals, except in those of the kinds `but`."""
     flags = np.zeros(series.value.shape, bool)
     for i in intervals:
-        if i.kind != but:
+        if i.kind not in but:
             flags[:, i.sensor] |= series.overlaps(i.start_s - margin_s, i.end_s + margin_s)
     return flags
 
@@ -105,23 +124,20 @@ def screened(
         return _flagged(series, [i for i in intervals if i.kind in kinds], margin_s=margin_s)
 
     # The blocks next to a dead stretch may be partly dead, so the margin removes them too.
-    bad = of(
-        "frozen", "interpolated", "dropout", "impossible", "implausible", "unsigned", margin_s=1e-3
-    )
-    mirrored, bound, is_meter = of("unsigned"), of(*_BOUNDS), model.sensors.inward != 0
+    bad = of(*_DEAD, *_MIRRORED, margin_s=1e-3)
+    mirrored, bound, is_meter = of(*_MIRRORED), of(*_BOUNDS), model.sensors.inward != 0
     bad = (
         (bad & ~mirrored)
-        | of("missing", "clock_unknown")
+        | of("missing", "clock_unknown", "unexplained")
         | (bound & ~is_meter)
         | (profile.count == 0)
     )
     doubt = np.hypot(series.doubt, 2 * hidden_flow_kg_s(series, model, profile))
     doubt[bound & is_meter] = _BOUND_DOUBT * profile.throughput_kg_s
-    value = np.where(mirrored, -series.value, series.value)
-    series = replace(series, value=value, doubt=doubt).without(bad, model)
+    series = replace(_with_signs_restored(series, intervals), doubt=doubt).without(bad, model)
     spread = np.fmax(series.spread, _unseen_spread(series))
     if model.is_scheme:
-        spread[:, np.setdiff1d(np.arange(value.shape[1]), model.instruments)] = 0.0
+        spread[:, np.setdiff1d(np.arange(spread.shape[1]), model.instruments)] = 0.0
     if model.boundary.has_storage:
         spread[:, model.real_meters] = np.fmax(spread, _sampled_steps(series))[:, model.real_meters]
     return replace(series, spread=spread)

@@ -15,6 +15,15 @@ SENTENCES: dict[str, str] = {
     "at_range": "It read the most that it can, so the true value was that or more.",
     "under_cut_off": "It read zero while the other meters showed a flow too small for it.",
     "unsigned": "It read a reversed flow as a forward one. Its sign is restored.",
+    "reversed": "It reads backward, as if it had been refitted the wrong way round. "
+    "Its sign is restored.",
+    "wrapped": "It read far too much while the flow stopped or ran backward, as a register does "
+    "that cannot hold a negative number. A break right beside it looks alike.",
+    "not_full": "The line was drained and is not assessed until it is full again.",
+    "unexplained": "The readings disagree in a way that no leak or known fault explains. "
+    "Check the meters and the loggers' clocks. Assessment resumes when they are stable.",
+    "heads_unexplained": "The pressures changed in a way that no leak or single gauge explains. "
+    "Leaks are still detected, but their places are less certain.",
     "clock_ahead": "This logger's clock is {offset:.0f} {unit} ahead of" + _MOVED,
     "clock_behind": "This logger's clock is {offset:.0f} {unit} behind" + _MOVED,
     "balance_moved": "The meters' balance has moved by {size_kg_s:+.3g} kg/s." + _CORRECTED,

@@ -84,6 +84,9 @@ def describe_fault(fault: Mapping[str, Any], site: Site) -> str:
     when = _span(fault["start"], fault["end"], site)
     if (spells := fault.get("spells") or 1) > 1:
         when += f", in {spells} spells"
+    if not fault["suspects"]:
+        what = "Line not full" if fault["kind"] == "not_full" else "Unexplained readings"
+        return f"{what} {when}."
     sensors = (" and " if fault["kind"] == "clock" else " or ").join(fault["suspects"])
     return f"Sensor fault ({fault['kind'].replace('_', ' ')}) of {sensors} {when}."
 

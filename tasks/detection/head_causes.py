@@ -1,0 +1,120 @@
+"""Choose the cause of a change in the heads that no lost flow accompanies.
+
+The rivals are the shift of one gauge, the friction of all the pipes, a local head loss in one pipe,
+and any open event of these kinds that changes again or ends. All of them act almost linearly, so
+one whitening pass gives every rival's marginal likelihood. With y the whitened residuals at the
+prior mean, and X the whitened columns of the parameters that a rival has:
+
+    misfit = y'y - y'X (X'X + I)^-1 X'y
+    cost = misfit + ln det(X'X + I) - 2 ln(prior rate)
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from leakflow.tasks.detection.causes import EQUALLY_SUSPECT
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.inference.fitting import Fit, FitError, linearised_at, unknown_columns
+from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.model import priors
+from leakflow.tasks.model.events import Change, Event, EventLog, is_head_shift, with_event
+from leakflow.tasks.model.pipeline import PipelineModel
+
+
+class _Rival(NamedTuple):
+    """An event that may join the log, and the index of the event that it would replace."""
+
+    event: Event
+    replaces: int | None = None
+
+
+def explain_head_change(
+    problem: Problem, fit: Fit, change: Change, judged: int | None = None
+) -> EventLog:
+    """Return the fit's events with one more change of the heads, as `problem`'s blocks explain it.
+
+    If the change is already in the fit, `judged` is the index of the event that it started.
+    """
+    model, log = problem.model, fit.events
+    rivals = [*map(_Rival, _new_events(model, change)), *_continuations(model, log, change, judged)]
+    events = (*log, *(rival.event for rival in rivals))
+    linear, columns = (
+        linearised_at(problem, events, fit.prior_offset),
+        unknown_columns(problem, events),
+    )
+    known = len(fit.prior_offset)
+    at_prior = linear.residual - linear.by_parameter[:, :, :known] @ fit.prior_offset
+    gram, _ = linear.gram(problem, at_prior, linear.by_parameter)
+    if not np.isfinite(gram).all():
+        raise FitError("the equations have no finite value")
+    scores = []
+    for rival, own in zip(rivals, columns[len(log) :], strict=True):
+        dropped = [
+            c for index in (rival.replaces, judged) if index is not None for c in columns[index]
+        ]
+        misfit, complexity, estimate = _regress(
+            gram, np.r_[np.setdiff1d(range(known), dropped), own]
+        )
+        rate = _rate(model, rival, change, estimate[-len(own)])
+        scores.append((misfit, complexity + priors.cost_of(rate)))
+    misfits, others = np.array(scores).T
+    costs = misfits / max(1.0, misfits.min() / at_prior.size) + others
+    ranked = [rivals[i] for i in np.argsort(costs) if costs[i] <= costs.min() + EQUALLY_SUSPECT]
+    event, replaces = ranked[0]
+    if replaces is None and event.suspects:
+        named = (sensor for r in ranked if r.replaces is None for sensor in r.event.suspects)
+        event = replace(event, suspects=tuple(named))
+    log = (*log, event) if replaces is None else with_event(log, replaces, event)
+    return tuple(kept for index, kept in enumerate(log) if index != judged)
+
+
+def _regress(gram: Floats, columns: Ints) -> tuple[float, float, Floats]:
+    """Return the misfit, ln det(X'X + I) and the estimate for some of the Gram matrix's columns."""
+    information = gram[np.ix_(1 + columns, 1 + columns)] + np.eye(len(columns))
+    estimate = -np.linalg.solve(information, gram[0, 1 + columns])
+    misfit = gram[0, 0] + gram[0, 1 + columns] @ estimate
+    return float(misfit), float(np.linalg.slogdet(information)[1]), estimate
+
+
+def _new_events(model: PipelineModel, change: Change) -> Iterator[Event]:
+    curves = model.device_losses[model.network.device_curves.any(axis=1)]
+    for sensor in np.r_[model.heads, curves].tolist():
+        yield Event((change,), suspects=(sensor,))
+    yield Event((change,), is_friction=True)
+    for pipe in range(len(model.runs) if len(model.runs) > 1 else 0):
+        yield Event((change,), is_friction=True, pipe=pipe)
+
+
+def _continuations(
+    model: PipelineModel, log: EventLog, change: Change, judged: int | None
+) -> Iterator[_Rival]:
+    for index, event in enumerate(log):
+        is_open = event.end is None and event.changes[-1].onset_s < change.onset_s
+        if is_head_shift(event, model) and is_open and index != judged:
+            yield _Rival(replace(event, end=change), index)
+            yield _Rival(replace(event, changes=(*event.changes, change)), index)
+
+
+def _rate(model: PipelineModel, rival: _Rival, change: Change, size: float) -> float:
+    """Return a rival's prior rate per year. Only the sign of its fitted `size` matters."""
+    event = rival.event
+    if event.end:
+        return priors.EVENT_ENDS_EACH
+    if rival.replaces is not None:
+        goes_on = not (change.is_abrupt or event.changes[-2].is_abrupt)
+        return (
+            priors.EVENT_GROWS_EACH
+            if goes_on
+            else min(priors.EVENT_STEPS_EACH, 2 * _rate(model, _Rival(event), change, size))
+        )
+    if event.suspects:
+        return priors.GAUGE_SHIFTS_EACH if change.is_abrupt else priors.GAUGE_DRIFTS_EACH
+    local = priors.LOCAL_LOSS_STEPS if change.is_abrupt else priors.LOCAL_LOSS_CREEPS
+    if event.pipe is not None:
+        return local / len(model.runs)
+    sudden = priors.FRICTION_FALLS if size < 0 else priors.FRICTION_JUMPS
+    # On a single run of pipe, a local loss cannot be told from the friction of all of it.
+    return (sudden if change.is_abrupt else priors.FRICTION_CREEPS) + local * (len(model.runs) == 1)

@@ -1,0 +1,137 @@
+"""Find flow meters that show the direction of the flow wrongly.
+
+A meter's implied flow is the reading that would close the mass balance.
+
+    unsigned   the implied flow is backward, and the meter reads its magnitude
+    reversed   the implied flow is forward, and the meter reads its negative
+    wrapped    the implied flow is backward or zero, and the meter reads far above its usual flows
+
+The last is an unsigned register, in which a small negative number becomes a very large one.
+
+With two meters, changing the sign of either one closes the balance. The heads then decide, because
+they fall in the direction of the flow. The tests are this project's own.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.model.noise import Profile
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.series import RawSeries, runs
+from leakflow.tasks.screening.dead import lasting_net_inflow_kg_s
+from leakflow.tasks.screening.intervals import FaultInterval, interval_of
+
+# All of these are engineering judgement.
+# A flow has a clear direction above this share of its usual level. The same share of the usual head
+# loss is allowed between the measured head loss and the expected one.
+_CLEAR_SHARE = 0.1
+# The relative difference allowed between a reading and the negative of the implied flow. The second
+# value applies to a meter that is known to have the fault, so that a leak does not hide it.
+_MIRRORED_WITHIN, _KNOWN_MIRRORED_WITHIN = 0.06, 0.5
+# The wrong sign must last this long, so that a brief surge does not count.
+_MIRRORED_BLOCKS = 6
+
+
+def find_wrong_signs(
+    series: RawSeries, model: PipelineModel, profile: Profile, known: Sequence[FaultInterval]
+) -> Iterator[FaultInterval]:
+    """Yield the intervals of unsigned, reversed and wrapped readings."""
+    net_kg_s, found = lasting_net_inflow_kg_s(series, model), list[FaultInterval]()
+    for meter in model.real_meters.tolist():
+        owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
+        found += _unsigned(series, profile, meter, owed_kg_s)
+        found += _reversed(series, profile, meter, owed_kg_s, known)
+        yield from _wrapped(series, model, profile, meter, owed_kg_s)
+    for one in found:
+        rivals = (o for o in found if o.start_s < one.end_s and one.start_s < o.end_s)
+        if any(rival.kind != one.kind for rival in rivals):
+            rows = np.flatnonzero(series.overlaps(one.start_s, one.end_s))
+            # Without heads, the share is NaN, and a flow that really reversed is the likelier.
+            is_forward = _head_loss_share(series, model, profile, rows) > 0
+            if is_forward != (one.kind == "reversed"):
+                continue
+        yield one
+
+
+def _head_loss_share(
+    series: RawSeries, model: PipelineModel, profile: Profile, rows: Ints
+) -> float:
+    """Return the median head loss in some blocks as a share of the usual, or NaN if unknown."""
+    share = model.head_loss_share(series.value[rows], profile.centre)
+    return float(np.nanmedian(share)) if np.isfinite(share).any() else np.nan
+
+
+def _unsigned(
+    series: RawSeries, profile: Profile, meter: int, owed_kg_s: Floats
+) -> Iterator[FaultInterval]:
+    value, least = series.value[:, meter], _CLEAR_SHARE * profile.level[meter]
+    if profile.negative_share[meter] > 0.01 or (value < -least).mean() > 0.01:
+        return
+    within = _KNOWN_MIRRORED_WITHIN if profile.low[meter] < -least else _MIRRORED_WITHIN
+    read = np.flatnonzero(np.isfinite(owed_kg_s))
+    for rows in (read[run] for run in runs(owed_kg_s[read] < -least, _MIRRORED_BLOCKS)):
+        if np.quantile(np.abs(value[rows] / owed_kg_s[rows] + 1), 0.75) < within:
+            yield interval_of(series, rows, meter, "unsigned")
+
+
+def _reversed(
+    series: RawSeries,
+    profile: Profile,
+    meter: int,
+    owed_kg_s: Floats,
+    known: Sequence[FaultInterval],
+) -> Iterator[FaultInterval]:
+    """Yield each period in which the meter reads backward. A rest does not end such a period."""
+    value, least = series.value[:, meter], _CLEAR_SHARE * profile.level[meter]
+    if profile.low[meter] < -least or profile.centre[meter] < least:
+        return
+    moving = np.flatnonzero(np.abs(value) > least)
+    is_backward = np.zeros(len(series), bool)
+    is_backward[moving] = value[moving] < 0
+    # A spike of the other sign does not end the period either.
+    is_backward[moving[1:-1]] |= is_backward[moving[:-2]] & is_backward[moving[2:]]
+    for rows in (moving[run] for run in runs(is_backward[moving], _MIRRORED_BLOCKS)):
+        first = rows[np.isfinite(owed_kg_s[rows])][: 2 * _MIRRORED_BLOCKS]
+        before = (owed_kg_s - value)[: rows[0]]
+        before = before[np.isfinite(before)][-2 * _MIRRORED_BLOCKS :]
+        # A leak that was already running is still there when the meter has been turned round.
+        leaking_kg_s = np.median(before) if len(before) else 0.0
+        was_reversed = any(
+            (i.sensor, i.kind) == (meter, "reversed")
+            and i.start_s <= series.start_s[rows[0]] <= i.end_s
+            for i in known
+        )
+        missed = np.abs((owed_kg_s[first] - leaking_kg_s) / value[first] + 1)
+        # An offtake's implied flow carries the errors of the larger meters.
+        within = _MIRRORED_WITHIN * max(1, profile.throughput_kg_s / profile.level[meter])
+        if was_reversed or (len(first) and np.median(missed) < min(within, _KNOWN_MIRRORED_WITHIN)):
+            last = len(series) - 1 if rows[-1] == moving[-1] else rows[-1]
+            yield interval_of(series, np.array([rows[0], last]), meter, "reversed")
+
+
+def _wrapped(
+    series: RawSeries, model: PipelineModel, profile: Profile, meter: int, owed_kg_s: Floats
+) -> Iterator[FaultInterval]:
+    """Yield the periods in which the meter's register wraps round.
+
+    A break beside the inlet also gives a high reading while the other flows stop or reverse. A
+    register is blamed only if it jumps between zero and its top, which no real flow does, or if the
+    heads show that the flow which it reads is not in the pipes.
+    """
+    level, top = profile.level[meter], series.peak[:, meter]
+    if profile.negative_share[meter] > 0.01:
+        return
+    is_high = top > 1.5 * max(profile.high[meter], level)
+    is_wrapping = is_high & (owed_kg_s < _CLEAR_SHARE * level)
+    # A block between two that wrap counts too, because a flow near zero changes its sign.
+    is_wrapping[1:-1] |= is_wrapping[:-2] & is_wrapping[2:]
+    for rows in runs(is_wrapping, 2):
+        expected = -((np.nanmedian(owed_kg_s[rows]) / level) ** 2)
+        is_erratic = np.median(series.spread[rows, meter] / np.nanmedian(top[rows])) > 0.2
+        is_erratic |= np.nanmedian(np.abs(np.diff(series.value[rows, meter]))) > 0.2 * level
+        is_absent = abs(_head_loss_share(series, model, profile, rows) - expected) < _CLEAR_SHARE
+        is_pressurised = not model.is_slack(series.value[rows], profile.centre).any(axis=1).all()
+        if is_erratic or (is_absent and is_pressurised):
+            yield interval_of(series, rows, meter, "wrapped")
