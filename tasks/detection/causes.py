@@ -109,7 +109,7 @@ def _continuations(
     """Yield each way in which the change may belong to an open event."""
     added_kg_s, is_blind = flow_kg_s[change.detected_s], not sees_head_loss(problem, change.onset_s)
     for index, event in enumerate(log):
-        if event.end or event not in balance_events(log, problem.model):
+        if event.end or event.is_reference or event not in balance_events(log, problem.model):
             continue
         before_kg_s = sum(flow_kg_s[earlier.detected_s] for earlier in event.changes)
         after_kg_s, free = before_kg_s + added_kg_s, _free_size_cost(change)

@@ -12,15 +12,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from leakflow.schemas.resolution import Resolution
+from leakflow.tasks.detection.episodes import STABLE_BLOCKS, episode_end_s
 from leakflow.tasks.detection.event_log import is_settled, update_log
 from leakflow.tasks.detection.friction import friction_by_block, usual_ln_friction
-from leakflow.tasks.detection.history import RECENT_BLOCKS, age
+from leakflow.tasks.detection.history import RECENT_BLOCKS, age, finished, fold
 from leakflow.tasks.detection.lookout import CONTEXT_BLOCKS, pass_if_quiet, post_lookout
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.alarm_rules import (
     Balance,
     MeterCurves,
+    alarm_rules,
     calibrated_balance,
+    has_new_flows,
     meter_curves,
     threshold_share,
 )
@@ -28,7 +31,7 @@ from leakflow.tasks.inference.checkpoint import Checkpoint, Lookout, problem_of,
 from leakflow.tasks.inference.fitting import FitError
 from leakflow.tasks.inference.flow_pattern import flow_pattern_ratios
 from leakflow.tasks.inference.problem import Calibration, build_problem
-from leakflow.tasks.model.events import Change, EventLog, changes_of
+from leakflow.tasks.model.events import Change, changes_of
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries, RawSeries
 from leakflow.tasks.screening.intervals import FaultInterval
@@ -108,10 +111,16 @@ class Detector:
         recent = state.recent + new if state.recent else new
         intervals = find_fault_intervals(recent, model, calibration.profile, state.intervals)
         since_s, lookout = new.start_s[0], state.lookout
+        episodes = [i for i in state.intervals if i.kind == "unexplained"]
         if _before(intervals, since_s) != _before(state.intervals, since_s):
-            # The lookout's tests have used readings that are now known to be faulty.
-            lookout = None
-        self.state = state = replace(state, recent=recent, intervals=intervals, lookout=lookout)
+            # The lookout's tests have used readings that are now known to be faulty. The same
+            # fault may explain a recent episode.
+            lookout, episodes = None, [i for i in episodes if i.start_s < recent.start_s[0]]
+        self.state = replace(state, recent=recent, intervals=intervals, lookout=lookout)
+        if running := [i for i in episodes if i.end_s >= state.now_s]:
+            self._add_episode(running[0].start_s, state.now_s - STABLE_BLOCKS * calibration.block_s)
+        ended = (i for i in episodes if i not in running)
+        self.state = state = replace(self.state, intervals=(*self.state.intervals, *ended))
         series, _ = usable(state, model, calibration)
         if not (series.start_s >= since_s).any():
             return
@@ -120,7 +129,18 @@ class Detector:
             whole = state.merged + series if state.merged else series
             self._judge_in_full(whole, recent.start_s[0], figures)
 
-    def _judge_in_full(self, series: BlockSeries, recent_s: float, figures: _Figures) -> None:
+    def _add_episode(self, start_s: float, unstable_until_s: float) -> None:
+        """Mark the flows as unusable from `start_s` until they are stable again."""
+        model, calibration, state = self.model, self.calibration, self.state
+        residuals = Balance.of(remembered(state, model, calibration), model, calibration).watched()
+        rules, from_s = alarm_rules(model, calibration), max(start_s, unstable_until_s)
+        end_s = min(episode_end_s(residuals, start_s, from_s, rules), state.now_s)
+        added = (FaultInterval(m, "unexplained", start_s, end_s) for m in model.meters.tolist())
+        self.state = replace(state, intervals=(*state.intervals, *added), lookout=None)
+
+    def _judge_in_full(
+        self, series: BlockSeries, recent_s: float, figures: _Figures, episodes_left: int = 2
+    ) -> None:
         """Update the log from all remembered blocks, and start a lookout if the log is settled."""
         model, calibration, state = self.model, self.calibration, self.state
         since_s = figures.blocks.start_s[0]
@@ -133,8 +153,14 @@ class Detector:
             if not len(problem.series):
                 figures.unassessed_after(-np.inf)
                 return
-            log, until_s, fit = update_log(state.log, problem, since_s, recent_s, self.resolutions)
+            update = update_log(state.log, problem, since_s, recent_s, self.resolutions)
+            log, until_s, fit, is_unexplained = update
             self.state = state = replace(state, log=log)
+            if is_unexplained and episodes_left:
+                self._add_episode(until_s - calibration.block_s, until_s + calibration.block_s)
+                series = remembered(self.state, model, calibration)
+                self._judge_in_full(series, recent_s, figures, episodes_left - 1)
+                return
             if not any(event.place and event.changes[-1].onset_s > recent_s for event in log):
                 break
         if calibration.contents and any(event.place for event in log):
@@ -154,6 +180,8 @@ class Detector:
         model, calibration, since_s = self.model, self.calibration, figures.blocks.start_s[0]
         series = series[max(int(np.searchsorted(series.start_s, since_s)) - CONTEXT_BLOCKS, 0) :]
         balance = Balance.of(series, model, calibration)
+        if has_new_flows(balance, lookout.curves):
+            return False
         with suppress(FitError):
             problem = build_problem(model, calibration, series)
             if quiet := pass_if_quiet(lookout, problem, balance, self.state.log, since_s):
@@ -169,8 +197,8 @@ class Detector:
     ) -> MeterCurves:
         """Fill in the new blocks' balance columns, and return the meter curves that were used."""
         model, calibration, series = self.model, self.calibration, balance.series
-        curves = curves or meter_curves(balance, model, calibration)
-        imbalance, detectable = calibrated_balance(balance, curves, model, calibration)
+        curves = curves or meter_curves(balance, model, calibration, figures.blocks.start_s[0])
+        imbalance, detectable = calibrated_balance(balance, curves.as_seen(), model, calibration)
         threshold = detectable * threshold_share(model, calibration)
         figures.fill(series, _BALANCE, (imbalance, detectable, threshold))
         # Operations move the flow-only PCA too, so it is published but never raises an alarm.
@@ -206,7 +234,7 @@ class Detector:
         if state.recent is None or len(state.recent) <= RECENT_BLOCKS:
             return
         recent = state.recent[-RECENT_BLOCKS:]
-        over = _finished(state.log, recent.start_s[0])
+        over = finished(state.log, recent.start_s[0])
         self._keep_for_locate(over)
         leaving, contents = usable(state, self.model, calibration, -RECENT_BLOCKS)
         onsets_s = [change.onset_s for change in changes_of(state.log)]
@@ -217,6 +245,8 @@ class Detector:
             settled_s = event.end_s + calibration.profile.settling_s
             merged = merged[~merged.overlaps(event.onset_s, settled_s)]
         log = tuple(event for index, event in enumerate(state.log) if index not in over)
+        log, folded, merged = fold(log, merged, recent.start_s[0])
+        closed += folded
         self.state = replace(
             state,
             merged=merged,
@@ -229,20 +259,6 @@ class Detector:
 
 
 def _before(intervals: Sequence[FaultInterval], moment_s: float) -> set[tuple[int, str, float]]:
-    """Return the sensor, kind and start of each fault interval that starts before a moment."""
-    return {(i.sensor, i.kind, i.start_s) for i in intervals if i.start_s < moment_s}
-
-
-def _finished(log: EventLog, before_s: float) -> list[int]:
-    """Return the indices of the events that ended before `before_s` and can be closed.
-
-    Closing an event discards its blocks. An event therefore stays if a change of any remaining
-    event began while it ran.
-    """
-    over = [i for i, event in enumerate(log) if event.end and event.end.detected_s < before_s]
-    while True:
-        needed_s = [c.onset_s for i, e in enumerate(log) if i not in over for c in e.all_changes]
-        free = [i for i in over if not any(log[i].onset_s < t < log[i].end_s for t in needed_s)]
-        if free == over:
-            return over
-        over = free
+    """Return the sensor, kind and start of each screened fault that starts before a moment."""
+    screened = (i for i in intervals if i.kind != "unexplained")
+    return {(i.sensor, i.kind, i.start_s) for i in screened if i.start_s < moment_s}

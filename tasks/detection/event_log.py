@@ -16,8 +16,9 @@ import numpy as np
 from leakflow.schemas.resolution import Resolution
 from leakflow.tasks.detection.bounded_losses import bounded_losses
 from leakflow.tasks.detection.causes import explain_imbalance
+from leakflow.tasks.detection.episodes import FEWEST_CHANGES, episode_start_s
 from leakflow.tasks.detection.friction import with_friction_sized
-from leakflow.tasks.detection.head_causes import explain_head_change
+from leakflow.tasks.detection.head_causes import explain_head_event
 from leakflow.tasks.detection.heads import first_head_change
 from leakflow.tasks.detection.verdicts import apply_verdict, verdicts_by_change
 from leakflow.tasks.inference.alarm_rules import Balance, alarm_rules
@@ -37,6 +38,9 @@ from leakflow.tasks.model.events import (
 from leakflow.tasks.model.pipeline import PipelineModel
 
 # All of these are engineering judgement.
+# At each of these numbers of recent changes, the scan pauses to test whether one unknown fault
+# explains them better. Time after the last limit is not assessed.
+_RECENT_CHANGES = (FEWEST_CHANGES, 6, 12)
 # Each change of the heads costs several fits, so the search stops at this many recent ones.
 _MOST_HEAD_CHANGES = 6
 # The flow that a change adds is averaged over this many blocks: an hour of 5-minute blocks.
@@ -53,6 +57,7 @@ class LogUpdate(NamedTuple):
     log: EventLog
     explained_s: float
     fit: Fit | None = None
+    is_unexplained: bool = False  # an episode that no cause explains starts at `explained_s`
 
 
 def update_log(
@@ -72,7 +77,16 @@ def update_log(
     metered = Balance.of(problem.series, model, calibration)
     residuals = metered.watched()
     known = changes_of(balance_events(log, model))
-    changes, explained_s = track_changes(residuals, known, since_s, recent_s, rules)
+    changes, explained_s = known, np.inf
+    for most in _RECENT_CHANGES:
+        changes, explained_s = track_changes(residuals, changes, since_s, recent_s, rules, most)
+        last_s = max((change.detected_s for change in changes), default=since_s)
+        until_s = min(max(explained_s, last_s), last_s + _BLOCKS_AFTER * rules.block_s)
+        seen = residuals.first(int(np.searchsorted(residuals.end_s, until_s)) + 1)
+        if (start_s := episode_start_s(seen, changes, recent_s, rules)) is not None:
+            return LogUpdate(before_moment(log, start_s), start_s, is_unexplained=True)
+        if explained_s == np.inf:
+            break
     if _is_growing(changes, recent_s):
         open_from_s = min(recent_s, changes[-1].detected_s - 1e-6)
     else:
@@ -104,6 +118,11 @@ def update_log(
         if changes and changes_of(_head_shifts(log, model)) != changes_of(before):
             log = classify(log)
     return LogUpdate((*log, *bounded), explained_s, fit)
+
+
+def before_moment(log: EventLog, moment_s: float) -> EventLog:
+    """Return the log without the changes that were detected after a moment."""
+    return _keep(log, lambda change: change if change.detected_s <= moment_s else None)
 
 
 def _is_growing(changes: Sequence[Change], recent_s: float) -> bool:
@@ -204,7 +223,7 @@ def _watch_heads(log: EventLog, problem: Problem, recent_s: float) -> tuple[Even
     model, since_s = problem.model, recent_s
     rules = alarm_rules(model, problem.calibration)
     log = (
-        *_keep(_head_shifts(log, model), lambda c: c if c.detected_s <= recent_s else None),
+        *before_moment(_head_shifts(log, model), recent_s),
         *balance_events(log, model),
     )
     while True:
@@ -216,17 +235,19 @@ def _watch_heads(log: EventLog, problem: Problem, recent_s: float) -> tuple[Even
         if is_full or (change := _next_head_change(fit, since_s, rules)) is None:
             fit = _reconsidered(fit, found)
             return with_friction_sized(fit), fit
-        since_s = change.detected_s
+        since_s = max(change.detected_s, change.onset_s + change.unsettled_s)
         seen = problem.rows(problem.series.end_s <= since_s + 6 * _BLOCKS_AFTER * rules.block_s)
-        log = explain_head_change(seen.settled_after([*changes_of(log), change]), fit, change)
+        log = explain_head_event(
+            seen.settled_after([*changes_of(log), change]), fit, Event((change,))
+        )
 
 
-def _reconsidered(fit: Fit, changes: Sequence[Change]) -> Fit:
-    """Return the fit with each change that stands alone judged again, on all the blocks since."""
-    for change in reversed(changes):
+def _reconsidered(fit: Fit, recent: Sequence[Change]) -> Fit:
+    """Return the fit with the cause of each recent event judged again, on all the blocks since."""
+    for change in reversed(recent):
         for index, event in enumerate(fit.events):
-            if event.all_changes == (change,):
-                log = explain_head_change(fit.problem, fit, change, index)
+            if event.changes[0].detected_s == change.detected_s:
+                log = explain_head_event(fit.problem, fit, event, index)
                 if event not in log:
                     fit = fit_events(fit.problem, log)
                 break

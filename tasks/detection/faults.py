@@ -1,29 +1,41 @@
 """List the sensor faults in a checkpoint, each with a note for the user."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 from leakflow.schemas.frames import instant
 from leakflow.schemas.notes import Note, note
+from leakflow.tasks.detection.episodes import FEWEST_CHANGES
 from leakflow.tasks.inference.checkpoint import Checkpoint
-from leakflow.tasks.model.events import is_head_shift
+from leakflow.tasks.model.events import Event, changes_of, is_head_shift
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.screening.intervals import OF_THE_LINE, FaultInterval
 from leakflow.tasks.wording.notes import word_notes
+
+_DAY_S = 86_400.0
 
 
 def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, Any]]:
     """Yield `FaultSpells` rows, without the site."""
     names = [model.sensors.name[source] for source in model.sensors.source]
-    for event in state.closed + state.log:
+    events = [event for event in state.closed + state.log if not event.is_reference]
+    crowds = list(_crowds([event for event in events if is_head_shift(event, model)]))
+    for crowd in crowds:
+        yield {
+            "start": instant(crowd[0].onset_s),
+            "end": instant(max(change.detected_s for change in changes_of(crowd))),
+            "kind": "unexplained",
+            "suspects": [],
+            "note": word_notes([note("heads_unexplained")], model.site),
+        }
+    for event in events:
         # A shift of an unmeasured flow means that customers draw less, which is not a fault.
-        if (
-            event.suspects
-            and not event.is_dismissed
-            and not set(event.suspects) & set(model.boundary.unmeasured)
-        ):
+        is_demand = set(event.suspects) & set(model.boundary.unmeasured)
+        is_crowded = any(event in crowd for crowd in crowds)
+        if event.suspects and not (event.is_dismissed or is_demand or is_crowded):
             size_kg_s = event.size_at(min(event.end_s, state.now_s))
             seen = note("balance_moved", size_kg_s=size_kg_s)
             if is_head_shift(event, model):
@@ -51,6 +63,21 @@ def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, 
             "suspects": suspects,
             "note": word_notes([_interval_note(interval)], model.site),
         }
+
+
+def _crowds(events: Sequence[Event]) -> Iterator[list[Event]]:
+    """Yield each run of events that follow each other closely, and of which one blames a gauge.
+
+    Several independent faults in a day are far less likely than one that the model does not know.
+    """
+    ordered = sorted(events, key=lambda event: event.onset_s)
+    breaks = [
+        i for i in range(1, len(ordered)) if ordered[i].onset_s - ordered[i - 1].onset_s > _DAY_S
+    ]
+    for first, last in pairwise([0, *breaks, len(ordered)]):
+        crowd = ordered[first:last]
+        if len(crowd) >= FEWEST_CHANGES and any(event.suspects for event in crowd):
+            yield crowd
 
 
 def _interval_note(interval: FaultInterval) -> Note:

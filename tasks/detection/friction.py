@@ -61,7 +61,7 @@ def with_friction_sized(fit: Fit) -> EventLog:
 
 def friction_steps(log: EventLog) -> Iterator[dict[str, Any]]:
     """Yield `FrictionSteps` rows."""
-    events = [event for event in log if event.is_friction]
+    events = [event for event in log if event.is_friction and not event.is_reference]
     ends = (replace(e.end, size=-e.size_at(e.end_s)) for e in events if e.end and e.end.size)
     steps = chain(*(event.changes for event in events), ends)
     for step in sorted(steps, key=lambda step: step.onset_s):

@@ -31,15 +31,15 @@ class _Rival(NamedTuple):
     replaces: int | None = None
 
 
-def explain_head_change(
-    problem: Problem, fit: Fit, change: Change, judged: int | None = None
+def explain_head_event(
+    problem: Problem, fit: Fit, seen: Event, judged: int | None = None
 ) -> EventLog:
-    """Return the fit's events with one more change of the heads, as `problem`'s blocks explain it.
+    """Return the fit's events, with the cause that best explains the changes of `seen`.
 
-    If the change is already in the fit, `judged` is the index of the event that it started.
+    If those changes are already in the fit, `judged` is the index of their event.
     """
-    model, log = problem.model, fit.events
-    rivals = [*map(_Rival, _new_events(model, change)), *_continuations(model, log, change, judged)]
+    model, log, change = problem.model, fit.events, seen.changes[0]
+    rivals = [*map(_Rival, _new_events(model, seen)), *_continuations(model, log, seen, judged)]
     events = (*log, *(rival.event for rival in rivals))
     linear, columns = (
         linearised_at(problem, events, fit.prior_offset),
@@ -58,7 +58,9 @@ def explain_head_change(
         misfit, complexity, estimate = _regress(
             gram, np.r_[np.setdiff1d(range(known), dropped), own]
         )
-        rate = _rate(model, rival, change, estimate[-len(own)])
+        rate = _rate(
+            model, rival, change, estimate[len(rival.event.changes) - len(own) - len(seen.changes)]
+        )
         scores.append((misfit, complexity + priors.cost_of(rate)))
     misfits, others = np.array(scores).T
     costs = misfits / max(1.0, misfits.min() / at_prior.size) + others
@@ -79,37 +81,33 @@ def _regress(gram: Floats, columns: Ints) -> tuple[float, float, Floats]:
     return float(misfit), float(np.linalg.slogdet(information)[1]), estimate
 
 
-def _new_events(model: PipelineModel, change: Change) -> Iterator[Event]:
+def _new_events(model: PipelineModel, seen: Event) -> Iterator[Event]:
     curves = model.device_losses[model.network.device_curves.any(axis=1)]
     for sensor in np.r_[model.heads, curves].tolist():
-        yield Event((change,), suspects=(sensor,))
-    yield Event((change,), is_friction=True)
-    for pipe in range(len(model.runs) if len(model.runs) > 1 else 0):
-        yield Event((change,), is_friction=True, pipe=pipe)
+        yield Event(seen.changes, seen.end, suspects=(sensor,))
+    for pipe in (None, *range(len(model.runs) if len(model.runs) > 1 else 0)):
+        yield Event(seen.changes, seen.end, is_friction=True, pipe=pipe)
 
 
 def _continuations(
-    model: PipelineModel, log: EventLog, change: Change, judged: int | None
+    model: PipelineModel, log: EventLog, seen: Event, judged: int | None
 ) -> Iterator[_Rival]:
     for index, event in enumerate(log):
-        is_open = event.end is None and event.changes[-1].onset_s < change.onset_s
-        if is_head_shift(event, model) and is_open and index != judged:
-            yield _Rival(replace(event, end=change), index)
-            yield _Rival(replace(event, changes=(*event.changes, change)), index)
+        is_open = event.end is None and event.changes[-1].detected_s < seen.changes[0].detected_s
+        if is_head_shift(event, model) and is_open and index != judged and not event.is_reference:
+            if len(seen.all_changes) == 1:
+                yield _Rival(replace(event, end=seen.changes[0]), index)
+            if seen.end is None:
+                yield _Rival(replace(event, changes=event.changes + seen.changes), index)
 
 
 def _rate(model: PipelineModel, rival: _Rival, change: Change, size: float) -> float:
     """Return a rival's prior rate per year. Only the sign of its fitted `size` matters."""
     event = rival.event
-    if event.end:
+    if rival.replaces is not None and event.end:
         return priors.EVENT_ENDS_EACH
-    if rival.replaces is not None:
-        goes_on = not (change.is_abrupt or event.changes[-2].is_abrupt)
-        return (
-            priors.EVENT_GROWS_EACH
-            if goes_on
-            else min(priors.EVENT_STEPS_EACH, 2 * _rate(model, _Rival(event), change, size))
-        )
+    if rival.replaces is not None and not (change.is_abrupt or event.changes[0].is_abrupt):
+        return priors.EVENT_GROWS_EACH
     if event.suspects:
         return priors.GAUGE_SHIFTS_EACH if change.is_abrupt else priors.GAUGE_DRIFTS_EACH
     local = priors.LOCAL_LOSS_STEPS if change.is_abrupt else priors.LOCAL_LOSS_CREEPS

@@ -55,7 +55,7 @@ def first_head_change(fit: Fit, since_s: float, rules: AlarmRules) -> Change | N
     # A gradual change shows its shape only later. Air, additives and pigs do not act along an
     # exponential curve, so the blocks of a change that is over within hours are left out.
     change = retime(residuals.first(seen + 6 * STRIDE), change, (), rules)
-    is_brief = change.growth_s < 2 * STRIDE * rules.block_s
+    is_brief = change.growth_s < 4 * STRIDE * rules.block_s
     return replace(change, unsettled_s=3 * change.growth_s * is_brief)
 
 

@@ -107,6 +107,26 @@ class MeterCurves:
     covariance: Floats
     usual: Floats  # the mean of each column of `meter_errors` in the baseline
     step_variance: float  # of a step's estimated size after `_FOUND_WITHIN_BLOCKS` blocks
+    seen_covariance: Floats  # the covariance after the blocks since the baseline too
+
+    def as_seen(self) -> "MeterCurves":
+        """Return the curves with the uncertainty that applies to a new change.
+
+        After a lasting move to new flows, the balance at those flows becomes the reference. A new
+        leak then shows against it, though a leak that began with the move does not.
+        """
+        return replace(self, covariance=self.seen_covariance)
+
+    def variance(self, meter_errors: Floats) -> Floats:
+        """Return the variance of the calibration in each block, relative to the usual flows."""
+        unfamiliar = meter_errors - self.usual
+        return np.asarray(((unfamiliar @ self.covariance) * unfamiliar).sum(axis=1))
+
+
+def has_new_flows(balance: Balance, curves: MeterCurves) -> bool:
+    """Return whether new flows double the smallest detectable leak in a tenth of the blocks."""
+    variance = curves.as_seen().variance(balance.meter_errors)
+    return bool(np.quantile(variance, 0.9) > 3 * curves.step_variance)
 
 
 def _usual_variance(model: PipelineModel, calibration: Calibration) -> float:
@@ -114,12 +134,19 @@ def _usual_variance(model: PipelineModel, calibration: Calibration) -> float:
     return float(variance[model.meters].sum())
 
 
-def meter_curves(balance: Balance, model: PipelineModel, calibration: Calibration) -> MeterCurves:
+def meter_curves(
+    balance: Balance, model: PipelineModel, calibration: Calibration, seen_until_s: float = 0.0
+) -> MeterCurves:
     """Estimate the meters' errors. The balance must begin with the baseline's blocks."""
     residuals, errors, profile = balance.noisy, balance.meter_errors, calibration.profile
     known = int((balance.series.middle_s < calibration.end_s).sum())
-    residual, columns, _ = residuals.first(known).innovations(errors[:known])
-    covariance = np.asarray(np.linalg.inv(columns.T @ columns + np.eye(errors.shape[1])), float)
+    seen = max(known, int((balance.series.end_s <= seen_until_s).sum()))
+    residual, columns, _ = residuals.first(seen).innovations(errors[:seen])
+    covariance, seen_covariance = (
+        np.asarray(np.linalg.inv(rows.T @ rows + np.eye(errors.shape[1])), float)
+        for rows in (columns[:known], columns)
+    )
+    estimate = covariance @ (columns[:known].T @ residual[:known])
 
     # Whiten a unit step at the end of a series of typical blocks, to find the variance of its size.
     start_s = calibration.block_s * np.arange(3.0 * _FOUND_WITHIN_BLOCKS)
@@ -138,10 +165,9 @@ def meter_curves(balance: Balance, model: PipelineModel, calibration: Calibratio
         loading=loading,
     )
     whitened_step, _, _ = usual.innovations(np.empty((len(step), 0)))
-    estimate, usual_errors = covariance @ (columns.T @ residual), errors[:known].mean(axis=0)
-    return MeterCurves(
-        estimate, covariance, usual_errors, float(1 / (whitened_step @ whitened_step))
-    )
+    step_variance = float(1 / (whitened_step @ whitened_step))
+    usual_errors = errors[:known].mean(axis=0)
+    return MeterCurves(estimate, covariance, usual_errors, step_variance, seen_covariance)
 
 
 def calibrated_balance(
@@ -154,11 +180,8 @@ def calibrated_balance(
     """
     series, residuals, rules = balance.series, balance.noisy, alarm_rules(model, calibration)
     imbalance_kg_s = residuals.residual - balance.meter_errors @ curves.estimate
-    unfamiliar, usual_variance = (
-        balance.meter_errors - curves.usual,
-        _usual_variance(model, calibration),
-    )
-    calibration_variance = ((unfamiliar @ curves.covariance) * unfamiliar).sum(axis=1)
+    usual_variance = _usual_variance(model, calibration)
+    calibration_variance = curves.variance(balance.meter_errors)
     # The variance of censored readings is separated from that of unsteady blocks. Only the former
     # is divided by the number of blocks in the test.
     hidden = (series.doubt[:, model.meters] ** 2).sum(axis=1)

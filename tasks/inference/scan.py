@@ -32,10 +32,8 @@ FEWEST_BLOCKS = 3
 _OLDER_ONSETS = 40
 # The onsets that a running test keeps from each day, which limits the growth of its state.
 _KEPT_ONSETS = 3
-# Limits on the alarms in one call and on the changes in the model. They bound the cost. Time after
-# either limit is reached is reported as not assessed.
-_MOST_ALARMS = 24
-_MOST_CHANGES = 16
+# A limit on the changes in the model, which bounds the cost of a night.
+_MOST_CHANGES = 24
 # A recent change is withdrawn if its size falls below this many standard errors. The value is below
 # the alarm threshold, so that a marginal change does not come and go.
 _WITHDRAWN_BELOW_SD = 3.0
@@ -163,11 +161,12 @@ def track_changes(
     since_s: float,
     fixed_before_s: float,
     rules: AlarmRules,
+    most_recent: int = _MOST_CHANGES,
 ) -> tuple[list[Change], float]:
     """Return the changes, old and new, and the time up to which they explain the residuals.
 
     Steps detected before `fixed_before_s` keep their times. Changes that later data no longer
-    support are withdrawn.
+    support are withdrawn. The search stops when it has `most_recent` later changes.
     """
 
     def retimed(part: ResidualSeries, changes: Sequence[Change]) -> list[Change]:
@@ -180,11 +179,13 @@ def track_changes(
     changes, explained_s = list(known), np.inf
     # `detected_s` identifies a change, so a new alarm must come after all the known changes.
     since_s = max([since_s, *(change.detected_s for change in known)])
-    for count in range(_MOST_ALARMS + 1):
+    for count in range(2 * most_recent + 1):
         if (alarm := first_alarm(residuals, changes, since_s, rules)) is None:
             break
-        if count == _MOST_ALARMS or len(changes) >= _MOST_CHANGES:
+        recent = sum(change.detected_s > fixed_before_s for change in changes)
+        if count == 2 * most_recent or recent >= most_recent or len(changes) >= _MOST_CHANGES:
             explained_s = alarm.onset_s
+            residuals = residuals.first(int(np.searchsorted(residuals.end_s, alarm.detected_s)))
             break
         # Include a few blocks after the alarm to estimate the change's shape. Too many blocks could
         # include the next change.

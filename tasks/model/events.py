@@ -49,6 +49,7 @@ class Event:
     is_friction: bool = False
     pipe: int | None = None  # for friction: the one pipe whose head loss changed, or None for all
     is_bounded: bool = False  # a leak whose rate is only a lower bound; it is not fitted
+    is_reference: bool = False  # the sum of older shifts, which were published one by one
 
     @property
     def is_leak(self) -> bool:

@@ -32,7 +32,7 @@ def find_fault_intervals(
     series: RawSeries, model: PipelineModel, profile: Profile, known: Sequence[FaultInterval] = ()
 ) -> tuple[FaultInterval, ...]:
     """Return the `known` intervals that began before these blocks, and those found in them."""
-    settled = [interval for interval in known if interval.start_s < series.start_s[0]]
+    settled = [i for i in known if i.start_s < series.start_s[0] and i.kind != "unexplained"]
     # A "clock_unknown" interval is the period in which a clock changed. Once that period starts
     # before these blocks, the offset that follows it can no longer be estimated again, so keep it.
     edges_s = {i.end_s for i in settled if i.kind == "clock_unknown"}

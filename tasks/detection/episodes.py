@@ -1,0 +1,82 @@
+"""Recognise an episode that no cause explains, and find when the readings are stable again.
+
+An unknown fault can make the balance swing both ways. The scan then finds change after change, and
+each rise would be published as a leak. So two explanations of a run of changes are compared:
+
+    the changes are real   -2 ln(likelihood), plus the prior cost of each change
+    one unknown fault      -2 ln(likelihood) with extra noise, plus the cost of its start and end
+
+The second applies only if no fluid was lost overall, so that it cannot hide a burst. The episode's
+blocks are not assessed. If the balance has moved when they end, the scan finds that as one change.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from leakflow.tasks.inference.changes import AlarmRules, explained, measure
+from leakflow.tasks.inference.residuals import ResidualSeries
+from leakflow.tasks.inference.scan import first_alarm
+from leakflow.tasks.model import priors
+from leakflow.tasks.model.events import Change
+
+# One or two changes are cheaper than an episode's start and end, so an episode needs three.
+FEWEST_CHANGES = 3
+# The balance is stable when it has no change for this long. With 5-minute blocks this is half a
+# day, which holds a peak or a trough of the daily demand, and usually a pump's start or stop.
+STABLE_BLOCKS = 144
+# Fluid was lost if the mean imbalance is above this share of its root mean square. A sine has 0,
+# and a leak that runs for a tenth of the time has 0.32.
+_LOSS_SHARE = 0.3
+# The correlation time of the fault's slow part: an hour of 5-minute blocks. Engineering judgement.
+_SWING_BLOCKS = 12
+
+
+def episode_start_s(
+    residuals: ResidualSeries, changes: Sequence[Change], recent_s: float, rules: AlarmRules
+) -> float | None:
+    """Return the onset from which the recent changes are better explained by one unknown fault."""
+    first_recent = sum(change.detected_s <= recent_s for change in changes)
+    if len(changes) - first_recent < FEWEST_CHANGES:
+        return None
+    change_cost = priors.cost_at(priors.BALANCE_CHANGES, rules.block_s)
+    as_changes = explained(residuals, changes, rules).deviance()
+    added = measure(residuals, changes, rules)[1]
+    for first in range(first_recent, len(changes) - FEWEST_CHANGES + 1):
+        start_s = max(min(change.onset_s for change in changes[first:]), recent_s)
+        during = residuals.end_s > start_s
+        swing = np.sum(added[first:], axis=0)[during]
+        size = float(np.sqrt(np.mean(swing**2))) if len(swing) else 0.0
+        if not size or swing.mean() > _LOSS_SHARE * size:
+            continue
+        slow = explained(residuals, changes[:first], rules).with_states(
+            size * during[:, None], _SWING_BLOCKS * rules.block_s
+        )
+        fast = replace(slow, variance=slow.variance + size**2 * during)
+        as_fault = min(slow.deviance(), fast.deviance()) + 2 * change_cost
+        if as_fault < as_changes + (len(changes) - first) * change_cost:
+            return start_s
+    return None
+
+
+def episode_end_s(
+    residuals: ResidualSeries, start_s: float, tested_from_s: float, rules: AlarmRules
+) -> float:
+    """Return the start of the first stable stretch after `tested_from_s`, or infinity.
+
+    A stretch also counts as stable if a loss stands clear above the swings, so that the loss is
+    published while the fault goes on.
+    """
+    before = residuals.residual[residuals.end_s <= start_s][-STABLE_BLOCKS:]
+    usual = np.median(before) if len(before) else 0.0
+    later = residuals.after(tested_from_s)
+    for from_s in later.start_s[: max(len(later) - STABLE_BLOCKS + 1, 0) : _SWING_BLOCKS].tolist():
+        stretch = later.after(from_s).first(STABLE_BLOCKS)
+        low, middle, high = np.quantile(stretch.residual, [0.1, 0.5, 0.9]).tolist()
+        level = Change(
+            from_s, from_s - 2 * rules.settling_s - 3 * rules.block_s, 0.0, middle, high - low
+        )
+        if low - usual > high - low or not first_alarm(stretch, [level], from_s, rules):
+            return from_s
+    return np.inf
