@@ -31,13 +31,17 @@ class Leaks(dy.Schema):
     position_m = dy.Float64(nullable=True, min=0)
     position_low_m = dy.Float64(nullable=True, min=0)
     position_high_m = dy.Float64(nullable=True, min=0)
-    rate_kg_s = dy.Float64()
+    rate_kg_s = dy.Float64(min_exclusive=0)  # `locate` also holds it to what the pipes can carry
     lost_kg = dy.Float64(nullable=True)
     method = dy.String()
     note = dy.String(nullable=True)
     rate_is_lower_bound = dy.Bool(nullable=True)
     section = dy.String(nullable=True)
     growth_kg_s_per_day = dy.Float64(nullable=True)
+
+    @dy.rule()
+    def begins_before_its_detection(cls) -> pl.Expr:
+        return pl.col("onset") <= pl.col("detected_at")
 
 
 class ResolvedLeaks(Leaks):

@@ -178,6 +178,11 @@ class _Rows:
             sighting.model,
             None,
         )
+        # If the loss has since vanished in the noise, the rate that raised the alarm still stands.
+        rates_kg_s = (seen["rate_kg_s"], seen.get("imbalance_kg_s"))
+        if not (rate_kg_s := next((r for r in rates_kg_s if _is_possible(r, model)), None)):
+            return None, 0.0
+        seen = seen | {"rate_kg_s": rate_kg_s, "onset": min(seen["onset"], seen["detected_at"])}
         for locator in locators_for(model):
             is_asked = self.methods is None or locator.method in self.methods
             if (locator.is_second_opinion and not is_asked) or not (
@@ -196,7 +201,7 @@ class _Rows:
         method, found, placement = lead or (seen["method"], MethodEstimate(), None)
         notes, why = (*found.notes, *seen["notes"]), (*found.why_unplaced, *seen["why_unplaced"])
         seen = key | seen | ({"method": method} if placement else {})
-        if found.lost_kg is not None:
+        if found.lost_kg is not None and _is_possible(found.rate_kg_s, model):
             seen |= {"rate_kg_s": found.rate_kg_s, "lost_kg": found.lost_kg}
         self.observations.append(
             seen | {"notes": encode_notes(notes), "why_unplaced": encode_notes(why)}
@@ -226,6 +231,11 @@ class _Rows:
             for name, values in found.details.items()
             for step, value in enumerate(values)
         )
+
+
+def _is_possible(rate_kg_s: float | None, model: PipelineModel) -> bool:
+    """Return whether a leak's rate is positive, and no more than the pipes could carry to it."""
+    return rate_kg_s is not None and 0 < rate_kg_s < model.most_flow_kg_s
 
 
 def _position(placement: Placement | None) -> Row:

@@ -29,6 +29,9 @@ _SLOWEST_M_S = 0.05  # lines run at about 1 m/s, and meters are unreliable at a 
 _UNDRAWN_RISE_M = 3.0  # how far a pipe may rise between the nodes that the site file gives
 # A gauge is slack if it usually shows more than this head, and now less than this share of it.
 _PRESSURISED_M, _SLACK_SHARE = 5.0, 0.02
+# A flow is impossible at this multiple of the highest velocity at which the fluid is pumped. For
+# water that is 100 m/s, the speed of a free jet at 50 bar.
+_IMPOSSIBLE_SPEED = 10
 _CELLS = 16  # the pieces in which the contents are followed; their cost is proportional to this
 
 
@@ -201,6 +204,12 @@ class PipelineModel:
     def slowest_kg_s(self) -> float:
         """The flow below which the site is at rest."""
         return _SLOWEST_M_S * self.density_kg_m3 * float(self.network.area_m2.min())
+
+    @property
+    def most_flow_kg_s(self) -> float:
+        """The flow that the widest pipe could not carry, even into a full-bore break."""
+        fastest_m_s = _IMPOSSIBLE_SPEED * self.fluid.priors.fastest_m_s
+        return fastest_m_s * self.density_kg_m3 * float(self.network.area_m2.max())
 
     @property
     def can_locate(self) -> bool:

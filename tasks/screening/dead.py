@@ -31,8 +31,6 @@ _RISES = 10
 _NEAR_ZERO = 0.02
 # A reading is unusual if it is outside the baseline's range by this share of the usual level.
 _USUAL_RANGE_MARGIN = 0.3
-# A flow is impossible at this multiple of the highest velocity at which the fluid is pumped.
-_IMPOSSIBLE_SPEED = 10
 # A gauge with an offset may read somewhat below vacuum. No pipeline runs at 1000 bar.
 _POSSIBLE_PA = (-2e5, 1e8)
 
@@ -84,10 +82,9 @@ def find_dead(
 
 def is_impossible(series: RawSeries, model: PipelineModel) -> Bools:
     """Flag the blocks [block, sensor] with a reading that the pipes could not hold."""
-    network, peak = model.network, series.peak
-    most_m3_s = _IMPOSSIBLE_SPEED * model.fluid.priors.fastest_m_s * network.area_m2.max()
+    peak = series.peak
     flags = (peak < _POSSIBLE_PA[0]) | (peak > _POSSIBLE_PA[1])
-    flags[:, model.meters] = np.abs(peak[:, model.meters]) > most_m3_s * model.density_kg_m3
+    flags[:, model.meters] = np.abs(peak[:, model.meters]) > model.most_flow_kg_s
     flags[:, model.probes] = False
     return flags
 
