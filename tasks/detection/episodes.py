@@ -51,7 +51,7 @@ def episode_start_s(
         if not size or swing.mean() > _LOSS_SHARE * size:
             continue
         slow = explained(residuals, changes[:first], rules).with_states(
-            size * during[:, None], _SWING_BLOCKS * rules.block_s
+            size * during[:, None].astype(float), _SWING_BLOCKS * rules.block_s
         )
         fast = replace(slow, variance=slow.variance + size**2 * during)
         as_fault = min(slow.deviance(), fast.deviance()) + 2 * change_cost
@@ -78,5 +78,5 @@ def episode_end_s(
             from_s, from_s - 2 * rules.settling_s - 3 * rules.block_s, 0.0, middle, high - low
         )
         if low - usual > high - low or not first_alarm(stretch, [level], from_s, rules):
-            return from_s
+            return float(from_s)
     return np.inf

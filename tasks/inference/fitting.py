@@ -44,6 +44,8 @@ _LARGEST_STEP_SD = 3.0
 _SWINGS_SD = 0.1
 # The prior sds of a step in ln(friction), and of the step's slope against ln(flow).
 _FRICTION_STEP_SD = (0.2, 0.02)
+# The least prior sd of a sensor's shift, as a share of its usual reading: a few accuracy classes.
+_SHIFT_SD = 0.02
 
 FitError = np.linalg.LinAlgError  # the readings are too far from any state of the model
 
@@ -258,7 +260,9 @@ class _Unknowns:
                 sd += [*np.repeat(_FRICTION_STEP_SD, len(scales)) / friction_share(model, event)]
             elif event.suspects:
                 mean += [0.0] * (2 * len(scales))
-                sd += [*scales, *(scale / profile.level[event.suspects[0]] for scale in scales)]
+                level = profile.level[event.suspects[0]]
+                shares = np.maximum(np.divide(scales, level), _SHIFT_SD)
+                sd += [*(shares * level), *shares]
             self.columns.append(np.arange(first, len(sd)))
         self.prior_mean, self.prior_sd = np.array(mean), np.array(sd)
         self.is_roughness = np.zeros(len(sd))

@@ -93,20 +93,26 @@ class _Comparison:
         mean = uniform_filter1d(np.nan_to_num(flow), self.averaged_blocks)
         return np.where(maximum_filter1d(np.isnan(flow), self.averaged_blocks), np.nan, mean)
 
-    def excess(self, own: Floats) -> Iterator[tuple[int, Floats]]:
+    def excess(self, own: Floats, calmed: Floats | float = 1.0) -> Iterator[tuple[int, Floats]]:
         """Yield each span, and the squared mismatch [trial, block] as a multiple of the allowed."""
         own, others = self.averaged(own), self.averaged(self.others)
         for span, noise_kg_s in self.noise_kg_s.items():
             ours, theirs = own[:, span:] - own[:, :-span], others[span:] - others[:-span]
             moved = self.tolerance * np.maximum(np.abs(ours), np.abs(theirs))
-            yield span, np.nan_to_num((ours - theirs) ** 2 / ((3 * noise_kg_s) ** 2 + moved**2))
+            yield (
+                span,
+                np.nan_to_num((ours - theirs) ** 2 / ((2 * calmed * noise_kg_s) ** 2 + moved**2)),
+            )
 
-    def cost(self, own: Floats) -> Floats:
-        """Return the cost [trial, block] of the mismatches. One step counts once in each span."""
+    def cost(self, own: Floats, calmed: Floats | float = 1.0) -> Floats:
+        """Return the cost [trial, block] of the mismatches. One step counts once in each span.
+
+        `calmed` [trial, 1] is the share of its noise that each trial keeps.
+        """
         total = np.zeros_like(own)
-        for span, excess in self.excess(own):
-            total[:, span:] += ((excess - 1) / 4).clip(0, 1) / span
-        return total * self.step_cost / len(self.noise_kg_s)
+        for span, excess in self.excess(own, calmed):
+            total[:, span:] += (4 * (excess - 1)).clip(0, self.step_cost) / span
+        return total / len(self.noise_kg_s)
 
 
 def _compare(
@@ -164,7 +170,7 @@ def _slip(
     offsets_s = block_s * _OFFSETS
     offsets_s = offsets_s[(offsets_s == 0) | (np.abs(offsets_s) > 4 * profile.travel_s)]
     trials = moved(offsets_s)
-    left = comparison.cost(trials) * is_open
+    left = comparison.cost(trials, _calmed(offsets_s / block_s)) * is_open
     gain = _gains(series, present, left, np.isnan(trials - others), np.abs(offsets_s) / block_s)
     # A clock that is off is put right far more often than it slips to one given other offset.
     right = np.abs(offsets_s).argmin()
@@ -183,11 +189,19 @@ def _slip(
         finer_s = offset_s + block_s * np.array(sorted(np.linspace(-0.5, 0.5, 21), key=abs))
         later = series.start_s >= series.start_s[plateau[-1]]
         errors = sum(
-            np.maximum(np.sqrt(excess) - 0.5, 0)[:, later[span:]].sum(axis=1)
-            for span, excess in replace(comparison, tolerance=0.0).excess(moved(finer_s))
+            np.maximum(np.sqrt(excess) - 1, 0)[:, later[span:]].sum(axis=1)
+            for span, excess in replace(comparison, tolerance=0.0).excess(
+                moved(finer_s), _calmed(finer_s / block_s)
+            )
         )
         offset_s = float(finer_s[np.argmin(errors)])
     yield _Slip(float(gain[best, row]) - least_gain, node, agreed_s, slipped_s, offset_s)
+
+
+def _calmed(offsets: Floats) -> Floats:
+    """Return the share [trial, 1] of the noise that is left when an offset averages two blocks."""
+    share = offsets[:, None] % 1
+    return np.asarray(np.sqrt(1 - 3 * share * (1 - share)))
 
 
 def _gains(
