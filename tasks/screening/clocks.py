@@ -45,11 +45,16 @@ class _Slip(NamedTuple):
 
 
 def find_clock_offsets(
-    series: RawSeries, model: PipelineModel, profile: Profile, settled: Sequence[FaultInterval]
+    series: RawSeries,
+    model: PipelineModel,
+    profile: Profile,
+    settled: Sequence[FaultInterval],
+    known: Sequence[FaultInterval] = (),
 ) -> list[FaultInterval]:
     """Return the `settled` offsets, continued to the last block, and any new ones.
 
-    The time between the last change that agreed and the first that did not is `clock_unknown`.
+    The time between the last change that agreed and the first that did not is `clock_unknown`. The
+    offsets among the `known` intervals are estimated again, and serve only to measure the noise.
     """
     first_s, last_s = float(series.start_s[0]), float(series.end_s[-1])
     found = [
@@ -62,10 +67,15 @@ def find_clock_offsets(
     loggers = [n for n in nodes.tolist() if len(nodes) > 2 or n != model.inlet]
     recorded = np.union1d(model.instruments, model.boundary.derived)
     since_s = max([first_s, *(i.start_s for i in found)])
+    noise_kg_s = _noise_kg_s(realigned(series, model, known), model, profile)
     # Each logger may slip once in these blocks, and one more pass finds a clock that was put right.
     for _ in range(len(loggers) + 1):
         aligned = realigned(series, model, found)
-        slips = (s for n in loggers for s in _slip(series, aligned, model, profile, n, since_s))
+        slips = (
+            s
+            for n in loggers
+            for s in _slip(series, aligned, model, profile, noise_kg_s, n, since_s)
+        )
         if (best := max(slips, default=None)) is None:
             break
         _, node, agreed_s, since_s, offset_s = best
@@ -86,16 +96,9 @@ class _Comparison:
     tolerance: float
     step_cost: float  # the cost of one step that only one of the two flows has
 
-    def averaged(self, flow: Floats) -> Floats:
-        """Return a flow's moving mean. A tank's flow is too noisy to compare block by block."""
-        if self.averaged_blocks == 1:
-            return flow
-        mean = uniform_filter1d(np.nan_to_num(flow), self.averaged_blocks)
-        return np.where(maximum_filter1d(np.isnan(flow), self.averaged_blocks), np.nan, mean)
-
     def excess(self, own: Floats, calmed: Floats | float = 1.0) -> Iterator[tuple[int, Floats]]:
         """Yield each span, and the squared mismatch [trial, block] as a multiple of the allowed."""
-        own, others = self.averaged(own), self.averaged(self.others)
+        own, others = (_averaged(flow, self.averaged_blocks) for flow in (own, self.others))
         for span, noise_kg_s in self.noise_kg_s.items():
             ours, theirs = own[:, span:] - own[:, :-span], others[span:] - others[:-span]
             moved = self.tolerance * np.maximum(np.abs(ours), np.abs(theirs))
@@ -115,29 +118,50 @@ class _Comparison:
         return total / len(self.noise_kg_s)
 
 
-def _compare(
-    aligned: RawSeries, model: PipelineModel, profile: Profile, own: Floats, others: Floats
-) -> _Comparison:
-    """Return the comparison, with the noise measured in the calmest third of the blocks."""
-    width, tolerance = model.boundary.resolving_blocks, _STEP_TOLERANCE
-    is_running = ~model.is_resting(aligned.value) & np.isfinite(own - others)
-    if model.boundary.has_storage:
-        # A tank's level sums the true flow, while a meter samples it. A step may therefore be
-        # mistimed by half the time between readings. The tank's area is also uncertain.
-        tolerance = (tolerance + 0.5 / max(profile.count[model.real_meters].min(), 1)) / width
-        if is_running.any() and own[is_running].std():
-            others = others / np.clip(others[is_running].std() / own[is_running].std(), 0.9, 1.1)
-    step_cost = priors.cost_at(priors.BALANCE_CHANGES, float(aligned.duration_s[0]))
-    comparison = _Comparison(others, width, {}, tolerance, step_cost)
-    imbalance = np.where(is_running, comparison.averaged(own - others), np.nan)
+def _averaged(flow: Floats, blocks: int) -> Floats:
+    """Return a flow's moving mean. A tank's flow is too noisy to compare block by block."""
+    if blocks == 1:
+        return flow
+    mean = uniform_filter1d(np.nan_to_num(flow), blocks)
+    return np.where(maximum_filter1d(np.isnan(flow), blocks), np.nan, mean)
+
+
+def _noise_kg_s(series: RawSeries, model: PipelineModel, profile: Profile) -> dict[int, float]:
+    """Return the noise of the imbalance's changes by span, in the calmest third of the blocks."""
+    width, noise_kg_s = model.boundary.resolving_blocks, {}
+    imbalance = _averaged(model.boundary.net_inflow_kg_s(series.value), width)
+    imbalance[model.is_resting(series.value)] = np.nan
+    # Rounded or compressed readings may show no noise at all.
     least_kg_s = np.linalg.norm(profile.rounding[model.meters]) + 1e-3 * profile.throughput_kg_s
     for span in {max(span, width) for span in _SPANS}:
         steps = np.abs(imbalance[span:] - imbalance[:-span])
         thirds = np.array_split(steps[np.isfinite(steps)], 3)
         # Three quarters of a normal variable's values lie within 1.15 standard deviations.
         calmest = min((np.quantile(part, 0.75) / 1.15 for part in thirds if len(part)), default=0)
-        comparison.noise_kg_s[span] = float(max(calmest, least_kg_s))
-    return comparison
+        noise_kg_s[span] = float(max(calmest, least_kg_s))
+    return noise_kg_s
+
+
+def _compare(
+    model: PipelineModel,
+    profile: Profile,
+    noise_kg_s: dict[int, float],
+    own: Floats,
+    others: Floats,
+    block_s: float,
+) -> _Comparison:
+    width, tolerance = model.boundary.resolving_blocks, _STEP_TOLERANCE
+    if model.boundary.has_storage:
+        # A tank's level sums the true flow, while a meter samples it. A step may therefore be
+        # mistimed by half the time between readings. The tank's area is also uncertain.
+        tolerance = (
+            tolerance + 0.5 / profile.count[model.real_meters].min(initial=np.inf).clip(1)
+        ) / width
+        is_known = np.isfinite(own - others)
+        if is_known.any() and own[is_known].std():
+            others = others / np.clip(others[is_known].std() / own[is_known].std(), 0.9, 1.1)
+    step_cost = priors.cost_at(priors.BALANCE_CHANGES, block_s)
+    return _Comparison(others, width, noise_kg_s, tolerance, step_cost)
 
 
 def _slip(
@@ -145,6 +169,7 @@ def _slip(
     aligned: RawSeries,
     model: PipelineModel,
     profile: Profile,
+    noise_kg_s: dict[int, float],
     node: int,
     since_s: float,
 ) -> Iterator[_Slip]:
@@ -153,7 +178,7 @@ def _slip(
     sign, is_open = model.boundary.inward, series.start_s >= since_s
     own, now = (s.value[:, model.meters[is_own]] @ sign[is_own] for s in (series, aligned))
     others = -aligned.value[:, model.meters[~is_own]] @ sign[~is_own]
-    comparison = _compare(aligned, model, profile, now, others)
+    comparison = _compare(model, profile, noise_kg_s, now, others, block_s)
     # A long line's outflow lags by itself, while the pipes take up or give back the difference.
     packed = now - np.nan_to_num(aligned.packing_kg_s)
     present = comparison.cost(np.array([now, packed])).min(axis=0) * is_open

@@ -12,6 +12,7 @@ import numpy as np
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries, runs
+from leakflow.tasks.screening.dead import lasting_net_inflow_kg_s
 from leakflow.tasks.screening.intervals import FaultInterval, interval_of
 
 # A full line gives up less than this share of its contents when its pressure is released: water in
@@ -29,12 +30,14 @@ def find_not_full(
     if not (model.fluid.is_stiff and model.boundary.is_fully_measured and len(model.real_meters)):
         return
     flows, least_kg_s = series.value[:, model.meters], _BALANCED_SHARE * profile.throughput_kg_s
-    net_kg_s = np.nan_to_num(model.boundary.net_inflow_kg_s(series.value))
+    net_kg_s = np.nan_to_num(lasting_net_inflow_kg_s(series, model))
     is_fed = (flows * model.boundary.inward).clip(0).sum(axis=1) > least_kg_s
     is_slack = model.is_slack(series.value, profile.centre).any(axis=1)
     is_full = is_fed & ~is_slack & (np.abs(net_kg_s) < least_kg_s)
     # An inlet meter that has failed also shows no inflow, but the pressure then stays up.
-    is_unpressurised = is_slack | (model.head_loss_share(series.value, profile.centre) < 0.5)
+    is_unpressurised = is_slack.copy()
+    if not model.boundary.has_storage:  # a tank keeps the line full while the pump is off
+        is_unpressurised |= model.head_loss_share(series.value, profile.centre) < 0.5
     held_kg = model.density_kg_m3 * float(model.network.volume_m3.sum())
     for rows in runs(~is_full):
         is_continued = rows[0] == 0 and any(

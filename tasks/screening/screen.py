@@ -39,14 +39,16 @@ def find_fault_intervals(
     settled += [i for i in known if i.kind == "clock" and i.start_s in edges_s and i not in settled]
     lasting = [i for i in settled if "clock" in i.kind]
     turned = [i for i in known if i.kind == "reversed"]
-    clocks = find_clock_offsets(_with_signs_restored(series, turned), model, profile, lasting)
+    clocks = find_clock_offsets(
+        _with_signs_restored(series, turned), model, profile, lasting, known
+    )
     if {i.start_s for i in clocks} != {i.start_s for i in lasting}:
         # A dead or censored meter also misses the other meters' steps, which looks like a clock
         # offset. Repeat the search without those readings.
         faults = [*chain(*_bounds_and_dead(series, model, profile, known, []))]
         live = series.without(_flagged(series, faults, ("reversed",), margin_s=1e-3), model)
         live = _with_signs_restored(live, faults)
-        clocks = find_clock_offsets(live, model, profile, lasting)
+        clocks = find_clock_offsets(live, model, profile, lasting, known)
     series = realigned(series, model, clocks)
     bounds, dead = _bounds_and_dead(series, model, profile, known, clocks)
     dead += find_implausible(series, model, profile, known)
@@ -77,7 +79,22 @@ def _bounds_and_dead(
         series.without(_flagged(series, bounds, but=_MIRRORED), model), model, profile, known
     )
     explained = _flagged(series, bounds + clocks, but=("clock", "reversed"))
-    return bounds, list(find_dead(series, model, profile, explained))
+    dead = list(find_dead(series, model, profile, explained))
+    # While one logger's clock is unknown, the balance cannot show that another meter is wrong.
+    untimed = [(i.start_s, i.end_s) for i in clocks if i.kind == "clock_unknown"]
+    return _unless_within(bounds, untimed), _unless_within(dead, untimed)
+
+
+def _unless_within(
+    intervals: list[FaultInterval], spans_s: Sequence[tuple[float, float]]
+) -> list[FaultInterval]:
+    """Return the intervals, without those that the balance alone showed inside one of the spans."""
+    return [
+        i
+        for i in intervals
+        if i.kind not in ("dropout", "under_cut_off", "not_full")
+        or not any(start_s <= i.start_s and i.end_s <= end_s for start_s, end_s in spans_s)
+    ]
 
 
 def _with_signs_restored(series: RawSeries, intervals: Sequence[FaultInterval]) -> RawSeries:
