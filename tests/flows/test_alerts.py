@@ -271,15 +271,25 @@ def test_users_text_stays_text_in_a_summary(text):
 
 
 @pytest.mark.parametrize("document", ["alerts", "resolutions"])
-def test_a_format_1_store_keeps_its_verdicts_and_repeats_no_alert(
-    prefect_api, receiver, tmp_path, monkeypatch, document
+@pytest.mark.parametrize(("version", "verdict"), [(1, "confirmed"), (2, "repaired")])
+def test_a_released_store_keeps_its_verdicts_and_repeats_no_alert(
+    prefect_api, receiver, tmp_path, monkeypatch, version, verdict, document
 ):
-    """Either document alone keeps the leak from being sent; the release of format 1 wrote both."""
-    fixtures = Path(__file__).parents[1] / "fixtures"
-    monkeypatch.chdir(shutil.copytree(fixtures / "store-format-1", tmp_path / "old"))
-    shutil.copy(fixtures / f"store-format-1-documents/{document}.json", "out/_sites/site=test")
+    """Either document alone keeps the leak from being sent. The format's release wrote both."""
+    fixture = Path(__file__).parents[1] / f"fixtures/store-format-{version}"
+    monkeypatch.chdir(shutil.copytree(fixture, tmp_path / "old"))
+    shutil.copy(f"{fixture}-documents/{document}.json", "out/_sites/site=test")
     monkeypatch.setenv("LEAKFLOW_ALERT_URLS", receiver.url("all"))
-    assert main(["nightly", "site.toml", "--day", "2026-01-03", "--out", "out"]) == 0
+    nightly = ["nightly", "site.toml", "--day", "2026-01-03", "--out", "out"]
+    assert main(nightly) == 0
     assert receiver.take() == []
-    found = Store.at("out").read_table("leaks").select("leak_id", "resolution_note").rows()
-    assert found == [("test-20260102-1", "collar" if document == "resolutions" else None)]
+    [found] = Store.at("out").read_table("leaks").to_dicts()
+    assert found["leak_id"] == "test-20260102-1"
+    if document == "resolutions":
+        columns = "resolution", "resolution_note", "method", "pipe", "position_m"
+        assert [found[name] for name in columns] == [verdict, "collar", "operator", "P1", 3500]
+    else:
+        assert found["resolution"] is None
+        Path("out/_sites/site=test/alerts.json").unlink()  # only that record held the alert back
+        assert main(nightly) == 0
+        assert ("all", "test: LEAK") in receiver.take()
