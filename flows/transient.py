@@ -24,7 +24,7 @@ from leakflow.tasks.transient.screening import screen_test
 from leakflow.tasks.transient.tables import failed_test_tables, valve_test_tables
 from leakflow.tasks.wording.results import summarise_valve_test
 
-_REVISION = 1  # raise it when a change to the method should redo stored tests
+_REVISION = 2  # raise it when a change to the method should redo stored tests
 _BAR = "Valve tests"
 
 

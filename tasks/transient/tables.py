@@ -28,7 +28,7 @@ def valve_test_tables(
     share = min(float(np.average(assessed, weights=diagnosis.grid_length_m)), 1.0)
     notes = [*screened.notes, *_unassessed(site, diagnosis, assessed, share)]
     notes += [note("trace_fits_poorly")] * diagnosis.is_poor_fit
-    leaks = []
+    leaks, estimates = [], []
     for number, leak in enumerate(diagnosis.leaks, 1):
         rivals = [note("echo_fits_other_pipe", **_at(rival, site)) for rival in leak.rivals]
         leaks.append(
@@ -44,6 +44,7 @@ def valve_test_tables(
                 "note": word_notes([*rivals, *notes], site),
             }
         )
+        estimates.append(leaks[-1] | {"note": word_notes(rivals, site)})
     is_clear = share >= _CLEAR_SHARE and not diagnosis.is_poor_fit
     detectable_kg_s = density_kg_m3 * diagnosis.detectable_m3_s[assessed > 0]
     row = {
@@ -70,7 +71,7 @@ def valve_test_tables(
     ]
     return {
         "leaks": frame_of(Leaks, (leak | {"rate_is_lower_bound": False} for leak in leaks)),
-        "estimates": frame_of(Estimates, leaks),
+        "estimates": frame_of(Estimates, estimates),
         "valve_tests": frame_of(ValveTests, [row]),
         "valve_signals": frame_of(ValveSignals, signals),
     }

@@ -168,8 +168,9 @@ def summarise_valve_test(tables: Mapping[str, pl.DataFrame], site: Site) -> list
     """Return a test's leaks, then what it assessed. Caveats on the whole test are told once."""
     test = tables["valve_tests"].row(0, named=True)
     caveats, count = test["note"] or "", test["leaks"]
+    own_notes = dict(tables["estimates"].select("leak_id", "note").rows())  # without the caveats
     lines = [
-        f"{describe_leak(leak, site)} {(leak['note'] or '').removesuffix(caveats)}".strip()
+        f"{describe_leak(leak, site)} {own_notes[leak['leak_id']] or ''}".strip()
         for leak in tables["leaks"].iter_rows(named=True)
     ]
     verdict = {

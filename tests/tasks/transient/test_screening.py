@@ -10,6 +10,7 @@ from leakflow.tasks.transient.diagnose import diagnose_test
 from leakflow.tasks.transient.screening import screen_test
 from leakflow.tasks.transient.tables import valve_test_tables
 from leakflow.tasks.wording.notes import word_notes
+from leakflow.tasks.wording.results import summarise_valve_test
 from support.valve_rig import SITE, TEST, VALVE, trace
 
 T, PT = pl.col("t"), pl.col("PT")
@@ -94,6 +95,14 @@ def test_a_short_trace_is_not_called_clear():
     assert 0.45 < test["assessed_share"] < 0.6
     assert "too short" in test["note"]
     assert "% of P1" in test["note"]
+
+
+def test_the_summary_tells_a_caveat_once_and_the_leaks_row_has_it_too():
+    readings = trace(leak_at_m=62).filter(~T.is_between(0.4005, 0.45))
+    found = tables(screen(readings))
+    leak, test = summarise_valve_test(found, Site.model_validate(SITE))
+    assert leak.startswith("LEAK")
+    assert ["has a gap" in text for text in (leak, test, *found["leaks"]["note"])] == [0, 1, 1]
 
 
 def test_only_the_part_before_vapour_pressure_or_a_gap_is_used():
