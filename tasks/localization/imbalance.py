@@ -155,8 +155,9 @@ def _timing(
         notes.append(note("hidden_onset"))
     elif gap_s[1]:
         notes.append(note("onset_in_gap", from_at_s=gap_s[0], to_at_s=gap_s[1]))
-    shifted_s = [other.onset_s for other in log if is_head_shift(other, problem.model)]
-    if any(abs(onset_s - event.onset_s) < 2 * moment_s for onset_s in shifted_s):
+    # A shift of the heads may be dated too early, so it may have begun as late as its detection.
+    shifts = [other.changes[0] for other in log if is_head_shift(other, problem.model)]
+    if any(s.onset_s - 2 * moment_s < event.onset_s < s.detected_s + 2 * moment_s for s in shifts):
         notes.append(note("heads_shifted_at_onset"))
     if len(event.changes) > 1:
         notes.append(note("size_changed"))
