@@ -9,8 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, PercentFormatter
 
 from leakflow.schemas.site import Site
+from leakflow.tasks.model.pipe_classes import pipe_classes
 from leakflow.tasks.reporting.canvas import INK, LEAK, MUTED, SOUND, Picture, legend_above, picture
 from leakflow.tasks.reporting.results import Row, SiteResults
+from leakflow.tasks.wording.search_area import area_of
 
 _LIKELIEST = 5
 _SIGNAL_POINTS = 1200
@@ -19,44 +21,58 @@ _SIGNAL_POINTS = 1200
 def methods_picture(results: SiteResults, leak: Row) -> Picture | None:
     """Draw the methods' positions side by side, the EKF's track and the classifier's odds."""
     site, leak_id = results.site, leak["leak_id"]
-    estimates = results.rows("estimates", leak_id=leak_id)
-    on_pipe = [e for e in estimates if e["position_m"] is not None and e["pipe"] == leak["pipe"]]
-    if leak["pipe"] not in site.pipes or len(on_pipe) < 2:
+    if leak["pipe"] not in site.pipes:
         return None
-    start = site.pipes[leak["pipe"]].from_node
+    model = results.run_model
+    run = model.runs[model.run_of_pipe[leak["pipe"]]]
+    on_run = {
+        row["method"]: row
+        for row in results.rows("estimates", leak_id=leak_id)
+        if row["position_m"] is not None and row["pipe"] in run.pipes
+    }
+    if len(on_run) < 2:
+        return None
+    edges_m = [
+        run.distance_m(part["pipe"], part[edge])
+        for part in area_of(leak, site, results.tables.get("search_areas"))
+        for edge in ("from_m", "to_m")
+        if part["pipe"] in run.pipes
+    ]
+    band_m = min(edges_m), max(edges_m)
 
     def series(method: str, name: str) -> Any:
         rows = results.rows("estimate_details", leak_id=leak_id, method=method, series=name)
         return np.array([row["value"] for row in rows], float)
 
     def side_by_side(axes: Any) -> None:
-        axes.axvspan(leak["position_low_m"], leak["position_high_m"], color=LEAK, alpha=0.13, lw=0)
-        positions = [estimate["position_m"] for estimate in on_pipe]
+        axes.axvspan(*band_m, color=LEAK, alpha=0.13, lw=0)
         axes.scatter(
-            positions,
-            [e["method"] for e in on_pipe],
-            c=[LEAK] + [SOUND] * (len(on_pipe) - 1),
+            [run.distance_m(row["pipe"], row["position_m"]) for row in on_run.values()],
+            [*on_run],
+            c=[LEAK] + [SOUND] * (len(on_run) - 1),
             zorder=3,
         )
         axes.margins(0.25, 0.25)
         axes.invert_yaxis()
         axes.locator_params(axis="x", nbins=5)
-        axes.set(xlabel=f"Metres from {start}", title="Each method")
+        axes.set(xlabel=f"Metres from {run.nodes[0]}", title="Each method")
 
     def track(axes: Any) -> None:
         hours = (series("ekf", "time_s") - leak["onset"].timestamp()) / 3600
         per_hour, unit = (1, "Hours") if hours[-1] > 1 else (3600, "Seconds")
-        axes.plot(hours * per_hour, series("ekf", "position_m"))
-        if any(estimate["method"] == "ekf" for estimate in on_pipe):
-            axes.axhspan(
-                leak["position_low_m"], leak["position_high_m"], color=LEAK, alpha=0.13, lw=0
-            )
+        track_m = series("ekf", "position_m")  # from the `from` node of the EKF's own pipe
+        if "ekf" in on_run:
+            track_m = [run.distance_m(on_run["ekf"]["pipe"], at_m) for at_m in track_m]
+            axes.axhspan(*band_m, color=LEAK, alpha=0.13, lw=0)
+        axes.plot(hours * per_hour, track_m)
         axes.set(xlabel=f"{unit} after the onset", ylabel="Position [m]", title="The EKF's track")
 
     def odds(axes: Any) -> None:
-        shares = series("knn", "probability")
+        by_pipe = dict(zip(site.pipes, series("knn", "probability"), strict=True))
+        classes = pipe_classes(model)
+        shares = np.array([sum(by_pipe[pipe] for pipe in one.pipes) for one in classes])
         likeliest = np.argsort(-shares, kind="stable")[:_LIKELIEST][::-1]
-        axes.barh([list(site.pipes)[pipe] for pipe in likeliest], shares[likeliest], height=0.6)
+        axes.barh([classes[index].span for index in likeliest], shares[likeliest], height=0.6)
         axes.set(xlim=(0, 1), xlabel="Probability", title="The classifier's pipe")
         axes.xaxis.set_major_formatter(PercentFormatter(1))
 
@@ -70,7 +86,7 @@ def methods_picture(results: SiteResults, leak: Row) -> Picture | None:
         ):
             panel(axes)
 
-    return picture("The shaded band is this pipe's part of the search area.", (9.5, 2.3), draw)
+    return picture("The shaded band is the search area on this stretch of pipe.", (9.5, 2.3), draw)
 
 
 def signal_picture(signals: pl.DataFrame) -> Picture:

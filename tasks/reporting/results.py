@@ -10,6 +10,7 @@ import polars as pl
 
 from leakflow.schemas.site import Site
 from leakflow.tasks.model.pipeline import PipelineModel, build_model
+from leakflow.tasks.model.sections import whole_model
 from leakflow.tasks.wording.results import (
     describe_fault,
     describe_leak,
@@ -33,6 +34,11 @@ class SiteResults:
     @cached_property
     def model(self) -> PipelineModel:
         return build_model(self.site)
+
+    @cached_property
+    def run_model(self) -> PipelineModel:
+        """The model that the methods work on, with each run of like pipes as one pipe."""
+        return whole_model(self.site)
 
     def rows(self, table: str, **equal: Any) -> list[Row]:
         """Return some rows of a table; none if the site has not published it."""

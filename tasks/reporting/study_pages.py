@@ -21,9 +21,10 @@ def training_sections(results: SiteResults) -> list[PageSection]:
     """Return the page on the latest classifier."""
     trained = [row for row in results.rows("classifiers") if row["neighbours"]]
     own = {"baseline_start": trained[-1]["baseline_start"]}
-    confusion = confusion_picture(
-        results.rows("classifier_confusion", **own), list(results.site.pipes)
-    )
+    cells = results.rows("classifier_confusion", **own)
+    # A stretch of many short pipes is one class, under the name of its middle pipe.
+    named = {cell[column] for cell in cells for column in ("pipe", "predicted")}
+    confusion = confusion_picture(cells, [pipe for pipe in results.site.pipes if pipe in named])
     sizes = [
         (
             f"{row['leak_share']:.1%}{_within(row)}",

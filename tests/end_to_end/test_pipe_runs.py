@@ -1,5 +1,7 @@
 """How a line is cut into pipes changes no answer."""
 
+import base64
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -8,6 +10,9 @@ import pytest
 from leakflow.schemas.site import Site
 from leakflow.tasks import chain
 from leakflow.tasks.model.pipe_runs import uniform_runs
+from leakflow.tasks.reporting.method_figures import methods_picture
+from leakflow.tasks.reporting.results import SiteResults
+from leakflow.tasks.reporting.study_pages import training_sections
 from leakflow.tasks.wording.results import summarise
 from support.sites import gauged, leak, readings, site_table
 
@@ -52,6 +57,43 @@ def test_four_pipes_and_four_hundred_give_one_answer():
         )
     assert len(answers[0]) == 6
     assert answers[1] == pytest.approx(answers[0], rel=1e-5)
+
+
+@pytest.fixture(scope="module")
+def finely_drawn():
+    """The results of a main in 600 pipes of 20 m, with a leak on P372."""
+    frame = readings(main_of(4), leaks=[leak("P2", 1450)], duration_h=60, interval_s=60)
+    site = Site.model_validate(main_of(600, flipped=range(1, 600, 2)))
+    return SiteResults(site, chain.diagnose(site, frame))
+
+
+def texts_in(picture):
+    svg = base64.b64decode(picture.url.split(",")[1]).decode()
+    return re.findall(r"<text[^>]*>([^<]*)</text>", svg)
+
+
+def test_the_report_compares_the_methods_along_the_whole_run(finely_drawn):
+    [found] = finely_drawn.rows("leaks")
+    placed = finely_drawn.tables["estimates"].drop_nulls("position_m")
+    assert placed["pipe"].n_unique() > 1
+    texts = texts_in(methods_picture(finely_drawn, found))
+    assert {*placed["method"], "Metres from IN", "P300 to P399"} <= {*texts}
+
+
+def test_the_confusion_matrix_has_a_row_for_each_class_and_not_for_each_pipe(finely_drawn):
+    picture = training_sections(finely_drawn)[0].parts[-1]
+    names = [text for text in texts_in(picture) if re.fullmatch(r"P\d+", text)]
+    assert names == 2 * ["P50", "P150", "P250", "P350", "P450", "P550"]
+
+
+def test_a_meter_in_the_line_may_name_any_pipe_of_a_run():
+    table = gauged(main_of(40), "N20")
+    table["sensors"]["F"] = {"measures": "flow", "node": "N20", "pipe": "P19", "unit": "m3/h"}
+    frame = readings(table, leaks=[leak("P30", 100)], duration_h=48, interval_s=60)
+    tables = chain.diagnose(Site.model_validate(table), frame)
+    [found] = tables["leaks"].to_dicts()
+    assert along_m(table, found["pipe"], found["position_m"]) == pytest.approx(9100, abs=600)
+    assert "P30" in tables["search_areas"]["pipe"]
 
 
 def test_a_summit_inside_a_run_can_leave_the_line_slack():
