@@ -55,6 +55,7 @@ class Coverage(dy.Schema):
     friction_change = dy.Float64(nullable=True)  # as a share of the baseline's
     error = dy.String(nullable=True)
     unassessed_sections = dy.String(nullable=True)
+    causes = dy.String(nullable=True)  # of the unassessed blocks; see `encode_notes`
 
 
 class FrictionSteps(dy.Schema):

@@ -46,6 +46,7 @@ class AssessedDay(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
     closings: str | None = None  # snapshots of the leaks that closed since the checkpoint before
     friction_change: float | None = None
     unassessed_sections: str | None = None
+    causes: str | None = None
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from leakflow.schemas.resolution import Resolution
+from leakflow.tasks.detection.blind_blocks import CAUSE, Cause, causes_by_block
 from leakflow.tasks.detection.episodes import STABLE_BLOCKS, episode_end_s
 from leakflow.tasks.detection.event_log import is_settled, update_log
 from leakflow.tasks.detection.friction import friction_by_block, usual_ln_friction
@@ -40,7 +41,7 @@ from leakflow.tasks.screening.screen import find_fault_intervals
 # The most passes between the leaks and the line's contents, which depend on each other. Engineering
 # judgement: it bounds the cost.
 _CONTENTS_PASSES = 3
-_BALANCE = ("imbalance_kg_s", "detectable_kg_s", "threshold_kg_s")
+_BALANCE = ("imbalance_kg_s", "detectable_kg_s", "threshold_kg_s", CAUSE)
 _PATTERN = ("t2_ratio", "q_ratio")
 _FRICTION = ("ln_friction", "friction_weight")
 
@@ -62,7 +63,9 @@ class _Figures:
 
     def unassessed_after(self, moment_s: float) -> None:
         """Mark the new blocks that end after a moment as not assessed."""
-        self.columns["detectable_kg_s"][self.rows[self.blocks.end_s > moment_s]] = np.nan
+        rows = self.rows[self.blocks.end_s > moment_s]
+        self.columns["detectable_kg_s"][rows] = np.nan
+        self.columns[CAUSE][rows[np.isfinite(self.columns[CAUSE][rows])]] = Cause.BLIND_UNMODELLED
 
 
 class Detector:
@@ -200,7 +203,8 @@ class Detector:
         curves = curves or meter_curves(balance, model, calibration, figures.blocks.start_s[0])
         imbalance, detectable = calibrated_balance(balance, curves.as_seen(), model, calibration)
         threshold = detectable * threshold_share(model, calibration)
-        figures.fill(series, _BALANCE, (imbalance, detectable, threshold))
+        causes = causes_by_block(balance, curves.as_seen(), threshold, model, calibration)
+        figures.fill(series, _BALANCE, (imbalance, detectable, threshold, causes))
         # Operations move the flow-only PCA too, so it is published but never raises an alarm.
         series = series[-len(figures.blocks) - CONTEXT_BLOCKS :]
         figures.fill(

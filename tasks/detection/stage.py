@@ -17,6 +17,7 @@ from leakflow.schemas.frames import (
     conformed,
     frame_of,
 )
+from leakflow.schemas.notes import encode_notes
 from leakflow.schemas.packing import pack
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
@@ -29,6 +30,7 @@ from leakflow.schemas.stages import (
     Waves,
 )
 from leakflow.tasks.detection.alarms import list_alarms
+from leakflow.tasks.detection.blind_blocks import cause_notes
 from leakflow.tasks.detection.contents import latest_contents
 from leakflow.tasks.detection.detector import Detector
 from leakflow.tasks.detection.faults import fault_spells
@@ -119,6 +121,7 @@ def detect(
                 "smallest_detectable_kg_s": figures["detectable_kg_s"].median(),
                 "friction_change": _friction_change(pl.concat(sections)) if sections else None,
                 "unassessed_sections": "; ".join(lacking) or None,
+                "causes": encode_notes(why) if (why := cause_notes(figures, sections)) else None,
             }
         )
     when, name = pl.col("time").cast(pl.Datetime("us", "UTC")), pl.lit(site.name)

@@ -9,7 +9,7 @@ import polars as pl
 
 from leakflow.schemas.calendar import day_bounds_s, local_days
 from leakflow.schemas.frames import Days, conformed, frame_of
-from leakflow.schemas.notes import Note, note
+from leakflow.schemas.notes import Note, decode_notes, note
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Association, Baseline, Classifier, Detection, Location
 from leakflow.tasks.publishing.condition import friction, sensor_faults
@@ -18,6 +18,7 @@ from leakflow.tasks.wording.notes import word_notes
 
 _CLEAR_SHARE = 0.9  # of the day that must be both recorded and assessed
 
+Row = dict[str, Any]
 Spans = list[tuple[datetime, datetime | None]]
 
 
@@ -54,7 +55,7 @@ def publish(
         "sensor_faults": sensor_faults(detection.fault_spells),
         "fault_spells": detection.fault_spells,
         "friction": friction(site, baseline, detection),
-        "days": _days(detection.coverage, site, spans),
+        "days": _days(detection, site, spans),
         "evidence": on_days(detection.evidence, latest_days),
         "history": history_table(site, on_days(blocks, drawn), on_days(detection.evidence, drawn)),
         **learnt_tables(baseline, classifier),
@@ -85,7 +86,8 @@ def with_failed_days(
     return frame_of(Days, (row for _, row in sorted((fresh | rows).items())))
 
 
-def _days(coverage: pl.DataFrame, site: Site, spans: dict[str, Spans]) -> pl.DataFrame:
+def _days(detection: Detection, site: Site, spans: dict[str, Spans]) -> pl.DataFrame:
+    coverage = detection.coverage
     start_s, end_s = day_bounds_s(coverage["day"], site.zone)
     edges_s = {
         kind: np.reshape(
@@ -118,19 +120,18 @@ def _days(coverage: pl.DataFrame, site: Site, spans: dict[str, Spans]) -> pl.Dat
     )
     days = coverage.with_columns(
         site=pl.lit(site.name), status=status, seen=seen, is_before=is_before
-    )
+    ).with_columns(start_s=pl.Series(start_s), end_s=pl.Series(end_s))
     noted = days.with_row_index().filter(
         pl.any_horizontal(applies["failed"], applies["not_assessed"], "is_before")
     )
     notes = pl.Series("note", [None] * len(days), pl.String)
-    notes.scatter(
-        noted["index"],
-        pl.Series([word_notes(_notes(day), site) for day in noted.to_dicts()], dtype=pl.String),
-    )
+    faults, first_s = detection.fault_spells.to_dicts(), begins_s[0].item()
+    texts = [word_notes(_notes(day, faults, first_s), site) for day in noted.to_dicts()]
+    notes.scatter(noted["index"], pl.Series(texts, dtype=pl.String))
     return conformed(Days, days.with_columns(notes))
 
 
-def _notes(day: dict[str, Any]) -> list[Note]:
+def _notes(day: Row, faults: Sequence[Row], watched_from_s: float) -> list[Note]:
     notes = [note("unreadable", error=day["error"])] if day["error"] else []
     if day["is_before"]:
         notes.append(note("before_baseline"))
@@ -140,4 +141,28 @@ def _notes(day: dict[str, Any]) -> list[Note]:
         notes.append(note("partly_assessed", share=day["seen"]))
         if day["unassessed_sections"]:
             notes.append(note("sections_unassessed", sections=day["unassessed_sections"]))
+        notes += _causes(day, faults, watched_from_s)
     return notes
+
+
+def _causes(day: Row, faults: Sequence[Row], watched_from_s: float) -> list[Note]:
+    """Return why a day with readings was not assessed in full."""
+    notes, causes = [], decode_notes(day["causes"] or "[]")
+    if (unrecorded := 1 - day["recorded_share"]) >= 0.01:  # less would be shown as 0%
+        notes.append(note("partly_recorded", share=unrecorded))
+    is_explained = watched_from_s > day["start_s"]
+    if is_explained:
+        notes.append(note("baseline_begins", start_at_s=watched_from_s))
+    for fault in faults if causes else ():
+        end_s = fault["end"].timestamp() if fault["end"] else np.inf
+        if fault["start"].timestamp() < day["end_s"] and end_s > day["start_s"]:
+            if sensors := tuple(fault["suspects"]):
+                kind = fault["kind"].replace("_", " ")
+                notes.append(note("during_sensor_fault", sensors=sensors, kind=kind))
+            else:
+                is_explained = True
+                is_drained = fault["kind"] == "not_full"
+                notes.append(note("during_not_full" if is_drained else "during_unexplained"))
+    # Blocks before the baseline, or in a fault of the whole line, have no balance, though the
+    # meters gave readings.
+    return notes + [c for c in causes if not (is_explained and c.code == "blind_unmetered")]

@@ -5,13 +5,20 @@ from datetime import UTC, datetime
 
 from leakflow.schemas.notes import Note, Value, merge_notes
 from leakflow.schemas.site import Site
-from leakflow.tasks.wording import fault_notes, leak_notes, method_notes, valve_test_notes
+from leakflow.tasks.wording import (
+    day_notes,
+    fault_notes,
+    leak_notes,
+    method_notes,
+    valve_test_notes,
+)
 from leakflow.tasks.wording.results import local_time
 
 SENTENCES = (
     leak_notes.SENTENCES
     | method_notes.SENTENCES
     | fault_notes.SENTENCES
+    | day_notes.SENTENCES
     | valve_test_notes.SENTENCES
 )
 _MOST_NAMES = 5  # a longer list is cut short, so that the sentence stays readable
