@@ -58,6 +58,11 @@ def fit_pipes(problem: Problem, events: Sequence[Event], leak: int) -> list[Fit]
     first = fit_events(problem, events)
     fits = {place_of(first, leak).pipe: first}
     screened, best = None, first
+
+    def ranked() -> list[Fit]:
+        carrying = [fit for fit in fits.values() if _carries_the_loss(fit, leak)]
+        return sorted(carrying or fits.values(), key=lambda fit: fit.misfit)
+
     while len(fits) < min(_MOST_FITS, len(problem.model.runs)) and not events[leak].is_pinned:
         if screened is not best:
             screened, screen = best, screen_pipes(best, leak)
@@ -71,8 +76,22 @@ def fit_pipes(problem: Problem, events: Sequence[Event], leak: int) -> list[Fit]
             break
         place = Place(hopeful[0], float(screen.best_fraction[hopeful[0]]))
         fits[place.pipe] = fit_events(problem, _moved(best.events, leak, place))
-        best = min(fits.values(), key=lambda fit: fit.misfit)
-    return sorted(fits.values(), key=lambda fit: fit.misfit)
+        best = ranked()[0]
+    return ranked()
+
+
+def _carries_the_loss(fit: Fit, leak: int) -> bool:
+    """Whether a fit's leak passes about the flow that the balance showed when it was detected.
+
+    Among unmetered customers, a fit can shrink a leak to nothing and put the loss down to them.
+    Its place then means nothing, however low its misfit is. Such a fit has lost most of the flow,
+    and more than the detected size's error explains.
+    """
+    event, series = fit.events[leak], fit.problem.series
+    shapes = event.shapes(series.start_s, series.end_s).sum(axis=0)
+    detected, error = shapes @ np.array([(c.size, c.size_sd) for c in event.changes])
+    fitted = np.nansum(fit.linearised.leak_kg_s[:, fit.leak_number(leak)])
+    return bool(detected - fitted <= max(fitted, _WORTH_A_FIT**0.5 * error))
 
 
 def best_fit(problem: Problem, events: Sequence[Event], leak: int) -> Fit:
