@@ -36,6 +36,10 @@ _POOR_FIT = 2.0  # residuals of twice the expected variance; chance gives a few 
 _PLACED_WITHIN = 0.3
 # Drawn elevations are good to about this, so a lower modelled pressure may be none at all.
 _FULL_ABOVE_M = 0.5
+# A run's friction is as uneven as that of this many stretches which differ as separate runs do.
+# Judgement, checked on simulated mains: with even friction their areas were a quarter too short,
+# and with two stretches those of lines without gauges were needlessly long.
+_STRETCHES_IN_RUN = 4
 _NAMED_ENDS = 2  # two heads suffice for a position, so no more dead ends are suggested
 
 
@@ -130,16 +134,19 @@ def _is_district(model: PipelineModel) -> bool:
 
 
 def _model_error_m(fit: Fit, leak: int, running: Bools, is_slack: bool) -> float:
-    """Return the position's error from a line that is not full, or from an uneven gas."""
+    """Return the position's error from a line that is not full, or from uneven resistance."""
     model, calibration, place = fit.problem.model, fit.problem.calibration, place_of(fit, leak)
     equations = fit.linearised.equations
     by_fraction_pa = equations.by_fraction[running][:, equations.head_rows, fit.leak_number(leak)]
     slack_pa = is_slack * model.slack_head_m * model.pa_per_m
     variance = (slack_pa / max(np.abs(by_fraction_pa).max(initial=0.0), 1e-9)) ** 2
+    # The resistance strays from the model's along the run, but is calibrated from end to end.
+    parameters = calibration.parameters
+    friction_sd = parameters.prior_sd[parameters.columns("pipe_friction")]  # by run, or one for all
+    uneven = friction_sd[min(place.pipe, len(friction_sd) - 1)] ** 2 / _STRETCHES_IN_RUN
     if calibration.contents:
-        # The resistance strays from the model's along the pipe, but is calibrated from end to end.
-        uneven = physics_of(model).unevenness(calibration.contents, calibration.profile)
-        variance += uneven**2 * place.fraction * (1 - place.fraction)
+        uneven += physics_of(model).unevenness(calibration.contents, calibration.profile) ** 2
+    variance += uneven * place.fraction * (1 - place.fraction)
     return float(variance**0.5 * model.network.length_m[place.pipe])
 
 
