@@ -98,7 +98,11 @@ def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
         return np.asarray(start + place.fraction * (end - start))
 
     def label(text: str, point: Floats, above_pt: float, **style: Any) -> None:
-        style |= {"ha": "center", "va": "baseline" if above_pt > 0 else "top", "bbox": behind}
+        style = {
+            "ha": "center",
+            "va": "baseline" if above_pt > 0 else "top",
+            "bbox": behind,
+        } | style
         axes.annotate(text, point, (0, above_pt), textcoords="offset points", **style)
 
     for pipe, name in enumerate(site.pipes):
@@ -138,11 +142,16 @@ def _draw_network(results: SiteResults, points: Floats, figure: Figure) -> None:
         for part in area_of(leak, site, results.tables.get("search_areas")):
             ends = np.array([at(model.place_at(part["pipe"], part[k])) for k in ("from_m", "to_m")])
             axes.plot(*ends.T, color=LEAK, lw=15, alpha=0.3, solid_capstyle="butt")
-        point = at(model.place_at(leak["pipe"], leak["position_m"]))
+        point = at(place := model.place_at(leak["pipe"], leak["position_m"]))
         axes.plot(*point, "X", color=LEAK, ms=11, mec="white")
         if len(leaks) <= 3:
             text = distance_along(leak["position_m"], leak["pipe"], site)
-            label(text, point, 20, color=LEAK, weight="bold")
+            # Above a sloping pipe, the text runs away from the side on which the pipe rises.
+            east, north = at(Place(place.pipe, 1.0)) - at(Place(place.pipe, 0.0))
+            side = (
+                "center" if abs(north) < abs(east) / 4 else "right" if east * north > 0 else "left"
+            )
+            label(text, point, 20, color=LEAK, weight="bold", ha=side)
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.07, 0.13)
     axes.axis("off")
