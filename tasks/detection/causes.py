@@ -36,6 +36,7 @@ class _Rival(NamedTuple):
     log: EventLog
     rate: float
     size_cost: float
+    cancels: bool = False  # it ends an event, and the two sizes agree
 
 
 def explain_imbalance(
@@ -49,6 +50,34 @@ def explain_imbalance(
 
     `flow_kg_s` is what each change, by `detected_s`, adds to the balance just after this one.
     """
+    chosen = _cheapest(problem, log, change, flow_kg_s, guess)
+    return tuple(event for event in chosen if not _is_mistimed_step(problem, event))
+
+
+def _is_mistimed_step(problem: Problem, event: Event) -> bool:
+    """Return whether an event's whole imbalance is what a mistimed start of a pump would give.
+
+    A tank's level sums the true flow, while a meter's readings miss the time of a step by up to
+    half their spacing.
+    """
+    model, calibration = problem.model, problem.calibration
+    if not (model.boundary.has_storage and event.end) or event.is_pinned or event.is_dismissed:
+        return False
+    count = calibration.profile.count[model.real_meters].min(initial=np.inf).clip(1)
+    mistimed_kg = 0.5 * calibration.profile.throughput_kg_s * calibration.block_s / count
+    is_brief = event.end_s - event.onset_s < model.boundary.resolving_blocks * calibration.block_s
+    return (
+        is_brief and abs(event.size_at(event.end_s)) * (event.end_s - event.onset_s) < mistimed_kg
+    )
+
+
+def _cheapest(
+    problem: Problem,
+    log: EventLog,
+    change: Change,
+    flow_kg_s: Mapping[float, float],
+    guess: Place | None,
+) -> EventLog:
     rivals = list(_continuations(problem, log, change, flow_kg_s))
     if sees_head_loss(problem, change.onset_s):
         with suppress(FitError):
@@ -88,6 +117,10 @@ def _best_by_heads(
         even = math.sqrt(2 * math.pi) * FRACTION_SD * length_m[place.pipe] / length_m.sum()
         fitted.append((leak, leak.events, priors.LEAK_OPENS * even))
         meters, meter_rate = _meters_near(problem, place), meter_rate / priors.MISSED_LEAK_COST
+    elif any(rival.cancels for rival in rivals):
+        # A meter's shift that happens to equal an open leak is a thousand times rarer than a repair.
+        # Uneven fouling misleads the hydraulic fit more often than that.
+        meters = []
     if meters:
         fitted.append((*blame_meter(problem, log, change, meters), meter_rate))
     for rival in rivals:
@@ -125,7 +158,7 @@ def _continuations(
         if not is_left or abs(after_kg_s) < 0.5 * abs(before_kg_s):
             ended = with_event(log, index, replace(event, end=change))
             cost = (after_kg_s / sd_kg_s) ** 2 + free - _free_size_cost(change, sd_kg_s)
-            yield _Rival(ended, priors.EVENT_ENDS_EACH, cost)
+            yield _Rival(ended, priors.EVENT_ENDS_EACH, cost, cancels=not is_left)
         if is_left and after_kg_s * before_kg_s > 0:
             yield _Rival(resized, priors.EVENT_STEPS_EACH, free)
 

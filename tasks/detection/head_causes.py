@@ -93,7 +93,10 @@ def _continuations(
     model: PipelineModel, log: EventLog, seen: Event, judged: int | None
 ) -> Iterator[_Rival]:
     for index, event in enumerate(log):
-        is_open = event.end is None and event.changes[-1].detected_s < seen.changes[0].detected_s
+        last, change = event.changes[-1], seen.changes[0]
+        is_open = (
+            not event.end and last.onset_s < change.onset_s and last.detected_s < change.detected_s
+        )
         if is_head_shift(event, model) and is_open and index != judged and not event.is_reference:
             if len(seen.all_changes) == 1:
                 yield _Rival(replace(event, end=seen.changes[0]), index)

@@ -21,13 +21,17 @@ from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.inference.scan import first_alarm
 from leakflow.tasks.model.error_states import Memory
 from leakflow.tasks.model.events import Change
-from leakflow.tasks.model.noise import AGEING
+from leakflow.tasks.model.noise import AGEING, outlier_variance
 
 # Each head may wander by this share of its level (or of the head loss, if larger), with this
 # correlation time. Engineering judgement: smaller shifts are within a gauge's usual accuracy.
 _TOLERATED_SHARE = 0.001
 _TOLERATED_BLOCKS = 144
-# Blocks between the onsets that are tried. It saves time; `retime` then refines the onset.
+# Pipes foul at different rates. In a year, one pipe's friction strays from the others' by about this
+# share: half of the prior for the fouling of all the pipes.
+_UNEVEN_FOULING = 0.05
+# Blocks between the onsets that are tried. It saves time; `retime` then refines the onset. A shift
+# must also last half of this, so that the pulse from a pump's start is not taken for one.
 STRIDE = 12
 # A large customer who starts to draw moves the heads at once, but hardly moves the balance. This is
 # the size of that error, as a multiple of the head's drift, and its correlation time. Both are
@@ -80,20 +84,30 @@ def head_residuals(
     lasting = [np.linalg.norm(weights @ loading, axis=2) for _, loading in drift]
     tolerated_pa = _TOLERATED_SHARE * np.maximum(profile.level[model.heads], profile.head_loss_pa)
     ones = np.ones(len(series))
+    by_pipe = np.linalg.norm(weights @ linear.equations.by_friction, axis=2)
+    fouling_pa = _UNEVEN_FOULING * by_pipe
+    variance = 1 / information + tolerated_pa**2
+    for head in range(len(model.heads)):
+        variance[:, head] += outlier_variance(residual[:, head], variance[:, head], STRIDE + 1)
     sudden_pa = _SUDDEN_DRAW * problem.calibration.noise.drift_sd[model.heads]
     return [
         ResidualSeries(
             start_s=series.start_s,
             end_s=series.end_s,
             residual=residual[:, head],
-            variance=1 / information[:, head],
+            variance=variance[:, head],
             loading=np.column_stack(
-                [*(part[:, head] for part in lasting), *[tolerated_pa[head] * ones] * 2]
+                [
+                    *(part[:, head] for part in lasting),
+                    *[tolerated_pa[head] * ones] * 2,
+                    fouling_pa[:, head],
+                ]
             ),
             memory=(
                 *(memory for memory, _ in drift),
                 AGEING,
                 Memory(_TOLERATED_BLOCKS * problem.calibration.block_s),
+                AGEING,
             ),
             drive=ones,
             modulation=np.empty((len(series), 0)),

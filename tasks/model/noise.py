@@ -136,14 +136,14 @@ def posterior_weights(deviance: Floats) -> Floats:
     return weights / float(weights.sum())
 
 
-def outlier_variance(residual: Floats, variance: Floats) -> Floats:
-    """Return extra variance for one or two blocks that differ from their neighbours.
+def outlier_variance(residual: Floats, variance: Floats, window: int = _OUTLIER_WINDOW) -> Floats:
+    """Return extra variance for the few blocks that differ from the rest of their window.
 
     The residuals are compared with their running median, which follows a lasting step.
     """
-    if len(residual) < _OUTLIER_WINDOW:
+    if len(residual) < window:
         return np.zeros_like(residual)
-    usual, edge = median_filter(residual, _OUTLIER_WINDOW), _OUTLIER_WINDOW // 2
+    usual, edge = median_filter(residual, window), window // 2
     usual[:edge], usual[-edge:] = usual[edge], usual[-edge - 1]
     squared = (residual - usual) ** 2
     return np.where(squared > OUTLIER_SD**2 * variance, 4 * squared, 0.0)
