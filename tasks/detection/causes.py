@@ -118,7 +118,7 @@ def _best_by_heads(
         fitted.append((leak, leak.events, priors.LEAK_OPENS * even))
         meters, meter_rate = _meters_near(problem, place), meter_rate / priors.MISSED_LEAK_COST
     elif any(rival.cancels for rival in rivals):
-        # A meter's shift that happens to equal an open leak is a thousand times rarer than a repair.
+        # A meter's shift that equals an open leak is a thousand times rarer than a repair.
         # Uneven fouling misleads the hydraulic fit more often than that.
         meters = []
     if meters:

@@ -157,10 +157,10 @@ class Detector:
                 figures.unassessed_after(-np.inf)
                 return
             update = update_log(state.log, problem, since_s, recent_s, self.resolutions)
-            log, until_s, fit, is_unexplained = update
+            log, until_s, fit, unstable_until_s = update
             self.state = state = replace(state, log=log)
-            if is_unexplained and episodes_left:
-                self._add_episode(until_s - calibration.block_s, until_s + calibration.block_s)
+            if unstable_until_s and episodes_left:
+                self._add_episode(until_s - calibration.block_s, unstable_until_s)
                 series = remembered(self.state, model, calibration)
                 self._judge_in_full(series, recent_s, figures, episodes_left - 1)
                 return

@@ -57,7 +57,7 @@ class LogUpdate(NamedTuple):
     log: EventLog
     explained_s: float
     fit: Fit | None = None
-    is_unexplained: bool = False  # an episode that no cause explains starts at `explained_s`
+    unstable_until_s: float | None = None  # set if no cause explains the time from `explained_s`
 
 
 def update_log(
@@ -84,7 +84,7 @@ def update_log(
         until_s = min(max(explained_s, last_s), last_s + _BLOCKS_AFTER * rules.block_s)
         seen = residuals.first(int(np.searchsorted(residuals.end_s, until_s)) + 1)
         if (start_s := episode_start_s(seen, changes, recent_s, rules)) is not None:
-            return LogUpdate(before_moment(log, start_s), start_s, is_unexplained=True)
+            return LogUpdate(before_moment(log, start_s), start_s, unstable_until_s=last_s)
         if explained_s == np.inf:
             break
     if _is_growing(changes, recent_s):

@@ -27,8 +27,8 @@ from leakflow.tasks.model.noise import AGEING, outlier_variance
 # correlation time. Engineering judgement: smaller shifts are within a gauge's usual accuracy.
 _TOLERATED_SHARE = 0.001
 _TOLERATED_BLOCKS = 144
-# Pipes foul at different rates. In a year, one pipe's friction strays from the others' by about this
-# share: half of the prior for the fouling of all the pipes.
+# Pipes foul at different rates. In a year, one pipe's friction strays from the others' by
+# about this share: half of the prior for the fouling of all the pipes.
 _UNEVEN_FOULING = 0.05
 # Blocks between the onsets that are tried. It saves time; `retime` then refines the onset. A shift
 # must also last half of this, so that the pulse from a pump's start is not taken for one.
