@@ -123,7 +123,7 @@ def report_sites(sites):
     print(f"{len(done)} sites, {years:.2f} site-years after their baselines")
     return [
         *holds,
-        report("False leaks a site-year", done["false_leaks"].sum() / years, at_most=0.2),
+        report("False leaks a site-year", done["false_leaks"].sum() / years, at_most=0.1),
         report("False sensor faults a site-year", done["false_faults"].sum() / years, at_most=1),
         report("Impossible rows", done["impossible"].sum(), at_most=0),
         report("Share of the time assessed", sites["assessed"].mean(), at_least=0.7),

@@ -185,11 +185,13 @@ def _slip(
     least_gain = priors.cost_at(priors.CLOCK_SLIPS_EACH / len(_OFFSETS), block_s)
     # The inlet's clock is the reference, unless the readings clearly show that it has slipped.
     least_gain += comparison.step_cost * (node == model.inlet)
-    if present.sum() < least_gain:
+    # Noise alone costs about 0.1 in each block. Look for a run of blocks that costs clearly more.
+    surplus = np.cumsum(np.append(0.0, present - 0.3))
+    if (surplus - np.minimum.accumulate(surplus)).max() < least_gain - 0.3 * 2 * _OFFSETS.max():
         return
 
     def moved(offsets_s: Floats) -> Floats:
-        return np.array([_later(own, *_sources(series, offset_s)) for offset_s in offsets_s])
+        return _later(own, *_sources(series, offsets_s))
 
     # Sound loggers differ by the time that a wave takes between them.
     offsets_s = block_s * _OFFSETS
@@ -246,10 +248,13 @@ def _gains(
     return gain
 
 
-def _sources(series: RawSeries, offset_s: float) -> tuple[Ints, Ints, float]:
-    """Return the two blocks that hold each block's readings, or -1, and the second's share."""
+def _sources(series: RawSeries, offsets_s: Floats) -> tuple[Ints, Ints, Floats]:
+    """Return the two blocks [offset, block] that hold a block's readings, and the second's share.
+
+    A block that was not recorded has the index -1.
+    """
     block_s = float(series.duration_s[0])
-    whole, share = divmod(round(offset_s / block_s, 6), 1)
+    whole, share = np.divmod(np.round(offsets_s[:, None] / block_s, 6), 1)
     number = np.rint((series.start_s - series.start_s[0]) / block_s)
     found = []
     for wanted in (number + whole, number + whole + (share > 0)):
@@ -258,7 +263,7 @@ def _sources(series: RawSeries, offset_s: float) -> tuple[Ints, Ints, float]:
     return found[0], found[1], share
 
 
-def _later(values: Floats, first: Ints, second: Ints, share: float) -> Floats:
+def _later(values: Floats, first: Ints, second: Ints, share: Floats) -> Floats:
     mixed = (1 - share) * values[first] + share * values[second]
     return np.where((first < 0) | (second < 0), np.nan, mixed)
 
@@ -272,7 +277,7 @@ def realigned(
     moved = {name: values.copy() for name, values in vars(series).items()}
     for interval in late:
         rows, sensor = series.overlaps(interval.start_s, interval.end_s), interval.sensor
-        first, second, share = _sources(series, interval.value)
+        first, second, share = (one[0] for one in _sources(series, np.array([interval.value])))
         for name, values in vars(series).items():
             if values.ndim == 2:
                 moved[name][rows, sensor] = values[second if share > 0.5 else first, sensor][rows]

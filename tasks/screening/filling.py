@@ -32,7 +32,7 @@ def find_not_full(
     flows, least_kg_s = series.value[:, model.meters], _BALANCED_SHARE * profile.throughput_kg_s
     net_kg_s = np.nan_to_num(lasting_net_inflow_kg_s(series, model))
     is_fed = (flows * model.boundary.inward).clip(0).sum(axis=1) > least_kg_s
-    is_slack = model.is_slack(series.value, profile.centre).any(axis=1)
+    is_slack = np.asarray(model.is_slack(series.value, profile.centre).any(axis=1))
     is_full = is_fed & ~is_slack & (np.abs(net_kg_s) < least_kg_s)
     # An inlet meter that has failed also shows no inflow, but the pressure then stays up.
     is_unpressurised = is_slack.copy()

@@ -5,7 +5,8 @@ from datetime import timedelta
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-TOLERANCE = timedelta(hours=12)  # on an onset, an end, and the times of a sensor fault
+TOLERANCE = timedelta(hours=12)  # on a leak's onset and end
+_FAULT_TOLERANCE = timedelta(hours=6)
 _RATE_FACTOR = 3  # a row whose rate is further from the truth than this is not that leak
 _LARGEST_SUPPLY = 3  # times the mean flow, which no pump in these lives delivers
 
@@ -92,8 +93,8 @@ def false_faults(life, tables):
         return any(
             fault.sensor in row["suspects"]
             and fault.kind != "compressed"
-            and row["start"] < (life.at(fault.end_h) or last) + TOLERANCE
-            and life.at(fault.start_h) - TOLERANCE < (row["end"] or last)
+            and row["start"] < (life.at(fault.end_h) or last) + _FAULT_TOLERANCE
+            and life.at(fault.start_h) - _FAULT_TOLERANCE < (row["end"] or last)
             for fault in life.scenario.faults
         )
 
