@@ -13,13 +13,14 @@ from leakflow.schemas.notes import note
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.localization.fitted_leak import FittedLeak
 from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion
+from leakflow.tasks.model.classifier_inputs import labelled_residuals, why_no_classifier
 from leakflow.tasks.model.end_flows import (
     LEARNT_LEAK_SHARES,
     is_flowing,
     needed_sensors,
     residuals_kg_s,
 )
-from leakflow.tasks.model.pipe_classes import labelled_residuals, pipe_classes, why_no_classifier
+from leakflow.tasks.model.pipe_classes import pipe_classes
 
 _FEWEST_BLOCKS = 3  # as for `fit`
 _NAMED = 3  # pipes in the note

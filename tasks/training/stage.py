@@ -15,8 +15,9 @@ from leakflow.schemas.stages import Baseline, Classifier
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.problem import calibrations_of
+from leakflow.tasks.model.classifier_inputs import labelled_residuals, why_no_classifier
 from leakflow.tasks.model.end_flows import end_nodes
-from leakflow.tasks.model.pipe_classes import labelled_residuals, pipe_classes, why_no_classifier
+from leakflow.tasks.model.pipe_classes import pipe_classes
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sections import section_models
 from leakflow.tasks.model.series import build_series
