@@ -7,12 +7,19 @@ equations, and the thermometers downstream best agree with the modelled temperat
 
 where x holds the friction and the sensors' errors. The method is Gauss-Newton, with derivatives by
 finite differences. Large temperature residuals get less weight, as in a Cauchy loss.
+
+A gas's modelled packing holds the noise of the gauges and thermometers that drive it. That noise is
+in both r and its derivatives, so least squares would prefer a model that responds too little. The
+gradient therefore uses instrumental variables in place of the derivatives. The parameters keep the
+site file's values unless a chi-square test rejects those.
 """
 
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.special import chdtri
 
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.inference.balance import imbalance_kg_s
@@ -32,9 +39,7 @@ from leakflow.tasks.model.series import BlockSeries
 # the gauges' noise, and not to follow the true swings.
 _AVERAGED_BLOCKS = 12
 _SURE_FLOW_SHARE = 0.02  # blocks with a larger model error, as a share of the flow, are left out
-# The parameters keep their priors unless they lower the chi-square by this much. Noise alone does
-# so about 3 times in 100 for ten parameters.
-_WORTH_A_CHANGE = 20.0
+_SIGNIFICANCE = 0.05  # the conventional level, for the test of whether to leave the site file
 # Later swings differ from the baseline's, so the packing's error is this many times the fit's own.
 _OUT_OF_SAMPLE = 3.0
 _LARGEST_PACKING_ERROR = 0.15  # about the prior error of the capacity: twice the sound speed's
@@ -63,10 +68,12 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
     keep &= unsure <= max(_SURE_FLOW_SHARE, np.median(unsure))
     group = np.floor(passage.series.middle_s / (_AVERAGED_BLOCKS * calibration.block_s))[keep]
 
+    # The weights stay fixed, or the fit could improve by making the model's error larger.
+    weighed = compensated(passage, base)
+
     def means(effects: Effects) -> tuple[BlockSeries, Floats]:
-        series = compensated(passage, base)
         series = replace(
-            series,
+            weighed,
             value=passage.series.value + effects.correction,
             packing_kg_s=effects.stored_kg_s,
         )[keep]
@@ -100,18 +107,24 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
         free = np.array(fit.parameters.group) != "packing"
         offset = np.append(in_sd, fit.prior_offset[free])
         residual = linear.residual - linear.by_parameter[:, :, ~free] @ fit.prior_offset[~free]
-        gram, _ = linear.gram(fit.problem, residual, *columns, linear.by_parameter[:, :, free])
-        gram /= fit.misfit_scale
+        regressors = np.stack(columns, axis=2)
+        instruments = _instruments(regressors) if base.unrest_kg_s.any() else regressors
+        by_line = linear.by_parameter[:, :, free]
+        gram, _ = linear.gram(fit.problem, residual, regressors, by_line, instruments)
+        # What the gradient gains when the instruments take the place of the derivatives.
+        unbiasing = (gram[-len(sd) :, 0] - gram[1 : len(sd) + 1, 0]) / fit.misfit_scale
+        gram = gram[: -len(sd), : -len(sd)] / fit.misfit_scale
         sensed = np.column_stack([surprise, *by_surprise])
         sensed /= np.sqrt(1 + (surprise / 3) ** 2)[:, None]
         gram[: len(sd) + 1, : len(sd) + 1] += sensed.T @ sensed
         matters = gram.diagonal()[1 : len(sd) + 1] > _MATTERS
         information = gram[1:, 1:] + np.eye(len(offset))
-        step = -np.linalg.solve(information, gram[1:, 0] + offset)[: len(sd)]
-        largest = float(np.abs(step).max())
-        covariance = np.linalg.inv(information)[: len(sd), : len(sd)]
-        if not in_sd.any() and step @ np.linalg.solve(covariance, step) < _WORTH_A_CHANGE:
+        step = np.asarray(-np.linalg.solve(information, gram[1:, 0] + offset)[: len(sd)], float)
+        covariance = np.asarray(np.linalg.inv(information)[: len(sd), : len(sd)], np.float64)
+        if not in_sd.any() and not _is_significant(step, covariance):
             break
+        step -= covariance @ unbiasing
+        largest = float(np.abs(step).max())
         in_sd = in_sd + step * min(1.0, _LARGEST_STEP_SD / max(largest, 1e-9))
         in_sd = in_sd.clip(-_FARTHEST_SD, _FARTHEST_SD)
         if largest < _SETTLED_SD:
@@ -129,6 +142,26 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
         packing_error=packing_error,
         is_jittery=_is_jittery(passage, base),
     )
+
+
+def _instruments(regressors: Floats) -> Floats:
+    """Return the derivatives [block, row, parameter] with the balance's row averaged over three.
+
+    The noise in a block's packing is a difference of the noise at its two edges. Both edges cancel
+    in the sum with its two neighbours, so that sum is independent of the block's own noise.
+    """
+    instruments = regressors.copy()
+    instruments[:, 0] = uniform_filter1d(regressors[:, 0], 3, axis=0, mode="nearest")
+    return instruments
+
+
+def _is_significant(step: Floats, covariance: Floats) -> bool:
+    """Return whether a first step, in prior standard deviations, is more than noise would give.
+
+    The degrees of freedom count each parameter by the share of its variance that the data remove.
+    """
+    freedom = max(float(np.sum(1 - covariance.diagonal())), 1.0)
+    return bool(step @ np.linalg.solve(covariance, step) > chdtri(freedom, _SIGNIFICANCE))
 
 
 def _change(linear: Linearised, series: BlockSeries, rows: Bools, moved: BlockSeries) -> Floats:

@@ -22,14 +22,17 @@ _GAS_REFERENCE_PA = 7e6  # no result depends on it
 
 @dataclass(frozen=True)
 class FluidPriors:
-    """What to expect of a line that carries the fluid, before seeing its readings."""
+    """What to expect of a line that carries the fluid, before seeing its readings.
+
+    Each fluid's values are engineering judgement, unless a source is given.
+    """
 
     packing_sd: float  # the share by which the computed rate of packing may be off
     packing_noise: float  # 1 if packing comes from the end pressures alone, 0 if from a model
     hidden_drift: float  # how much larger the sensors' drift may be than a baseline shows
     unfed_blocks: int  # for how long an outlet can flow while nothing enters
     leak_law_sd: float  # how far a leak may depart from an orifice's law
-    fastest_m_s: float
+    fastest_m_s: float  # a faster flow suggests a wrong unit
     largest_imbalance: float  # of leak-free meters, as a share of the flow
     friction_follows_weather: bool = True  # through the viscosity
     composition_sd: float = 0.0  # the share by which the density of what enters varies unseen
@@ -77,7 +80,15 @@ class Liquid(Fluid):
 
     density_kg_m3: float = 998.2
     kinematic_viscosity_m2_s: float = 1.004e-6
-    priors = FluidPriors(0.5, 1.0, 1.0, 1, 0.0, fastest_m_s=10.0, largest_imbalance=0.1)
+    priors = FluidPriors(
+        packing_sd=0.5,  # a wave speed from drawings may be wrong by a quarter, and it is squared
+        packing_noise=1.0,
+        hidden_drift=1.0,
+        unfed_blocks=1,
+        leak_law_sd=0.0,
+        fastest_m_s=10.0,  # about three times a usual design speed
+        largest_imbalance=0.1,  # real meters on a test bench disagree by up to 6%
+    )
     is_stiff = settles_quickly = has_head = True
     pressure_exponent = 1
 
@@ -112,18 +123,17 @@ class Gas(Fluid):
     dynamic_viscosity_pa_s: float
     standard_density_kg_m3: float | None = None
     relative_density: float | None = None
-    # The gauges' noise hides the drift, through the line pack. An offtake may hold its flow.
     priors = FluidPriors(
-        0.05,
-        0.0,
-        2.0,
-        3,
-        0.7,
-        fastest_m_s=40.0,
-        largest_imbalance=0.2,
+        packing_sd=0.05,  # what remains after the transient model has been calibrated
+        packing_noise=0.0,
+        hidden_drift=2.0,  # the gauges' noise enters the balance as packing, and hides the drift
+        unfed_blocks=3,
+        leak_law_sd=0.7,  # the leak may be an offtake that holds its flow at any pressure
+        fastest_m_s=40.0,  # about twice a usual design speed
+        largest_imbalance=0.2,  # line pack can unbalance sound meters for hours
         friction_follows_weather=False,
-        composition_sd=0.0015,
-        correlated_blocks=4,
+        composition_sd=0.0015,  # chosen on the real 800 km line of docs/figures.md
+        correlated_blocks=4,  # the smoothing of the packing spreads its noise over about this many
     )
     is_stiff = settles_quickly = has_head = False
     pressure_exponent = 2

@@ -1,7 +1,15 @@
 """The transient flow of a real gas in any network, at temperatures that are given.
 
-Nodes hold the mass and pipes the flow. Each step is implicit and of second order, and its Newton
-iteration is in the integral of density over pressure, in which the matrix is symmetric.
+Each node holds the mass of half of the pipes that meet it, and each pipe carries one mass flow q:
+
+    node:  V d(rho)/dt = the sum of the flows in - the draw
+    pipe:  (L / A) dq/dt = p(start) - p(end) - f L q |q| / (2 D A^2 rho) - rho g rise
+    gas:   rho = (1 - w) p / (Z R T),  with  dw/dt = heating d(ln p)/dt - w / heating_lasts_s
+
+The term w is the warming by compression, which fades as the gas gives its heat to the wall.
+
+Time steps use the implicit backward difference formula of second order (BDF2). Newton's method
+solves each step for the integral of density over pressure, in which the matrix is symmetric.
 """
 
 import math
@@ -15,14 +23,14 @@ from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradient
 from leakflow.tasks.hydraulics.network import Network
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled, for_kernel
 
-USUAL_RELATIVE_DENSITY = 0.62
+USUAL_RELATIVE_DENSITY = 0.62  # a typical pipeline gas; pure methane has 0.554
 _AIR_J_KG_K = 287.05
-_LONGEST_STEP_S = 150.0
+_LONGEST_STEP_S = 150.0  # half of a five-minute block
 _MOST_STEPS = 400  # between two given times
-_LONGEST_RATIO = 2.4  # the second-order formula is unstable where steps grow faster
+_LONGEST_RATIO = 2.4  # BDF2 is unstable where a step is over 1 + sqrt(2) times the one before
 _MOST_ITERATIONS = 40
 _TOLERANCE, _FLOW_TOLERANCE = 1e-4, 1e-2  # Newton's next step would be far smaller
-_LEAST_Z = 0.3
+_LEAST_Z = 0.3  # about Z at the critical point; it keeps the correlation positive
 
 
 class GasLaw(NamedTuple):

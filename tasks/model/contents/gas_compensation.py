@@ -46,7 +46,8 @@ def without_line_pack(series: BlockSeries, passage: Passage, effects: Effects) -
     value[:, meters] -= np.outer(smooth[:, 0] - packing_kg_s, share * model.boundary.inward)
     value[:, gauges] += smooth[:, 1:]
     upset_kg_s = profile.throughput_kg_s * effects.error_share
-    error[:, meters] = np.outer(np.hypot(unresolved[:, 0], upset_kg_s), share**0.5)
+    unsure_kg_s = np.sqrt(unresolved[:, 0] ** 2 + upset_kg_s**2 + effects.jitter_kg_s**2)
+    error[:, meters] = np.outer(unsure_kg_s, share**0.5)
     error[:, meters] = np.hypot(error[:, meters], step_timing_error_kg_s(series.value[:, meters]))
     error[:, gauges] = np.hypot(
         unresolved[:, 1:], profile.head_loss_pa * effects.error_share[:, None]

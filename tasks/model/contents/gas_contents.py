@@ -10,6 +10,7 @@ from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.contents.gas_compensation import without_line_pack
 from leakflow.tasks.model.contents.heat import uncalibrated
 from leakflow.tasks.model.contents.line_pack import (
+    THERMOMETER_SD_K,
     driving_gauges,
     follow_gas,
     gas_law,
@@ -33,7 +34,7 @@ _UNEVEN_BY_HEAT, _UNEVEN_BY_FALL = 0.015, 0.05
 class GasContents(ContentsPhysics):
     """Line pack, heat, slopes and the real gas's law."""
 
-    thermometer_sd_k = 1.5  # the model leaves out that a gas cools as it expands
+    thermometer_sd_k = THERMOMETER_SD_K
 
     def first_guess(self, series: BlockSeries, profile: Profile) -> ContentsModel:
         model, network = self.model, self.model.network

@@ -43,7 +43,10 @@ _GROUND_W_M2_K = 2.5  # U of a buried steel pipe
 # The time after a probe's last reading at which what enters is wholly a guess. Temperature follows
 # the day, but a new batch can begin at any moment.
 _STALE_AFTER_S = {UNKNOWN_TEMPERATURE: 6 * 3600.0, UNKNOWN_DENSITY: 1800.0}
-_GAP_STEPS = 40  # the most steps across a gap in the readings, which bounds the cost
+PROBE_SD_K = 0.2  # about the accuracy of a platinum thermometer
+# Gaps, and the flush before a fresh start, are crossed in steps of one block. Longer steps would
+# leave another profile of temperature, whose settling looks like packing. This bounds the cost.
+_GAP_STEPS = 2000
 _FIRST_TRANSITS = 2.0  # a fresh start first flushes the pipes this many times
 
 _DAY_S = 86_400.0
@@ -117,6 +120,7 @@ def follow_heat(
     flow_m3_s: Floats,
     standard_density_kg_m3: Floats,
     heat_capacity_j_m3_k: float,
+    thermometer_sd_k: float = PROBE_SD_K,
 ) -> Heat:
     """Carry the fluid that enters through the cells, at their flows and across any gaps."""
     series, model, contents = passage.series, passage.model, passage.contents
@@ -158,7 +162,11 @@ def follow_heat(
     sensed_k[np.ix_(rows, nodes)] = np.where(is_arriving, series.value[:, thermometers], np.nan)
 
     steps = np.diff(edges_s), by_step(flow_m3_s), by_step(inflow_m3_s)
-    carried = carry(pipes, cut, parcels, *steps, entering, cooling_per_s, sensed_k)
+    # The best gain with which to follow a wandering ground is inversely proportional to the
+    # thermometer's error. A less reliable thermometer therefore steers in fewer of the blocks.
+    steering_k, number = sensed_k.copy(), np.round(series.start_s / series.duration_s)
+    steering_k[rows[number % round(thermometer_sd_k / PROBE_SD_K) > 0]] = np.nan
+    carried = carry(pipes, cut, parcels, *steps, entering, cooling_per_s, steering_k)
     earlier = carried.cells[np.maximum(rows - 1, 0)]
     cells, nodes_passed = 0.5 * (earlier + carried.cells[rows]), carried.nodes[rows]
     above_k = cells[:, :, TEMPERATURE] - carried.ground_k[rows, None]

@@ -23,8 +23,11 @@ from leakflow.tasks.model.contents.heat import (
     UNSEEN_INLET_PRIORS,
     Priors,
     follow_heat,
+    inlet_temperatures_k,
+    probed,
 )
 from leakflow.tasks.model.contents.passage import ContentsModel, ContentsState, Effects, Passage
+from leakflow.tasks.model.packing import SLOW_BLOCKS
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 from leakflow.tasks.model.trajectory import bend, trajectory
@@ -37,9 +40,11 @@ _FORGOTTEN_AFTER = 10  # memories; after so long a gap the model starts afresh
 # The model's error after a gap of one memory, and after a fresh start, as shares of the flow.
 _GAP_ERROR, _RESTART_ERROR = 0.5, 0.02
 _UNECHOED_SHARE = 0.02  # of the flow: the smallest pulse that is blamed on a gauge
-_GUESSED_DENSITY = 0.03  # the error of the density where the temperature is a guess: about 6 K
 _UNREST_BLOCKS = 7  # the packing is averaged over these, so that noise does not count as a swing
 _ERROR_MEMORIES = 2.0  # the model's error outlasts a swing by this many memories
+# A gas cools as it expands, so a thermometer at an outlet follows the pressure there by a kelvin or
+# so. The model leaves that out, which makes this the error of such a thermometer.
+THERMOMETER_SD_K = 1.5
 _DAY_S = 86_400.0
 # A shorter baseline cannot tell a daily cycle from a single swing, so the cycle is held at zero.
 _REPEATS_AFTER_S, _NO_CYCLE_K = 1.5 * _DAY_S, 1e-3
@@ -117,7 +122,7 @@ def follow_gas(passage: Passage) -> Effects:
     draws_kg_s[:, own] += model.density_kg_m3 * metered_m3_s
     rough_m3_s = passage.steady(metered_m3_s)[0] * model.density_kg_m3 / usual_kg_m3
     none = np.ones((len(series), model.network.node_count))
-    heat = follow_heat(passage, rough_m3_s, none, GAS_J_KG_K * usual_kg_m3)
+    heat = follow_heat(passage, rough_m3_s, none, GAS_J_KG_K * usual_kg_m3, THERMOMETER_SD_K)
     volume_m3 = cells.at_nodes(cells.volume_m3)
     kelvin = cells.node_means(heat.cells[:, :, TEMPERATURE])
 
@@ -171,11 +176,12 @@ def follow_gas(passage: Passage) -> Effects:
     for row, decay in enumerate(np.exp(-series.duration_s / contents.memory_s).tolist()):
         error_share[row] = left = max(left * decay, upset[row])
     guessed = heat.cells[:, :, UNKNOWN_TEMPERATURE] @ cells.volume_m3 / volume_m3.sum()
-    swing_kg_s = _GUESSED_DENSITY * guessed * mass_kg.sum(axis=1) * 2 * np.pi / _DAY_S
+    guessed *= _guessed_density_share(passage, law)
+    swing_kg_s = guessed * mass_kg.sum(axis=1) * 2 * np.pi / _DAY_S
     unrest_kg_s = _unrest_kg_s(stored_kg_s, series, contents)
     missed_kg_s = contents.packing_error * unrest_kg_s
     error[:, model.meters] = np.hypot(swing_kg_s, missed_kg_s)[:, None] / np.sqrt(len(model.meters))
-    loss_share = np.hypot(_GUESSED_DENSITY * guessed, 0.5 * missed_kg_s / flow)
+    loss_share = np.hypot(guessed, 0.5 * missed_kg_s / flow)
     error[:, model.gauges] = passage.profile.head_loss_pa * loss_share[:, None]
     ideal_kg = fluid.density_at(pressure_pa - STANDARD_ATMOSPHERE_PA) @ volume_m3
     return Effects(
@@ -188,9 +194,43 @@ def follow_gas(passage: Passage) -> Effects:
         surprise_k=heat.surprise_k,
         friction_ratio=float(mass_kg.sum() / ideal_kg.sum()) / contents.friction_scale,
         last=ContentsState(float(series.end_s[-1]), heat.parcels, state, float(left)),
+        jitter_kg_s=_thermometer_noise_kg_s(passage, law, (-draws_kg_s[:, own]).clip(0)),
         drawn_kg_s=drawn_kg_s[:, own],
         gauges_pa=modelled_pa,
     )
+
+
+def _guessed_density_share(passage: Passage, law: GasLaw) -> float:
+    """Return the relative error in the density of gas that entered while no thermometer read.
+
+    Its temperature is guessed from the nearest readings. For a daily cycle, the standard
+    difference between two unrelated moments is half of the range, which the baseline shows.
+    """
+    profile, contents, model = passage.profile, passage.contents, passage.model
+    nodes, thermometers = probed(passage, "temperature")
+    inlets = model.sensors.node[model.meters[model.boundary.inward > 0]]
+    range_k = (profile.high - profile.low)[thermometers[np.isin(nodes, inlets)]].max(initial=0.0)
+    return 0.5 * float(range_k) * _expansion_per_k(law, contents)
+
+
+def _expansion_per_k(law: GasLaw, contents: ContentsModel) -> float:
+    """Return the share by which one kelvin lowers the density, at the usual pressure."""
+    usual, warmer = (law.density_kg_m3(contents.usual_pa, contents.usual_k + k) for k in (0, 1))
+    return 1 - warmer / usual
+
+
+def _thermometer_noise_kg_s(passage: Passage, law: GasLaw, inflow_kg_s: Floats) -> Floats:
+    """Return the standard error of the packing that the inlet thermometers' noise causes.
+
+    If a flow q [block, node] enters warmer by dT, the pipes take up q * expansion * dT less. The
+    noise is the scatter of the readings about their running mean. It is measured near each block,
+    because a coarse thermometer is noisier at some temperatures than at others.
+    """
+    inlet_k = inlet_temperatures_k(passage)
+    noise_k = inlet_k - uniform_filter1d(inlet_k, SLOW_BLOCKS, axis=0, mode="mirror")
+    noise_kg_s = _expansion_per_k(law, passage.contents) * (inflow_kg_s * noise_k).sum(axis=1)
+    variance = uniform_filter1d(noise_kg_s**2, 2 * SLOW_BLOCKS - 1, mode="mirror")
+    return np.asarray(np.sqrt(variance.clip(0)))
 
 
 def _unrest_kg_s(stored_kg_s: Floats, series: BlockSeries, contents: ContentsModel) -> Floats:

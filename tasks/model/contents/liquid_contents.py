@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from leakflow.tasks.model.contents.heat import uncalibrated
+from leakflow.tasks.model.contents.heat import PROBE_SD_K, uncalibrated
 from leakflow.tasks.model.contents.liquid import (
     drawn_liquid,
     follow_liquid,
@@ -23,7 +23,7 @@ _DENSITY_WITHIN = 0.15
 class LiquidContents(ContentsPhysics):
     """Heat and batches."""
 
-    thermometer_sd_k = 0.2  # engineering judgement: about the accuracy of a platinum probe
+    thermometer_sd_k = PROBE_SD_K
 
     def first_guess(self, series: BlockSeries, profile: Profile) -> ContentsModel | None:
         if not profile.count[self.model.probes].any():

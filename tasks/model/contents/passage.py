@@ -58,6 +58,7 @@ class Effects:
     surprise_k: Floats  # [block, node]: the thermometers less the model, or NaN
     friction_ratio: float  # the steady model's loss to friction, divided by this model's
     last: ContentsState
+    jitter_kg_s: Floats | float = 0.0  # the white error of the packing, from thermometers' noise
     drawn_kg_s: Floats | None = None  # [block, node]: the flow out of a gas's model
     gauges_pa: Floats | None = None  # [block, gauge]: the pseudo-pressures in a gas's model
 
