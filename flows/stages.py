@@ -32,9 +32,11 @@ from leakflow.storage.checkpoints import (
 from leakflow.storage.plan import SitePlan, inputs_of
 from leakflow.storage.register import stored_register
 from leakflow.storage.store import Store
+from leakflow.storage.successors import likely_successors
 from leakflow.tasks import chain
 from leakflow.tasks.publishing.history import EVIDENCE_DAYS, drawn_days
 from leakflow.tasks.publishing.stage import with_failed_days
+from leakflow.tasks.wording.notes import word_notes
 from leakflow.tasks.wording.results import summarise, summarise_dropped
 
 _days_in_memory = threading.Semaphore(WORKERS)  # of all sites together
@@ -55,8 +57,9 @@ def ingest(plan: SitePlan) -> StoredBlocks:
 def _ingest_day(
     plan: SitePlan, read: Callable[..., tuple[str, dict[str, int]]], day: date
 ) -> manifest.CondensedDay:
-    done = manifest.CondensedDay(inputs_of(plan.files[day]), plan.ingest_settings)
-    archive = replace(plan.archive, files=(), skipped=())  # a worker needs only the day's
+    done = manifest.CondensedDay(inputs_of(plan.files[day]), plan.day_settings.digest(day))
+    # A worker needs only the day's sensors and files.
+    archive = replace(plan.archive, site=plan.day_settings.site(day), files=(), skipped=())
     try:
         with _days_in_memory:
             name, dropped = read(archive, plan.files[day], day, plan.block_s, plan.store)
@@ -185,6 +188,12 @@ def publish(
     summary = summarise(tables, plan.site) + summarise_dropped(tables["dropped"], blocks.fresh)
     lately = sum((Counter(blocks.by_day[day].dropped) for day in blocks.fresh), Counter[str]())
     summary += [f"Warning: {text}" for text in plan.archive.warnings(lately, blocks.fresh)]
+    # An archive that stores only changes holds a silent sensor's last value, which looks frozen.
+    is_silent = pl.col("end").is_null() & pl.col("kind").is_in(["missing", "frozen"])
+    hints = likely_successors(
+        plan, tables["fault_spells"].filter(is_silent)["suspects"].list.first()
+    )
+    summary += [f"Warning: {word_notes([hint], plan.site)}" for hint in hints]
     summary += plan.archive.unused()
     if not plan.archive.site.baseline:
         summary.append(

@@ -4,19 +4,29 @@ import re
 from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 from urllib.parse import quote
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from leakflow.schemas.base import Name, NotNegative, Number, Positive, TomlTable
 from leakflow.schemas.errors import suggest
 from leakflow.schemas.fluid import Gas, Liquid
+from leakflow.schemas.site_changes import contradictions
 from leakflow.schemas.units import check_unit, respelt
 
 MOST_PIPES = 1000
 _MOST_SENSORS = 200
+
+_Table = TypeVar("_Table", bound=TomlTable)
 
 
 def _known_zone(name: str) -> str:
@@ -30,7 +40,14 @@ def _known_zone(name: str) -> str:
     return name
 
 
+def _not_a_number(moment: Any) -> Any:
+    if isinstance(moment, int | float):  # pydantic would take it for seconds since 1970
+        raise ValueError("give a date and time, such as 2026-06-11T21:00:00")
+    return moment
+
+
 Zone = Annotated[str, AfterValidator(_known_zone)]
+Moment = Annotated[datetime, BeforeValidator(_not_a_number)]
 
 
 class Archive(TomlTable):
@@ -65,6 +82,23 @@ class Period(TomlTable):
     end: datetime
 
 
+class Works(Period):
+    """Planned work. The errors of its `sensors` and the friction of its `pipes` start afresh."""
+
+    start: Moment
+    end: Moment
+    note: str = ""
+    sensors: tuple[Name, ...] = ()
+    pipes: tuple[Name, ...] = ()
+
+
+class Dated(TomlTable):
+    """A part of the site that may exist for only some of the time."""
+
+    since: Moment | None = None
+    until: Moment | None = None
+
+
 class PumpCurve(TomlTable):
     """The head that a fixed-speed pump delivers at its node, above the elevations' datum."""
 
@@ -81,7 +115,7 @@ class PumpCurve(TomlTable):
         return self
 
 
-class Node(TomlTable):
+class Node(Dated):
     """A junction or an end."""
 
     elevation_m: Number
@@ -109,7 +143,7 @@ class Node(TomlTable):
         return self.head_m is not None or self.pump_curve is not None
 
 
-class Link(TomlTable):
+class Link(Dated):
     """Something that joins two nodes."""
 
     from_node: Name = Field(alias="from")
@@ -156,7 +190,7 @@ def _quantity(measures: str) -> str:
     return {"inflow": "flow", "outflow": "flow", "state": "speed"}.get(measures, measures)
 
 
-class Sensor(TomlTable):
+class Sensor(Dated):
     """An instrument, or the speed or state of a device."""
 
     measures: Literal[
@@ -166,7 +200,8 @@ class Sensor(TomlTable):
     pipe: Name | None = None  # of a meter in the line
     device: Name | None = None  # whose speed or state it is
     unit: str
-    column: Name | None = None  # or tag, if that is not the sensor's name
+    column: Name | tuple[Name, ...] | None = None  # or tag; several if it was renamed
+    checks: Name | None = None  # the meter with which it stands in series
     file: Name | None = None  # a glob of the files that hold it
     where: dict[str, str | int] = Field(default_factory=dict)  # what other columns say in its rows
     accuracy: Annotated[Positive, Field(le=0.5)] | None = None
@@ -180,6 +215,16 @@ class Sensor(TomlTable):
         if "measures" in info.data:
             check_unit(unit, _quantity(info.data["measures"]))
         return unit
+
+    @field_validator("column", mode="before")
+    @classmethod
+    def _names_columns(cls, column: Any) -> Any:
+        names = column if isinstance(column, list | tuple) else [column]
+        if column is not None and not (names and all(isinstance(n, str) and n for n in names)):
+            raise ValueError('give a name, or the names that it has had, such as ["FT1", "FT1B"]')
+        if len({*names}) < len(names):
+            raise ValueError("a name is listed twice; remove one")
+        return names[0] if len(names) == 1 else column
 
     @field_validator("range", mode="before")
     @classmethod
@@ -202,6 +247,8 @@ class Sensor(TomlTable):
     def _cuts_off_within_its_range(self) -> Self:
         if self.cut_off is not None and not self.is_meter:
             raise ValueError("cut_off is for flow meters; remove it")
+        if self.checks is not None and not self.is_meter:
+            raise ValueError("checks is for flow meters; remove it")
         if self.range and self.cut_off and self.cut_off >= self.range:
             raise ValueError("cut_off is not below range; give both in the sensor's unit")
         return self
@@ -216,6 +263,10 @@ class Sensor(TomlTable):
         """The keys that say where in the archive it is, as far as they are given."""
         return self.model_dump(include={"column", "file", "where"}, exclude_defaults=True)
 
+    def columns(self, name: str) -> tuple[str, ...]:
+        """Return the columns or tags that may hold the sensor of this name."""
+        return self.column if isinstance(self.column, tuple) else (self.column or name,)
+
     @property
     def is_meter(self) -> bool:
         return self.quantity == "flow"
@@ -223,7 +274,7 @@ class Sensor(TomlTable):
     @property
     def is_end_meter(self) -> bool:
         """Whether it counts what enters or leaves the site."""
-        return self.is_meter and self.pipe is None
+        return self.is_meter and self.pipe is None and self.checks is None
 
 
 class DetectionSettings(TomlTable):
@@ -270,6 +321,7 @@ class Site(TomlTable):
     pumps: dict[str, Pump] = Field(default_factory=dict)
     valves: dict[str, Valve] = Field(default_factory=dict)
     sensors: Annotated[dict[str, Sensor], Field(min_length=1)]
+    works: tuple[Works, ...] = ()
     detection: DetectionSettings = DetectionSettings()
     alerts: Alerts | None = None
 
@@ -282,6 +334,12 @@ class Site(TomlTable):
     def devices(self) -> dict[str, Pump | Valve]:
         """The pumps, then the valves."""
         return {**self.pumps, **self.valves}
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether any node, link or sensor has a `since` or an `until`."""
+        tables = self.nodes, self.pipes, self.pumps, self.valves, self.sensors
+        return any(part.since or part.until for table in tables for part in table.values())
 
     def links(self) -> dict[str, Link]:
         """Return the pipes, pumps and valves, by their keys in the file."""
@@ -345,7 +403,7 @@ class Site(TomlTable):
             raise ValueError("write [alerts], with urls_env naming an environment variable")
         return alerts
 
-    @field_validator("baseline", mode="before")
+    @field_validator("baseline", "works", mode="before")
     @classmethod
     def _one_or_many(cls, baseline: Any) -> Any:
         return [baseline] if isinstance(baseline, dict) else baseline
@@ -364,6 +422,19 @@ class Site(TomlTable):
             raise ValueError("two baselines overlap; end one before the next starts")
         return tuple(ordered)
 
+    @field_validator("works")
+    @classmethod
+    def _works_in_utc(cls, listed: tuple[Works, ...], info: ValidationInfo) -> tuple[Works, ...]:
+        return tuple(
+            _with_utc(works, "start", "end", info, f"the works from {works.start:%Y-%m-%d %H:%M}")
+            for works in listed
+        )
+
+    @field_validator("nodes", "pipes", "pumps", "valves", "sensors")
+    @classmethod
+    def _parts_in_utc(cls, table: dict[str, Dated], info: ValidationInfo) -> dict[str, Dated]:
+        return {name: _with_utc(part, "since", "until", info, name) for name, part in table.items()}
+
     @model_validator(mode="after")
     def _is_one_network(self) -> Self:
         references = [(f"sensors.{name}.node", s.node) for name, s in self.sensors.items()]
@@ -373,7 +444,7 @@ class Site(TomlTable):
             if node not in self.nodes:
                 raise ValueError(f"{key}: '{node}' is not in [nodes]; {suggest(node, self.nodes)}")
         first = next(iter(self.pipes.values())).from_node
-        reached = self._reachable_from(first)
+        reached = self.reachable_from(first)
         stray = [f"pipes.{name}" for name, p in self.pipes.items() if p.from_node not in reached]
         stray += [f"nodes.{name}" for name in self.nodes if name not in reached]
         if stray:
@@ -418,6 +489,12 @@ class Site(TomlTable):
             raise ValueError(objection)
         return self
 
+    @model_validator(mode="after")
+    def _changes_consistently(self) -> Self:
+        for contradiction in contradictions(self):
+            raise ValueError(contradiction)
+        return self
+
     def neighbours(self) -> dict[str, list[str]]:
         """Return, for each node, the far end of every link that meets it."""
         found: dict[str, list[str]] = {name: [] for name in self.nodes}
@@ -426,7 +503,8 @@ class Site(TomlTable):
             found[pipe.to_node].append(pipe.from_node)
         return found
 
-    def _reachable_from(self, node: str) -> set[str]:
+    def reachable_from(self, node: str) -> set[str]:
+        """Return the nodes that links join to this one."""
         neighbours, reached, frontier = self.neighbours(), {node}, [node]
         while frontier:
             fresh = set(neighbours[frontier.pop()]) - reached
@@ -466,6 +544,15 @@ class Site(TomlTable):
         if not gaps and len(metered) + bool(drawing) < 2:
             gaps.append("sensors: a mass balance needs flow meters at two nodes or more; add them")
         return gaps
+
+
+def _with_utc(table: _Table, first: str, last: str, info: ValidationInfo, name: str) -> _Table:
+    """Return a table with the two times of these keys in UTC, if they are in order."""
+    zone = ZoneInfo(info.data.get("timezone", "UTC"))
+    times = {key: in_utc(at, zone) for key in (first, last) if (at := getattr(table, key))}
+    if len(times) == 2 and times[last] <= times[first]:
+        raise ValueError(f"'{last}' of {name} must come after its '{first}'")
+    return table.model_copy(update=times) if times else table
 
 
 def in_utc(moment: datetime, zone: ZoneInfo) -> datetime:

@@ -3,7 +3,7 @@
 import errno
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, date, datetime
 from itertools import chain
 from pathlib import Path
@@ -14,8 +14,9 @@ import polars as pl
 from msgspec import Struct
 from msgspec.structs import replace
 
-from leakflow.schemas.calendar import days_between, wall_times
+from leakflow.schemas.calendar import day_bounds, days_between, wall_times
 from leakflow.schemas.errors import ArchiveError, InputError, suggest
+from leakflow.schemas.lifetimes import ALWAYS, lifetimes
 from leakflow.schemas.site import Archive, Sensor, Site
 from leakflow.storage.archive_listing import stamps_of
 from leakflow.storage.digests import fingerprint
@@ -53,6 +54,7 @@ class ArchiveFile(Struct, frozen=True, gc=False, omit_defaults=True):
     is_ambiguous: bool = False  # a key of the site file cures the error
     unused: tuple[str, ...] = ()  # see `Table`
     units: tuple[tuple[str, ...], ...] = ()  # each sensor with a unit that the file states for it
+    listed_columns: tuple[str, ...] = ()  # those that it has of the renamed sensors' names
     revision: int = 0  # of the readers that looked
     digest: str = ""  # of its path and stamp
 
@@ -119,7 +121,7 @@ def read_file(
 
 def _open(path: Path, name: str, site: Site, more: Sequence[str] = ()) -> Table:
     settings, sensors = settings_of(site), sensors_in(site, name)
-    columns = [sensor.column or own for own, sensor in sensors.items()]
+    columns = [column for own, sensor in sensors.items() for column in sensor.columns(own)]
     numbers = [settings.value] if settings.value else [*dict.fromkeys(columns)]
     texts = [
         settings.tag,
@@ -146,8 +148,8 @@ def check_columns(site: Site, files: Sequence[ArchiveFile], site_file: Path) -> 
         if name and name not in found
     ]
     for name, sensor in site.sensors.items() if not settings.tag or settings.tag in found else ():
-        if name not in found:
-            own, kind = sensor.column or name, "tag" if settings.tag else "column"
+        if name not in found and _is_due(site, name, files):
+            own, kind = sensor.columns(name)[0], "tag" if settings.tag else "column"
             cure = (
                 "check its column, file and where"
                 if sensor.file or sensor.where
@@ -161,6 +163,14 @@ def check_columns(site: Site, files: Sequence[ArchiveFile], site_file: Path) -> 
         raise InputError("\n".join(f"{site_file}: {fault}" for fault in faults))
 
 
+def _is_due(site: Site, sensor: str, files: Sequence[ArchiveFile]) -> bool:
+    """Return whether the archive has a whole day on which the sensor existed."""
+    if not site.is_dated or (life := lifetimes(site)[f"sensors.{sensor}"]) == ALWAYS:
+        return True
+    bounds = (day_bounds(day, site.zone) for file in files for day in file.days)
+    return any(life.start_s <= a.timestamp() and b.timestamp() <= life.end_s for a, b in bounds)
+
+
 def _sensors_found(
     table: Table, settings: Archive, sensors: Mapping[str, Sensor]
 ) -> tuple[set[str], list[str]]:
@@ -171,7 +181,7 @@ def _sensors_found(
             if {settings.tag, table.time} <= table.found
             else (set(), [])
         )
-    found = [name for name, sensor in sensors.items() if (sensor.column or name) in table.found]
+    found = [name for name, sensor in sensors.items() if table.found & {*sensor.columns(name)}]
     if picked := [name for name in found if sensors[name].where]:
         counts = columns_of_sensors(table, picked, sensors).count().collect()
         found = [name for name in found if name not in picked or counts[name].item()]
@@ -213,7 +223,7 @@ def _inspect(
         good = (
             good_qualities(table, settings, table.path) if settings.tag and settings.quality else ()
         )
-        units = {(n, u) for n in own for c, u in table.stated if c == (sensors[n].column or n)}
+        units = {(n, u) for n in own for c, u in table.stated if c in sensors[n].columns(n)}
         if settings.tag and (column := next(filter(UNIT_COLUMN.search, table.columns), None)):
             units = units_by_tag(
                 _open(table.path, file.path, site, [column]), settings, sensors, column
@@ -226,6 +236,7 @@ def _inspect(
             undated=_undated(table),
             unused=(*unused,),
             units=(*sorted(units),),
+            listed_columns=_listed_columns(sensors, tags or table.found),
         )
 
     try:
@@ -238,6 +249,12 @@ def _inspect(
             error=str(error),
             is_ambiguous=isinstance(error, AmbiguousFile) and before is None,
         )
+
+
+def _listed_columns(sensors: Mapping[str, Sensor], held: Iterable[str]) -> tuple[str, ...]:
+    listed = [name for s in sensors.values() if isinstance(s.column, tuple) for name in s.column]
+    folded = {name.lower() for name in held} if listed else set()
+    return tuple(name for name in listed if name.lower() in folded)
 
 
 def _days_of(table: Table, zone: ZoneInfo) -> tuple[date, ...]:

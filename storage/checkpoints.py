@@ -22,6 +22,7 @@ from leakflow.schemas.calendar import local_days
 from leakflow.schemas.frames import Dropped, Evidence, columns_of, conformed, frame_of
 from leakflow.schemas.packing import PACKING_VERSION
 from leakflow.schemas.resolution import VERDICT_REACH_S
+from leakflow.schemas.site_changes import dated_settings, lasting_settings
 from leakflow.schemas.stages import Blocks, Coverage, Detection
 from leakflow.storage.digests import fingerprint
 from leakflow.storage.manifest import (
@@ -81,11 +82,13 @@ class StoredBlocks:
         self.names = {
             day: done.blocks
             for day, done in self.by_day.items()
-            if done.blocks and done.settings == plan.ingest_settings
+            if done.blocks and plan.day_settings.suits(day, done.settings)
         }
         errors = [file.error for file in plan.archive.files if file.error and not file.days]
         self.errors = (*dict.fromkeys(errors + [day.error for day in fresh.values() if day.error]),)
-        settings = plan.site.model_dump(mode="json", exclude={"alerts", "archive"})
+        learnt_s = plan.site.baseline[-1].end.timestamp()
+        settings = lasting_settings(plan.site)
+        settings += [setting for setting in dated_settings(plan.site) if setting[0] < learnt_s]
         names = [*map(self.names.get, plan.baseline_days)]
         self.baseline_inputs = fingerprint(
             _ANALYSIS_REVISION, PACKING_VERSION, settings, plan.block_s, names
@@ -178,6 +181,10 @@ class StoredDetection:
         """Return what each day rests on, besides the days before it."""
         plan, names, learnt = self.blocks.plan, self.blocks.names, self.blocks.baseline_inputs[:16]
         lineages = {day: learnt + names.get(day, "")[:16] for day in plan.days}
+        for from_s, setting in dated_settings(plan.site):
+            first = datetime.fromtimestamp(max(from_s, 86_400.0), plan.site.zone).date()
+            for day in plan.days[bisect_left(plan.days, first) :][:1]:
+                lineages[day] += fingerprint(from_s, setting)
         for found in self.resolutions:
             verdict = fingerprint(found.detected_s, found.verdict, found.pipe, found.position_m)
             since = datetime.fromtimestamp(found.detected_s - VERDICT_REACH_S, plan.site.zone)

@@ -15,9 +15,10 @@ from leakflow.schemas.errors import ArchiveError, InputError, LeakflowError
 from leakflow.schemas.site import Period, Site
 from leakflow.storage.archive import open_archive
 from leakflow.storage.archive_index import ArchiveFile, check_columns, settings_of
+from leakflow.storage.day_settings import DaySettings
 from leakflow.storage.digests import fingerprint
 from leakflow.storage.files import S3_SCHEME
-from leakflow.storage.manifest import archive_settings, ingest_settings, manifest_of
+from leakflow.storage.manifest import archive_settings, manifest_of
 from leakflow.storage.migration import migrated
 from leakflow.storage.repair import without_lost_days
 from leakflow.storage.site_files import load_sites
@@ -76,7 +77,7 @@ class SitePlan:
             block_s = min(map(self._block_s, self.site.baseline))
         self.block_s = site.detection.block_s or block_s
         self.baseline_inputs = "" if site.detection.block_s else inputs
-        self.ingest_settings = ingest_settings(site, self.block_s)
+        self.day_settings = DaySettings(site, self.block_s, self.files)
 
     @property
     def baseline_days(self) -> list[date]:
@@ -104,7 +105,7 @@ class SitePlan:
         current = {
             day
             for day, done in self.before.condensed.items()
-            if done.settings == self.ingest_settings
+            if self.day_settings.suits(day, done.settings)
             and done.inputs == inputs_of(self.files.get(day, ()))
             and not (done.error or done.is_converted or done.blocks in self.lost)
         }

@@ -39,9 +39,11 @@ def columns_of_sensors(
     own = {name: held[name] for name in names if name in held}
     if len(own) == len(names) and not any(sensor.source for sensor in own.values()):
         return table.rows(names, start, end)
-    needed = {key for name, sensor in own.items() for key in (sensor.column or name, *sensor.where)}
+    needed = {key for name, sensor in own.items() for key in (*sensor.columns(name), *sensor.where)}
     readings = {
-        name: pl.when(rows_where(sensor.where)).then(named(sensor.column or name))
+        name: pl.when(rows_where(sensor.where)).then(
+            pl.coalesce(map(named, sensor.columns(name)[::-1]))
+        )
         for name, sensor in own.items()
     }
     columns = (readings.get(name, pl.lit(None, pl.Float64)).alias(name) for name in names)

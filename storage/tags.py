@@ -48,7 +48,7 @@ def _sensor_number(settings: Archive, sensors: Mapping[str, Sensor]) -> pl.Expr:
     assert settings.tag
     tag, numbered = (
         named(settings.tag),
-        [(n, s.column or name, s) for n, (name, s) in enumerate(sensors.items())],
+        [(n, own, s) for n, (name, s) in enumerate(sensors.items()) for own in s.columns(name)],
     )
     exact = {own: number for number, own, sensor in numbered if not sensor.where}
     folded = {own.lower(): number for own, number in exact.items()}

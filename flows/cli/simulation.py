@@ -7,6 +7,7 @@ from pathlib import Path
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Scenario
 from leakflow.schemas.site import Site
+from leakflow.schemas.site_changes import without_changes
 from leakflow.storage.files import S3_SCHEME
 from leakflow.storage.simulated import ARCHIVE_PATH, SimulationFolder
 from leakflow.storage.store import Store
@@ -37,6 +38,7 @@ def simulate_site(
     if gaps := real.metering_gaps():
         raise _located(site_file, gaps)
     folder.check_apart(real, site_file)
+    real = without_changes(real)
     scenario = load_toml(scenario_file, Scenario) if scenario_file else None
     try:
         scenario = scenario.suited_to(real) if scenario else default_scenario(real)

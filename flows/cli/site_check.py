@@ -1,5 +1,6 @@
 """Check a site file against a sample of its archive. Nothing here needs Prefect."""
 
+import math
 import tempfile
 from collections import Counter
 from dataclasses import dataclass, field
@@ -13,20 +14,23 @@ from pydantic import RootModel
 
 from leakflow.schemas.calendar import days_between, days_touched, local_days
 from leakflow.schemas.errors import ArchiveError, InputError
+from leakflow.schemas.lifetimes import Span, lifetimes, sensors_during, successions
 from leakflow.schemas.notes import Note, note
 from leakflow.schemas.site import Period, Site
+from leakflow.schemas.site_changes import modelled_layout
 from leakflow.schemas.stages import Blocks
 from leakflow.schemas.units import UNITS, shown_unit
 from leakflow.storage.plan import SitePlan
 from leakflow.storage.site_files import load_sites
 from leakflow.storage.store import Store
+from leakflow.storage.successors import likely_successors
 from leakflow.storage.toml_files import load_toml
 from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.localization.methods import obstacles
 from leakflow.tasks.localization.shut_in import SHUT_IN
 from leakflow.tasks.localization.wave import why_no_wave
-from leakflow.tasks.model.pipeline import PipelineModel, build_model
-from leakflow.tasks.model.sections import section_models
+from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.sections import section_models, whole_model
 from leakflow.tasks.model.series import build_series
 from leakflow.tasks.model.zones import stands_shut_in
 from leakflow.tasks.screening.dead import why_totaliser
@@ -60,13 +64,8 @@ def check_site(site_file: Path) -> Checkup:
             checkup.lines += ["Monitoring would also need:", *(f"  {gap}" for gap in gaps)]
             return checkup
     models = section_models(site)
-    interval_s = _check_readings(plan, models, checkup) if plan else None
-    used = {name for model in models for name in model.sensors.name}
-    checkup.lines += [
-        f"{name} is not used: it stands in a loop, so it parts no section from another."
-        for name in site.sensors
-        if name not in used
-    ]
+    interval_s = _check_readings(plan, checkup) if plan else None
+    checkup.lines += _unused_sensors(site, models)
     for model in models:
         within = f" in section {model.section}" if model.section else ""
         checkup.lines += ["", f"Methods that can place a leak{within}:"]
@@ -74,9 +73,21 @@ def check_site(site_file: Path) -> Checkup:
         checkup.lines += _method_lines(by_balance | {"wave": why_no_wave(site, interval_s)}, site)
         checkup.lines += [] if site.is_pressure_only else unseen_contents(model)
     checkup.lines += ["", "Methods that find a leak at rest:"]
-    checkup.lines += _method_lines({"shut-in": SHUT_IN.why_not(build_model(site))}, site)
+    checkup.lines += _method_lines({"shut-in": SHUT_IN.why_not(whole_model(site))}, site)
     checkup.lines += describe_blind_spots(site, None)
     return checkup
+
+
+def _unused_sensors(site: Site, models: list[PipelineModel]) -> list[str]:
+    used, kept = {name for m in models for name in m.sensors.name}, modelled_layout(site).sensors
+    in_a_loop = "it stands in a loop, so it parts no section from another"
+    not_always = "a meter in the line must be in every baseline, and still in service"
+    return [
+        f"{name} is not used: {in_a_loop if first in kept else not_always}."
+        for first, members in successions(site).items()
+        for name in members
+        if first not in used
+    ]
 
 
 def _method_lines(reasons: dict[str, Note | None], site: Site) -> list[str]:
@@ -101,7 +112,7 @@ def _load(site_file: Path) -> tuple[Site, SitePlan | None]:
         raise
 
 
-def _check_readings(plan: SitePlan, models: list[PipelineModel], checkup: Checkup) -> float | None:
+def _check_readings(plan: SitePlan, checkup: Checkup) -> float | None:
     """Add what a sample of the archive shows. Return how often the second-fastest gauge reads."""
     days, recorded = _sample_days(plan), sorted(plan.files)
     dropped: Counter[str] = Counter()
@@ -128,9 +139,10 @@ def _check_readings(plan: SitePlan, models: list[PipelineModel], checkup: Checku
         checkup.lines.append("No [baseline]: the first 24 hours are taken to be free of leaks.")
     checkup.lines += plan.archive.unused()
     checkup.problems += [*dict.fromkeys(errors), *plan.archive.warnings(dropped, days)]
+    checkup.problems += _successor_hints(plan, blocks)
     for period in plan.site.baseline:
         if not plan.site.is_pressure_only and stands_shut_in(
-            build_model(plan.site), blocks, period
+            whole_model(plan.site), blocks, period
         ):
             checkup.lines.append(
                 "The line stands shut in throughout a baseline, so the meters' units and "
@@ -140,7 +152,7 @@ def _check_readings(plan: SitePlan, models: list[PipelineModel], checkup: Checku
         which = f"In the baseline from {period.start.astimezone(plan.site.zone):%Y-%m-%d}: "
         found = dict.fromkeys(
             (f"In section {model.section}: " if model.section else "") + problem
-            for model in models
+            for model in section_models(_as_it_was(plan.site, period))
             for problem in _baseline_problems(model, blocks, period)
         )
         checkup.problems += [which * (len(plan.site.baseline) > 1) + problem for problem in found]
@@ -151,6 +163,28 @@ def _check_readings(plan: SitePlan, models: list[PipelineModel], checkup: Checku
         .agg(pl.col("count").median())
     )
     return plan.block_s / counts["count"].sort()[-2] if len(counts) > 1 else None
+
+
+def _as_it_was(site: Site, period: Period) -> Site:
+    """Return the site with only the sensors that existed in a period, and no check meters."""
+    names = sensors_during(site, lifetimes(site), period.start, period.end)
+    sensors = {name: site.sensors[name] for name in names if not site.sensors[name].checks}
+    return site.model_copy(update={"sensors": sensors})
+
+
+def _successor_hints(plan: SitePlan, blocks: pl.DataFrame) -> list[str]:
+    """Return the likely edit for each sensor that has stopped, if an unknown tag took its place."""
+    last_at, lives = (
+        dict(blocks.group_by("sensor").agg(pl.max("time")).rows()),
+        lifetimes(plan.site),
+    )
+    end = max(last_at.values(), default=None)
+    silent = [
+        name
+        for name in plan.site.sensors
+        if name in last_at and last_at[name] < end and lives[f"sensors.{name}"].end_s == math.inf
+    ]
+    return [word_notes([hint], plan.site) or "" for hint in likely_successors(plan, silent)]
 
 
 def _sample_days(plan: SitePlan) -> list[date]:
@@ -170,14 +204,19 @@ def _sensor_table(plan: SitePlan, blocks: pl.DataFrame) -> list[str]:
     """Return each sensor's share of the blocks between each day's first and last, and its range."""
     time = pl.col("time")
     by_day = blocks.group_by(local_days(blocks["time"], plan.site.zone))
-    spans_us = by_day.agg(span=(time.max() - time.min()).dt.total_microseconds())["span"]
-    possible = max(1, sum(round(span_us / 1e6 / plan.block_s) + 1 for span_us in spans_us))
+    edges_s = by_day.agg(first=time.min().to_physical() / 1e6, last=time.max().to_physical() / 1e6)
+    spans = [Span(a, b + plan.block_s) for a, b in edges_s.select("first", "last").rows()]
+    lives = lifetimes(plan.site)
     rows = [["Sensor", "Measures", "Node", "Unit", "Coverage", "Lowest", "Median", "Highest"]]
     for name, sensor in plan.site.sensors.items():
         _, scale, offset = UNITS[sensor.unit]
-        means = (blocks.filter(sensor=name)["mean"].to_numpy() - offset) / scale
+        life = lives[f"sensors.{name}"]
+        parts = [part for span in spans if not (part := span.within(life)).is_empty]
+        possible = max(1, sum(round((end_s - start_s) / plan.block_s) for start_s, end_s in parts))
+        exists = (time.to_physical() / 1e6).is_between(*life, closed="left")
+        means = (blocks.filter(exists, sensor=name)["mean"].to_numpy() - offset) / scale
         ranges = [f"{q:.5g}" for q in np.quantile(means, [0, 0.5, 1])] if len(means) else ["-"] * 3
-        coverage = f"{len(means) * 1000 // possible / 10:g}%"
+        coverage = f"{min(len(means) * 1000 // possible / 10, 100):g}%" if parts else "-"
         rows.append(
             [name, sensor.measures, sensor.node, shown_unit(sensor.unit), coverage, *ranges]
         )
@@ -202,6 +241,7 @@ def _baseline_problems(model: PipelineModel, blocks: pl.DataFrame, period: Perio
         rows = np.searchsorted(series.start_s, own["time"].to_physical() / 1e6 - 1e-4)
         readings[rows, gauge] = own["mean"] * model.sensors.per_unit[gauge]
     known = np.isfinite(readings)
+    known[model.timeline.in_works(series.start_s, series.end_s)] = False
     unchecked = "so units and directions were not checked; choose another baseline"
     if silent := [names[sensor] for sensor in model.instruments if not known[:, sensor].any()]:
         listed = ", ".join(silent)

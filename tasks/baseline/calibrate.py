@@ -58,7 +58,7 @@ _SETTLED_MEMORIES = 3  # a disturbance has then decayed to 5%
 def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: float) -> Calibration:
     """Return what the blocks inside a leak-free period say about the site."""
     start_s, end_s = period.start.timestamp(), period.end.timestamp()
-    raw = raw.during(start_s, end_s)
+    raw, model = raw.during(start_s, end_s), replace(model, timeline=model.timeline.until(end_s))
     if cure := why_totaliser(raw, model):
         raise BaselineError(f"sensors: {cure}")
     raw = raw.without(is_impossible(raw, model) | is_implausible(raw.value, model), model)

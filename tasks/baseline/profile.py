@@ -5,10 +5,11 @@ The statistics are medians and other quantiles, so that a few bad blocks do not 
 
 import numpy as np
 
+from leakflow.tasks.baseline.new_sensors import with_new_sensors
 from leakflow.tasks.hydraulics.network import parts_of
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.boundary.flow import LEAST_NOISE, SensorScales
-from leakflow.tasks.model.noise import Profile
+from leakflow.tasks.model.noise import IDLE_SHARE, Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 
@@ -20,7 +21,6 @@ _LOWEST_HEAD_M = 0.5
 _USUAL_FLOW_NOISE = 0.003
 _USUAL_PRESSURE_NOISE = 0.001
 _CURVE_SCATTER = 0.005  # of a pump's head about its curve, as a share of the shut-off head
-_IDLE_SHARE = 0.05  # a meter below this share of its usual flow is idle, and shows no usual noise
 _STRETCH_BLOCKS = 12  # the length of a calm stretch: an hour of five-minute blocks
 _LARGEST_DEADBAND = 0.01  # of the usual reading; a larger single move is a true step
 
@@ -42,6 +42,7 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
     level[meters] = np.maximum(level[meters], _SMALLEST_METER_SHARE * throughput_kg_s)
     highest_pa = level[heads].max(initial=_LOWEST_HEAD_M * model.pa_per_m)
     level[heads] = np.maximum(level[heads], 0.05 * highest_pa)
+    level[[*model.checked_meters]] = level[[*model.checked_meters.values()]]
     level[model.probes] = np.maximum(level[model.probes], 1.0)
     level[model.sensors.measuring("speed")] = 1.0
     shut_off_pa = model.pa_per_m * np.abs(network.device_curves[:, 0])
@@ -53,7 +54,7 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
     flow_kg_s = np.nansum(np.abs(series.value[:, meters]), axis=1)
     running = flow_kg_s >= 0.5 * np.quantile(flow_kg_s, 0.8)
     # A pump that fills a tank stands still for hours while the rest of the site runs.
-    is_idle = (model.sensors.inward != 0) & (np.abs(series.value) < _IDLE_SHARE * level)
+    is_idle = (model.sensors.inward != 0) & (np.abs(series.value) < IDLE_SHARE * level)
 
     def while_running(values: Floats) -> Floats:
         return np.asarray(np.where(is_idle, np.nan, where_known(values))[running])
@@ -91,7 +92,7 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
     head_loss_pa = max(head_loss_pa, 0.01 * highest_pa)
     inertia = float((network.length_m / network.area_m2).sum()) / branches**1.5
     travel_s = float((network.length_m / network.wave_speed_m_s).sum()) / branches**0.5
-    return Profile(
+    profile = Profile(
         level=level,
         centre=quantile(series.value[running], 0.5, absent=highest_pa),
         low=quantile(series.value, 0.0, absent=-np.inf),
@@ -112,6 +113,7 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
         travel_s=travel_s,
         settling_s=4 * travel_s + min(2 * inertia * throughput_kg_s / head_loss_pa, 40 * travel_s),
     )
+    return with_new_sensors(profile, series, model)
 
 
 def _calm_share(shares: Floats, quantile: float) -> Floats:

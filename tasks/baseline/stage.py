@@ -100,11 +100,12 @@ def _sensors(model: PipelineModel, calibration: Calibration) -> Iterator[dict[st
     correction[derived] = calibration.parameters["gain"][derived] * usual[derived]
     correction += calibration.forecast.gain * usual if calibration.forecast else 0.0
     listed = np.r_[model.instruments, derived]
+    listed = listed[~np.isin(listed, profile.new_sensors)]
     for sensor in listed[profile.count[listed] > 0]:
         yield {
             "site": model.site.name,
             "baseline_start": instant(calibration.start_s),
-            "sensor": model.sensors.name[sensor],
+            "sensor": model.timeline.name_at(sensor, model.sensors, calibration.start_s),
             "correction": correction[sensor] / usual[sensor],
             "noise": profile.spread[sensor] / usual[sensor],
             "drift": calibration.noise.drift_sd[sensor] / usual[sensor],

@@ -31,6 +31,7 @@ from leakflow.tasks.inference.alarm_rules import (
 from leakflow.tasks.inference.checkpoint import Checkpoint, Lookout, problem_of, remembered, usable
 from leakflow.tasks.inference.fitting import FitError
 from leakflow.tasks.inference.flow_pattern import flow_pattern_ratios
+from leakflow.tasks.inference.new_meters import renewal_times_s
 from leakflow.tasks.inference.problem import Calibration, build_problem
 from leakflow.tasks.model.events import Change, changes_of
 from leakflow.tasks.model.pipeline import PipelineModel
@@ -242,6 +243,9 @@ class Detector:
         self._keep_for_locate(over)
         leaving, contents = usable(state, self.model, calibration, -RECENT_BLOCKS)
         onsets_s = [change.onset_s for change in changes_of(state.log)]
+        onsets_s += renewal_times_s(
+            (state.merged or leaving[:0]) + leaving, self.model, calibration
+        )
         merged = age(state.merged or leaving[:0], leaving, calibration, onsets_s)
         closed = tuple(state.log[index] for index in over)
         # A closed event leaves the model, so the blocks that it affected must leave too.

@@ -16,6 +16,7 @@ import numpy as np
 from leakflow.schemas.resolution import Resolution
 from leakflow.tasks.detection.bounded_losses import bounded_losses
 from leakflow.tasks.detection.causes import explain_imbalance
+from leakflow.tasks.detection.check_meters import explain_by_check_meter
 from leakflow.tasks.detection.episodes import FEWEST_CHANGES, episode_start_s
 from leakflow.tasks.detection.friction import with_friction_sized
 from leakflow.tasks.detection.head_causes import explain_head_event
@@ -185,6 +186,8 @@ def _reclassify(
         before_next = problem.rows(problem.series.end_s <= until_s)
         if verdict := verdicts.get(change.detected_s):
             log = apply_verdict(before_next, log, change, verdict)
+        elif checked := explain_by_check_meter(before_next, log, change):
+            log = checked
         else:
             guess = places.get(change.detected_s)
             log = explain_imbalance(before_next, log, change, flow_kg_s, guess)

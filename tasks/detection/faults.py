@@ -1,5 +1,6 @@
 """List the sensor faults in a checkpoint, each with a note for the user."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -7,6 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 from leakflow.schemas.frames import instant
+from leakflow.schemas.lifetimes import Span
 from leakflow.schemas.notes import Note, note
 from leakflow.tasks.detection.episodes import FEWEST_CHANGES
 from leakflow.tasks.inference.checkpoint import Checkpoint
@@ -16,11 +18,17 @@ from leakflow.tasks.screening.intervals import OF_THE_LINE, FaultInterval
 from leakflow.tasks.wording.notes import word_notes
 
 _DAY_S = 86_400.0
+# Declared times are rounded, and a fault's edges are those of its blocks. A fault that outlasts
+# works or a sensor's absence by no more than the longest block is a part of them.
+_OVERRUN_S = 900.0
 
 
 def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, Any]]:
     """Yield `FaultSpells` rows, without the site."""
-    names = [model.sensors.name[source] for source in model.sensors.source]
+
+    def name(sensor: int, at_s: float) -> str:
+        return model.timeline.name_at(model.sensors.source[sensor], model.sensors, at_s)
+
     events = [event for event in state.closed + state.log if not event.is_reference]
     crowds = list(_crowds([event for event in events if is_head_shift(event, model)]))
     for crowd in crowds:
@@ -40,21 +48,23 @@ def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, 
             seen = note("balance_moved", size_kg_s=size_kg_s)
             if is_head_shift(event, model):
                 seen = note("head_moved")
+            end_s = min(event.end_s, _renewed_s(event, model, state.now_s))
             yield {
                 "start": instant(event.onset_s),
-                "end": event.end and instant(event.end_s),
+                "end": instant(end_s) if end_s < math.inf else None,
                 "kind": "drift" if event.changes[0].growth_s else "shift",
-                "suspects": [names[sensor] for sensor in event.suspects],
+                "suspects": [name(sensor, event.onset_s) for sensor in event.suspects],
                 "note": word_notes([seen], model.site),
             }
     spells: defaultdict[FaultInterval, list[str]] = defaultdict(list)
-    for interval in state.intervals:
+    for interval in (part for whole in state.intervals for part in _unexcused(whole, model)):
         if interval.kind != "clock_unknown":
             # A clock offset belongs to a logger, so all the logger's sensors share one row.
             is_shared = interval.kind in ("clock", *OF_THE_LINE)
             spell = spells[replace(interval, sensor=-1) if is_shared else interval]
-            if interval.kind not in OF_THE_LINE and names[interval.sensor] not in spell:
-                spell.append(names[interval.sensor])
+            suspect = name(interval.sensor, interval.start_s)
+            if interval.kind not in OF_THE_LINE and suspect not in spell:
+                spell.append(suspect)
     for interval, suspects in spells.items():
         yield {
             "start": instant(interval.start_s),
@@ -63,6 +73,25 @@ def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, 
             "suspects": suspects,
             "note": word_notes([_interval_note(interval)], model.site),
         }
+
+
+def _renewed_s(shift: Event, model: PipelineModel, now_s: float) -> float:
+    """Return when the likeliest suspect of a shift was replaced or recalibrated, or infinity."""
+    times_s = (r.start_s for r in model.timeline.renewals if r.sensor == shift.suspects[0])
+    return min((at_s for at_s in times_s if shift.onset_s < at_s <= now_s), default=math.inf)
+
+
+def _unexcused(interval: FaultInterval, model: PipelineModel) -> Iterator[FaultInterval]:
+    """Yield the parts of a fault in which an instrument was in service and no works went on."""
+    whole, timeline = Span(interval.start_s, interval.end_s), model.timeline
+    parts = [whole.within(s.span) for s in timeline.services_of(interval.sensor, model.sensors)]
+    for works in timeline.works:
+        outside = Span(end_s=works.start_s), Span(start_s=works.end_s)
+        parts = [part.within(side) for part in parts for side in outside]
+        parts = [part for part in parts if not part.is_empty]
+    for part in parts:
+        if part == whole or part.end_s - part.start_s > _OVERRUN_S:
+            yield replace(interval, start_s=part.start_s, end_s=part.end_s)
 
 
 def _crowds(events: Sequence[Event]) -> Iterator[list[Event]]:

@@ -93,6 +93,9 @@ def detect(
     evidence, coverage = [], []
     for day in days:
         blocks_today = by_day.get(day, blocks[:0])
+        start, end = day_bounds(day, site.zone)
+        for one in detectors:
+            _renew(one, models[one.state.section], end.timestamp())
         series = build_series(blocks_today, whole)
         sections = [
             _advance(
@@ -103,10 +106,13 @@ def detect(
         blame_shared_meters(detectors)
         figures = sections[0] if len(sections) == 1 else _joined(sections) if sections else None
         figures = _with_pressure(
-            figures, series, watch.advance(series, blocks_today), detectors, whole
+            figures,
+            series,
+            watch.advance(*_outside_works(series, blocks_today, whole)),
+            detectors,
+            whole,
         )
         evidence.append(figures)
-        start, end = day_bounds(day, site.zone)
         recorded_s = len(figures) * block_s
         lacking = [
             one.model.section
@@ -145,6 +151,31 @@ def detect(
             ShutIn, *(_shut_in(n, spell, site) for n, spell in enumerate(watch.memory.spells))
         ),
     )
+
+
+def _renew(detector: Detector, model: PipelineModel, day_end_s: float) -> None:
+    """Give a detector the renewals up to a day's end, so that no day depends on later ones."""
+    timeline, state = model.timeline.until(day_end_s), detector.state
+    if timeline != detector.model.timeline:
+        detector.model = replace(model, timeline=timeline)
+    # The lookout's tests have no unknowns for a renewal that came after their last block.
+    if any(renewal.start_s >= state.now_s for renewal in timeline.renewals):
+        detector.state = replace(state, lookout=None)
+
+
+def _outside_works(
+    series: RawSeries, blocks: pl.DataFrame, model: PipelineModel
+) -> tuple[RawSeries, pl.DataFrame]:
+    """Return what the pressure watch may use of a day: no works, and no step to a new gauge."""
+    is_left_out = model.timeline.in_works(series.start_s, series.end_s)
+    for renewal in model.timeline.renewals:
+        is_left_out |= series.overlaps(renewal.start_s, renewal.start_s + 1e-3)
+    blocks = model.timeline.spliced(blocks, model.sensors)
+    if is_left_out.any():
+        left_out_us = _microseconds(series.start_s[is_left_out]).tolist()
+        blocks = blocks.filter(~pl.col("time").to_physical().is_in(left_out_us))
+        series = series.without(np.outer(is_left_out, np.ones(len(model.sensors), bool)), model)
+    return series, blocks
 
 
 def _advance(detector: Detector, series: RawSeries) -> pl.DataFrame:

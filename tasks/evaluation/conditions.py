@@ -10,6 +10,7 @@ import numpy as np
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import ContentsScenario, Errors, Scenario
 from leakflow.schemas.site import Period, Site, in_utc
+from leakflow.schemas.site_changes import without_changes
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA, ZERO_CELSIUS_K
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.problem import Calibration
@@ -61,12 +62,13 @@ def default_conditions(site: Site) -> Conditions:
     )
     block_s = site.detection.block_s or _USUAL_BLOCK_S
     scenario = Scenario(interval_s=max(block_s / 10, 0.001))
-    return _conditions(site, scenario, block_s, _BASELINE_BLOCKS[1], False, note)
+    return _conditions(without_changes(site), scenario, block_s, _BASELINE_BLOCKS[1], False, note)
 
 
 def calibrated_conditions(site: Site, calibrations: Sequence[Calibration]) -> Conditions:
     """Return the flows, pressure, reading interval and noise of one baseline, given by section."""
-    whole, sections = build_model(site), section_models(site)
+    sections, site = section_models(site), without_changes(site)
+    whole = build_model(site)
     model, calibration = sections[0], calibrations[0]
     profile, block_s = calibration.profile, calibration.block_s
     by_name = {

@@ -75,7 +75,21 @@ def with_leak(
             shift = np.interp(times_s, series.start_s, moved[:, sensor] / scale[sensor])
             shifts.setdefault(names[sensor], shift)
         left.sort(key=lambda part: shifts.keys().isdisjoint(part[0].site.sensors))
+    for model, _ in parts:
+        shifts |= _of_other_instruments(shifts, model)
     return _shifted(blocks, times_s, shifts), float(flow_kg_s or leak.rate_kg_s)
+
+
+def _of_other_instruments(shifts: Mapping[str, Floats], model: PipelineModel) -> dict[str, Floats]:
+    """Return the shifts of the check meters, and of the instruments that succeeded another."""
+    names, per_unit, found = model.sensors.name, model.sensors.per_unit, {}
+    for row in model.instruments.tolist():
+        if names[main := model.checked_meters.get(row, row)] in shifts:
+            for service in model.timeline.services_of(row, model.sensors):
+                found[service.name] = shifts[names[main]] * (
+                    per_unit[main] / per_unit[row] / service.scale
+                )
+    return found
 
 
 def _steady_response(

@@ -21,6 +21,12 @@ from scipy.special import stdtrit
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.balance import balance_residuals, meter_errors
 from leakflow.tasks.inference.changes import AlarmRules
+from leakflow.tasks.inference.new_meters import (
+    NewMeter,
+    calibration_span_s,
+    first_hours_fit,
+    new_meters,
+)
 from leakflow.tasks.inference.problem import Calibration
 from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.model.pipeline import PipelineModel
@@ -70,6 +76,7 @@ class Balance:
     series: BlockSeries
     noisy: ResidualSeries
     meter_errors: Floats
+    new_meters: tuple[NewMeter, ...] = ()  # their unknowns are the last of `meter_errors`
 
     @classmethod
     def of(cls, series: BlockSeries, model: PipelineModel, calibration: Calibration) -> "Balance":
@@ -82,9 +89,9 @@ class Balance:
         if share := model.fluid.priors.composition_sd:
             mixed_kg_s = np.full((len(series), 1), share * _renewed_kg_s(model, calibration))
             noisy = noisy.with_states(mixed_kg_s, _UNSEEN_TIME_S)
-        return cls(
-            series, noisy, meter_errors(series, model, calibration.profile, calibration.noise)
-        )
+        errors = meter_errors(series, model, calibration.profile, calibration.noise)
+        new = new_meters(series, model, calibration)
+        return cls(series, noisy, np.hstack([errors, *(meter.errors for meter in new)]), (*new,))
 
     def watched(self, keeps_states: bool = False) -> ResidualSeries:
         """Return the series that is tested, with the meters' errors as unknown constants."""
@@ -108,6 +115,7 @@ class MeterCurves:
     usual: Floats  # the mean of each column of `meter_errors` in the baseline
     step_variance: float  # of a step's estimated size after `_FOUND_WITHIN_BLOCKS` blocks
     seen_covariance: Floats  # the covariance after the blocks since the baseline too
+    calibrating_s: tuple[tuple[float, float], ...] = ()  # the first hours of each new meter
 
     def as_seen(self) -> "MeterCurves":
         """Return the curves with the uncertainty that applies to a new change.
@@ -125,6 +133,11 @@ class MeterCurves:
 
 def has_new_flows(balance: Balance, curves: MeterCurves) -> bool:
     """Return whether new flows double the smallest detectable leak in a tenth of the blocks."""
+    # A new meter is calibrated in its first hours, even if its flow is small.
+    in_use = sum(meter.first < len(balance.series) for meter in balance.new_meters)
+    ends_s = [end_s for _, end_s in curves.calibrating_s]
+    if in_use > len(ends_s) or max(ends_s, default=0.0) > balance.series.start_s[0]:
+        return True
     variance = curves.as_seen().variance(balance.meter_errors)
     return bool(np.quantile(variance, 0.9) > 3 * curves.step_variance)
 
@@ -141,12 +154,26 @@ def meter_curves(
     residuals, errors, profile = balance.noisy, balance.meter_errors, calibration.profile
     known = int((balance.series.middle_s < calibration.end_s).sum())
     seen = max(known, int((balance.series.end_s <= seen_until_s).sum()))
+    spans_s = [
+        calibration_span_s(balance.series, m, calibration.block_s) for m in balance.new_meters
+    ]
+    calibrating_s = tuple(filter(None, spans_s))
+    for _, end_s in calibrating_s if seen_until_s else ():
+        seen = max(seen, int((balance.series.start_s < end_s).sum()))
     residual, columns, _ = residuals.first(seen).innovations(errors[:seen])
     covariance, seen_covariance = (
         np.asarray(np.linalg.inv(rows.T @ rows + np.eye(errors.shape[1])), float)
         for rows in (columns[:known], columns)
     )
     estimate = covariance @ (columns[:known].T @ residual[:known])
+    sizes = [meter.errors.shape[1] for meter in balance.new_meters]
+    stops = len(estimate) - sum(sizes) + np.cumsum(sizes)
+    for meter, stop in sorted(
+        zip(balance.new_meters, stops, strict=True), key=lambda m: m[0].first
+    ):
+        own = slice(stop - meter.errors.shape[1], stop)
+        calibrated = replace(residuals, residual=residuals.residual - errors @ estimate)
+        estimate[own], covariance[own, own] = first_hours_fit(calibrated, meter, calibration)
 
     # Whiten a unit step at the end of a series of typical blocks, to find the variance of its size.
     start_s = calibration.block_s * np.arange(3.0 * _FOUND_WITHIN_BLOCKS)
@@ -167,7 +194,9 @@ def meter_curves(
     whitened_step, _, _ = usual.innovations(np.empty((len(step), 0)))
     step_variance = float(1 / (whitened_step @ whitened_step))
     usual_errors = errors[:known].mean(axis=0)
-    return MeterCurves(estimate, covariance, usual_errors, step_variance, seen_covariance)
+    return MeterCurves(
+        estimate, covariance, usual_errors, step_variance, seen_covariance, calibrating_s
+    )
 
 
 def calibrated_balance(
@@ -194,6 +223,8 @@ def calibrated_balance(
     drive = np.where(
         is_resting & np.isnan(series.packing_kg_s), np.nan, residuals.drive.clip(1e-3, 1)
     )
+    for start_s, end_s in curves.calibrating_s:  # a leak could pass for the new meter's error
+        drive[series.overlaps(start_s, end_s)] = np.nan
     return imbalance_kg_s, (rules.threshold + _FOUND_SD) * np.sqrt(variance) / drive
 
 

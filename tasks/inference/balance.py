@@ -66,6 +66,24 @@ def closed_flows(series: BlockSeries, model: PipelineModel, noise: Noise) -> Flo
     return closed
 
 
+def _familiar_flows(
+    series: BlockSeries, model: PipelineModel, profile: Profile, noise: Noise
+) -> Floats:
+    """Return `closed_flows` as the baseline's meters would carry them.
+
+    A standby run's flow is counted with the run that was on duty. See `new_meters` for its errors.
+    """
+    flows, meters = closed_flows(series, model, noise), model.meters.tolist()
+    for new in (meter for meter in profile.new_sensors if meter in meters):
+        runs = np.setdiff1d(np.flatnonzero(model.parallel_runs[new]), profile.new_sensors)
+        if len(runs):
+            flows[:, meters.index(runs[profile.level[runs].argmax()])] += flows[
+                :, meters.index(new)
+            ]
+        flows[:, meters.index(new)] = 0.0
+    return flows
+
+
 @compiled
 def _with_backlash(values: Floats, play: Floats) -> Floats:
     """Apply a deadband in place: each column moves only when its input is over `play` away.
@@ -86,7 +104,9 @@ def meter_errors(
 ) -> Floats:
     """Return the imbalance [block, unknown] that one prior sd of each calibration error causes."""
     level = profile.level[model.meters]
-    flows = _with_backlash(for_kernel(closed_flows(series, model, noise)), _BACKLASH * level)
+    flows = _with_backlash(
+        for_kernel(_familiar_flows(series, model, profile, noise)), _BACKLASH * level
+    )
     offset, usual = (
         flows - profile.centre[model.meters],
         np.full(len(series), profile.throughput_kg_s),
@@ -106,6 +126,7 @@ def balance_residuals(
 ) -> ResidualSeries:
     """Return the imbalance of fully metered blocks, and all its errors except `meter_errors`."""
     meters, gauges = model.meters, np.setdiff1d(model.gauges, model.boundary.level_gauges)
+    gauges = gauges[~np.isin(gauges, profile.new_sensors)]  # their usual pressure is only a guess
     residual = imbalance_kg_s(series, model)
     variance = white_variance(series, model, profile, noise)[:, meters].sum(axis=1)
     scale = reading_scale(series, profile)[:, meters]
@@ -114,7 +135,9 @@ def balance_residuals(
     # A leak is an orifice, so its flow is proportional to the square root of the pressure.
     roots = np.sqrt(np.maximum(series.filled(profile.centre) / profile.level, 0.0))[:, gauges]
     drive = roots.mean(axis=1) if roots.size else np.ones(len(series))
-    flows = (closed_flows(series, model, noise) - profile.centre[meters]) / profile.level[meters]
+    flows = (
+        _familiar_flows(series, model, profile, noise) - profile.centre[meters]
+    ) / profile.level[meters]
     # With a tank, flows start and stop while the pressure stays, so a leak follows only the gauges.
     if model.boundary.has_storage and roots.size:
         flows = flows[:, :0]

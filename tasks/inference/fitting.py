@@ -21,9 +21,10 @@ from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.model.equations import Equations, linearise
-from leakflow.tasks.model.events import Event
+from leakflow.tasks.model.events import Change, Event
 from leakflow.tasks.model.parameters import Parameters, friction_trends
 from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.timeline import NEW_SENSOR_SD
 
 # All of these are engineering judgement.
 # The iteration ends when a step would lower the misfit by less than this. One standard error in a
@@ -209,8 +210,24 @@ def unknown_columns(problem: Problem, events: Sequence[Event]) -> list[Ints]:
     return _Unknowns(problem, events).columns
 
 
+def _declared_steps(problem: Problem) -> list[tuple[Event, list[float]]]:
+    """Return the site file's renewals since the baseline as events, each with its prior sds."""
+    model, calibration, steps = problem.model, problem.calibration, []
+    for start_s, sensor, pipe, added_kg_s in model.timeline.renewals:
+        if start_s < calibration.end_s:
+            continue
+        changes = (Change(start_s, start_s),)
+        if sensor is None:
+            event = Event(changes, is_friction=True, pipe=pipe)
+            steps.append((event, [sd / friction_share(model, event) for sd in _FRICTION_STEP_SD]))
+        else:
+            zero_sd = np.hypot(NEW_SENSOR_SD * calibration.profile.level[sensor], added_kg_s)
+            steps.append((Event(changes, suspects=(sensor,)), [zero_sd, NEW_SENSOR_SD]))
+    return steps
+
+
 class _Unknowns:
-    """The vector of unknowns: the baseline's parameters, followed by each event's.
+    """The vector of unknowns: the baseline's parameters, the declared steps', then each event's.
 
     A leak has its position as a fraction of the pipe and, for each change, a flow at the usual
     pressure. If it may depart from the orifice law, it also has a weight on each gauge's pressure.
@@ -222,7 +239,9 @@ class _Unknowns:
     def __init__(self, problem: Problem, events: Sequence[Event]) -> None:
         self.problem, self.events = problem, tuple(events)
         model, series, profile = problem.model, problem.series, problem.calibration.profile
-        self.shapes = [event.shapes(series.start_s, series.end_s) for event in events]
+        declared = _declared_steps(problem)
+        self.terms = (*events, *(event for event, _ in declared))
+        self.shapes = [event.shapes(series.start_s, series.end_s) for event in self.terms]
         middle_s = 0.5 * (problem.calibration.start_s + problem.calibration.end_s)
         self.trends = friction_trends(series.middle_s - middle_s)
         self.leaks = [index for index, event in enumerate(events) if event.is_leak]
@@ -238,6 +257,10 @@ class _Unknowns:
         if not model.boundary.is_fully_measured:
             own = np.r_[calibrated.columns("pipe_friction"), calibrated.columns("pipe_roughness")]
             self.nonlinear = np.concatenate([self.nonlinear, own])
+        declared_columns = []
+        for _, own_sd in declared:
+            declared_columns.append(len(sd) + np.arange(len(own_sd)))
+            sd += own_sd
         mean = [0.0] * len(sd)
         self.columns: list[Ints] = []
         for event in events:
@@ -264,6 +287,7 @@ class _Unknowns:
                 shares = np.maximum(np.divide(scales, level), _SHIFT_SD)
                 sd += [*(shares * level), *shares]
             self.columns.append(np.arange(first, len(sd)))
+        self.term_columns = [*self.columns, *declared_columns]
         self.prior_mean, self.prior_sd = np.array(mean), np.array(sd)
         self.is_roughness = np.zeros(len(sd))
         for group in ("roughness", "pipe_roughness"):
@@ -316,7 +340,7 @@ class _Unknowns:
         ln_flow = np.log(flow.clip(0.2, 5))
         ln_friction = self.trends @ parameters["friction_trend"]
         local_loss = np.zeros((len(reconciled), model.network.pipe_count))
-        for event, shapes, columns in zip(self.events, self.shapes, self.columns, strict=True):
+        for event, shapes, columns in zip(self.terms, self.shapes, self.term_columns, strict=True):
             if event.is_leak:
                 sizes, weights = np.split(estimate[columns[1:]], [shapes.shape[1]])
                 size, factor = shapes @ sizes, 1 + self.follows @ weights
@@ -364,7 +388,7 @@ class _Unknowns:
             is_shared = len(parameters[group]) < derivative.shape[2]  # by all the pipes
             own = by[group.removeprefix("pipe_")] if is_shared else derivative
             jacobian[:, :, parameters.columns(group)] = own
-        for index, (event, columns) in enumerate(zip(self.events, self.columns, strict=True)):
+        for index, (event, columns) in enumerate(zip(self.terms, self.term_columns, strict=True)):
             shapes = self.shapes[index][:, None]
             if event.is_leak:
                 leak = self.leaks.index(index)

@@ -11,6 +11,7 @@ from leakflow.schemas.calendar import day_bounds, days_touched, instants, wall_t
 from leakflow.schemas.cut_times import restored_times
 from leakflow.schemas.errors import InputError, suggest
 from leakflow.schemas.frames import conformed
+from leakflow.schemas.lifetimes import lifetimes, sensors_during
 from leakflow.schemas.site import Period, Site
 from leakflow.schemas.stages import Blocks
 from leakflow.tasks.ingest.condense import condense
@@ -43,9 +44,14 @@ def ingest(site: Site, readings: pl.DataFrame) -> dy.DataFrame[Blocks]:
 
     block_s = site.detection.block_s or min(map(block_s_of, site.with_baseline(times[0]).baseline))
     days: list[date] = wall_times(times, site.zone).dt.date().unique().sort().to_list()
-    return conformed(
-        Blocks, *(condense([between(*day_bounds(d, site.zone))], site, block_s, d) for d in days)
-    )
+    lives = lifetimes(site)
+
+    def blocks_of(day: date) -> pl.DataFrame:
+        bounds = day_bounds(day, site.zone)
+        frame = between(*bounds)[[times.name, *sensors_during(site, lives, *bounds)]]
+        return condense([frame], site, block_s, day)
+
+    return conformed(Blocks, *map(blocks_of, days))
 
 
 def tidied(site: Site, readings: pl.DataFrame) -> pl.DataFrame:

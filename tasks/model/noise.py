@@ -34,6 +34,8 @@ MODEL_ERROR_LASTS_S = (
 _MODEL_ERROR_WHITE = 0.3  # the part of the contents' error that also differs from block to block
 _PACKING_ERROR = 0.3  # in a fast change, the pressures at the ends misjudge the mean by this share
 
+IDLE_SHARE = 0.05  # a meter below this share of its usual flow is idle, and shows no usual noise
+
 _RAMP_PER_SD = 3.5  # the range of an even ramp is sqrt(12) times its standard deviation
 _OUTLIER_WINDOW = 5  # the shortest median that ignores two bad blocks in a row
 
@@ -58,6 +60,7 @@ class Profile(SensorScales):
     inertia_pa_s2_kg: float  # the pressure that accelerates the flow by 1 kg/s in a second
     travel_s: float  # the time of a pressure wave from end to end
     settling_s: float  # the time in which the flow becomes steady after a step
+    new_sensors: tuple[int, ...] = ()  # those that were absent or on standby; see `new_sensors`
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,10 @@ class Noise:
 
 def reading_scale(series: BlockSeries, profile: Profile) -> Floats:
     """Return [block, sensor]: the factor by which errors grow at a reading above the usual."""
-    scale: Floats = np.fmax(1.0, np.abs(series.value) / profile.level)
+    least = np.ones(len(profile.level))
+    # A new meter has no usual flow, so its errors follow its reading down as well.
+    least[[s for s in profile.new_sensors if not profile.centre[s]]] = IDLE_SHARE
+    scale: Floats = np.fmax(least, np.abs(series.value) / profile.level)
     return scale
 
 

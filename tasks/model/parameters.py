@@ -18,6 +18,7 @@ from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.boundary.flow import CERTAIN_SD, SensorPriors
 from leakflow.tasks.model.noise import AGEING_SHARE, Profile
 from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.timeline import NEW_SENSOR_SD
 
 # The priors are engineering judgement, for the reasons given.
 # The pipes of one site age alike, so most of the drawings' error is common to them all. Head loss
@@ -110,6 +111,11 @@ def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
     zero[model.gauges] = np.hypot(zero[model.gauges], _ELEVATION_SD_PER_LOSS * profile.head_loss_pa)
     zero[model.stated_heads] = _STATED_HEAD_SD_PER_LOSS * profile.head_loss_pa
     zero[model.device_losses] = _DROOP_SD * profile.level[model.device_losses]
+    for sensor in profile.new_sensors:
+        if sensor in model.gauges:
+            zero[sensor] = NEW_SENSOR_SD * max(profile.level[sensor], profile.head_loss_pa)
+        else:
+            gain[sensor] = max(gain[sensor], NEW_SENSOR_SD)
     ageing = _LIKELY_AGEING * profile.level
     model.boundary.adjust_priors(SensorPriors(gain, zero, ageing), profile)
     # Each group has a prior and a wander. Friction and roughness are logarithms of a multiple.

@@ -94,15 +94,19 @@ def uniform_runs(site: Site) -> list[PipeRun]:
     """Return the runs of like pipes between the nodes at which something is measured or flows.
 
     A pipe with a `friction_uncertainty` of its own stays apart, so that its friction can differ.
+    So does a pipe that has dates of its own or is named in works.
     """
     occupied = {sensor.node for sensor in site.sensors.values()}
     occupied |= {
         k for k, n in site.nodes.items() if n.gives_head or n.tank_area_m2 or n.demand_m3_s
     }
+    for name in {name for works in site.works for name in works.pipes} & site.pipes.keys():
+        occupied |= {site.pipes[name].from_node, site.pipes[name].to_node}
 
     def can_join(node: str, pipe: Pipe, other: Pipe) -> bool:
         return (
             node not in occupied
+            and (pipe.since, pipe.until) == (other.since, other.until)
             and pipe.diameter_m == other.diameter_m
             and pipe.roughness_m == other.roughness_m
             and pipe.wave_speed_m_s == other.wave_speed_m_s

@@ -23,6 +23,7 @@ from leakflow.tasks.model.boundary.whole import Boundary, boundary_rows, find_bo
 from leakflow.tasks.model.pipe_runs import PipeRun, single_pipes, site_of_runs
 from leakflow.tasks.model.sensors import Sensors, build_sensors, fluid_of
 from leakflow.tasks.model.site_network import build_network, distinct_devices, storage_shares_m2
+from leakflow.tasks.model.timeline import Timeline
 
 # These values are engineering judgement.
 _SLOWEST_M_S = 0.05  # lines run at about 1 m/s, and meters are unreliable at a twentieth of that
@@ -63,6 +64,7 @@ class PipelineModel:
     runs: tuple[PipeRun, ...]  # by pipe
     profiles: dict[int, ElevationProfile]  # of the runs that have nodes along them
     section: str | None = None  # the section's name, if the model is of one part of a site
+    timeline: Timeline = Timeline()  # noqa: RUF009 (it is frozen)
 
     @cached_property
     def boundary(self) -> Boundary:
@@ -78,6 +80,20 @@ class PipelineModel:
     def real_meters(self) -> Ints:
         """The boundary flows that a flow meter reads."""
         return self.boundary.metered
+
+    @cached_property
+    def parallel_runs(self) -> Bools:
+        """Flag the pairs [sensor, sensor] of different meters that share a node and a direction."""
+        node, inward = self.sensors.node, self.sensors.inward
+        is_meter = np.isin(np.arange(len(node)), self.real_meters)
+        is_alike = (node[:, None] == node) & (inward[:, None] == inward)
+        return np.asarray(is_alike & np.outer(is_meter, is_meter) & ~np.eye(len(node), dtype=bool))
+
+    @cached_property
+    def checked_meters(self) -> dict[int, int]:
+        """By check meter: the meter with which it stands in series."""
+        row = self.sensors.name.index
+        return {row(name): row(s.checks) for name, s in self.site.sensors.items() if s.checks}
 
     @cached_property
     def gauges(self) -> Ints:
@@ -97,7 +113,7 @@ class PipelineModel:
     @cached_property
     def instruments(self) -> Ints:
         """The sensors that have readings."""
-        others = self.sensors.measuring("line_flow", "speed")
+        others = self.sensors.measuring("line_flow", "check_flow", "speed")
         return np.concatenate([self.real_meters, self.gauges, self.probes, others])
 
     @property

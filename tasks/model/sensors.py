@@ -26,6 +26,7 @@ Quantity = Literal[
     "device_loss",
     "shift",
     "line_flow",
+    "check_flow",
     "speed",
 ]
 
@@ -103,6 +104,8 @@ def build_sensors(
         top, cut_off = np.array([sensor.range, sensor.cut_off], float) * scale + offset
         quantity = {"flow": "line_flow", "level": "pressure"}.get(sensor.measures, sensor.quantity)
         dimension, inward = UNITS[sensor.unit].dimension, _INWARD.get(sensor.measures, 0.0)
+        if sensor.checks:  # its flow is already counted by the meter that it checks
+            quantity, inward = "check_flow", 0.0
         row = SensorRow(name, quantity, dimension, sensor.node, inward, accuracy)
         rows.append(row._replace(range=top, cut_off=cut_off))
     for at, pressure_pa in stated_pa.items():

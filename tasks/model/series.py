@@ -7,11 +7,16 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.model.boundary.flow import BlockValues
 from leakflow.tasks.model.devices import UNKNOWN_COUNT, device_readings, idle_heads
 from leakflow.tasks.model.packing import packing_kg_s, packing_noise_kg_s
 from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.site_network import storage_shares_m2
+
+# The weight of a flow that is known to be zero. Any count that makes its noise negligible will do.
+_CERTAIN_COUNT = 1e4
 
 
 @dataclass(frozen=True)
@@ -135,9 +140,37 @@ def runs(flags: Bools, shortest: int = 1) -> Iterator[Ints]:
             yield np.arange(start, stop)
 
 
+def _packing_kg_s(
+    model: PipelineModel,
+    edges: list[Floats],
+    start_s: Floats,
+    end_s: Floats,
+    is_next: Bools,
+    block_s: float,
+) -> Floats:
+    """Return each block's packing, from the heads that exist at its time."""
+    heads, timeline = model.heads, model.timeline
+    is_present = ~timeline.is_absent(start_s, end_s, len(model.sensors))[:, heads]
+    # A new gauge's zero differs from the old one's, and that step stores no fluid.
+    for renewal in timeline.renewals:
+        if renewal.sensor in heads:
+            is_next = is_next & (end_s[:-1] != renewal.start_s)
+    if is_present.all():
+        first, last = (edge[:, heads] @ model.packing_kg_pa for edge in edges)
+        return packing_kg_s(first, last, is_next, block_s)
+    packing = np.full(len(start_s), np.nan)
+    for present in np.unique(is_present[is_present.any(axis=1)], axis=0):
+        rows, own = (is_present == present).all(axis=1), heads[present]
+        kg_pa = storage_shares_m2(model.network, model.sensors.node[own]) / GRAVITY_M_S2
+        first, last = (edge[:, own] @ kg_pa for edge in edges)
+        packing[rows] = packing_kg_s(first, last, is_next, block_s)[rows]
+    return packing
+
+
 def build_series(blocks: pl.DataFrame, model: PipelineModel) -> RawSeries:
     """Return a `Blocks` frame as arrays, with the fluid's density applied."""
     sensors, fluid, gauges, stated = model.sensors, model.fluid, model.gauges, model.stated_heads
+    blocks = model.timeline.spliced(blocks, sensors)
     number = blocks["sensor"].cast(pl.Enum(sensors.name), strict=False).to_physical()
     if number.has_nulls():
         blocks, number = blocks.filter(number.is_not_null()), number.drop_nulls()
@@ -152,9 +185,9 @@ def build_series(blocks: pl.DataFrame, model: PipelineModel) -> RawSeries:
         return values
 
     edges = [table(edge, np.nan, 0.0) * sensors.per_unit for edge in ("first", "last")]
-    first, last = (edge[:, model.heads] @ model.packing_kg_pa for edge in edges)
+    start_s, end_s = start_us / 1e6, (start_us + round(block_s * 1e6)) / 1e6
     is_next = np.diff(start_us) == round(block_s * 1e6)
-    packing = packing_kg_s(first, last, is_next, block_s)
+    packing = _packing_kg_s(model, edges, start_s, end_s, is_next, block_s)
     if not len(gauges):
         packing[:] = np.nan
     value = table("mean", np.nan, sensors.stated_pa[stated]) * sensors.per_unit
@@ -164,13 +197,16 @@ def build_series(blocks: pl.DataFrame, model: PipelineModel) -> RawSeries:
     count, doubt = table("count", 0.0, 1.0), np.zeros_like(value)
     for flow in model.boundary:
         flow.fill(BlockValues(value, count, doubt, edges[0], edges[1], is_next, block_s))
+    for sensor, span in model.timeline.no_flow:
+        rows = (start_s >= span.start_s) & (end_s <= span.end_s)
+        value[rows, sensor], count[rows, sensor] = 0.0, _CERTAIN_COUNT
     value[idle_heads(model, value)] = np.nan
     if len(model.device_losses):
         value[:, model.device_losses], is_on_curve = device_readings(model, value)
         count[:, model.device_losses] = np.where(is_on_curve, 1.0, UNKNOWN_COUNT)
     return RawSeries(
-        start_s=start_us / 1e6,
-        end_s=(start_us + round(block_s * 1e6)) / 1e6,
+        start_s=start_s,
+        end_s=end_s,
         value=value,
         spread=spread,
         count=count,

@@ -44,10 +44,19 @@ def find_bounds(
             at_range = np.abs(series.peak[:, sensor]) >= top * (1 - 1e-6)
             yield from (interval_of(series, r, sensor, "at_range", top) for r in runs(at_range))
     net_kg_s = lasting_net_inflow_kg_s(series, model)
+    is_shut = _is_shut(series, model, profile)
     for meter in model.real_meters.tolist():
         # The implied flow: what this meter should read, according to the other meters.
         owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
+        owed_kg_s[is_shut[:, meter]] = 0.0
         yield from _under_cut_off(series, model, profile, meter, owed_kg_s)
+
+
+def _is_shut(series: RawSeries, model: PipelineModel, profile: Profile) -> Bools:
+    """Flag the meters [block, sensor] that are absent, or stand by while a parallel run flows."""
+    is_running = np.abs(series.value) > _LARGEST_CUT_OFF * profile.level
+    is_absent = model.timeline.is_absent(series.start_s, series.end_s, len(model.sensors))
+    return np.asarray(is_absent | (is_running @ model.parallel_runs))
 
 
 def _range(
@@ -98,7 +107,7 @@ def hidden_flow_kg_s(series: RawSeries, model: PipelineModel, profile: Profile) 
         if np.isnan(model.sensors.cut_off[meter]):
             cut_off = min(cut_off, _USUAL_CUT_OFF * profile.level[meter])
         hidden[series.zeros[:, meter] > 0, meter] = cut_off
-    return hidden
+    return np.where(_is_shut(series, model, profile), 0.0, hidden)
 
 
 def _under_cut_off(

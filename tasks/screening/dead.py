@@ -41,13 +41,14 @@ def find_dead(
     """Yield the intervals of dead readings, except those that are `explained` [block, sensor]."""
     silent, flowing = _is_silent(series, model, profile), _is_flowing(series, model, profile)
     impossible = is_impossible(series, model)
+    absent = model.timeline.is_absent(series.start_s, series.end_s, len(model.sensors))
     for sensor in model.instruments.tolist():
         value = series.value[:, sensor]
         known = np.flatnonzero(np.isfinite(value))
         # A pump's speed may be constant or zero for any length of time.
         if model.sensors.quantity[sensor] == "speed":
             continue
-        is_open = ~(explained | impossible)[known, sensor]
+        is_open = ~(explained | impossible | absent)[known, sensor]
         # In a line at rest, a healthy sensor may give constant readings.
         is_live = (
             is_open & flowing[known] & (np.abs(value[known]) > _NEAR_ZERO * profile.level[sensor])
@@ -68,7 +69,7 @@ def find_dead(
         )
         briefest = model.fluid.priors.unfed_blocks
         found = {
-            "missing": runs(np.isnan(value), _SHORTEST_MISSING_BLOCKS),
+            "missing": runs(np.isnan(value) & ~absent[:, sensor], _SHORTEST_MISSING_BLOCKS),
             "impossible": runs(impossible[:, sensor]),
             "dropout": (known[run] for run in runs(is_open & silent[known, sensor], briefest)),
             "frozen": frozen,
@@ -115,14 +116,24 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     silent[:, gauges] &= _is_flowing(series, model, profile)[:, None]
     net_kg_s = lasting_net_inflow_kg_s(replace(series, value=np.nan_to_num(value)), model)
     owed = -np.outer(net_kg_s, model.boundary.inward)
-    least = 0.5 * np.abs(profile.centre[meters])
+    is_parallel = np.asarray(model.parallel_runs.any(axis=1))
+    usual = profile.centre.copy()
+    standby = [sensor for sensor in profile.new_sensors if is_parallel[sensor]]
+    usual[standby] = profile.level[standby]
+    least = 0.5 * np.abs(usual[meters])
     least += model.boundary.hidden_kg_s(profile, series.duration_s[0], sigmas=4)
-    is_owed = owed * np.sign(profile.centre[meters]) > least
-    silent[:, meters] &= is_owed & (np.abs(profile.centre[meters]) > 0.2 * profile.level[meters])
+    is_owed = owed * np.sign(usual[meters]) > least
+    is_owed &= ~(np.isnan(value) @ model.parallel_runs)[:, meters]
+    # A parallel run that was shut while the balance held is on standby, and has not dropped out.
+    for column in np.flatnonzero(is_parallel[meters]):
+        for rows in runs(silent[:, meters[column]] | np.isnan(value[:, meters[column]])):
+            is_owed[rows, column] &= is_owed[rows[:_SHORTEST_BLOCKS], column].any()
+    silent[:, meters] &= is_owed & (np.abs(usual[meters]) > 0.2 * profile.level[meters])
     margin = _USUAL_RANGE_MARGIN * profile.level
     unusual = (value < profile.low - margin) | (value > profile.high + margin)
     others = np.setdiff1d(np.arange(value.shape[1]), np.r_[meters, model.heads])
     silent[:, others] = unusual[:, others] = False
+    unusual[:, is_parallel] = False  # the duty may pass between the runs
     silent[:, np.r_[model.boundary.unmetered, model.boundary.level_gauges]] = False
     # If a gauge and a meter fall to zero together and the gauge still moves, the zeros are real.
     together = (silent & (series.spread > 0))[:, gauges].any(axis=1) & silent[:, meters].any(axis=1)

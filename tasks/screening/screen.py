@@ -149,6 +149,7 @@ def screened(
         | (bound & ~is_meter)
         | (profile.count == 0)
     )
+    bad[model.timeline.in_works(series.start_s, series.end_s, profile.settling_s)] = True
     doubt = np.hypot(series.doubt, 2 * hidden_flow_kg_s(series, model, profile))
     doubt[bound & is_meter] = _BOUND_DOUBT * profile.throughput_kg_s
     series = replace(_with_signs_restored(series, intervals), doubt=doubt).without(bad, model)

@@ -39,6 +39,11 @@ class SimulatedDay:
 
 def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
     """Yield the days in order. The same scenario always gives the same readings."""
+    if site.is_dated or any(sensor.checks for sensor in site.sensors.values()):
+        raise InputError(
+            "the simulator does not follow since, until or checks; "
+            "simulate a copy of the site file that has only today's parts and no check meter"
+        )
     recorded, site = site.sensors, with_end_meters(site)
     model, scenario = build_model(site), scenario.suited_to(site)
     operation_rng, instrument_rng = np.random.default_rng(scenario.seed).spawn(2)

@@ -29,6 +29,10 @@ SENTENCES: dict[str, str] = {
     "balance_moved": "The meters' balance has moved by {size_kg_s:+.3g} kg/s." + _CORRECTED,
     "head_moved": "The head loss changed with no flow lost; a throttled valve looks alike."
     + _CORRECTED,
+    "likely_successor": "{sensor} has had no readings since {silent_at_s}, and '{other}', which "
+    "the site file does not name, starts at {begun_at_s}. If the tag was renamed, give {sensor} "
+    "`column = {columns}`. If the instrument was replaced, give {sensor} `until = {until}`, and "
+    "add the sensor {other} with `since = {since}`.",
     # Days.
     "unreadable": "{error}",
     "before_baseline": "Before the baseline.",
