@@ -198,7 +198,7 @@ def publish(
     if not plan.archive.site.baseline:
         summary.append(
             "Warning: the site file has no [baseline], so the first day stands in; "
-            "a leak older than that stays unseen."
+            "an older leak shows only if it exceeds the meters' accuracy."
         )
     return SiteOutcome(plan.site.name, detection.days_changed, tuple(summary), blocks.errors)
 

@@ -38,6 +38,7 @@ class Leaks(dy.Schema):
     rate_is_lower_bound = dy.Bool(nullable=True)
     section = dy.String(nullable=True)
     growth_kg_s_per_day = dy.Float64(nullable=True)
+    is_older_than_archive = dy.Bool(nullable=True)
 
     @dy.rule()
     def begins_before_its_detection(cls) -> pl.Expr:
@@ -177,6 +178,10 @@ class Baselines(_OfBaseline):
     block_s = dy.Float64(min=0)
     friction_ratio = dy.Float64(nullable=True, min=0)
     sound_speed_m_s = dy.Float64(nullable=True, min=0)
+    loss_kg_s = dy.Float64(nullable=True)
+    largest_old_leak_kg_s = dy.Float64(nullable=True, min=0)
+    is_set_aside = dy.Bool(nullable=True)
+    note = dy.String(nullable=True)
 
 
 class BaselineSensors(_OfBaseline):

@@ -99,6 +99,10 @@ class Dated(TomlTable):
     until: Moment | None = None
 
 
+class FirstDay(Period):
+    """The first 24 hours of a site that declares no baseline. They may hold a leak."""
+
+
 class PumpCurve(TomlTable):
     """The head that a fixed-speed pump delivers at its node, above the elevations' datum."""
 
@@ -375,7 +379,7 @@ class Site(TomlTable):
 
     def with_baseline(self, first_reading: datetime) -> Self:
         """Return the site with its first 24 hours as the baseline, if it names none."""
-        first_day = Period(start=first_reading, end=first_reading + timedelta(days=1))
+        first_day = FirstDay(start=first_reading, end=first_reading + timedelta(days=1))
         return self if self.baseline else self.model_copy(update={"baseline": (first_day,)})
 
     @field_validator("name")

@@ -105,6 +105,7 @@ class Observations(dy.Schema):
     rate_is_lower_bound = dy.Bool()
     lost_kg = dy.Float64()
     growth_kg_s_per_day = dy.Float64(nullable=True)
+    is_older_than_archive = dy.Bool(nullable=True)
     method = dy.String()
     notes, why_unplaced = dy.String(), dy.String()  # see `encode_notes`
 

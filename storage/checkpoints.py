@@ -90,8 +90,9 @@ class StoredBlocks:
         settings = lasting_settings(plan.site)
         settings += [setting for setting in dated_settings(plan.site) if setting[0] < learnt_s]
         names = [*map(self.names.get, plan.baseline_days)]
+        is_declared = bool(plan.archive.site.baseline)
         self.baseline_inputs = fingerprint(
-            _ANALYSIS_REVISION, PACKING_VERSION, settings, plan.block_s, names
+            _ANALYSIS_REVISION, PACKING_VERSION, settings, plan.block_s, names, is_declared
         )
 
     def of(self, days: Iterable[date]) -> pl.DataFrame:

@@ -32,6 +32,7 @@ def check(site: Annotated[Path, Parameter(help="A site file.")], /) -> int:
 
     checkup = check_site(site)
     verdict = [f"Likely mistake: {problem}" for problem in checkup.problems]
-    for line in (*checkup.lines, "", *(verdict or ["No mistakes found."])):
+    warnings = [f"Warning: {warning}" for warning in checkup.warnings]
+    for line in (*checkup.lines, "", *(verdict + warnings or ["No mistakes found."])):
         print(printable(line))
     return int(bool(verdict))

@@ -25,6 +25,7 @@ from leakflow.storage.site_files import load_sites
 from leakflow.storage.store import Store
 from leakflow.storage.successors import likely_successors
 from leakflow.storage.toml_files import load_toml
+from leakflow.tasks.baseline.stage import audit_warnings
 from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.localization.methods import obstacles
 from leakflow.tasks.localization.shut_in import SHUT_IN
@@ -51,6 +52,7 @@ class Checkup:
 
     lines: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # about the site, and not about its file
 
 
 def check_site(site_file: Path) -> Checkup:
@@ -136,7 +138,7 @@ def _check_readings(plan: SitePlan, checkup: Checkup) -> float | None:
     checkup.lines += [f"{span}.", "", *_sensor_table(plan, blocks), ""]
     checkup.lines.append(f"Dropped: {left_out or 'nothing'}.")
     if not plan.archive.site.baseline:
-        checkup.lines.append("No [baseline]: the first 24 hours are taken to be free of leaks.")
+        checkup.lines.append("No [baseline]: the first 24 hours calibrate the site.")
     checkup.lines += plan.archive.unused()
     checkup.problems += [*dict.fromkeys(errors), *plan.archive.warnings(dropped, days)]
     checkup.problems += _successor_hints(plan, blocks)
@@ -156,6 +158,9 @@ def _check_readings(plan: SitePlan, checkup: Checkup) -> float | None:
             for problem in _baseline_problems(model, blocks, period)
         )
         checkup.problems += [which * (len(plan.site.baseline) > 1) + problem for problem in found]
+        if not found:  # a mistake would explain the disagreement
+            warnings = audit_warnings(section_models(plan.site), blocks, period)
+            checkup.warnings += [which * (len(plan.site.baseline) > 1) + text for text in warnings]
     gauges = [name for name, sensor in plan.site.sensors.items() if sensor.measures == "pressure"]
     counts = (
         blocks.filter(pl.col("sensor").is_in(gauges))

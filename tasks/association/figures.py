@@ -43,6 +43,7 @@ def leak_figures(leak: Leak) -> LeakFigures:
         is_running=last.is_running,
         rate_kg_s=median(one.rate_kg_s for one in alike),
         lost_kg=sum(one.lost_kg for one in openings),
+        is_old=any(one.is_old for one in leak.observations),
         notes=(*notes,),
     )
     return LeakFigures(whole, (*openings,))

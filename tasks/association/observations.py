@@ -51,6 +51,7 @@ class Observation:
     raises_alarm: bool = True  # if not, it only helps to place a leak that another detector found
     section: str | None = None
     growth_kg_s_per_day: float | None = None
+    is_old: bool = False  # older than the archive
     method: str = ""
     likelihood: Likelihood | None = None
     notes: tuple[Note, ...] = ()
@@ -90,6 +91,7 @@ def observations_of(location: Location, site: Site) -> list[Observation]:
             raises_alarm=row["raises_alarm"],
             section=row["section"],
             growth_kg_s_per_day=row["growth_kg_s_per_day"],
+            is_old=bool(row["is_older_than_archive"]),
             method=row["method"],
             likelihood=places.get(row["leak_id"]),
             notes=decode_notes(row["notes"]),

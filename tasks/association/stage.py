@@ -87,6 +87,7 @@ def _figures_row(one: Observation) -> dict[str, Any]:
         "rate_is_lower_bound": one.is_lower_bound,
         "section": one.section,
         "growth_kg_s_per_day": one.growth_kg_s_per_day if one.is_running else None,
+        "is_older_than_archive": one.is_old,
     }
 
 

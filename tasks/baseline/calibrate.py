@@ -2,6 +2,8 @@
 
 1. Screen the readings, and describe each sensor (`profile`).
 2. Learn the pattern of the unmeasured flows (`forecast`).
+   Audit the balance (`inference.audit`). If the site declares no baseline, a loss that the meters'
+   accuracy does not explain is a leak, and is part of the model from here on.
 3. Learn the meters' noise from the mass balance (`noise`).
 4. Fit the parameters x by generalised least squares with normal priors, which minimises
 
@@ -17,7 +19,8 @@ from dataclasses import replace
 import numpy as np
 
 from leakflow.schemas.errors import BaselineError
-from leakflow.schemas.site import Period
+from leakflow.schemas.notes import Note, note
+from leakflow.schemas.site import FirstDay, Period
 from leakflow.tasks.baseline.contents import refined_contents
 from leakflow.tasks.baseline.forecast import learn_forecast
 from leakflow.tasks.baseline.noise import (
@@ -27,16 +30,26 @@ from leakflow.tasks.baseline.noise import (
 )
 from leakflow.tasks.baseline.profile import describe_sensors
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.audit import (
+    Audit,
+    audit_balance,
+    audit_note,
+    leak_probability,
+    leak_size_kg_s,
+)
 from leakflow.tasks.inference.balance import imbalance_kg_s
 from leakflow.tasks.inference.fitting import Fit, fit_events
 from leakflow.tasks.inference.flow_pattern import learn_flow_pattern
 from leakflow.tasks.inference.problem import Calibration, build_problem
+from leakflow.tasks.inference.search import best_fit, sees_head_loss
 from leakflow.tasks.model.contents.compensation import compensate, followable, physics_of
 from leakflow.tasks.model.contents.passage import Passage
+from leakflow.tasks.model.events import Change, Event
 from leakflow.tasks.model.forecast import with_forecast
-from leakflow.tasks.model.noise import posterior_weights
+from leakflow.tasks.model.noise import Profile, posterior_weights
 from leakflow.tasks.model.parameters import prior_parameters
 from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.priors import MISSED_LEAK_COST
 from leakflow.tasks.model.series import BlockSeries, RawSeries
 from leakflow.tasks.screening.dead import is_impossible, why_totaliser
 from leakflow.tasks.screening.probes import is_implausible
@@ -50,15 +63,53 @@ _STRETCH_BLOCKS = 288  # a day of them
 # Real meters on a test bench disagree by up to 6% (docs/figures.md). A disagreement of over twice
 # that is a mistake in the site file.
 _LARGEST_DISAGREEMENT = 0.15
+# Old mains can lose a third of their supply. The commonest wrong units feign more than this.
+_LARGEST_OLD_LEAK = 0.5
 _SURPRISE_SD = 2.5  # a sound prior is missed by this many standard deviations once in 80 times
 _SCATTER_LN_SD = 1.0  # the pipes may differ by e times more, or less, than the site file says
 _SETTLED_MEMORIES = 3  # a disturbance has then decayed to 5%
 
 
-def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: float) -> Calibration:
-    """Return what the blocks inside a leak-free period say about the site."""
-    start_s, end_s = period.start.timestamp(), period.end.timestamp()
-    raw, model = raw.during(start_s, end_s), replace(model, timeline=model.timeline.until(end_s))
+def audit_baseline(raw: RawSeries, model: PipelineModel, period: Period) -> Audit:
+    """Return the audit that `calibrate` would make of a period, without the calibration."""
+    model = replace(model, timeline=model.timeline.until(period.end.timestamp()))
+    read, profile = _screened(raw, model, period)
+    return _audit(read, model, profile)
+
+
+def is_old_leak(audit: Audit, model: PipelineModel, period: Period) -> bool:
+    """Return whether an audit's loss is taken for a leak that is older than the archive.
+
+    Among unmetered customers it is not, because their draw is known only from the bills.
+    """
+    is_loss = audit.loss_kg_s > audit.allowed_kg_s
+    return is_loss and isinstance(period, FirstDay) and model.boundary.is_fully_measured
+
+
+def disagreement_notes(audit: Audit, model: PipelineModel, period: Period) -> list[Note]:
+    """Return a warning if the meters disagree by more than their accuracy explains."""
+    if not audit.disagrees:
+        return []
+    if is_old_leak(audit, model, period):
+        code = "first_day_loses" if audit.leak_probability is None else "loss_stops_at_rest"
+    elif model.boundary.is_fully_measured:
+        code = "baseline_loses" if audit.loss_kg_s > 0 else "baseline_gains"
+    else:
+        code = "more_than_billed" if audit.loss_kg_s > 0 else "less_than_billed"
+    where = [note("in_section", section=model.section)] if model.section else []
+    return [*where, audit_note(audit, code)]
+
+
+def _audit(read: BlockSeries, model: PipelineModel, profile: Profile) -> Audit:
+    if contents := physics_of(model).first_guess(read, profile):
+        compensated = compensate(Passage(read, model, profile, contents))[0]
+        read = compensated if len(compensated.metered(model)) else read
+    return audit_balance(read.metered(model), model, profile)
+
+
+def _screened(raw: RawSeries, model: PipelineModel, period: Period) -> tuple[BlockSeries, Profile]:
+    """Return the period's good readings, and what each sensor usually reads in them."""
+    raw = raw.during(period.start.timestamp(), period.end.timestamp())
     if cure := why_totaliser(raw, model):
         raise BaselineError(f"sensors: {cure}")
     raw = raw.without(is_impossible(raw, model) | is_implausible(raw.value, model), model)
@@ -67,8 +118,40 @@ def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: flo
     raw = screened(raw, model, rough, find_fault_intervals(raw, model, rough))
     raw = raw.without(is_bound(raw.doubt, model, rough), model)
     _require_blocks(raw, model, period)
-    profile = describe_sensors(raw.metered(model), model)
-    read = _sample(raw.plain())
+    return _sample(raw.plain()), describe_sensors(raw.metered(model), model)
+
+
+def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: float) -> Calibration:
+    """Return what the blocks inside a baseline say about the site."""
+    start_s, end_s = period.start.timestamp(), period.end.timestamp()
+    model = replace(model, timeline=model.timeline.until(end_s))
+    read, profile = _screened(raw, model, period)
+    audit = _audit(read, model, profile)
+    if is_old_leak(audit, model, period):
+        size_kg_s = leak_size_kg_s(audit, read.metered(model), model, profile)
+        first_s = float(raw.during(start_s, end_s).start_s[0])
+        leak = Event((Change(first_s, first_s, 0.0, size_kg_s, audit.sd_kg_s, is_old=True),))
+        leaking = replace(profile, old_leak_kg_s=size_kg_s)
+        calibration, series = _calibrated(read, model, period, block_s, leaking, leak)
+        probability = leak_probability(audit, series, model, leaking, calibration.noise)
+        audit = replace(audit, leak_probability=probability)
+        # Only time at rest under pressure can clear the pipes, and only at the usual odds.
+        is_held = model.is_resting(series.value) & np.isfinite(series.packing_kg_s)
+        if is_held.sum() < _FEWEST_BLOCKS or probability > 1 / MISSED_LEAK_COST:
+            return replace(calibration, audit=audit)
+    return replace(_calibrated(read, model, period, block_s, profile, None)[0], audit=audit)
+
+
+def _calibrated(
+    read: BlockSeries,
+    model: PipelineModel,
+    period: Period,
+    block_s: float,
+    profile: Profile,
+    old_leak: Event | None,
+) -> tuple[Calibration, BlockSeries]:
+    """Return the calibration from screened blocks, and the compensated blocks that it fits."""
+    start_s, end_s = period.start.timestamp(), period.end.timestamp()
     forecast, physics = learn_forecast(read.metered(model), model), physics_of(model)
     read = with_forecast(read, model, forecast)
     priors, contents = prior_parameters(model, profile), physics.first_guess(read, profile)
@@ -78,14 +161,15 @@ def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: flo
     calibration = Calibration(
         start_s, end_s, block_s, 0, profile, noise, priors, covariance, forecast=forecast
     )
+    calibration = replace(calibration, old_leak=old_leak)
     for is_refined in (True, True, False) if contents else (False,):
         series = read
         if contents:
             trusted = replace(contents, packing_error=0.0) if is_refined else contents
-            series = compensate(Passage(read, model, profile, trusted))[0]
+            series = compensate(Passage(read, model, profile, trusted, calibration.events))[0]
             _require_blocks(series, model, period)
         series = series.metered(model)
-        _require_balance(series, model, profile.throughput_kg_s)
+        _require_balance(series, model, profile)
         noise = learn_meter_noise(series, model, profile)
         parameters = priors.at(calibration.parameters.value)
         calibration = replace(calibration, block_count=len(series), noise=noise)
@@ -93,11 +177,13 @@ def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: flo
             replace(calibration, parameters=parameters), series, model, is_refined
         )
         if contents and is_refined:
-            passage = Passage(read, model, profile, replace(trusted, line=calibration.parameters))
+            line = replace(trusted, line=calibration.parameters)
+            passage = Passage(read, model, profile, line, calibration.events)
             contents = refined_contents(followable(passage), calibration)
     if contents:
         contents = physics.with_reference(contents, read, calibration.parameters)
-    return replace(calibration, flow_pattern=learn_flow_pattern(series, model), contents=contents)
+    flow_pattern = learn_flow_pattern(series, model)
+    return replace(calibration, flow_pattern=flow_pattern, contents=contents), series
 
 
 def _fitted(
@@ -108,21 +194,32 @@ def _fitted(
     A rough calibration stops after the heads' noise, because the contents will still change.
     """
     for round_number in range(2 if is_rough else 7):
-        fit = fit_events(build_problem(model, calibration, series), ())
+        problem = build_problem(model, calibration, series)
+        if calibration.old_leak and round_number in (0, 2) and sees_head_loss(problem, -np.inf):
+            fit = best_fit(problem, calibration.events, 0)  # before and after the heads' noise
+            calibration = replace(calibration, old_leak=fit.events[0])
+        else:
+            fit = fit_events(problem, calibration.events)
         # Widen each prior until the estimate is no longer a surprise.
-        widened = np.maximum(fit.parameters.prior_sd, np.abs(fit.estimate) / _SURPRISE_SD)
+        widened = np.maximum(fit.parameters.prior_sd, np.abs(fit.parameters.value) / _SURPRISE_SD)
         if not model.boundary.is_fully_measured:  # wider priors would absorb the forecast's error
             widened = fit.parameters.prior_sd
         is_settled = bool((widened < 1.05 * fit.parameters.prior_sd).all())
         if round_number == 2 and model.can_locate and model.boundary.is_fully_measured:
             widened, is_settled = _with_pipe_scatter_learnt(fit), False
         parameters = replace(fit.parameters, prior_sd=widened)
-        calibration = replace(calibration, parameters=parameters, covariance=fit.covariance)
+        calibration = replace(calibration, parameters=parameters, covariance=_covariance(fit))
         if round_number == 1 and model.can_locate:
             calibration = replace(calibration, noise=learn_head_noise(fit))
         elif round_number > 1 and is_settled:
             break
     return calibration
+
+
+def _covariance(fit: Fit) -> Floats:
+    """Return the covariance of the baseline's parameters, without those of an old leak."""
+    count = len(fit.parameters.value)
+    return fit.covariance[:count, :count]
 
 
 def _with_pipe_scatter_learnt(fit: Fit) -> Floats:
@@ -133,8 +230,8 @@ def _with_pipe_scatter_learnt(fit: Fit) -> Floats:
     """
     sd = fit.parameters.prior_sd
     is_own = np.isin(fit.parameters.group, ["pipe_friction", "pipe_roughness"]).astype(float)
-    information = np.linalg.inv(fit.covariance / np.outer(sd, sd))
-    score = information @ (fit.estimate / sd)
+    information = np.linalg.inv(_covariance(fit) / np.outer(sd, sd))
+    score = information @ (fit.parameters.value / sd)
     ln_scales = np.linspace(-2.5, 2.5, 21)
     deviance = (ln_scales / _SCATTER_LN_SD) ** 2
     for index, ln_scale in enumerate(ln_scales):
@@ -163,9 +260,9 @@ def _require_blocks(series: BlockSeries, model: PipelineModel, period: Period) -
         )
 
 
-def _require_balance(series: BlockSeries, model: PipelineModel, throughput_kg_s: float) -> None:
-    share = float(np.mean(imbalance_kg_s(series, model))) / throughput_kg_s
-    if abs(share) > _LARGEST_DISAGREEMENT:
+def _require_balance(series: BlockSeries, model: PipelineModel, profile: Profile) -> None:
+    share = float(np.mean(imbalance_kg_s(series, model))) / profile.throughput_kg_s
+    if abs(share) > (_LARGEST_OLD_LEAK if profile.old_leak_kg_s else _LARGEST_DISAGREEMENT):
         raise BaselineError(
             f"sensors: during the baseline the meters show {abs(share):.0%} more going "
             f"{'in than out' if share > 0 else 'out than in'}; check that every inlet and outlet "

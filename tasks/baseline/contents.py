@@ -86,7 +86,7 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
     for _ in range(_ITERATIONS):
         contents, base = _with_mean_friction_kept(at(in_sd))
         series, surprise = means(base)
-        fit = fit_events(build_problem(model, calibration, series), ())
+        fit = fit_events(build_problem(model, calibration, series), calibration.events)
         linear, rows = fit.linearised, np.isin(series.start_s, fit.problem.series.start_s)
 
         change = partial(_change, fit.linearised, series[rows], rows)
@@ -104,7 +104,8 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
             columns.append((change(moved_series) + undone * by_scale) / _PROBE_SD)
             by_surprise.append((moved_surprise - surprise) / _PROBE_SD)
         # Hold the packing's multiplier, which would otherwise take the place of the sound speed.
-        free = np.array(fit.parameters.group) != "packing"
+        free = np.ones(len(fit.estimate), bool)
+        free[fit.parameters.columns("packing")] = False
         offset = np.append(in_sd, fit.prior_offset[free])
         residual = linear.residual - linear.by_parameter[:, :, ~free] @ fit.prior_offset[~free]
         regressors = np.stack(columns, axis=2)

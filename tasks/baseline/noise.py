@@ -176,10 +176,10 @@ def _put_down_to_forecast(noise: Noise, model: PipelineModel, profile: Profile) 
 
 
 def learn_head_noise(fit: Fit) -> Noise:
-    """Return the noise with the heads' part learnt from the residuals of a leak-free fit."""
+    """Return the noise with the heads' part learnt from the residuals of the baseline's fit."""
     if (rows := _MOST_DERIVATIVES // fit.linearised.by_parameter[0].size) < len(fit.problem.series):
         leading = np.arange(len(fit.problem.series)) < max(rows, _FEWEST_BLOCKS)
-        fit = fit_events(fit.problem.rows(leading), (), iterations=2)
+        fit = fit_events(fit.problem.rows(leading), fit.events, iterations=2)
     problem, model, calibration = fit.problem, fit.problem.model, fit.problem.calibration
     equations = leak_free_equations(model, calibration, problem.series)
 

@@ -1,6 +1,7 @@
 """The stage `estimate_baseline`."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +10,11 @@ import polars as pl
 
 from leakflow.schemas.errors import BaselineError
 from leakflow.schemas.frames import Baselines, BaselineSensors, frame_of, instant
+from leakflow.schemas.notes import Note
 from leakflow.schemas.packing import pack
 from leakflow.schemas.site import Period, Site
 from leakflow.schemas.stages import Baseline, Calibrations
-from leakflow.tasks.baseline.calibrate import calibrate
+from leakflow.tasks.baseline.calibrate import audit_baseline, calibrate, disagreement_notes
 from leakflow.tasks.inference.fitting import FitError
 from leakflow.tasks.inference.problem import Calibration
 from leakflow.tasks.model.contents.compensation import physics_of
@@ -20,12 +22,14 @@ from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sections import section_models, whole_model
 from leakflow.tasks.model.series import build_series
 from leakflow.tasks.model.zones import stands_shut_in
+from leakflow.tasks.wording.notes import word_notes
 
 
 def estimate_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
     """Calibrate friction, sensor errors and noise on each of the site's leak-free periods.
 
-    A site that names none is given its first 24 hours. Raises BaselineError if one is unusable.
+    A site that names none is given its first 24 hours, which may hold a leak that is older than the
+    archive. Raises BaselineError if a period is unusable.
     """
     if blocks.is_empty():
         raise BaselineError("baseline: it holds no readings; lengthen or move the baseline")
@@ -43,9 +47,11 @@ def estimate_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
     by_period = [[*zip(models, period, strict=True)] for period in zip(*found, strict=True)]
     sensors = (row for parts in by_period for part in parts for row in _sensors(*part))
     pipes = dict(zip(flowing, map(_pipes, by_period), strict=True))
+    audits = {p: _audits(site, p, parts) for p, parts in zip(flowing, by_period, strict=True)}
     rows = (
         {"site": site.name, "baseline_start": p.start, "baseline_end": p.end, "block_s": block_s}
         | pipes.get(p, {})
+        | audits.get(p, {})
         for p in periods
     )
     return Baseline(
@@ -57,6 +63,18 @@ def estimate_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
             Calibrations, ({"section": c.section, "packed": pack(c)} for own in found for c in own)
         ),
     )
+
+
+def audit_warnings(
+    models: Sequence[PipelineModel], blocks: pl.DataFrame, period: Period
+) -> list[str]:
+    """Return a warning for each section whose meters disagree in a period beyond their accuracy."""
+    warnings = []
+    for model in (model for model in models if len(model.meters)):
+        with suppress(BaselineError, FitError):  # too few readings to tell
+            audit = audit_baseline(build_series(blocks, model), model, period)
+            warnings.append(word_notes(disagreement_notes(audit, model, period), model.site))
+    return [*filter(None, warnings)]
 
 
 def _calibrations(
@@ -88,6 +106,26 @@ def _pipes(sections: Sequence[tuple[PipelineModel, Calibration]]) -> dict[str, A
     return {
         "friction_ratio": np.mean(ratios),
         "sound_speed_m_s": speed_m_s,
+    }
+
+
+def _audits(
+    site: Site, period: Period, sections: Sequence[tuple[PipelineModel, Calibration]]
+) -> dict[str, Any]:
+    """Return the columns of `Baselines` that describe the uncalibrated balance, for one period."""
+    loss_kg_s, largest_kg_s, notes = 0.0, 0.0, list[Note]()
+    for model, calibration in sections:
+        if audit := calibration.audit:
+            loss_kg_s += audit.loss_kg_s
+            # A loss that is not reported as a leak may be one all the same.
+            unreported_kg_s = 0.0 if calibration.old_leak else abs(audit.loss_kg_s)
+            largest_kg_s = max(largest_kg_s, unreported_kg_s + audit.allowed_kg_s)
+            notes += [] if calibration.old_leak else disagreement_notes(audit, model, period)
+    return {
+        "loss_kg_s": loss_kg_s,
+        "largest_old_leak_kg_s": largest_kg_s,
+        "is_set_aside": False,
+        "note": word_notes(notes, site),
     }
 
 

@@ -18,6 +18,7 @@ from leakflow.tasks.detection.event_log import is_settled, update_log
 from leakflow.tasks.detection.friction import friction_by_block, usual_ln_friction
 from leakflow.tasks.detection.history import RECENT_BLOCKS, age, finished, fold
 from leakflow.tasks.detection.lookout import CONTEXT_BLOCKS, pass_if_quiet, post_lookout
+from leakflow.tasks.detection.new_baseline import first_log, leak_runs_on, with_recalibrated_meters
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.alarm_rules import (
     Balance,
@@ -98,7 +99,7 @@ class Detector:
         starts_s = [calibration.start_s for calibration in self.calibrations]
         baselines = np.searchsorted(starts_s, day.middle_s, side="right") - 1
         for baseline in np.unique(baselines[baselines >= 0]).tolist():
-            if baseline != self.state.baseline:
+            if self._begins(baseline):
                 self._start_afresh(baseline)
             rows = np.flatnonzero(baselines == baseline)
             share = self.model.site.detection.assessed_leak_share
@@ -159,6 +160,9 @@ class Detector:
                 return
             update = update_log(state.log, problem, since_s, recent_s, self.resolutions)
             log, until_s, fit, unstable_until_s = update
+            later = self.calibrations[state.baseline + 1 :]
+            set_aside_s = [one.start_s for one in later if one.start_s < state.now_s]
+            log = with_recalibrated_meters(log, problem, set_aside_s)
             self.state = state = replace(state, log=log)
             if unstable_until_s and episodes_left:
                 self._add_episode(until_s - calibration.block_s, unstable_until_s)
@@ -222,15 +226,27 @@ class Detector:
                 replace(state, intervals=current, closed=(), lookout=None, closing=(*closing,))
             )
 
+    def _begins(self, baseline: int) -> bool:
+        """Return whether a baseline comes into force now. If a leak runs on, it never does."""
+        state, new = self.state, self.calibrations[baseline]
+        if state.recent is None:
+            return baseline != state.baseline
+        is_reached = state.recent.middle_s[-1] >= new.start_s
+        return not (is_reached or leak_runs_on(state.log, self.calibration, new, self.model))
+
     def _start_afresh(self, baseline: int) -> None:
-        """Begin a new baseline. A baseline is declared leak-free, so all open events end."""
+        """Begin a new baseline. Its readings show no leak, so all open events end."""
         state, start_s = self.state, self.calibrations[baseline].start_s
         self._keep_for_locate(range(len(state.log)))
         ended = (replace(event, end=event.end or Change(start_s, start_s)) for event in state.log)
         last_s = state.now_s
         intervals = (i if i.end_s < last_s else replace(i, end_s=start_s) for i in state.intervals)
         self.state = Checkpoint(
-            baseline, intervals=(*intervals,), closed=(*state.closed, *ended), section=state.section
+            baseline,
+            intervals=(*intervals,),
+            log=first_log(self.calibrations[baseline], self.model, self.resolutions),
+            closed=(*state.closed, *ended),
+            section=state.section,
         )
 
     def _forget(self) -> None:
@@ -239,7 +255,8 @@ class Detector:
         if state.recent is None or len(state.recent) <= RECENT_BLOCKS:
             return
         recent = state.recent[-RECENT_BLOCKS:]
-        over = finished(state.log, recent.start_s[0])
+        # An old leak stays in the model even after its repair, because the baseline holds it.
+        over = [i for i in finished(state.log, recent.start_s[0]) if not state.log[i].is_old]
         self._keep_for_locate(over)
         leaving, contents = usable(state, self.model, calibration, -RECENT_BLOCKS)
         onsets_s = [change.onset_s for change in changes_of(state.log)]

@@ -209,6 +209,7 @@ def calibrated_balance(
     """
     series, residuals, rules = balance.series, balance.noisy, alarm_rules(model, calibration)
     imbalance_kg_s = residuals.residual - balance.meter_errors @ curves.estimate
+    imbalance_kg_s += calibration.profile.old_leak_kg_s * residuals.drive
     usual_variance = _usual_variance(model, calibration)
     calibration_variance = curves.variance(balance.meter_errors)
     # The variance of censored readings is separated from that of unsteady blocks. Only the former

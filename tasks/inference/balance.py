@@ -121,20 +121,31 @@ def meter_errors(
     return np.hstack([*errors, model.boundary.pattern_terms(series.middle_s)])
 
 
+def pressure_roots(series: BlockSeries, model: PipelineModel, profile: Profile) -> Floats:
+    """Return [block, gauge]: the square root of each pressure, as a share of the usual one.
+
+    A leak is an orifice, so its flow is proportional to the square root of the pressure.
+    """
+    gauges = np.setdiff1d(model.gauges, model.boundary.level_gauges)
+    gauges = gauges[~np.isin(gauges, profile.new_sensors)]  # their usual pressure is only a guess
+    roots: Floats = np.sqrt(np.maximum(series.filled(profile.centre) / profile.level, 0.0))
+    return roots[:, gauges]
+
+
 def balance_residuals(
     series: BlockSeries, model: PipelineModel, profile: Profile, noise: Noise
 ) -> ResidualSeries:
-    """Return the imbalance of fully metered blocks, and all its errors except `meter_errors`."""
-    meters, gauges = model.meters, np.setdiff1d(model.gauges, model.boundary.level_gauges)
-    gauges = gauges[~np.isin(gauges, profile.new_sensors)]  # their usual pressure is only a guess
-    residual = imbalance_kg_s(series, model)
+    """Return the imbalance of fully metered blocks, and all its errors except `meter_errors`.
+
+    A leak that is older than the archive is taken out, so that the baseline balances.
+    """
+    meters, roots = model.meters, pressure_roots(series, model, profile)
+    drive = roots.mean(axis=1) if roots.size else np.ones(len(series))
+    residual = imbalance_kg_s(series, model) - profile.old_leak_kg_s * drive
     variance = white_variance(series, model, profile, noise)[:, meters].sum(axis=1)
     scale = reading_scale(series, profile)[:, meters]
     drift = noise.caution * np.linalg.norm(scale * noise.drift_sd[meters], axis=1)
     ageing = AGEING_SHARE * np.linalg.norm(scale * profile.level[meters], axis=1)
-    # A leak is an orifice, so its flow is proportional to the square root of the pressure.
-    roots = np.sqrt(np.maximum(series.filled(profile.centre) / profile.level, 0.0))[:, gauges]
-    drive = roots.mean(axis=1) if roots.size else np.ones(len(series))
     flows = (
         _familiar_flows(series, model, profile, noise) - profile.centre[meters]
     ) / profile.level[meters]

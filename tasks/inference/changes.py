@@ -51,7 +51,8 @@ def _shape(residuals: ResidualSeries, change: Change) -> Floats:
 def _unknowns(residuals: ResidualSeries, change: Change, others: Sequence[Change]) -> Floats:
     """Return a change's columns of X: first its size, then its possible departures in shape."""
     shape, scale = _shape(residuals, change), abs(change.size) + change.size_sd
-    columns = [3 * shape * residuals.drive, shape[:, None] * residuals.modulation]
+    size_sd = 0.0 if change.is_old else 3.0  # an old leak is already taken out of the residuals
+    columns = [size_sd * shape * residuals.drive, shape[:, None] * residuals.modulation]
     if change.growth_s > 0:
         columns.append(_shape(residuals, replace(change, growth_s=change.growth_s * 1.1)) - shape)
         for later in others:  # a repair also stops the growth
@@ -105,6 +106,10 @@ def measure(
         own = slice(first, first + block.shape[1])
         first = own.stop
         values.append(block @ estimate[own])
+        if change.is_old:
+            values[-1] = change.size * residuals.drive
+            sized.append(change)
+            continue
         # Report the size at the operating conditions after the onset, where it is best determined.
         weight = _shape(residuals, change)
         per_unknown = weight @ block / max(float(weight @ (weight * residuals.drive)), 1e-9)

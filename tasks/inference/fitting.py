@@ -39,6 +39,9 @@ MOST_STEPS = 12
 FRACTION_SD = 3.0
 # The same for a position that the operator gave. Any negligible value will do.
 _PINNED_SD = 1e-6
+# The prior sd of an old leak's weight on each gauge's pressure. Without a time before the leak, the
+# orifice law alone would give its size and place, and real cracks widen under pressure.
+_OLD_LAW_SD = 0.5
 # The largest step of a nonlinear parameter, in prior sds, over which the linearisation is trusted.
 _LARGEST_STEP_SD = 3.0
 # Roughness is damped once successive steps reverse by about this many prior sds.
@@ -249,7 +252,7 @@ class _Unknowns:
         self.orifice_per_kg_s = 1 / (model.density_kg_m3 * np.sqrt(usual_m))
         follows = np.sqrt(np.abs(problem.readings / profile.level))[:, model.gauges] - 1
         law_sd, calibrated = model.fluid.priors.leak_law_sd, problem.calibration.parameters
-        self.follows = follows if law_sd else follows[:, :0]
+        self.follows = follows if law_sd or any(e.is_old for e in events) else follows[:, :0]
         weights, sd = self.follows.shape[1], list(calibrated.prior_sd)
         self.nonlinear = np.r_[calibrated.columns("friction"), calibrated.columns("roughness")]
         # With unmetered flows, the first steps can give single pipes extreme friction. Limit those
@@ -276,7 +279,7 @@ class _Unknowns:
                 sd += [
                     _PINNED_SD if known else FRACTION_SD,
                     *(2 * scale for scale in scales),
-                    *[law_sd] * weights,
+                    *[max(law_sd, _OLD_LAW_SD if event.is_old else _PINNED_SD)] * weights,
                 ]
             elif event.is_friction:
                 mean += [0.0] * (2 * len(scales))

@@ -144,6 +144,13 @@ def place(likelihood: Likelihood, site: Site) -> Placement:
     )
 
 
+def area_share(likelihood: Likelihood) -> float:
+    """Return the length of the search area, as a share of the length of all the pipes."""
+    likelihood = likelihood.levelled()
+    from_m, to_m = _highest_density_region(likelihood, float(logsumexp(likelihood.ln_by_pipe())))
+    return float((to_m - from_m).sum() / likelihood.length_m.sum())
+
+
 def _highest_density_region(likelihood: Likelihood, ln_total: float) -> tuple[Floats, Floats]:
     """Return where the region begins and ends on each pipe. The two are equal where it is empty."""
     lengths_m = likelihood.length_m

@@ -14,6 +14,7 @@ import numpy as np
 from leakflow.schemas.frames import unpacked_rows
 from leakflow.schemas.stages import Baseline
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.inference.audit import Audit
 from leakflow.tasks.inference.pca import Pca
 from leakflow.tasks.inference.whitening import whiten
 from leakflow.tasks.model.contents.passage import ContentsModel
@@ -69,6 +70,13 @@ class Calibration:
     forecast: Forecast | None = None
     flow_pattern: Pca | None = None
     contents: ContentsModel | None = None
+    audit: Audit | None = None
+    old_leak: Event | None = None  # a leak that the audit found, and that is part of this model
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """The events that ran during the baseline."""
+        return (self.old_leak,) if self.old_leak else ()
 
 
 def calibrations_of(baseline: Baseline, section: int = 0) -> list[Calibration]:

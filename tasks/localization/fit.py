@@ -18,8 +18,8 @@ from leakflow.schemas.notes import Note, note
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.hydraulics.tree import hang_from
-from leakflow.tasks.inference.fitting import Fit, FitError, fit_events
-from leakflow.tasks.inference.posterior import Likelihood
+from leakflow.tasks.inference.fitting import FRACTION_SD, Fit, FitError, fit_events
+from leakflow.tasks.inference.posterior import Likelihood, area_share
 from leakflow.tasks.inference.pressure_state import PipeFit
 from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.inference.run_likelihood import drawn_likelihood, joined_at_nodes
@@ -40,6 +40,7 @@ _FULL_ABOVE_M = 0.5
 # Judgement, checked on simulated mains: with even friction their areas were a quarter too short,
 # and with two stretches those of lines without gauges were needlessly long.
 _STRETCHES_IN_RUN = 4
+_MOST_AREA_SHARE = 0.5  # judgement: a search area of over half of the pipes is no position
 _NAMED_ENDS = 2  # two heads suffice for a position, so no more dead ends are suggested
 
 
@@ -73,16 +74,20 @@ def _fitted(leak: Imbalance) -> MethodEstimate | None:
     rate_kg_s, lost_kg = rate_and_loss(event, problem.series, flow_kg_s)
     if not leak.balance.allows(rate_kg_s, leak.rate_kg_s, _PLACED_WITHIN) or not rate_kg_s > 0:
         return None
-    if not leak.balance.allows(rate_kg_s, leak.rate_kg_s, RATE_WITHIN):
+    if _has_no_contrast(event) or not leak.balance.allows(rate_kg_s, leak.rate_kg_s, RATE_WITHIN):
         rate_kg_s, lost_kg = leak.rate_kg_s, leak.lost_kg
     is_slack = _is_slack(fit, running)
     notes = _fallback_notes(problem, running)
     notes += [note("district_only")] * _is_district(problem.model)
     notes += [note("slack_line")] * is_slack + [note("poor_fit")] * (fit.misfit_scale > _POOR_FIT)
+    likelihood = _likelihood([fit, *rivals], leak, running, is_slack)
+    if _has_no_contrast(event) and area_share(likelihood) > _MOST_AREA_SHARE:
+        why = (note("unplaced_old"),)
+        return MethodEstimate(rate_kg_s=rate_kg_s, why_unplaced=why, lost_kg=lost_kg)
     return MethodEstimate(
         rate_kg_s=rate_kg_s,
         notes=(*notes,),
-        likelihood=_likelihood([fit, *rivals], leak, running, is_slack),
+        likelihood=likelihood,
         lost_kg=lost_kg,
         fitted=FittedLeak(fit, index, rate_kg_s),
     )
@@ -93,6 +98,8 @@ def _likelihood(fits: Sequence[Fit], leak: Imbalance, running: Bools, is_slack: 
     best, index = fits[0], leak.index
     model, column = best.problem.model, best.columns[index][0]
     scale = best.misfit_scale * max(1.0, best.error_growth(leak.wander.expected, column))
+    if _has_no_contrast(leak.event):
+        scale = max(scale, _variance_from_means(best, column) / best.covariance[column, column])
 
     def parabola(pipe: int, centre: float, variance: float, misfit: float, like: Fit) -> PipeFit:
         length_m = float(model.network.length_m[pipe])
@@ -126,6 +133,26 @@ def _likelihood(fits: Sequence[Fit], leak: Imbalance, running: Bools, is_slack: 
     return replace(
         likelihood, centre_m=best_m, sd_m=likelihood.length_m, misfit=likelihood.at(best_m)
     )
+
+
+def _has_no_contrast(event: Event) -> bool:
+    """Whether no reading is without the leak: it is older than the archive, and still runs."""
+    return event.is_old and not event.end
+
+
+def _variance_from_means(fit: Fit, column: int) -> float:
+    """Return the variance that a leak's fraction has if only the mean readings are known.
+
+    The means place a leak only as well as the friction is known beforehand. The full fit also uses
+    how the head loss curves with the flow, but slight errors of the sensors bend that curve too.
+    """
+    linear = fit.linearised
+    jacobian = linear.by_parameter.mean(axis=0)
+    covariance = np.median(
+        fit.problem.block_covariance(linear.by_reading).diagonal(0, 1, 2), axis=0
+    )
+    information = (jacobian.T / covariance) @ jacobian + np.eye(len(fit.estimate))
+    return float(np.linalg.inv(information)[column, column] * FRACTION_SD**2)
 
 
 def _is_district(model: PipelineModel) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from leakflow.schemas.notes import Note, note
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.alarm_rules import Balance, alarm_rules
+from leakflow.tasks.inference.audit import old_leak_notes
 from leakflow.tasks.inference.changes import gap_around, measure
 from leakflow.tasks.inference.fitting import FitError
 from leakflow.tasks.inference.problem import Problem
@@ -149,7 +150,9 @@ def _timing(
     notes, first, rules = [], event.changes[0], alarm_rules(problem.model, problem.calibration)
     moment_s, hidden_s = _SAME_MOMENT_BLOCKS * rules.block_s, problem.onset_within_s(first)
     gap_s = gap_around(residuals, event.onset_s, rules) or (0.0, 0.0)
-    if first.growth_s > moment_s:
+    if first.is_old and (audit := problem.calibration.audit):
+        notes += old_leak_notes(audit)
+    elif first.growth_s > moment_s:
         notes.append(note("gradual_onset"))
     elif hidden_s > _HOUR_S:
         notes.append(note("hidden_onset"))

@@ -72,7 +72,7 @@ def locate(
         if not wanted or state.recent is None:
             continue
         model, running = models[state.section], []
-        calibration = calibrations_of(baseline, state.section)[state.baseline]
+        calibration, *later = calibrations_of(baseline, state.section)[state.baseline :]
         own = {
             a["detected_at"]: a
             for a in alarms
@@ -81,6 +81,12 @@ def locate(
         for leak in size_leaks(state.log, wanted, problem_of(state, model, calibration)):
             alarm = own[instant(leak.event.changes[0].detected_s)]
             seen = _imbalance_row(alarm, leak, state, calibration, model)
+            seen["notes"] += tuple(
+                note("outlasts_baseline", start_at_s=one.start_s)
+                for one in later
+                if leak.event.onset_s < one.start_s < min(leak.event.end_s, state.now_s)
+                and not leak.event.is_dismissed
+            )
             at, rate_kg_s = rows.add(seen, Sighting(model, leak, None, classifier, (*site.pipes,)))
             running += [(at, rate_kg_s)] if at and seen["is_running"] else []
         if not any(map(len, profiles)):  # the report draws one section's profile
@@ -113,6 +119,7 @@ def _imbalance_row(
         "rate_is_lower_bound": leak.is_lower_bound,
         "lost_kg": leak.lost_kg,
         "growth_kg_s_per_day": growth if is_running else None,
+        "is_older_than_archive": leak.event.is_old,
         "method": "balance",
         "notes": (
             *leak.notes,

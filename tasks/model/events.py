@@ -31,6 +31,7 @@ class Change:
     size_sd: float = 0.0
     is_abrupt: bool = True  # whether the data rule out slow growth
     unsettled_s: float = 0.0  # for this long after the onset, the shape of the change is unknown
+    is_old: bool = False  # it began before the archive, so the baseline's audit gives its size
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,11 @@ class Event:
     def is_alarm(self) -> bool:
         """Whether the event is reported as a leak, even if the operator later dismissed it."""
         return self.is_leak or self.is_dismissed or self.is_bounded
+
+    @property
+    def is_old(self) -> bool:
+        """Whether the event is older than the archive. Its onset is then the first reading."""
+        return self.changes[0].is_old
 
     @property
     def onset_s(self) -> float:

@@ -61,6 +61,7 @@ class Profile(SensorScales):
     travel_s: float  # the time of a pressure wave from end to end
     settling_s: float  # the time in which the flow becomes steady after a step
     new_sensors: tuple[int, ...] = ()  # those that were absent or on standby; see `new_sensors`
+    old_leak_kg_s: float = 0.0  # of a leak that ran throughout the baseline, at the usual pressure
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ _FOULING_SD = 0.1  # the trend of ln friction in a year
 _SEASON_SD = 0.012  # water's friction changes by about 0.2% a kelvin, and a season by about 6 K
 _FRICTION_WEATHER = 0.007  # as `AGEING`, this is 0.05% in a day, or a quarter of a kelvin
 _DROOP_SD = 0.05  # of the fall of a pump's curve, which wear changes
-_ZERO_PER_ACCURACY = 0.5  # a zero error is half of `accuracy`, times the usual reading
+ZERO_PER_ACCURACY = 0.5  # a zero error is half of `accuracy`, times the usual reading
 # A gauge's height is surveyed, but a reservoir's stated head is only a typical level. Both errors
 # are shares of the site's head loss, so that they suit a test rig as well as a main.
 _ELEVATION_SD_PER_LOSS = 0.001
@@ -107,7 +107,7 @@ def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
         by_pipe = np.full(1, CERTAIN_SD)
     gain = model.sensors.accuracy.copy()
     gain[model.gauges] *= model.fluid.pressure_exponent
-    zero = _ZERO_PER_ACCURACY * gain * profile.level
+    zero = ZERO_PER_ACCURACY * gain * profile.level
     zero[model.gauges] = np.hypot(zero[model.gauges], _ELEVATION_SD_PER_LOSS * profile.head_loss_pa)
     zero[model.stated_heads] = _STATED_HEAD_SD_PER_LOSS * profile.head_loss_pa
     zero[model.device_losses] = _DROOP_SD * profile.level[model.device_losses]

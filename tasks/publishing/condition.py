@@ -7,7 +7,7 @@ import polars as pl
 from leakflow.schemas.calendar import local_days
 from leakflow.schemas.frames import Friction, SensorFaults, conformed
 from leakflow.schemas.site import Site
-from leakflow.schemas.stages import Baseline, Detection
+from leakflow.schemas.stages import Detection
 
 _RECURS_WITHIN = timedelta(days=7)
 _LASTING = ("shift", "drift", "clock")  # each spell of these has a size of its own
@@ -26,15 +26,15 @@ def sensor_faults(spells: pl.DataFrame) -> pl.DataFrame:
     return conformed(SensorFaults, faults)
 
 
-def friction(site: Site, baseline: Baseline, detection: Detection) -> pl.DataFrame:
+def friction(site: Site, baselines: pl.DataFrame, detection: Detection) -> pl.DataFrame:
     """Return the days on which the heads showed the friction, or a step in it."""
     steps = (
         detection.friction_steps.lazy()
         .group_by(local_days(detection.friction_steps["time"], site.zone))
         .agg(step_at=pl.col("time").min(), step=(1 + pl.col("change")).product() - 1)
     )
-    calibrated = baseline.baselines.lazy().select(
-        local_days(baseline.baselines["baseline_start"], site.zone), "friction_ratio"
+    calibrated = baselines.lazy().select(
+        local_days(baselines["baseline_start"], site.zone), "friction_ratio"
     )
     days = (
         detection.coverage.lazy()

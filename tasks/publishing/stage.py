@@ -1,6 +1,7 @@
 """The stage `publish`: the other stages' frames as the published tables."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date, datetime
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.calendar import day_bounds_s, local_days
-from leakflow.schemas.frames import Days, conformed, frame_of
+from leakflow.schemas.frames import Baselines, Days, conformed, frame_of
 from leakflow.schemas.notes import Note, decode_notes, note
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Association, Baseline, Classifier, Detection, Location
@@ -32,10 +33,12 @@ def publish(
     association: Association,
 ) -> dict[str, pl.DataFrame]:
     """Return the site's part of each table, by name. Only the latest days' blocks are needed."""
+    baseline = _with_set_aside(baseline, detection)
+    in_force = baseline.baselines.filter(pl.col("is_set_aside").ne_missing(True))
     spans = {
         "leak": _leaking_spans(association),
         "fault": detection.fault_spells.select("start", "end").rows(),
-        "baseline": baseline.baselines.select("baseline_start", "baseline_end").rows(),
+        "baseline": in_force.select("baseline_start", "baseline_end").rows(),
     }
     latest_days = detection.coverage["day"][-EVIDENCE_DAYS:].to_list()
     drawn = drawn_days(detection.coverage, detection.alarms)
@@ -54,12 +57,25 @@ def publish(
         "shut_in": detection.shut_in,
         "sensor_faults": sensor_faults(detection.fault_spells),
         "fault_spells": detection.fault_spells,
-        "friction": friction(site, baseline, detection),
+        "friction": friction(site, in_force, detection),
         "days": _days(detection, site, spans),
         "evidence": on_days(detection.evidence, latest_days),
         "history": history_table(site, on_days(blocks, drawn), on_days(detection.evidence, drawn)),
         **learnt_tables(baseline, classifier),
     }
+
+
+def _with_set_aside(baseline: Baseline, detection: Detection) -> Baseline:
+    """Mark each later baseline that detection did not use, because a leak ran on through it."""
+    leaks = detection.alarms.filter(dismissed=False, by_pressure=False).select("onset", "ended_at")
+    is_set_aside = [
+        number > 0 and any(a < start and (b is None or b > start) for a, b in leaks.rows())
+        for number, start in enumerate(baseline.baselines["baseline_start"])
+    ]
+    if not any(is_set_aside):
+        return baseline
+    marked = baseline.baselines.with_columns(is_set_aside=pl.Series(is_set_aside))
+    return replace(baseline, baselines=conformed(Baselines, marked))
 
 
 def _leaking_spans(association: Association) -> Spans:

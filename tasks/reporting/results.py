@@ -12,6 +12,8 @@ from leakflow.schemas.site import Site
 from leakflow.tasks.model.pipeline import PipelineModel, build_model
 from leakflow.tasks.model.sections import whole_model
 from leakflow.tasks.wording.results import (
+    describe_clear,
+    describe_disagreement,
     describe_fault,
     describe_leak,
     flow_in_site_units,
@@ -114,13 +116,12 @@ def headline_of(results: SiteResults) -> Headline:
             "not assessed", f"Not assessed: the latest run failed. {results.errors[0]}", as_of
         )
     if last and last["status"] == "clear":
-        smallest = flow_in_site_units(last["smallest_detectable_kg_s"], site)
-        return Headline(
-            "clear", f"No leak on {as_of}; a sudden one of {smallest} would have shown.", as_of
-        )
+        sentence = describe_clear(last, results.tables.get("baselines"), site)
+        warnings = describe_disagreement(results.tables, site)
+        return Headline("clear", " ".join([sentence, *warnings]), as_of)
     if last:
         why = {
-            "baseline": "It is baseline time, which the site file declares leak-free.",
+            "baseline": "It is baseline time, which calibrates the site.",
             "leak": "A leak ran for part of it.",
         }
         return Headline(

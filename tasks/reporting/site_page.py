@@ -17,6 +17,7 @@ from leakflow.tasks.reporting.time_figures import friction_picture, history_pict
 from leakflow.tasks.wording.results import (
     describe_blind_spots,
     describe_course,
+    describe_disagreement,
     describe_friction,
     describe_rate,
     flow_in_site_units,
@@ -188,7 +189,7 @@ def _days(results: SiteResults) -> PageSection:
 def _calibration(results: SiteResults) -> PageSection:
     if not (baselines := results.rows("baselines")):
         return PageSection("Calibration")
-    site, latest = results.site, baselines[-1]
+    site, latest = results.site, [row for row in baselines if not row.get("is_set_aside")][-1]
     start, end = (local_time(latest[f"baseline_{edge}"], site) for edge in ("start", "end"))
     text = f"The baseline runs from {start} to {end}, in blocks of {latest['block_s']:g} s."
     if latest["friction_ratio"] is not None:
@@ -207,4 +208,5 @@ def _calibration(results: SiteResults) -> PageSection:
         if (sensor := site.sensors.get(row["sensor"]))
     ]
     headings = ["Sensor", "Measures", "Node", " Correction", " Noise", " Drift"]
-    return PageSection("Calibration", [text, table_of(headings, rows)])
+    warnings = describe_disagreement(results.tables, site)
+    return PageSection("Calibration", [text, *warnings, table_of(headings, rows)])

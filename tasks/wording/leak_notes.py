@@ -17,6 +17,8 @@ SENTENCES: dict[str, str] = {
     "or pump_curve there in the site file.",
     "unplaced_brief": "No position: the leak ran too briefly, or while the line was at rest.",
     "unplaced_at_rest": "No position: at rest the pressure falls alike everywhere.",
+    "unplaced_old": "No position: without readings from before the leak, the gauges cannot tell "
+    "its place from the pipes' friction. A gauge part of the way along the line would help.",
     # How far the position can be trusted.
     "rival_place": "It may instead be on pipe {pipe}, near {position_m:,.0f} m "
     "({probability:.0%} likely).",
@@ -43,7 +45,16 @@ SENTENCES: dict[str, str] = {
     "hidden_onset": "Customers or a tank hide its start, so its onset may be some hours out.",
     "onset_in_gap": "It began in a gap in the readings, from {from_at_s} to {to_at_s}.",
     "size_changed": "Its size has changed since it began.",
-    "ended_by_baseline": "A new baseline declares the line leak-free from its end.",
+    "ended_by_baseline": "It ends where a new baseline begins, whose readings no longer show it.",
+    "outlasts_baseline": "The baseline from {start_at_s} does not show that it had ended, so that "
+    "baseline is set aside and the earlier calibration stays in force.",
+    "older_than_archive": "It is older than the archive: {share:.1%} of the supply is missing from "
+    "the first day on, and the meters' accuracy explains {allowed:.1%} at most. Its onset and lost "
+    "mass count from the first reading. An outlet without a meter looks the same.",
+    "old_leak_likelier": "By the way the loss follows pressure and flow, a leak is likelier than a "
+    "faulty meter ({probability:.0%}).",
+    "meter_likelier": "By the way the loss follows pressure and flow, a faulty meter is likelier "
+    "than a leak ({probability:.0%}). Check the meters before digging.",
     "opens_again": "It has opened {count} times, last at {last_at_s}, like a tap. The table "
     "`leak_openings` has the times.",
     # What showed it.

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from leakflow.schemas.notes import Note, Value, merge_notes
 from leakflow.schemas.site import Site
 from leakflow.tasks.wording import (
+    baseline_notes,
     day_notes,
     fault_notes,
     leak_notes,
@@ -19,6 +20,7 @@ SENTENCES = (
     | method_notes.SENTENCES
     | fault_notes.SENTENCES
     | day_notes.SENTENCES
+    | baseline_notes.SENTENCES
     | valve_test_notes.SENTENCES
 )
 _MOST_NAMES = 5  # a longer list is cut short, so that the sentence stays readable

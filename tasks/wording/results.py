@@ -51,6 +51,8 @@ def describe_leak(
     rate = describe_rate(leak, site)
     if leak["onset"] is None:
         when = f"found {local_time(leak['detected_at'], site)}"
+    elif leak.get("is_older_than_archive"):
+        when = _span(leak["onset"], leak["ended_at"], site).replace(" ", " before ", 1)
     else:
         when = _span(leak["onset"], leak["ended_at"], site)
     if leak.get("resolution") == "false-alarm":
@@ -125,6 +127,34 @@ def describe_blind_spots(site: Site, baselines: pl.DataFrame | None) -> list[str
     ]
 
 
+def baseline_in_force(baselines: pl.DataFrame | None, day: date, site: Site) -> dict[str, Any]:
+    """Return the row of the baseline that calibrates the site on a day; empty if none does."""
+    rows = [
+        row
+        for row in (baselines.to_dicts() if baselines is not None else ())
+        if row["baseline_start"].astimezone(site.zone).date() <= day and not row.get("is_set_aside")
+    ]
+    return rows[-1] if rows else {}
+
+
+def describe_clear(day: Mapping[str, Any], baselines: pl.DataFrame | None, site: Site) -> str:
+    """Return what a clear day rules out: a new leak above what size, and an old one."""
+    new = flow_in_site_units(day["smallest_detectable_kg_s"], site)
+    old = "A leak that is older than the baseline is not ruled out."
+    if old_kg_s := baseline_in_force(baselines, day["day"], site).get("largest_old_leak_kg_s"):
+        size = flow_in_site_units(old_kg_s, site)
+        old = f"A leak that is older than the baseline is ruled out only above {size}."
+    return f"No leak on {day['day']}; a sudden one of {new} would have shown. {old}"
+
+
+def describe_disagreement(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
+    """Return the standing warning that the meters disagree in the baseline, if they do."""
+    if (days := tables.get("days")) is None or days.is_empty():
+        return []
+    warning = baseline_in_force(tables.get("baselines"), days["day"][-1], site).get("note")
+    return [f"Warning: {warning}"] if warning else []
+
+
 def summarise(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
     """Return the state of a site, most urgent first."""
     days, leaks, faults = tables["days"], tables["leaks"], tables["sensor_faults"]
@@ -149,14 +179,14 @@ def summarise(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
         lines.append(f"{earlier} earlier leaks or faults are in the tables.")
     lines += describe_friction(tables.get("friction"), site)
     lines += describe_blind_spots(site, tables.get("baselines"))
+    lines += describe_disagreement(tables, site)
     if days.is_empty():
         return [*lines, "NOT ASSESSED: no day to diagnose."]
     last = days.row(-1, named=True)
     if last["status"] == "clear":
-        smallest = flow_in_site_units(last["smallest_detectable_kg_s"], site)
-        lines.append(f"No leak on {last['day']}; a sudden one of {smallest} would have shown.")
+        lines.append(describe_clear(last, tables.get("baselines"), site))
     elif last["status"] == "baseline":
-        lines.append(f"{last['day']} is baseline time, which the site file declares leak-free.")
+        lines.append(f"{last['day']} is baseline time, which calibrates the site.")
     elif last["note"]:
         lines.append(f"NOT ASSESSED in full on {last['day']}: {last['note']}")
     counts = days["status"].value_counts().sort("status").iter_rows()

@@ -114,9 +114,9 @@ def test_meters_that_disagree_at_unseen_flows_abstain_and_do_not_alarm():
     assert tables["days"]["status"].to_list() == ["baseline", "not_assessed", "not_assessed"]
 
 
-def test_a_new_baseline_ends_what_was_open():
+def test_a_new_baseline_ends_a_leak_that_its_readings_no_longer_show():
     table = line_table(baseline=[{"start": at(0), "end": at(24)}, {"start": at(48), "end": at(72)}])
-    tables = diagnose(table, duration_h=96, leaks=[leak(), leak("P2", 2000, 3, 80)])
+    tables = diagnose(table, duration_h=96, leaks=[leak(end_h=48), leak("P2", 2000, 3, 80)])
     assert [k["ended_at"] for k in tables["leaks"]] == [at(48), None]
 
 

@@ -211,7 +211,7 @@ def test_a_baseline_file_that_rots_later_fails_only_its_day(original, published,
 
 def test_without_a_baseline_the_first_day_stands_in_with_a_warning(fresh):
     redescribe(fresh, baseline=[])
-    assert "stays unseen" in run(fresh).summary[-1]
+    assert "the first day stands in" in run(fresh).summary[-1]
     assert statuses(fresh) == STATUSES
 
 
