@@ -39,6 +39,7 @@ class Leaks(dy.Schema):
     section = dy.String(nullable=True)
     growth_kg_s_per_day = dy.Float64(nullable=True)
     is_older_than_archive = dy.Bool(nullable=True)
+    is_withdrawn = dy.Bool(nullable=True)
 
     @dy.rule()
     def begins_before_its_detection(cls) -> pl.Expr:
@@ -85,6 +86,7 @@ class Estimates(dy.Schema):
     position_m = dy.Float64(nullable=True, min=0)
     rate_kg_s = dy.Float64(nullable=True)
     note = dy.String(nullable=True)
+    miss_m = dy.Float64(nullable=True, min=0)
 
 
 class EstimateDetails(dy.Schema):

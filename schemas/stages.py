@@ -117,6 +117,11 @@ class LeakRegister(dy.Schema):
     section = dy.String(nullable=True)
     onset, detected_at, seen_until = time_column(), time_column(), time_column()
     rate_kg_s = dy.Float64()
+    # The rest of its row in `leaks`, which stays there if the leak has a verdict.
+    pipe, method = dy.String(nullable=True), dy.String(nullable=True)
+    position_m, lost_kg = dy.Float64(nullable=True), dy.Float64(nullable=True)
+    position_low_m, position_high_m = dy.Float64(nullable=True), dy.Float64(nullable=True)
+    rate_is_lower_bound, is_older_than_archive = dy.Bool(nullable=True), dy.Bool(nullable=True)
 
 
 class Waves(dy.Schema):

@@ -5,19 +5,22 @@ matched with the register of earlier runs, by the same score that groups observa
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from itertools import count
+from typing import Any
 
 import dataframely as dy
 import polars as pl
 
 from leakflow.schemas.frames import frame_of, instant
+from leakflow.schemas.notes import note
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import LeakRegister
 from leakflow.tasks.association.observations import Observation, Source
 from leakflow.tasks.association.score import time_and_rate_score
+from leakflow.tasks.wording.notes import word_notes
 
 # An earlier run's row as a source. A leak may have grown severalfold since that run, and a
 # corrected file may have moved its onset by an hour or so.
@@ -75,3 +78,26 @@ def assign_ids(
             "rate_kg_s": leak.rate_kg_s,
         }
     return [ids[number] for number in range(len(leaks))], frame_of(LeakRegister, rows.values())
+
+
+def with_rows(
+    register: pl.DataFrame, leaks: Sequence[Mapping[str, Any]]
+) -> dy.DataFrame[LeakRegister]:
+    """Return the register with the places and losses of these rows of `leaks`."""
+    by_id = {leak["leak_id"]: leak for leak in leaks}
+    rows = (row | {**by_id.get(row["leak_id"], {})} for row in register.to_dicts())
+    return frame_of(LeakRegister, rows)
+
+
+def withdrawn_rows(
+    register: pl.DataFrame, leak_ids: Collection[str], site: Site
+) -> list[dict[str, Any]]:
+    """Return rows of `leaks` for registered leaks that are no longer found, as they last stood."""
+    words = word_notes([note("withdrawn")], site)
+    return [
+        row
+        | {"site": site.name, "ended_at": row["seen_until"], "is_withdrawn": True, "note": words}
+        | {"method": row["method"] or "balance"}
+        for row in register.to_dicts()
+        if row["leak_id"] in leak_ids
+    ]

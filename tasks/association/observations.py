@@ -31,6 +31,7 @@ SOURCES = {
     "shut-in": Source(2, 0.5, finds_running_leaks=True, note="also_seen_at_rest"),
     "wave": Source(3, 0.3, finds_running_leaks=False, sees_ends=False),
 }
+BY_HEAD_LOSS = SOURCES["balance"]  # the source whose places depend on the pipes' friction
 
 
 @dataclass(frozen=True)

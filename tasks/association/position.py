@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 from leakflow.schemas.notes import Note, note
 from leakflow.schemas.site import Site
+from leakflow.tasks.association.digs import Dig, corrected, stretches_of
 from leakflow.tasks.association.grouping import Leak
+from leakflow.tasks.association.observations import BY_HEAD_LOSS
 from leakflow.tasks.association.score import METHODS_DISAGREE
 from leakflow.tasks.hydraulics.network import distances_m
 from leakflow.tasks.inference.posterior import (
@@ -31,13 +33,22 @@ class Position:
     notes: tuple[Note, ...]
 
 
-def position_of(leak: Leak, site: Site, model: PipelineModel) -> Position | None:
-    """Return the place by all the sources that agree with the best one; None if none gives one."""
+def position_of(
+    leak: Leak, site: Site, model: PipelineModel, digs: Sequence[Dig] = ()
+) -> Position | None:
+    """Return the place by all the sources that agree with the best one; None if none gives one.
+
+    `digs` are those of other leaks. They correct the place that the head loss gives.
+    """
     if not (places := leak.likelihoods()):
         return None
+    notes = []
+    if digs and BY_HEAD_LOSS in places:
+        places[BY_HEAD_LOSS], moved_m = corrected(places[BY_HEAD_LOSS], digs, stretches_of(site))
+        notes += [note("corrected_by_digs", moved_m=moved_m)] * (round(moved_m) > 0)
     methods = {one.source: one.method for one in leak.observations if one.likelihood}
     (lead, pooled), *others = places.items()
-    agreeing, notes = [methods[lead]], []
+    agreeing = [methods[lead]]
     for source, likelihood in others:
         both = product([pooled, likelihood])
         if both and same_place_ratio(pooled, likelihood) > METHODS_DISAGREE:

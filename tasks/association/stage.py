@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import dataframely as dy
 import polars as pl
 
 from leakflow.schemas.frames import (
@@ -19,11 +20,13 @@ from leakflow.schemas.notes import note
 from leakflow.schemas.resolution import Resolution, match_verdicts, with_verdicts, without_found
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Association, Location
+from leakflow.tasks.association.digs import Dig, apart_m, dig_of, stretches_of
 from leakflow.tasks.association.figures import by_merit, leak_figures
 from leakflow.tasks.association.grouping import Leak, group_observations
-from leakflow.tasks.association.identity import assign_ids
-from leakflow.tasks.association.observations import Observation, observations_of
+from leakflow.tasks.association.identity import assign_ids, with_rows, withdrawn_rows
+from leakflow.tasks.association.observations import BY_HEAD_LOSS, Observation, observations_of
 from leakflow.tasks.association.position import Position, lies_in, position_of
+from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sections import whole_model
 from leakflow.tasks.wording.notes import word_notes
 
@@ -36,7 +39,8 @@ def associate(
 ) -> Association:
     """Decide which observations are the same leak, and give each leak its place, id and verdict.
 
-    `register` is that of an earlier call. With it, each leak keeps the id that it had then.
+    `register` is that of an earlier call. With it, each leak keeps the id that it had then, and a
+    leak with a verdict keeps its row even if it is no longer found.
     """
     observations = observations_of(location, site)
     alarms = [one for one in observations if one.raises_alarm]
@@ -54,27 +58,64 @@ def associate(
     } | {verdict.leak_id: verdict for verdict in resolutions}
 
     model, rows, areas, openings = whole_model(site), [], [], []
+    found = {
+        leak_id: (verdict.pipe, verdict.position_m)
+        for leak_id, verdict in verdicts.items()
+        if verdict.pipe in site.pipes and verdict.position_m is not None
+    }
+    digs = _digs(dict(zip(ids, leaks, strict=True)), found, site)
     placed: list[tuple[Observation, Position]] = []
     for leak_id, leak, own in zip(ids, leaks, figures, strict=True):
         key, whole = {"site": site.name, "leak_id": leak_id}, own.whole
         is_dismissed = leak_id in verdicts and verdicts[leak_id].verdict == "false-alarm"
-        position = None if is_dismissed else position_of(leak, site, model)
+        others = [dig for dig in digs if dig.leak_id != leak_id]
+        position = None if is_dismissed else position_of(leak, site, model, others)
         running = [at for other, at in placed if other.onset_s < whole.onset_s < other.end_s]
         rows.append(key | _leak_row(whole, position, running, site))
         openings += [key | _figures_row(one) for one in own.openings if len(own.openings) > 1]
         if position:
             placed.append((whole, position))
             areas += [key | vars(part) for part in position.placement.area]
+    register = with_rows(register, rows)
+    bound = {verdicts[leak_id].leak_id for leak_id in ids if leak_id in verdicts}
+    rows += withdrawn_rows(register, {verdict.leak_id for verdict in resolutions} - bound, site)
+    rows.sort(key=lambda row: row["detected_at"])
     published = with_verdicts(frame_of(Leaks, rows), verdicts)
     chosen = _chosen_estimates(location.estimates, dict(zip(ids, leaks, strict=True)))
     return Association(
         published,
         frame_of(LeakOpenings, openings),
         conformed(SearchAreas, without_found(frame_of(SearchAreas, areas), published)),
-        conformed(Estimates, _under_leak_ids(location.estimates, chosen)),
+        _with_misses(_under_leak_ids(location.estimates, chosen), found, model),
         conformed(EstimateDetails, _under_leak_ids(location.estimate_details, chosen)),
         register,
     )
+
+
+def _digs(
+    leaks: Mapping[str, Leak], found: Mapping[str, tuple[str, float]], site: Site
+) -> list[Dig]:
+    """Return the leaks that the head loss placed, and that were then found on site."""
+    stretches = stretches_of(site) if found else {}
+    digs = (
+        dig_of(leak_id, predicted, *found[leak_id], stretches)
+        for leak_id, leak in leaks.items()
+        if leak_id in found and (predicted := leak.likelihoods().get(BY_HEAD_LOSS))
+    )
+    return [dig for dig in digs if dig]
+
+
+def _with_misses(
+    estimates: pl.DataFrame, found: Mapping[str, tuple[str, float]], model: PipelineModel
+) -> dy.DataFrame[Estimates]:
+    """Return the estimates, each with its distance from where the leak was found."""
+    misses_m = [
+        apart_m((pipe, position_m), found[leak_id], model)
+        if leak_id in found and pipe in model.run_of_pipe and position_m is not None
+        else None
+        for leak_id, pipe, position_m in estimates.select("leak_id", "pipe", "position_m").rows()
+    ]
+    return conformed(Estimates, estimates.with_columns(pl.Series("miss_m", misses_m, pl.Float64)))
 
 
 def _figures_row(one: Observation) -> dict[str, Any]:
@@ -88,6 +129,7 @@ def _figures_row(one: Observation) -> dict[str, Any]:
         "section": one.section,
         "growth_kg_s_per_day": one.growth_kg_s_per_day if one.is_running else None,
         "is_older_than_archive": one.is_old,
+        "is_withdrawn": False,
     }
 
 

@@ -20,6 +20,7 @@ import numpy as np
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.model.boundary.flow import CERTAIN_SD
 from leakflow.tasks.model.equations import Equations, linearise
 from leakflow.tasks.model.events import Change, Event
 from leakflow.tasks.model.parameters import Parameters, friction_trends
@@ -37,8 +38,6 @@ MOST_STEPS = 12
 # The prior sd of a leak's position, in pipe lengths. It is almost flat along the pipe, but keeps
 # the variance finite when the data give no position.
 FRACTION_SD = 3.0
-# The same for a position that the operator gave. Any negligible value will do.
-_PINNED_SD = 1e-6
 # The prior sd of an old leak's weight on each gauge's pressure. Without a time before the leak, the
 # orifice law alone would give its size and place, and real cracks widen under pressure.
 _OLD_LAW_SD = 0.5
@@ -270,16 +269,15 @@ class _Unknowns:
             first = len(sd)
             scales = [abs(change.size) + change.size_sd for change in event.changes]
             if event.is_leak:
-                known = event.place if event.is_pinned else None
                 mean += [
-                    known.fraction if known else 0.5,
+                    0.5,
                     *(change.size for change in event.changes),
                     *[0.0] * weights,
                 ]
                 sd += [
-                    _PINNED_SD if known else FRACTION_SD,
+                    FRACTION_SD,
                     *(2 * scale for scale in scales),
-                    *[max(law_sd, _OLD_LAW_SD if event.is_old else _PINNED_SD)] * weights,
+                    *[max(law_sd, _OLD_LAW_SD if event.is_old else CERTAIN_SD)] * weights,
                 ]
             elif event.is_friction:
                 mean += [0.0] * (2 * len(scales))

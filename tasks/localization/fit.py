@@ -118,7 +118,7 @@ def _likelihood(fits: Sequence[Fit], leak: Imbalance, running: Bools, is_slack: 
         )
         for fit in fits
     ]
-    if len(fits) < len(model.runs) and not leak.event.is_pinned:
+    if len(fits) < len(model.runs):
         screen, fitted = screen_pipes(best, index), {one.pipe for one in parabolas}
         parabolas += [
             parabola(p, screen.centre[p], screen.sd[p] ** 2, best.misfit + screen.excess[p], best)

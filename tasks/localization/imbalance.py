@@ -53,6 +53,8 @@ class Imbalance:
 def size_leaks(log: EventLog, wanted: Sequence[int], whole: Problem) -> Iterator[Imbalance]:
     """Yield the log's leaks that `wanted` lists by index."""
     model, calibration, series = whole.model, whole.calibration, whole.series
+    # A prediction must not know what a dig found, or its miss would say nothing.
+    log = tuple(replace(event, is_pinned=False) for event in log)
     # Without wander, a leak's size takes up all of the imbalance, and not only its first step.
     metered = Balance.of(series, model, calibration)
     residuals = replace(metered.watched(), wander=np.zeros(len(series)))

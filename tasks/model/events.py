@@ -45,7 +45,7 @@ class Event:
     end: Change | None = None
     suspects: tuple[int, ...] = ()
     place: Place | None = None
-    is_pinned: bool = False  # the operator gave the leak's place
+    is_pinned: bool = False  # the operator gave its pipe; `association.digs` uses its position
     is_dismissed: bool = False  # published as a leak, but the operator found no leak
     is_friction: bool = False
     pipe: int | None = None  # for friction: the one pipe whose head loss changed, or None for all

@@ -79,8 +79,10 @@ def _with_set_aside(baseline: Baseline, detection: Detection) -> Baseline:
 
 
 def _leaking_spans(association: Association) -> Spans:
-    """Return the times in which each leak ran, unless the operator has called it a false alarm."""
-    leaks = association.leaks.filter(pl.col("resolution").ne_missing("false-alarm"))
+    """Return the times in which each leak ran, unless it is a false alarm or is withdrawn."""
+    leaks = association.leaks.filter(
+        pl.col("resolution").ne_missing("false-alarm"), ~pl.col("is_withdrawn")
+    )
     openings = association.leak_openings.join(leaks, "leak_id", "semi")
     single = leaks.join(openings, "leak_id", "anti")
     return [span for rows in (single, openings) for span in rows.select("onset", "ended_at").rows()]

@@ -78,14 +78,16 @@ def _methods(results: SiteResults, leak: Row) -> PageSection:
             number_cell(
                 estimate["position_m"], ",.1f" if (estimate["position_m"] or 0) < 500 else ",.0f"
             ),
+            number_cell(estimate.get("miss_m"), ",.0f"),
             estimate["rate_kg_s"] and flow_in_site_units(estimate["rate_kg_s"], results.site),
             "The published position."
             if estimate["method"] == "fit" == leak["method"]
+            and estimate["position_m"] == leak["position_m"]
             else estimate["note"],
         )
         for estimate in results.rows("estimates", leak_id=leak["leak_id"])
     ]
-    table = table_of(["Method", "Pipe", " Position [m]", " Rate", "Note"], rows)
+    table = table_of(["Method", "Pipe", " Position [m]", " Miss [m]", " Rate", "Note"], rows)
     return PageSection(
         f"The methods on {leak['leak_id']}",
         [methods_picture(results, leak), table, fronts_picture(results, leak)],

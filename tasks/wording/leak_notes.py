@@ -40,7 +40,12 @@ SENTENCES: dict[str, str] = {
     "may be wrong. Treat the position with caution.",
     "heads_shifted_at_onset": "The pressures shifted as the leak began, in a way that one leak "
     "does not explain: two may have opened together. Treat the position with caution.",
+    "corrected_by_digs": "The position is moved by {moved_m:,.0f} m, for the uneven friction that "
+    "digs on this line have shown.",
     # Its course in time.
+    "withdrawn": "The latest run no longer finds it, because the readings or the site file have "
+    "changed. Its row stays for its verdict, with its last figures; its end is when it was last "
+    "seen.",
     "gradual_onset": "It seems to have begun gradually, so its onset is approximate.",
     "hidden_onset": "Customers or a tank hide its start, so its onset may be some hours out.",
     "onset_in_gap": "It began in a gap in the readings, from {from_at_s} to {to_at_s}.",

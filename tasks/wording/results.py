@@ -46,7 +46,7 @@ def describe_leak(
 ) -> str:
     """Return one sentence that an operator can act on."""
     where = f"in section {leak['section']}" if leak.get("section") else "place unknown"
-    if leak["pipe"] is not None:
+    if leak["pipe"] in site.pipes:
         where = describe_place(leak, site, search_areas)
     rate = describe_rate(leak, site)
     if leak["onset"] is None:
@@ -57,7 +57,8 @@ def describe_leak(
         when = _span(leak["onset"], leak["ended_at"], site)
     if leak.get("resolution") == "false-alarm":
         return f"False alarm, by the operator's verdict, of {rate} {when}."
-    sentence = f"{'Past leak' if leak['ended_at'] else 'LEAK'} of {rate} {when}, {where}."
+    what = "Withdrawn leak" if leak.get("is_withdrawn") else "Past leak"
+    sentence = f"{what if leak['ended_at'] else 'LEAK'} of {rate} {when}, {where}."
     if leak.get("resolution") == "repaired" and not leak["ended_at"] and leak["onset"]:
         return sentence + " It is marked as repaired, but the latest readings still show it."
     return sentence + (f" Marked as {leak['resolution']}." if leak.get("resolution") else "")

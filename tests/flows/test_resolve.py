@@ -32,7 +32,8 @@ def row(site, leak_id, name="leaks", **where):
     return table(site, name).filter(leak_id=leak_id, **where).row(0, named=True)
 
 
-def test_a_confirmed_position_shows_at_once_joins_the_model_and_survives_reruns(site):
+def test_a_confirmed_position_shows_at_once_and_survives_reruns_beside_the_prediction(site):
+    predicted_m = row(site, FIRST)["position_m"]
     assert (
         resolve(site, FIRST, "--as", "confirmed", "--position-m", "3500", "--note", "=dug up") == 0
     )
@@ -46,9 +47,9 @@ def test_a_confirmed_position_shows_at_once_joins_the_model_and_survives_reruns(
     for asked in ({}, {"force": True}):
         run(site, **asked)
         assert row(site, FIRST).items() >= expected.items()
-        assert row(site, FIRST, "estimates", method="fit")["position_m"] == pytest.approx(
-            3500, abs=0.1
-        )
+        estimate = row(site, FIRST, "estimates", method="fit")
+        assert estimate["position_m"] == pytest.approx(predicted_m, abs=2)
+        assert estimate["miss_m"] == pytest.approx(abs(predicted_m - 3500), abs=2)
     second = row(site, SECOND)
     assert second["resolution"] is None
     assert second["position_low_m"] < 2000 < second["position_high_m"]
@@ -63,6 +64,27 @@ def test_a_false_alarm_leaves_the_model_and_is_not_raised_again(site):
     assert leaks["pipe"][0] is None
     assert table(site, "days")["status"].to_list()[1:4] == ["clear", "clear", "leak"]
     assert sum(line.startswith("LEAK") for line in outcome.summary) == 1
+
+
+def test_a_leak_with_a_verdict_keeps_its_row_when_a_rerun_no_longer_finds_it(site):
+    resolve(site, FIRST, "--as", "repaired")
+    before, archive = row(site, FIRST), {p: p.read_bytes() for p in site.glob("archive/*")}
+    write_site(site, line_table(), duration_h=144, interval_s=60)
+    for _ in range(2):
+        summary = run(site).summary
+        [kept] = table(site, "leaks").to_dicts()  # the other leak has no verdict, and goes
+        same = ("leak_id", "onset", "pipe", "position_m", "rate_kg_s", "lost_kg", "resolution")
+        assert [kept[name] for name in same] == [before[name] for name in same]
+        assert kept["is_withdrawn"]
+        assert "no longer finds it" in summary[0]
+        assert "leak" not in table(site, "days")["status"]
+    assert main(["report", "--out", str(site / "out")]) == 0
+    assert "could not be drawn" not in (site / "out/report/index.html").read_text("utf-8")
+    for path, content in archive.items():
+        path.write_bytes(content)
+    run(site)
+    found = table(site, "leaks").select("leak_id", "is_withdrawn").rows()
+    assert found == [(FIRST, False), (SECOND, False)]
 
 
 def test_a_repair_that_the_readings_contradict_is_not_hidden(site):

@@ -193,7 +193,8 @@ def test_an_opening_after_the_verdict_is_news_unless_the_leak_was_confirmed(kind
 def test_a_false_alarm_does_not_pass_to_a_later_leak_that_overlaps_it():
     register = associated(seen("balance", 25, None, 2, 900)).register
     options = {"resolutions": [verdict("false-alarm", 99)], "register": register}
-    [found] = leaks(seen("balance", 500, None, 2, 900), **options)
+    withdrawn, found = leaks(seen("balance", 500, None, 2, 900), **options)
+    assert (withdrawn["resolution"], withdrawn["is_withdrawn"]) == ("false-alarm", True)
     assert (found["leak_id"], found["resolution"]) == ("test-20260121-1", None)
 
 
