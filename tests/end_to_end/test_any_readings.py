@@ -75,6 +75,22 @@ def test_no_leak_is_published_that_the_balance_does_not_show(table):
     assert sum(checked) >= 2  # spoilt meters may hide one of the three
 
 
+@pytest.mark.parametrize("seed", range(200, 208))
+def test_a_site_is_assessed_again_once_its_readings_are_good(seed):
+    site, _, baseline = sound(table := TABLES[seed % 2])
+    frame = _five_days(table)
+    bad = spoilt(frame, np.random.default_rng(seed), from_h=25)
+    frame = pl.concat([bad.filter(pl.col("time") < at(60)), frame.filter(pl.col("time") >= at(60))])
+    tables = chain.diagnose(site, frame, baseline=baseline, methods=())
+    assert tables["days"]["assessed_share"][-1] > 0.9
+    assert tables["leaks"].filter(pl.col("ended_at").is_null()).is_empty()
+
+
+@cache
+def _five_days(table):
+    return readings(table(), duration_h=120, interval_s=60, errors={"outages_per_day": 0.0})
+
+
 def test_a_spoilt_baseline_is_refused_or_used():
     used = 0
     for seed in range(100, 109):
