@@ -28,6 +28,8 @@ _FLOW_SD = 0.05
 # A meter's error looks like a leak at the meter, so a meter is tried only if the leak fits within
 # this share of the pipes' length from it. The limit saves fits, and does not decide.
 _NEAR_AN_END = 0.15
+# The variance ratio of residuals that are three times their expected size.
+_USELESS_FIT = 3.0**2
 
 
 class _Rival(NamedTuple):
@@ -109,26 +111,34 @@ def _best_by_heads(
     guess: Place | None,
 ) -> EventLog:
     fitted, meters = list[tuple[Fit, EventLog, float]](), problem.model.meters.tolist()
-    meter_rate = priors.METER_SHIFTS_EACH
     if change.size > 0:
         leak = best_fit(problem, (*log, Event((change,), place=guess)), len(log))
         place, length_m = place_of(leak, len(log)), problem.model.network.length_m
         # The fit gives the place a wide normal prior. The true prior is even over all the pipes.
         even = math.sqrt(2 * math.pi) * FRACTION_SD * length_m[place.pipe] / length_m.sum()
         fitted.append((leak, leak.events, priors.LEAK_OPENS * even))
-        meters, meter_rate = _meters_near(problem, place), meter_rate / priors.MISSED_LEAK_COST
+        meters = _meters_near(problem, place)
     elif any(rival.cancels for rival in rivals):
         # A meter's shift that equals an open leak is a thousand times rarer than a repair.
         # Uneven fouling misleads the hydraulic fit more often than that.
         meters = []
     if meters:
-        fitted.append((*blame_meter(problem, log, change, meters), meter_rate))
+        fitted.append((*blame_meter(problem, log, change, meters), priors.METER_SHIFTS_EACH))
     for rival in rivals:
         fit = fit_events(problem, rival.log)
         fitted.append((fit, fit.events, rival.rate))
     scale = min(fit.misfit_scale for fit, _, _ in fitted)
-    costs = [fit.misfit / scale + fit.complexity + priors.cost_of(rate) for fit, _, rate in fitted]
-    return fitted[int(np.argmin(costs))][1]
+
+    def cost(fit: Fit, explained: EventLog, rate: float) -> float:
+        cause = next(event for event in explained if change in event.all_changes)
+        if change.size > 0 and not cause.is_leak:
+            # A fit that leaves the heads unexplained is no evidence against a leak.
+            if fit.misfit_scale > _USELESS_FIT:
+                return math.inf
+            rate /= priors.MISSED_LEAK_COST
+        return fit.misfit / scale + fit.complexity + priors.cost_of(rate)
+
+    return min(fitted, key=lambda rival: cost(*rival))[1]
 
 
 def _free_size_cost(change: Change, sd_kg_s: float = 0.0) -> float:

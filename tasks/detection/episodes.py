@@ -17,7 +17,7 @@ import numpy as np
 
 from leakflow.tasks.inference.changes import AlarmRules, explained, measure
 from leakflow.tasks.inference.residuals import ResidualSeries
-from leakflow.tasks.inference.scan import first_alarm
+from leakflow.tasks.inference.scan import FEWEST_BLOCKS, first_alarm
 from leakflow.tasks.model import priors
 from leakflow.tasks.model.events import Change
 
@@ -65,18 +65,23 @@ def episode_end_s(
 ) -> float:
     """Return the start of the first stable stretch after `tested_from_s`, or infinity.
 
-    A stretch also counts as stable if a loss stands clear above the swings, so that the loss is
+    Failing that, a stretch counts if a loss stands clear above its swings, so that the loss is
     published while the fault goes on.
     """
     before = residuals.residual[residuals.end_s <= start_s][-STABLE_BLOCKS:]
     usual = np.median(before) if len(before) else 0.0
     later = residuals.after(tested_from_s)
-    for from_s in later.start_s[: max(len(later) - STABLE_BLOCKS + 1, 0) : _SWING_BLOCKS].tolist():
+    starts_s = later.start_s[: max(len(later) - STABLE_BLOCKS + 1, 0) : _SWING_BLOCKS].tolist()
+    clear_loss_s = np.inf
+    for from_s in starts_s:
         stretch = later.after(from_s).first(STABLE_BLOCKS)
-        low, middle, high = np.quantile(stretch.residual, [0.1, 0.5, 0.9]).tolist()
-        level = Change(
-            from_s, from_s - 2 * rules.settling_s - 3 * rules.block_s, 0.0, middle, high - low
-        )
-        if low - usual > high - low or not first_alarm(stretch, [level], from_s, rules):
-            return float(from_s)
-    return np.inf
+        low, middle, high = np.quantile(stretch.residual, [0.02, 0.5, 0.98]).tolist()
+        settled_s = from_s - 2 * rules.settling_s - 3 * rules.block_s
+        if not first_alarm(
+            stretch, [Change(from_s, settled_s, 0.0, middle, high - low)], from_s, rules
+        ):
+            # The test cannot see a change in the stretch's first few blocks.
+            return float(from_s) + FEWEST_BLOCKS * rules.block_s
+        if low - usual > high - low:
+            clear_loss_s = min(clear_loss_s, from_s)
+    return float(clear_loss_s)

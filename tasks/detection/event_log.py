@@ -17,7 +17,7 @@ from leakflow.schemas.resolution import Resolution
 from leakflow.tasks.detection.bounded_losses import bounded_losses
 from leakflow.tasks.detection.causes import explain_imbalance
 from leakflow.tasks.detection.check_meters import explain_by_check_meter
-from leakflow.tasks.detection.episodes import FEWEST_CHANGES, episode_start_s
+from leakflow.tasks.detection.episodes import episode_start_s
 from leakflow.tasks.detection.friction import with_friction_sized
 from leakflow.tasks.detection.head_causes import explain_head_event
 from leakflow.tasks.detection.heads import first_head_change
@@ -41,7 +41,7 @@ from leakflow.tasks.model.pipeline import PipelineModel
 # All of these are engineering judgement.
 # At each of these numbers of recent changes, the scan pauses to test whether one unknown fault
 # explains them better. Time after the last limit is not assessed.
-_RECENT_CHANGES = (FEWEST_CHANGES, 6, 12)
+_RECENT_CHANGES = (8, 16)
 # Each change of the heads costs several fits, so the search stops at this many recent ones.
 _MOST_HEAD_CHANGES = 6
 # The flow that a change adds is averaged over this many blocks: an hour of 5-minute blocks.
@@ -229,6 +229,7 @@ def _watch_heads(log: EventLog, problem: Problem, recent_s: float) -> tuple[Even
         *before_moment(_head_shifts(log, model), recent_s),
         *balance_events(log, model),
     )
+    may_revise = True
     while True:
         settled = problem.settled_after(changes_of(log))
         # The scan estimates the baseline's parameters too, so without events a rough fit is enough.
@@ -238,11 +239,29 @@ def _watch_heads(log: EventLog, problem: Problem, recent_s: float) -> tuple[Even
         if is_full or (change := _next_head_change(fit, since_s, rules)) is None:
             fit = _reconsidered(fit, found)
             return with_friction_sized(fit), fit
-        since_s = max(change.detected_s, change.onset_s + change.unsettled_s)
-        seen = problem.rows(problem.series.end_s <= since_s + 6 * _BLOCKS_AFTER * rules.block_s)
-        log = explain_head_event(
-            seen.settled_after([*changes_of(log), change]), fit, Event((change,))
-        )
+        until_s = max(change.detected_s, change.onset_s + change.unsettled_s)
+        seen = settled.rows(settled.series.end_s <= until_s + 6 * _BLOCKS_AFTER * rules.block_s)
+        if may_revise and (revised := _revised(seen, fit, since_s, rules)):
+            log, may_revise = revised, False
+        else:
+            log = explain_head_event(seen.settled_after([change]), fit, Event((change,)))
+            since_s, may_revise = until_s, True
+
+
+def _revised(seen: Problem, fit: Fit, since_s: float, rules: AlarmRules) -> EventLog | None:
+    """Return the log with another cause for its latest open head event, if no alarm is then left.
+
+    One event that was judged wrongly is far more likely than a second event soon after it.
+    """
+    shifts = [e for e in _head_shifts(fit.events, seen.model) if not (e.end or e.is_reference)]
+    if not shifts:
+        return None
+    latest = max(shifts, key=lambda event: event.changes[-1].detected_s)
+    log = explain_head_event(seen, fit, latest, fit.events.index(latest))
+    causes = [(e.changes, e.suspects[:1], e.pipe) for e in log]
+    if (latest.changes, latest.suspects[:1], latest.pipe) in causes:
+        return None
+    return None if first_head_change(fit_events(seen, log), since_s, rules) else log
 
 
 def _reconsidered(fit: Fit, recent: Sequence[Change]) -> Fit:

@@ -85,7 +85,7 @@ def _new_events(model: PipelineModel, seen: Event) -> Iterator[Event]:
     curves = model.device_losses[model.network.device_curves.any(axis=1)]
     for sensor in np.r_[model.heads, curves].tolist():
         yield Event(seen.changes, seen.end, suspects=(sensor,))
-    for pipe in (None, *range(len(model.runs) if len(model.runs) > 1 else 0)):
+    for pipe in (None, *range(len(model.runs))):
         yield Event(seen.changes, seen.end, is_friction=True, pipe=pipe)
 
 
@@ -113,9 +113,9 @@ def _rate(model: PipelineModel, rival: _Rival, change: Change, size: float) -> f
         return priors.EVENT_GROWS_EACH
     if event.suspects:
         return priors.GAUGE_SHIFTS_EACH if change.is_abrupt else priors.GAUGE_DRIFTS_EACH
-    local = priors.LOCAL_LOSS_STEPS if change.is_abrupt else priors.LOCAL_LOSS_CREEPS
     if event.pipe is not None:
+        local = priors.LOCAL_LOSS_STEPS if change.is_abrupt else priors.LOCAL_LOSS_CREEPS
         return local / len(model.runs)
-    sudden = priors.FRICTION_FALLS if size < 0 else priors.FRICTION_JUMPS
-    # On a single run of pipe, a local loss cannot be told from the friction of all of it.
-    return (sudden if change.is_abrupt else priors.FRICTION_CREEPS) + local * (len(model.runs) == 1)
+    if change.is_abrupt:
+        return priors.FRICTION_FALLS if size < 0 else priors.FRICTION_JUMPS
+    return priors.FRICTION_CREEPS

@@ -60,7 +60,9 @@ def first_head_change(fit: Fit, since_s: float, rules: AlarmRules) -> Change | N
     # exponential curve, so the blocks of a change that is over within hours are left out.
     change = retime(residuals.first(seen + 6 * STRIDE), change, (), rules)
     is_brief = change.growth_s < 4 * STRIDE * rules.block_s
-    return replace(change, unsettled_s=3 * change.growth_s * is_brief)
+    if is_brief:
+        return replace(change, unsettled_s=3 * change.growth_s)
+    return retime(residuals.first(seen + 24 * STRIDE), change, (), rules)
 
 
 def head_residuals(

@@ -45,8 +45,9 @@ _OLD_LAW_SD = 0.5
 _LARGEST_STEP_SD = 3.0
 # Roughness is damped once successive steps reverse by about this many prior sds.
 _SWINGS_SD = 0.1
-# The prior sds of a step in ln(friction), and of the step's slope against ln(flow).
-_FRICTION_STEP_SD = (0.2, 0.02)
+# The prior sds of a step in ln(friction), and of the step's slope against ln(flow). An air
+# pocket costs about the same head at any flow, so a local loss has a slope of its own size.
+_FRICTION_STEP_SD, _LOCAL_LOSS_SD = (0.2, 0.02), (0.2, 0.2)
 # The least prior sd of a sensor's shift, as a share of its usual reading: a few accuracy classes.
 _SHIFT_SD = 0.02
 
@@ -281,7 +282,8 @@ class _Unknowns:
                 ]
             elif event.is_friction:
                 mean += [0.0] * (2 * len(scales))
-                sd += [*np.repeat(_FRICTION_STEP_SD, len(scales)) / friction_share(model, event)]
+                own_sd = _FRICTION_STEP_SD if event.pipe is None else _LOCAL_LOSS_SD
+                sd += [*np.repeat(own_sd, len(scales)) / friction_share(model, event)]
             elif event.suspects:
                 mean += [0.0] * (2 * len(scales))
                 level = profile.level[event.suspects[0]]

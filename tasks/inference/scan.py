@@ -179,11 +179,11 @@ def track_changes(
     changes, explained_s = list(known), np.inf
     # `detected_s` identifies a change, so a new alarm must come after all the known changes.
     since_s = max([since_s, *(change.detected_s for change in known)])
-    for count in range(2 * most_recent + 1):
+    for count in range(3 * most_recent + 1):
         if (alarm := first_alarm(residuals, changes, since_s, rules)) is None:
             break
         recent = sum(change.detected_s > fixed_before_s for change in changes)
-        if count == 2 * most_recent or recent >= most_recent or len(changes) >= _MOST_CHANGES:
+        if count == 3 * most_recent or recent >= most_recent or len(changes) >= _MOST_CHANGES:
             explained_s = alarm.onset_s
             residuals = residuals.first(int(np.searchsorted(residuals.end_s, alarm.detected_s)))
             break

@@ -90,9 +90,9 @@ class Event:
     def shapes(self, start_s: Floats, end_s: Floats) -> Floats:
         """Return the share [block, change] of each change that is present; 0 after the end."""
         running = 1 - progress(start_s, end_s, self.end_s, 0.0)
-        return np.column_stack(
-            [progress(start_s, end_s, c.onset_s, c.growth_s) * running for c in self.changes]
-        )
+        # A change of unknown shape is complete by the end of the blocks that are left out for it.
+        times_s = [(c.onset_s, 0.0 if c.unsettled_s else c.growth_s) for c in self.changes]
+        return progresses(start_s, end_s, np.array(times_s)) * running[:, None]
 
 
 EventLog = tuple[Event, ...]

@@ -292,4 +292,5 @@ def realigned(
     packing_kg_s = np.gradient(stored_kg, series.middle_s) if len(model.gauges) else np.nan
     redone = np.isinf(moved["packing_kg_s"])
     moved["packing_kg_s"] = np.where(redone, packing_kg_s, moved["packing_kg_s"])
+    moved["packing_noise_kg_s"] = np.where(redone, 0.0, moved["packing_noise_kg_s"])
     return RawSeries(**moved)

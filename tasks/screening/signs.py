@@ -124,13 +124,14 @@ def _wrapped(
     if profile.negative_share[meter] > 0.01:
         return
     is_high = top > 1.5 * max(profile.high[meter], level)
-    is_wrapping = is_high & (owed_kg_s < _CLEAR_SHARE * level)
-    # A block between two that wrap counts too, because a flow near zero changes its sign.
-    is_wrapping[1:-1] |= is_wrapping[:-2] & is_wrapping[2:]
-    for rows in runs(is_wrapping, 2):
-        expected = -((np.nanmedian(owed_kg_s[rows]) / level) ** 2)
-        is_erratic = np.median(series.spread[rows, meter] / np.nanmedian(top[rows])) > 0.2
-        is_erratic |= np.nanmedian(np.abs(np.diff(series.value[rows, meter]))) > 0.2 * level
+    for stop in runs(owed_kg_s < _CLEAR_SHARE * level):
+        if len(high := stop[is_high[stop]]) < 2:
+            continue
+        rows = np.arange(high[0], high[-1] + 1)
+        expected = -((np.median(owed_kg_s[rows]) / level) ** 2)
+        jumps = np.abs(np.diff(series.value[rows, meter], prepend=np.nan))
+        is_erratic = (np.fmax(jumps, series.spread[rows, meter]) > 0.5 * level).mean() > 0.2
+        is_erratic &= len(rows) >= _MIRRORED_BLOCKS
         is_absent = abs(_head_loss_share(series, model, profile, rows) - expected) < _CLEAR_SHARE
         is_pressurised = not model.is_slack(series.value[rows], profile.centre).any(axis=1).all()
         if is_erratic or (is_absent and is_pressurised):
