@@ -33,7 +33,7 @@ def publish(
     association: Association,
 ) -> dict[str, pl.DataFrame]:
     """Return the site's part of each table, by name. Only the latest days' blocks are needed."""
-    baseline = _with_set_aside(baseline, detection)
+    baseline = _as_detection_used(baseline, detection)
     in_force = baseline.baselines.filter(pl.col("is_set_aside").ne_missing(True))
     spans = {
         "leak": _leaking_spans(association),
@@ -65,17 +65,24 @@ def publish(
     }
 
 
-def _with_set_aside(baseline: Baseline, detection: Detection) -> Baseline:
-    """Mark each later baseline that detection did not use, because a leak ran on through it."""
-    leaks = detection.alarms.filter(dismissed=False, by_pressure=False).select("onset", "ended_at")
-    is_set_aside = [
-        number > 0 and any(a < start and (b is None or b > start) for a, b in leaks.rows())
-        for number, start in enumerate(baseline.baselines["baseline_start"])
-    ]
-    if not any(is_set_aside):
+def _as_detection_used(baseline: Baseline, detection: Detection) -> Baseline:
+    """Return the baselines with what only detection knows of them.
+
+    A later baseline is set aside if a leak ran on through it. The loss of a dismissed old leak is
+    no longer reported, so it adds to what the first baseline may hide.
+    """
+    alarms = detection.alarms.filter(by_pressure=False)
+    if alarms.is_empty():
         return baseline
-    marked = baseline.baselines.with_columns(is_set_aside=pl.Series(is_set_aside))
-    return replace(baseline, baselines=conformed(Baselines, marked))
+    rows, leaks = baseline.baselines.to_dicts(), alarms.filter(dismissed=False)
+    for row in rows[1:]:
+        start = row["baseline_start"]
+        runs_on = (leaks["onset"] < start) & (leaks["ended_at"] > start).fill_null(True)
+        row["is_set_aside"] = runs_on.any()
+    dismissed = alarms.filter(pl.col("onset") < rows[0]["baseline_end"], dismissed=True)
+    for rate_kg_s in dismissed["imbalance_kg_s"].top_k(1):
+        rows[0]["largest_old_leak_kg_s"] += rate_kg_s
+    return replace(baseline, baselines=frame_of(Baselines, rows))
 
 
 def _leaking_spans(association: Association) -> Spans:

@@ -41,6 +41,7 @@ def draft_site(name: str, survey: Survey, network: CarriedNetwork | None) -> str
         *(_entry(key, value) for key, value in survey.keys.items()),
         "",
         "# Time known to be free of leaks, with the usual range of flows.",
+        "# If none is known, delete these three lines: the first day is then audited for a leak.",
         "[baseline]",
         _entry("start", MARK + start, "" if day else "such as 2026-03-02T00:00:00"),
         _entry("end", MARK + end),

@@ -128,6 +128,7 @@ def test_a_dismissed_old_leak_is_put_down_to_the_meters(tmp_path):
     run(tmp_path)
     assert table(tmp_path, "leaks")["resolution"].to_list() == ["false-alarm"]
     assert table(tmp_path, "days")["status"].to_list()[1:] == ["clear"] * 3
+    assert table(tmp_path, "baselines")["largest_old_leak_kg_s"][0] > 0.06 * 110
 
 
 def test_with_a_declared_baseline_the_loss_is_a_standing_warning(tmp_path, capsys):

@@ -58,6 +58,13 @@ def test_a_leak_of_a_ten_thousandth_of_the_flow_is_one_leak_over_several_nights(
     assert tables["evidence"]["detectable_kg_s"].min() < found["rate_kg_s"]
 
 
+def test_a_new_baseline_does_not_end_a_leak_that_the_rests_still_show():
+    table = site()
+    table["baseline"] = [table["baseline"], {"start": at(60), "end": at(84)}]
+    (found,) = diagnose_readings(table, nights(leaking_bar(49.5, 0.5)))["leaks"].to_dicts()
+    assert found["ended_at"] is None
+
+
 def test_a_leak_that_is_mended_by_day_is_ended_at_the_next_shut_in():
     (found,) = diagnose_readings(site(), nights(leaking_bar(49.5, 0.8, 60)))["leaks"].to_dicts()
     assert hours(found["ended_at"]) == pytest.approx(68, abs=0.5)

@@ -1,6 +1,5 @@
 """The falls of trapped pressure, and the waves, that raise an alarm."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -23,7 +22,7 @@ def findings_of(watch: PressureWatch) -> list[Finding]:
     found = [*_of_falls(watch)]
     if watch.is_alone:
         found += (_of_wave(wave, watch) for wave in watch.memory.waves if _is_alarm(wave, watch))
-    return sorted((_ended_by_baseline(one, watch) for one in found), key=lambda one: one.onset_s)
+    return sorted(found, key=lambda one: one.onset_s)
 
 
 def _of_falls(watch: PressureWatch) -> Iterator[Finding]:
@@ -83,13 +82,3 @@ def _of_wave(wave: Wave, watch: PressureWatch) -> Finding:
     )
     lost_kg = wave.rate_kg_s * ((end_s or watch.state.now_s) - wave.onset_s)
     return replace(Finding.of_wave(wave, place.pipes), end_s=end_s, lost_kg=lost_kg)
-
-
-def _ended_by_baseline(finding: Finding, watch: PressureWatch) -> Finding:
-    """Return the finding cut short at the next baseline, which declares the line sound."""
-    starts_s = watch.baselines_s[:, 0]
-    next_s = float(starts_s[starts_s > finding.onset_s].min(initial=math.inf))
-    if next_s >= (finding.end_s or watch.state.now_s):
-        return finding
-    lost_kg = min(finding.lost_kg, finding.rate_kg_s * (next_s - finding.onset_s))
-    return replace(finding, end_s=next_s, lost_kg=lost_kg)
