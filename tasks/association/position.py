@@ -10,13 +10,8 @@ from leakflow.tasks.association.grouping import Leak
 from leakflow.tasks.association.observations import BY_HEAD_LOSS
 from leakflow.tasks.association.score import METHODS_DISAGREE
 from leakflow.tasks.hydraulics.network import distances_m
-from leakflow.tasks.inference.posterior import (
-    CONFIDENCE,
-    Placement,
-    place,
-    product,
-    same_place_ratio,
-)
+from leakflow.tasks.inference.posterior import Placement, place, product, same_place_ratio
+from leakflow.tasks.model.conventions import CONFIDENCE
 from leakflow.tasks.model.pipeline import PipelineModel
 
 # A meter's error looks like a leak at the meter. The 95% interval reaches two standard deviations

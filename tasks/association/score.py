@@ -19,19 +19,19 @@ from typing import NamedTuple
 
 from scipy.special import log_ndtr
 
+from leakflow.schemas.units import DAY_S, YEAR_S
 from leakflow.tasks.association.observations import Observation
 from leakflow.tasks.inference.posterior import Likelihood, same_place_ratio
 from leakflow.tasks.model.priors import LEAK_OPENS
 
-_DAY_S = 86_400.0
-_LEAKS_PER_S = LEAK_OPENS / (365.25 * _DAY_S)
+_LEAKS_PER_S = LEAK_OPENS / YEAR_S
 # A detector that was blind gets its next look within about a day: lines stop and start daily.
-_NEXT_LOOK_S = _DAY_S
+_NEXT_LOOK_S = DAY_S
 # Judgement: a loss that stops by itself within hours is as often a tap as not, and a tap is used
 # again within a minute to a month. A loss that lasts for days stops because it was repaired, and
 # one repair in a hundred fails.
-_TAP_SHARE, _TAP_LASTS_S, _FAILED_REPAIR_SHARE = 0.5, 0.5 * _DAY_S, 0.01
-_SHORTEST_GAP_S, _LONGEST_GAP_S = 60.0, 30 * _DAY_S
+_TAP_SHARE, _TAP_LASTS_S, _FAILED_REPAIR_SHARE = 0.5, 0.5 * DAY_S, 0.01
+_SHORTEST_GAP_S, _LONGEST_GAP_S = 60.0, 30 * DAY_S
 # Leaks of 0.25% to 10% of the flow are about equally common on a logarithmic scale.
 _LN_RATE_RANGE = math.log(10 / 0.25)
 # Judgement: how often a method is wrong about the place by far more than its interval, as when a

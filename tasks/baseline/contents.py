@@ -32,14 +32,11 @@ from leakflow.tasks.model.contents.compensation import (
     physics_of,
 )
 from leakflow.tasks.model.contents.passage import ContentsModel, Effects, Passage
+from leakflow.tasks.model.conventions import AVERAGED_BLOCKS, CONFIDENCE
 from leakflow.tasks.model.series import BlockSeries
 
 # These values are engineering judgement.
-# The fit uses means of this many blocks. On single blocks, it would tune the model to pass less of
-# the gauges' noise, and not to follow the true swings.
-_AVERAGED_BLOCKS = 12
 _SURE_FLOW_SHARE = 0.02  # blocks with a larger model error, as a share of the flow, are left out
-_SIGNIFICANCE = 0.05  # the conventional level, for the test of whether to leave the site file
 # Later swings differ from the baseline's, so the packing's error is this many times the fit's own.
 _OUT_OF_SAMPLE = 3.0
 _LARGEST_PACKING_ERROR = 0.15  # about the prior error of the capacity: twice the sound speed's
@@ -66,7 +63,9 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
     keep &= base.error_share < USELESS_ERROR
     unsure = base.model_error[:, model.meters].max(axis=1) / calibration.profile.throughput_kg_s
     keep &= unsure <= max(_SURE_FLOW_SHARE, np.median(unsure))
-    group = np.floor(passage.series.middle_s / (_AVERAGED_BLOCKS * calibration.block_s))[keep]
+    # On single blocks, the fit would tune the model to pass less of the gauges' noise, and not to
+    # follow the true swings. It therefore uses means of several blocks.
+    group = np.floor(passage.series.middle_s / (AVERAGED_BLOCKS * calibration.block_s))[keep]
 
     # The weights stay fixed, or the fit could improve by making the model's error larger.
     weighed = compensated(passage, base)
@@ -79,7 +78,7 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
         )[keep]
         surprise = np.where(np.isnan(base.surprise_k), 0.0, np.nan_to_num(effects.surprise_k))[keep]
         summed = np.add.reduceat(surprise, np.flatnonzero(np.diff(group, prepend=-np.inf)))
-        in_sd = summed.ravel() / (_AVERAGED_BLOCKS * physics.thermometer_sd_k)
+        in_sd = summed.ravel() / (AVERAGED_BLOCKS * physics.thermometer_sd_k)
         return physics.averaged(series, group), in_sd
 
     matters = np.ones(len(sd), bool)
@@ -162,7 +161,7 @@ def _is_significant(step: Floats, covariance: Floats) -> bool:
     The degrees of freedom count each parameter by the share of its variance that the data remove.
     """
     freedom = max(float(np.sum(1 - covariance.diagonal())), 1.0)
-    return bool(step @ np.linalg.solve(covariance, step) > chdtri(freedom, _SIGNIFICANCE))
+    return bool(step @ np.linalg.solve(covariance, step) > chdtri(freedom, 1 - CONFIDENCE))
 
 
 def _change(linear: Linearised, series: BlockSeries, rows: Bools, moved: BlockSeries) -> Floats:

@@ -16,11 +16,11 @@ closed the balance had the customers followed their pattern.
 
 import numpy as np
 
+from leakflow.schemas.units import DAY_S
 from leakflow.tasks.model.forecast import Forecast
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
-_DAY_S = 86_400.0
 _MEAN_OVER_S = 1800.0  # short beside the pattern's fastest harmonic, which has a period of 3 h
 _PASSES = 3
 _FIRST_SCATTER = 0.1  # of the billed mean; it only starts the iteration
@@ -41,7 +41,7 @@ def learn_forecast(series: BlockSeries, model: PipelineModel) -> Forecast | None
     error_kg_s = _FIRST_SCATTER * means.value[:, boundary.unmeasured].sum(axis=1)
     # The pattern's own error repeats every day, so further days say little more about the gains.
     prior = np.ones(columns.shape[1])
-    prior[: len(measured)] = max(1.0, means.duration_s.sum() / _DAY_S)
+    prior[: len(measured)] = max(1.0, means.duration_s.sum() / DAY_S)
     supplies = boundary.closing_weights(np.ones(len(model.sensors)))
     supplies = supplies[np.isin(boundary.sensors, measured)] / supplies.sum()
     left_kg_s, instruments = imbalance_kg_s, columns.copy()

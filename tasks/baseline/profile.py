@@ -9,6 +9,7 @@ from leakflow.tasks.baseline.new_sensors import with_new_sensors
 from leakflow.tasks.hydraulics.network import parts_of
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.boundary.flow import LEAST_NOISE, SensorScales
+from leakflow.tasks.model.conventions import AVERAGED_BLOCKS
 from leakflow.tasks.model.noise import IDLE_SHARE, Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
@@ -21,7 +22,6 @@ _LOWEST_HEAD_M = 0.5
 _USUAL_FLOW_NOISE = 0.003
 _USUAL_PRESSURE_NOISE = 0.001
 _CURVE_SCATTER = 0.005  # of a pump's head about its curve, as a share of the shut-off head
-_STRETCH_BLOCKS = 12  # the length of a calm stretch: an hour of five-minute blocks
 _LARGEST_DEADBAND = 0.01  # of the usual reading; a larger single move is a true step
 
 
@@ -118,7 +118,7 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
 
 def _calm_share(shares: Floats, quantile: float) -> Floats:
     """Return, by sensor, a quantile of the means of `shares` over stretches of blocks."""
-    stretches = np.array_split(shares, max(1, len(shares) // _STRETCH_BLOCKS))
+    stretches = np.array_split(shares, max(1, len(shares) // AVERAGED_BLOCKS))
     return np.asarray(np.quantile([_mean(stretch) for stretch in stretches], quantile, axis=0))
 
 

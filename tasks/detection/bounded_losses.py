@@ -18,8 +18,8 @@ import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.problem import Problem
-from leakflow.tasks.inference.scan import FEWEST_BLOCKS
 from leakflow.tasks.inference.veto import PlainBalance, is_pegged
+from leakflow.tasks.model.conventions import FEWEST_BLOCKS
 from leakflow.tasks.model.events import Change, Event, EventLog
 from leakflow.tasks.model.series import runs
 from leakflow.tasks.screening.screen import is_bound
@@ -30,8 +30,7 @@ _PEGGED_SHARE = 0.04
 # A loss of this size and duration is more than a meter's error or a change of line pack explains.
 _LARGE_SHARE = 0.1
 _LASTING_BLOCKS = 12
-# Cooling lowers the pressure of a closed line slowly. A fall this fast and this large is a loss.
-_COLLAPSE_BLOCKS = 3
+# Cooling lowers the pressure of a closed line slowly. A sudden fall of this size is a loss.
 _COLLAPSE_M = 10.0
 # A loss that starts this close to the start of the recent blocks is kept, and not searched for
 # again. The readings just before such a loss may have been merged.
@@ -120,17 +119,17 @@ def _collapses(problem: Problem) -> Iterator[Change]:
     """Yield the first sudden loss of half the pressure in each period of rest."""
     series, pressure_m = problem.series, _pressure_m(problem)
     lost_kg_s = problem.model.boundary.net_inflow_kg_s(series.value) - series.packing_kg_s
-    for rest in runs(problem.model.is_resting(series.value), 2 + _COLLAPSE_BLOCKS):
+    for rest in runs(problem.model.is_resting(series.value), 2 + FEWEST_BLOCKS):
         before, held = (
-            pressure_m[rest[: -1 - _COLLAPSE_BLOCKS]],
-            pressure_m[rest[1:-_COLLAPSE_BLOCKS]],
+            pressure_m[rest[: -1 - FEWEST_BLOCKS]],
+            pressure_m[rest[1:-FEWEST_BLOCKS]],
         )
-        fall_m = held - pressure_m[rest[1 + _COLLAPSE_BLOCKS :]]
+        fall_m = held - pressure_m[rest[1 + FEWEST_BLOCKS :]]
         is_collapse = (fall_m > np.maximum(0.5 * held, _COLLAPSE_M)) & (
             before - held < 0.1 * fall_m
         )
         for first in np.flatnonzero(is_collapse)[:1].tolist():
-            rows = rest[first + 2 : first + 2 + _COLLAPSE_BLOCKS]
+            rows = rest[first + 2 : first + 2 + FEWEST_BLOCKS]
             # Fluid that left through a meter was drawn off on purpose. Report a leak only if over
             # half of the lost line pack passed no meter.
             if np.nansum(lost_kg_s[rows]) > -0.5 * np.nansum(series.packing_kg_s[rows]) > 0:

@@ -18,10 +18,9 @@ from leakflow.tasks.inference.fitting import FRACTION_SD, Fit, FitError, fit_eve
 from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.inference.search import best_fit, place_of, sees_head_loss
 from leakflow.tasks.model import priors
+from leakflow.tasks.model.conventions import CLEAR_SD
 from leakflow.tasks.model.events import Change, Event, EventLog, balance_events, with_event
 
-# A sensor is named as a suspect if its cost is within three standard deviations of the best.
-EQUALLY_SUSPECT = 3.0**2
 # The relative standard error of an open event's present flow. Engineering judgement: a leak's flow
 # follows the pressure, and the balance models that only roughly.
 _FLOW_SD = 0.05
@@ -98,7 +97,7 @@ def blame_meter(
     fits = {m: fit_events(problem, (*log, Event((change,), suspects=(m,)))) for m in meters}
     ranked = sorted(fits, key=lambda meter: fits[meter].misfit)
     best = fits[ranked[0]]
-    limit = best.misfit + EQUALLY_SUSPECT * best.misfit_scale
+    limit = best.misfit + CLEAR_SD**2 * best.misfit_scale
     suspects = tuple(meter for meter in ranked if fits[meter].misfit <= limit)
     return best, (*log, Event((change,), suspects=suspects))
 

@@ -10,10 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from leakflow.tasks.detection.causes import EQUALLY_SUSPECT
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.problem import Problem
-from leakflow.tasks.inference.scan import FEWEST_BLOCKS
+from leakflow.tasks.model.conventions import CLEAR_SD, FEWEST_BLOCKS
 from leakflow.tasks.model.events import Change, Event, EventLog, progress, with_event
 
 # The blocks before the onset that give the usual difference: a day of 5-minute blocks.
@@ -27,7 +26,7 @@ def explain_by_check_meter(problem: Problem, log: EventLog, change: Change) -> E
     for check, meter in model.checked_meters.items():
         expected_kg_s = model.sensors.inward[meter] * change.size
         step_kg_s, sd_kg_s = _step(series.value[:, meter], series.value[:, check], shape)
-        is_clear = step_kg_s**2 > EQUALLY_SUSPECT * sd_kg_s**2
+        is_clear = step_kg_s**2 > CLEAR_SD**2 * sd_kg_s**2
         if not (is_clear and abs(step_kg_s - expected_kg_s) < 0.5 * abs(expected_kg_s)):
             continue
         for index, event in enumerate(log):

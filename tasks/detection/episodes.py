@@ -17,8 +17,9 @@ import numpy as np
 
 from leakflow.tasks.inference.changes import AlarmRules, explained, measure
 from leakflow.tasks.inference.residuals import ResidualSeries
-from leakflow.tasks.inference.scan import FEWEST_BLOCKS, first_alarm
+from leakflow.tasks.inference.scan import first_alarm
 from leakflow.tasks.model import priors
+from leakflow.tasks.model.conventions import FEWEST_BLOCKS
 from leakflow.tasks.model.events import Change
 
 # One or two changes are cheaper than an episode's start and end, so an episode needs three.

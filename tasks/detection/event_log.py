@@ -28,6 +28,7 @@ from leakflow.tasks.inference.fitting import Fit, FitError, fit_events
 from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.inference.scan import track_changes
 from leakflow.tasks.inference.veto import PlainBalance
+from leakflow.tasks.model.conventions import AVERAGED_BLOCKS, POOR_FIT, SETTLED_AFTER
 from leakflow.tasks.model.events import (
     Change,
     Event,
@@ -44,12 +45,6 @@ from leakflow.tasks.model.pipeline import PipelineModel
 _RECENT_CHANGES = (8, 16)
 # Each change of the heads costs several fits, so the search stops at this many recent ones.
 _MOST_HEAD_CHANGES = 6
-# The flow that a change adds is averaged over this many blocks: an hour of 5-minute blocks.
-_BLOCKS_AFTER = 12
-# A fit is poor if its residuals have this multiple of their expected variance.
-_POOR_FIT = 2.0
-# A growing change stays open to revision for this many growth times, when it is 99% complete.
-_GROWTH_TIMES_OPEN = 5
 
 
 class LogUpdate(NamedTuple):
@@ -82,7 +77,7 @@ def update_log(
     for most in _RECENT_CHANGES:
         changes, explained_s = track_changes(residuals, changes, since_s, recent_s, rules, most)
         last_s = max((change.detected_s for change in changes), default=since_s)
-        until_s = min(max(explained_s, last_s), last_s + _BLOCKS_AFTER * rules.block_s)
+        until_s = min(max(explained_s, last_s), last_s + AVERAGED_BLOCKS * rules.block_s)
         seen = residuals.first(int(np.searchsorted(residuals.end_s, until_s)) + 1)
         if (start_s := episode_start_s(seen, changes, recent_s, rules)) is not None:
             return LogUpdate(before_moment(log, start_s), start_s, unstable_until_s=last_s)
@@ -128,7 +123,7 @@ def before_moment(log: EventLog, moment_s: float) -> EventLog:
 
 def _is_growing(changes: Sequence[Change], recent_s: float) -> bool:
     """Return whether the latest change was still growing at `recent_s`."""
-    return any(c.onset_s + _GROWTH_TIMES_OPEN * c.growth_s > recent_s for c in changes[-1:])
+    return any(c.onset_s + SETTLED_AFTER * c.growth_s > recent_s for c in changes[-1:])
 
 
 def is_settled(log: EventLog, model: PipelineModel, recent_s: float) -> bool:
@@ -180,7 +175,7 @@ def _reclassify(
         grown_s = min(change.onset_s + 3 * change.growth_s, until_s, end_s[-1])
         grown = min(int(np.searchsorted(end_s, grown_s)) + 1, len(end_s) - 1)
         flow_kg_s = {
-            detected_s: float(added[grown : grown + _BLOCKS_AFTER].mean())
+            detected_s: float(added[grown : grown + AVERAGED_BLOCKS].mean())
             for detected_s, added in balance.added_kg_s.items()
         }
         before_next = problem.rows(problem.series.end_s <= until_s)
@@ -210,7 +205,7 @@ def _next_head_change(fit: Fit, since_s: float, rules: AlarmRules) -> Change | N
     """
     change, problem = first_head_change(fit, since_s, rules), fit.problem
     for onset_s in sorted(e.onset_s for e in fit.events if e.is_leak and e.onset_s > since_s):
-        if change is None or change.onset_s >= onset_s or fit.misfit_scale < _POOR_FIT:
+        if change is None or change.onset_s >= onset_s or fit.misfit_scale < POOR_FIT:
             break
         earlier = tuple(event for event in fit.events if event.onset_s < onset_s)
         clean = fit_events(problem.rows(problem.series.end_s <= onset_s), earlier)
@@ -240,7 +235,7 @@ def _watch_heads(log: EventLog, problem: Problem, recent_s: float) -> tuple[Even
             fit = _reconsidered(fit, found)
             return with_friction_sized(fit), fit
         until_s = max(change.detected_s, change.onset_s + change.unsettled_s)
-        seen = settled.rows(settled.series.end_s <= until_s + 6 * _BLOCKS_AFTER * rules.block_s)
+        seen = settled.rows(settled.series.end_s <= until_s + 6 * AVERAGED_BLOCKS * rules.block_s)
         if may_revise and (revised := _revised(seen, fit, since_s, rules)):
             log, may_revise = revised, False
         else:

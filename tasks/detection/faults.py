@@ -10,6 +10,7 @@ from typing import Any
 from leakflow.schemas.frames import instant
 from leakflow.schemas.lifetimes import Span
 from leakflow.schemas.notes import Note, note
+from leakflow.schemas.units import DAY_S
 from leakflow.tasks.detection.episodes import FEWEST_CHANGES
 from leakflow.tasks.inference.checkpoint import Checkpoint
 from leakflow.tasks.model.events import Event, changes_of, is_head_shift
@@ -17,7 +18,6 @@ from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.screening.intervals import OF_THE_LINE, FaultInterval
 from leakflow.tasks.wording.notes import word_notes
 
-_DAY_S = 86_400.0
 # Declared times are rounded, and a fault's edges are those of its blocks. A fault that outlasts
 # works or a sensor's absence by no more than the longest block is a part of them.
 _OVERRUN_S = 900.0
@@ -101,7 +101,7 @@ def _crowds(events: Sequence[Event]) -> Iterator[list[Event]]:
     """
     ordered = sorted(events, key=lambda event: event.onset_s)
     breaks = [
-        i for i in range(1, len(ordered)) if ordered[i].onset_s - ordered[i - 1].onset_s > _DAY_S
+        i for i in range(1, len(ordered)) if ordered[i].onset_s - ordered[i - 1].onset_s > DAY_S
     ]
     for first, last in pairwise([0, *breaks, len(ordered)]):
         crowd = ordered[first:last]

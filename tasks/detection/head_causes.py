@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from leakflow.tasks.detection.causes import EQUALLY_SUSPECT
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.inference.fitting import Fit, FitError, linearised_at, unknown_columns
 from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.model import priors
+from leakflow.tasks.model.conventions import CLEAR_SD
 from leakflow.tasks.model.events import Change, Event, EventLog, is_head_shift, with_event
 from leakflow.tasks.model.pipeline import PipelineModel
 
@@ -64,7 +64,7 @@ def explain_head_event(
         scores.append((misfit, complexity + priors.cost_of(rate)))
     misfits, others = np.array(scores).T
     costs = misfits / max(1.0, misfits.min() / at_prior.size) + others
-    ranked = [rivals[i] for i in np.argsort(costs) if costs[i] <= costs.min() + EQUALLY_SUSPECT]
+    ranked = [rivals[i] for i in np.argsort(costs) if costs[i] <= costs.min() + CLEAR_SD**2]
     event, replaces = ranked[0]
     if replaces is None and event.suspects:
         named = (sensor for r in ranked if r.replaces is None for sensor in r.event.suspects)

@@ -16,8 +16,9 @@ that has lasted 72 blocks. This is the usual power formula for a test of a norma
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
+from leakflow.schemas.units import DAY_S, YEAR_S
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.balance import balance_residuals, meter_errors
 from leakflow.tasks.inference.changes import AlarmRules
@@ -29,22 +30,17 @@ from leakflow.tasks.inference.new_meters import (
 )
 from leakflow.tasks.inference.problem import Calibration
 from leakflow.tasks.inference.residuals import ResidualSeries
+from leakflow.tasks.model.conventions import CONFIDENCE, FOUND_WITHIN_BLOCKS
+from leakflow.tasks.model.noise import MODEL_ERROR_LASTS_S
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
-_DAY_S = 86_400.0
-_YEAR_S = 365.25 * _DAY_S
 # The effective number of independent tests at each block. Engineering judgement: many onsets are
 # tried, but their statistics are strongly correlated.
 _LOOKS_PER_BLOCK = 4
-# Drift that the baseline was too short to show: its size as a multiple of the measured drift, and
-# its correlation time. Engineering judgement: a daily cycle changes within a quarter of a day.
+# Drift that the baseline was too short to show: its size as a multiple of the measured drift, by
+# engineering judgement. It follows the daily cycle, and so lasts as long as the model's errors.
 _UNSEEN_DRIFT = 3.0
-_UNSEEN_TIME_S = 6 * 3600.0
-# These two define "detectable": found within 72 blocks (6 hours of 5-minute blocks), with a
-# probability of 95%. The second is the 95% quantile of the normal distribution.
-_FOUND_WITHIN_BLOCKS = 72
-_FOUND_SD = 1.645
 
 
 def alarm_threshold(
@@ -54,7 +50,7 @@ def alarm_threshold(
 
     It uses Student's t distribution, because the noise was estimated from a finite baseline.
     """
-    chance = block_s / (_LOOKS_PER_BLOCK * years_between_false_alarms * _YEAR_S)
+    chance = block_s / (_LOOKS_PER_BLOCK * years_between_false_alarms * YEAR_S)
     return float(-stdtrit(baseline_blocks / 2, chance))
 
 
@@ -82,13 +78,15 @@ class Balance:
     def of(cls, series: BlockSeries, model: PipelineModel, calibration: Calibration) -> "Balance":
         noisy = balance_residuals(series, model, calibration.profile, calibration.noise)
         # A baseline shorter than a day has not shown the drift that a day brings.
-        if unseen := max(0.0, 1 - (calibration.end_s - calibration.start_s) / _DAY_S):
-            noisy = noisy.with_states(_UNSEEN_DRIFT * unseen * noisy.loading[:, :1], _UNSEEN_TIME_S)
+        if unseen := max(0.0, 1 - (calibration.end_s - calibration.start_s) / DAY_S):
+            noisy = noisy.with_states(
+                _UNSEEN_DRIFT * unseen * noisy.loading[:, :1], MODEL_ERROR_LASTS_S
+            )
         # A gas's composition changes occasionally. Allow for that even if the baseline had no
         # change.
         if share := model.fluid.priors.composition_sd:
             mixed_kg_s = np.full((len(series), 1), share * _renewed_kg_s(model, calibration))
-            noisy = noisy.with_states(mixed_kg_s, _UNSEEN_TIME_S)
+            noisy = noisy.with_states(mixed_kg_s, MODEL_ERROR_LASTS_S)
         errors = meter_errors(series, model, calibration.profile, calibration.noise)
         new = new_meters(series, model, calibration)
         return cls(series, noisy, np.hstack([errors, *(meter.errors for meter in new)]), (*new,))
@@ -103,7 +101,7 @@ def _renewed_kg_s(model: PipelineModel, calibration: Calibration) -> float:
     profile, fluid = calibration.profile, model.fluid
     density_kg_m3 = fluid.density_at(fluid.gauge_pa(profile.centre[model.gauges])).mean()
     held_kg = float(density_kg_m3 * model.network.volume_m3.sum())
-    return min(profile.throughput_kg_s, held_kg / _DAY_S)
+    return min(profile.throughput_kg_s, held_kg / DAY_S)
 
 
 @dataclass(frozen=True)
@@ -113,7 +111,7 @@ class MeterCurves:
     estimate: Floats
     covariance: Floats
     usual: Floats  # the mean of each column of `meter_errors` in the baseline
-    step_variance: float  # of a step's estimated size after `_FOUND_WITHIN_BLOCKS` blocks
+    step_variance: float  # of a step's estimated size after `FOUND_WITHIN_BLOCKS` blocks
     seen_covariance: Floats  # the covariance after the blocks since the baseline too
     calibrating_s: tuple[tuple[float, float], ...] = ()  # the first hours of each new meter
 
@@ -176,8 +174,8 @@ def meter_curves(
         estimate[own], covariance[own, own] = first_hours_fit(calibrated, meter, calibration)
 
     # Whiten a unit step at the end of a series of typical blocks, to find the variance of its size.
-    start_s = calibration.block_s * np.arange(3.0 * _FOUND_WITHIN_BLOCKS)
-    step = (start_s >= start_s[-_FOUND_WITHIN_BLOCKS]).astype(float)
+    start_s = calibration.block_s * np.arange(3.0 * FOUND_WITHIN_BLOCKS)
+    step = (start_s >= start_s[-FOUND_WITHIN_BLOCKS]).astype(float)
     loading = np.tile(np.median(residuals.loading, axis=0), (len(step), 1))
     edge_states = np.flatnonzero([state.renewed_at == 0 for state in residuals.memory])
     edges = model.boundary.edge_errors(start_s, start_s + calibration.block_s, profile)
@@ -216,7 +214,7 @@ def calibrated_balance(
     # is divided by the number of blocks in the test.
     hidden = (series.doubt[:, model.meters] ** 2).sum(axis=1)
     unsteady_variance = np.maximum(residuals.variance - hidden - usual_variance, 0.0)
-    unsteady_variance += hidden / _FOUND_WITHIN_BLOCKS
+    unsteady_variance += hidden / FOUND_WITHIN_BLOCKS
     variance = curves.step_variance + calibration_variance + unsteady_variance
     # A leak flows only under pressure. Without gauges, a line at rest may have no pressure, so such
     # a block is not assessed.
@@ -226,10 +224,10 @@ def calibrated_balance(
     )
     for start_s, end_s in curves.calibrating_s:  # a leak could pass for the new meter's error
         drive[series.overlaps(start_s, end_s)] = np.nan
-    return imbalance_kg_s, (rules.threshold + _FOUND_SD) * np.sqrt(variance) / drive
+    return imbalance_kg_s, (rules.threshold + float(ndtri(CONFIDENCE))) * np.sqrt(variance) / drive
 
 
 def threshold_share(model: PipelineModel, calibration: Calibration) -> float:
     """Return the imbalance that raises an alarm, as a share of the smallest detectable leak."""
     threshold = alarm_rules(model, calibration).threshold
-    return threshold / (threshold + _FOUND_SD)
+    return threshold / (threshold + float(ndtri(CONFIDENCE)))

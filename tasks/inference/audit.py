@@ -28,14 +28,12 @@ from leakflow.tasks.inference.balance import (
     imbalance_kg_s,
     pressure_roots,
 )
+from leakflow.tasks.model.conventions import CLEAR_SD
 from leakflow.tasks.model.noise import Noise, Profile
 from leakflow.tasks.model.parameters import ZERO_PER_ACCURACY
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
-# `accuracy` is one standard deviation, as in the fit. Sound meters show a loss of three standard
-# deviations at one site in 740.
-_BEYOND_SD = 3.0
 # Engineering judgement: an eighth of a day averages out the noise, and still shows a daily cycle.
 _PARTS = 8
 
@@ -53,7 +51,7 @@ class Audit:
     @property
     def allowed_kg_s(self) -> float:
         """The largest loss or gain that sound meters explain."""
-        return _BEYOND_SD * self.sd_kg_s
+        return CLEAR_SD * self.sd_kg_s
 
     @property
     def disagrees(self) -> bool:

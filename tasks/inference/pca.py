@@ -15,15 +15,10 @@ import numpy as np
 from scipy.special import chdtri, fdtri
 
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.conventions import CONFIDENCE, LEAST_VARIANCE_SHARE
 
 # The conventional level of control limits. The statistics are published, but raise no alarm.
-CONFIDENCE = 0.99
-# A component is kept if its variance exceeds the conventional 95% quantile of that in shuffled
-# data. Twenty shuffles are about the fewest that show this quantile.
-_SHUFFLES = 20
-_CHANCE_QUANTILE = 0.95
-# A floor that prevents division by zero when the data have no noise.
-_LEAST_Q = 1e-12
+CONTROL_LEVEL = 0.99
 
 
 @dataclass(frozen=True)
@@ -52,17 +47,18 @@ def fit_pca(rows: Floats, most_components: int, seed: int) -> Pca:
     sd = np.maximum(rows.std(axis=0, ddof=1), 1e-9 * np.abs(rows).max(initial=1e-9))
     scaled = (rows - mean) / sd
     variances, vectors = np.linalg.eigh(scaled.T @ scaled / (count - 1))
-    shuffled = (rng.permuted(scaled, axis=0) for _ in range(_SHUFFLES))
+    # A quantile p shows only in 1 / (1 - p) shuffles or more.
+    shuffled = (rng.permuted(scaled, axis=0) for _ in range(round(1 / (1 - CONFIDENCE))))
     by_chance = [np.linalg.eigvalsh(s.T @ s / (count - 1)) for s in shuffled]
-    stands_out = (variances > np.quantile(by_chance, _CHANCE_QUANTILE, axis=0))[::-1]
+    stands_out = (variances > np.quantile(by_chance, CONFIDENCE, axis=0))[::-1]
     kept = int(np.clip(np.cumprod(stands_out).sum(), 1, most_components))
     loadings = vectors[:, ::-1][:, :kept].copy()
     q = ((scaled - scaled @ loadings @ loadings.T) ** 2).sum(axis=1)
     # Box's approximation: Q is a scaled chi-square with the same mean and variance.
-    q_mean, q_variance = max(q.mean(), _LEAST_Q), max(q.var(), _LEAST_Q**2)
-    q_limit = q_variance / (2 * q_mean) * chdtri(2 * q_mean**2 / q_variance, 1 - CONFIDENCE)
+    q_mean, q_variance = max(q.mean(), LEAST_VARIANCE_SHARE), max(q.var(), LEAST_VARIANCE_SHARE**2)
+    q_limit = q_variance / (2 * q_mean) * chdtri(2 * q_mean**2 / q_variance, 1 - CONTROL_LEVEL)
     t2_limit = (
-        kept * (count**2 - 1) / (count * (count - kept)) * fdtri(kept, count - kept, CONFIDENCE)
+        kept * (count**2 - 1) / (count * (count - kept)) * fdtri(kept, count - kept, CONTROL_LEVEL)
     )
-    kept_variances = np.maximum(variances[::-1][:kept], _LEAST_Q)
+    kept_variances = np.maximum(variances[::-1][:kept], LEAST_VARIANCE_SHARE)
     return Pca(mean, sd, loadings, kept_variances, float(t2_limit), float(q_limit))

@@ -19,9 +19,9 @@ from scipy.special import log_ndtr, logsumexp
 
 from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.conventions import CONFIDENCE
 from leakflow.tasks.model.pipe_runs import pipes_in_series
 
-CONFIDENCE = 0.95  # of every published interval and search area
 _BISECTIONS = 60  # enough to reach the precision of a float
 
 

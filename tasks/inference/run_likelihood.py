@@ -7,10 +7,8 @@ import numpy as np
 
 from leakflow.tasks.inference.posterior import Likelihood
 from leakflow.tasks.inference.pressure_state import PipeFit
+from leakflow.tasks.model.conventions import CLEAR_SD
 from leakflow.tasks.model.pipeline import PipelineModel
-
-# Three standard deviations. Farther from its best place, a fit's parabola is only an extrapolation.
-_NEAR_MISFIT = 3.0**2
 
 
 def drawn_likelihood(fits: Iterable[PipeFit], model: PipelineModel) -> Likelihood:
@@ -42,7 +40,8 @@ def joined_at_nodes(fits: Sequence[PipeFit], model: PipelineModel) -> list[PipeF
             int(node): ((at_m - fit.centre_m) / fit.sd_m) ** 2
             for node, at_m in ((network.start[fit.pipe], 0.0), (network.end[fit.pipe], length_m))
         }
-        is_near = {node: rise - least < _NEAR_MISFIT for node, rise in rises.items()}
+        # Far from its best place, a fit's parabola is only an extrapolation.
+        is_near = {node: rise - least < CLEAR_SD**2 for node, rise in rises.items()}
         for node in rises:
             if node in known and (known[node][1] or is_near[node]):
                 fit = replace(fit, misfit=known[node][0] - rises[node])

@@ -22,11 +22,10 @@ from leakflow.tasks.hydraulics.numerics import Floats, Ints, compiled, for_kerne
 from leakflow.tasks.inference.changes import AlarmRules, explained, measure, retime
 from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.inference.whitening import FilterState
+from leakflow.tasks.model.conventions import CLEAR_SD, FEWEST_BLOCKS
 from leakflow.tasks.model.events import Change
 
 # All of these are engineering judgement.
-# A change must last this many blocks, so that one or two bad blocks cannot raise an alarm.
-FEWEST_BLOCKS = 3
 # The onsets tried before the new blocks. They are spaced geometrically, because the exact onset of
 # an old step hardly affects its ratio.
 _OLDER_ONSETS = 40
@@ -34,9 +33,6 @@ _OLDER_ONSETS = 40
 _KEPT_ONSETS = 3
 # A limit on the changes in the model, which bounds the cost of a night.
 _MOST_CHANGES = 24
-# A recent change is withdrawn if its size falls below this many standard errors. The value is below
-# the alarm threshold, so that a marginal change does not come and go.
-_WITHDRAWN_BELOW_SD = 3.0
 
 
 @dataclass(frozen=True)
@@ -199,11 +195,11 @@ def track_changes(
             added = retime(part, alarm, changes, rules)
             changes, since_s = retimed(part, [*changes, added]), alarm.detected_s
     changes = retimed(residuals, changes)
+    # The limit is below the alarm threshold, so that a marginal change does not come and go.
     while doubtful := [
         change
         for change in changes
-        if change.detected_s > fixed_before_s
-        and abs(change.size) < _WITHDRAWN_BELOW_SD * change.size_sd
+        if change.detected_s > fixed_before_s and abs(change.size) < CLEAR_SD * change.size_sd
     ]:
         changes.remove(min(doubtful, key=lambda change: abs(change.size) / change.size_sd))
         changes = retimed(residuals, changes)

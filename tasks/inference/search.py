@@ -15,13 +15,13 @@ from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.fitting import Fit, fit_events
 from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.model.conventions import OUTLIER_SD
 from leakflow.tasks.model.events import Event
 
-# A pipe that the screen puts five standard deviations behind the best cannot hold the leak.
-_WORTH_A_FIT = 5.0**2
 # A bound on the work, not on the answer: the other pipes keep the screen's parabola.
 _MOST_FITS = 10
-_FEWEST_BLOCKS = 3  # a leak has two unknowns, its place and its size, and a third block checks them
+# A leak has two unknowns, its place and its size, and a third block checks them.
+FEWEST_BLOCKS_TO_PLACE = 3
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def sees_head_loss(problem: Problem, start_s: float, end_s: float = np.inf) -> b
     """Whether heads at two nodes of a zone were read during the interval."""
     model, series = problem.model, problem.series
     known = np.isfinite(series.value[series.overlaps(start_s, end_s)][:, model.heads])
-    return int(model.shows_head_loss(known).sum()) >= _FEWEST_BLOCKS
+    return int(model.shows_head_loss(known).sum()) >= FEWEST_BLOCKS_TO_PLACE
 
 
 def fit_pipes(problem: Problem, events: Sequence[Event], leak: int) -> list[Fit]:
@@ -70,7 +70,7 @@ def fit_pipes(problem: Problem, events: Sequence[Event], leak: int) -> list[Fit]
         hopeful = [
             pipe
             for pipe in np.argsort(excess).tolist()
-            if pipe not in fits and excess[pipe] < _WORTH_A_FIT * best.misfit_scale
+            if pipe not in fits and excess[pipe] < OUTLIER_SD**2 * best.misfit_scale
         ]
         if not hopeful:
             break
@@ -91,7 +91,7 @@ def _carries_the_loss(fit: Fit, leak: int) -> bool:
     shapes = event.shapes(series.start_s, series.end_s).sum(axis=0)
     detected, error = shapes @ np.array([(c.size, c.size_sd) for c in event.changes])
     fitted = np.nansum(fit.linearised.leak_kg_s[:, fit.leak_number(leak)])
-    return bool(detected - fitted <= max(fitted, _WORTH_A_FIT**0.5 * error))
+    return bool(detected - fitted <= max(fitted, OUTLIER_SD * error))
 
 
 def best_fit(problem: Problem, events: Sequence[Event], leak: int) -> Fit:

@@ -17,13 +17,12 @@ import numpy as np
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.inference.alarm_rules import Balance, calibrated_balance, meter_curves
 from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.model.conventions import FOUND_WITHIN_BLOCKS
 from leakflow.tasks.model.events import Change, Event
 from leakflow.tasks.model.series import BlockSeries
 from leakflow.tasks.screening.screen import is_bound
 
 # All of these are engineering judgement.
-# The blocks before a leak's onset that give `zero`: 6 hours of 5-minute blocks.
-_BEFORE_BLOCKS = 72
 # The share of a leak's flow that the balance must show. It is low, so only clear conflicts count.
 _LEAST_SHOWN = 0.25
 # The error that calibrated meters may still have, as a share of the throughput.
@@ -76,7 +75,7 @@ class PlainBalance:
         """Return whether the balance confirms the leak, by the module's test."""
         shown, weight = self.shown_kg_s(leak), np.nan_to_num(self.detectable_kg_s**-2)
         during = weight * self.series.overlaps(leak.onset_s, leak.end_s)
-        before = shown[self.series.end_s <= leak.onset_s][-_BEFORE_BLOCKS:]
+        before = shown[self.series.end_s <= leak.onset_s][-FOUND_WITHIN_BLOCKS:]
         zero = min(0.0, float(np.median(before))) if len(before) else 0.0
         return bool(during @ (shown - zero) >= _LEAST_SHOWN * during @ self.claimed_kg_s(leak))
 

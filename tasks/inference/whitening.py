@@ -28,11 +28,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Floats, compiled, for_kernel
+from leakflow.tasks.model.conventions import LEAST_VARIANCE_SHARE
 from leakflow.tasks.model.error_states import Memory
-
-# The floor on a Cholesky pivot, as a share of the row's variance. It is about 500 times the
-# rounding error of a float.
-_LEAST_OWN_SHARE = 1e-13
 
 
 @dataclass(frozen=True)
@@ -102,7 +99,7 @@ def _roots(covariance: Floats) -> Floats:
                 left = covariance[t, i, j]
                 for k in range(j):
                     left -= root[t, i, k] * root[t, j, k]
-                least = max(_LEAST_OWN_SHARE * covariance[t, i, i], 1e-300)
+                least = max(LEAST_VARIANCE_SHARE * covariance[t, i, i], 1e-300)
                 root[t, i, j] = math.sqrt(max(left, least)) if i == j else left / root[t, j, j]
     return root
 

@@ -22,15 +22,15 @@ from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.localization.fitted_leak import FittedLeak
 from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion, why_no_tree
+from leakflow.tasks.model.conventions import CLEAR_SD
 from leakflow.tasks.model.pipeline import PipelineModel
 
 _FEWEST_BLOCKS = 6  # one more than EKF 2 has states
 _MOST_PIPES = 60  # EKF 1 has a dense covariance, so its cost grows as the cube of the pipes
-_DIVERGED_ABOVE = 3.0**2  # a mean surprise: the innovations are three times their expected size
 _GOOD_BELOW = 3.0  # judgement: the search need not go on from a pipe that surprises less
 _BURN_IN = 0.2  # the share of the track in which the filter is still converging from mid-pipe
 _DISTANCE_WANDER = 0.05  # of the length, over the whole run: enough to forget a poor start
-_PLOTTED = 200  # points of the track
+TRACK_POINTS = 200  # the points of a method's track that are kept for plotting
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
     if not runs:
         return abstain("needs_gauge_each_side")
     pipe, run = min(runs.items(), key=lambda item: item[1].surprise)
-    shown = np.unique(np.linspace(0, rows.sum() - 1, _PLOTTED).astype(int))
+    shown = np.unique(np.linspace(0, rows.sum() - 1, TRACK_POINTS).astype(int))
     places = [cut.on_whole(Place(pipe, d / network.length_m[pipe])) for d in run.distance_m]
     fraction = np.mean([place.fraction for place in places[int(_BURN_IN * len(places)) :]])
     place, whole = Place(places[0].pipe, float(fraction)), model.runs[places[0].pipe]
@@ -81,7 +81,8 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
             whole.position_m(drawn, places[i].fraction * whole.length_m) for i in shown
         ),
     }
-    if run.surprise > _DIVERGED_ABOVE or run.leak_m3_s <= 0:
+    # The surprise is the mean square of the innovations, in their expected standard deviations.
+    if run.surprise > CLEAR_SD**2 or run.leak_m3_s <= 0:
         return replace(abstain("diverged"), details=details)
     return MethodEstimate(place, run.leak_m3_s * model.density_kg_m3, details=details)
 

@@ -28,10 +28,10 @@ from leakflow.tasks.localization.fitted_leak import FittedLeak
 from leakflow.tasks.localization.imbalance import RATE_WITHIN, Imbalance, rate_and_loss
 from leakflow.tasks.localization.locator import Locator, MethodEstimate, Sighting, why_no_heads
 from leakflow.tasks.model.contents.compensation import physics_of
+from leakflow.tasks.model.conventions import POOR_FIT
 from leakflow.tasks.model.events import Event
 from leakflow.tasks.model.pipeline import PipelineModel
 
-_POOR_FIT = 2.0  # residuals of twice the expected variance; chance gives a few percent
 # A position's error is in proportion to the rate's. Judgement: at this share it misleads a crew.
 _PLACED_WITHIN = 0.3
 # Drawn elevations are good to about this, so a lower modelled pressure may be none at all.
@@ -79,7 +79,7 @@ def _fitted(leak: Imbalance) -> MethodEstimate | None:
     is_slack = _is_slack(fit, running)
     notes = _fallback_notes(problem, running)
     notes += [note("district_only")] * _is_district(problem.model)
-    notes += [note("slack_line")] * is_slack + [note("poor_fit")] * (fit.misfit_scale > _POOR_FIT)
+    notes += [note("slack_line")] * is_slack + [note("poor_fit")] * (fit.misfit_scale > POOR_FIT)
     likelihood = _likelihood([fit, *rivals], leak, running, is_slack)
     if _has_no_contrast(event) and area_share(likelihood) > _MOST_AREA_SHARE:
         why = (note("unplaced_old"),)

@@ -9,12 +9,10 @@ from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.inference.fitting import Fit
+from leakflow.tasks.model.conventions import AVERAGED_BLOCKS, CLEAR_SD
 from leakflow.tasks.model.devices import is_gauged, measured_losses_m
 from leakflow.tasks.model.gas_line import GasBlocks, corrected_gas_blocks
 from leakflow.tasks.model.pipeline import PipelineModel
-
-_UNSTEADY_VARIANCE = 3.0**2  # a block whose error is three times the usual holds a transient
-_ENOUGH_BLOCKS = 12  # an hour of five-minute blocks; fewer would cost more than a later leak does
 
 
 @dataclass(frozen=True)
@@ -61,12 +59,11 @@ class FittedLeak:
         if not rows.any():
             return rows
         scatter = np.where(np.isnan(series.value), 0.0, problem.variance)
-        rows &= (scatter <= _UNSTEADY_VARIANCE * np.quantile(scatter[rows], 0.75, axis=0)).all(
-            axis=1
-        )
+        # A block whose error is several times the usual error holds a transient.
+        rows &= (scatter <= CLEAR_SD**2 * np.quantile(scatter[rows], 0.75, axis=0)).all(axis=1)
         later_s = [e.onset_s for e in self.fit.events if e.is_leak and e.onset_s > event.onset_s]
         alone = rows & (series.end_s <= min(later_s, default=np.inf))
-        return alone if alone.sum() >= _ENOUGH_BLOCKS else rows
+        return alone if alone.sum() >= AVERAGED_BLOCKS else rows
 
     def rows_with_heads(self) -> tuple[Bools, Ints]:
         """Return the steady blocks, and the heads that they all have; none if no loss shows."""

@@ -17,12 +17,16 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from leakflow.schemas.notes import Note, note
+from leakflow.schemas.units import DAY_S
 from leakflow.tasks.hydraulics.gas_estimators import EndFlows, alarm_threshold
 from leakflow.tasks.hydraulics.gas_models import MODELS, GasLine, GasModel, run_gas, stable_step_s
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.inference.search import FEWEST_BLOCKS_TO_PLACE
+from leakflow.tasks.localization.ekf import TRACK_POINTS
 from leakflow.tasks.localization.fitted_leak import FittedLeak
 from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion
 from leakflow.tasks.model.contents.line_pack import sound_speed_m_s
+from leakflow.tasks.model.conventions import SETTLED_AFTER
 from leakflow.tasks.model.events import Event
 from leakflow.tasks.model.gas_line import GasBlocks, gas_line, why_no_gas_line
 from leakflow.tasks.model.line import distance_along_m, place_along
@@ -31,14 +35,10 @@ from leakflow.tasks.model.trajectory import trajectory
 _CELLS = 10  # as in the paper's experiments
 # The indicator's memory, about ten blocks, and its lags. The paper's are for single readings.
 _FORGETTING, _MOST_LAG = 0.9, 6
-_DAY_S = 86_400.0
-_SETTLED_AFTER = 5  # times the line's memory, after which under 1% of a disturbance is left
-_LEAST_BLOCKS = 3  # as for `fit`
 _STEADY_OVER_BLOCKS = 24  # the packing is averaged over these, to remove the gauges' noise
 _STEADY_WITHIN = 0.5  # of the leak's rate: more packing would swamp the steady model's residuals
 # Bounds on a night's work: explicit time steps, and crossings of the line by sound for AMDA.
 _MOST_STEPS, _MOST_CROSSINGS = 3e6, 5e5
-_TRACK_POINTS = 200  # kept for plotting
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class _Stretch:
         """Flag the blocks in which a model has forgotten its start and the gaps."""
         time_s = self.blocks.time_s
         resumed_s = np.maximum.accumulate(np.where(self.gap_s > 0.5 * self.block_s, time_s, 0))
-        settled: Bools = time_s - resumed_s >= _SETTLED_AFTER * self.memory_s
+        settled: Bools = time_s - resumed_s >= SETTLED_AFTER * self.memory_s
         return settled
 
     def flows(self, line: GasLine, gas_model: GasModel) -> EndFlows:
@@ -72,7 +72,7 @@ class _Stretch:
         )
         if step_s and len(given) * self.block_s > _MOST_STEPS * step_s:
             step_s = None
-        restarts = self.gap_s > _SETTLED_AFTER * self.memory_s + self.block_s
+        restarts = self.gap_s > SETTLED_AFTER * self.memory_s + self.block_s
         modelled = np.empty((len(given), 2))
         for rows in filter(len, np.split(np.arange(len(given)), np.flatnonzero(restarts))):
             middle_s = blocks.time_s[rows]
@@ -127,9 +127,9 @@ def _objection(
     sound: Bools,
 ) -> Note | None:
     """Return why a model cannot be used, if it cannot."""
-    if sound.sum() < _LEAST_BLOCKS:
+    if sound.sum() < FEWEST_BLOCKS_TO_PLACE:
         return note("gas_baseline_too_short")
-    if rows.sum() < _LEAST_BLOCKS:
+    if rows.sum() < FEWEST_BLOCKS_TO_PLACE:
         return note("gas_leak_too_new")
     span_s = max(len(rows), len(sound)) * recent.block_s
     if (
@@ -184,7 +184,7 @@ def _estimate(
         place_along(leak.model, float(line.distance_at(mean.share)[0])),
         rate_kg_s,
         (indicated, note("gas_means_over", hours=rows.sum() * recent.block_s / 3600)),
-        {k: tuple(v[:: 1 + len(v) // _TRACK_POINTS].tolist()) for k, v in tracks.items()},
+        {k: tuple(v[:: 1 + len(v) // TRACK_POINTS].tolist()) for k, v in tracks.items()},
     )
 
 
@@ -229,7 +229,7 @@ def _leaking_rows(leak: FittedLeak, recent: _Stretch) -> Bools:
     events, time_s = leak.fit.events, recent.blocks.time_s
     size = _size(events[leak.event], time_s, recent.block_s)
     rows = recent.is_settled & (size > 0.5 * size.max(initial=0.0))
-    rows &= time_s > events[leak.event].onset_s + _SETTLED_AFTER * recent.memory_s
+    rows &= time_s > events[leak.event].onset_s + SETTLED_AFTER * recent.memory_s
     later_s = [e.onset_s for e in events if e.onset_s > events[leak.event].onset_s]
     alone = rows & (time_s + recent.block_s < min(later_s, default=np.inf))
     return _whole_days(recent, alone if alone.sum() >= _STEADY_OVER_BLOCKS else rows)
@@ -238,9 +238,9 @@ def _leaking_rows(leak: FittedLeak, recent: _Stretch) -> Bools:
 def _whole_days(stretch: _Stretch, rows: Bools) -> Bools:
     """Keep only the latest whole days, if there are any. Errors in line pack cancel over a day."""
     time_s = stretch.blocks.time_s
-    if not rows.any() or not (days := (np.ptp(time_s[rows]) + stretch.block_s) // _DAY_S):
+    if not rows.any() or not (days := (np.ptp(time_s[rows]) + stretch.block_s) // DAY_S):
         return rows
-    kept: Bools = rows & (time_s > time_s[rows][-1] - days * _DAY_S)
+    kept: Bools = rows & (time_s > time_s[rows][-1] - days * DAY_S)
     return kept if kept.sum() >= 0.5 * rows.sum() else rows
 
 

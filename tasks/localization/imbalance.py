@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from leakflow.schemas.notes import Note, note
+from leakflow.schemas.units import DAY_S, HOUR_S
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.alarm_rules import Balance, alarm_rules
 from leakflow.tasks.inference.audit import old_leak_notes
@@ -18,16 +19,14 @@ from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.inference.search import best_fit, sees_head_loss
 from leakflow.tasks.inference.veto import PlainBalance, is_pegged
 from leakflow.tasks.localization.wander import Wander, learn_wander
+from leakflow.tasks.model.conventions import FEWEST_BLOCKS, FOUND_WITHIN_BLOCKS
 from leakflow.tasks.model.events import Event, EventLog, balance_events, changes_of, is_head_shift
 from leakflow.tasks.model.series import BlockSeries
 
-_HOUR_S, _DAY_S = 3600.0, 86_400.0
 # The accuracy that is asked of a published rate. A smaller difference is no disagreement between
 # the fit and the balance, and no growth.
 RATE_WITHIN = 0.05
-_GROWTH_OVER_S = 7 * _DAY_S  # a crew is planned by the week
-_STEADY_AFTER_BLOCKS = 72  # the time in which the smallest detectable change is found
-_SAME_MOMENT_BLOCKS = 3  # a change must last this long to be found, so it is dated no better
+_GROWTH_OVER_S = 7 * DAY_S  # a crew is planned by the week
 
 
 @dataclass(frozen=True)
@@ -123,8 +122,8 @@ def growth_kg_s_per_day(event: Event, now_s: float, block_s: float) -> float | N
         return None
     over_s = min(0.5 * ran_s, _GROWTH_OVER_S)
     if abs(share := 1 - event.size_at(now_s - over_s) / size) > RATE_WITHIN:
-        return float(share * size * _DAY_S / over_s)
-    return 0.0 if ran_s >= _STEADY_AFTER_BLOCKS * block_s else None
+        return float(share * size * DAY_S / over_s)
+    return 0.0 if ran_s >= FOUND_WITHIN_BLOCKS * block_s else None
 
 
 def rate_and_loss(event: Event, series: BlockSeries, flow_kg_s: Floats) -> tuple[float, float]:
@@ -141,7 +140,7 @@ def rate_and_loss(event: Event, series: BlockSeries, flow_kg_s: Floats) -> tuple
         series.middle_s[inside],
         (flow_kg_s * series.density_share)[inside],
     )
-    recent = edges_s[1:] >= max(stop_s - _DAY_S, 0.5 * (event.onset_s + stop_s))
+    recent = edges_s[1:] >= max(stop_s - DAY_S, 0.5 * (event.onset_s + stop_s))
     return float(rates[recent].mean()), float(rates @ np.diff(edges_s))
 
 
@@ -150,13 +149,13 @@ def _timing(
 ) -> tuple[float, tuple[Note, ...]]:
     """Return the standard deviation of the onset, and notes on the leak's course in time."""
     notes, first, rules = [], event.changes[0], alarm_rules(problem.model, problem.calibration)
-    moment_s, hidden_s = _SAME_MOMENT_BLOCKS * rules.block_s, problem.onset_within_s(first)
+    moment_s, hidden_s = FEWEST_BLOCKS * rules.block_s, problem.onset_within_s(first)
     gap_s = gap_around(residuals, event.onset_s, rules) or (0.0, 0.0)
     if first.is_old and (audit := problem.calibration.audit):
         notes += old_leak_notes(audit)
     elif first.growth_s > moment_s:
         notes.append(note("gradual_onset"))
-    elif hidden_s > _HOUR_S:
+    elif hidden_s > HOUR_S:
         notes.append(note("hidden_onset"))
     elif gap_s[1]:
         notes.append(note("onset_in_gap", from_at_s=gap_s[0], to_at_s=gap_s[1]))

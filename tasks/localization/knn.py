@@ -11,6 +11,7 @@ import polars as pl
 from leakflow.schemas.frames import instant
 from leakflow.schemas.notes import note
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.inference.search import FEWEST_BLOCKS_TO_PLACE
 from leakflow.tasks.localization.fitted_leak import FittedLeak
 from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion
 from leakflow.tasks.model.classifier_inputs import labelled_residuals, why_no_classifier
@@ -22,7 +23,6 @@ from leakflow.tasks.model.end_flows import (
 )
 from leakflow.tasks.model.pipe_classes import pipe_classes
 
-_FEWEST_BLOCKS = 3  # as for `fit`
 _NAMED = 3  # pipes in the note
 
 
@@ -39,10 +39,10 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
         return abstain("no_simulated_leaks")
     usual_kg_s = problem.calibration.profile.throughput_kg_s
     rows = leak.steady_rows() & is_flowing(model, leak.fit.linearised.values, usual_kg_s)
-    if rows.sum() < _FEWEST_BLOCKS:
+    if rows.sum() < FEWEST_BLOCKS_TO_PLACE:
         return abstain("needs_steady_flow")
     unread = np.isnan(problem.series.value) & needed_sensors(model)
-    if (rows & ~unread.any(axis=1)).sum() < _FEWEST_BLOCKS:
+    if (rows & ~unread.any(axis=1)).sum() < FEWEST_BLOCKS_TO_PLACE:
         dead = np.flatnonzero(unread[rows].any(axis=0))
         return abstain("too_few_readings", sensors=tuple(model.sensors.name[s] for s in dead))
     residuals = _residuals_kg_s(leak, rows & ~unread.any(axis=1))

@@ -17,8 +17,8 @@ from scipy.ndimage import median_filter
 
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.boundary.flow import ErrorStates, SensorScales
+from leakflow.tasks.model.conventions import EVEN_RANGE_SD, OUTLIER_SD
 from leakflow.tasks.model.error_states import Memory
-from leakflow.tasks.model.packing import OUTLIER_SD
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
@@ -36,7 +36,6 @@ _PACKING_ERROR = 0.3  # in a fast change, the pressures at the ends misjudge the
 
 IDLE_SHARE = 0.05  # a meter below this share of its usual flow is idle, and shows no usual noise
 
-_RAMP_PER_SD = 3.5  # the range of an even ramp is sqrt(12) times its standard deviation
 _OUTLIER_WINDOW = 5  # the shortest median that ignores two bad blocks in a row
 
 
@@ -122,7 +121,9 @@ def white_variance(
     # The error of the packing is shared among the flows. Without gauges the packing is unknown,
     # and a change of flow may go into the pipes for the time of a wave's round trip.
     stored = swing[:, model.heads] @ model.packing_kg_pa / series.duration_s
-    unmeasured = _RAMP_PER_SD * flow_swing * np.minimum(1, 2 * profile.travel_s / series.duration_s)
+    unmeasured = (
+        EVEN_RANGE_SD * flow_swing * np.minimum(1, 2 * profile.travel_s / series.duration_s)
+    )
     packing = np.hypot(_PACKING_ERROR * series.packing_kg_s, stored)
     packing *= model.fluid.priors.packing_noise
     packing = np.where(np.isnan(packing), unmeasured, packing)
@@ -131,7 +132,7 @@ def white_variance(
 
     # The steady model leaves out the pressure that accelerates the flow. It also takes the loss
     # at the mean flow for the mean loss, which is wrong by the flow's relative variance.
-    inertia = profile.inertia_pa_s2_kg * _RAMP_PER_SD * share * profile.throughput_kg_s
+    inertia = profile.inertia_pa_s2_kg * EVEN_RANGE_SD * share * profile.throughput_kg_s
     curvature = profile.head_loss_pa * share**2
     variance[:, model.heads] += ((inertia / series.duration_s) ** 2 + curvature**2)[:, None]
     return variance

@@ -22,11 +22,11 @@ import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.model.conventions import OUTLIER_SD
 
 # The running mean's window. Old blocks are merged by six, and the window's ends must lie outside
 # such a merged block: six blocks on each side of the middle block.
 SLOW_BLOCKS = 13
-OUTLIER_SD = 5.0  # normal noise exceeds this in about one block in two million
 MEDIAN_PER_SD = 0.6745  # the median of |x| for a standard normal x
 
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from leakflow.schemas.units import YEAR_S
 from leakflow.tasks.hydraulics.network import Network
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.boundary.flow import CERTAIN_SD, SensorPriors
@@ -43,7 +44,6 @@ _LIKELY_AGEING = 0.2 * AGEING_SHARE
 _MOST_PIPES_WITH_FORECAST = 30
 
 _WILDEST_LN = 20.0  # only keeps the exponentials finite
-_YEAR_S = 365.25 * 86_400
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def friction_trends(age_s: Floats) -> Floats:
 
     The first term is steady fouling. The other two are a yearly cycle.
     """
-    years = age_s / _YEAR_S
+    years = age_s / YEAR_S
     return np.column_stack([years, np.sin(2 * np.pi * years), 1 - np.cos(2 * np.pi * years)])
 
 

@@ -11,7 +11,7 @@ hundreds.
 
 import math
 
-_YEAR_S = 365.25 * 86_400.0
+from leakflow.schemas.units import YEAR_S
 
 # Events per site-year. A name that ends in "EACH" applies to each sensor, logger or open event.
 
@@ -57,4 +57,4 @@ def cost_of(rate_per_year: float) -> float:
 
 def cost_at(rate_per_year: float, block_s: float) -> float:
     """Return the cost of a cause that starts in one given block, against no change at all."""
-    return cost_of(rate_per_year * block_s / _YEAR_S)
+    return cost_of(rate_per_year * block_s / YEAR_S)

@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.model.conventions import AVERAGED_BLOCKS, CLEAR_SD
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries, runs
@@ -30,8 +31,6 @@ _LN_CHANCE = -12.0
 _HIGHEST_TRIED = 4
 # The assumed and the largest credible low-flow cut-off, as shares of the usual reading.
 _USUAL_CUT_OFF, _LARGEST_CUT_OFF = 0.015, 0.2
-# The blocks before a run of zeros from which the flow of an existing leak is estimated.
-_NEIGHBOURS = 12
 
 
 def find_bounds(
@@ -122,12 +121,12 @@ def _under_cut_off(
     # Noise in a tank's level, or customers who draw less than forecast, can imply a small false
     # flow.
     least = 2 * _USUAL_CUT_OFF * level
-    least += model.boundary.hidden_kg_s(profile, series.duration_s[0], sigmas=3)
+    least += model.boundary.hidden_kg_s(profile, series.duration_s[0], sigmas=CLEAR_SD)
     is_fed: Bools = ~(series.zeros[:, others] > 0).all(axis=1) & (owed > least)
     excess = (owed - way * series.value[:, meter])[sound := ~has_zeros & np.isfinite(owed)]
     for rows in runs(has_zeros & is_fed, 2):
         before = int(sound[: rows[0]].sum())
-        nearby = excess[max(before - _NEIGHBOURS, 0) : before or _NEIGHBOURS]
+        nearby = excess[max(before - AVERAGED_BLOCKS, 0) : before or AVERAGED_BLOCKS]
         leaking = max(float(np.median(nearby)), 0.0) if len(nearby) else 0.0
         # If the outlet is shut, the implied flow is just an existing leak's. That flow may rise
         # with the pressure, so the implied flow must be clearly larger.

@@ -14,15 +14,15 @@ from scipy.ndimage import median_filter
 
 from leakflow.schemas.units import TOTAL_UNITS
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.model.conventions import FEWEST_BLOCKS
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries, RawSeries, runs
 from leakflow.tasks.screening.intervals import FaultInterval, interval_of
 
 # All of these are engineering judgement.
-# The shortest frozen or interpolated stretch, and the shortest gap, that is reported as a fault.
-_SHORTEST_BLOCKS = 3
-_SHORTEST_MISSING_BLOCKS = 6
+# The shortest gap that is reported as a fault.
+SHORTEST_MISSING_BLOCKS = 6
 # exp(-25) is about 1e-11, which leaves a wide margin for moves that are not independent.
 MISSED_MOVES = 25
 # A meter must rise at least this many times before it is taken for a totaliser.
@@ -57,7 +57,7 @@ def find_dead(
         def lasting(
             flags: Bools, share: Floats, sensor: int = sensor, known: Ints = known
         ) -> list[Ints]:
-            found = (known[run] for run in runs(flags, _SHORTEST_BLOCKS))
+            found = (known[run] for run in runs(flags, FEWEST_BLOCKS))
             return [
                 r for r in found if series.count[r, sensor].sum() * share[sensor] > MISSED_MOVES
             ]
@@ -69,7 +69,7 @@ def find_dead(
         )
         briefest = model.fluid.priors.unfed_blocks
         found = {
-            "missing": runs(np.isnan(value) & ~absent[:, sensor], _SHORTEST_MISSING_BLOCKS),
+            "missing": runs(np.isnan(value) & ~absent[:, sensor], SHORTEST_MISSING_BLOCKS),
             "impossible": runs(impossible[:, sensor]),
             "dropout": (known[run] for run in runs(is_open & silent[known, sensor], briefest)),
             "frozen": frozen,
@@ -127,7 +127,7 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     # A parallel run that was shut while the balance held is on standby, and has not dropped out.
     for column in np.flatnonzero(is_parallel[meters]):
         for rows in runs(silent[:, meters[column]] | np.isnan(value[:, meters[column]])):
-            is_owed[rows, column] &= is_owed[rows[:_SHORTEST_BLOCKS], column].any()
+            is_owed[rows, column] &= is_owed[rows[:FEWEST_BLOCKS], column].any()
     silent[:, meters] &= is_owed & (np.abs(usual[meters]) > 0.2 * profile.level[meters])
     margin = _USUAL_RANGE_MARGIN * profile.level
     unusual = (value < profile.low - margin) | (value > profile.high + margin)

@@ -16,17 +16,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import BSpline
 
+from leakflow.schemas.units import HOUR_S
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.conventions import OUTLIER_SD
 
 # The values in this file are engineering judgement, unless a derivation is given.
 # A bend is added if it is this many standard errors from zero. A year has 5e5 blocks of a minute,
-# so normal noise would need about 5.5. The rest is a margin for heavier tails.
-BEND_SD = 7.0
-# A bend that has been added is kept down to this many standard errors. The gap to `BEND_SD` stops
-# the search from adding and dropping one bend in turn.
-KEPT_SD = 5.0
-# The deviance that each bend must save: the square of the mean of the two limits above.
-_BEND_COST = ((BEND_SD + KEPT_SD) / 2) ** 2
+# so normal noise would need about 5.5. The rest is a margin for heavier tails. A wave front must
+# be as high: normal noise reaches this once in 1e12 readings, or in 1000 years at 20 Hz.
+ALARM_SD = 7.0
+# A bend that has been added is kept down to `OUTLIER_SD`. The gap between the two limits stops the
+# search from adding and dropping one bend in turn. Each bend must save the deviance of their mean.
+_BEND_COST = ((ALARM_SD + OUTLIER_SD) / 2) ** 2
 # The roughnesses that are tried: the standard deviation of the change of curvature in one hour, in
 # Pa/h^2. The range is meant to reach from a buried line to a line in the sun.
 ROUGHNESS = np.geomspace(300.0, 3e5, 7)
@@ -34,7 +35,6 @@ ROUGHNESS = np.geomspace(300.0, 3e5, 7)
 _MOST_PRIOR_DEVIANCE = 30.0
 # These two limit the work. The penalty, not the number of knots, makes the spline smooth.
 _MOST_BENDS, _BLOCKS_PER_KNOT = 40, 5
-_HOUR_S = 3600.0
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class _Trend:
         self, time_s: Floats, pressure_pa: Floats, noise_pa: Floats, roughness: float
     ) -> None:
         self._time_s, self._pressure_pa, self._noise_pa = time_s, pressure_pa, noise_pa
-        hours, pieces = (time_s - time_s[0]) / _HOUR_S, max(len(time_s) // _BLOCKS_PER_KNOT, 1)
+        hours, pieces = (time_s - time_s[0]) / HOUR_S, max(len(time_s) // _BLOCKS_PER_KNOT, 1)
         step_h = hours[-1] * (1 + 1e-9) / pieces
         self._basis = BSpline.design_matrix(hours, step_h * np.arange(-3, pieces + 4), 3).toarray()
         penalty = np.diff(np.eye(pieces + 3), 3, axis=0) / (roughness * step_h**2.5)
@@ -129,7 +129,7 @@ class _Trend:
         """Return the times of the bends that the readings need."""
         at_s = self._time_s[2:-1]
         signal = self._residuals(self._pressure_pa[:, None] - self._pressure_pa[0])[:, 0]
-        if signal @ signal < BEND_SD**2:
+        if signal @ signal < ALARM_SD**2:
             return at_s[:0]
         hinges = self._residuals(self._hinges(at_s))
         search = _StepwiseSearch(
@@ -188,9 +188,9 @@ class _StepwiseSearch:
         pair_norm = norm[:, None] + norm - 2 * (self.gram - along @ along.T)
         np.fill_diagonal(pair_norm, np.inf)
         pair_gain = (score[:, None] - score) ** 2 / np.maximum(pair_norm, 1e-12 * self.gram.max())
-        is_pair = pair_gain.max() > single_gain.max() + KEPT_SD**2 / 2
+        is_pair = pair_gain.max() > single_gain.max() + OUTLIER_SD**2 / 2
         gain = pair_gain.max() if is_pair else single_gain.max()
-        if gain < BEND_SD**2 * self._variance_scale(misfit - gain):
+        if gain < ALARM_SD**2 * self._variance_scale(misfit - gain):
             return []
         if is_pair:
             return [*map(int, divmod(pair_gain.argmax(), len(norm)))]
@@ -204,7 +204,7 @@ class _StepwiseSearch:
                 chosen.remove(bend)
                 _, score, norm, misfit = self._given(chosen)
                 gain = score**2 / norm
-                if gain.max() > KEPT_SD**2 * self._variance_scale(misfit - gain.max()):
+                if gain.max() > OUTLIER_SD**2 * self._variance_scale(misfit - gain.max()):
                     chosen.append(int(gain.argmax()))
             if sorted(chosen) == sorted(before):
                 break

@@ -16,9 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from leakflow.tasks.detection.pressure.bends import KEPT_SD, Bends
+from leakflow.tasks.detection.pressure.bends import Bends
 from leakflow.tasks.detection.pressure.zone_pressure import ZonePressure
 from leakflow.tasks.inference.pressure_state import Fall
+from leakflow.tasks.model.conventions import OUTLIER_SD
 
 # The values in this file are engineering judgement.
 # The smallest change of slope that counts as a leak: 0.15 bar/h. The weather, or the level of a
@@ -106,7 +107,7 @@ def _openings(
         sd_pa_s = math.sqrt(abs(bends.covariance[first_bend:number, first_bend:number].sum()))
         root_pa, jump_pa = window.mean_root_pa(start_s, end_s), _total_fall_pa(jump)
         # A slope within this limit counts as no flow.
-        limit_pa_s = max(LEAST_PA_S, KEPT_SD * sd_pa_s, _CLOSED_BELOW * hole_size * root_pa)
+        limit_pa_s = max(LEAST_PA_S, OUTLIER_SD * sd_pa_s, _CLOSED_BELOW * hole_size * root_pa)
         if jump and not current:  # a jump that is fitted imperfectly leaves a small slope behind
             limit_pa_s = max(limit_pa_s, 0.1 * max(abs(part.fall_pa_s) for part in jump))
         is_leaking = is_sustained and fall_pa_s > limit_pa_s

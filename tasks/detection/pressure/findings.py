@@ -5,16 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from leakflow.tasks.detection.pressure.bends import ALARM_SD
 from leakflow.tasks.detection.pressure.watch import PressureWatch
 from leakflow.tasks.inference.posterior import same_place_ratio
 from leakflow.tasks.inference.pressure_state import Fall, Finding, Wave
 from leakflow.tasks.inference.run_likelihood import drawn_likelihood
-
-# Noise alone reaches seven standard deviations in about one of 1e12 readings, which is a thousand
-# years at 20 readings a second.
-_ALARM_SD = 7.0
-# A bend in the pressure is dated to a block, and a slope must last three blocks to count.
-_SAME_ONSET_BLOCKS = 3
+from leakflow.tasks.model.conventions import FEWEST_BLOCKS
 
 
 def findings_of(watch: PressureWatch) -> list[Finding]:
@@ -30,7 +26,7 @@ def _of_falls(watch: PressureWatch) -> Iterator[Finding]:
     if not (falls := sorted(watch.memory.falls, key=lambda fall: fall.onset_s)):
         return
     assert watch.state.recent
-    within_s = _SAME_ONSET_BLOCKS * float(watch.state.recent.duration_s[0])
+    within_s = FEWEST_BLOCKS * float(watch.state.recent.duration_s[0])
     within_s += max(zone.travel_s for zone in watch.zones)
     volumes: list[list[Fall]] = []
     for fall in falls:
@@ -61,7 +57,7 @@ def _is_alarm(wave: Wave, watch: PressureWatch) -> bool:
     starts_s, ends_s = watch.baselines_s.T
     is_watched = starts_s[0] < wave.onset_s
     is_watched &= not ((starts_s <= wave.onset_s) & (wave.onset_s < ends_s)).any()
-    is_high = max(-front.height_pa / front.height_sd_pa for front in wave.fronts) > _ALARM_SD
+    is_high = max(-front.height_pa / front.height_sd_pa for front in wave.fronts) > ALARM_SD
     is_doubtful = wave.is_at_rest or wave.is_recurrent or not wave.is_clear_of_sources
     return bool(is_watched and is_high and not is_doubtful)
 

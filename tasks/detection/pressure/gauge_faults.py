@@ -5,14 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Bools
+from leakflow.tasks.model.conventions import FEWEST_BLOCKS
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries, runs
-from leakflow.tasks.screening.dead import MISSED_MOVES
+from leakflow.tasks.screening.dead import MISSED_MOVES, SHORTEST_MISSING_BLOCKS
 from leakflow.tasks.screening.intervals import FaultInterval, interval_of
 
 # The values in this file are engineering judgement.
-# A shorter gap is not worth a report. A frozen gauge misleads, so it is reported in half the time.
-_SHORTEST_MISSING_BLOCKS = 6
 # A gauge's usual behaviour is taken from this many blocks before it stopped moving.
 HISTORY_BLOCKS = 24
 # A gauge is expected to keep moving if more than this share of its readings were changes. A gauge
@@ -26,11 +25,11 @@ def find_gauge_faults(
     """Yield the gauges' fault intervals. A gauge that is `known` to be frozen stays so."""
     for gauge in model.gauges.tolist():
         is_missing, moves = series.count[:, gauge] == 0, series.moves[:, gauge]
-        for rows in runs(is_missing, _SHORTEST_MISSING_BLOCKS):
+        for rows in runs(is_missing, SHORTEST_MISSING_BLOCKS):
             yield interval_of(series, rows, gauge, "missing")
         frozen = [fault for fault in known if (fault.sensor, fault.kind) == (gauge, "frozen")]
         moving_share = moves / series.count[:, gauge].clip(1)
-        for rows in runs(~is_missing & (moves == 0), _SHORTEST_MISSING_BLOCKS // 2):
+        for rows in runs(~is_missing & (moves == 0), FEWEST_BLOCKS):
             before = moving_share[: rows[0]][-HISTORY_BLOCKS:]
             was_lively = len(before) > 2 and np.quantile(before, 0.25) > _LIVELY_SHARE
             is_new = was_lively and series.count[rows, gauge].sum() > MISSED_MOVES

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from leakflow.tasks.detection.pressure.bends import BEND_SD, ROUGHNESS, Bends, fit_bends
+from leakflow.tasks.detection.pressure.bends import ALARM_SD, ROUGHNESS, Bends, fit_bends
 from leakflow.tasks.detection.pressure.fall_checks import SLOPE_BLOCKS, is_leak
 from leakflow.tasks.detection.pressure.falls import LEAST_PA_S, read_falls
 from leakflow.tasks.detection.pressure.open_tank import (
@@ -34,6 +34,7 @@ from leakflow.tasks.detection.pressure.zone_pressure import (
 )
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.pressure_state import Drift, Fall, ShutInPeriod
+from leakflow.tasks.model.conventions import CONFIDENCE
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries, runs
 from leakflow.tasks.model.zones import Zone
@@ -142,7 +143,7 @@ class ZoneWatch:
             least_pa_s[~is_watched] = np.inf
             bends = self._fit(window, series[window.rows], least_pa_s, is_start, new_s)
             # A bend of this size is found 95 times in 100, and is clear of the lower limits.
-            found_pa_s = (BEND_SD + ndtri(0.95)) * bends.further_sd_pa_s
+            found_pa_s = (ALARM_SD + ndtri(CONFIDENCE)) * bends.further_sd_pa_s
             found_pa_s = np.maximum(found_pa_s, 1.5 * np.maximum(least_pa_s, LEAST_PA_S))
             is_assessed = is_watched & (~is_low | has_moved(window, bends))
             detectable_kg_s[window.rows[is_assessed]] = (

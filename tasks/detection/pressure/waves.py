@@ -18,6 +18,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from leakflow.schemas.units import YEAR_S
 from leakflow.tasks.detection.pressure.arrivals import Arrivals
 from leakflow.tasks.detection.pressure.transits import (
     SLOWNESS_RANGE,
@@ -28,16 +29,14 @@ from leakflow.tasks.hydraulics.network import Place, distances_m
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.pressure_state import Front, PressureMemory, Wave
 from leakflow.tasks.inference.wave_timing import Timing
+from leakflow.tasks.model.conventions import OUTLIER_SD
 from leakflow.tasks.model.wave_paths import Paths
 
-_YEAR_S = 365.25 * 86_400
 # The values in this file are engineering judgement, unless a derivation is given.
 # This many stray fronts, and waves that raise no alarm, are kept. It bounds the checkpoint's size.
 _KEPT = 200
 # Two times match within this many standard errors. A normal error is larger once in 16,000 times.
 _MATCH_SD = 4.0
-# No place fits a set of fronts if the chi-square of their times is above this: 5 standard errors.
-_WORST_MISFIT = 25.0
 # A wave that starts within this share of the way between two gauges from a pump or valve may be an
 # operation. The share allows for a wave speed that has changed by 3% since its calibration.
 _BLIND_SHARE = 0.015
@@ -146,7 +145,7 @@ class _Sorter:
         timing, paths, network = self._timing, self._paths, self._paths.model.network
         onset_s, place, fits = timing.origin(fronts)
         best = next(fit for fit in fits if fit.pipe == place.pipe)
-        if best.misfit > _WORST_MISFIT:  # the latest front may be unrelated
+        if best.misfit > OUTLIER_SD**2:  # the latest front may be unrelated
             return self._wave(fronts[:-1]) if len(fronts) > 2 else None
         heights_pa = self._heights_at_pa(place, fronts)
         if len(fronts) == 2 and heights_pa.max() > _HEIGHT_RATIO * heights_pa.min():
@@ -163,7 +162,7 @@ class _Sorter:
         to_source_m = distances_m(network, place)[:-1][is_source].min(initial=np.inf)
         is_seen_enough = len(fronts) >= min(gauges_needed(paths), len(paths.node_s))
         strays = [self._strays_like(front) for front in fronts[:2]]
-        per_pair_year = 2 * travel_s * _YEAR_S / max(self._scanned_s, travel_s) ** 2
+        per_pair_year = 2 * travel_s * YEAR_S / max(self._scanned_s, travel_s) ** 2
         seen_per_year = per_pair_year * math.prod(max(n - _FORGIVEN_STRAYS, 0) for n in strays)
         return Wave(
             onset_s,

@@ -18,9 +18,9 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.special import ndtri
 
-from leakflow.tasks.detection.pressure.bends import KEPT_SD
 from leakflow.tasks.detection.pressure.ringing import ringing_period_s, running_mean
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.model.conventions import OUTLIER_SD
 from leakflow.tasks.model.series import RawSeries, runs
 from leakflow.tasks.model.zones import Zone
 
@@ -127,7 +127,7 @@ def _stepping(pressure_pa: Floats, moves: Floats, rows: Ints) -> tuple[float, fl
         return 0.0, 0.0
     step_pa = float(np.quantile(np.abs(np.diff(pressure_pa[is_still]))[is_single], 0.25))
     longest_hold = max(map(len, runs(is_still[rows])))
-    return step_pa, step_pa * float(np.sqrt(max(1.0, longest_hold / KEPT_SD**2) / 12))
+    return step_pa, step_pa * float(np.sqrt(max(1.0, longest_hold / OUTLIER_SD**2) / 12))
 
 
 def _local_scatter_pa(time_s: Floats, pressure_pa: Floats) -> Floats:

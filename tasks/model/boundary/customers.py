@@ -21,6 +21,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from leakflow.schemas.site import Site
+from leakflow.schemas.units import DAY_S
 from leakflow.tasks.hydraulics.network import Network, shortest_paths
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.model.boundary.flow import (
@@ -34,7 +35,6 @@ from leakflow.tasks.model.boundary.flow import (
 from leakflow.tasks.model.error_states import Memory
 from leakflow.tasks.model.sensors import SensorRow, Sensors
 
-_DAY_S = 86_400.0
 # The site file asks for a billed mean that is good to about 15% (docs/site-file.md).
 _BILLED_SD = 0.15
 
@@ -46,9 +46,9 @@ _LEAST_SHARE = 0.05  # of the billed mean; it keeps a poorly learnt forecast abo
 _NIGHT_QUANTILE = 0.1  # the forecast is below its night flow for about two hours a day
 # The departures from the pattern, each as a share of the flow to which it applies.
 _DEPARTURES = {
-    Memory(1.5 * _DAY_S): 0.06,  # of the whole flow, from day to day
-    Memory(0.5 * _DAY_S): 0.25,  # of the flow above the night's, as on a hot day
-    Memory(120 * _DAY_S, first_variance=0.0): 0.25,  # of the whole flow, with the season
+    Memory(1.5 * DAY_S): 0.06,  # of the whole flow, from day to day
+    Memory(0.5 * DAY_S): 0.25,  # of the flow above the night's, as on a hot day
+    Memory(120 * DAY_S, first_variance=0.0): 0.25,  # of the whole flow, with the season
 }
 # The scatter of one block, and the drift over hours. A baseline learns both from these values.
 _SCATTER, _DRIFT = 0.03, 0.01
@@ -157,7 +157,7 @@ class Customers(BoundaryFlow):
         hours, hour = np.unique(time_s // 3600, return_inverse=True)
         offsets = (datetime.fromtimestamp(3600 * h, self.zone).utcoffset() for h in hours.tolist())
         offset_s = np.array([offset.total_seconds() if offset else 0.0 for offset in offsets])
-        return np.asarray((time_s + offset_s[hour]) / _DAY_S)
+        return np.asarray((time_s + offset_s[hour]) / DAY_S)
 
 
 def _district_members(network: Network, billed_kg_s: Floats, count: int) -> Bools:

@@ -12,6 +12,7 @@ from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.contents.passage import Effects, Passage
+from leakflow.tasks.model.conventions import EVEN_RANGE_SD
 from leakflow.tasks.model.packing import SLOW_BLOCKS
 from leakflow.tasks.model.series import BlockSeries
 from leakflow.tasks.model.trajectory import bend
@@ -24,9 +25,6 @@ _STEP_ABOVE = 4  # times the median step
 _SHARP_ERROR = 0.3  # the share of a sharp bend that block means fail to resolve
 _RAMP_BLOCKS = 7  # a change that lasts for over half of these blocks is a ramp, and not a step
 _SMOOTHINGS = 3  # passes of the binomial filter (1, 2, 1) / 4
-
-# The standard deviation of an even distribution: a step is as likely at any moment of a block.
-_UNTIMED_ERROR = 12**-0.5
 
 
 def without_line_pack(series: BlockSeries, passage: Passage, effects: Effects) -> BlockSeries:
@@ -76,7 +74,8 @@ def step_timing_error_kg_s(flows_kg_s: Floats) -> Floats:
     sudden = steps - median_filter(steps, (_RAMP_BLOCKS, 1), mode="mirror")
     usual = _STEP_ABOVE * np.median(np.abs(steps), axis=0)
     size = np.pad(np.sqrt(np.maximum(sudden**2 - usual**2, 0.0)), ((1, 1), (0, 0)))
-    return np.asarray(_UNTIMED_ERROR * np.maximum(size[1:], size[:-1]))
+    # A step is as likely at any moment of a block.
+    return np.asarray(np.maximum(size[1:], size[:-1]) / EVEN_RANGE_SD)
 
 
 def _without_jitter(effect: Floats, series: BlockSeries) -> tuple[Floats, Floats]:

@@ -19,13 +19,13 @@ from leakflow.tasks.model.contents.line_pack import (
 )
 from leakflow.tasks.model.contents.passage import ContentsModel, Effects, Passage
 from leakflow.tasks.model.contents.physics import ContentsPhysics
+from leakflow.tasks.model.conventions import AVERAGED_BLOCKS
 from leakflow.tasks.model.gas_line import corrected_gas_blocks, why_no_gas_line
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.parameters import Parameters
 from leakflow.tasks.model.series import BlockSeries
 
 # These values are engineering judgement.
-_FEWEST_BLOCKS = 24  # the calibration fits means of 12 blocks, and needs two such means
 # The error of one stretch's resistance: from its unknown temperature (1.5% is about 3 K), and in
 # proportion to the share by which the pressure falls along the line.
 _UNEVEN_BY_HEAT, _UNEVEN_BY_FALL = 0.015, 0.05
@@ -38,7 +38,8 @@ class GasContents(ContentsPhysics):
 
     def first_guess(self, series: BlockSeries, profile: Profile) -> ContentsModel:
         model, network = self.model, self.model.network
-        if driving_gauges(series, model)[1].sum() < _FEWEST_BLOCKS:
+        # The calibration fits means of several blocks, and needs two such means.
+        if driving_gauges(series, model)[1].sum() < 2 * AVERAGED_BLOCKS:
             raise BaselineError("baseline: a gas line needs both pressures throughout; move it")
         read = model.gauges[profile.count[model.gauges] > 0]
         usual_pa = model.fluid.gauge_pa(profile.centre[read]) + STANDARD_ATMOSPHERE_PA

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from leakflow.schemas.units import DAY_S
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.transport import (
     STANDARD_DENSITY,
@@ -48,8 +49,6 @@ PROBE_SD_K = 0.2  # about the accuracy of a platinum thermometer
 # leave another profile of temperature, whose settling looks like packing. This bounds the cost.
 _GAP_STEPS = 2000
 _FIRST_TRANSITS = 2.0  # a fresh start first flushes the pipes this many times
-
-_DAY_S = 86_400.0
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ def inlet_temperatures_k(passage: Passage) -> Floats:
     contents, nodes = passage.contents, passage.model.network.node_count
     kelvin = np.full((len(passage.series), nodes), contents.usual_k + contents["ground_k"])
     if "inlet_k" in contents.parameters.group:
-        angle = 2 * np.pi * passage.series.middle_s / _DAY_S
+        angle = 2 * np.pi * passage.series.middle_s / DAY_S
         daily = np.column_stack([np.sin(angle), np.cos(angle)]) @ contents.parameters["inlet_day_k"]
         kelvin += contents["inlet_k"] + daily[:, None]
     at, thermometers = probed(passage, "temperature")

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.signal import lfilter
 
-from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
+from leakflow.schemas.units import DAY_S, STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.hydraulics.fluids import Gas
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.real_gas import USUAL_RELATIVE_DENSITY, GasLaw, flow_gas
@@ -45,9 +45,8 @@ _ERROR_MEMORIES = 2.0  # the model's error outlasts a swing by this many memorie
 # A gas cools as it expands, so a thermometer at an outlet follows the pressure there by a kelvin or
 # so. The model leaves that out, which makes this the error of such a thermometer.
 THERMOMETER_SD_K = 1.5
-_DAY_S = 86_400.0
 # A shorter baseline cannot tell a daily cycle from a single swing, so the cycle is held at zero.
-_REPEATS_AFTER_S, _NO_CYCLE_K = 1.5 * _DAY_S, 1e-3
+_REPEATS_AFTER_S, _NO_CYCLE_K = 1.5 * DAY_S, 1e-3
 
 
 def gas_priors(model: PipelineModel, baseline_s: float) -> Priors:
@@ -177,7 +176,7 @@ def follow_gas(passage: Passage) -> Effects:
         error_share[row] = left = max(left * decay, upset[row])
     guessed = heat.cells[:, :, UNKNOWN_TEMPERATURE] @ cells.volume_m3 / volume_m3.sum()
     guessed *= _guessed_density_share(passage, law)
-    swing_kg_s = guessed * mass_kg.sum(axis=1) * 2 * np.pi / _DAY_S
+    swing_kg_s = guessed * mass_kg.sum(axis=1) * 2 * np.pi / DAY_S
     unrest_kg_s = _unrest_kg_s(stored_kg_s, series, contents)
     missed_kg_s = contents.packing_error * unrest_kg_s
     error[:, model.meters] = np.hypot(swing_kg_s, missed_kg_s)[:, None] / np.sqrt(len(model.meters))
