@@ -193,6 +193,7 @@ def _fitted(
 
     A rough calibration stops after the heads' noise, because the contents will still change.
     """
+    apart = abs(np.mean(imbalance_kg_s(series, model))) / calibration.profile.throughput_kg_s
     for round_number in range(2 if is_rough else 7):
         problem = build_problem(model, calibration, series)
         if calibration.old_leak and round_number in (0, 2) and sees_head_loss(problem, -np.inf):
@@ -202,6 +203,10 @@ def _fitted(
             fit = fit_events(problem, calibration.events)
         # Widen each prior until the estimate is no longer a surprise.
         widened = np.maximum(fit.parameters.prior_sd, np.abs(fit.parameters.value) / _SURPRISE_SD)
+        # A meter's gain is widened only as far as the meters disagree. Otherwise the fit could
+        # shrink every flow, and so every residual, to nothing.
+        gains = fit.parameters.columns("gain").start + model.meters
+        widened[gains] = np.maximum(widened[gains].clip(max=apart), fit.parameters.prior_sd[gains])
         if not model.boundary.is_fully_measured:  # wider priors would absorb the forecast's error
             widened = fit.parameters.prior_sd
         is_settled = bool((widened < 1.05 * fit.parameters.prior_sd).all())
