@@ -160,7 +160,9 @@ def _compare(
         is_known = np.isfinite(own - others)
         if is_known.any() and own[is_known].std():
             others = others / np.clip(others[is_known].std() / own[is_known].std(), 0.9, 1.1)
-    step_cost = priors.cost_at(priors.BALANCE_CHANGES, block_s)
+    # A surge rings for about two round trips of a wave. All its blocks together are one mismatch.
+    ringing_blocks = max(1.0, 4 * profile.travel_s / block_s)
+    step_cost = priors.cost_at(priors.BALANCE_CHANGES, block_s) / ringing_blocks
     return _Comparison(others, width, noise_kg_s, tolerance, step_cost)
 
 
@@ -184,7 +186,7 @@ def _slip(
     present = comparison.cost(np.array([now, packed])).min(axis=0) * is_open
     least_gain = priors.cost_at(priors.CLOCK_SLIPS_EACH / len(_OFFSETS), block_s)
     # The inlet's clock is the reference, unless the readings clearly show that it has slipped.
-    least_gain += comparison.step_cost * (node == model.inlet)
+    least_gain += priors.cost_at(priors.BALANCE_CHANGES, block_s) * (node == model.inlet)
     # Noise alone costs about 0.1 in each block. Look for a run of blocks that costs clearly more.
     surplus = np.cumsum(np.append(0.0, present - 0.3))
     if (surplus - np.minimum.accumulate(surplus)).max() < least_gain - 0.3 * 2 * _OFFSETS.max():
