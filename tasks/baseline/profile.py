@@ -74,6 +74,9 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
     # A compressing historian stores long straight lines, so bends are judged by calm stretches too.
     bending = while_running(series.bends / np.maximum(series.count, 1))
     bend_share = _calm_share(bending, 0.25)
+    for tank, gauge in zip(model.boundary.derived, model.boundary.level_gauges, strict=True):
+        if bend_share[gauge] == 0:
+            edge_kg[tank] = max(edge_kg[tank], _compressed_level_error_kg(series, model))
     # The spread of a block with a single move is about a third of the deadband.
     deadband = 3 * quantile(np.where(series.moves == 1, series.spread, np.nan), 0.3)
     resting = _mean(while_running((series.moves == 0).astype(float))) * (count >= 3)
@@ -114,6 +117,25 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
         settling_s=4 * travel_s + min(2 * inertia * throughput_kg_s / head_loss_pa, 40 * travel_s),
     )
     return with_new_sensors(profile, series, model)
+
+
+def _compressed_level_error_kg(series: RawSeries, model: PipelineModel) -> float:
+    """Return the error of a tank's stored mass, when the historian draws its level as lines.
+
+    Such a level has no noise from block to block. Its error shows in the summed imbalance from one
+    hour to the next, once the part that follows the meters' readings has been removed.
+    """
+    lag, series = round(3600 / series.duration_s[0]) or 1, series.metered(model)
+    if len(series) <= 2 * lag:
+        return 0.0
+    net_kg_s = model.boundary.net_inflow_kg_s(series.value)
+    flows = np.column_stack([np.ones(len(series)), series.value[:, model.real_meters]])
+    mass_kg = np.cumsum(
+        (net_kg_s - flows @ np.linalg.lstsq(flows, net_kg_s)[0]) * series.duration_s
+    )
+    bend_kg = mass_kg[2 * lag :] - 2 * mass_kg[lag:-lag] + mass_kg[: -2 * lag]
+    # A second difference has 1 + 4 + 1 times the variance of one value.
+    return float(np.sqrt(np.mean(bend_kg**2) / 6))
 
 
 def _calm_share(shares: Floats, quantile: float) -> Floats:
