@@ -138,6 +138,7 @@ class Days(dy.Schema):
     assessed_share = dy.Float64(min=0, max=1)
     smallest_detectable_kg_s = dy.Float64(nullable=True, min=0)
     note = dy.String(nullable=True)
+    works_kg = dy.Float64(nullable=True)
 
 
 class ValveTests(dy.Schema):

@@ -54,6 +54,7 @@ class Coverage(dy.Schema):
     smallest_detectable_kg_s = dy.Float64(nullable=True, min=0)
     friction_change = dy.Float64(nullable=True)  # as a share of the baseline's
     error = dy.String(nullable=True)
+    works_kg = dy.Float64(nullable=True)
     unassessed_sections = dy.String(nullable=True)
     causes = dy.String(nullable=True)  # of the unassessed blocks; see `encode_notes`
 

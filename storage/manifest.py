@@ -45,6 +45,7 @@ class AssessedDay(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
     state: str | None = None  # a stored checkpoint, kept for some days
     closings: str | None = None  # snapshots of the leaks that closed since the checkpoint before
     friction_change: float | None = None
+    works_kg: float | None = None
     unassessed_sections: str | None = None
     causes: str | None = None
 

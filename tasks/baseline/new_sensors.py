@@ -10,7 +10,7 @@ import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.hydraulics.steady import solve_steady
-from leakflow.tasks.model.noise import IDLE_SHARE, Profile
+from leakflow.tasks.model.noise import SHUT_SHARE, Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 
@@ -24,7 +24,7 @@ def with_new_sensors(profile: Profile, series: RawSeries, model: PipelineModel) 
     is_absent = model.timeline.is_absent(series.start_s, series.end_s, len(model.sensors)).all(
         axis=0
     )
-    is_idle = np.abs(np.nan_to_num(series.value)) < IDLE_SHARE**2 * profile.throughput_kg_s
+    is_idle = np.abs(np.nan_to_num(series.value)) < SHUT_SHARE * profile.throughput_kg_s
     meters = model.real_meters.tolist()
     is_new = np.array(is_absent)
     is_new[meters] |= (is_idle.mean(axis=0) > 0.8)[meters] & model.parallel_runs[meters].any(axis=1)

@@ -10,7 +10,7 @@ from leakflow.tasks.hydraulics.network import parts_of
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.boundary.flow import LEAST_NOISE, SensorScales
 from leakflow.tasks.model.conventions import AVERAGED_BLOCKS
-from leakflow.tasks.model.noise import IDLE_SHARE, Profile
+from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 
@@ -22,6 +22,7 @@ _LOWEST_HEAD_M = 0.5
 _USUAL_FLOW_NOISE = 0.003
 _USUAL_PRESSURE_NOISE = 0.001
 _CURVE_SCATTER = 0.005  # of a pump's head about its curve, as a share of the shut-off head
+_IDLE_SHARE = 0.05  # a meter below this share of its usual flow is idle, and shows no usual noise
 _LARGEST_DEADBAND = 0.01  # of the usual reading; a larger single move is a true step
 
 
@@ -54,7 +55,7 @@ def describe_sensors(series: RawSeries, model: PipelineModel) -> Profile:
     flow_kg_s = np.nansum(np.abs(series.value[:, meters]), axis=1)
     running = flow_kg_s >= 0.5 * np.quantile(flow_kg_s, 0.8)
     # A pump that fills a tank stands still for hours while the rest of the site runs.
-    is_idle = (model.sensors.inward != 0) & (np.abs(series.value) < IDLE_SHARE * level)
+    is_idle = (model.sensors.inward != 0) & (np.abs(series.value) < _IDLE_SHARE * level)
 
     def while_running(values: Floats) -> Floats:
         return np.asarray(np.where(is_idle, np.nan, where_known(values))[running])

@@ -33,6 +33,8 @@ class Cause(IntEnum):
     BLIND_AT_REST = 4
     BLIND_UNMODELLED = 5
     BLIND_UNMETERED = 6
+    BLIND_NEW_METER = 7
+    BLIND_WORKS = 8
 
 
 def causes_by_block(
@@ -53,6 +55,8 @@ def causes_by_block(
         drive**-2 - 1,
     ]
     largest = np.argmax(factors, axis=0).astype(float)
+    for start_s, end_s in curves.calibrating_s:
+        largest[balance.series.overlaps(start_s, end_s)] = Cause.BLIND_NEW_METER
     return np.where(model.is_resting(balance.series.value), float(Cause.BLIND_AT_REST), largest)
 
 

@@ -1,5 +1,6 @@
 """The stage `detect`: run each section's detector and the pressure watch, and build the tables."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date, datetime
@@ -30,7 +31,7 @@ from leakflow.schemas.stages import (
     Waves,
 )
 from leakflow.tasks.detection.alarms import list_alarms
-from leakflow.tasks.detection.blind_blocks import cause_notes
+from leakflow.tasks.detection.blind_blocks import CAUSE, Cause, cause_notes
 from leakflow.tasks.detection.contents import latest_contents
 from leakflow.tasks.detection.detector import Detector
 from leakflow.tasks.detection.faults import fault_spells
@@ -38,6 +39,7 @@ from leakflow.tasks.detection.friction import friction_steps
 from leakflow.tasks.detection.pressure.findings import findings_of
 from leakflow.tasks.detection.pressure.watch import PressureWatch
 from leakflow.tasks.detection.sections import blame_shared_meters, joined_spells
+from leakflow.tasks.detection.works import lost_in_works_kg
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.inference.checkpoint import Checkpoint, pack_checkpoints, unpack_checkpoints
 from leakflow.tasks.inference.pressure_state import WHOLE_SITE, ShutInPeriod
@@ -97,12 +99,15 @@ def detect(
         for one in detectors:
             _renew(one, models[one.state.section], end.timestamp())
         series = build_series(blocks_today, whole)
-        sections = [
-            _advance(
-                one, series if one.model.site is site else build_series(blocks_today, one.model)
-            )
+        parts = [
+            (one, series if one.model.site is site else build_series(blocks_today, one.model))
             for one in detectors
         ]
+        works_kg = math.nan
+        if parts and whole.timeline.in_works(series.start_s, series.end_s).any():
+            # A repair in the works lowers the imbalance, which is no negative loss.
+            works_kg = np.maximum(sum(lost_in_works_kg(*part) for part in parts), 0.0)
+        sections = [_advance(*part) for part in parts]
         blame_shared_meters(detectors)
         figures = sections[0] if len(sections) == 1 else _joined(sections) if sections else None
         figures = _with_pressure(
@@ -126,6 +131,7 @@ def detect(
                 "assessed_share": figures["assessed"].mean() or 0.0,
                 "smallest_detectable_kg_s": figures["detectable_kg_s"].median(),
                 "friction_change": _friction_change(pl.concat(sections)) if sections else None,
+                "works_kg": None if math.isnan(works_kg) else works_kg,
                 "unassessed_sections": "; ".join(lacking) or None,
                 "causes": encode_notes(why) if (why := cause_notes(figures, sections)) else None,
             }
@@ -181,6 +187,9 @@ def _outside_works(
 def _advance(detector: Detector, series: RawSeries) -> pl.DataFrame:
     """Return the figures of a day's blocks in one section."""
     figures, is_assessed = detector.advance(series)
+    figures[CAUSE][detector.model.timeline.in_works(series.start_s, series.end_s)] = (
+        Cause.BLIND_WORKS
+    )
     columns = {"time": _microseconds(series.start_s), "assessed": is_assessed}
     return pl.DataFrame(columns | figures, nan_to_null=True)
 

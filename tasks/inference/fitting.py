@@ -66,6 +66,7 @@ class Linearised:
     leak_kg_s: Floats  # [block, leak]
     ln_friction: Floats  # by block, over the baseline's
     by_friction: Floats  # [block, row]
+    local_loss: Floats  # [block, pipe]: a further head loss, as a share of the pipe's own
 
     def gram(self, problem: Problem, *columns: Floats) -> tuple[Floats, float]:
         """Return the Gram matrix of the columns, whitened, and the log determinant."""
@@ -90,6 +91,7 @@ class Fit:
     linearised: Linearised
     prior_offset: Floats  # the linearisation point less the prior mean, in prior sds
     complexity: float  # ln det(J'J + I), which with the misfit gives -2 ln(marginal likelihood)
+    terms: tuple[tuple[Event, Ints], ...]  # the events and the declared steps, with their columns
 
     @property
     def misfit_scale(self) -> float:
@@ -190,6 +192,7 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = MOST
         columns=tuple(unknowns.columns),
         linearised=linear,
         prior_offset=offset,
+        terms=tuple(zip(unknowns.terms, unknowns.term_columns, strict=True)),
         complexity=float(np.linalg.slogdet(information)[1]),
     )
 
@@ -261,9 +264,9 @@ class _Unknowns:
             own = np.r_[calibrated.columns("pipe_friction"), calibrated.columns("pipe_roughness")]
             self.nonlinear = np.concatenate([self.nonlinear, own])
         declared_columns = []
-        for _, own_sd in declared:
-            declared_columns.append(len(sd) + np.arange(len(own_sd)))
-            sd += own_sd
+        for _, step_sd in declared:
+            declared_columns.append(len(sd) + np.arange(len(step_sd)))
+            sd += step_sd
         mean = [0.0] * len(sd)
         self.columns: list[Ints] = []
         for event in events:
@@ -420,4 +423,5 @@ class _Unknowns:
             leak_kg_s=orifice * per_orifice,
             ln_friction=ln_friction,
             by_friction=by["friction"][:, :, 0],
+            local_loss=local_loss,
         )

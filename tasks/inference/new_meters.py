@@ -18,7 +18,7 @@ from leakflow.tasks.inference.balance import closed_flows
 from leakflow.tasks.inference.problem import Calibration
 from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.model.events import progress
-from leakflow.tasks.model.noise import IDLE_SHARE
+from leakflow.tasks.model.noise import SHUT_SHARE
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 from leakflow.tasks.model.timeline import NEW_SENSOR_SD
@@ -26,6 +26,9 @@ from leakflow.tasks.model.timeline import NEW_SENSOR_SD
 # The length of a calibration: three hours of 5-minute blocks. Engineering judgement: the white
 # noise is then below the meters' drift, so a longer time would gain little.
 CALIBRATION_BLOCKS = 36
+# A step of more than this many prior standard deviations is no meter's error. It stays in the
+# calibrated balance, so that a burst during the exchange is published.
+_CREDIBLE_SD = 3.0
 # A bound on the memory: the blocks around this many renewals fill a quarter of the older blocks.
 _REMEMBERED = 4
 
@@ -52,7 +55,7 @@ def new_meters(
     found, flows = [], closed_flows(series, model, calibration.noise) if starts else series.value
     for meter, start_s, added_kg_s in starts:
         flow, level = flows[:, meters.index(meter)], profile.level[meter]
-        is_running = np.abs(series.value[:, meter]) > IDLE_SHARE**2 * level
+        is_running = np.abs(series.value[:, meter]) > SHUT_SHARE * level
         in_use = is_running * progress(series.start_s, series.end_s, start_s, 0.0)
         share = np.hypot(NEW_SENSOR_SD, added_kg_s / level)
         # The second unknown lets the error be constant instead of proportional to the flow.
@@ -103,4 +106,8 @@ def first_hours_fit(
     window = residuals.first(stop).after(from_s).with_states(level)
     residual, columns, _ = window.innovations(meter.errors[start:stop])
     covariance = np.asarray(np.linalg.inv(columns.T @ columns + np.eye(count)), float)
-    return covariance @ (columns.T @ residual), covariance
+    estimate = covariance @ (columns.T @ residual)
+    usual = meter.errors[first:stop].mean(axis=0)
+    if abs(usual @ estimate) > _CREDIBLE_SD * np.linalg.norm(usual):
+        estimate[:] = 0.0
+    return estimate, covariance

@@ -20,9 +20,10 @@ from leakflow.tasks.ingest.condense import condense
 def ingest(site: Site, readings: pl.DataFrame) -> dy.DataFrame[Blocks]:
     """Screen readings, convert them to SI and UTC, and condense them to blocks.
 
-    `readings` has a Datetime column, and for each sensor a column of numbers in its unit. Times
-    without a zone are the archive's or the site's. Of rows with one time, the last counts, unless
-    they are successive readings whose times were cut to the minute or second.
+    `readings` has a Datetime column, and for each sensor a column of numbers in its unit. A sensor
+    whose `column` is a list may have those columns instead. Times without a zone are the archive's
+    or the site's. Of rows with one time, the last counts, unless they are successive readings whose
+    times were cut to the minute or second.
     """
     rows = tidied(site, readings)
     times = rows.to_series(0)
@@ -61,7 +62,12 @@ def tidied(site: Site, readings: pl.DataFrame) -> pl.DataFrame:
         clocks = [site.archive.time]
     if len(clocks) != 1:
         raise InputError(f"readings: {len(clocks)} columns are of type Datetime; give exactly one")
-    for name in site.sensors:
+    for name, sensor in site.sensors.items():
+        listed = [c for c in sensor.columns(name)[::-1] if c in readings.columns]
+        if isinstance(sensor.column, tuple) and listed:
+            readings = readings.with_columns(
+                pl.coalesce(map(pl.selectors.by_name, listed)).alias(name)
+            )
         if name not in readings.columns:
             raise InputError(f"readings: no column '{name}'; {suggest(name, readings.columns)}")
         if not (readings[name].dtype.is_numeric() or readings[name].dtype == pl.Null):

@@ -14,6 +14,8 @@ from leakflow.tasks.model.devices import is_gauged, measured_losses_m
 from leakflow.tasks.model.gas_line import GasBlocks, corrected_gas_blocks
 from leakflow.tasks.model.pipeline import PipelineModel
 
+_LEAST_LOSS = 0.01  # of a pipe's calibrated head loss; it only keeps the friction positive
+
 
 @dataclass(frozen=True)
 class FittedLeak:
@@ -35,9 +37,10 @@ class FittedLeak:
         """The network with the friction that it had while the leak ran."""
         rows, network = self.steady_rows(), self.fit.parameters.network(self.model.network)
         ln_friction = self.fit.linearised.ln_friction[rows].sum() / max(rows.sum(), 1)
+        local = 1 + self.fit.linearised.local_loss[rows].sum(axis=0) / max(rows.sum(), 1)
         return replace(
             network,
-            friction_scale=network.friction_scale * np.exp(ln_friction),
+            friction_scale=network.friction_scale * np.exp(ln_friction) * local.clip(_LEAST_LOSS),
             device_curves=0 * network.device_curves,  # see `heads_m`
         )
 
@@ -102,7 +105,7 @@ class FittedLeak:
         series = self.fit.problem.uncompensated
         assert series is not None
         values = series.value.copy()
-        for event, columns in zip(self.fit.events, self.fit.columns, strict=True):
+        for event, columns in self.fit.terms:
             if event.suspects:
                 zeros, gains = np.split(self.fit.estimate[columns], 2)
                 shapes, own = event.shapes(series.start_s, series.end_s), event.suspects[0]

@@ -34,7 +34,9 @@ MODEL_ERROR_LASTS_S = (
 _MODEL_ERROR_WHITE = 0.3  # the part of the contents' error that also differs from block to block
 _PACKING_ERROR = 0.3  # in a fast change, the pressures at the ends misjudge the mean by this share
 
-IDLE_SHARE = 0.05  # a meter below this share of its usual flow is idle, and shows no usual noise
+# A meter below this share of its usual flow is shut. It is the zero error of a meter of the default
+# accuracy, which may read that much with no flow, taken at four standard deviations.
+SHUT_SHARE = 0.01
 
 _OUTLIER_WINDOW = 5  # the shortest median that ignores two bad blocks in a row
 
@@ -79,7 +81,7 @@ def reading_scale(series: BlockSeries, profile: Profile) -> Floats:
     """Return [block, sensor]: the factor by which errors grow at a reading above the usual."""
     least = np.ones(len(profile.level))
     # A new meter has no usual flow, so its errors follow its reading down as well.
-    least[[s for s in profile.new_sensors if not profile.centre[s]]] = IDLE_SHARE
+    least[[s for s in profile.new_sensors if not profile.centre[s]]] = SHUT_SHARE
     scale: Floats = np.fmax(least, np.abs(series.value) / profile.level)
     return scale
 

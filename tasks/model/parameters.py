@@ -111,13 +111,13 @@ def prior_parameters(model: PipelineModel, profile: Profile) -> Parameters:
     zero[model.gauges] = np.hypot(zero[model.gauges], _ELEVATION_SD_PER_LOSS * profile.head_loss_pa)
     zero[model.stated_heads] = _STATED_HEAD_SD_PER_LOSS * profile.head_loss_pa
     zero[model.device_losses] = _DROOP_SD * profile.level[model.device_losses]
+    ageing = _LIKELY_AGEING * profile.level
+    model.boundary.adjust_priors(SensorPriors(gain, zero, ageing), profile)
     for sensor in profile.new_sensors:
         if sensor in model.gauges:
             zero[sensor] = NEW_SENSOR_SD * max(profile.level[sensor], profile.head_loss_pa)
         else:
             gain[sensor] = max(gain[sensor], NEW_SENSOR_SD)
-    ageing = _LIKELY_AGEING * profile.level
-    model.boundary.adjust_priors(SensorPriors(gain, zero, ageing), profile)
     # Each group has a prior and a wander. Friction and roughness are logarithms of a multiple.
     groups: dict[str, tuple[Floats | float, Floats | float]] = {
         "friction": (_COMMON_FRICTION_SD, _FRICTION_WEATHER),

@@ -12,6 +12,7 @@ from leakflow.schemas.calendar import day_bounds_s, local_days
 from leakflow.schemas.frames import Baselines, Days, conformed, frame_of
 from leakflow.schemas.notes import Note, decode_notes, note
 from leakflow.schemas.site import Site
+from leakflow.schemas.site_changes import span_of
 from leakflow.schemas.stages import Association, Baseline, Classifier, Detection, Location
 from leakflow.tasks.publishing.condition import friction, sensor_faults
 from leakflow.tasks.publishing.history import EVIDENCE_DAYS, drawn_days, history_table
@@ -39,6 +40,7 @@ def publish(
         "leak": _leaking_spans(association),
         "fault": detection.fault_spells.select("start", "end").rows(),
         "baseline": in_force.select("baseline_start", "baseline_end").rows(),
+        "works": [(works.start, works.end) for works in site.works],
     }
     latest_days = detection.coverage["day"][-EVIDENCE_DAYS:].to_list()
     drawn = drawn_days(detection.coverage, detection.alarms)
@@ -147,11 +149,14 @@ def _days(detection: Detection, site: Site, spans: dict[str, Spans]) -> pl.DataF
         site=pl.lit(site.name), status=status, seen=seen, is_before=is_before
     ).with_columns(start_s=pl.Series(start_s), end_s=pl.Series(end_s))
     noted = days.with_row_index().filter(
-        pl.any_horizontal(applies["failed"], applies["not_assessed"], "is_before")
+        pl.any_horizontal(applies["failed"], applies["not_assessed"], "is_before", touches("works"))
     )
     notes = pl.Series("note", [None] * len(days), pl.String)
     faults, first_s = detection.fault_spells.to_dicts(), begins_s[0].item()
-    texts = [word_notes(_notes(day, faults, first_s), site) for day in noted.to_dicts()]
+    texts = [
+        word_notes(_notes(day, faults, first_s) + _works_notes(day, site), site)
+        for day in noted.to_dicts()
+    ]
     notes.scatter(noted["index"], pl.Series(texts, dtype=pl.String))
     return conformed(Days, days.with_columns(notes))
 
@@ -168,6 +173,18 @@ def _notes(day: Row, faults: Sequence[Row], watched_from_s: float) -> list[Note]
             notes.append(note("sections_unassessed", sections=day["unassessed_sections"]))
         notes += _causes(day, faults, watched_from_s)
     return notes
+
+
+def _works_notes(day: Row, site: Site) -> list[Note]:
+    """Return the day's works, and what was lost in them."""
+    notes = [
+        note("works", start_at_s=start_s, end_at_s=end_s, what=f": {what}" if what else "")
+        for works in site.works
+        for start_s, end_s, what in [(*span_of(works), works.note.rstrip(". "))]
+        if start_s < day["end_s"] and end_s > day["start_s"]
+    ]
+    lost_kg = day["works_kg"] or 0.0
+    return notes + [note("lost_in_works", lost_kg=lost_kg)] * (lost_kg > 0)
 
 
 def _causes(day: Row, faults: Sequence[Row], watched_from_s: float) -> list[Note]:

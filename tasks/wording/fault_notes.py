@@ -34,6 +34,10 @@ SENTENCES: dict[str, str] = {
     "`column = {columns}`. If the instrument was replaced, give {sensor} `until = {until}`, and "
     "add the sensor {other} with `since = {since}`.",
     # Days.
+    "works": "Works from {start_at_s} to {end_at_s}{what}.",
+    "lost_in_works": "{lost_kg:,.0f} kg is booked as lost in works.",
+    "blind_works": "Time in works is not assessed.",
+    "blind_new_meter": "A meter was calibrated in its first hours.",
     "unreadable": "{error}",
     "before_baseline": "Before the baseline.",
     "no_readings": "No readings.",

@@ -8,11 +8,17 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from leakflow.flows.cli.site_check import check_site
+from leakflow.schemas.site import Site
+from leakflow.tasks import chain
+from leakflow.tasks.evaluation.conditions import calibrated_conditions
+from leakflow.tasks.evaluation.response import AddedLeak, with_leak
+from leakflow.tasks.inference.problem import calibrations_of
+from leakflow.tasks.model.sections import section_models
 from support import changes
 from support.changes import CHANGE_H, CHANGES, IS_LATER, TIME, recording
 from support.diagnosis import diagnose_readings, hours
 from support.runs import run, table
-from support.sites import at, line_table, toml_text
+from support.sites import at, leak, line_table, oil_table, readings, toml_text
 
 TABLES = ("leaks", "estimates", "sensor_faults", "days", "evidence", "friction")
 # These edits leave the model's sensors and pipes as they were.
@@ -63,7 +69,7 @@ def test_an_open_leak_carries_through_and_nights_equal_a_backfill(change, tmp_pa
         assert_frame_equal(tables[name], table(tmp_path, name, "at_once"), check_exact=True)
 
 
-@pytest.mark.parametrize("change", [one for one in CHANGES if one is not changes.renamed_tag])
+@pytest.mark.parametrize("change", CHANGES)
 def test_a_later_leak_is_found_and_placed(change):
     tables = diagnose_readings(*change(leak_h=115.3))
     found = only_leak(tables, 115.3)
@@ -98,9 +104,26 @@ def test_works_that_are_declared_late_redo_the_days_from_their_start(tmp_path):
     assert run(tmp_path).days_diagnosed == 0
 
 
+@pytest.mark.parametrize("leak_h", [None, 50.3])
+def test_flushed_water_is_booked_as_works_but_an_open_leak_is_not(leak_h):
+    days = diagnose_readings(*changes.flushing(leak_h))["days"]
+    [day] = days.drop_nulls("works_kg").to_dicts()
+    assert day["works_kg"] == pytest.approx(8.0 * 3 * 3600, rel=0.1)  # 8 kg/s for three hours
+    assert "Flushing" in day["note"]
+    assert day["assessed_share"] == pytest.approx(20 / 24, abs=0.02)
+
+
 def test_a_loss_that_outlasts_works_is_a_leak():
     site, _ = changes.flushing(None)
     only_leak(diagnose_readings(site, recording(leak_h=CHANGE_H + 2)), CHANGE_H + 2)
+
+
+def test_a_burst_while_a_meter_is_exchanged_is_not_taken_for_the_new_meters_error():
+    site, _ = changes.replaced_meter(None)
+    burst = leak(start_h=CHANGE_H + 1, rate_kg_s=14.0)
+    frame = readings(line_table(), leaks=[burst], **changes.SCENARIO)
+    tables = diagnose_readings(site, frame.with_columns(NEW=pl.col("F_OUT") / 3.6))
+    assert tables["leaks"]["rate_kg_s"].to_list() == pytest.approx([14.0], rel=0.2)
 
 
 def test_a_successor_is_blamed_by_its_own_name():
@@ -116,6 +139,17 @@ def test_the_run_on_duty_is_blamed_for_a_dropout():
     tables = diagnose_readings(site, frame)
     assert tables["leaks"].is_empty()
     assert tables["sensor_faults"].select("kind", "suspects").rows() == [("dropout", ["NEW"])]
+
+
+def test_a_standby_run_on_a_warm_oil_line_is_calibrated_when_it_takes_the_duty():
+    site, frame = oil_table(), readings(oil_table(), **changes.SCENARIO)
+    site["sensors"]["NEW"] = site["sensors"]["F_IN"]
+    frame = frame.with_columns(pl.col("F_IN") * ~IS_LATER, NEW=1.02 * pl.col("F_IN") * IS_LATER)
+    tables = diagnose_readings(site, frame)
+    assert tables["leaks"].is_empty()
+    assert tables["days"]["assessed_share"].to_list()[2:5] == pytest.approx(
+        [1, 21 / 24, 1], abs=0.02
+    )
 
 
 def checked(frame):
@@ -161,3 +195,29 @@ def test_the_summary_and_check_suggest_the_edit_and_it_works(is_long, tmp_path):
 def test_check_finds_no_mistake_in_a_declared_change(change, tmp_path):
     write(tmp_path, *change(leak_h=50.3))
     assert check_site(tmp_path / "site.toml").problems == []
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_changed_site_can_be_reported_and_evaluated(change):
+    content, frame = change(leak_h=115.3)
+    site = Site.model_validate(content)
+    baseline = chain.estimate_baseline(site, chain.ingest(site, frame))
+    tables = chain.diagnose(site, frame, baseline=baseline, methods=("steady", "ekf"))
+    assert tables["estimates"]["position_m"].to_list() == pytest.approx([3500] * 3, abs=1000)
+    assert tables["leaks"]["leak_id"].item() in next(iter(chain.report(site, tables).values()))
+    conditions = calibrated_conditions(site, calibrations_of(baseline))
+    assert (conditions.site.is_dated, conditions.site.works) == (False, ())
+
+
+def test_a_replayed_leak_reaches_a_successor_and_a_check_meter():
+    content, frame = changes.replaced_gauge(None)
+    with_check, frame = checked(frame)
+    content["sensors"]["CHECK"] = with_check["sensors"]["CHECK"]
+    site = Site.model_validate(content)
+    blocks = chain.ingest(site, frame)
+    parts = [(*section_models(site), *calibrations_of(chain.estimate_baseline(site, blocks)))]
+    leaking, _ = with_leak(blocks, parts, AddedLeak("P1", 3500, 3.0, at(100).timestamp()))
+    moved = blocks.with_columns(shift=leaking["mean"] - blocks["mean"]).filter(at(101) < TIME)
+    shift = dict(moved.group_by("sensor").agg(pl.mean("shift")).rows())
+    assert shift["CHECK"] == pytest.approx(3.0 / 998.2, rel=0.1)
+    assert shift["NEW"] < -1000

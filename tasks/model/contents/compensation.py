@@ -15,6 +15,7 @@ from leakflow.tasks.model.contents.passage import ContentsState, Effects, Passag
 from leakflow.tasks.model.contents.physics import ContentsPhysics
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
+from leakflow.tasks.model.shut_meters import with_shut_meters_uncorrected
 
 # A block is dropped while the model's error is over this share of the flow. Engineering judgement:
 # the leaks that need a model of the contents are smaller than this.
@@ -51,4 +52,5 @@ def compensated(passage: Passage, effects: Effects) -> BlockSeries:
     series = replace(
         passage.series, model_error=effects.model_error, density_share=effects.density_share
     )
-    return physics_of(passage.model).without_effects(series, passage, effects)
+    corrected = physics_of(passage.model).without_effects(series, passage, effects)
+    return with_shut_meters_uncorrected(corrected, series, passage.model, passage.profile)
