@@ -26,6 +26,7 @@ from leakflow.storage.store import Store
 from leakflow.storage.successors import likely_successors
 from leakflow.storage.toml_files import load_toml
 from leakflow.tasks.baseline.stage import audit_warnings
+from leakflow.tasks.inference.baseline_step import find_step
 from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.localization.methods import obstacles
 from leakflow.tasks.localization.shut_in import SHUT_IN
@@ -35,7 +36,6 @@ from leakflow.tasks.model.sections import section_models, whole_model
 from leakflow.tasks.model.series import build_series
 from leakflow.tasks.model.zones import stands_shut_in
 from leakflow.tasks.screening.dead import why_totaliser
-from leakflow.tasks.setup.baseline_step import find_step
 from leakflow.tasks.setup.draft import open_questions
 from leakflow.tasks.setup.mistakes import find_mistakes
 from leakflow.tasks.setup.probes import probe_problems, unseen_contents

@@ -15,6 +15,7 @@
 """
 
 from dataclasses import replace
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -38,6 +39,7 @@ from leakflow.tasks.inference.audit import (
     leak_size_kg_s,
 )
 from leakflow.tasks.inference.balance import imbalance_kg_s
+from leakflow.tasks.inference.baseline_step import GROUPS, find_step
 from leakflow.tasks.inference.fitting import Fit, fit_events
 from leakflow.tasks.inference.flow_pattern import learn_flow_pattern
 from leakflow.tasks.inference.problem import Calibration, build_problem
@@ -123,6 +125,7 @@ def _screened(raw: RawSeries, model: PipelineModel, period: Period) -> tuple[Blo
 
 def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: float) -> Calibration:
     """Return what the blocks inside a baseline say about the site."""
+    period = _before_any_step(raw, model, period, block_s)
     start_s, end_s = period.start.timestamp(), period.end.timestamp()
     model = replace(model, timeline=model.timeline.until(end_s))
     read, profile = _screened(raw, model, period)
@@ -140,6 +143,21 @@ def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: flo
         if is_held.sum() < _FEWEST_BLOCKS or probability > 1 / MISSED_LEAK_COST:
             return replace(calibration, audit=audit)
     return replace(_calibrated(read, model, period, block_s, profile, None)[0], audit=audit)
+
+
+def _before_any_step(
+    raw: RawSeries, model: PipelineModel, period: Period, block_s: float
+) -> Period:
+    """Return a first day cut short before any step in its balance, which detection then finds."""
+    if not isinstance(period, FirstDay):
+        return period
+    raw = raw.during(period.start.timestamp(), period.end.timestamp())
+    if not (step := find_step(raw, model)):
+        return period
+    end_s = step[0] - float(raw.duration_s.sum()) / GROUPS - block_s  # it is dated to a group
+    if len(raw.during(-np.inf, end_s).metered(model)) < _FEWEST_BLOCKS:
+        return period
+    return FirstDay(start=period.start, end=datetime.fromtimestamp(end_s, UTC))
 
 
 def _calibrated(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -122,6 +123,9 @@ def _audits(
             largest_kg_s = max(largest_kg_s, unreported_kg_s + audit.allowed_kg_s)
             notes += [] if calibration.old_leak else disagreement_notes(audit, model, period)
     return {
+        "baseline_end": min(
+            period.end, *(datetime.fromtimestamp(one.end_s, UTC) for _, one in sections)
+        ),
         "loss_kg_s": loss_kg_s,
         "largest_old_leak_kg_s": largest_kg_s,
         "is_set_aside": False,

@@ -81,6 +81,16 @@ def test_an_old_leak_is_found_and_its_repair_places_it(tmp_path):
     assert table(tmp_path, "sensor_faults").is_empty()
 
 
+@pytest.mark.parametrize(("start_h", "end_h"), [(12, None), (20, None), (0, 15)])
+def test_a_leak_that_opens_or_ends_on_the_first_day_is_dated(start_h, end_h):
+    leaks = [OLD | {"start_h": start_h, "end_h": end_h}]
+    [found] = diagnose(line_table(baseline=[]), leaks=leaks)["leaks"]
+    assert found["is_older_than_archive"] == (start_h == 0)
+    assert hours(found["onset"]) == pytest.approx(start_h, abs=0.2)
+    assert (found["ended_at"] and hours(found["ended_at"])) == pytest.approx(end_h, abs=0.2)
+    assert found["position_low_m"] < 3500 < found["position_high_m"]
+
+
 def test_a_gauge_along_the_line_places_a_large_old_leak():
     site = gauged(line_table(baseline=[]), "J")
     [found] = diagnose(site, leaks=[OLD | {"rate_kg_s": 16}], duration_h=48, seed=1)["leaks"]
