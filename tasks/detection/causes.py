@@ -167,7 +167,7 @@ def _continuations(
         if not is_left or abs(after_kg_s) < 0.5 * abs(before_kg_s):
             ended = with_event(log, index, replace(event, end=change))
             cost = (after_kg_s / sd_kg_s) ** 2 + free - _free_size_cost(change, sd_kg_s)
-            yield _Rival(ended, priors.EVENT_ENDS_EACH, cost, cancels=not is_left)
+            yield _Rival(ended, priors.EVENT_ENDS_EACH, cost, cancels=abs(after_kg_s) < 2 * sd_kg_s)
         if is_left and after_kg_s * before_kg_s > 0:
             yield _Rival(resized, priors.EVENT_STEPS_EACH, free)
 

@@ -121,7 +121,8 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     standby = [sensor for sensor in profile.new_sensors if is_parallel[sensor]]
     usual[standby] = profile.level[standby]
     least = 0.5 * np.abs(usual[meters])
-    least += model.boundary.hidden_kg_s(profile, series.duration_s[0], sigmas=4)
+    resolved_s = series.duration_s[0] * model.boundary.resolving_blocks
+    least += model.boundary.hidden_kg_s(profile, resolved_s, sigmas=4)
     is_owed = owed * np.sign(usual[meters]) > least
     is_owed &= ~(np.isnan(value) @ model.parallel_runs)[:, meters]
     # A parallel run that was shut while the balance held is on standby, and has not dropped out.
