@@ -160,7 +160,10 @@ def _continuations(
         if before_kg_s * added_kg_s > 0:
             # Without gauges, a step of the pressure is unseen, and moves an open leak's flow.
             follows = is_blind and abs(added_kg_s) < 5 * _FLOW_SD * abs(before_kg_s)
-            if (follows or not change.is_abrupt) and not event.is_dismissed:
+            # A step is not growth just because noise or a gap hides how sudden it was.
+            is_slow = any(c.growth_s for c in (*event.changes, change))
+            grows = not change.is_abrupt and (is_slow or abs(added_kg_s) < 0.5 * abs(before_kg_s))
+            if (follows or grows) and not event.is_dismissed:
                 yield _Rival(resized, priors.EVENT_GROWS_EACH, free)
             continue
         is_left = abs(after_kg_s) > 3 * sd_kg_s

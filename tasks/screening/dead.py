@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import binary_propagation, median_filter
 
 from leakflow.schemas.units import TOTAL_UNITS
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
@@ -123,7 +123,11 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     least = 0.5 * np.abs(usual[meters])
     resolved_s = series.duration_s[0] * model.boundary.resolving_blocks
     least += model.boundary.hidden_kg_s(profile, resolved_s, sigmas=4)
-    is_owed = owed * np.sign(usual[meters]) > least
+    owed *= np.sign(usual[meters])
+    # A dropout that has been seen goes on through hours of lower demand, while the zero lasts.
+    may_go_on = silent[:, meters] & (owed > 0.25 * np.abs(usual[meters]))
+    in_time = np.array([[0, 1, 0]] * 3)
+    is_owed = binary_propagation(may_go_on & (owed > least), in_time, may_go_on)
     is_owed &= ~(np.isnan(value) @ model.parallel_runs)[:, meters]
     # A parallel run that was shut while the balance held is on standby, and has not dropped out.
     for column in np.flatnonzero(is_parallel[meters]):
