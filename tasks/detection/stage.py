@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -88,8 +88,10 @@ def detect(
     block_s, recent = baseline.baselines["block_s"][0], states[0].recent or states[-1].recent
     by_day = {day: part for (day,), part in blocks.group_by(local_days(blocks["time"], site.zone))}
     if days is None:
-        first_s = recent.start_s[-1] + 86_400 if recent else periods[0, 0]
-        first = datetime.fromtimestamp(first_s, site.zone).date()
+        first = datetime.fromtimestamp(
+            recent.start_s[-1] if recent else periods[0, 0], site.zone
+        ).date()
+        first += timedelta(days=bool(recent))
         days = days_to_cover(by_day, first, max(by_day, default=date.min))
         days = [day for day in days if day >= first or not recent]
     evidence, coverage = [], []

@@ -15,6 +15,7 @@ they fall in the direction of the flow. The tests are this project's own.
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.model.noise import Profile
@@ -124,11 +125,14 @@ def _wrapped(
     if profile.negative_share[meter] > 0.01:
         return
     is_high = top > 1.5 * max(profile.high[meter], level)
-    for stop in runs(owed_kg_s < _CLEAR_SHARE * level):
-        if len(high := stop[is_high[stop]]) < 2:
+    is_stopped = owed_kg_s < _CLEAR_SHARE * level
+    # The implied flow is blurred where the flow stops and starts, and most of all beside a tank.
+    blurred = 2 * model.boundary.resolving_blocks + 1
+    for stop in runs(is_stopped | (is_high & maximum_filter1d(is_stopped, blurred))):
+        if is_stopped[high := stop[is_high[stop]]].sum() < 2:
             continue
         rows = np.arange(high[0], high[-1] + 1)
-        expected = -((np.median(owed_kg_s[rows]) / level) ** 2)
+        expected = -((np.nanmedian(owed_kg_s[rows]) / level) ** 2)
         jumps = np.abs(np.diff(series.value[rows, meter], prepend=np.nan))
         is_erratic = (np.fmax(jumps, series.spread[rows, meter]) > 0.5 * level).mean() > 0.2
         is_erratic &= len(rows) >= _MIRRORED_BLOCKS

@@ -104,14 +104,14 @@ def test_a_leak_is_placed_after_a_pressure_sensor_shifted():
     assert len(tables["sensor_faults"]) == 1
 
 
-def test_meters_that_disagree_at_unseen_flows_abstain_and_do_not_alarm():
+def test_meters_that_disagree_at_unseen_flows_abstain_for_a_day_and_do_not_alarm():
     table = line_table(pressure=False)
     calm = {"daily_swing": 0, "steps_per_day": 0}
     days = simulated(table, operations=calm, moves=[{"node": "OUT", "at_h": 24.5, "to": 2.0}])
     bent = pl.col("F_OUT") - 0.13 * (pl.col("F_OUT") - days[0].readings["F_OUT"].median())
     tables = diagnose_readings(table, pl.concat(d.readings for d in days).with_columns(bent))
     assert tables["leaks"].is_empty()
-    assert tables["days"]["status"].to_list() == ["baseline", "not_assessed", "not_assessed"]
+    assert tables["days"]["status"].to_list() == ["baseline", "not_assessed", "clear"]
 
 
 def test_a_new_baseline_ends_a_leak_that_its_readings_no_longer_show():
