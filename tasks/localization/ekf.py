@@ -22,12 +22,11 @@ from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.localization.fitted_leak import FittedLeak
 from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion, why_no_tree
-from leakflow.tasks.model.conventions import CLEAR_SD
+from leakflow.tasks.model.conventions import CLEAR_SD, POOR_FIT
 from leakflow.tasks.model.pipeline import PipelineModel
 
 _FEWEST_BLOCKS = 6  # one more than EKF 2 has states
 _MOST_PIPES = 60  # EKF 1 has a dense covariance, so its cost grows as the cube of the pipes
-_GOOD_BELOW = 3.0  # judgement: the search need not go on from a pipe that surprises less
 _BURN_IN = 0.2  # the share of the track in which the filter is still converging from mid-pipe
 _DISTANCE_WANDER = 0.05  # of the length, over the whole run: enough to forget a poor start
 TRACK_POINTS = 200  # the points of a method's track that are kept for plotting
@@ -106,7 +105,7 @@ def _search(readings: _Readings, first: int) -> dict[int, _Run]:
             tried, key=lambda pipe: (runs[pipe].surprise if pipe in runs else np.inf, pipe)
         )
         is_found = (
-            ranked[0] in expanded and ranked[0] in runs and runs[ranked[0]].surprise < _GOOD_BELOW
+            ranked[0] in expanded and ranked[0] in runs and runs[ranked[0]].surprise < POOR_FIT
         )
         if is_found or tried == expanded:
             return runs

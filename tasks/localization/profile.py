@@ -7,11 +7,10 @@ import polars as pl
 
 from leakflow.tasks.hydraulics.network import Place, cut_at, shortest_paths
 from leakflow.tasks.hydraulics.steady import solve_steady
+from leakflow.tasks.model.conventions import AVERAGED_BLOCKS
 from leakflow.tasks.model.parameters import Parameters
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
-
-_LATEST_BLOCKS = 24
 
 
 def head_profile(
@@ -21,7 +20,7 @@ def head_profile(
     leaks: Sequence[tuple[Place, float]],
 ) -> pl.DataFrame:
     """Return `HeadProfile` rows at the latest heads, for leaks given by place and rate [kg/s]."""
-    latest = np.ma.masked_invalid(recent.value[-_LATEST_BLOCKS:]).mean(axis=0).filled(np.nan)
+    latest = np.ma.masked_invalid(recent.value[-AVERAGED_BLOCKS:]).mean(axis=0).filled(np.nan)
     known, values = np.isfinite(latest[model.heads]), parameters.correct(latest)[None]
     nodes, first = np.unique(model.sensors.node[model.heads][known], return_index=True)
     if len(nodes) < 2 or not leaks:

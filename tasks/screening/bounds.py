@@ -27,8 +27,6 @@ from leakflow.tasks.screening.intervals import FaultInterval, interval_of
 _MISSED_AT_TOP = 3.0
 # The logarithm of the accepted probability that the repeats are chance: 6 in a million.
 _LN_CHANCE = -12.0
-# The number of highest values that are tried as the range, because spikes may lie above it.
-_HIGHEST_TRIED = 4
 # The assumed and the largest credible low-flow cut-off, as shares of the usual reading.
 _USUAL_CUT_OFF, _LARGEST_CUT_OFF = 0.015, 0.2
 
@@ -75,11 +73,12 @@ def _range(
     enough = max(_MISSED_AT_TOP, _LN_CHANCE / np.log1p(-np.clip(share, 0.01, 0.999)))
     enough = min(enough, MISSED_MOVES) if profile.move_share[sensor] > 0.5 else MISSED_MOVES
     shown = max(profile.peak[sensor], profile.high[sensor] if sensor in model.meters else 0.0)
-    for top in np.unique(peak[peak >= shown * (1 - 1e-6)])[::-1][:_HIGHEST_TRIED]:
-        at_top = peak == top
-        missed = count[at_top & is_still].sum() * share
-        is_highest = (peak > top).sum() <= max(1, 0.05 * at_top.sum())
-        if is_highest and (missed >= enough or top in seen):
+    tops, blocks = np.unique(peak[peak >= shown * (1 - 1e-6)], return_counts=True)
+    # A few spikes may lie above the range.
+    is_highest = blocks.sum() - blocks.cumsum() <= np.maximum(1, 0.05 * blocks)
+    for top in tops[is_highest][::-1]:
+        missed = count[(peak == top) & is_still].sum() * share
+        if missed >= enough or top in seen:
             return (
                 float(top) if top > 0.5 * profile.level[sensor] or sensor in model.gauges else None
             )

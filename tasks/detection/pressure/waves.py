@@ -35,8 +35,6 @@ from leakflow.tasks.model.wave_paths import Paths
 # The values in this file are engineering judgement, unless a derivation is given.
 # This many stray fronts, and waves that raise no alarm, are kept. It bounds the checkpoint's size.
 _KEPT = 200
-# Two times match within this many standard errors. A normal error is larger once in 16,000 times.
-_MATCH_SD = 4.0
 # A wave that starts within this share of the way between two gauges from a pump or valve may be an
 # operation. The share allows for a wave speed that has changed by 3% since its calibration.
 _BLIND_SHARE = 0.015
@@ -155,7 +153,7 @@ class _Sorter:
         speed_m_s = float(network.wave_speed_m_s[place.pipe]) / timing.slowness
         height_pa = math.copysign(math.exp(np.log(heights_pa).mean()), fronts[0].height_pa)
         travel_s = paths.between_s(fronts[0].gauge, fronts[1].gauge)
-        blind_m = max(_BLIND_SHARE * travel_s * speed_m_s, _MATCH_SD * best.sd_m)
+        blind_m = max(_BLIND_SHARE * travel_s * speed_m_s, OUTLIER_SD * best.sd_m)
         # While a much higher front is echoing, every junction is a source of waves too.
         is_echoing = self._arrivals.follows_higher(fronts[0], 2.0)
         is_source = paths.is_source | (paths.reflects & is_echoing)
@@ -210,4 +208,4 @@ class _Sorter:
 
 def _tolerance_s(first: Front, second: Front, travel_sd_s: float) -> float:
     """Return how far the delay between two fronts may be from a travel time, and still match."""
-    return _MATCH_SD * math.hypot(travel_sd_s, first.time_sd_s, second.time_sd_s)
+    return OUTLIER_SD * math.hypot(travel_sd_s, first.time_sd_s, second.time_sd_s)

@@ -18,6 +18,7 @@ from leakflow.tasks.hydraulics.fluids import Gas
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.real_gas import USUAL_RELATIVE_DENSITY, GasLaw, flow_gas
 from leakflow.tasks.hydraulics.transport import TEMPERATURE, UNKNOWN_TEMPERATURE
+from leakflow.tasks.model.boundary.flow import CERTAIN_SD
 from leakflow.tasks.model.contents.heat import (
     HEAT_PRIORS,
     UNSEEN_INLET_PRIORS,
@@ -27,6 +28,7 @@ from leakflow.tasks.model.contents.heat import (
     probed,
 )
 from leakflow.tasks.model.contents.passage import ContentsModel, ContentsState, Effects, Passage
+from leakflow.tasks.model.conventions import SETTLED_AFTER
 from leakflow.tasks.model.packing import SLOW_BLOCKS
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
@@ -36,17 +38,15 @@ GAS_J_KG_K = 2600.0  # a typical specific heat of natural gas at a pipeline's pr
 
 # These values are engineering judgement.
 _USUALLY_READ = 0.8  # a gauge drives the model if it reads this often, beside the best gauge
-_FORGOTTEN_AFTER = 10  # memories; after so long a gap the model starts afresh
 # The model's error after a gap of one memory, and after a fresh start, as shares of the flow.
 _GAP_ERROR, _RESTART_ERROR = 0.5, 0.02
-_UNECHOED_SHARE = 0.02  # of the flow: the smallest pulse that is blamed on a gauge
 _UNREST_BLOCKS = 7  # the packing is averaged over these, so that noise does not count as a swing
 _ERROR_MEMORIES = 2.0  # the model's error outlasts a swing by this many memories
 # A gas cools as it expands, so a thermometer at an outlet follows the pressure there by a kelvin or
 # so. The model leaves that out, which makes this the error of such a thermometer.
 THERMOMETER_SD_K = 1.5
 # A shorter baseline cannot tell a daily cycle from a single swing, so the cycle is held at zero.
-_REPEATS_AFTER_S, _NO_CYCLE_K = 1.5 * DAY_S, 1e-3
+_REPEATS_AFTER_S = 1.5 * DAY_S
 
 
 def gas_priors(model: PipelineModel, baseline_s: float) -> Priors:
@@ -58,7 +58,7 @@ def gas_priors(model: PipelineModel, baseline_s: float) -> Priors:
     realness = 0.15 if _gas(model).relative_density else 1.0
     priors = {**HEAT_PRIORS, **UNSEEN_INLET_PRIORS, **own, "realness": realness}
     if baseline_s < _REPEATS_AFTER_S:
-        priors["inlet_day_k"] = np.full(2, _NO_CYCLE_K)
+        priors["inlet_day_k"] = np.full(2, CERTAIN_SD)
     return priors
 
 
@@ -131,7 +131,8 @@ def follow_gas(passage: Passage) -> Effects:
     unmetered_kg_s = -draws_kg_s.sum(axis=1)
     before = passage.before
     gap_s = series.start_s - np.append(before.time_s if before else -np.inf, series.end_s[:-1])
-    restarts, state = gap_s > _FORGOTTEN_AFTER * contents.memory_s, before.gas if before else None
+    # After a gap in which the line has forgotten its state, the model starts afresh.
+    restarts, state = gap_s > SETTLED_AFTER * contents.memory_s, before.gas if before else None
     stored_kg_s, pressure_pa, mass_kg = np.empty((3, len(series), size))
     flow_kg_s, given = np.empty((len(series), cells.pipe_count)), np.c_[draws_kg_s, kelvin, held_pa]
     for rows in filter(len, np.split(np.arange(len(series)), np.flatnonzero(restarts))):
@@ -246,5 +247,5 @@ def _unechoed(modelled: Floats, metered: Floats) -> Floats:
     A gauge that jumps causes such a pulse. All values are shares of the flow.
     """
     pulse, echo = np.abs(bend(modelled)), maximum_filter1d(np.abs(bend(metered)), 3)
-    least = max(_UNECHOED_SHARE, 8 * float(np.median(pulse)))
+    least = 8 * float(np.median(pulse))
     return np.where(pulse > np.maximum(least, 4 * echo), 3 * pulse, 0.0)
