@@ -19,7 +19,7 @@ import numpy as np
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.inference.veto import PlainBalance, is_pegged
-from leakflow.tasks.model.conventions import FEWEST_BLOCKS
+from leakflow.tasks.model.conventions import CONTEXT_BLOCKS, FEWEST_BLOCKS
 from leakflow.tasks.model.events import Change, Event, EventLog
 from leakflow.tasks.model.series import runs
 from leakflow.tasks.screening.screen import is_bound
@@ -32,9 +32,6 @@ _LARGE_SHARE = 0.1
 _LASTING_BLOCKS = 12
 # Cooling lowers the pressure of a closed line slowly. A sudden fall of this size is a loss.
 _COLLAPSE_M = 10.0
-# A loss that starts this close to the start of the recent blocks is kept, and not searched for
-# again. The readings just before such a loss may have been merged.
-_SETTLED_BLOCKS = 24
 
 
 def bounded_losses(
@@ -48,7 +45,9 @@ def bounded_losses(
     `recent_s` is the start of the recent blocks, which have not been merged.
     """
     series, calibration = problem.series, problem.calibration
-    settled_s = max(recent_s + _SETTLED_BLOCKS * calibration.block_s, calibration.end_s)
+    # A loss that starts close to the start of the recent blocks is kept, and not searched for
+    # again. The readings just before such a loss may have been merged.
+    settled_s = max(recent_s + CONTEXT_BLOCKS * calibration.block_s, calibration.end_s)
     excess_kg_s, pegged = balance.unexplained_kg_s(), is_pegged(problem).any(axis=1)
     throughput_kg_s = calibration.profile.throughput_kg_s
     is_hidden = is_bound(series.doubt, problem.model, calibration.profile).any(axis=1) & ~pegged

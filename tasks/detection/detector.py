@@ -17,7 +17,7 @@ from leakflow.tasks.detection.episodes import STABLE_BLOCKS, episode_end_s
 from leakflow.tasks.detection.event_log import is_settled, update_log
 from leakflow.tasks.detection.friction import friction_by_block, usual_ln_friction
 from leakflow.tasks.detection.history import RECENT_BLOCKS, age, finished, fold
-from leakflow.tasks.detection.lookout import CONTEXT_BLOCKS, pass_if_quiet, post_lookout
+from leakflow.tasks.detection.lookout import pass_if_quiet, post_lookout
 from leakflow.tasks.detection.new_baseline import first_log, leak_runs_on, with_recalibrated_meters
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.alarm_rules import (
@@ -34,6 +34,7 @@ from leakflow.tasks.inference.fitting import FitError
 from leakflow.tasks.inference.flow_pattern import flow_pattern_ratios
 from leakflow.tasks.inference.new_meters import renewal_times_s
 from leakflow.tasks.inference.problem import Calibration, build_problem
+from leakflow.tasks.model.conventions import CONTEXT_BLOCKS
 from leakflow.tasks.model.events import Change, changes_of
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries, RawSeries

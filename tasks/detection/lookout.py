@@ -29,8 +29,6 @@ from leakflow.tasks.inference.veto import PlainBalance
 from leakflow.tasks.model.events import EventLog, balance_events, changes_of, progress
 
 # All of these are engineering judgement.
-# This many earlier blocks go with the new ones, for calculations that use a block's neighbours.
-CONTEXT_BLOCKS = 24
 # A statistic at this share of the alarm threshold starts the full analysis. The margin allows for
 # the lookout's older fit and fewer onsets.
 _SIGN_SHARE = 0.75

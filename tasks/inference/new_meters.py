@@ -17,6 +17,7 @@ from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.balance import closed_flows
 from leakflow.tasks.inference.problem import Calibration
 from leakflow.tasks.inference.residuals import ResidualSeries
+from leakflow.tasks.model.conventions import CLEAR_SD
 from leakflow.tasks.model.events import progress
 from leakflow.tasks.model.noise import SHUT_SHARE
 from leakflow.tasks.model.pipeline import PipelineModel
@@ -26,9 +27,6 @@ from leakflow.tasks.model.timeline import NEW_SENSOR_SD
 # The length of a calibration: three hours of 5-minute blocks. Engineering judgement: the white
 # noise is then below the meters' drift, so a longer time would gain little.
 CALIBRATION_BLOCKS = 36
-# A step of more than this many prior standard deviations is no meter's error. It stays in the
-# calibrated balance, so that a burst during the exchange is published.
-_CREDIBLE_SD = 3.0
 # A bound on the memory: the blocks around this many renewals fill a quarter of the older blocks.
 _REMEMBERED = 4
 
@@ -108,6 +106,8 @@ def first_hours_fit(
     covariance = np.asarray(np.linalg.inv(columns.T @ columns + np.eye(count)), float)
     estimate = covariance @ (columns.T @ residual)
     usual = meter.errors[first:stop].mean(axis=0)
-    if abs(usual @ estimate) > _CREDIBLE_SD * np.linalg.norm(usual):
+    # A step that is clearly beyond the prior is no meter's error. It stays in the
+    # calibrated balance, so that a burst during the exchange is published.
+    if abs(usual @ estimate) > CLEAR_SD * np.linalg.norm(usual):
         estimate[:] = 0.0
     return estimate, covariance

@@ -13,6 +13,7 @@ import numpy as np
 
 from leakflow.schemas.frames import unpacked_rows
 from leakflow.schemas.stages import Baseline
+from leakflow.schemas.units import DAY_S
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.audit import Audit
 from leakflow.tasks.inference.pca import Pca
@@ -50,8 +51,6 @@ _STEADY_BLOCKS = (4, 16, 64)
 _STEADY_SHARE, _STEADY_SPAN_SD = 0.015, (7.0, 30.0)
 # The upper limit on the uncertainty of an onset that unmetered flows cause.
 _LEAST_SURE_S = 6 * 3600.0
-# A censored reading's error is a bias, so it gets a long correlation time, of about a day.
-_DOUBT_LASTS_S = 100_000.0
 
 
 @dataclass(frozen=True)
@@ -197,7 +196,8 @@ class Problem:
                 drifting[:, :, np.r_[model.heads, model.device_losses, model.boundary.shifts]],
             ),
             (AGEING, np.concatenate(wandering, axis=2)),
-            (Memory(_DOUBT_LASTS_S), where_present(self.series.doubt)),
+            # A censored reading's error is a bias, so it gets a long correlation time.
+            (Memory(DAY_S), where_present(self.series.doubt)),
             (Memory(MODEL_ERROR_LASTS_S), where_present(self.series.model_error)),
             (Memory(), where_present(slack)),
             *(

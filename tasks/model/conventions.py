@@ -27,6 +27,8 @@ AVERAGED_BLOCKS = 12
 # A leak is "detectable" if it is found within this many blocks: 6 hours of 5-minute blocks. This is
 # a definition. A mean over as many blocks therefore resolves the smallest detectable leak.
 FOUND_WITHIN_BLOCKS = 72
+# The earlier blocks that a calculation on a block's neighbours may need. Engineering judgement.
+CONTEXT_BLOCKS = 24
 # An exponential change is over after this many time constants, when under 1% of it is left.
 SETTLED_AFTER = 5
 
