@@ -74,6 +74,8 @@ def update_log(
     residuals = metered.watched()
     known = changes_of(balance_events(log, model))
     changes, explained_s = known, np.inf
+    running = (event.size_at(since_s) for event in log if event.is_leak and not event.end)
+    rules = replace(rules, open_leaks=tuple(size for size in running if size > 0))
     for most in _RECENT_CHANGES:
         changes, explained_s = track_changes(residuals, changes, since_s, recent_s, rules, most)
         last_s = max((change.detected_s for change in changes), default=since_s)

@@ -42,6 +42,7 @@ class AlarmRules:
     earliest_s: float  # the earliest possible onset, which is the baseline's end
     threshold: float  # in standard deviations
     stride: int = 2  # blocks between the onsets tried
+    open_leaks: tuple[float, ...] = ()  # their sizes: a fall by one of these needs less evidence
 
 
 def _shape(residuals: ResidualSeries, change: Change) -> Floats:

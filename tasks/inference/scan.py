@@ -22,6 +22,7 @@ from leakflow.tasks.hydraulics.numerics import Floats, Ints, compiled, for_kerne
 from leakflow.tasks.inference.changes import AlarmRules, explained, measure, retime
 from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.inference.whitening import FilterState
+from leakflow.tasks.model import priors
 from leakflow.tasks.model.conventions import CLEAR_SD, FEWEST_BLOCKS
 from leakflow.tasks.model.events import Change
 
@@ -140,7 +141,13 @@ def first_alarm(
     if not len(residuals) or residuals.end_s[-1] <= max(since_s, rules.earliest_s):
         return None
     ratio, onset_s, size = step_ratios(explained(residuals, known, rules), since_s, rules)
-    if not (passed := np.flatnonzero(np.abs(ratio) > rules.threshold)).size:
+    is_alarm = np.abs(ratio) > rules.threshold
+    # A repair is expected, and its size is known. Its likelihood ratio is the ratio of a free step,
+    # less the misfit of the size, and it needs only to exceed its own prior cost.
+    for leak in rules.open_leaks:
+        gain = ratio**2 * (1 - (1 + leak / np.where(size < 0, size, -np.inf)) ** 2)
+        is_alarm |= gain > priors.cost_at(priors.EVENT_ENDS_EACH, rules.block_s)
+    if not (passed := np.flatnonzero(is_alarm)).size:
         return None
     at = passed[0]
     return Change(

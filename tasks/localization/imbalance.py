@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from leakflow.schemas.notes import Note, note
 from leakflow.schemas.units import DAY_S, HOUR_S
@@ -19,7 +20,7 @@ from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.inference.search import best_fit, sees_head_loss
 from leakflow.tasks.inference.veto import PlainBalance, is_pegged
 from leakflow.tasks.localization.wander import Wander, learn_wander
-from leakflow.tasks.model.conventions import FEWEST_BLOCKS, FOUND_WITHIN_BLOCKS
+from leakflow.tasks.model.conventions import AVERAGED_BLOCKS, FEWEST_BLOCKS, FOUND_WITHIN_BLOCKS
 from leakflow.tasks.model.events import Event, EventLog, balance_events, changes_of, is_head_shift
 from leakflow.tasks.model.series import BlockSeries
 
@@ -134,11 +135,15 @@ def rate_and_loss(event: Event, series: BlockSeries, flow_kg_s: Floats) -> tuple
     inside = inside if inside.any() else series.overlaps(event.onset_s, stop_s)
     if not inside.any():  # its blocks have since been found unusable
         return (size := event.size_at(stop_s)), size * max(stop_s - event.onset_s, 0.0)
-    # Through an outage, the leak is taken to run as it did just before and after.
-    rates = np.interp(
-        0.5 * (edges_s[1:] + edges_s[:-1]),
-        series.middle_s[inside],
-        (flow_kg_s * series.density_share)[inside],
+    # Through an outage, the leak is taken to run as it did just before and after. Several blocks
+    # are averaged for that, because one block may be very noisy.
+    moments_s, known = 0.5 * (edges_s[1:] + edges_s[:-1]), series[inside]
+    flows_kg_s = (flow_kg_s * series.density_share)[inside]
+    is_read = known.end_s[(np.searchsorted(known.start_s, moments_s) - 1).clip(0)] >= moments_s
+    rates = np.where(
+        is_read,
+        np.interp(moments_s, known.middle_s, flows_kg_s),
+        np.interp(moments_s, known.middle_s, uniform_filter1d(flows_kg_s, AVERAGED_BLOCKS)),
     )
     recent = edges_s[1:] >= max(stop_s - DAY_S, 0.5 * (event.onset_s + stop_s))
     return float(rates[recent].mean()), float(rates @ np.diff(edges_s))
