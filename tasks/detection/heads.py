@@ -22,14 +22,12 @@ from leakflow.tasks.inference.scan import first_alarm
 from leakflow.tasks.model.error_states import Memory
 from leakflow.tasks.model.events import Change
 from leakflow.tasks.model.noise import AGEING, outlier_variance
+from leakflow.tasks.model.parameters import UNEVEN_FOULING
 
 # Each head may wander by this share of its level (or of the head loss, if larger), with this
 # correlation time. Engineering judgement: smaller shifts are within a gauge's usual accuracy.
 _TOLERATED_SHARE = 0.001
 _TOLERATED_BLOCKS = 144
-# Pipes foul at different rates. In a year, one pipe's friction strays from the others' by
-# about this share: half of the prior for the fouling of all the pipes.
-_UNEVEN_FOULING = 0.05
 # Blocks between the onsets that are tried. It saves time; `retime` then refines the onset. A shift
 # must also last half of this, so that the pulse from a pump's start is not taken for one.
 STRIDE = 12
@@ -87,7 +85,7 @@ def head_residuals(
     tolerated_pa = _TOLERATED_SHARE * np.maximum(profile.level[model.heads], profile.head_loss_pa)
     ones = np.ones(len(series))
     by_pipe = np.linalg.norm(weights @ linear.equations.by_friction, axis=2)
-    fouling_pa = _UNEVEN_FOULING * by_pipe
+    fouling_pa = UNEVEN_FOULING * by_pipe
     variance = 1 / information + tolerated_pa**2
     for head in range(len(model.heads)):
         variance[:, head] += outlier_variance(residual[:, head], variance[:, head], STRIDE + 1)

@@ -30,6 +30,8 @@ from leakflow.tasks.localization.locator import Locator, MethodEstimate, Sightin
 from leakflow.tasks.model.contents.compensation import physics_of
 from leakflow.tasks.model.conventions import POOR_FIT
 from leakflow.tasks.model.events import Event
+from leakflow.tasks.model.noise import AGEING
+from leakflow.tasks.model.parameters import UNEVEN_FOULING
 from leakflow.tasks.model.pipeline import PipelineModel
 
 # A position's error is in proportion to the rate's. Judgement: at this share it misleads a crew.
@@ -170,7 +172,11 @@ def _model_error_m(fit: Fit, leak: int, running: Bools, is_slack: bool) -> float
     # The resistance strays from the model's along the run, but is calibrated from end to end.
     parameters = calibration.parameters
     friction_sd = parameters.prior_sd[parameters.columns("pipe_friction")]  # by run, or one for all
-    uneven = friction_sd[min(place.pipe, len(friction_sd) - 1)] ** 2 / _STRETCHES_IN_RUN
+    uneven = friction_sd[min(place.pipe, len(friction_sd) - 1)] ** 2
+    # The stretches have also fouled at different rates since the baseline.
+    age_s = max(fit.events[leak].onset_s - calibration.end_s, 0.0)
+    fouled = UNEVEN_FOULING**2 * -np.expm1(-2 * age_s / AGEING.time_s)
+    uneven = (uneven + fouled * model.fluid.priors.friction_follows_weather) / _STRETCHES_IN_RUN
     if calibration.contents:
         uneven += physics_of(model).unevenness(calibration.contents, calibration.profile) ** 2
     variance += uneven * place.fraction * (1 - place.fraction)

@@ -29,6 +29,8 @@ _COMMON_FRICTION_SD = 0.15
 _COMMON_ROUGHNESS_SD = 1.0
 _PIPE_ROUGHNESS_SD_PER_FRICTION_SD = 7.5  # turbulent friction grows about as roughness^(1 / 7.5)
 _FOULING_SD = 0.1  # the trend of ln friction in a year
+# Pipes foul at different rates. As `AGEING`, one pipe strays from the others by this much.
+UNEVEN_FOULING = _FOULING_SD / 2
 _SEASON_SD = 0.012  # water's friction changes by about 0.2% a kelvin, and a season by about 6 K
 _FRICTION_WEATHER = 0.007  # as `AGEING`, this is 0.05% in a day, or a quarter of a kelvin
 _DROOP_SD = 0.05  # of the fall of a pump's curve, which wear changes

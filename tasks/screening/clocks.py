@@ -18,6 +18,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.model import priors
+from leakflow.tasks.model.conventions import FEWEST_BLOCKS
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
@@ -216,14 +217,11 @@ def _slip(
     slipped_s = float(series.end_s[plateau[-1]]) + abs(offset_s)
     if offset_s:
         finer_s = offset_s + block_s * np.array(sorted(np.linspace(-0.5, 0.5, 21), key=abs))
-        later = series.start_s >= series.start_s[plateau[-1]]
-        errors = sum(
-            np.maximum(np.sqrt(excess) - 1, 0)[:, later[span:]].sum(axis=1)
-            for span, excess in replace(comparison, tolerance=0.0).excess(
-                moved(finer_s), _calmed(finer_s / block_s)
-            )
-        )
-        offset_s = float(finer_s[np.argmin(errors)])
+        # Averaging keeps the mass that a mistimed step displaces, and removes its exact shape.
+        width = max(comparison.averaged_blocks, 2 * FEWEST_BLOCKS - 1)
+        errors = _averaged(moved(finer_s) - comparison.others, width)
+        errors = np.abs(errors[:, width:] - errors[:, :-width])[:, max(plateau[-1] - width, 0) :]
+        offset_s = float(finer_s[errors[:, np.isfinite(errors).all(axis=0)].sum(axis=1).argmin()])
     yield _Slip(float(gain[best, row]) - least_gain, node, agreed_s, slipped_s, offset_s)
 
 
