@@ -51,7 +51,10 @@ def _shape(residuals: ResidualSeries, change: Change) -> Floats:
 
 def _unknowns(residuals: ResidualSeries, change: Change, others: Sequence[Change]) -> Floats:
     """Return a change's columns of X: first its size, then its possible departures in shape."""
-    shape, scale = _shape(residuals, change), abs(change.size) + change.size_sd
+    # The prior follows the last estimate. Its limit keeps two changes that the data cannot tell
+    # apart from growing without bound in opposite directions.
+    largest = np.abs(residuals.residual).max(initial=0.0)
+    shape, scale = _shape(residuals, change), min(abs(change.size) + change.size_sd, 2 * largest)
     size_sd = 0.0 if change.is_old else 3.0  # an old leak is already taken out of the residuals
     columns = [size_sd * shape * residuals.drive, shape[:, None] * residuals.modulation]
     if change.growth_s > 0:
@@ -114,7 +117,7 @@ def measure(
         # Report the size at the operating conditions after the onset, where it is best determined.
         weight = _shape(residuals, change)
         per_unknown = weight @ block / max(float(weight @ (weight * residuals.drive)), 1e-9)
-        size_sd = float(np.sqrt(per_unknown @ covariance[own, own] @ per_unknown))
+        size_sd = float(np.sqrt(abs(per_unknown @ covariance[own, own] @ per_unknown)))
         if not weight.any():  # all the blocks after its onset have since been screened out
             size_sd = abs(change.size) + change.size_sd
         sized.append(replace(change, size=float(per_unknown @ estimate[own]), size_sd=size_sd))

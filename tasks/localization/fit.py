@@ -172,7 +172,8 @@ def _model_error_m(fit: Fit, leak: int, running: Bools, is_slack: bool) -> float
     # The resistance strays from the model's along the run, but is calibrated from end to end.
     parameters = calibration.parameters
     friction_sd = parameters.prior_sd[parameters.columns("pipe_friction")]  # by run, or one for all
-    uneven = friction_sd[min(place.pipe, len(friction_sd) - 1)] ** 2
+    is_one_pipe = len(model.runs[place.pipe].pipes) == 1  # which is taken to have been laid alike
+    uneven = 0.0 if is_one_pipe else friction_sd[min(place.pipe, len(friction_sd) - 1)] ** 2
     # The stretches have also fouled at different rates since the baseline.
     age_s = max(fit.events[leak].onset_s - calibration.end_s, 0.0)
     fouled = UNEVEN_FOULING**2 * -np.expm1(-2 * age_s / AGEING.time_s)
