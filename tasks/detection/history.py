@@ -100,4 +100,5 @@ def fold(
     reference = replace(folded[0], changes=(total,), is_reference=True)
     settled_s = max(last_s, *(c.onset_s + 3 * c.growth_s for c in changes))
     kept = tuple(event for event in log if event not in folded)
-    return (*kept, reference), tuple(folded), old[~old.overlaps(first_s, settled_s)]
+    published = tuple(event for event in folded if not event.is_reference)
+    return (*kept, reference), published, old[~old.overlaps(first_s, settled_s)]

@@ -50,9 +50,10 @@ def find_dead(
             continue
         is_open = ~(explained | impossible | absent)[known, sensor]
         # In a line at rest, a healthy sensor may give constant readings.
-        is_live = (
-            is_open & flowing[known] & (np.abs(value[known]) > _NEAR_ZERO * profile.level[sensor])
-        )
+        is_live = is_open & flowing[known]
+        # A closed meter or an empty pipe may read a constant zero. A level of zero is useless.
+        if sensor not in model.boundary.level_gauges:
+            is_live &= np.abs(value[known]) > _NEAR_ZERO * profile.level[sensor]
 
         def lasting(
             flags: Bools, share: Floats, sensor: int = sensor, known: Ints = known

@@ -149,6 +149,15 @@ def test_the_events_in_the_model_stay_few_however_often_a_meter_shifts():
     assert detection.coverage["assessed_share"][-1] > 0.9
 
 
+def test_a_level_that_drops_to_zero_is_a_fault_of_that_sensor_alone():
+    life = random_life(1, 6, conditions=[], interval_s=120)
+    dead = pl.col("time").is_between(life.at(50), life.at(80))
+    frame = life.readings().with_columns(L_OUT=pl.when(dead).then(0.0).otherwise("L_OUT"))
+    tables = chain.diagnose(life.site, frame, methods=())
+    assert faults_of(tables) == [("frozen", ["L_OUT"])]
+    assert tables["leaks"].is_empty()
+
+
 @pytest.mark.parametrize("seed", range(1000, 1004))
 def test_a_crowded_life_has_no_impossible_row(seed):
     conditions = ["overlapping_leaks", "clock_slip", "gauge_shift", "dead_sensor", "compression"]
