@@ -18,8 +18,15 @@ from leakflow.tasks.inference.fitting import FRACTION_SD, Fit, FitError, fit_eve
 from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.inference.search import best_fit, place_of, sees_head_loss
 from leakflow.tasks.model import priors
-from leakflow.tasks.model.conventions import CLEAR_SD
-from leakflow.tasks.model.events import Change, Event, EventLog, balance_events, with_event
+from leakflow.tasks.model.conventions import CLEAR_SD, FEWEST_BLOCKS
+from leakflow.tasks.model.events import (
+    Change,
+    Event,
+    EventLog,
+    balance_events,
+    is_head_shift,
+    with_event,
+)
 
 # The relative standard error of an open event's present flow. Engineering judgement: a leak's flow
 # follows the pressure, and the balance models that only roughly.
@@ -116,7 +123,11 @@ def _best_by_heads(
         # The fit gives the place a wide normal prior. The true prior is even over all the pipes.
         even = math.sqrt(2 * math.pi) * FRACTION_SD * length_m[place.pipe] / length_m.sum()
         fitted.append((leak, leak.events, priors.LEAK_OPENS * even))
-        meters = _meters_near(problem, place)
+        # A meter and a gauge that fail in the same moment are far less likely than a burst.
+        shifts = (event for event in log if is_head_shift(event, problem.model))
+        within_s = FEWEST_BLOCKS * problem.calibration.block_s
+        is_sudden = any(abs(shift.onset_s - change.onset_s) < within_s for shift in shifts)
+        meters = [] if is_sudden else _meters_near(problem, place)
     elif any(rival.cancels for rival in rivals):
         # A meter's shift that equals an open leak is a thousand times rarer than a repair.
         # Uneven fouling misleads the hydraulic fit more often than that.

@@ -14,7 +14,7 @@ import numpy as np
 from leakflow.schemas.resolution import Resolution
 from leakflow.tasks.detection.blind_blocks import CAUSE, Cause, causes_by_block
 from leakflow.tasks.detection.episodes import STABLE_BLOCKS, episode_end_s
-from leakflow.tasks.detection.event_log import is_settled, update_log
+from leakflow.tasks.detection.event_log import is_settled, update_log, without_head_changes
 from leakflow.tasks.detection.friction import friction_by_block, usual_ln_friction
 from leakflow.tasks.detection.history import RECENT_BLOCKS, age, finished, fold
 from leakflow.tasks.detection.lookout import pass_if_quiet, post_lookout
@@ -38,7 +38,7 @@ from leakflow.tasks.model.conventions import CONTEXT_BLOCKS
 from leakflow.tasks.model.events import Change, changes_of
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries, RawSeries
-from leakflow.tasks.screening.intervals import FaultInterval
+from leakflow.tasks.screening.intervals import FaultInterval, merge_intervals
 from leakflow.tasks.screening.screen import find_fault_intervals
 
 # The most passes between the leaks and the line's contents, which depend on each other. Engineering
@@ -144,6 +144,14 @@ class Detector:
         added = (FaultInterval(m, "unexplained", start_s, end_s) for m in model.meters.tolist())
         self.state = replace(state, intervals=(*state.intervals, *added), lookout=None)
 
+    def _set_gauges_aside(self, start_s: float) -> None:
+        """Leave out the pressures from `start_s` until now. The next night tries them again."""
+        model, state = self.model, self.state
+        gauges = np.setdiff1d(model.gauges, model.boundary.level_gauges).tolist()
+        added = (FaultInterval(g, "heads_unexplained", start_s, state.now_s) for g in gauges)
+        log = without_head_changes(state.log, model, start_s)
+        self.state = replace(state, intervals=merge_intervals([*state.intervals, *added]), log=log)
+
     def _judge_in_full(
         self, series: BlockSeries, recent_s: float, figures: _Figures, episodes_left: int = 2
     ) -> None:
@@ -160,13 +168,16 @@ class Detector:
                 figures.unassessed_after(-np.inf)
                 return
             update = update_log(state.log, problem, since_s, recent_s, self.resolutions)
-            log, until_s, fit, unstable_until_s = update
+            log, until_s, fit, unstable_until_s, wild_heads_s = update
             later = self.calibrations[state.baseline + 1 :]
             set_aside_s = [one.start_s for one in later if one.start_s < state.now_s]
             log = with_recalibrated_meters(log, problem, set_aside_s)
             self.state = state = replace(state, log=log)
-            if unstable_until_s and episodes_left:
-                self._add_episode(until_s - calibration.block_s, unstable_until_s)
+            if (unstable_until_s or wild_heads_s) and episodes_left:
+                if unstable_until_s:
+                    self._add_episode(until_s - calibration.block_s, unstable_until_s)
+                elif wild_heads_s:
+                    self._set_gauges_aside(wild_heads_s)
                 series = remembered(self.state, model, calibration)
                 self._judge_in_full(series, recent_s, figures, episodes_left - 1)
                 return
@@ -189,7 +200,7 @@ class Detector:
         model, calibration, since_s = self.model, self.calibration, figures.blocks.start_s[0]
         series = series[max(int(np.searchsorted(series.start_s, since_s)) - CONTEXT_BLOCKS, 0) :]
         balance = Balance.of(series, model, calibration)
-        if has_new_flows(balance, lookout.curves):
+        if has_new_flows(balance, lookout.curves, model, calibration):
             return False
         with suppress(FitError):
             problem = build_problem(model, calibration, series)

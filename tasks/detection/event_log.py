@@ -54,6 +54,7 @@ class LogUpdate(NamedTuple):
     explained_s: float
     fit: Fit | None = None
     unstable_until_s: float | None = None  # set if no cause explains the time from `explained_s`
+    wild_heads_s: float | None = None  # from this time, the heads change too often to be believed
 
 
 def update_log(
@@ -115,7 +116,17 @@ def update_log(
             log, fit = _watch_heads(log, problem, recent_s)
         if changes and changes_of(_head_shifts(log, model)) != changes_of(before):
             log = classify(log)
-    return LogUpdate((*log, *bounded), explained_s, fit)
+    found = [c for c in changes_of(_head_shifts(log, model)) if c.detected_s > recent_s]
+    wild_s = (
+        max(min(c.onset_s for c in found), recent_s) if len(found) >= _MOST_HEAD_CHANGES else None
+    )
+    return LogUpdate((*log, *bounded), explained_s, fit, wild_heads_s=wild_s)
+
+
+def without_head_changes(log: EventLog, model: PipelineModel, since_s: float) -> EventLog:
+    """Return the log without the changes of the heads that were detected after a moment."""
+    shifts = _head_shifts(log, model)
+    return (*before_moment(shifts, since_s), *(event for event in log if event not in shifts))
 
 
 def before_moment(log: EventLog, moment_s: float) -> EventLog:

@@ -69,7 +69,7 @@ def fault_spells(state: Checkpoint, model: PipelineModel) -> Iterator[dict[str, 
         yield {
             "start": instant(interval.start_s),
             "end": instant(interval.end_s) if interval.end_s < state.now_s else None,
-            "kind": interval.kind,
+            "kind": interval.kind.removeprefix("heads_"),
             "suspects": suspects,
             "note": word_notes([_interval_note(interval)], model.site),
         }

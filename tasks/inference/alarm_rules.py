@@ -129,15 +129,16 @@ class MeterCurves:
         return np.asarray(((unfamiliar @ self.covariance) * unfamiliar).sum(axis=1))
 
 
-def has_new_flows(balance: Balance, curves: MeterCurves) -> bool:
-    """Return whether new flows double the smallest detectable leak in a tenth of the blocks."""
-    # A new meter is calibrated in its first hours, even if its flow is small.
-    in_use = sum(meter.first < len(balance.series) for meter in balance.new_meters)
-    ends_s = [end_s for _, end_s in curves.calibrating_s]
-    if in_use > len(ends_s) or max(ends_s, default=0.0) > balance.series.start_s[0]:
-        return True
-    variance = curves.as_seen().variance(balance.meter_errors)
-    return bool(np.quantile(variance, 0.9) > 3 * curves.step_variance)
+def has_new_flows(
+    balance: Balance, curves: MeterCurves, model: PipelineModel, calibration: Calibration
+) -> bool:
+    """Return whether flows not seen before keep a tenth of the blocks from being assessed."""
+    variance = np.quantile(curves.as_seen().variance(balance.meter_errors), 0.9)
+    limit_kg_s = model.site.detection.assessed_leak_share * calibration.profile.throughput_kg_s
+    sd_kg_s = (
+        limit_kg_s * threshold_share(model, calibration) / alarm_rules(model, calibration).threshold
+    )
+    return bool(variance > max(sd_kg_s**2 - curves.step_variance, 3 * curves.step_variance))
 
 
 def _usual_variance(model: PipelineModel, calibration: Calibration) -> float:

@@ -33,6 +33,9 @@ _NEAR_ZERO = 0.02
 _USUAL_RANGE_MARGIN = 0.3
 # A gauge with an offset may read somewhat below vacuum. No pipeline runs at 1000 bar.
 _POSSIBLE_PA = (-2e5, 1e8)
+# Pipes burst at about three times their working pressure. A baseline at low pressure may not show
+# that pressure, so a rise of 40 bar, the highest common rating of water mains, is always believed.
+_LEAST_RATING_PA = 40e5
 
 
 def find_dead(
@@ -41,6 +44,9 @@ def find_dead(
     """Yield the intervals of dead readings, except those that are `explained` [block, sensor]."""
     silent, flowing = _is_silent(series, model, profile), _is_flowing(series, model, profile)
     impossible = is_impossible(series, model)
+    highest_pa = profile.level[model.gauges].max(initial=0.0)
+    rated_pa = highest_pa + max(3 * highest_pa, _LEAST_RATING_PA)
+    impossible[:, model.gauges] |= series.value[:, model.gauges] > rated_pa
     absent = model.timeline.is_absent(series.start_s, series.end_s, len(model.sensors))
     for sensor in model.instruments.tolist():
         value = series.value[:, sensor]

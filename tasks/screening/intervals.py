@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from leakflow.tasks.hydraulics.numerics import Ints
 from leakflow.tasks.model.series import BlockSeries
 
-# These kinds make all the flows unusable, though no sensor is at fault.
-OF_THE_LINE = ("not_full", "unexplained")
+# These kinds make all the flows or all the pressures unusable, and blame no one sensor.
+OF_THE_LINE = ("not_full", "unexplained", "heads_unexplained")
 
 
 @dataclass(frozen=True)

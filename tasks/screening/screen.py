@@ -33,6 +33,7 @@ def find_fault_intervals(
 ) -> tuple[FaultInterval, ...]:
     """Return the `known` intervals that began before these blocks, and those found in them."""
     settled = [i for i in known if i.start_s < series.start_s[0] and i.kind != "unexplained"]
+    settled += [i for i in known if i.kind == "heads_unexplained" and i not in settled]
     # A "clock_unknown" interval is the period in which a clock changed. Once that period starts
     # before these blocks, the offset that follows it can no longer be estimated again, so keep it.
     edges_s = {i.end_s for i in settled if i.kind == "clock_unknown"}
@@ -145,7 +146,7 @@ def screened(
     mirrored, bound, is_meter = of(*_MIRRORED), of(*_BOUNDS), model.sensors.inward != 0
     bad = (
         (bad & ~mirrored)
-        | of("missing", "clock_unknown", "unexplained")
+        | of("missing", "clock_unknown", "unexplained", "heads_unexplained")
         | (bound & ~is_meter)
         | (profile.count == 0)
     )

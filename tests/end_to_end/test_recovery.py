@@ -69,9 +69,9 @@ def test_a_register_that_wraps_on_backflow_is_no_leak():
 @pytest.mark.parametrize(("refill_h", "leaks"), [(1, 0), (4, 1)], ids=["refilled", "broken"])
 def test_refilling_a_drained_line_is_a_leak_only_beyond_what_was_drained(refill_h, leaks):
     site, frame = sound()
-    flow, filling = 0.4 * frame["F_IN"], 0.5 * frame["P_IN"]
-    frame = changed(frame, 40, 46 + refill_h, F_IN=0.0, F_OUT=0.0, P_IN=0.0, P_OUT=0.0)
-    frame = changed(changed(frame, 40, 41, F_OUT=flow), 46, 46 + refill_h, F_IN=flow, P_IN=filling)
+    flow, pressure, slack = frame["F_IN"], frame["P_IN"], frame["P_OUT"] / 1000
+    frame = changed(frame, 40, 46 + refill_h, F_IN=0.0, F_OUT=0.0, P_IN=slack, P_OUT=slack)
+    frame = changed(changed(frame, 40, 41, F_OUT=flow), 46, 46 + refill_h, F_IN=flow, P_IN=pressure)
     tables = chain.diagnose(site, frame, methods=())
     assert ("not_full", []) in faults_of(tables)
     assert len(tables["leaks"]) == leaks
