@@ -60,11 +60,13 @@ def test_a_rerun_is_up_to_date_unless_forced(site, out, capsys):
 
 def test_the_server_records_the_runs(out):
     from prefect.client.orchestration import get_client
+    from prefect.client.schemas.filters import FlowFilter
 
     with get_client(sync_client=True) as client:
-        nightly = client.read_flow_by_name("nightly")
-        runs = [run for run in client.read_flow_runs() if run.flow_id == nightly.id]
-    assert {run.state_name for run in runs} == {"Completed"}
+        runs = client.read_flow_runs(flow_filter=FlowFilter(name={"any_": ["nightly"]}))
+    # Other tests share the server, and some of them make a night fail on purpose.
+    own = [run for run in runs if run.parameters["out"] == str(out)]
+    assert [run.state_name for run in own] == ["Completed", "Completed"]
 
 
 def test_the_demo_finds_its_leak(prefect_api, tmp_path, capsys):
