@@ -15,6 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.changes import AlarmRules, explained, measure
 from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.inference.scan import first_alarm
@@ -27,9 +28,8 @@ FEWEST_CHANGES = 3
 # The balance is stable when it has no change for this long. With 5-minute blocks this is half a
 # day, which holds a peak or a trough of the daily demand, and usually a pump's start or stop.
 STABLE_BLOCKS = 144
-# Fluid was lost if the mean imbalance is above this share of its root mean square. A sine has 0,
-# and a leak that runs for a tenth of the time has 0.32.
-_LOSS_SHARE = 0.3
+# Fluid was lost if the losses are twice as large as the gains, in root mean square.
+_LOSS_RATIO = 2.0**2
 # The correlation time of the fault's slow part: an hour of 5-minute blocks. Engineering judgement.
 _SWING_BLOCKS = 12
 
@@ -49,7 +49,10 @@ def episode_start_s(
         during = residuals.end_s > start_s
         swing = np.sum(added[first:], axis=0)[during]
         size = float(np.sqrt(np.mean(swing**2))) if len(swing) else 0.0
-        if not size or swing.mean() > _LOSS_SHARE * size:
+        # The readings decide whether fluid was lost, because the changes may fit them badly.
+        left = residuals.residual - sum(added[:first], np.zeros(len(residuals)))
+        left = left[during] - _usual(left[~during])
+        if not size or (left.clip(0) ** 2).sum() > _LOSS_RATIO * (left.clip(max=0) ** 2).sum():
             continue
         slow = explained(residuals, changes[:first], rules).with_states(
             size * during[:, None].astype(float), _SWING_BLOCKS * rules.block_s
@@ -61,6 +64,11 @@ def episode_start_s(
     return None
 
 
+def _usual(before: Floats) -> float:
+    """Return the level of the residuals just before an episode."""
+    return float(np.median(before[-STABLE_BLOCKS:])) if len(before) else 0.0
+
+
 def episode_end_s(
     residuals: ResidualSeries, start_s: float, tested_from_s: float, rules: AlarmRules
 ) -> float:
@@ -69,8 +77,7 @@ def episode_end_s(
     Failing that, a stretch counts if a loss stands clear above its swings, so that the loss is
     published while the fault goes on.
     """
-    before = residuals.residual[residuals.end_s <= start_s][-STABLE_BLOCKS:]
-    usual = np.median(before) if len(before) else 0.0
+    usual = _usual(residuals.residual[residuals.end_s <= start_s])
     later = residuals.after(tested_from_s)
     starts_s = later.start_s[: max(len(later) - STABLE_BLOCKS + 1, 0) : _SWING_BLOCKS].tolist()
     clear_loss_s = np.inf
