@@ -11,7 +11,7 @@ GAS_METHODS = (*TRANSIENT, "gas-amss")
 
 def test_transient_models_place_a_leak_under_daily_swings_and_amss_abstains():
     hole = leak(position_m=30_000, rate_kg_s=0.8)
-    trials = [diagnose(gas_table(), GAS_METHODS, seed=n, leaks=[hole]) for n in range(5)]
+    trials = [diagnose(gas_table(), GAS_METHODS, seed=n, leaks=[hole]) for n in range(15)]
     for method in TRANSIENT:
         found = [estimate(tables, method) for tables in trials]
         errors = [abs(one["position_m"] - 30_000) / 80_000 for one in found]
