@@ -35,9 +35,17 @@ _SWING_BLOCKS = 12
 
 
 def episode_start_s(
-    residuals: ResidualSeries, changes: Sequence[Change], recent_s: float, rules: AlarmRules
+    residuals: ResidualSeries,
+    changes: Sequence[Change],
+    recent_s: float,
+    rules: AlarmRules,
+    is_full: bool,
 ) -> float | None:
-    """Return the onset from which the recent changes are better explained by one unknown fault."""
+    """Return the onset from which the recent changes are better explained by one unknown fault.
+
+    `is_full` says that the scan can follow no more changes. The time is then not assessed in any
+    case, so an episode may include losses, as long as the first recent change is kept.
+    """
     first_recent = sum(change.detected_s <= recent_s for change in changes)
     if len(changes) - first_recent < FEWEST_CHANGES:
         return None
@@ -52,7 +60,8 @@ def episode_start_s(
         # The readings decide whether fluid was lost, because the changes may fit them badly.
         left = residuals.residual - sum(added[:first], np.zeros(len(residuals)))
         left = left[during] - _usual(left[~during])
-        if not size or (left.clip(0) ** 2).sum() > _LOSS_RATIO * (left.clip(max=0) ** 2).sum():
+        is_loss = (left.clip(0) ** 2).sum() > _LOSS_RATIO * (left.clip(max=0) ** 2).sum()
+        if not size or (is_loss and not (is_full and first > first_recent)):
             continue
         slow = explained(residuals, changes[:first], rules).with_states(
             size * during[:, None].astype(float), _SWING_BLOCKS * rules.block_s

@@ -82,8 +82,10 @@ def update_log(
         last_s = max((change.detected_s for change in changes), default=since_s)
         until_s = min(max(explained_s, last_s), last_s + AVERAGED_BLOCKS * rules.block_s)
         seen = residuals.first(int(np.searchsorted(residuals.end_s, until_s)) + 1)
-        if (start_s := episode_start_s(seen, changes, recent_s, rules)) is not None:
-            return LogUpdate(before_moment(log, start_s), start_s, unstable_until_s=last_s)
+        is_full = explained_s < np.inf and most == _RECENT_CHANGES[-1]
+        if (start_s := episode_start_s(seen, changes, recent_s, rules, is_full)) is not None:
+            first_s = min((c.detected_s for c in changes if c.onset_s >= start_s), default=last_s)
+            return LogUpdate(before_moment(log, start_s), start_s, unstable_until_s=first_s)
         if explained_s == np.inf:
             break
     if _is_growing(changes, recent_s):
