@@ -25,9 +25,9 @@ from leakflow.tasks.inference.alarm_rules import (
     MeterCurves,
     alarm_rules,
     calibrated_balance,
-    has_new_flows,
     meter_curves,
     threshold_share,
+    with_flows_seen,
 )
 from leakflow.tasks.inference.checkpoint import Checkpoint, Lookout, problem_of, remembered, usable
 from leakflow.tasks.inference.fitting import FitError
@@ -193,6 +193,7 @@ class Detector:
             figures.fill(fit.problem.series, _FRICTION, (ln_friction, weight))
         is_explained = until_s == np.inf and bool(fit) == model.can_locate
         if is_explained and is_settled(log, model, recent_s):
+            curves = with_flows_seen(curves, Balance.of(series, model, calibration), since_s)
             self.state = replace(state, lookout=post_lookout(problem, log, curves, fit))
 
     def _passes_quietly(self, lookout: Lookout, series: BlockSeries, figures: _Figures) -> bool:
@@ -200,12 +201,11 @@ class Detector:
         model, calibration, since_s = self.model, self.calibration, figures.blocks.start_s[0]
         series = series[max(int(np.searchsorted(series.start_s, since_s)) - CONTEXT_BLOCKS, 0) :]
         balance = Balance.of(series, model, calibration)
-        if has_new_flows(balance, lookout.curves, model, calibration):
-            return False
         with suppress(FitError):
             problem = build_problem(model, calibration, series)
             if quiet := pass_if_quiet(lookout, problem, balance, self.state.log, since_s):
-                self.state = replace(self.state, lookout=quiet.lookout)
+                curves = with_flows_seen(lookout.curves, balance, since_s)
+                self.state = replace(self.state, lookout=replace(quiet.lookout, curves=curves))
                 self._weigh(balance, lookout.curves, figures)
                 if quiet.friction:
                     figures.fill(series, _FRICTION, quiet.friction)
