@@ -25,6 +25,7 @@ from leakflow.tasks.inference.alarm_rules import (
     MeterCurves,
     alarm_rules,
     calibrated_balance,
+    has_new_flows,
     meter_curves,
     threshold_share,
     with_flows_seen,
@@ -201,6 +202,9 @@ class Detector:
         model, calibration, since_s = self.model, self.calibration, figures.blocks.start_s[0]
         series = series[max(int(np.searchsorted(series.start_s, since_s)) - CONTEXT_BLOCKS, 0) :]
         balance = Balance.of(series, model, calibration)
+        # A standby meter that takes the duty must be calibrated, which needs the earlier blocks.
+        if has_new_flows(balance, lookout.curves, model, calibration):
+            return False
         with suppress(FitError):
             problem = build_problem(model, calibration, series)
             if quiet := pass_if_quiet(lookout, problem, balance, self.state.log, since_s):

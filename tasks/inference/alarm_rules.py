@@ -129,6 +129,18 @@ class MeterCurves:
         return np.asarray(((unfamiliar @ self.covariance) * unfamiliar).sum(axis=1))
 
 
+def has_new_flows(
+    balance: Balance, curves: MeterCurves, model: PipelineModel, calibration: Calibration
+) -> bool:
+    """Return whether flows not seen before keep a tenth of the blocks from being assessed."""
+    variance = np.quantile(curves.as_seen().variance(balance.meter_errors), 0.9)
+    limit_kg_s = model.site.detection.assessed_leak_share * calibration.profile.throughput_kg_s
+    sd_kg_s = (
+        limit_kg_s * threshold_share(model, calibration) / alarm_rules(model, calibration).threshold
+    )
+    return bool(variance > max(sd_kg_s**2 - curves.step_variance, 3 * curves.step_variance))
+
+
 def with_flows_seen(curves: MeterCurves, balance: Balance, since_s: float) -> MeterCurves:
     """Return the curves with what the blocks after `since_s` add to their `seen_covariance`."""
     noisy = balance.noisy.after(since_s)
