@@ -27,6 +27,7 @@ from leakflow.tasks.model.events import (
     is_head_shift,
     with_event,
 )
+from leakflow.tasks.model.noise import mistimed_blocks
 
 # The relative standard error of an open event's present flow. Engineering judgement: a leak's flow
 # follows the pressure, and the balance models that only roughly.
@@ -34,8 +35,8 @@ _FLOW_SD = 0.05
 # A meter's error looks like a leak at the meter, so a meter is tried only if the leak fits within
 # this share of the pipes' length from it. The limit saves fits, and does not decide.
 _NEAR_AN_END = 0.15
-# The variance ratio of residuals that are three times their expected size.
-_USELESS_FIT = 3.0**2
+# A fit says nothing of the cause if its residuals are typically as large as a clear outlier.
+_USELESS_FIT = CLEAR_SD**2
 
 
 class _Rival(NamedTuple):
@@ -71,8 +72,8 @@ def _is_mistimed_step(problem: Problem, event: Event) -> bool:
     model, calibration = problem.model, problem.calibration
     if not (model.boundary.has_storage and event.end) or event.is_pinned or event.is_dismissed:
         return False
-    count = calibration.profile.count[model.real_meters].min(initial=np.inf).clip(1)
-    mistimed_kg = 0.5 * calibration.profile.throughput_kg_s * calibration.block_s / count
+    mistimed_s = mistimed_blocks(model, calibration.profile) * calibration.block_s
+    mistimed_kg = calibration.profile.throughput_kg_s * mistimed_s
     is_brief = event.end_s - event.onset_s < model.boundary.resolving_blocks * calibration.block_s
     return (
         is_brief and abs(event.size_at(event.end_s)) * (event.end_s - event.onset_s) < mistimed_kg
@@ -126,8 +127,8 @@ def _best_by_heads(
         # A meter and a gauge that fail in the same moment are far less likely than a burst.
         shifts = (event for event in log if is_head_shift(event, problem.model))
         within_s = FEWEST_BLOCKS * problem.calibration.block_s
-        is_sudden = any(abs(shift.onset_s - change.onset_s) < within_s for shift in shifts)
-        meters = [] if is_sudden else _meters_near(problem, place)
+        has_gauge_shifted = any(abs(shift.onset_s - change.onset_s) < within_s for shift in shifts)
+        meters = [] if has_gauge_shifted else _meters_near(problem, place)
     elif any(rival.cancels for rival in rivals):
         # A meter's shift that equals an open leak is a thousand times rarer than a repair.
         # Uneven fouling misleads the hydraulic fit more often than that.
@@ -177,7 +178,7 @@ def _continuations(
             if (follows or grows) and not event.is_dismissed:
                 yield _Rival(resized, priors.EVENT_GROWS_EACH, free)
             continue
-        is_left = abs(after_kg_s) > 3 * sd_kg_s
+        is_left = abs(after_kg_s) > CLEAR_SD * sd_kg_s
         if not is_left or abs(after_kg_s) < 0.5 * abs(before_kg_s):
             ended = with_event(log, index, replace(event, end=change))
             cost = (after_kg_s / sd_kg_s) ** 2 + free - _free_size_cost(change, sd_kg_s)

@@ -6,8 +6,9 @@ each rise would be published as a leak. So two explanations of a run of changes 
     the changes are real   -2 ln(likelihood), plus the prior cost of each change
     one unknown fault      -2 ln(likelihood) with extra noise, plus the cost of its start and end
 
-The second applies only if no fluid was lost overall, so that it cannot hide a burst. The episode's
-blocks are not assessed. If the balance has moved when they end, the scan finds that as one change.
+The second applies only if no fluid was lost overall, so that it does not hide a burst, or if the
+scan can follow no more changes. The episode's blocks are not assessed. If the balance has moved
+when the episode ends, the scan finds that as one change.
 """
 
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ FEWEST_CHANGES = 3
 # day, which holds a peak or a trough of the daily demand, and usually a pump's start or stop.
 STABLE_BLOCKS = 144
 # Fluid was lost if the losses are twice as large as the gains, in root mean square.
+# Engineering judgement: random swings give a ratio near one, and a burst gives a far larger one.
 _LOSS_RATIO = 2.0**2
 # The correlation time of the fault's slow part: an hour of 5-minute blocks. Engineering judgement.
 _SWING_BLOCKS = 12

@@ -77,6 +77,11 @@ class Noise:
     meter_error: float = 1.0  # the size of the meters' error curves, as a share of their prior
 
 
+def mistimed_blocks(model: PipelineModel, profile: Profile) -> float:
+    """Return the most by which the meters mistime a step of flow: half their readings' spacing."""
+    return float(0.5 / profile.count[model.real_meters].min(initial=np.inf).clip(1))
+
+
 def reading_scale(series: BlockSeries, profile: Profile) -> Floats:
     """Return [block, sensor]: the factor by which errors grow at a reading above the usual."""
     least = np.ones(len(profile.level))

@@ -19,7 +19,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.model import priors
 from leakflow.tasks.model.conventions import FEWEST_BLOCKS
-from leakflow.tasks.model.noise import Profile
+from leakflow.tasks.model.noise import Profile, mistimed_blocks
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 from leakflow.tasks.screening.intervals import FaultInterval
@@ -155,9 +155,7 @@ def _compare(
     if model.boundary.has_storage:
         # A tank's level sums the true flow, while a meter samples it. A step may therefore be
         # mistimed by half the time between readings. The tank's area is also uncertain.
-        tolerance = (
-            tolerance + 0.5 / profile.count[model.real_meters].min(initial=np.inf).clip(1)
-        ) / width
+        tolerance = (tolerance + mistimed_blocks(model, profile)) / width
         is_known = np.isfinite(own - others)
         if is_known.any() and own[is_known].std():
             others = others / np.clip(others[is_known].std() / own[is_known].std(), 0.9, 1.1)
