@@ -6,10 +6,9 @@ from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, TypeVar
 from urllib.parse import quote
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import ZoneInfo
 
 from pydantic import (
-    AfterValidator,
     BeforeValidator,
     Field,
     ValidationInfo,
@@ -17,6 +16,8 @@ from pydantic import (
     model_validator,
 )
 
+from leakflow.schemas.archive import Archive as Archive
+from leakflow.schemas.archive import Zone as Zone
 from leakflow.schemas.base import Name, NotNegative, Number, Positive, TomlTable
 from leakflow.schemas.errors import suggest
 from leakflow.schemas.fluid import Gas, Liquid
@@ -29,50 +30,13 @@ _MOST_SENSORS = 200
 _Table = TypeVar("_Table", bound=TomlTable)
 
 
-def _known_zone(name: str) -> str:
-    try:
-        ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        zones = sorted(available_timezones())
-        city = "/" + name.casefold().replace(" ", "_")
-        cure = suggest(next((z for z in zones if z.casefold().endswith(city)), name), zones)
-        raise ValueError(f"'{name}' is not an IANA time zone; {cure}") from None
-    return name
-
-
 def _not_a_number(moment: Any) -> Any:
     if isinstance(moment, int | float):  # pydantic would take it for seconds since 1970
         raise ValueError("give a date and time, such as 2026-06-11T21:00:00")
     return moment
 
 
-Zone = Annotated[str, AfterValidator(_known_zone)]
 Moment = Annotated[datetime, BeforeValidator(_not_a_number)]
-
-
-class Archive(TomlTable):
-    """Where the readings are."""
-
-    path: Name
-    time: Name | None = None
-    start: datetime | None = None  # from which a column of elapsed time counts
-    timezone: Zone | None = None  # of times that carry none, if it is not the site's
-    time_format: Name | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: Name | None = None
-    sheet: Name | None = None
-    missing_values: tuple[Number | str, ...] = ()
-    tag: Name | None = None
-    value: Name | None = None
-    quality: Name | None = None
-    good_quality: tuple[int | str, ...] = ()
-    hold_s: Annotated[NotNegative, Field(le=86_400)] | None = None
-
-    @model_validator(mode="after")
-    def _names_a_whole_row(self) -> Self:
-        if (self.tag is None) != (self.value is None):
-            raise ValueError("a table with a row for each reading needs both 'tag' and 'value'")
-        return self
 
 
 class Period(TomlTable):
