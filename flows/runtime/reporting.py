@@ -1,7 +1,6 @@
 """Write the HTML report and the GeoJSON into the store's `report` folder."""
 
 import json
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -24,9 +23,10 @@ from leakflow.storage.migration import as_measured
 from leakflow.storage.store import SiteStore, Store
 from leakflow.tasks.publishing.alerts import LEDGER
 from leakflow.tasks.publishing.history import EVIDENCE_DAYS, history_table
+from leakflow.tasks.reporting.fleet_page import by_urgency, fleet_page
 from leakflow.tasks.reporting.geojson import leak_features
-from leakflow.tasks.reporting.results import BY_URGENCY, SiteResults, headline_of
-from leakflow.tasks.reporting.stage import render, report
+from leakflow.tasks.reporting.results import SiteResults, headline_of
+from leakflow.tasks.reporting.stage import report
 
 FLEET_PAGE = "report/index.html"
 _DOCUMENT = "report"
@@ -59,11 +59,9 @@ def write_report(
             for site, line in zip(sites, lines, strict=True)
             if line
         ]
-    entries.sort(key=lambda entry: (BY_URGENCY.index(entry["status"]), entry["name"]))
-    counts = Counter(entry["status"] for entry in entries).items()
-    fleet = render("fleet.html", title="Leak report", sites=entries, counts=counts)
-    store.write_file(FLEET_PAGE, fleet.encode())
-    features = [feature for entry in entries for feature in entry.get("features", ())]
+    ordered = by_urgency(entries)
+    store.write_file(FLEET_PAGE, fleet_page(ordered).encode())
+    features = [feature for entry in ordered for feature in entry.get("features", ())]
     collection = {"type": "FeatureCollection", "features": features}
     store.write_file("report/leaks.geojson", json.dumps(collection, indent=1).encode())
 
