@@ -21,6 +21,7 @@ from leakflow.schemas.archive import Zone as Zone
 from leakflow.schemas.base import Name, NotNegative, Number, Positive, TomlTable
 from leakflow.schemas.errors import suggest
 from leakflow.schemas.fluid import Gas, Liquid
+from leakflow.schemas.routes import RouteKey, VerticesKey, course_of
 from leakflow.schemas.site_changes import contradictions
 from leakflow.schemas.units import check_unit, respelt
 
@@ -144,6 +145,8 @@ class Pipe(Link):
     roughness_m: NotNegative = 1e-4
     wave_speed_m_s: Positive = 1000.0
     friction_uncertainty: Positive = 0.025
+    route: RouteKey = None
+    vertices: VerticesKey = ()  # (x, y) between the two nodes, for drawing
 
     @model_validator(mode="after")
     def _is_plausible(self) -> Self:
@@ -321,19 +324,12 @@ class Site(TomlTable):
         }
 
     def lon_lat(self, pipe: str | None, position_m: float) -> tuple[float, float] | None:
-        """Return a place's coordinates, on the straight line between its pipe's ends."""
-        if (link := self.pipes.get(pipe or "")) is None:
+        """Return a place's coordinates: on its pipe's route, or else between the pipe's ends."""
+        if pipe is None or (course := course_of(self, pipe)) is None:
             return None
-        start, end = self.nodes[link.from_node], self.nodes[link.to_node]
-        if start.lon is None or start.lat is None or end.lon is None or end.lat is None:
-            return None
-        share, eastward = (
-            min(position_m / link.length_m, 1.0),
-            (end.lon - start.lon + 180) % 360 - 180,
-        )
-        return (start.lon + share * eastward + 180) % 360 - 180, start.lat + share * (
-            end.lat - start.lat
-        )
+        share = min(position_m / self.pipes[pipe].length_m, 1.0)
+        place = course.part(share, share)
+        return place.lon[0], place.lat[0]
 
     def level_of(self, node: str) -> str | None:
         """Return the sensor that shows the level of the tank at a node, if there are both."""

@@ -146,8 +146,13 @@ def without_changes(site: "Site") -> "Site":
 def lasting_settings(site: "Site") -> list[Any]:
     """Return, as plain data, all that shapes the analysis of every day, apart from its blocks."""
     undated = {table: {"__all__": {"since", "until", "column"}} for table in _TABLES}
+    undated["pipes"]["__all__"] |= {"route", "vertices"}  # only a route's elevations count
     excluded: dict[str, Any] = {"alerts": True, "archive": True, "works": True, **undated}
     layout = modelled_layout(site).model_dump(mode="json", exclude=excluded)
+    for name, drawn in layout["pipes"].items():
+        pipe = site.pipes[name]
+        if pipe.route and (profile := pipe.route.profile(pipe.length_m)):
+            drawn["profile"] = profile
     return [layout, sorted({pipe for works in site.works for pipe in works.pipes})]
 
 

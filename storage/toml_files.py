@@ -4,18 +4,21 @@ import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from leakflow.schemas.errors import InputError, suggest
+from leakflow.schemas.routes import READS_ROUTE_FILES
+from leakflow.schemas.site import Site
 from leakflow.storage.encodings import likely_encoding, marked_encoding
+from leakflow.storage.site_routes import with_routes
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
 _MOST_BYTES = 10_000_000
-_PATH_KEYS = ("path", "site", "trace", "reference")
+_PATH_KEYS = ("path", "site", "trace", "reference", "route")
 _BACKSLASH_CURE = "between double quotes a backslash starts an escape; write paths with /"
 
 
@@ -23,11 +26,12 @@ def load_toml(path: Path, model: type[_Model]) -> _Model:
     """Return the file's content as `model`, or raise InputError listing all that is wrong."""
     content = _parse(path, _read_text(path))
     try:
-        return model.model_validate(content)
+        loaded = model.model_validate(content, context=READS_ROUTE_FILES)
     except ValidationError as invalid:
         schema = model.model_json_schema()
         problems = [_explain(error, schema) for error in invalid.errors()]
         raise InputError("\n".join(f"{path}: {problem}" for problem in problems)) from None
+    return cast(_Model, with_routes(loaded, path)) if isinstance(loaded, Site) else loaded
 
 
 def _read_text(path: Path) -> str:

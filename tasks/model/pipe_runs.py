@@ -1,6 +1,6 @@
 """Pipes in series, taken together, so that no result depends on how a line was cut into pipes.
 
-A site file needs a node at every summit and dip, so a main is often drawn as hundreds of short
+A main without a route has a node at every summit and dip, so it may be drawn as hundreds of short
 pipes. Where like pipes meet at a node that holds nothing else, the model treats them as one pipe,
 a run, which follows the elevations of those nodes. Results are then put back on the drawn pipes.
 """
@@ -46,6 +46,33 @@ class PipeRun:
     def index_at(self, distance_m: float) -> int:
         """Return the index of the pipe at a distance along the run."""
         return int(np.searchsorted(self.edges_m[1:-1], distance_m))
+
+    def elevations(self, site: Site) -> tuple[Floats, Floats]:
+        """Return the distance [m] and the elevation [m] of each node and route point, in order."""
+        distances_m, elevations_m = [0.0], [site.nodes[self.nodes[0]].elevation_m]
+        for index, name in enumerate(self.pipes):
+            inner = pipe_elevations(site, name)[1:-1][:: 1 if self.is_forward[index] else -1]
+            distances_m += [self.distance_m(name, position_m) for position_m, _ in inner]
+            distances_m.append(self.edges_m[index + 1])
+            elevations_m += [elevation_m for _, elevation_m in inner]
+            elevations_m.append(site.nodes[self.nodes[index + 1]].elevation_m)
+        return np.array(distances_m, float), np.array(elevations_m, float)
+
+
+def pipe_elevations(site: Site, name: str) -> list[tuple[float, float]]:
+    """Return (position [m], elevation [m]) along a pipe: at its ends, and at its route's points.
+
+    A route often gives the ground's level, or has another datum. Its elevations are therefore
+    shifted to meet those of the pipe's nodes, by an amount that is linear between the two.
+    """
+    pipe = site.pipes[name]
+    start_m, end_m = (site.nodes[node].elevation_m for node in (pipe.from_node, pipe.to_node))
+    if not (points := pipe.route and pipe.route.profile(pipe.length_m)):
+        return [(0.0, start_m), (pipe.length_m, end_m)]
+    start_m, end_m = start_m - points[0][1], end_m - points[-1][1]
+    return [
+        (at_m, z_m + start_m + (end_m - start_m) * at_m / pipe.length_m) for at_m, z_m in points
+    ]
 
 
 def pipes_in_series(site: Site, can_join: Callable[[str, Pipe, Pipe], bool]) -> list[PipeRun]:
@@ -122,6 +149,7 @@ def site_of_runs(site: Site, runs: list[PipeRun]) -> Site:
     pipes = {
         run.pipes[0]: site.pipes[run.pipes[0]].model_copy(
             update={"from_node": run.nodes[0], "to_node": run.nodes[-1], "length_m": run.length_m}
+            | ({"route": None, "vertices": ()} if len(run.pipes) > 1 else {})
         )
         for run in runs
     }

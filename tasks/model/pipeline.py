@@ -62,7 +62,7 @@ class PipelineModel:
     sensors: Sensors
     pumps: dict[int, Pump]  # the pumps that feed the site, by the node that each delivers to
     runs: tuple[PipeRun, ...]  # by pipe
-    profiles: dict[int, ElevationProfile]  # of the runs that have nodes along them
+    profiles: dict[int, ElevationProfile]  # of the runs with nodes or surveyed points along them
     section: str | None = None  # the section's name, if the model is of one part of a site
     timeline: Timeline = Timeline()  # noqa: RUF009 (it is frozen)
 
@@ -335,13 +335,11 @@ def build_model(
     """Return the site's model, with each of the `runs` as one pipe; by default as drawn."""
     runs = runs or single_pipes(site)
     profiles = {
-        index: ElevationProfile.through(
-            run.edges_m, np.array([site.nodes[node].elevation_m for node in run.nodes], float)
-        )
+        index: ElevationProfile.through(*points)
         for index, run in enumerate(runs)
-        if len(run.pipes) > 1
+        if len((points := run.elevations(site))[0]) > 2
     }
-    site = site_of_runs(site, runs) if profiles else site
+    site = site_of_runs(site, runs) if len(runs) < len(site.pipes) else site
     fluid, pumps, stated_m = fluid_of(site), {}, {}
     for index, (name, node) in enumerate(site.nodes.items()):
         if node.pump_curve:

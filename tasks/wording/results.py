@@ -7,21 +7,11 @@ from typing import Any
 import polars as pl
 
 from leakflow.schemas.site import Site
-from leakflow.schemas.units import shown_unit
-from leakflow.tasks.model.sensors import conversion
 from leakflow.tasks.wording.search_area import describe_place
+from leakflow.tasks.wording.site_units import flow_in_site_units as flow_in_site_units
 
 _LISTED = 5
 _FOULED_SHARE = 0.05
-
-
-def flow_in_site_units(rate_kg_s: float, site: Site) -> str:
-    """Return a rate in the unit of the site's first flow meter."""
-    name = next((name for name, sensor in site.sensors.items() if sensor.is_meter), None)
-    if name is None:
-        return f"{rate_kg_s:.3g} kg/s"
-    value = float(f"{rate_kg_s / conversion(site.sensors[name].unit, site)[0]:.3g}")
-    return f"{value:,g} {shown_unit(site.sensors[name].unit)}"
 
 
 def local_time(moment: datetime, site: Site) -> str:
