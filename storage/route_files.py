@@ -7,7 +7,7 @@ import math
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, KeysView, Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
@@ -58,8 +58,10 @@ class RouteFile:
         if not any(self._parts.values()):
             raise InputError(f"{path}: holds no line; draw the route as a line, not as points")
 
-    def has_line(self, name: str) -> bool:
-        return name in self._parts
+    @property
+    def names(self) -> KeysView[str]:
+        """The names of the lines. A line without a name has the empty one."""
+        return self._parts.keys()
 
     def route(self, name: str | None = None) -> Route:
         """Return the line of this name; without a name, all the lines joined end to end."""

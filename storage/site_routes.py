@@ -23,7 +23,9 @@ def with_routes(site: Site, site_file: Path) -> Site:
             if (named := pipe.route) and named.file and not (named.lon or named.chainage_m):
                 if named.file not in files:
                     files[named.file] = RouteFile(site_file.parent / named.file)
-                if named.line is None and files[named.file].has_line(name):
+                names = files[named.file].names
+                # In a file that names lines after pipes, every pipe must have a line of its own.
+                if not named.line and (name in names or (len(names) > 1 and names & pipes.keys())):
                     named = named.model_copy(update={"line": name})
                 sharing.setdefault(named, {})[name] = pipe
         for named, group in sharing.items():

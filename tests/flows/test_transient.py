@@ -35,7 +35,7 @@ def test_a_leaking_a_sound_and_an_unusable_test(prefect_api, tmp_path, capsys):
     store = Store(tmp_path / "out")
     assert transient(store.root, *tests) == 1
     printed = capsys.readouterr()
-    assert "kg/s found 2026-01-02 11:00 CET, on pipe P1" in printed.out
+    assert "L/s found 2026-01-02 11:00 CET, on pipe P1" in printed.out
     assert f"{tests[2]}: trace: shows no closure" in printed.err
     (found,) = store.read_table("leaks").to_dicts()
     assert found["leak_id"] == "rig-test-20260102T100000Z-leak1"
