@@ -178,13 +178,16 @@ def publish(
     blocks, plan, coverage = detection.blocks, detection.blocks.plan, detection.coverage()
     drawn = drawn_days(coverage, detection.last.alarms)
     evidence = detection.evidence(sorted({*drawn, *coverage["day"][-EVIDENCE_DAYS:]}))
-    whole = replace(detection.last, coverage=coverage, evidence=evidence)
+    whole = replace(
+        detection.last, coverage=coverage, evidence=evidence, balances=detection.balances()
+    )
     frames = baseline.frames, classifier.frames, whole, location[1]
     tables = chain.publish(plan.site, blocks.of(drawn), *frames, association=association)
     tables["dropped"] = blocks.dropped()
     listed = blocks.manifest(tables, baseline, classifier, location[0])
     register = plan.store.put_frame(association.register)
-    manifest.publish(plan.store, replace(listed, assessed=detection.by_day, register=register))
+    listed = replace(listed, register=register, balances=plan.store.put_frame(whole.balances))
+    manifest.publish(plan.store, replace(listed, assessed=detection.by_day))
     summary = summarise(tables, plan.site) + summarise_dropped(tables["dropped"], blocks.fresh)
     lately = sum((Counter(blocks.by_day[day].dropped) for day in blocks.fresh), Counter[str]())
     summary += [f"Warning: {text}" for text in plan.archive.warnings(lately, blocks.fresh)]

@@ -141,6 +141,26 @@ class Days(dy.Schema):
     works_kg = dy.Float64(nullable=True)
 
 
+class Balances(dy.Schema):
+    """One section-day. The supplied mass is the sum of the six masses that follow it."""
+
+    site = dy.String()
+    section = dy.String(nullable=True)
+    day = dy.Date()
+    recorded_share = dy.Float64(min=0, max=1)
+    supplied_kg = dy.Float64(nullable=True)
+    delivered_kg = dy.Float64(nullable=True)
+    stored_kg = dy.Float64(nullable=True)
+    customers_kg = dy.Float64(nullable=True)
+    works_kg = dy.Float64(nullable=True)
+    leaks_kg = dy.Float64(nullable=True, min=0)
+    unaccounted_kg = dy.Float64(nullable=True)
+    meter_uncertainty_kg = dy.Float64(nullable=True, min=0)
+    night_flow_kg_s = dy.Float64(nullable=True)
+    transferred_kg = dy.Float64(nullable=True)
+    unrecorded_leaks_kg = dy.Float64(nullable=True, min=0)
+
+
 class ValveTests(dy.Schema):
     """One valve test, and how much of the network it assessed."""
 

@@ -59,6 +59,32 @@ class Coverage(dy.Schema):
     causes = dy.String(nullable=True)  # of the unassessed blocks; see `encode_notes`
 
 
+class MeasuredBalances(dy.Schema):
+    """One section-day of `Balances` before the leaks are known. `day_balance` gives a row."""
+
+    section = dy.String(nullable=True)
+    day = dy.Date()
+    recorded_share = dy.Float64(min=0, max=1)  # of the day; the masses are null if it is zero
+    gaps_s = dy.List(dy.Float64())  # the start and end of each unrecorded time, in Unix seconds
+    supplied_kg, transferred_kg = dy.Float64(nullable=True), dy.Float64(nullable=True)
+    delivered_kg, stored_kg = dy.Float64(nullable=True), dy.Float64(nullable=True)
+    customers_kg, works_kg = dy.Float64(nullable=True), dy.Float64(nullable=True)
+    meter_uncertainty_kg = dy.Float64(nullable=True, min=0)
+    night_flow_kg_s = dy.Float64(nullable=True)
+    # An orifice's flow at the day's pressures, as a share of that at the usual ones. Null means 1.
+    leak_drive = dy.Float64(nullable=True, min=0)
+
+
+class LossChanges(dy.Schema):
+    """One step or gradual rise of a loss. A loss without any rows here is taken to run smoothly."""
+
+    section = dy.String(nullable=True)
+    onset, ended_at = time_column(), time_column(nullable=True)  # of the loss
+    time = time_column()  # at which the change began
+    growth_s = dy.Float64(min=0)  # the time constant of its rise; 0 for a step
+    size_kg_s = dy.Float64()
+
+
 class FrictionSteps(dy.Schema):
     """One sudden change of the pipes' friction, as a share of what it was."""
 
@@ -172,6 +198,8 @@ class Detection:
     snapshots: dy.DataFrame[Snapshots]
     waves: dy.DataFrame[Waves]
     shut_in: dy.DataFrame[frames.ShutIn]
+    balances: dy.DataFrame[MeasuredBalances] = field(default_factory=MeasuredBalances.create_empty)
+    loss_changes: dy.DataFrame[LossChanges] = field(default_factory=LossChanges.create_empty)
 
     @property
     def latest_snapshots(self) -> pl.DataFrame:

@@ -23,7 +23,7 @@ from leakflow.schemas.frames import Dropped, Evidence, columns_of, conformed, fr
 from leakflow.schemas.packing import PACKING_VERSION
 from leakflow.schemas.resolution import VERDICT_REACH_S
 from leakflow.schemas.site_changes import dated_settings, lasting_settings
-from leakflow.schemas.stages import Blocks, Coverage, Detection
+from leakflow.schemas.stages import Blocks, Coverage, Detection, MeasuredBalances
 from leakflow.storage.digests import fingerprint
 from leakflow.storage.manifest import (
     AssessedDay,
@@ -37,7 +37,7 @@ from leakflow.storage.resolutions import load_resolutions
 
 # Raise this when stored frames no longer mean what the code expects. They are then made again,
 # from the stored blocks.
-_ANALYSIS_REVISION = 9
+_ANALYSIS_REVISION = 10
 _LATEST_CHECKPOINTS = 3
 
 Frames = TypeVar("Frames")
@@ -144,7 +144,11 @@ class StoredDetection:
         self.lineages = self._lineages()
         unchanged: list[AssessedDay] = []
         assessed, forced = plan.before.assessed, plan.request.redone(plan.days)
-        for day, lineage in self.lineages.items():
+        # All days' balances are one small file, because every run publishes all of them.
+        self._balances: list[pl.DataFrame] = []
+        if plan.before.balances and store.has(plan.before.balances):
+            self._balances.append(store.get_frame(plan.before.balances))
+        for day, lineage in self.lineages.items() if self._balances else ():
             if (done := assessed.get(day)) is None or done.lineage != lineage or day in forced:
                 break
             if done.closings and not store.has(done.closings):
@@ -156,6 +160,8 @@ class StoredDetection:
         self._checkpoint = unchanged[-1].state if unchanged else None
         self.days_left = len(self.lineages) - len(unchanged)
         self.by_day = dict(zip(self.lineages, unchanged, strict=False))
+        last_kept = next(reversed(self.by_day), date.min)
+        self._balances = [part.filter(part["day"] <= last_kept) for part in self._balances]
 
     def complete(self, detect: Callable[..., Detection]) -> None:
         """Run `detect(blocks, resolutions, days, snapshots)` from checkpoint to checkpoint."""
@@ -198,6 +204,7 @@ class StoredDetection:
         evidence = dict(
             iter(found.evidence.group_by(local_days(found.evidence["time"], plan.site.zone)))
         )
+        self._balances.append(found.balances)
         for row in found.coverage.iter_rows(named=True):
             row["evidence"] = put(evidence.get((row["day"],), found.evidence.clear()))
             row["lineage"] = self.lineages[row["day"]]
@@ -219,6 +226,10 @@ class StoredDetection:
         columns = {name: [*map(attrgetter(name), done)] for name in stored}
         columns |= {"day": days, "error": [*map(self.blocks.unread.get, days)]}
         return conformed(Coverage, pl.DataFrame(columns, columns_of(Coverage)))
+
+    def balances(self) -> dy.DataFrame[MeasuredBalances]:
+        """Return every day's `MeasuredBalances`."""
+        return conformed(MeasuredBalances, *self._balances)
 
     def evidence(self, days: Sequence[date]) -> dy.DataFrame[Evidence]:
         """Return these days' `Evidence`."""

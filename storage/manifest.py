@@ -86,6 +86,7 @@ class Manifest:
     valve_tests: dict[str, StoredTest] = field(default_factory=dict)  # by test_id
     tables: dict[str, str] = field(default_factory=dict)
     register: str | None = None  # of the leaks' ids
+    balances: str | None = None  # the `MeasuredBalances` of all the assessed days
 
     def files(self) -> set[str]:
         """Return the stored files that it refers to."""
@@ -97,7 +98,7 @@ class Manifest:
         ]
         names += [name for stage in self.stages.values() for name in stage.files.values()]
         names += [name for test in self.valve_tests.values() for name in test.tables.values()]
-        return {*filter(None, [*names, self.register]), *self.tables.values()}
+        return {*filter(None, [*names, self.register, self.balances]), *self.tables.values()}
 
 
 def manifest_of(store: SiteStore, content: bytes | None) -> Manifest:

@@ -17,6 +17,7 @@ Table = Literal[
     "fault_spells",
     "friction",
     "days",
+    "balances",
     "evidence",
     "history",
     "head_profile",

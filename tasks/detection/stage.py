@@ -28,9 +28,12 @@ from leakflow.schemas.stages import (
     Coverage,
     Detection,
     FrictionSteps,
+    LossChanges,
+    MeasuredBalances,
     Waves,
 )
 from leakflow.tasks.detection.alarms import list_alarms
+from leakflow.tasks.detection.balances import loss_changes, measured_balance, unmeasured_balance
 from leakflow.tasks.detection.blind_blocks import CAUSE, Cause, cause_notes
 from leakflow.tasks.detection.contents import latest_contents
 from leakflow.tasks.detection.detector import Detector
@@ -94,7 +97,7 @@ def detect(
         first += timedelta(days=bool(recent))
         days = days_to_cover(by_day, first, max(by_day, default=date.min))
         days = [day for day in days if day >= first or not recent]
-    evidence, coverage = [], []
+    evidence, coverage, balances = [], [], list[dict[str, Any]]()
     for day in days:
         blocks_today = by_day.get(day, blocks[:0])
         start, end = day_bounds(day, site.zone)
@@ -105,12 +108,20 @@ def detect(
             (one, series if one.model.site is site else build_series(blocks_today, one.model))
             for one in detectors
         ]
-        works_kg = math.nan
+        in_works_kg, works_kg = [lost_in_works_kg(*part) for part in parts], math.nan
         if parts and whole.timeline.in_works(series.start_s, series.end_s).any():
             # A repair in the works lowers the imbalance, which is no negative loss.
-            works_kg = np.maximum(sum(lost_in_works_kg(*part) for part in parts), 0.0)
+            works_kg = np.maximum(sum(in_works_kg), 0.0)
         sections = [_advance(*part) for part in parts]
         blame_shared_meters(detectors)
+        measured = {
+            one.state.section: measured_balance(site, day, one, own, lost_kg)
+            for (one, own), lost_kg in zip(parts, in_works_kg, strict=True)
+        }
+        balances += (
+            measured.get(n) or unmeasured_balance(site, day, model)
+            for n, model in enumerate(models)
+        )
         figures = sections[0] if len(sections) == 1 else _joined(sections) if sections else None
         figures = _with_pressure(
             figures,
@@ -158,6 +169,8 @@ def detect(
         conformed(
             ShutIn, *(_shut_in(n, spell, site) for n, spell in enumerate(watch.memory.spells))
         ),
+        frame_of(MeasuredBalances, balances),
+        frame_of(LossChanges, (row for one in detectors for row in loss_changes(one))),
     )
 
 

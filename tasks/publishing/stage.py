@@ -14,6 +14,7 @@ from leakflow.schemas.notes import Note, decode_notes, note
 from leakflow.schemas.site import Site
 from leakflow.schemas.site_changes import span_of
 from leakflow.schemas.stages import Association, Baseline, Classifier, Detection, Location
+from leakflow.tasks.publishing.balances import balances_table
 from leakflow.tasks.publishing.condition import friction, sensor_faults
 from leakflow.tasks.publishing.history import EVIDENCE_DAYS, drawn_days, history_table
 from leakflow.tasks.wording.notes import word_notes
@@ -61,6 +62,7 @@ def publish(
         "fault_spells": detection.fault_spells,
         "friction": friction(site, in_force, detection),
         "days": _days(detection, site, spans),
+        "balances": balances_table(site, detection, association),
         "evidence": on_days(detection.evidence, latest_days),
         "history": history_table(site, on_days(blocks, drawn), on_days(detection.evidence, drawn)),
         **learnt_tables(baseline, classifier),

@@ -40,6 +40,10 @@ def test_a_run_continues_without_the_earlier_archive(old, monkeypatch, revised):
     assert store.read_table("days")["status"].to_list() == ["baseline", "leak", "leak"]
     [found] = store.read_table("leaks").to_dicts()
     assert ([found["leak_id"]], found["rate_kg_s"]) == (ids, pytest.approx(2.0, rel=0.25))
+    balances = store.read_table("balances")
+    assert balances["day"].to_list() == store.read_table("days")["day"].to_list()
+    assert balances["supplied_kg"].null_count() == 0
+    assert balances["leaks_kg"].sum() == pytest.approx(found["lost_kg"])
     if revised:
         assert outcome.days_diagnosed == 3
         assert store.site("test").manifest()["stages"] != before.get("stages")
