@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components, csgraph_from_dense, dijkstra
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from leakflow.tasks.hydraulics.elevation import ElevationProfile
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradients
@@ -226,9 +226,11 @@ def shortest_paths(network: Network, cost: Floats, source: int) -> Floats:
 def _least_costs(
     nodes: int, ends: tuple[tuple[int, ...], ...], cost: tuple[float, ...], source: int
 ) -> Floats:
-    costs = np.full((nodes, nodes), np.inf)
-    np.minimum.at(costs, tuple(np.array(ends)), cost)
-    least: Floats = dijkstra(csgraph_from_dense(costs, null_value=np.inf), False, source)
+    # A sparse matrix would add the costs of parallel pipes, so only the cheapest is entered.
+    order = np.argsort(cost)
+    pairs, first = np.unique(np.array(ends)[:, order], return_index=True, axis=1)
+    costs = coo_array((np.array(cost)[order][first], tuple(pairs)), (nodes, nodes))
+    least: Floats = dijkstra(costs.tocsr(), False, source)
     return least
 
 

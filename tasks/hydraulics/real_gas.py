@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from leakflow.tasks.hydraulics.banded import band_order, factor, substitute
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradient
 from leakflow.tasks.hydraulics.network import Network
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled, for_kernel
+from leakflow.tasks.hydraulics.sparse import Pattern, factor, pattern_of, substitute
 
 USUAL_RELATIVE_DENSITY = 0.62  # a typical pipeline gas; pure methane has 0.554
 _AIR_J_KG_K = 287.05
@@ -94,7 +94,8 @@ def flow_gas(
     without one the run starts steady, but for an even packing. `is_steady` takes no mass to store.
     """
     size, ends = network.node_count, (network.start.tolist(), network.end.tolist())
-    rank = band_order(size, *map(tuple, ends))
+    pattern = pattern_of(size, *map(tuple, ends))
+    rank = pattern.rank
     by_rank, start, end = np.argsort(rank), rank[network.start], rank[network.end]
     given_pa = np.zeros((len(time_s), size))
     given_pa[:, rank[held_node]] = held_pa
@@ -105,7 +106,7 @@ def flow_gas(
     pressure_pa, mass_kg, flow_kg_s = _advance(
         start,
         end,
-        int(np.abs(start - end).max()),
+        pattern,
         network.at_nodes(network.volume_m3)[by_rank],
         for_kernel(
             [
@@ -149,7 +150,7 @@ def _density(pressure_pa: float, ideal: float, a: float, b: float) -> tuple[floa
 def _advance(
     start: Ints,
     end: Ints,
-    bandwidth: int,
+    pattern: Pattern,
     volume: Floats,
     pipe_table: Floats,
     law: GasLaw,
@@ -165,7 +166,7 @@ def _advance(
     p, warmth, mass, mass_gain = state[: 4 * nodes].reshape(4, nodes)
     q, q_gain = state[4 * nodes : -1].reshape(2, pipes)
     pressures, masses = np.empty((len(time_s), nodes)), np.empty((len(time_s), nodes))
-    flows, band = np.empty((len(time_s), pipes)), np.empty((nodes, bandwidth + 1))
+    flows, matrix = np.empty((len(time_s), pipes)), np.empty(len(pattern.row))
     p_old, density, step, draw = np.empty((4, nodes))
     q_old, q_last, conductance = np.empty((3, pipes))
     gas, sink = np.empty((nodes, 3)), first_packing / volume.sum()
@@ -193,12 +194,12 @@ def _advance(
                 q_old[j] = q[j]
             heating, is_done = law.heating * kept, False
             for iteration in range(_MOST_ITERATIONS + 1):
-                band.fill(0.0)
+                matrix.fill(0.0)
                 for i in range(nodes):
                     cold, by_pressure = _density(p[i], gas[i, 0], gas[i, 1], gas[i, 2])
                     thinned = warmth[i] + heating * 2 * (p[i] - p_old[i]) / (p[i] + p_old[i])
                     density[i] = cold * max(1 - thinned, 0.2)
-                    band[i, 0] = new * volume[i] * max(by_pressure / cold - heating / p[i], 1e-10)
+                    matrix[i] = new * volume[i] * max(by_pressure / cold - heating / p[i], 1e-10)
                     step[i] = (
                         old * mass_gain[i] - new * (volume[i] * density[i] - mass[i]) - draw[i]
                     )
@@ -216,15 +217,15 @@ def _advance(
                     q[j] += (mean * push - friction[j] * loss) * conductance[j]
                     step[a] -= q[j]
                     step[b] += q[j]
-                    band[a, 0] += conductance[j]
-                    band[b, 0] += conductance[j]
+                    matrix[a] += conductance[j]
+                    matrix[b] += conductance[j]
                     if not (held[a] or held[b]):
-                        band[min(a, b), abs(a - b)] -= conductance[j]
+                        matrix[pattern.of_link[j]] -= conductance[j]
                 for i in range(nodes):
                     if held[i]:
                         step[i] = 0.0
-                factor(band)
-                substitute(band, step)
+                factor(matrix, pattern)
+                substitute(matrix, pattern, step)
                 moved, total = 0.0, 1.0
                 for j in range(pipes):
                     q[j] += (step[start[j]] - step[end[j]]) * conductance[j]

@@ -1,6 +1,7 @@
 """The steady state of any network, by Todini and Pilati's gradient method.
 
-Nodes are renumbered into a narrow band, so a line or a comb costs time in proportion to its pipes.
+The matrix is factorised sparsely, so a network costs time about in proportion to its pipes. Each
+probe's response is one more solve with the last factors, which are their own adjoint.
 """
 
 import math
@@ -9,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from leakflow.tasks.hydraulics.banded import band_order, factor, substitute
 from leakflow.tasks.hydraulics.friction import head_gradient
 from leakflow.tasks.hydraulics.links import Link
 from leakflow.tasks.hydraulics.network import Network
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled, for_kernel
+from leakflow.tasks.hydraulics.sparse import Pattern, factor, pattern_of, substitute
 
 _MAX_ITERATIONS = 100
 _FLOW_TOLERANCE = 1e-7  # Newton's next step would be of the order of its square
@@ -29,6 +30,7 @@ class SteadyState:
     leak_m3_s: Floats  # by node
     response_s_m2: Floats  # [case, probe, node]: a probe's head per unit inflow at a node
     converged: Bools
+    supply_m3_s: Floats  # [case, fixed node]: what enters there
 
 
 def solve_steady(
@@ -41,6 +43,8 @@ def solve_steady(
     links: Mapping[tuple[int, int], Link] | None = None,
     friction_scale: Floats | None = None,
     device_loss_m: Floats | None = None,
+    fed_from: Ints | None = None,
+    flow_tolerance: float = _FLOW_TOLERANCE,
 ) -> SteadyState:
     """Solve each case, given its heads [case, fixed node] and draws [case, node].
 
@@ -48,12 +52,17 @@ def solve_steady(
     `links` are by start and end node. One of unknown loss is left out: give its flow as draws.
     `friction_scale` multiplies all pipes' friction, by case.
     `device_loss_m` [case, device] is lost beside what the devices' curves say.
+    `fed_from` gives, by fixed node, the node that its supply is drawn from, or -1. The outlet of a
+    pressure-reducing valve is such a fixed node.
+    The iteration ends when the flows move by less than the share `flow_tolerance`.
     """
     shape = (len(fixed_head_m), network.node_count)
     curves = {ends: link.loss_curve for ends, link in (links or {}).items() if link.loss_curve}
     start = [*network.start.tolist(), *(ends[0] for ends in curves)]
     end = [*network.end.tolist(), *(ends[1] for ends in curves)]
-    rank = band_order(network.node_count, tuple(start), tuple(end))
+    pattern = pattern_of(network.node_count, tuple(start), tuple(end))
+    rank = pattern.rank
+    fed_from = np.full(len(fixed_node), -1) if fed_from is None else fed_from
     by_rank = np.argsort(rank)
 
     def ranked(values: Floats | None) -> Floats:
@@ -63,7 +72,7 @@ def solve_steady(
     device[network.devices] = np.arange(len(network.devices))
     if device_loss_m is None:
         device_loss_m = np.zeros((shape[0], len(network.devices)))
-    head, flow, leak, response, converged = _solve_cases(
+    head, flow, leak, response, converged, supply = _solve_cases(
         rank[start],
         rank[end],
         for_kernel([*curves.values()]).reshape(-1, 3),
@@ -78,13 +87,15 @@ def solve_steady(
         network.elevation_m[by_rank],
         rank[fixed_node],
         for_kernel(fixed_head_m),
+        np.where(fed_from < 0, -1, rank[fed_from]),
         ranked(demand_m3_s),
         ranked(orifice_m2_5_s),
         rank[:0] if probe_node is None else rank[probe_node],
-        int(np.abs(rank[start] - rank[end]).max()),
+        pattern,
+        flow_tolerance,
     )
     flow = flow[:, : network.pipe_count]
-    return SteadyState(head[:, rank], flow, leak[:, rank], response[:, :, rank], converged)
+    return SteadyState(head[:, rank], flow, leak[:, rank], response[:, :, rank], converged, supply)
 
 
 @compiled
@@ -103,11 +114,13 @@ def _solve_cases(
     elevation: Floats,
     fixed: Ints,
     fixed_head: Floats,
+    fed_from: Ints,
     demand: Floats,
     orifice: Floats,
     probes: Ints,
-    bandwidth: int,
-) -> tuple[Floats, Floats, Floats, Floats, Bools]:
+    pattern: Pattern,
+    tolerance: float,
+) -> tuple[Floats, Floats, Floats, Floats, Bools, Floats]:
     cases, nodes = demand.shape
     pipes = len(start)
     heads, flows, leaks = (
@@ -121,7 +134,8 @@ def _solve_cases(
     for node in fixed:
         free[node] = False
     head, flow, leak = np.empty(nodes), np.empty(pipes), np.empty(nodes)
-    band, step = np.empty((nodes, bandwidth + 1)), np.empty(nodes)
+    matrix, step = np.empty(len(pattern.row)), np.empty(nodes)
+    supplies, supply, owed = np.empty((cases, len(fixed))), np.empty(len(fixed)), np.zeros(nodes)
     conductance, opening = np.empty(pipes), np.empty(nodes)
     previous = np.empty(pipes)
     for case in range(cases):
@@ -130,10 +144,11 @@ def _solve_cases(
                 flow[pipe] = 0.5 * diameter[pipe] ** 2 if pipe < len(diameter) else 0.0
             for node in range(nodes):
                 head[node], leak[node] = fixed_head[case, 0], 0.0
+            supply.fill(0.0)
         for index in range(len(fixed)):
             head[fixed[index]] = fixed_head[case, index]
         for _ in range(_MAX_ITERATIONS):
-            band.fill(0.0)
+            matrix.fill(0.0)
             for node in range(nodes):
                 coefficient, pressure = orifice[case, node], head[node] - elevation[node]
                 if coefficient <= 0.0 or leak[node] <= 0.0:
@@ -142,7 +157,7 @@ def _solve_cases(
                 if leak[node] > 0.0:  # linear in its flow, which is smooth where sqrt is not
                     opening[node] = coefficient * coefficient / (2 * leak[node])
                     leak[node] = 0.5 * leak[node] + opening[node] * pressure
-                band[node, 0] = opening[node]
+                matrix[node] = opening[node]
                 step[node] = -demand[case, node] - leak[node]
             for pipe in range(pipes):
                 a, b = start[pipe], end[pipe]
@@ -166,19 +181,28 @@ def _solve_cases(
                 flow[pipe] += (head[a] - head[b] - loss) * conductance[pipe]
                 step[a] -= flow[pipe]
                 step[b] += flow[pipe]
-                band[a, 0] += conductance[pipe]
-                band[b, 0] += conductance[pipe]
+                matrix[a] += conductance[pipe]
+                matrix[b] += conductance[pipe]
                 if free[a] and free[b]:
-                    band[min(a, b), abs(a - b)] -= conductance[pipe]
+                    matrix[pattern.of_link[pipe]] -= conductance[pipe]
+            for index in range(len(fixed)):
+                if fed_from[index] >= 0:  # as the last iteration gave it
+                    step[fed_from[index]] -= supply[index]
             for node in fixed:
-                step[node] = 0.0
-            factor(band)
-            substitute(band, step)
+                owed[node], step[node] = -step[node], 0.0
+            factor(matrix, pattern)
+            substitute(matrix, pattern, step)
             moved, total = 0.0, 1e-7
             for pipe in range(pipes):
-                flow[pipe] += (step[start[pipe]] - step[end[pipe]]) * conductance[pipe]
+                added = (step[start[pipe]] - step[end[pipe]]) * conductance[pipe]
+                flow[pipe] += added
+                owed[start[pipe]] += added
+                owed[end[pipe]] -= added
                 moved += abs(flow[pipe] - previous[pipe])
                 total += abs(flow[pipe])
+            for index in range(len(fixed)):
+                moved += abs(owed[fixed[index]] - supply[index]) * (fed_from[index] >= 0)
+                supply[index] = supplies[case, index] = owed[fixed[index]]
             for node in range(nodes):
                 head[node] += step[node]
                 leak[node] += opening[node] * step[node]
@@ -186,7 +210,7 @@ def _solve_cases(
                 passed = max(orifice[case, node], 0.0) * math.sqrt(pressure)
                 moved += abs(leak[node] - passed)
                 leaks[case, node], heads[case, node] = passed, head[node]
-            if moved <= _FLOW_TOLERANCE * total:
+            if moved <= tolerance * total:
                 converged[case] = True
                 break
         for pipe in range(pipes):
@@ -194,5 +218,5 @@ def _solve_cases(
         for index in range(len(probes)):
             if free[probes[index]]:
                 response[case, index, probes[index]] = 1.0
-                substitute(band, response[case, index])
-    return heads, flows, leaks, response, converged
+                substitute(matrix, pattern, response[case, index])
+    return heads, flows, leaks, response, converged, supplies
