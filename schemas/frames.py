@@ -52,6 +52,9 @@ class ResolvedLeaks(Leaks):
     resolution = dy.String(nullable=True)
     resolved_at = time_column(nullable=True)
     resolution_note = dy.String(nullable=True)
+    chainage_m = dy.Float64(nullable=True)
+    lon = dy.Float64(nullable=True)
+    lat = dy.Float64(nullable=True)
 
 
 class SearchAreas(dy.Schema):
@@ -63,6 +66,12 @@ class SearchAreas(dy.Schema):
     from_m = dy.Float64(min=0)
     to_m = dy.Float64(min=0)
     probability = dy.Float64(min=0, max=1)
+    from_chainage_m = dy.Float64(nullable=True)
+    from_lon = dy.Float64(nullable=True)
+    from_lat = dy.Float64(nullable=True)
+    to_chainage_m = dy.Float64(nullable=True)
+    to_lon = dy.Float64(nullable=True)
+    to_lat = dy.Float64(nullable=True)
 
 
 class LeakOpenings(dy.Schema):

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 from leakflow.schemas.base import Name, Number, TomlTable
 
 if TYPE_CHECKING:
-    from leakflow.schemas.site import Site
+    from leakflow.schemas.site import Pipe, Site
 
 Floats = NDArray[np.float64]
 
@@ -145,11 +145,16 @@ class Route(TomlTable):
         return [*zip(positions_m.tolist(), elevations_m.tolist(), strict=True)]
 
 
+def has_course(pipe: "Pipe") -> bool:
+    """Whether a pipe has a route with coordinates."""
+    return bool(pipe.route and pipe.route.lon)
+
+
 def course_of(site: "Site", pipe_name: str) -> Route | None:
     """Return a pipe's course in degrees: its route, or else the straight line between its nodes."""
     if (pipe := site.pipes.get(pipe_name)) is None:
         return None
-    if pipe.route and pipe.route.lon:
+    if has_course(pipe):
         return pipe.route
     start, end = site.nodes[pipe.from_node], site.nodes[pipe.to_node]
     if start.lon is None or start.lat is None or end.lon is None or end.lat is None:

@@ -11,6 +11,7 @@ import msgspec
 import polars as pl
 
 from leakflow.schemas.errors import StoreError
+from leakflow.schemas.places import placed_leaks
 from leakflow.schemas.resolution import with_verdicts, without_found
 from leakflow.schemas.site import Site
 from leakflow.schemas.units import TOTAL_UNITS, UNITS
@@ -125,6 +126,8 @@ def publish(store: SiteStore, manifest: Manifest) -> None:
         verdicts = {verdict.leak_id: verdict for verdict in load_resolutions(store)}
         judged: dict[str, pl.DataFrame] = {}
         judged["leaks"] = with_verdicts(store.get_frame(manifest.tables["leaks"]), verdicts)
+        if verdicts or manifest.valve_tests:  # both give positions that no stage has seen
+            judged["leaks"] = placed_leaks(judged["leaks"], Site.model_validate(manifest.settings))
         if verdicts and (areas := manifest.tables.get("search_areas")):
             judged["search_areas"] = without_found(store.get_frame(areas), judged["leaks"])
         names = {name: store.put_frame(table) for name, table in judged.items()}

@@ -11,12 +11,14 @@ from leakflow.schemas.frames import (
     Estimates,
     LeakOpenings,
     Leaks,
+    ResolvedLeaks,
     SearchAreas,
     conformed,
     frame_of,
     instant,
 )
 from leakflow.schemas.notes import note
+from leakflow.schemas.places import placed_leaks, placed_search_areas
 from leakflow.schemas.resolution import Resolution, match_verdicts, with_verdicts, without_found
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Association, Location
@@ -81,11 +83,12 @@ def associate(
     rows += withdrawn_rows(register, {verdict.leak_id for verdict in resolutions} - bound, site)
     rows.sort(key=lambda row: row["detected_at"])
     published = with_verdicts(frame_of(Leaks, rows), verdicts)
+    searched = without_found(frame_of(SearchAreas, areas), published)
     chosen = _chosen_estimates(location.estimates, dict(zip(ids, leaks, strict=True)))
     return Association(
-        published,
+        conformed(ResolvedLeaks, placed_leaks(published, site)),
         frame_of(LeakOpenings, openings),
-        conformed(SearchAreas, without_found(frame_of(SearchAreas, areas), published)),
+        conformed(SearchAreas, placed_search_areas(searched, site)),
         _with_misses(_under_leak_ids(location.estimates, chosen), found, model),
         conformed(EstimateDetails, _under_leak_ids(location.estimate_details, chosen)),
         register,

@@ -26,7 +26,7 @@ SENTENCES: dict[str, str] = {
     "Leaks are still detected, but their places are less certain.",
     "clock_ahead": "This logger's clock is {offset:.0f} {unit} ahead of" + _MOVED,
     "clock_behind": "This logger's clock is {offset:.0f} {unit} behind" + _MOVED,
-    "balance_moved": "The meters' balance has moved by {size_kg_s:+.3g} kg/s." + _CORRECTED,
+    "balance_moved": "The meters' balance has moved by {size_kg_s:+}." + _CORRECTED,
     "head_moved": "The head loss changed with no flow lost; a throttled valve looks alike."
     + _CORRECTED,
     "likely_successor": "{sensor} has had no readings since {silent_at_s}, and '{other}', which "
@@ -35,7 +35,7 @@ SENTENCES: dict[str, str] = {
     "add the sensor {other} with `since = {since}`.",
     # Days.
     "works": "Works from {start_at_s} to {end_at_s}{what}.",
-    "lost_in_works": "{lost_kg:,.0f} kg is booked as lost in works.",
+    "lost_in_works": "{lost_kg} is booked as lost in works.",
     "blind_works": "Time in works is not assessed.",
     "blind_new_meter": "A meter was calibrated in its first hours.",
     "unreadable": "{error}",

@@ -42,8 +42,8 @@ SENTENCES: dict[str, str] = {
     "gas_leak_too_new": "The leak has not run long enough, with all four sensors read, for the "
     "model to settle.",
     "gas_line_too_short": "On a line this short, the model would need too many time steps.",
-    "gas_unsteady": "The line is not steady: it packs and unpacks at about {swing_kg_s:.2g} kg/s, "
-    "beside a leak of {rate_kg_s:.2g} kg/s.",
+    "gas_unsteady": "The line is not steady: it packs and unpacks at about {swing_kg_s}, "
+    "beside a leak of {rate_kg_s}.",
     # What it found.
     "lienard_section": "Section {section} of {sections} has the least residual, which alone gives "
     "{distance_m:.5g} m from the inlet. T² or Q passed its limit in {share:.0%} of its blocks.",

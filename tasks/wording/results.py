@@ -6,8 +6,10 @@ from typing import Any
 
 import polars as pl
 
+from leakflow.schemas.routes import has_course
 from leakflow.schemas.site import Site
 from leakflow.tasks.wording.search_area import describe_place
+from leakflow.tasks.wording.site_units import amount_in_site_units
 from leakflow.tasks.wording.site_units import flow_in_site_units as flow_in_site_units
 
 _LISTED = 5
@@ -65,11 +67,25 @@ def describe_course(leak: Mapping[str, Any], site: Site) -> str:
     elif leak["onset"] and not leak["ended_at"]:
         parts.append("It is not growing." if growth == 0 else "Whether it grows is not yet known.")
     if point := site.lon_lat(leak["pipe"], leak["position_m"]):
-        parts.append(
-            f"It lies at latitude {point[1]:.5f}, longitude {point[0]:.5f}, "
-            "if the pipe runs straight."
-        )
+        caveat = "" if has_course(site.pipes[leak["pipe"]]) else ", if the pipe runs straight"
+        parts.append(f"It lies at latitude {point[1]:.5f}, longitude {point[0]:.5f}{caveat}.")
     return " ".join(parts)
+
+
+def describe_loss(leak: Mapping[str, Any], site: Site) -> str | None:
+    """Return the amount that a leak has lost, marked if it is only a lower bound."""
+    if (leak.get("lost_kg") or 0) <= 0:
+        return None
+    bound = "at least " if leak.get("rate_is_lower_bound") else ""
+    return bound + amount_in_site_units(leak["lost_kg"], site)
+
+
+def describe_in_full(leak: Mapping[str, Any], site: Site, search_areas: pl.DataFrame | None) -> str:
+    """Return a leak's sentence, its course, what it has lost and its caveats."""
+    parts = [describe_leak(leak, site, search_areas), describe_course(leak, site)]
+    if leak.get("resolution") != "false-alarm" and (lost := describe_loss(leak, site)):
+        parts.append(f"It lost {lost}." if leak["ended_at"] else f"It has lost {lost} so far.")
+    return " ".join(filter(None, [*parts, leak["note"]]))
 
 
 def describe_fault(fault: Mapping[str, Any], site: Site) -> str:
@@ -152,19 +168,7 @@ def summarise(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
     shown = pl.concat(
         [leaks.filter(pl.col("ended_at").is_null()), leaks.drop_nulls("ended_at").tail(_LISTED)]
     )
-    lines = [
-        " ".join(
-            filter(
-                None,
-                [
-                    describe_leak(leak, site, tables.get("search_areas")),
-                    describe_course(leak, site),
-                    leak["note"],
-                ],
-            )
-        )
-        for leak in shown.iter_rows(named=True)
-    ]
+    lines = [describe_in_full(leak, site, tables.get("search_areas")) for leak in shown.to_dicts()]
     lines += [describe_fault(fault, site) for fault in faults.tail(_LISTED).iter_rows(named=True)]
     if earlier := len(leaks) + len(faults) - len(lines):
         lines.append(f"{earlier} earlier leaks or faults are in the tables.")

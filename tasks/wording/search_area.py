@@ -1,19 +1,27 @@
 """A leak's position and search area in words."""
 
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import polars as pl
 
+from leakflow.schemas.places import Chainage, chainage_of
 from leakflow.schemas.site import Site
-from leakflow.tasks.hydraulics.network import shortest_paths
-from leakflow.tasks.model.pipeline import build_model
 
 Row = Mapping[str, Any]
 
 _NAMED_PIPES = 3
 _ROUNDING_M = 1e-3
+
+
+class Span(NamedTuple):
+    """An unbroken stretch of a main, by its chainage."""
+
+    from_m: float
+    to_m: float
+    first_pipe: str
+    last_pipe: str
 
 
 def area_of(leak: Row, site: Site, search_areas: pl.DataFrame | None) -> list[Row]:
@@ -29,46 +37,52 @@ def area_of(leak: Row, site: Site, search_areas: pl.DataFrame | None) -> list[Ro
 
 def distance_along(position_m: float, pipe_name: str, site: Site) -> str:
     """Return a position as a distance from its pipe's `from` node."""
-    return f"{_metres(position_m, site)} m from {site.pipes[pipe_name].from_node}"
+    return f"{metres(position_m, site)} m from {site.pipes[pipe_name].from_node}"
 
 
 def describe_place(leak: Row, site: Site, search_areas: pl.DataFrame | None) -> str:
     """Return where a placed leak most likely is, and the whole of its 95% search area."""
     best = f"on pipe {leak['pipe']}, {distance_along(leak['position_m'], leak['pipe'], site)}"
+    parts, chainage = area_of(leak, site, search_areas), chainage_of(site)
+    if chainage and (chainage.start_m or site.pipes[leak["pipe"]].from_node != chainage.inlet):
+        best += f", which is {along_main(leak['pipe'], leak['position_m'], chainage, site)}"
     if leak["method"] == "operator":
         return f"{best} (as found on site)"
-    parts = area_of(leak, site, search_areas)
-    inlet, from_inlet_m = _distances_from_inlet(site)
+    if not (span := chainage and span_of(parts, chainage, site)):
+        pipes = ", ".join(part["pipe"] for part in by_probability(parts)[:_NAMED_PIPES])
+        length = metres(length_of_m(parts), site)
+        return f"{best} (95%: {length} m of pipe in all, most likely on {pipes})"
+    over = f", on pipes {span.first_pipe} to {span.last_pipe}" * (len(parts) > 1)
+    return f"{best} (95%: {metres(span.from_m, site)} to {metres(span.to_m, site)} m{over})"
 
-    def along_m(pipe_name: str, position_m: float) -> float:
-        pipe = site.pipes[pipe_name]
-        by_start_m = from_inlet_m[pipe.from_node] + position_m
-        return min(by_start_m, from_inlet_m[pipe.to_node] + pipe.length_m - position_m)
 
-    spans_m = sorted(
-        (*sorted(along_m(p["pipe"], p[e]) for e in ("from_m", "to_m")), p["pipe"]) for p in parts
+def along_main(pipe_name: str, position_m: float, chainage: Chainage, site: Site) -> str:
+    """Return a position as its chainage."""
+    distance = metres(chainage.at_m(pipe_name, position_m), site)
+    if chainage.start_m:
+        return f"at chainage {distance} m"
+    return f"{distance} m along the main from {chainage.inlet}"
+
+
+def by_probability(parts: Sequence[Row]) -> list[Row]:
+    """Return the parts of a search area, the most probable first."""
+    return sorted(parts, key=lambda part: -part.get("probability", 1))
+
+
+def length_of_m(parts: Sequence[Row]) -> float:
+    """Return the length of pipe in a search area."""
+    return float(sum(part["to_m"] - part["from_m"] for part in parts))
+
+
+def span_of(parts: Sequence[Row], chainage: Chainage, site: Site) -> Span | None:
+    """Return a search area as a range of chainage; None unless it is one unbroken stretch."""
+    spans_m: list[tuple[Any, ...]] = sorted(
+        (*sorted(chainage.at_m(p["pipe"], p[end]) for end in ("from_m", "to_m")), p["pipe"])
+        for p in parts
     )
-    length_m = sum(part["to_m"] - part["from_m"] for part in parts)
-    if not _is_one_stretch(spans_m, length_m, site):
-        likeliest = [p["pipe"] for p in sorted(parts, key=lambda p: -p.get("probability", 1))]
-        pipes = ", ".join(likeliest[:_NAMED_PIPES])
-        return f"{best} (95%: {_metres(length_m, site)} m of pipe in all, most likely on {pipes})"
-    best_m = along_m(leak["pipe"], leak["position_m"])
-    if site.pipes[leak["pipe"]].from_node != inlet:
-        best += f", which is {_metres(best_m, site)} m along the main from {inlet}"
-    over = f", on pipes {spans_m[0][2]} to {spans_m[-1][2]}" * (len(parts) > 1)
-    return (
-        f"{best} (95%: {_metres(spans_m[0][0], site)} to {_metres(spans_m[-1][1], site)} m{over})"
-    )
-
-
-def _distances_from_inlet(site: Site) -> tuple[str, dict[str, float]]:
-    """Return the inlet, and the distance along the pipes from there to each node."""
-    model = build_model(site)
-    lengths_m = model.network.length_m.copy()
-    lengths_m[model.network.devices] = 1e-9  # a pump or valve has no length
-    distances_m = shortest_paths(model.network, lengths_m, model.inlet).tolist()
-    return [*site.nodes][model.inlet], dict(zip(site.nodes, distances_m, strict=True))
+    if not _is_one_stretch(spans_m, length_of_m(parts), site):
+        return None
+    return Span(spans_m[0][0], spans_m[-1][1], spans_m[0][2], spans_m[-1][2])
 
 
 def _is_one_stretch(spans_m: Sequence[tuple[Any, ...]], length_m: float, site: Site) -> bool:
@@ -82,7 +96,7 @@ def _is_one_stretch(spans_m: Sequence[tuple[Any, ...]], length_m: float, site: S
     return bool(abs(spans_m[-1][1] - spans_m[0][0] - length_m) < _ROUNDING_M)
 
 
-def _metres(distance_m: float, site: Site) -> str:
+def metres(distance_m: float, site: Site) -> str:
     """Return a distance in whole metres; on a test rig, in tenths."""
-    is_rig = sum(pipe.length_m for pipe in site.pipes.values()) < 500
+    is_rig = all(total_m < 500 for total_m in accumulate(p.length_m for p in site.pipes.values()))
     return f"{distance_m:,.{int(is_rig)}f}"

@@ -59,7 +59,8 @@ def test_every_note_in_the_source_has_a_sentence_that_uses_only_its_values():
         ),
         (
             [("P2", 0, 1200, 0.3), ("B1", 0, 300, 0.6), ("P1", 2400, 2500, 0.05)],
-            "on pipe P2, 1,000 m from J1 (95%: 1,600 m of pipe in all, most likely on B1, P2, P1)",
+            "on pipe P2, 1,000 m from J1, which is 3,500 m along the main from IN "
+            "(95%: 1,600 m of pipe in all, most likely on B1, P2, P1)",
         ),
     ],
     ids=["one pipe", "across a node", "into a branch drawn backwards", "both ways at a junction"],
