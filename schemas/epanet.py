@@ -61,3 +61,16 @@ class EpanetModel:
     check_valves: tuple[str, ...]
     emitters: tuple[str, ...]
     has_controls: bool
+    vertices: dict[str, list[tuple[float, float]]]  # by link: its bends, from start to end
+
+
+@dataclass(frozen=True)
+class ListedSensor:
+    """One row of a table of sensors. `node` and `link` are the model's names, or empty."""
+
+    row: str  # the file and line, for messages
+    name: str  # its column or tag in the archive
+    measures: str
+    node: str
+    link: str
+    unit: str

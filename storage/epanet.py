@@ -8,10 +8,12 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+import numpy as np
+
 from leakflow.schemas.epanet import EpanetModel, ModelLink, ModelNode, ModelPump, ModelValve
 from leakflow.schemas.errors import InputError
 from leakflow.storage.encodings import likely_encoding, marked_encoding
-from leakflow.storage.epanet_text import model_text
+from leakflow.storage.epanet_text import ModelText, model_text
 
 _FOOT_M = 0.3048
 _WATER_M2_S = 1.1e-5 * _FOOT_M**2  # EPANET's viscosities are multiples of this
@@ -27,7 +29,7 @@ def read_epanet(path: Path, encoding: str | None = None) -> EpanetModel:
     shut = {name for name, link in network.links() if link.initial_status.name == "Closed"}
     # A pump or valve may be opened later. A pipe that controls open is a valve too.
     closed = {n for n in shut if n in network.pipe_name_list and n not in text.controlled}
-    switched = (shut - closed) | text.controlled
+    switched = (shut - closed) | text.controlled.keys()
     running = {name: link for name, link in network.links() if name not in closed}
     links = {
         n: found for n, link in running.items() if n not in switched and (found := _link(link))
@@ -37,7 +39,9 @@ def read_epanet(path: Path, encoding: str | None = None) -> EpanetModel:
         for name in switched & {*network.pipe_name_list} - shut
         if (found := _link(network.get_link(name)))
     }
-    settings = {cells[0]: cells[5] for cells in text.cells("VALVES")}
+    vertices: dict[str, list[tuple[float, float]]] = {}
+    for name, x, y, *_ in text.cells("VERTICES"):
+        vertices.setdefault(name, []).append((float(x), float(y)))
     if not any(link.length_m for link in links.values()):
         raise InputError(f"{path}: the model has no open pipes; give an EPANET .inp file with some")
     options = network.options.hydraulic
@@ -55,18 +59,17 @@ def read_epanet(path: Path, encoding: str | None = None) -> EpanetModel:
             for name, node in network.nodes()
         },
         links=links,
-        pumps={
-            name: _pump(pump, text.flow_scale) for name, pump in network.pumps() if name in running
-        },
+        pumps={name: _pump(pump, text) for name, pump in network.pumps() if name in running},
         closed=tuple(sorted(closed)),
         valves={
-            name: _valve(link, text.pressure_m, settings)
+            name: _valve(link, text, options.specific_gravity)
             for name, link in running.items()
             if name not in links and link.link_type != "Pump"
         },
         check_valves=tuple(name for name, pipe in network.pipes() if pipe.check_valve),
         emitters=tuple(name for name, node in network.junctions() if node.emitter_coefficient),
         has_controls=bool(text.controlled),
+        vertices=vertices,
     )
 
 
@@ -122,11 +125,12 @@ def _node(node: Any, is_placed: bool, demand_scale: float) -> ModelNode:
     if node.node_type == "Tank":
         area_m2 = math.pi * node.diameter**2 / 4
         if node.vol_curve is not None:
-            (low_m, least_m3), (high_m, most_m3) = (
-                node.vol_curve.points[0],
-                node.vol_curve.points[-1],
-            )
-            area_m2 = (most_m3 - least_m3) / (high_m - low_m) if high_m > low_m else area_m2
+            # The mean area between the working levels. The curve may reach far beyond them.
+            levels_m, volumes_m3 = np.array(node.vol_curve.points).T
+            has_range = node.max_level > node.min_level
+            low_m, high_m = (node.min_level, node.max_level) if has_range else levels_m[[0, -1]]
+            least_m3, most_m3 = np.interp([low_m, high_m], levels_m, volumes_m3)
+            area_m2 = float(most_m3 - least_m3) / (high_m - low_m) if high_m > low_m else area_m2
         return ModelNode("tank", node.elevation, position, tank_area_m2=area_m2 or None)
     demand_m3_s = sum(
         one.base_value * (fmean(one.pattern.multipliers) if one.pattern and len(one.pattern) else 1)
@@ -147,16 +151,32 @@ def _link(link: Any) -> ModelLink | None:
     return None
 
 
-def _valve(link: Any, unit_m: float | None, settings: dict[str, str]) -> ModelValve:
+def _valve(link: Any, text: ModelText, specific_gravity: float) -> ModelValve:
+    """Return a valve. It has a setting only if it reduces to one pressure whenever it is open."""
     setting_m = None
     if getattr(link, "valve_type", "") == "PRV" and link.initial_status.name == "Active":
-        setting_m = float(settings[link.name]) * unit_m if unit_m else link.initial_setting
+        setting = next(float(cells[5]) for cells in text.cells("VALVES") if cells[0] == link.name)
+        if text.controlled.get(link.name, set()) <= {setting, "CLOSED", "ACTIVE"}:
+            water_m = setting * text.pressure_m if text.pressure_m else link.initial_setting
+            setting_m = water_m / specific_gravity
     return ModelValve(link.start_node_name, link.end_node_name, setting_m)
 
 
-def _pump(pump: Any, flow_scale: float) -> ModelPump:
-    is_fixed = pump.pump_type == "HEAD" and not pump.speed_pattern_name
-    points = pump.get_pump_curve().points if is_fixed else []
-    speed = pump.initial_setting or pump.base_speed
-    curve = tuple((flow * flow_scale * speed, head * speed**2) for flow, head in points)
+def _pump(pump: Any, text: ModelText) -> ModelPump:
+    """Return a pump. It has a curve only if it has one speed whenever it runs."""
+    initial = [cells[1].upper() for cells in text.cells("STATUS") if cells[0] == pump.name]
+    states = {*(initial or [pump.base_speed]), *text.controlled.get(pump.name, ())}
+    # EPANET runs a pump at full speed when it is opened, whatever its speed was before.
+    speeds = {1.0 if s in ("OPEN", "ACTIVE") else float(s) for s in states if _is_running(s)}
+    speeds = speeds or {pump.base_speed or 1.0}
+    is_fixed = pump.pump_type == "HEAD" and not pump.speed_pattern_name and len(speeds) == 1
+    points, speed = pump.get_pump_curve().points if is_fixed else [], speeds.pop()
+    curve = tuple((flow * text.flow_scale * speed, head * speed**2) for flow, head in points)
     return ModelPump(pump.start_node_name, pump.end_node_name, curve)
+
+
+def _is_running(state: str | float) -> bool:
+    try:
+        return float(state) > 0
+    except ValueError:
+        return state in ("OPEN", "ACTIVE")

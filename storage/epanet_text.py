@@ -5,8 +5,9 @@ EPANET reads much that wntr refuses, nearly all of it in parts that a site file 
 
 import re
 from dataclasses import dataclass, field
-from itertools import pairwise
 from pathlib import Path
+
+import numpy as np
 
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.site import MOST_PIPES
@@ -25,12 +26,14 @@ _SECTIONS = {
     "PATTERNS": (1, range(1, 200)),
     "CURVES": (3, (1, 2)),
     "COORDINATES": (3, (1, 2)),
+    "VERTICES": (3, (1, 2)),
     "OPTIONS": (1, ()),
 }
 _OPTIONS = ("UNITS", "HEADLOSS", "VISCOSITY", "SPECIFIC GRAVITY", "PATTERN", "DEMAND MULTIPLIER")
-_PRESSURE_M = {"METERS": 1.0, "FEET": 0.3048, "PSI": 0.70325, "KPA": 0.10197, "BAR": 10.197}
+# Metres of water in each unit of pressure, with EPANET's own factor of 0.4333 psi a foot.
+_PRESSURE_M = {"METERS": 1.0, "FEET": 0.3048, "PSI": 0.70344, "KPA": 0.10202, "BAR": 10.202}
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _NODES, _LINKS = ("JUNCTIONS", "RESERVOIRS", "TANKS"), ("PIPES", "PUMPS", "VALVES")
-_ACTED_ON = ("LINK", "PIPE", "PUMP", "VALVE")
 _PATTERN_CELL = {"JUNCTIONS": 3, "RESERVOIRS": 2, "DEMANDS": 2}
 
 
@@ -39,7 +42,8 @@ class ModelText:
     """Rows by section, each with its line's number."""
 
     rows: dict[str, list[tuple[int, list[str]]]] = field(default_factory=dict)
-    controlled: set[str] = field(default_factory=set)  # links that a control or rule acts on
+    # By link, each status or setting that a control or rule can give it after the start.
+    controlled: dict[str, set[str | float]] = field(default_factory=dict)
     flow_scale: float = 1.0  # by which wntr's flows must be multiplied
     pressure_m: float | None = None  # one unit of pressure, if the file names it
 
@@ -51,7 +55,8 @@ class ModelText:
         """Return the file. EPANET's default units come first, and a later line overrides them."""
         lines = ["[OPTIONS]", "UNITS GPM"]
         for section in _SECTIONS:
-            lines += [f"[{section}]", *map(" ".join, self.cells(section))]
+            if section != "VERTICES":  # wntr fails on those of a link that was deleted
+                lines += [f"[{section}]", *map(" ".join, self.cells(section))]
         return "\n".join(lines) + "\n"
 
 
@@ -65,8 +70,7 @@ def model_text(path: Path, text: str) -> ModelText:
             if (section := cells[0].strip("[]").upper()) == "END":
                 break
         elif section in ("CONTROLS", "RULES"):
-            acted_on = (b for a, b in pairwise(cells) if a.upper() in _ACTED_ON)
-            model.controlled.update(acted_on)
+            model.rows.setdefault(section, []).append((number, cells))
         elif section in _SECTIONS:
             _require_cells(f"{path}: line {number}", section, cells)
             if section == "TANKS" and len(cells) <= 3:  # EPANET's old way to write a reservoir
@@ -80,7 +84,9 @@ def model_text(path: Path, text: str) -> ModelText:
                 f"{path}: the model has {count:,} {what}, and a site may have {MOST_PIPES:,}; "
                 "export one metered district, or merge its small pipes"
             )
-    _mend(model)
+    _read_controls(model)
+    _mend_links(path, model)
+    _mend_patterns_and_options(model)
     return model
 
 
@@ -92,7 +98,7 @@ def _require_cells(place: str, section: str, cells: list[str]) -> None:
             "complete it, or export the model again"
         )
     for cell in (cells[index] for index in numbers if index < len(cells)):
-        if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", cell):
+        if not _NUMBER.fullmatch(cell):
             raise InputError(f"{place}: '{cell[:40]}' in [{section}] is not a number; correct it")
 
 
@@ -104,7 +110,64 @@ def _require_nodes(path: Path, model: ModelText) -> None:
                 raise InputError(f"{path}: line {number}: there is no node '{end}'; add it")
 
 
-def _mend(model: ModelText) -> None:
+def _read_controls(model: ModelText) -> None:
+    """List what controls and rules do. A control at time 0 only sets the initial status."""
+    actions = []
+    for number, cells in model.rows.get("CONTROLS", []):
+        when = " ".join(cells[3:]).upper()
+        if when.endswith("DISABLED") or not when:
+            continue
+        if re.fullmatch(r"AT TIME [0:.]+( \w+)?", when):
+            model.rows.setdefault("STATUS", []).append((number, cells[1:3]))
+        else:
+            actions.append((cells[1], cells[2]))
+    is_action = False  # AND continues either a rule's conditions or its actions
+    for cells in model.cells("RULES"):
+        keyword = cells[0].upper()
+        is_action = keyword in ("THEN", "ELSE") or (is_action and keyword == "AND")
+        if is_action and len(cells) > 3:
+            actions.append((cells[2], cells[-1]))
+    for link, value in actions:
+        action = float(value) if _NUMBER.fullmatch(value) else value.upper()
+        model.controlled.setdefault(link, set()).add(action)
+
+
+def _mend_links(path: Path, model: ModelText) -> None:
+    """Write each link's initial status once, in a form that wntr reads."""
+    for cells in model.cells("PIPES"):
+        if len(cells) == 7 and not _NUMBER.fullmatch(cells[6]):  # a status without a minor loss
+            cells.insert(6, "0")
+    status = {cells[0]: (number, cells) for number, cells in model.rows.get("STATUS", [])}
+    for number, cells in model.rows.get("VALVES", []):
+        if cells[0] in status and _NUMBER.fullmatch(status[cells[0]][1][1]):
+            cells[5] = status.pop(cells[0])[1][1]
+        if cells[4].upper() != "PCV":
+            continue
+        cells += ["0"] * (7 - len(cells))
+        if not all(map(_NUMBER.fullmatch, cells[5:7])):
+            raise InputError(
+                f"{path}: line {number}: a PCV's setting and minor loss are numbers; correct them"
+            )
+        capacity = _share_of_capacity(model, float(cells[5]), cells[7:8])
+        cells[4:] = "TCV", str(float(cells[6]) / (capacity or 1.0) ** 2), cells[6]
+        if not capacity:
+            status.setdefault(cells[0], (number, [cells[0], "CLOSED"]))
+    model.rows["STATUS"] = list(status.values())
+
+
+def _share_of_capacity(model: ModelText, percent_open: float, curve: list[str]) -> float:
+    """Return a positional control valve's flow coefficient, as a share of the fully open one.
+
+    This valve is new in EPANET 2.3. It loses what a throttle valve does whose loss coefficient
+    is the minor loss divided by the square of this share. Without a curve the share is linear.
+    """
+    points = {0.0: 0.0, 100.0: 100.0}
+    points |= {float(c[1]): float(c[2]) for c in model.cells("CURVES") if c[0] in curve}
+    openings, capacities = np.array(sorted(points.items())).T
+    return float(np.interp(percent_open, openings, capacities)) / 100
+
+
+def _mend_patterns_and_options(model: ModelText) -> None:
     patterns, options = {cells[0] for cells in model.cells("PATTERNS")}, []
     for section, at in _PATTERN_CELL.items():
         for cells in model.cells(section):
@@ -116,6 +179,9 @@ def _mend(model: ModelText) -> None:
             model.pressure_m = _PRESSURE_M.get(value)
         if key == "UNITS" and value in ("SI", "CMS"):
             cells[-1], model.flow_scale = "LPS", 1000.0 if value == "CMS" else 1.0
-        if key in _OPTIONS and (key != "PATTERN" or cells[-1] in patterns):
+        if key == "PATTERN" and cells[-1] not in patterns:
+            # EPANET then uses no pattern, where wntr would fall back on the one named "1".
+            model.rows.setdefault("PATTERNS", []).append((number, [cells[-1], "1"]))
+        if key in _OPTIONS:
             options.append((number, cells))
     model.rows["OPTIONS"] = options

@@ -7,20 +7,30 @@ from cyclopts import Parameter
 
 
 def init(
-    archive: Annotated[str, Parameter(help="A file, folder or glob of readings.")],
+    archive: Annotated[str | None, Parameter(help="A file, folder or glob of readings.")] = None,
     /,
     *,
     epanet: Annotated[Path | None, Parameter(help="An EPANET .inp file of the network.")] = None,
+    sensors: Annotated[
+        Path | None,
+        Parameter(help="A table of the model's sensors: tag, measures, node or link, and unit."),
+    ] = None,
+    route: Annotated[
+        Path | None, Parameter(help="A GeoJSON, KML or CSV file with the course of a single main.")
+    ] = None,
+    timezone: Annotated[
+        str | None, Parameter(help="The zone of the site's clocks, such as Europe/Oslo.")
+    ] = None,
     encoding: Annotated[
         str | None, Parameter(help="The EPANET file's code page, if not Unicode or cp1252.")
     ] = None,
     out: Annotated[Path, Parameter(help="The site file to write.")] = Path("site.toml"),
 ) -> int:
-    """Write a site file to fill in, from an archive's columns."""
+    """Write a site file to fill in, from an archive's columns or an EPANET model."""
     from leakflow.flows.cli.site_draft import write_draft
     from leakflow.flows.runtime.outcome import printable
 
-    for line in write_draft(archive, out, epanet, encoding):
+    for line in write_draft(archive, out, epanet, encoding, sensors, timezone, route):
         print(printable(line))
     return 0
 

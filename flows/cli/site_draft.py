@@ -4,43 +4,83 @@ import glob
 import os
 import tomllib
 from pathlib import Path
+from zoneinfo import available_timezones
 
-from leakflow.schemas.errors import InputError
+from leakflow.schemas.errors import InputError, suggest
 from leakflow.storage.epanet import read_epanet
+from leakflow.storage.route_files import RouteFile
+from leakflow.storage.sensor_table import read_sensor_table
 from leakflow.storage.survey import survey_archive
+from leakflow.tasks.setup.complete_draft import complete_site, remaining_problems
 from leakflow.tasks.setup.draft import MARK, Survey, draft_site, open_questions
 from leakflow.tasks.setup.epanet import carry_over
+from leakflow.tasks.setup.route_draft import draft_from_route
 
 
 def write_draft(
-    archive: str, site_file: Path, epanet: Path | None = None, encoding: str | None = None
+    archive: str | None,
+    site_file: Path,
+    epanet: Path | None = None,
+    encoding: str | None = None,
+    sensors: Path | None = None,
+    timezone: str | None = None,
+    route: Path | None = None,
 ) -> list[str]:
     """Write the file, which must be new, and return what to tell the user."""
     if site_file.exists():
         raise InputError(f"{site_file}: exists already; name a new file with --out")
+    if route and epanet:
+        raise InputError("--route and --epanet both give the pipes; keep one")
+    if sensors and not epanet:
+        raise InputError("--sensors names the nodes and links of a model; give it with --epanet")
+    if archive is None and not sensors:
+        raise InputError("give a file, folder or glob of readings, or --epanet with --sensors")
+    if timezone and timezone not in (zones := available_timezones()):
+        raise InputError(
+            f"--timezone: '{timezone}' is not known; {suggest(timezone, sorted(zones))}"
+        )
+    survey = Survey({}, {}) if archive is None else _survey(archive, site_file.parent)
+    listed = read_sensor_table(sensors, encoding) if sensors else []
+    network = carry_over(read_epanet(epanet, encoding), listed) if epanet else None
+    if route:
+        lines = RouteFile(route)
+        network = draft_from_route(
+            lines.route(), _relative(str(route), site_file.parent), lines.names
+        )
+    is_named = site_file.stem != "site"
+    name = (site_file.stem if is_named else site_file.resolve().parent.name or "site")[:80]
+    notes = survey.notes + (network.notes if network else [])
+    if network and listed:
+        text, assumptions = complete_site(name, timezone, survey, network)
+        notes += assumptions + remaining_problems(tomllib.loads(text))
+    else:
+        text = draft_site(name, survey, network)
+        text = text.replace(f'\ntimezone = "{MARK}"', f'\ntimezone = "{timezone or MARK}"', 1)
+    content = tomllib.loads(text)
+    site_file.parent.mkdir(parents=True, exist_ok=True)
+    with site_file.open("x", encoding="utf-8") as file:
+        file.write(text)
+    columns = f"{len(survey.units)} {'tags' if 'tag' in survey.keys else 'columns'}"
+    which = f"sensors from {sensors}" if listed else f"likely sensors of the archive's {columns}"
+    marked = len(list(open_questions(content)))
+    fill_in = f"Fill in or confirm the {marked} values marked {MARK}, then" if marked else "Next,"
+    return [
+        f"Wrote {site_file}, with {len(content['sensors'])} {which}.",
+        *(f"  {note}" for note in notes),
+        f"{fill_in} run: leakflow check {site_file}",
+    ]
+
+
+def _survey(archive: str, folder: Path) -> Survey:
+    """Look into the archive, for a site file in this folder."""
     contents = survey_archive(archive)
-    network = carry_over(read_epanet(epanet, encoding)) if epanet else None
-    keys: dict[str, object] = {"path": _relative(archive, site_file.parent)}
+    keys: dict[str, object] = {"path": _relative(archive, folder)}
     keys |= {
         key: MARK + name if key in contents.guessed else name
         for key, name in contents.columns.items()
     }
     keys |= dict.fromkeys(sorted(contents.unsettled), MARK)
-    is_named = site_file.stem != "site"
-    name = site_file.stem if is_named else site_file.resolve().parent.name or "site"
-    survey = Survey(keys, contents.units, contents.first_day, contents.notes, contents.sources)
-    text = draft_site(name[:80], survey, network)
-    content = tomllib.loads(text)
-    site_file.parent.mkdir(parents=True, exist_ok=True)
-    with site_file.open("x", encoding="utf-8") as file:
-        file.write(text)
-    return [
-        f"Wrote {site_file}, with {len(content['sensors'])} likely sensors "
-        f"of the archive's {len(contents.units)} {'tags' if 'tag' in keys else 'columns'}.",
-        *(f"  {note}" for note in contents.notes + (network.notes if network else [])),
-        f"Fill in or confirm the {len(list(open_questions(content)))} values marked {MARK}, "
-        f"then run: leakflow check {site_file}",
-    ]
+    return Survey(keys, contents.units, contents.first_day, contents.notes, contents.sources)
 
 
 def _relative(archive: str, folder: Path) -> str:

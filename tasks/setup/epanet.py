@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from scipy.optimize import brentq
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from leakflow.schemas.epanet import EpanetModel, ModelLink, ModelPump, ModelValve
+from leakflow.schemas.epanet import EpanetModel, ListedSensor, ModelLink, ModelPump, ModelValve
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradient
 from leakflow.tasks.hydraulics.links import Pump
+from leakflow.tasks.setup.epanet_sensors import SensorPlacer
 
 Tables = dict[str, dict[str, Any]]
 
@@ -36,10 +38,11 @@ class CarriedNetwork:
     pumps: Tables
     valves: Tables
     notes: list[str]
+    sensors: Tables = field(default_factory=dict)
 
 
-def carry_over(model: EpanetModel) -> CarriedNetwork:
-    """Return the model as a site file has it."""
+def carry_over(model: EpanetModel, listed_sensors: Sequence[ListedSensor] = ()) -> CarriedNetwork:
+    """Return the model as a site file has it, with the listed sensors in their places."""
     fed, curves = Counter(pump.end for pump in model.pumps.values()), {}
     pumps: Tables = {}
     for name, pump in model.pumps.items():
@@ -67,21 +70,32 @@ def carry_over(model: EpanetModel) -> CarriedNetwork:
         if name in nodes:
             nodes[name]["pump_curve"] = curve
             nodes[name].pop("dead_end", None)
-    _place(model, nodes)
-
+    _place(model, nodes, pipes)
+    parts = _part_count(ends, list(nodes))
     kept = {name: model.nodes[name] for name in nodes}
+    placer = SensorPlacer(model, nodes, pipes, pumps | valves)
+    sensors = {sensor.name: placer.place(sensor) for sensor in listed_sensors}
+
+    def without(measures: tuple[str, ...], names: Iterable[str]) -> list[str]:
+        equipped = {keys["node"] for keys in sensors.values() if keys["measures"] in measures}
+        return [name for name in names if name not in equipped]
+
     reservoirs = {name: node for name, node in kept.items() if node.kind == "reservoir"}
     remarks: dict[str, Iterable[str]] = {
-        "Sources need an inflow meter": [
-            *reservoirs,
-            *(name for name, node in kept.items() if name in curves or node.demand_m3_s < 0),
-        ],
-        "Tanks need their level in [sensors]": (
-            n for n, node in kept.items() if node.kind == "tank"
+        "Sources need an inflow meter": without(
+            ("inflow", "outflow"),
+            [*reservoirs, *(n for n, node in kept.items() if n in curves or node.demand_m3_s < 0)],
+        ),
+        "Tanks need their level in [sensors]": without(
+            ("level", "pressure"), (n for n, node in kept.items() if node.kind == "tank")
         ),
         "Demands are unmetered means, whose pattern is learnt; remove any that has a meter": (
-            name for name, node in kept.items() if node.demand_m3_s > 0
+            name for name, keys in nodes.items() if "demand_m3_s" in keys
         ),
+        "These demands have a meter, which replaces them": placer.metered_demands,
+        "A meter on a pump or valve stands on a short pipe after it": placer.added_pipes,
+        "These meters must read positive in their link's direction, which is into a reservoir; "
+        "change outflow to inflow if they count the supply": placer.towards_reservoirs,
         "Reservoirs lie at their surface; lower elevation_m to the pipe's own": reservoirs,
         "Reservoirs whose head follows a pattern have no head_m": (
             name for name, node in reservoirs.items() if node.has_head_pattern
@@ -109,14 +123,14 @@ def carry_over(model: EpanetModel) -> CarriedNetwork:
             f"Each roughness_m gives the model's loss ({model.formula} and minor losses) "
             f"at {MATCHED_SPEED_M_S:g} m/s."
         )
-    if (parts := _part_count(ends, list(nodes))) > 1:
+    if parts > 1:
         notes.append(f"The pipes form {parts} separate networks; give each a site file of its own.")
     fluid = {
         "kind": "liquid",
         "density_kg_m3": model.density_kg_m3,
         "kinematic_viscosity_m2_s": model.viscosity_m2_s,
     }
-    return CarriedNetwork(fluid, nodes, pipes, pumps, valves, notes)
+    return CarriedNetwork(fluid, nodes, pipes, pumps, valves, notes, sensors)
 
 
 def _list(names: Iterable[str]) -> str:
@@ -214,19 +228,31 @@ def _parabola(
     return curve if misfit_m <= _CURVE_TOLERANCE * np.ptp(heads) else None
 
 
-def _place(model: EpanetModel, nodes: Tables) -> None:
+def _place(model: EpanetModel, nodes: Tables, pipes: Tables) -> None:
     """Add coordinates: as degrees only if the pipes are about as long as that would make them."""
     at = {name: position for name in nodes if (position := model.nodes[name].position)}
-    ratios = []
-    for link in model.links.values():
-        if link.length_m and link.start in at and link.end in at:
-            (x, y), (to_x, to_y) = at[link.start], at[link.end]
-            degrees = math.hypot((to_x - x) * math.cos(math.radians(y)), to_y - y)
-            ratios.append(degrees * _DEGREE_M / link.length_m)
-    on_globe = all(abs(x) <= 180 and abs(y) <= 90 for x, y in at.values())
-    keys = ("lon", "lat") if on_globe and ratios and 0.4 < np.median(ratios) < 1.5 else ("x", "y")
+    courses = {
+        name: [at[link.start], *model.vertices.get(name, []), at[link.end]]
+        for name, link in model.links.items()
+        if link.length_m and link.start in at and link.end in at
+    }
+    degrees = {
+        name: sum(
+            math.hypot((to_x - x) * math.cos(math.radians(y)), to_y - y)
+            for (x, y), (to_x, to_y) in pairwise(course)
+        )
+        for name, course in courses.items()
+    }
+    ratios = [degrees[name] * _DEGREE_M / model.links[name].length_m for name in courses]
+    points = [*at.values(), *(point for course in courses.values() for point in course)]
+    on_globe = all(abs(x) <= 180 and abs(y) <= 90 for x, y in points)
+    in_degrees = on_globe and bool(ratios) and 0.4 < np.median(ratios) < 1.5
     for name, position in at.items():
-        nodes[name].update(zip(keys, position, strict=True))
+        nodes[name].update(zip(("lon", "lat") if in_degrees else ("x", "y"), position, strict=True))
+    for name, course in courses.items():
+        if len(course) > 2 and degrees[name]:
+            key, kept = ("route", course) if in_degrees else ("vertices", course[1:-1])
+            pipes[name][key] = [list(point) for point in kept]
 
 
 def _part_count(ends: list[tuple[str, str]], nodes: list[str]) -> int:

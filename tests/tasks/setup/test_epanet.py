@@ -8,7 +8,7 @@ from wntr.epanet.toolkit import ENepanet
 from wntr.epanet.util import EN
 
 from leakflow.schemas.errors import InputError
-from leakflow.schemas.site import Site
+from leakflow.schemas.site import MOST_PIPES, Site
 from leakflow.storage.epanet import read_epanet
 from leakflow.tasks.hydraulics.links import Pump
 from leakflow.tasks.model.site_network import build_network
@@ -163,7 +163,7 @@ def test_flows_may_be_in_cubic_metres_a_second(tmp_path):
         (model(extra="[PIPES]\nCut A"), "utf-8", "line 19: a row of .PIPES. needs 6"),
         (model(extra="[PIPES]\nP A Z 1 1 1"), "utf-8", "line 19: there is no node 'Z'"),
         (model().replace("R ", "水库 "), "gbk", "--encoding"),
-        (model(extra="[PIPES]" + "\nP A B 1 1 1" * 1000), "utf-8", "1,005 pipes"),
+        (model(extra="[PIPES]" + "\nP A B 1 1 1" * MOST_PIPES), "utf-8", ",005 pipes"),
     ],
     ids=["cut row", "no node", "code page", "too large"],
 )
@@ -211,3 +211,111 @@ def test_without_wntr_it_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "wntr.epanet.io", None)
     with pytest.raises(InputError, match=r"leakflow\[epanet\]"):
         carried(tmp_path, model())
+
+
+def zone(valve="PRV 30 0", extra="", source="[RESERVOIRS]\nR 120", pipe="0 Open", units="LPS"):
+    """A source, a main, a valve and one customer beyond it."""
+    bore = 150 if units == "LPS" else 6
+    return (
+        f"[JUNCTIONS]\nA 2 0\nB 4 0\nC 1 8\n{source}\n[PIPES]\nMain R A 800 {bore} 110\n"
+        f"Street B C 600 {bore} 110 {pipe}\n[VALVES]\nV A B {bore} {valve}\n"
+        f"{extra}\n[OPTIONS]\nUnits {units}\n"
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "length_m"),
+    [
+        (zone(pipe="CV"), 1),
+        (zone(extra="[STATUS]\nV 47\n[OPTIONS]\nPressure Meters"), 1),
+        (zone(extra="[STATUS]\nV Open\n[CONTROLS]\nLINK V 47 AT TIME 0"), 1),
+        (zone(extra="[OPTIONS]\nSpecific Gravity 0.8", units="GPM"), 0.3048),
+        (zone(extra="[OPTIONS]\nSpecific Gravity 0.8"), 1),
+        (zone("PRV 300 0", "[OPTIONS]\nSpecific Gravity 0.8\nPressure kPa"), 1),
+        (zone(extra="[RULES]\nRULE 1\nIF VALVE V SETTING > 90\nTHEN PIPE Main STATUS IS OPEN"), 1),
+    ],
+    ids=["seventh cell", "status", "control at 0", "psi", "metres", "kPa", "only a condition"],
+)
+def test_a_reducing_valve_holds_epanets_head(tmp_path, text, length_m):
+    network = carried(tmp_path, text)
+    head_m = network.nodes["B"]["elevation_m"] + network.valves["V"]["setting_m"]
+    assert head_m == pytest.approx(epanet(tmp_path, ["B"], [])[0]["B"] * length_m, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        "[CONTROLS]\nLINK V 22 AT CLOCKTIME 11 PM",
+        "[CONTROLS]\nLINK V OPEN AT TIME 6",
+        "[RULES]\nRULE 1\nIF SYSTEM TIME > 3\nTHEN PIPE Main STATUS IS OPEN\n"
+        "AND VALVE V SETTING IS 22",
+    ],
+)
+def test_a_setting_that_controls_move_is_unknown(tmp_path, extra):
+    assert carried(tmp_path, zone(extra=extra)).valves["V"] == {"from": "A", "to": "B"}
+
+
+@pytest.mark.parametrize(
+    "extra",
+    ["[CONTROLS]\nLINK U 0.8 AT TIME 0", "[STATUS]\nU 0.85", "[STATUS]\nU OPEN"],
+)
+def test_a_pump_runs_at_the_speed_that_epanet_starts_it_at(tmp_path, extra):
+    network = carried(tmp_path, pumped([(60, 50)], "SPEED 0.9") + extra)
+    pump = Pump.through(**network.nodes["A"]["pump_curve"])
+    assert -pump.head_loss(0.045)[0] == pytest.approx(epanet(tmp_path, ["A"], [])[0]["A"], abs=0.1)
+
+
+def test_a_pump_whose_speed_controls_move_has_no_curve(tmp_path):
+    network = carried(tmp_path, pumped([(60, 50)]) + "[CONTROLS]\nLINK U 0.8 AT TIME 5")
+    assert network.pumps == {"U": {"from": "R", "to": "A"}}
+
+
+@pytest.mark.parametrize("option", ["Pattern Nowhere", "Pattern 1", ""])
+def test_the_default_pattern_is_epanets(tmp_path, option):
+    network = carried(tmp_path, zone(extra=f"[PATTERNS]\n1 2.5 2.5\n[OPTIONS]\n{option}"))
+    (flow_l_s,) = epanet(tmp_path, [], ["Street"])[1]
+    assert network.nodes["C"]["demand_m3_s"] == pytest.approx(flow_l_s / 1000, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("valve", "throttle"),
+    [("PCV 25 3", "TCV 48 0"), ("PCV 25 3 K", "TCV 300 0"), ("PCV 100 3", "TCV 3 0")],
+)
+def test_a_positional_valve_is_the_throttle_of_its_opening(tmp_path, valve, throttle):
+    """The toolkit in wntr is older than this valve, whose loss is K = K_open / capacity**2."""
+    curve = "[CURVES]\nK 50 20"
+    positional = carried(tmp_path, zone(valve, curve)).pipes["V"]
+    assert positional == pytest.approx(carried(tmp_path, zone(throttle, curve)).pipes["V"])
+
+
+def test_a_water_towers_area_is_that_of_its_bowl(tmp_path):
+    tower = "[TANKS]\nR 50 27 25 29 5 0 K\n[CURVES]\nK 0 0\nK 25 20\nK 29 500"
+    network = carried(tmp_path, zone(source=tower, extra="[TIMES]\nDuration 1"))
+    solver = ENepanet()
+    solver.ENopen(str(tmp_path / "m.inp"), str(tmp_path / "m.rpt"), "")
+    solver.ENopenH()
+    solver.ENinitH(0)
+    solver.ENrunH()
+    step_s = solver.ENnextH()
+    solver.ENrunH()
+    fall_m = 77 - solver.ENgetnodevalue(solver.ENgetnodeindex("R"), EN.HEAD)
+    solver.ENcloseH()
+    solver.ENclose()
+    assert network.nodes["R"]["tank_area_m2"] == pytest.approx(0.008 * step_s / fall_m, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("places", "bend", "kept"),
+    [
+        ("R 0 0\nA 1200 0", "600 800", {"vertices": [[600, 800]]}),
+        (
+            "R 10 60\nA 10.02 60",
+            "10.01 60.007",
+            {"route": [[10, 60], [10.01, 60.007], [10.02, 60]]},
+        ),
+    ],
+)
+def test_a_pipe_keeps_its_vertices(tmp_path, places, bend, kept):
+    extra = f"[COORDINATES]\n{places}\n[VERTICES]\nRA {bend}\nDeleted 1 1"
+    pipe = carried(tmp_path, model(extra=extra)).pipes["RA"]
+    assert {key: pipe[key] for key in pipe.keys() & {"route", "vertices"}} == kept
