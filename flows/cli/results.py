@@ -1,5 +1,6 @@
 """Commands on published results."""
 
+from datetime import date
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
@@ -7,6 +8,8 @@ from cyclopts import Parameter
 from leakflow.flows.cli.common import RESULTS, Out
 from leakflow.schemas.resolution import Verdict
 
+First = Annotated[date | None, Parameter(name="--from", help="The first day, as YYYY-MM-DD.")]
+Last = Annotated[date | None, Parameter(name="--to", help="The last day, which is included.")]
 Table = Literal[
     "leaks",
     "leak_openings",
@@ -51,14 +54,20 @@ def show(
     /,
     *,
     style: Annotated[Literal["table", "json", "csv"], Parameter(name="--format")] = "table",
+    sites: Annotated[
+        tuple[str, ...], Parameter(name="--site", help="A site's name; repeat it for several.")
+    ] = (),
+    first: First = None,
+    last: Last = None,
     out: Out = RESULTS,
 ) -> int:
-    """Print a published table as it stands now."""
+    """Print a published table as it stands now, for all sites and days or for some."""
     from leakflow.flows.cli.formats import as_csv, as_json, as_table
+    from leakflow.storage.selection import read_selection
     from leakflow.storage.store import Store
 
     render = {"table": as_table, "json": as_json, "csv": as_csv}[style]
-    print(render(Store.at(out).read_table(table)))
+    print(render(read_selection(Store.at(out), table, sites, first, last)))
     return 0
 
 
@@ -98,13 +107,16 @@ def resolve(
     return 0
 
 
-def report(*, out: Out = RESULTS) -> int:
-    """Rebuild the HTML report and the GeoJSON from the store."""
+def report(*, first: First = None, last: Last = None, out: Out = RESULTS) -> int:
+    """Rebuild the report from the store; with --from or --to, write a period's account instead."""
+    from leakflow.flows.cli.period import write_period_report
     from leakflow.flows.runtime import progress
     from leakflow.flows.runtime.reporting import FLEET_PAGE, write_report
     from leakflow.storage.store import Store
 
     store = Store.at(out)
+    if first or last:
+        return write_period_report(store, first, last)
     store.require()
     with progress.shown():
         write_report(store, force=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
-from urllib.parse import quote, unquote
+from urllib.parse import quote
 
 import msgspec
 import polars as pl
@@ -20,10 +20,11 @@ from leakflow.schemas.stages import Blocks
 from leakflow.storage.digests import fingerprint
 from leakflow.storage.manifest import Manifest, load_manifest
 from leakflow.storage.migration import as_measured
+from leakflow.storage.selection import site_name
 from leakflow.storage.store import SiteStore, Store
 from leakflow.tasks.publishing.alerts import LEDGER
 from leakflow.tasks.publishing.history import EVIDENCE_DAYS, history_table
-from leakflow.tasks.reporting.fleet_page import by_urgency, fleet_page
+from leakflow.tasks.reporting.fleet_page import by_urgency, fleet_figures, fleet_page
 from leakflow.tasks.reporting.geojson import leak_features
 from leakflow.tasks.reporting.results import SiteResults, headline_of
 from leakflow.tasks.reporting.stage import report
@@ -70,20 +71,21 @@ def _entry(
     store: Store, force: bool, draw: Callable[..., dict[str, str]], site: SiteStore
 ) -> dict[str, Any]:
     """Return a site's line of the fleet page, drawing its own pages if they are out of date."""
-    line: dict[str, Any] = {"name": unquote(site.partition.removeprefix("site="))}
+    line: dict[str, Any] = {"name": site_name(site)}
     try:
         stored, manifest = site.read_document(_DOCUMENT), load_manifest(site)
         errors = stored.get("errors", [])
         if not manifest.settings:
             return {**line, **_unknown(errors[0])} if errors else {}
         drawn_from = fingerprint(__version__, manifest.tables, manifest.settings, errors)
-        if not force and stored.get("drawn_from") == drawn_from:
+        if not force and stored.get("drawn_from") == drawn_from and "figures" in stored:
             return stored
         progress.expect(_BAR, 1)
         results = _load(site, manifest, errors)
         line |= {
             "errors": errors,
             **msgspec.to_builtins(headline_of(results)),
+            "figures": fleet_figures(results),
             "features": leak_features(results),
         }
         studied = [manifest.tables.get(table) for table in _STUDY_TABLES]
@@ -101,6 +103,11 @@ def _entry(
             {"sentence": f"{line['sentence']} {reason}"} if "status" in line else _unknown(reason)
         )
     return line
+
+
+def last_errors(site: SiteStore) -> list[str]:
+    """Return the errors of the site's latest run."""
+    return list(site.read_document(_DOCUMENT).get("errors", ()))
 
 
 def _undelivered(site: SiteStore) -> list[str]:

@@ -64,23 +64,21 @@ def page(path):
 
 
 def site_pages(out):
-    return [
-        out / "report" / unquote(link)
-        for link in page(out / "report/index.html").values("a", "href")
-    ]
+    links = page(out / "report/index.html").values("a", "href")
+    return sorted(out / "report" / unquote(link) for link in links)
 
 
 def test_the_fleet_is_listed_by_urgency(out):
     rows = re.findall(
-        r"(Leaking|Sensor fault|Not assessed|Clear)\n(.*)", page(out / "report/index.html").text
+        r"(.*)\n(Leaking|Sensor fault|Not assessed|Clear)\n", page(out / "report/index.html").text
     )
     assert rows == [
-        ("Leaking", HOSTILE),
-        ("Leaking", "d-gas"),
-        ("Sensor fault", "c-faulty"),
-        ("Not assessed", "b-short"),
-        ("Not assessed", "e-unreachable"),
-        ("Clear", "a-clear"),
+        ("d-gas", "Leaking"),
+        (HOSTILE, "Leaking"),
+        ("c-faulty", "Sensor fault"),
+        ("e-unreachable", "Not assessed"),
+        ("b-short", "Not assessed"),
+        ("a-clear", "Clear"),
     ]
 
 

@@ -5,6 +5,7 @@ import math
 import shutil
 from datetime import date
 
+import polars as pl
 import pytest
 
 from leakflow.flows.cli import main
@@ -54,6 +55,13 @@ def test_the_report_draws_the_readings_before_any_run(old):
     page = (old / "out/report/sites/test.html").read_text("utf-8")
     assert "LEAK of " in page
     assert "the flow lost by the calibrated balance" in page
+
+
+def test_a_periods_account_says_that_the_balances_are_still_to_come(old):
+    assert main(["report", "--from", "2026-01-01", "--out", str(old / "out")]) == 0
+    [_, site] = pl.read_csv(next(old.glob("out/report/periods/*.csv"))).to_dicts()
+    assert (site["leaks_opened"], site["leaks"], site["supplied"]) == (1, None, None)
+    assert "no balances yet" in site["note"]
 
 
 def test_blocks_that_have_left_the_archive_outlast_an_edit_of_the_density(old):
