@@ -207,6 +207,14 @@ def publish(
 
 
 @stage
-def report(store: Store, errors: Mapping[str, Sequence[str]]) -> None:
-    """Redraw the pages of the sites whose tables changed, and the fleet's."""
-    write_report(store, errors)
+def report(
+    store: Store, errors: Mapping[str, Sequence[str]], outcomes: Sequence[SiteOutcome] = ()
+) -> None:
+    """Redraw the pages of the sites whose tables or warnings changed, and the fleet's."""
+    write_report(store, errors, warnings={one.site: _warnings(one) for one in outcomes})
+
+
+def _warnings(outcome: SiteOutcome) -> list[str]:
+    """Return what a summary warns of, and the errors that did not stop the site."""
+    warned = [line for line in outcome.summary if line.startswith(("Warning:", "Not used:"))]
+    return [*outcome.errors, *warned] if outcome.summary else []

@@ -1,6 +1,5 @@
-"""Write the HTML report and the GeoJSON into the store's `report` folder."""
+"""Write the HTML report and the map files into the store's `report` folder."""
 
-import json
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -25,7 +24,13 @@ from leakflow.storage.store import SiteStore, Store
 from leakflow.tasks.publishing.alerts import LEDGER
 from leakflow.tasks.publishing.history import EVIDENCE_DAYS, history_table
 from leakflow.tasks.reporting.fleet_page import by_urgency, fleet_figures, fleet_page
-from leakflow.tasks.reporting.geojson import leak_features
+from leakflow.tasks.reporting.map_files import (
+    geojson,
+    leak_features,
+    map_path,
+    search_area_files,
+    search_features,
+)
 from leakflow.tasks.reporting.results import SiteResults, headline_of
 from leakflow.tasks.reporting.stage import report
 
@@ -44,15 +49,20 @@ _STUDY_TABLES = (
 
 
 def write_report(
-    store: Store, errors: Mapping[str, Sequence[str]] | None = None, force: bool = False
+    store: Store,
+    errors: Mapping[str, Sequence[str]] | None = None,
+    force: bool = False,
+    warnings: Mapping[str, Sequence[str]] | None = None,
 ) -> None:
     """Redraw the sites whose results changed, then the fleet's page.
 
     `errors` lists each site of the run just made, so that a failure never shows as clear.
+    `warnings` has, for the same sites, what that run's summary warned of.
     """
     for name, messages in (errors or {}).items():
         site = store.site(name)
-        site.write_document(_DOCUMENT, {**site.read_document(_DOCUMENT), "errors": list(messages)})
+        told = {"errors": list(messages), "warnings": list((warnings or {}).get(name, ()))}
+        site.write_document(_DOCUMENT, site.read_document(_DOCUMENT) | told)
     with ThreadPoolExecutor(WORKERS) as pool:
         lines = pool.map(partial(_entry, store, force, elsewhere(report)), sites := store.sites())
         entries = [
@@ -63,8 +73,10 @@ def write_report(
     ordered = by_urgency(entries)
     store.write_file(FLEET_PAGE, fleet_page(ordered).encode())
     features = [feature for entry in ordered for feature in entry.get("features", ())]
-    collection = {"type": "FeatureCollection", "features": features}
-    store.write_file("report/leaks.geojson", json.dumps(collection, indent=1).encode())
+    store.write_file("report/leaks.geojson", geojson(features).encode())
+    areas = [feature for entry in ordered for feature in entry.get("search_areas", ())]
+    for suffix, text in search_area_files(areas).items():
+        store.write_file(f"report/search_areas.{suffix}", text.encode())
 
 
 def _entry(
@@ -74,10 +86,10 @@ def _entry(
     line: dict[str, Any] = {"name": site_name(site)}
     try:
         stored, manifest = site.read_document(_DOCUMENT), load_manifest(site)
-        errors = stored.get("errors", [])
+        errors, warnings = stored.get("errors", []), stored.get("warnings", [])
         if not manifest.settings:
             return {**line, **_unknown(errors[0])} if errors else {}
-        drawn_from = fingerprint(__version__, manifest.tables, manifest.settings, errors)
+        drawn_from = fingerprint(__version__, manifest.tables, manifest.settings, errors, warnings)
         if not force and stored.get("drawn_from") == drawn_from and "figures" in stored:
             return stored
         progress.expect(_BAR, 1)
@@ -87,11 +99,16 @@ def _entry(
             **msgspec.to_builtins(headline_of(results)),
             "figures": fleet_figures(results),
             "features": leak_features(results),
+            "search_areas": search_features(results),
+            "warnings": warnings,
         }
         studied = [manifest.tables.get(table) for table in _STUDY_TABLES]
         line["studies"] = fingerprint(__version__, studied, manifest.settings)
         is_due = force or stored.get("studies") != line["studies"]
-        pages = draw(results.site, results.tables, errors, studies=is_due)
+        pages = draw(results.site, results.tables, errors, studies=is_due, warnings=warnings)
+        if line["search_areas"] or stored.get("search_areas"):  # a repair empties the files
+            for suffix, text in search_area_files(line["search_areas"]).items():
+                pages[map_path(results.site, suffix)] = text
         for path, page in pages.items():
             store.write_file(f"report/{path}", page.encode())
         line |= {"page": quote(next(iter(pages))), "drawn_from": drawn_from}

@@ -173,13 +173,13 @@ class Run:
         self._running[self._current].error = error
 
     def finish(
-        self, report: Callable[[Store, Mapping[str, Sequence[str]]], None]
+        self, report: Callable[[Store, Mapping[str, Sequence[str]], Sequence[SiteOutcome]], None]
     ) -> list[SiteOutcome]:
         """Write the report, and return the outcomes; raise RunFailed if any has errors."""
         outcomes = [*(self._outcomes[path] for path in self.sites), *self._refusals()]
         watched = outcomes if self.scope and self.scope.covers_days else []
         try:
-            report(self.store, {o.site: () if o.summary else o.errors for o in watched})
+            report(self.store, {o.site: () if o.summary else o.errors for o in watched}, watched)
         except (LeakflowError, OSError) as error:
             reason = f"the report was not written ({error}); `leakflow report` tries again"
             outcomes[:1] = [replace(o, errors=(*o.errors, reason)) for o in outcomes[:1]]

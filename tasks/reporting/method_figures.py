@@ -8,9 +8,19 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, PercentFormatter
 
+from leakflow.schemas.places import is_district
 from leakflow.schemas.site import Site
 from leakflow.tasks.model.pipe_classes import pipe_classes
-from leakflow.tasks.reporting.canvas import INK, LEAK, MUTED, SOUND, Picture, legend_above, picture
+from leakflow.tasks.reporting.canvas import (
+    INK,
+    LEAK,
+    MUTED,
+    SOUND,
+    Picture,
+    legend_above,
+    panels_of,
+    picture,
+)
 from leakflow.tasks.reporting.results import Row, SiteResults
 from leakflow.tasks.wording.search_area import area_of
 
@@ -21,7 +31,7 @@ _SIGNAL_POINTS = 1200
 def methods_picture(results: SiteResults, leak: Row) -> Picture | None:
     """Draw the methods' positions side by side, the EKF's track and the classifier's odds."""
     site, leak_id = results.site, leak["leak_id"]
-    if leak["pipe"] not in site.pipes:
+    if leak["pipe"] not in site.pipes or is_district(site):
         return None
     model = results.run_model
     run = model.runs[model.run_of_pipe[leak["pipe"]]]
@@ -81,12 +91,11 @@ def methods_picture(results: SiteResults, leak: Row) -> Picture | None:
     panels += [odds] * (len(series("knn", "probability")) == len(site.pipes))
 
     def draw(figure: Figure) -> None:
-        for panel, axes in zip(
-            panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True
-        ):
+        for panel, axes in zip(panels, panels_of(figure, len(panels)), strict=True):
             panel(axes)
 
-    return picture("The shaded band is the search area on this stretch of pipe.", (9.5, 2.3), draw)
+    caption = "The shaded band is the search area on this stretch of pipe."
+    return picture(caption, (9.5, 2.3), draw, phone_in=1.9 * len(panels))
 
 
 def signal_picture(signals: pl.DataFrame) -> Picture:
@@ -107,6 +116,7 @@ def signal_picture(signals: pl.DataFrame) -> Picture:
         "The leak signal: the trace less the leak-free one.",
         (9.5, 0.8 + 1.9 * len(by_sensor)),
         draw,
+        phone_in=0.8 + 1.6 * len(by_sensor),
     )
 
 

@@ -13,24 +13,20 @@ from leakflow.tasks.reporting.canvas import (
     Picture,
     fix_margins,
     legend_above,
+    panels_of,
     picture,
 )
 from leakflow.tasks.reporting.results import Row, SiteResults
+from leakflow.tasks.wording.site_units import difference_unit
 
 _MOST_SPELLS = 4
-
-
-def _pressure_unit(results: SiteResults) -> str:
-    return next(
-        s.unit for s in results.site.sensors.values() if s.quantity in ("pressure", "level")
-    )
 
 
 def shut_in_picture(results: SiteResults) -> Picture | None:
     """Draw the latest shut-in spells, and those in which a leak last opened."""
     if (table := results.tables.get("shut_in")) is None or table.is_empty():
         return None
-    site, unit = results.site, _pressure_unit(results)
+    site, unit = results.site, results.pressure_unit
     spells, (scale, offset) = table.partition_by("spell")[-_MOST_SPELLS:], conversion(unit, site)
 
     def draw(figure: Figure) -> None:
@@ -53,7 +49,8 @@ def shut_in_picture(results: SiteResults) -> Picture | None:
         f"The gauges' mean while shut in, in {site.timezone} time. The dashed line is the drift "
         "that temperature gives; a gap below it is lost fluid, and one above it a top-up."
     )
-    return picture(caption, (9.5, 0.6 + 2.2 * len(spells)), draw)
+    height_in = 0.6 + 2.2 * len(spells)
+    return picture(caption, (9.5, height_in), draw, phone_in=height_in)
 
 
 def fronts_picture(results: SiteResults, leak: Row) -> Picture | None:
@@ -68,20 +65,23 @@ def fronts_picture(results: SiteResults, leak: Row) -> Picture | None:
     if not (series := {name: np.array(values) for name, values in own.iter_rows()}):
         return None
     gauges = sorted(name.partition(":")[2] for name in series if name.startswith("arrival_s:"))
+    scale = conversion(results.pressure_unit, results.site)[0]
+    unit = difference_unit(results.pressure_unit)
 
     def draw(figure: Figure) -> None:
         fix_margins(figure, 0.85, 0.5)
-        arrived, aligned = figure.subplots(1, 2, sharey=True)
+        arrived, aligned = panels_of(figure, 2, sharey=True)
+        figure.subplots_adjust(hspace=0.4)
         for gauge in gauges:
-            time_s, change_kpa = series[f"trace_s:{gauge}"], series[f"trace_pa:{gauge}"] / 1e3
-            arrived.plot(time_s + series[f"arrival_s:{gauge}"], change_kpa, label=f" {gauge}")
-            aligned.plot(time_s, change_kpa)
+            time_s, change = series[f"trace_s:{gauge}"], series[f"trace_pa:{gauge}"] / scale
+            arrived.plot(time_s + series[f"arrival_s:{gauge}"], change, label=f" {gauge}")
+            aligned.plot(time_s, change)
         aligned.axvline(0, color=MUTED, lw=0.6)
-        arrived.set(xlabel="Time since the leak opened [s]", ylabel="Change of pressure [kPa]")
+        arrived.set(xlabel="Time since the leak opened [s]", ylabel=f"Change of pressure [{unit}]")
         aligned.set(xlabel="Time from each front [s]")
         legend_above(arrived)
 
     caption = (
         "The leak's fronts as they reached the gauges, and aligned by the times found for them."
     )
-    return picture(caption, (9.5, 2.8), draw)
+    return picture(caption, (9.5, 2.8), draw, phone_in=4.8)

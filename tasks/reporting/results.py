@@ -32,6 +32,7 @@ class SiteResults:
     site: Site
     tables: Mapping[str, pl.DataFrame]
     errors: tuple[str, ...] = ()  # of its latest run
+    warnings: tuple[str, ...] = ()  # in that run's summary
 
     @cached_property
     def model(self) -> PipelineModel:
@@ -41,6 +42,16 @@ class SiteResults:
     def run_model(self) -> PipelineModel:
         """The model that the methods work on, with each run of like pipes as one pipe."""
         return whole_model(self.site)
+
+    @cached_property
+    def headline(self) -> "Headline":
+        return headline_of(self)
+
+    @property
+    def pressure_unit(self) -> str:
+        """The unit of the site's first gauge, or else of its first level sensor."""
+        units = {sensor.quantity: sensor.unit for sensor in [*self.site.sensors.values()][::-1]}
+        return units.get("pressure") or units["level"]
 
     def rows(self, table: str, **equal: Any) -> list[Row]:
         """Return some rows of a table; none if the site has not published it."""
@@ -145,3 +156,8 @@ def headline_of(results: SiteResults) -> Headline:
     return Headline(
         "not assessed", f"Not assessed in full by the valve test of {when}. {why_not}", as_of
     )
+
+
+def xml_text(text: str) -> str:
+    """Return the text without the control characters that an SVG or KML file cannot hold."""
+    return "".join(character if character.isprintable() else " " for character in text)

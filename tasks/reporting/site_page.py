@@ -5,69 +5,47 @@ from datetime import datetime
 import polars as pl
 
 from leakflow.tasks.reporting.contents_figure import contents_picture
+from leakflow.tasks.reporting.crew_sections import LEAKS_IN_FULL, crew_sections
 from leakflow.tasks.reporting.method_figures import (
     methods_picture,
     signal_picture,
 )
-from leakflow.tasks.reporting.network_figures import network_picture, profile_picture
 from leakflow.tasks.reporting.pressure_figures import fronts_picture, shut_in_picture
+from leakflow.tasks.reporting.profile_figure import profile_picture
 from leakflow.tasks.reporting.results import Row, SiteResults
 from leakflow.tasks.reporting.sections import PageSection, number_cell, table_of
-from leakflow.tasks.reporting.time_figures import friction_picture, history_picture
+from leakflow.tasks.reporting.time_figures import (
+    friction_picture,
+    history_picture,
+    night_flow_picture,
+)
 from leakflow.tasks.wording.results import (
-    describe_blind_spots,
-    describe_course,
-    describe_disagreement,
-    describe_friction,
+    describe_loss,
     describe_rate,
     flow_in_site_units,
     local_time,
 )
+from leakflow.tasks.wording.search_area import distance_along
 
-_MOST_ROWS = 14
-_LEAKS_IN_FULL = 5
+_MOST_ROWS, _FIRST_ROWS = 14, 7
 
 
 def site_sections(results: SiteResults) -> list[PageSection]:
-    """Return the evidence that follows a site's headline."""
+    """Return what follows a site's headline: what to do, the evidence, and the methods last."""
     sections = [
-        PageSection(
-            "Where" if results.open_leaks else "The network",
-            [*_notes(results), network_picture(results), profile_picture(results)],
-        )
-    ]
-    sections.append(PageSection("Readings", [history_picture(results), contents_picture(results)]))
-    sections.append(PageSection("Shut in", [shut_in_picture(results)]))
-    sections += [
-        _methods(results, leak) for leak in results.open_leaks[:_LEAKS_IN_FULL] if leak["onset"]
-    ]
-    sections += [
+        *crew_sections(results),
+        PageSection("Along the main", [profile_picture(results)]),
+        PageSection("Night flow", [night_flow_picture(results)]),
+        PageSection("Readings", [history_picture(results), contents_picture(results)]),
+        PageSection("Shut in", [shut_in_picture(results)]),
         _valve_tests(results),
         _leaks_and_faults(results),
-        PageSection(
-            "Friction",
-            [
-                *describe_friction(results.tables.get("friction"), results.site),
-                friction_picture(results),
-            ],
-        ),
+        PageSection("Friction", [friction_picture(results)]),
         _days(results),
         _calibration(results),
+        *(_methods(results, leak) for leak in results.open_leaks[:LEAKS_IN_FULL] if leak["onset"]),
     ]
     return [section for section in sections if any(section.parts)]
-
-
-def _notes(results: SiteResults) -> list[str]:
-    leaks, lines = results.open_leaks, list(results.errors[:3])
-    for number, leak in enumerate(leaks):
-        said = leak.get("resolution_note") and f"Operator's note: {leak['resolution_note']}"
-        sentence = results.describe(leak) if number else None
-        lines.append(
-            " ".join(
-                filter(None, [sentence, describe_course(leak, results.site), leak["note"], said])
-            )
-        )
-    return lines + describe_blind_spots(results.site, results.tables.get("baselines"))
 
 
 def _methods(results: SiteResults, leak: Row) -> PageSection:
@@ -130,10 +108,13 @@ def _leaks_and_faults(results: SiteResults) -> PageSection:
             leak["leak_id"],
             when(leak["onset"], "unknown"),
             when(leak["ended_at"], "" if leak["onset"] is None else "running"),
-            leak["pipe"] and f"{leak['pipe']}, {leak['position_m']:,.1f} m",
+            f"{leak['pipe']}, {distance_along(leak['position_m'], leak['pipe'], site)}"
+            if leak["pipe"] in site.pipes
+            else leak["pipe"],
             describe_rate(leak, site),
-            number_cell(leak["lost_kg"], ",.0f"),
+            describe_loss(leak, site),
             ": ".join(filter(None, [leak.get("resolution"), leak.get("resolution_note")])),
+            None if leak in results.open_leaks else leak["note"],  # those are at the page's top
         )
         for leak in results.rows("leaks")[::-1][: 2 * _MOST_ROWS]
     ]
@@ -151,7 +132,7 @@ def _leaks_and_faults(results: SiteResults) -> PageSection:
     return PageSection(
         "Latest leaks and sensor faults",
         [
-            table_of(["Leak", "Onset", "End", "Place", " Rate", " Lost [kg]", "Verdict"], leaks),
+            table_of(["Leak", "Onset", "End", "Place", " Rate", " Lost", "Verdict", "Note"], leaks),
             table_of(["Sensor", "Fault", "Start", "End", " Spells", "Note"], faults),
         ],
     )
@@ -185,7 +166,7 @@ def _days(results: SiteResults) -> PageSection:
         "Left out",
         "Note",
     ]
-    return PageSection("Data quality", [table_of(headings, rows)])
+    return PageSection("Data quality", [table_of(headings, rows, unfolded=_FIRST_ROWS)])
 
 
 def _calibration(results: SiteResults) -> PageSection:
@@ -210,5 +191,4 @@ def _calibration(results: SiteResults) -> PageSection:
         if (sensor := site.sensors.get(row["sensor"]))
     ]
     headings = ["Sensor", "Measures", "Node", " Correction", " Noise", " Drift"]
-    warnings = describe_disagreement(results.tables, site)
-    return PageSection("Calibration", [text, *warnings, table_of(headings, rows)])
+    return PageSection("Calibration", [text, table_of(headings, rows, unfolded=_MOST_ROWS)])

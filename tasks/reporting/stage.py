@@ -9,7 +9,7 @@ import jinja2
 import polars as pl
 
 from leakflow.schemas.site import Site
-from leakflow.tasks.reporting.results import SiteResults, headline_of
+from leakflow.tasks.reporting.results import SiteResults
 
 
 def report(
@@ -18,14 +18,17 @@ def report(
     errors: Sequence[str] = (),
     *,
     studies: bool = True,
+    warnings: Sequence[str] = (),
 ) -> dict[str, str]:
-    """Return the site's pages by their paths, the diagnosis first. `errors` are its last run's.
+    """Return the site's pages by their paths, the diagnosis first.
 
+    `errors` and `warnings` are those of its last run.
     Without `studies`, the pages on the classifier and the evaluation are linked to but not drawn.
     """
     from leakflow.tasks.reporting import site_page, study_pages  # Matplotlib is slow to import
 
-    results, file = SiteResults(site, tables, tuple(errors)), quote(site.name, safe="") + ".html"
+    results = SiteResults(site, tables, tuple(errors), tuple(warnings))
+    file = quote(site.name, safe="") + ".html"
     drawn = {"sites": ("Diagnosis", site_page.site_sections)}
     if any(row["neighbours"] for row in results.rows("classifiers")):
         drawn["training"] = "Classifier", study_pages.training_sections
@@ -35,7 +38,7 @@ def report(
     links += [(label, f"../{folder}/{quote(file)}") for folder, (label, _) in drawn.items()]
     pages = {}
     for folder, (label, draw) in [*drawn.items()][: None if studies else 1]:
-        headline = headline_of(results) if folder == "sites" else None
+        headline = results.headline if folder == "sites" else None
         title = site.name if headline else f"{site.name}: {label.lower()}"
         values = {"title": title, "headline": headline, "sections": draw(results), "links": links}
         pages[f"{folder}/{file}"] = render("site.html", **values)

@@ -1,11 +1,12 @@
-"""Flows, pressures and the imbalance over the latest days, and friction over all of them."""
+"""Flows, pressures and the imbalance over the latest days; friction and night flow by day."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 from typing import Any
 
 import numpy as np
 import polars as pl
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from leakflow.schemas.calendar import wall_times
@@ -16,15 +17,19 @@ from leakflow.tasks.reporting.canvas import (
     INK,
     LEAK,
     MUTED,
+    SOUND,
     Picture,
     fix_margins,
+    is_for_phone,
     legend_above,
     picture,
 )
 from leakflow.tasks.reporting.results import SiteResults
+from leakflow.tasks.wording.site_units import SiteUnit, rate_unit
 
 _NAMED_SERIES = 8
 _FEWEST_FRICTION_DAYS = 5
+_NIGHTS = 366  # a year shows the seasons
 
 
 def history_picture(results: SiteResults) -> Picture | None:
@@ -41,7 +46,8 @@ def history_picture(results: SiteResults) -> Picture | None:
     first_units = {s.quantity: s.unit for s in [*results.site.sensors.values()][::-1]}
     units = {name: first_units[name] for name in UNITS_BY_QUANTITY if name in first_units}
     size_in = 9.5, (2.2 if is_balanced else 0.8) + 1.8 * len(units)
-    return picture(caption, size_in, partial(_draw, results, history, units, is_balanced))
+    draw = partial(_draw, results, history, units, is_balanced)
+    return picture(caption, size_in, draw, phone_in=0.9 * size_in[1])
 
 
 def _draw(
@@ -60,13 +66,26 @@ def _draw(
     for axes, (quantity, unit) in zip(all_axes, units.items(), strict=False):
         scale, offset = conversion(unit, site)
         sensors = history.filter(series=quantity).partition_by("sensor")
-        for rows in sensors:
-            axes.plot(time, (rows["value"] - offset) / scale, label=f" {rows['sensor'][0]}")
+        if len(sensors) > _NAMED_SERIES:
+            values = pl.DataFrame({str(n): rows["value"] for n, rows in enumerate(sensors)})
+            low, mean, high = (
+                (one.to_numpy() - offset) / scale
+                for one in (
+                    values.min_horizontal(),
+                    values.mean_horizontal(),
+                    values.max_horizontal(),
+                )
+            )
+            axes.plot(time, mean, label=f"Mean of {len(sensors)} sensors")
+            axes.fill_between(time, low, high, color=SOUND, alpha=0.15, lw=0, label="Their range")
+        else:
+            for rows in sensors:
+                axes.plot(time, (rows["value"] - offset) / scale, label=f" {rows['sensor'][0]}")
         axes.set_ylabel(f"{quantity.capitalize()} [{shown_unit(unit)}]")
-        if 0 < len(sensors) <= _NAMED_SERIES:
+        if sensors:
             legend_above(axes)
     if is_balanced:
-        _draw_balance(all_axes[-1], time, history, units.get("flow", "kg/s"), results)
+        _draw_balance(all_axes[-1], time, history, rate_unit(site))
 
     def clock(moment: datetime) -> Any:
         shown = min(max(moment, first), last)
@@ -83,20 +102,19 @@ def _draw(
             if leak["onset"] and leak["onset"] > first:
                 axes.axvline(clock(leak["onset"]), color=LEAK, lw=1.2)
     all_axes[-1].set_xlim(clock(first), clock(last))
+    _space_dates(all_axes[-1])
     figure.align_ylabels()
 
 
-def _draw_balance(
-    axes: Any, time: Any, history: pl.DataFrame, unit: str, results: SiteResults
-) -> None:
+def _draw_balance(axes: Any, time: Any, history: pl.DataFrame, unit: SiteUnit) -> None:
     def lost(series: str) -> pl.Series:
-        return history.filter(series=series)["value"] / conversion(unit, results.site)[0]
+        return history.filter(series=series)["value"] / unit.size
 
     axes.axhline(0, color=MUTED, lw=0.6)
     axes.plot(time, lost("imbalance"), color="#a9c4de", lw=0.8, label="Each block")
     axes.plot(time, lost("mean_imbalance"), color=INK, lw=1.6, label="Running mean")
     axes.plot(time, lost("threshold"), color=LEAK, ls="--", label="Threshold")
-    axes.set_ylabel(f"Flow lost [{shown_unit(unit)}]")
+    axes.set_ylabel(f"Flow lost [{unit.name}]")
     legend_above(axes)
 
 
@@ -114,6 +132,56 @@ def friction_picture(results: SiteResults) -> Picture | None:
         for day in friction.drop_nulls("step")["day"]:
             axes.axvline(day, color=MUTED, ls=":")
         axes.set_ylabel("Friction [%]")
+        _space_dates(axes)
 
     caption = "Each day's friction against its baseline's. A dotted line marks a step."
-    return picture(caption, (9.5, 2.4), draw)
+    return picture(caption, (9.5, 2.4), draw, phone_in=2.2)
+
+
+def night_flow_picture(results: SiteResults) -> Picture | None:
+    """Draw each night's lowest flow to the customers, with the times in which leaks ran."""
+    site, balances = results.site, results.tables.get("balances")
+    if balances is None or not balances["night_flow_kg_s"].count():
+        return None
+    nights = balances.filter(pl.col("day") > pl.col("day").max() - timedelta(_NIGHTS)).sort("day")
+    sections = [rows for rows in nights.partition_by("section") if rows["night_flow_kg_s"].count()]
+    first, last, unit = nights["day"][0], nights["day"][-1], rate_unit(site)
+    leaks = [
+        [
+            min(at.astimezone(site.zone).date(), last) if at else last
+            for at in (k["onset"], k["ended_at"])
+        ]
+        for k in results.rows("leaks")
+        if k["onset"] and k.get("resolution") != "false-alarm" and not k.get("is_withdrawn")
+    ]
+
+    def draw(figure: Figure) -> None:
+        fix_margins(figure, 0.85, 0.45)
+        axes = figure.subplots()
+        for rows in sections:
+            label = f" {rows['section'][0]}" if len(sections) > 1 else "Night flow"
+            dot_pt = 5 if len(rows) < 100 else 2
+            axes.plot(
+                rows["day"], rows["night_flow_kg_s"] / unit.size, ".-", ms=dot_pt, label=label
+            )
+        for number, (onset, end) in enumerate(span for span in leaks if span[1] >= first):
+            named = None if number else "Leak running"
+            axes.axvspan(max(onset, first), end, color=LEAK, alpha=0.1, lw=0, label=named)
+        axes.set_ylim(min(0, axes.get_ylim()[0]), 1.08 * axes.get_ylim()[1])
+        axes.set_ylabel(f"Night flow [{unit.name}]")
+        legend_above(axes)
+        _space_dates(axes)
+
+    caption = (
+        "The lowest hourly flow to the customers between midnight and 06:00. They draw little "
+        "then, so a lasting rise points to a leak. A gap is a night without enough readings."
+    )
+    return picture(caption, (9.5, 2.8), draw, phone_in=2.6) if sections else None
+
+
+def _space_dates(axes: Any) -> None:
+    """Leave room between the dates on a phone."""
+    if is_for_phone(axes.figure):
+        locator = AutoDateLocator(minticks=2, maxticks=5)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]

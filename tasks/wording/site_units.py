@@ -66,3 +66,12 @@ def flow_in_site_units(rate_kg_s: float, site: Site) -> str:
 def amount_in_site_units(mass_kg: float, site: Site) -> str:
     """Return a mass as text, such as '774 m3'."""
     return amount_unit(site).text(mass_kg)
+
+
+def difference_unit(pressure_unit: str) -> str:
+    """Return the unit of a difference of pressures, which is neither gauge nor absolute.
+
+    >>> [difference_unit(unit) for unit in ("barg", "kPaa", "m")]
+    ['bar', 'kPa', 'm']
+    """
+    return pressure_unit[:-1] if UNITS[pressure_unit].dimension == "pressure" else pressure_unit

@@ -14,7 +14,7 @@ from leakflow.tasks.reporting.method_figures import methods_picture
 from leakflow.tasks.reporting.results import SiteResults
 from leakflow.tasks.reporting.study_pages import training_sections
 from leakflow.tasks.wording.results import summarise
-from support.sites import gauged, leak, readings, site_table
+from support.sites import GAS, gas_table, gauged, leak, readings, site_table
 
 LENGTH_M, TRUE_M = 12_000, 7_400
 
@@ -120,3 +120,22 @@ def test_a_ring_keeps_two_ends():
     runs = uniform_runs(Site.model_validate(table))
     assert sorted(pipe for run in runs for pipe in run.pipes) == sorted(table["pipes"])
     assert all(run.nodes[0] != run.nodes[-1] for run in runs)
+
+
+@pytest.mark.parametrize("is_gas", [False, True])
+def test_a_route_gives_the_answer_of_a_node_at_each_summit(is_gas):
+    noded, routed = main_of(4), main_of(1)
+    routed["pipes"]["P0"]["route"] = [
+        {"chainage_m": 3000 * number, "elevation_m": node["elevation_m"]}
+        for number, node in enumerate(noded["nodes"].values())
+    ]
+    for table in (noded, routed) if is_gas else ():
+        table |= {"fluid": GAS, "sensors": gas_table()["sensors"]}
+    frame = readings(noded, leaks=[leak("P2", 1400, start_h=30)], duration_h=44, interval_s=120)
+    by_nodes, by_route = (
+        chain.diagnose(Site.model_validate(table), frame, methods=())["leaks"]
+        .select("chainage_m", "rate_kg_s")
+        .row(0)
+        for table in (noded, routed)
+    )
+    assert by_route == pytest.approx(by_nodes, rel=1e-6)

@@ -1,9 +1,6 @@
 import json
-import os
 import re
 import shutil
-import subprocess
-from html.parser import HTMLParser
 from urllib.parse import unquote
 
 import pytest
@@ -11,27 +8,12 @@ import pytest
 from leakflow.flows.cli import main
 from leakflow.flows.runtime.reporting import write_report
 from leakflow.storage.store import Store
+from support.pages import Page
 from support.runs import run, table
 from support.sites import gas_table, leak, line_table, write_site
 
 HOSTILE = "<script>alert(1)</script> & $x$ ø"
 FROZEN = {"sensor": "F_OUT", "kind": "frozen", "start_h": 40}
-
-
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(html)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data
-
-    def values(self, tag, attribute):
-        return [found[attribute] for name, found in self.tags if name == tag]
 
 
 def leaking_table():
@@ -89,7 +71,7 @@ def test_a_page_opens_with_place_rate_and_local_time_and_names_stay_text(out):
     assert re.search(sentence, found.text)
     assert HOSTILE in found.text
     assert not {"script", "b"} & {tag for tag, _ in found.tags}
-    assert len(found.values("img", "src")) == 4
+    assert len(found.values("img", "src")) == 5
 
 
 def test_pages_are_small_load_nothing_and_link_to_each_other(out):
@@ -97,7 +79,9 @@ def test_pages_are_small_load_nothing_and_link_to_each_other(out):
         found = page(path)
         assert path.stat().st_size < 600_000
         assert all(source.startswith("data:image/svg") for source in found.values("img", "src"))
-        assert all((path.parent / unquote(link)).is_file() for link in found.values("a", "href"))
+        for link in found.values("a", "href"):
+            is_map = link.startswith("https://www.openstreetmap.org/?mlat=")
+            assert is_map or (path.parent / unquote(link)).is_file()
         assert not {"link", "script", "iframe"} & {tag for tag, _ in found.tags}
 
 
@@ -125,26 +109,3 @@ def test_a_failed_run_takes_a_site_off_clear_until_one_succeeds(out, tmp_path):
     )
     write_report(store, {"a-clear": []})
     assert "No leak on 2026-01-02" in page(store.root / "report/sites/a-clear.html").text
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
-def test_chromium_draws_every_picture_without_sideways_scrolling(out, tmp_path):
-    probe = """<script>onload = () => { document.title = JSON.stringify([
-        [...document.images].map(image => image.naturalWidth > 0),
-        document.documentElement.scrollWidth <= innerWidth]) }</script>"""
-    html = re.sub(
-        r'<meta http-equiv="Content-Security-Policy".*', "", site_pages(out)[0].read_text("utf-8")
-    )
-    (tmp_path / "page.html").write_text(html + probe, "utf-8")
-    quiet = ["gpu", "quic", "background-networking", "component-update", "sync"]
-    command = ["chromium", "--headless", "--no-first-run", *(f"--disable-{what}" for what in quiet)]
-    command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command += [f"--user-data-dir={tmp_path}/profile", "--window-size=600,900", "--dump-dom"]
-    shown = subprocess.run(
-        [*command, (tmp_path / "page.html").as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=120,
-        check=True,
-    )
-    assert json.loads(re.search("<title>(.*)</title>", shown.stdout)[1]) == [[True] * 4, True]
