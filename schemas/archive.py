@@ -1,12 +1,13 @@
 """The site file's `[archive]` table: where the readings are. See docs/archives.md."""
 
+import re
 from datetime import datetime
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from leakflow.schemas.base import Name, NotNegative, Number, TomlTable
+from leakflow.schemas.base import Name, NotNegative, Number, Positive, TomlTable
 from leakflow.schemas.errors import suggest
 
 
@@ -27,7 +28,14 @@ Zone = Annotated[str, AfterValidator(_known_zone)]
 class Archive(TomlTable):
     """Where the readings are."""
 
-    path: Name
+    path: Name | None = None
+    url_env: str | None = None  # the variable that holds a database server's URL
+    table: Name | None = None
+    query: Name | None = None
+    # These two do not change what is read, so they stay out of the digest of the settings.
+    # Engineering judgement: a logger that was cut off is visited, and its rows loaded, in a week.
+    lookback_days: Annotated[int, Field(strict=True, ge=0, le=36_500, exclude=True)] = 7
+    timeout_s: Annotated[Positive, Field(le=86_400, exclude=True)] = 120.0
     time: Name | None = None
     start: datetime | None = None  # from which a column of elapsed time counts
     timezone: Zone | None = None  # of times that carry none, if it is not the site's
@@ -37,10 +45,59 @@ class Archive(TomlTable):
     sheet: Name | None = None
     missing_values: tuple[Number | str, ...] = ()
     tag: Name | None = None
-    value: Name | None = None
+    value: Name | tuple[Name, ...] | None = None  # of several, the first that is not null
     quality: Name | None = None
-    good_quality: tuple[int | str, ...] = ()
+    good_quality: tuple[bool | int | str, ...] = ()
     hold_s: Annotated[NotNegative, Field(le=86_400)] | None = None
+
+    @property
+    def values(self) -> tuple[str, ...]:
+        """The columns that may hold a row's reading, in a table with a row for each."""
+        return (self.value,) if isinstance(self.value, str) else self.value or ()
+
+    @property
+    def is_database(self) -> bool:
+        """Whether the readings come from SQL."""
+        return bool(self.url_env or self.table or self.query)
+
+    @field_validator("path")
+    @classmethod
+    def _holds_no_secret(cls, path: str | None) -> str | None:
+        if path and re.match(r"(?!s3://)[A-Za-z][\w+:]+://", path):
+            raise ValueError(
+                "give a file, a folder, a glob or an s3:// address. A database's URL is a secret: "
+                "put it in an environment variable, and name that in url_env"
+            )
+        return path
+
+    @field_validator("url_env", mode="before")
+    @classmethod
+    def _names_a_variable(cls, name: Any) -> Any:
+        if name is not None and not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", str(name)):
+            raise ValueError(
+                "give the name of an environment variable, such as HISTORIAN_URL, "
+                "and put the URL in that; it is a secret"
+            )
+        return name
+
+    @field_validator("value", mode="before")
+    @classmethod
+    def _names_columns(cls, value: Any) -> Any:
+        names = value if isinstance(value, list | tuple) else [value]
+        if value is not None and not (names and all(isinstance(n, str) and n for n in names)):
+            raise ValueError('give a column, or several, such as ["floatvalue", "intvalue"]')
+        names = tuple(dict.fromkeys(names))
+        return names[0] if len(names) == 1 else names
+
+    @model_validator(mode="after")
+    def _names_one_place(self) -> Self:
+        if (self.path is None) == (self.url_env is None):
+            raise ValueError("give either 'path' or, for a database server, 'url_env'")
+        if self.table and self.query:
+            raise ValueError("give 'table' or 'query', not both")
+        if self.is_database and (self.path or "").startswith("s3://"):
+            raise ValueError("a database's file must be local; copy it from S3, or remove 'table'")
+        return self
 
     @model_validator(mode="after")
     def _names_a_whole_row(self) -> Self:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from functools import partial
 from pathlib import Path
@@ -21,7 +21,8 @@ from leakflow.storage.archive_index import (
     settings_of,
 )
 from leakflow.storage.readers import Table
-from leakflow.storage.sources import columns_of_sensors, sensors_in
+from leakflow.storage.sensor_columns import columns_of_sensors, sensors_in
+from leakflow.storage.sources import Selection, Source, source_of
 from leakflow.storage.tags import CUT, REPEATED, by_sensor, carried_into, readings_of
 
 _VALUES_IN_MEMORY = 12_000_000
@@ -34,9 +35,11 @@ class SiteArchive:
     """The files of one site."""
 
     site: Site
-    folder: Path
+    source: Source
     files: tuple[ArchiveFile, ...]
-    skipped: tuple[str, ...] = ()
+    skipped: tuple[str, ...] = ()  # this and the next two are as in `Listing`
+    others: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def by_day(self) -> dict[date, list[ArchiveFile]]:
         """Return the files that each day needs; a held value may come from the day before."""
@@ -84,7 +87,7 @@ class SiteArchive:
         for file in files:
             if file.error:
                 raise ArchiveError(file.error)
-            dropped.update(read_file(self.folder, file, self.site, lambda t: t.dropped(start, end)))
+            dropped.update(read_file(self.source, file, self.site, lambda t: t.dropped(start, end)))
         rows = sum(file.row_count // len(file.days) for file in files)
         width = max(1, _VALUES_IN_MEMORY // max(rows, 1))
         groups = [sensors[first : first + width] for first in range(0, len(sensors), width)]
@@ -126,7 +129,8 @@ class SiteArchive:
         lines = [
             f"Not used: {n}{f' (and in {notes[n]:,} more files)' * bool(notes[n])}." for n in shown
         ]
-        return lines + [f"Not used: {len(notes) - len(shown):,} more."] * (len(notes) > len(shown))
+        lines += [f"Not used: {len(notes) - len(shown):,} more."] * (len(notes) > len(shown))
+        return [*lines, *self.notes]
 
     def warnings(self, dropped: Mapping[str, int], days: Collection[date]) -> list[str]:
         """Return the signs that readings are misread, given what some days' reading dropped."""
@@ -173,7 +177,7 @@ class SiteArchive:
             if number:
                 reads = ((file, partial(readings, names, file)) for file in files)
                 frame = pl.concat(
-                    read_file(self.folder, file, self.site, read) for file, read in reads
+                    read_file(self.source, file, self.site, read) for file, read in reads
                 )
             if len(frame) != len(times):
                 raise ArchiveError(f"{files[-1].path}: changed while it was read; run again")
@@ -211,10 +215,25 @@ class SiteArchive:
                     dropped[CUT] += len(frame)
             return frame
 
-        parts = [read_file(self.folder, file, self.site, partial(rows, file)) for file in files]
+        parts = [read_file(self.source, file, self.site, partial(rows, file)) for file in files]
         return by_sensor(pl.concat(parts), sensors, dropped) if settings.tag else pl.concat(parts)
 
 
-def open_archive(site: Site, site_file: Path, known: Mapping[str, ArchiveFile]) -> SiteArchive:
+def open_archive(
+    site: Site,
+    site_file: Path,
+    known: Mapping[str, ArchiveFile],
+    selection: Selection | None = None,
+) -> SiteArchive:
     """List the site's files, looking inside only those that `known` does not already describe."""
-    return SiteArchive(site, site_file.parent, *index_files(site, site_file.parent, known))
+    stamps, selection = (
+        {name: f.stamp for name, f in known.items()},
+        selection or Selection.of(site),
+    )
+    source_for = partial(source_of, settings_of(site), site_file.parent, site.zone)
+    listing = (source := source_for(selection)).listing(stamps)
+    if not listing.stamps and selection.since:
+        # All may be older than the baseline, and the error should then say which days there are.
+        listing = source_for(replace(selection, since=None, sample=())).listing(stamps)
+    files, others = index_files(site, source, listing, known), dict.fromkeys(listing.others)
+    return SiteArchive(site, source, files, (*listing.skipped,), (*others,), (*listing.notes,))

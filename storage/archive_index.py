@@ -18,28 +18,28 @@ from leakflow.schemas.calendar import day_bounds, days_between, wall_times
 from leakflow.schemas.errors import ArchiveError, InputError, suggest
 from leakflow.schemas.lifetimes import ALWAYS, lifetimes
 from leakflow.schemas.site import Archive, Sensor, Site
-from leakflow.storage.archive_listing import stamps_of
 from leakflow.storage.digests import fingerprint
-from leakflow.storage.files import S3_SCHEME
 from leakflow.storage.readers import AmbiguousFile, Table, open_table, problems, reading
 from leakflow.storage.readers.header import positions
+from leakflow.storage.readers.layout import UNIT_COLUMN
+from leakflow.storage.readers.partitions import Keys, keys_in
 from leakflow.storage.readers.problems import check_limit
+from leakflow.storage.readers.quality import set_means_good
 from leakflow.storage.retrying import passing_cause, retried
-from leakflow.storage.s3_archive import fetch
-from leakflow.storage.sources import columns_of_sensors, sensors_in
+from leakflow.storage.sensor_columns import columns_of_sensors, sensors_in
+from leakflow.storage.sources import Listing, Source
 from leakflow.storage.tags import good_qualities, tags_in, units_by_tag
 
 _Value = TypeVar("_Value")
 
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_/]?([01]\d)[-_/]?([0-3]\d)(?!\d)")
-_REVISION = 2
-UNIT_COLUMN = re.compile(r"(?i)^(eng\w*[ _.]?)?units?|^eu$|einheit")
+_REVISION = 3
 _SHORT_SPAN_DAYS = 3
 _MOST_NAMES_KEPT = 300
 
 
 class ArchiveFile(Struct, frozen=True, gc=False, omit_defaults=True):
-    """What one look at a file found. It holds while `stamp` stays the same."""
+    """What one look at a file or a database's day found. It holds while `stamp` is the same."""
 
     path: str  # relative to the site file, unless the site file's own is absolute or on S3
     stamp: str
@@ -57,10 +57,11 @@ class ArchiveFile(Struct, frozen=True, gc=False, omit_defaults=True):
     listed_columns: tuple[str, ...] = ()  # those that it has of the renamed sensors' names
     revision: int = 0  # of the readers that looked
     digest: str = ""  # of its path and stamp
+    keys: Keys = ()  # of its partition, where its path may not show them
 
 
 # The command line's checks and the flow both look, one after the other.
-_seen: dict[tuple[Path, str, str], ArchiveFile] = {}
+_seen: dict[tuple[str, str, str], ArchiveFile] = {}
 
 
 def settings_of(site: Site) -> Archive:
@@ -70,45 +71,61 @@ def settings_of(site: Site) -> Archive:
 
 
 def index_files(
-    site: Site, folder: Path, known: Mapping[str, ArchiveFile]
-) -> tuple[tuple[ArchiveFile, ...], tuple[str, ...]]:
-    """Describe each file, and name those that are skipped.
-
-    One that `known` describes is opened only if it has changed.
-    """
-    files, skipped = [], list[str]()
+    site: Site, source: Source, listing: Listing, known: Mapping[str, ArchiveFile]
+) -> tuple[ArchiveFile, ...]:
+    """Describe each listed file. One that `known` describes is opened only if it has changed."""
+    files = []
     settings = site.model_dump_json(include={"archive", "timezone", "sensors"})
-    for name, stamp in stamps_of(folder, settings_of(site).path, skipped).items():
+    for name, stamp in listing.stamps.items():
         file = known.get(name)
         if file and (file.stamp, file.revision, file.error) == (stamp, _REVISION, None):
             files.append(file)
             continue
-        key = folder, name, settings
-        fresh = ArchiveFile(name, stamp, revision=_REVISION, digest=fingerprint(name, stamp))
+        key, keys = (source.place(name), name, settings), listing.keys.get(name, ())
+        digest = fingerprint(name, stamp)
+        fresh = ArchiveFile(name, stamp, revision=_REVISION, digest=digest, keys=keys)
         if not (file := _seen.get(key)) or file.stamp != stamp or file.error:
-            _seen[key] = _inspect(site, folder, fresh, known.get(name))
-        files.append(_seen[key])
-    return tuple(files), tuple(dict.fromkeys(skipped))
+            _seen[key] = _inspect(site, source, fresh, known.get(name))
+        files.append(_with_digest(_seen[key], known.get(name)))
+    return tuple(files)
+
+
+def _with_digest(file: ArchiveFile, before: ArchiveFile | None) -> ArchiveFile:
+    """Give an unchanged file a new digest if newer readers take other readings from it.
+
+    Its days are then read again. That concerns quality flags and the keys of partitions.
+    """
+    if not before or before.stamp != file.stamp or before.error or file.error:
+        return file
+    has_flags = any(set_means_good(name) is not None for name in (*file.found, *file.others))
+    is_same = (before.found, before.good_quality) == (file.found, file.good_quality)
+    if is_same and not (has_flags and not file.good_quality):
+        return replace(file, digest=before.digest or file.digest)
+    return replace(file, digest=fingerprint(file.path, file.stamp, _REVISION))
 
 
 def read_file(
-    folder: Path, file: ArchiveFile, site: Site, read: Callable[[Table], _Value]
+    source: Source, file: ArchiveFile, site: Site, read: Callable[[Table], _Value]
 ) -> _Value:
     """Open one of the archive's files and `read` it, or raise ArchiveError."""
-    is_object = file.path.startswith(S3_SCHEME)
-    place = file.path if is_object else folder / file.path
+    return read_part(source, file.path, file.stamp, lambda path: read(_open(path, file, site)))
+
+
+def read_part(source: Source, name: str, stamp: str, read: Callable[[Path], _Value]) -> _Value:
+    """Fetch a part and `read` it, with retries. An ArchiveError names the part, not its copy."""
+    place = source.place(name)
 
     def attempt() -> _Value:
-        path = fetch(file.path, file.stamp) if is_object else folder / file.path
+        path = source.fetch(name, stamp)
         try:
             with reading(path):
-                return read(_open(path, file.path, site))
+                return read(path)
         except ArchiveError as error:
             if cause := passing_cause(error):
                 raise cause from None
-            if is_object and not path.exists():
+            if str(path) != place and not path.exists():
                 raise OSError(errno.ESTALE, "its copy left the cache too early") from None
-            error.args = (str(error).replace(str(path), str(place)),)
+            error.args = (str(error).replace(str(path), place),)
             raise
 
     try:
@@ -119,28 +136,32 @@ def read_file(
         ) from None
 
 
-def _open(path: Path, name: str, site: Site, more: Sequence[str] = ()) -> Table:
-    settings, sensors = settings_of(site), sensors_in(site, name)
+def _open(path: Path, file: ArchiveFile, site: Site, more: Sequence[str] = ()) -> Table:
+    settings, sensors = settings_of(site), sensors_in(site, file.path)
     columns = [column for own, sensor in sensors.items() for column in sensor.columns(own)]
-    numbers = [settings.value] if settings.value else [*dict.fromkeys(columns)]
-    texts = [
+    numbers = settings.values or [*dict.fromkeys(columns)]
+    named = [
         settings.tag,
         settings.tag and settings.quality,
         *(k for s in sensors.values() for k in s.where),
     ]
+    texts = [*dict.fromkeys(filter(None, [*named, *more]))]
     zone = ZoneInfo(settings.timezone or site.timezone)
-    return open_table(
-        path, settings, zone, numbers, [*dict.fromkeys(filter(None, [*texts, *more]))], name
-    )
+    keys = tuple(dict(keys_in(file.path) + file.keys).items())
+    return open_table(path, settings, zone, numbers, texts, file.path, keys)
 
 
-def check_columns(site: Site, files: Sequence[ArchiveFile], site_file: Path) -> None:
-    """Raise InputError if the site file names what no file has, or must settle how to read one."""
+def check_columns(
+    site: Site, files: Sequence[ArchiveFile], site_file: Path, unread: Sequence[str] = ()
+) -> None:
+    """Raise InputError if the site file names what no file has, or must settle how to read one.
+
+    `unread` has more names to suggest: those that the source did not read.
+    """
     settings, found = settings_of(site), {*chain(*{file.found for file in files})}
-    others = dict.fromkeys(chain(*dict.fromkeys([file.others for file in files])))
-    keys = [
-        (f"archive.{key}", getattr(settings, key)) for key in ("time", "tag", "value", "quality")
-    ]
+    others = dict.fromkeys(chain(*dict.fromkeys([file.others for file in files]), unread))
+    keys = [(f"archive.{key}", getattr(settings, key)) for key in ("time", "tag", "quality")]
+    keys += [("archive.value", name) for name in settings.values]
     keys += [(f"sensors.{name}.where", key) for name, s in site.sensors.items() for key in s.where]
     faults = [
         f"{key}: the archive has no column '{name}'; {suggest(name, others or found)}"
@@ -189,7 +210,7 @@ def _sensors_found(
 
 
 def _inspect(
-    site: Site, folder: Path, file: ArchiveFile, before: ArchiveFile | None
+    site: Site, source: Source, file: ArchiveFile, before: ArchiveFile | None
 ) -> ArchiveFile:
     settings, sensors = settings_of(site), sensors_in(site, file.path)
 
@@ -210,11 +231,11 @@ def _inspect(
             found=tuple(sorted(found)),
             others=tuple([n for n in (*table.columns, *tags) if n not in found][:_MOST_NAMES_KEPT]),
         )
-        if not (own or settings.value in found):
+        value = next((name for name in settings.values if name in found), None)
+        if not (own or value):
             return replace(file, is_stray=True)
-        for name in filter(
-            None, (table.time, settings.tag, settings.value, settings.tag and settings.quality)
-        ):
+        needed = [table.time, settings.tag, settings.tag and settings.quality]
+        for name in filter(None, [*needed, *(() if value else settings.values[:1])]):
             if name not in table.found:
                 raise ArchiveError(
                     f"{table.path}: no column '{name}'; "
@@ -225,9 +246,7 @@ def _inspect(
         )
         units = {(n, u) for n in own for c, u in table.stated if c in sensors[n].columns(n)}
         if settings.tag and (column := next(filter(UNIT_COLUMN.search, table.columns), None)):
-            units = units_by_tag(
-                _open(table.path, file.path, site, [column]), settings, sensors, column
-            )
+            units = units_by_tag(_open(table.path, file, site, [column]), settings, sensors, column)
         return replace(
             file,
             days=_days_of(table, site.zone),
@@ -240,7 +259,7 @@ def _inspect(
         )
 
     try:
-        return read_file(folder, file, site, describe)
+        return read_file(source, file, site, describe)
     except ArchiveError as error:
         days = before.days if before else _days_in_name(file.path)
         return replace(

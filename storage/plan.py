@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +11,7 @@ import polars as pl
 
 from leakflow.schemas.blocks import baseline_block_s, choose_block_s
 from leakflow.schemas.calendar import day_bounds, days_to_cover, days_touched
-from leakflow.schemas.errors import ArchiveError, InputError, LeakflowError
+from leakflow.schemas.errors import ArchiveError, InputError, LeakflowError, suggest
 from leakflow.schemas.site import Period, Site
 from leakflow.storage.archive import open_archive
 from leakflow.storage.archive_index import ArchiveFile, check_columns, settings_of
@@ -22,6 +22,7 @@ from leakflow.storage.manifest import archive_settings, manifest_of
 from leakflow.storage.migration import migrated
 from leakflow.storage.repair import without_lost_days
 from leakflow.storage.site_files import load_sites
+from leakflow.storage.sources import Selection
 from leakflow.storage.store import SiteStore, Store
 
 _MOST_PLANS_KEPT = 32  # each holds a manifest
@@ -57,14 +58,16 @@ class Request:
 class SitePlan:
     """One site, checked against its archive. Not a dataclass, which Prefect would search."""
 
-    def __init__(self, site_file: Path, site: Site, store: SiteStore) -> None:
+    def __init__(
+        self, site_file: Path, site: Site, store: SiteStore, selection: Selection | None = None
+    ) -> None:
         if site.archive is None:
             raise NoArchiveError(f"{site_file}: archive: missing")
         self.site_file, self.store, self.request = site_file, store, Request()
         self.published = store.document("manifest")
         self.before, self.lost = without_lost_days(store, manifest_of(store, self.published))
         known = self.before.inputs if self.before.archive_settings == archive_settings(site) else ()
-        self.archive = open_archive(site, site_file, {file.path: file for file in known})
+        self.archive = open_archive(site, site_file, {file.path: file for file in known}, selection)
         self.files = self._files_by_day()
         self.site = site if site.baseline else self._with_first_day(site)
         spans = [(p, [d for d in self._days_of(p) if d in self.files]) for p in self.site.baseline]
@@ -115,14 +118,21 @@ class SitePlan:
         return days_touched(period.start, period.end, self.archive.site.zone)
 
     def _files_by_day(self) -> dict[date, list[ArchiveFile]]:
-        archive, path = self.archive, settings_of(self.archive.site).path
+        archive, path = self.archive, settings_of(self.archive.site).path or ""
+        if not archive.files and archive.others:
+            raise (ArchiveError if self.before.condensed else InputError)(
+                f"{self.site_file}: sensors: the archive has no rows with their tags and `where` "
+                f"values; {suggest('', archive.others)}"
+            )
+        if not archive.files and not path:
+            raise ArchiveError(f"{self.site_file}: archive: no row of the table has a time")
         if not archive.files:
             kind = ArchiveError if self.before.condensed else NoArchiveError
             cure = "the path counts from the site file's folder"
             if path.startswith(S3_SCHEME):
                 cure = "check the prefix and AWS_ENDPOINT_URL"
             raise kind(f"{self.site_file}: archive.path: no file matches '{path}'; {cure}")
-        check_columns(archive.site, archive.files, self.site_file)
+        check_columns(archive.site, archive.files, self.site_file, archive.others)
         if not (files := archive.by_day()):
             errors = "\n".join(file.error for file in archive.files if file.error)
             raise ArchiveError(errors or f"{self.site_file}: the archive's files hold no rows")
@@ -175,6 +185,9 @@ def inputs_of(files: Sequence[ArchiveFile]) -> tuple[str, ...]:
 def plan_run(site_file: Path, site: Site, store: SiteStore, request: Request) -> SitePlan:
     """Return the site's plan for a run that holds its lock."""
     plan = _checked.pop(site_file, None)
+    if request.force and site.archive and site.archive.is_database:
+        forced = (request.first or date.min, request.last or date.max)
+        plan = SitePlan(site_file, site, store, replace(Selection.of(site), forced=forced))
     if not plan or (plan.archive.site, plan.published) != (site, store.document("manifest")):
         plan = SitePlan(site_file, site, store)
     plan.store, plan.request, plan.published = store, request, None

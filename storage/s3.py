@@ -21,6 +21,11 @@ _ERRNO_BY_CODE = {
     "RequestTimeout": errno.ETIMEDOUT,
 }
 _SETTINGS = "check the bucket, AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+_ABOUT_CHECKSUMS = re.compile(r"(?i)checksum|Digest|ContentSHA256|MissingContentLength|aws-chunked")
+_CHECKSUMS = (
+    "the store and boto3 disagree on checksums; set AWS_REQUEST_CHECKSUM_CALCULATION to "
+    "when_required, or to when_supported if the store demands them"
+)
 _client_lock = Lock()
 
 
@@ -55,11 +60,31 @@ def _client(_process: int, _settings: object) -> Any:
     except ImportError:
         raise InputError("s3:// addresses need boto3; install leakflow[s3]") from None
     # `retried` does the retrying, as botocore's does not cover a download that breaks off.
-    config = Config(retries={"total_max_attempts": 1}, connect_timeout=10, read_timeout=30)
+    options = {"retries": {"total_max_attempts": 1}, "connect_timeout": 10, "read_timeout": 30}
+    # From 1.36, boto3 adds checksums to every request, and some S3-compatible stores reject them.
+    for key in ("request_checksum_calculation", "response_checksum_validation"):
+        options |= {} if f"AWS_{key.upper()}" in os.environ else {key: "when_required"}
     try:
-        return boto3.Session().client("s3", config=config)
+        return boto3.Session().client("s3", config=Config(**options))
     except (BotoCoreError, ValueError) as error:
         raise InputError(f"S3 cannot be set up ({type(error).__name__}); {_SETTINGS}") from None
+
+
+def options_for_delta() -> dict[str, str]:
+    """Return boto3's endpoint and keys for deltalake, which would not find those of a profile."""
+    with as_os_error(S3_SCHEME):
+        import boto3
+
+        settings, keys = client().meta, boto3.Session().get_credentials().get_frozen_credentials()
+    options = {
+        "AWS_ACCESS_KEY_ID": keys.access_key,
+        "AWS_SECRET_ACCESS_KEY": keys.secret_key,
+        "AWS_SESSION_TOKEN": keys.token,
+        "AWS_REGION": settings.region_name.replace("aws-global", "us-east-1"),
+        "AWS_ENDPOINT_URL": settings.endpoint_url,
+        "AWS_ALLOW_HTTP": "true" * settings.endpoint_url.startswith("http:"),
+    }
+    return {key: value for key, value in options.items() if value}
 
 
 @contextmanager
@@ -78,6 +103,8 @@ def as_os_error(url: str) -> Iterator[None]:
             raise OSError(errno.EIO, f"S3 answered {status} {code}", url) from None
         number = _ERRNO_BY_CODE.get(code, errno.EACCES)
         cure = f" ({_SETTINGS})" if number == errno.EACCES else ""
+        if _ABOUT_CHECKSUMS.search(f"{code} {error.response.get('Error', {}).get('Message')}"):
+            cure = f" ({_CHECKSUMS})"
         raise OSError(number, f"S3 answered {code}{cure}", url) from None
     except (*passing, exceptions.IncompleteReadError, exceptions.FlexibleChecksumError) as error:
         raise OSError(errno.EIO, f"S3 did not answer ({type(error).__name__})", url) from None

@@ -44,7 +44,7 @@ class SimulationFolder:
 
     def check_apart(self, site: Site, site_file: Path) -> None:
         """Refuse a folder in which the real site would take simulated files for its own."""
-        if site.archive is None:
+        if site.archive is None or site.archive.path is None:
             return
         real = (site_file.parent / site.archive.path).resolve()
         for name in ("archive", "truth", "truth/leak_flows"):

@@ -38,7 +38,7 @@ def likely_successors(plan: SitePlan, silent: Iterable[str]) -> Iterator[Note]:
     """Yield a note for each silent sensor that an unknown name follows."""
     site, settings = plan.site, settings_of(plan.site)
     known = {column for name, s in site.sensors.items() for column in (name, *s.columns(name))}
-    known |= {settings.time or "", settings.tag or "", settings.value or ""}
+    known |= {settings.time or "", settings.tag or "", *settings.values}
     for name in dict.fromkeys(silent):
         if (at := _last_reading(plan, name)) is None:
             continue

@@ -12,7 +12,7 @@ from leakflow.schemas.site import Archive, Sensor
 from leakflow.storage.readers import AmbiguousFile, Table
 from leakflow.storage.readers.quality import good_among
 from leakflow.storage.readers.table import named
-from leakflow.storage.sources import rows_where
+from leakflow.storage.sensor_columns import rows_where
 
 REPEATED = "repeated time"
 CUT = "cut time stamp; the row is kept, with an estimated time"
@@ -79,7 +79,7 @@ def units_by_tag(
 def good_qualities(table: Table, settings: Archive, path: Path) -> tuple[str, ...]:
     """Return the values of the quality column that mean good."""
     qualities = distinct(table, settings.quality)[:_MOST_QUALITIES]
-    if (good := good_among(qualities, settings)) is None:
+    if (good := good_among(qualities, settings, settings.quality or "")) is None:
         raise AmbiguousFile(
             f"{path}: column '{settings.quality}' holds {', '.join(qualities[:6])}, and which of "
             "those mean good is unclear; list them as archive.good_quality = [...]"
@@ -96,8 +96,7 @@ def readings_of(
     end: datetime,
 ) -> pl.DataFrame:
     """Return these sensors' rows as time, sensor, value and whether it is good."""
-    assert settings.value
-    names = [*_key_columns(settings, sensors), settings.value, *filter(None, [settings.quality])]
+    names = [*_key_columns(settings, sensors), *settings.values, *filter(None, [settings.quality])]
     is_good = (
         named(settings.quality).is_in([*good, ""]).fill_null(True)
         if settings.quality
@@ -106,8 +105,9 @@ def readings_of(
     sensor = _sensor_number(settings, sensors).replace_strict(
         dict(enumerate(sensors)), default=None, return_dtype=pl.String
     )
+    value = pl.coalesce(map(named, settings.values))
     rows = table.rows(names, start, end).select(
-        time=pl.first(), sensor=sensor, value=named(settings.value), is_good=is_good
+        time=pl.first(), sensor=sensor, value=value, is_good=is_good
     )
     return rows.drop_nulls("sensor").collect()
 

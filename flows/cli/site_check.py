@@ -3,7 +3,7 @@
 import math
 import tempfile
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import Any
@@ -20,8 +20,10 @@ from leakflow.schemas.site import Period, Site
 from leakflow.schemas.site_changes import modelled_layout
 from leakflow.schemas.stages import Blocks
 from leakflow.schemas.units import UNITS, shown_unit
+from leakflow.storage.archive_index import settings_of
 from leakflow.storage.plan import SitePlan
 from leakflow.storage.site_files import load_sites
+from leakflow.storage.sources import Selection
 from leakflow.storage.store import Store
 from leakflow.storage.successors import likely_successors
 from leakflow.storage.toml_files import load_toml
@@ -106,7 +108,10 @@ def _load(site_file: Path) -> tuple[Site, SitePlan | None]:
             return site, None
         load_sites([site_file])
         with tempfile.TemporaryDirectory() as empty:
-            return site, SitePlan(site_file, site, Store.at(empty).site(site.name))
+            spans = (days_touched(p.start, p.end, site.zone) for p in site.baseline)
+            days = [day for span in spans for day in _spread(span, _DAYS_OF_A_BASELINE)]
+            selection = replace(Selection.of(site), sample=tuple(days))
+            return site, SitePlan(site_file, site, Store.at(empty).site(site.name), selection)
     except (InputError, ArchiveError):
         content = load_toml(site_file, RootModel[dict[str, Any]]).root
         if unfinished := [f"{site_file}: {question}" for question in open_questions(content)]:
@@ -116,7 +121,7 @@ def _load(site_file: Path) -> tuple[Site, SitePlan | None]:
 
 def _check_readings(plan: SitePlan, checkup: Checkup) -> float | None:
     """Add what a sample of the archive shows. Return how often the second-fastest gauge reads."""
-    days, recorded = _sample_days(plan), sorted(plan.files)
+    days = _sample_days(plan)
     dropped: Counter[str] = Counter()
     parts: list[pl.DataFrame] = [Blocks.create_empty()]
     errors = [file.error for file in plan.archive.files if file.error]
@@ -129,13 +134,8 @@ def _check_readings(plan: SitePlan, checkup: Checkup) -> float | None:
     blocks = pl.concat(parts)
     dropped["spike"] += int(blocks["spikes"].sum())
     dropped.update(plan.archive.undated())
-    span = f"Archive: {_count(len(plan.archive.files), 'file')}, {recorded[0]} to {recorded[-1]}"
-    if empty := len(list(days_between(recorded[0], recorded[-1]))) - len(recorded):
-        span += f", with {_count(empty, 'day')} missing"
-    if len(days) < len(recorded):
-        span += f". What follows is from a sample: {len(days)} of its {len(recorded)} days"
     left_out = ", ".join(f"{reason} ({count:,})" for reason, count in sorted((+dropped).items()))
-    checkup.lines += [f"{span}.", "", *_sensor_table(plan, blocks), ""]
+    checkup.lines += [_describe_archive(plan, len(days)), "", *_sensor_table(plan, blocks), ""]
     checkup.lines.append(f"Dropped: {left_out or 'nothing'}.")
     if not plan.archive.site.baseline:
         checkup.lines.append("No [baseline]: the first 24 hours calibrate the site.")
@@ -170,6 +170,24 @@ def _check_readings(plan: SitePlan, checkup: Checkup) -> float | None:
     return plan.block_s / counts["count"].sort()[-2] if len(counts) > 1 else None
 
 
+def _describe_archive(plan: SitePlan, sampled_days: int) -> str:
+    """Return a line on the archive's extent. Of a database, only a sample of days was listed."""
+    recorded, settings = sorted(plan.files), settings_of(plan.site)
+    span = f"{recorded[0]} to {recorded[-1]}"
+    if settings.is_database:
+        return (
+            f"Archive: a database, {span}. What follows is from {_count(sampled_days, 'day')} of "
+            f"it. Each run looks {_count(settings.lookback_days, 'day')} back for late and "
+            "corrected rows."
+        )
+    line = f"Archive: {_count(len(plan.archive.files), 'file')}, {span}"
+    if empty := len(list(days_between(recorded[0], recorded[-1]))) - len(recorded):
+        line += f", with {_count(empty, 'day')} missing"
+    if sampled_days < len(recorded):
+        line += f". What follows is from a sample: {sampled_days} of its {len(recorded)} days"
+    return f"{line}."
+
+
 def _as_it_was(site: Site, period: Period) -> Site:
     """Return the site with only the sensors that existed in a period, and no check meters."""
     names = sensors_during(site, lifetimes(site), period.start, period.end)
@@ -192,17 +210,17 @@ def _successor_hints(plan: SitePlan, blocks: pl.DataFrame) -> list[str]:
     return [word_notes([hint], plan.site) or "" for hint in likely_successors(plan, silent)]
 
 
+def _spread(days: list[date], count: int) -> list[date]:
+    return [days[round(at)] for at in np.linspace(0, len(days) - 1, min(count, len(days)))]
+
+
 def _sample_days(plan: SitePlan) -> list[date]:
     recorded = sorted(plan.files)
-
-    def spread(days: list[date], count: int) -> list[date]:
-        return [days[round(at)] for at in np.linspace(0, len(days) - 1, min(count, len(days)))]
-
     spans = (days_touched(p.start, p.end, plan.site.zone) for p in plan.site.baseline)
     baselines = (
-        spread([d for d in span if d in plan.files], _DAYS_OF_A_BASELINE) for span in spans
+        _spread([d for d in span if d in plan.files], _DAYS_OF_A_BASELINE) for span in spans
     )
-    return sorted({*spread(recorded, _OTHER_DAYS)}.union(*baselines))
+    return sorted({*_spread(recorded, _OTHER_DAYS)}.union(*baselines))
 
 
 def _sensor_table(plan: SitePlan, blocks: pl.DataFrame) -> list[str]:

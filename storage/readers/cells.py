@@ -108,9 +108,8 @@ def _on_clock(
         stated |= {(name, unit)} if unit else set()
         if (index := layout.qualities.get(name)) is not None:
             quality = frame[str(index)]
-            if (
-                good := good_among(quality.drop_nulls().unique().head(1000).to_list(), settings)
-            ) is None:
+            seen = quality.drop_nulls().unique().head(1000).to_list()
+            if (good := good_among(seen, settings, grid.header.names[index])) is None:
                 unused.append(
                     f"column '{grid.header.names[index]}', as it is unclear which of its "
                     "qualities are good; list them as archive.good_quality"
@@ -227,7 +226,7 @@ def _start_above(header: Header, settings: Archive, zone: ZoneInfo, path: Path) 
     ]
     for text in [" ".join(moments[:2]), *moments] if moments else ():
         with suppress(ArchiveError):
-            wall, offset_s = read_clock(pl.Series([text]), None, zone, path, str).row(0)
+            wall, offset_s = read_clock(pl.Series([text]), None, zone, path, str).row(0)[:2]
             if wall and re.search(r"\d:\d\d", text):
                 own = zone if offset_s is None else timezone(timedelta(seconds=offset_s))
                 return datetime.combine(wall.date(), wall.time(), own)

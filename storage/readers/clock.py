@@ -1,7 +1,7 @@
 """Read a column of times, however it is written."""
 
 import re
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -15,8 +15,9 @@ from leakflow.storage.readers.problems import AmbiguousFile
 EARLIEST, LATEST = datetime(1971, 1, 1), datetime(2200, 1, 1)  # beyond: a clock that was not set
 
 _US_PER_TICK = {"epoch-s": 1e6, "epoch-ms": 1e3, "epoch-us": 1.0, "epoch-ns": 1e-3}
-_FORMATS = ("day-first", "month-first", "year-first", *_US_PER_TICK, "serial")
-_SERIAL_OF_1970 = 25_569
+_DAYS_AT_1970 = {"serial": 25_569.0, "julian": 2_440_587.5}  # a spreadsheet's days, and SQLite's
+COUNTS = (*_US_PER_TICK, *_DAYS_AT_1970)
+_FORMATS = ("day-first", "month-first", "year-first", *COUNTS)
 _DAY_US = 86_400e6
 _LIKELY_US = (6.3e14, 3.2e15)  # 1990 to 2071: narrow enough that no two units overlap
 _CURE = 'set archive.time_format, for example to "%d/%m/%Y %H:%M:%S", "epoch-s" or "serial"'
@@ -25,7 +26,10 @@ _CURE = 'set archive.time_format, for example to "%d/%m/%Y %H:%M:%S", "epoch-s" 
 def read_clock(
     cells: pl.Series, time_format: str | None, zone: ZoneInfo, path: Path, place: RowNamer
 ) -> pl.DataFrame:
-    """Return each row's `wall` clock time, and its `offset_s` from UTC where the cell gives one."""
+    """Return each row's `wall` clock time, and its `offset_s` from UTC where the cell gives one.
+
+    A third column, `order`, is there if the cells proved the order of day and month.
+    """
     if time_format and "%" not in time_format and time_format not in _FORMATS:
         cure = f"give a pattern with %, or {suggest(time_format, _FORMATS)}"
         raise AmbiguousFile(f"{path}: archive.time_format '{time_format}' is unknown", cure)
@@ -83,9 +87,9 @@ def _from_cells(
             raise ArchiveError(
                 f"{place(0)}: a spreadsheet has rounded the time to '{cells[0]}'; export it again"
             )
-        named = time_format if time_format in (*_US_PER_TICK, "serial") else None
-        if unit := named or _likely_unit(numbers):
-            return _from_counts(cells, numbers, unit)
+        named = time_format if time_format in COUNTS else None
+        if unit := named or likely_unit(numbers):
+            return from_counts(cells, numbers, unit)
     return read_written(cells.cast(pl.String), time_format, zone, path, place)
 
 
@@ -103,12 +107,15 @@ def _by_pattern(cells: pl.Series, pattern: str, path: Path) -> pl.Series:
         raise AmbiguousFile(f"{path}: '{pattern}' is not a usable time format", _CURE) from None
 
 
-def _likely_unit(numbers: pl.Series) -> str | None:
+def likely_unit(numbers: pl.Series) -> str | None:
+    """Return the one of COUNTS in which these numbers are times of our age, if there is one."""
     middle = float(numbers.to_frame().select(pl.all().median()).item())
     for unit, tick_us in _US_PER_TICK.items():
         if _LIKELY_US[0] < middle * tick_us < _LIKELY_US[1]:
             return unit
-    if _LIKELY_US[0] < (middle - _SERIAL_OF_1970) * _DAY_US < _LIKELY_US[1]:
+    if _LIKELY_US[0] < (middle - _DAYS_AT_1970["julian"]) * _DAY_US < _LIKELY_US[1]:
+        return None if (numbers % 1 == 0).all() else "julian"
+    if _LIKELY_US[0] < (middle - _DAYS_AT_1970["serial"]) * _DAY_US < _LIKELY_US[1]:
         # Seconds since midnight are numbers of the same size, in far larger steps.
         step = numbers.drop_nulls().unique().sort().diff().to_frame().select(pl.all().median())
         if (step.item() or 0) < timedelta(minutes=61) / timedelta(days=1):
@@ -116,9 +123,18 @@ def _likely_unit(numbers: pl.Series) -> str | None:
     return None
 
 
-def _from_counts(cells: pl.Series, numbers: pl.Series, unit: str) -> pl.DataFrame:
-    if unit == "serial":  # a spreadsheet keeps milliseconds
-        micros = ((numbers - _SERIAL_OF_1970) * (_DAY_US / 1000)).round() * 1000
+def count_at(moment: datetime, unit: str) -> float:
+    """Return a moment in one of COUNTS. It is a whole number for a whole second in an epoch."""
+    seconds = (moment - datetime(1970, 1, 1, tzinfo=UTC)) // timedelta(seconds=1)
+    if unit in _DAYS_AT_1970:
+        return _DAYS_AT_1970[unit] + seconds / 86_400
+    return seconds * round(1e6 / _US_PER_TICK[unit])
+
+
+def from_counts(cells: pl.Series, numbers: pl.Series, unit: str) -> pl.DataFrame:
+    """Return `read_clock`'s frame for cells that are `numbers` in one of COUNTS."""
+    if unit in _DAYS_AT_1970:  # spreadsheets and SQLite keep milliseconds
+        micros = ((numbers - _DAYS_AT_1970[unit]) * (_DAY_US / 1000)).round() * 1000
     elif unit == "epoch-ns":  # too long for a float
         exact = cells.cast(pl.Int64, strict=False) // 1000
         micros = exact.cast(pl.Float64).fill_null(numbers / 1000)

@@ -47,12 +47,15 @@ def read_written(
     starts = range(0, max(len(cells), 1), _ROWS_AT_ONCE)
     parts = pl.concat(_split(cells.slice(start, _ROWS_AT_ONCE), zone) for start in starts)
     open_rows = parts["is_open"].fill_null(False)
+    proved = None
     if order not in _ORDERS:
-        order = _settle_order(parts.filter(open_rows), cells, open_rows.arg_true(), path, place)
-    assert order is not None
-    wall_times = _wall(parts, order)
+        order = proved = _settle_order(
+            parts.filter(open_rows), cells, open_rows.arg_true(), path, place
+        )
+    wall_times = _wall(parts, order or "day-first")
     _refuse_half_converted(parts, wall_times, cells, place)
-    return pl.DataFrame({"wall": wall_times, "offset_s": parts["offset_s"]})
+    clock = pl.DataFrame({"wall": wall_times, "offset_s": parts["offset_s"]})
+    return clock.with_columns(order=pl.lit(proved)) if proved else clock
 
 
 def _split(cells: pl.Series, zone: ZoneInfo) -> pl.DataFrame:
@@ -122,10 +125,13 @@ def _wall(parts: pl.DataFrame, order: str) -> pl.Series:
 
 def _settle_order(
     parts: pl.DataFrame, cells: pl.Series, rows: pl.Series, path: Path, place: RowNamer
-) -> str:
-    """Choose by impossible months, then by readings that run past midnight, then by file name."""
+) -> str | None:
+    """Choose by impossible months, then by readings that run past midnight, then by file name.
+
+    Return None if the order makes no difference.
+    """
     if parts.is_empty():
-        return "day-first"
+        return None
     has_short_years = bool((parts["c"] < 100).all())
     walls = {order: _wall(parts, order) for order in list(_ORDERS)[: 2 + has_short_years]}
     only_day = walls["day-first"].is_not_null() & walls["month-first"].is_null()
@@ -138,7 +144,7 @@ def _settle_order(
         raise AmbiguousFile(cause, f"export it again with one form of date, or {_CURE}")
     first, *others = walls.values()
     if all(first.equals(other) for other in others):
-        return next(iter(walls))
+        return None if others and "day-first" in walls else next(iter(walls))
     for test in (_passes_midnight, lambda wall: _is_in_name(wall, path)):
         if len(passed := [order for order, wall in walls.items() if test(wall)]) == 1:
             return passed[0]

@@ -22,8 +22,10 @@ from leakflow.storage.readers.header import (
 from leakflow.storage.readers.zones import is_zone
 
 QUALITY_WORD = re.compile(
-    r"(?i)qual|status|calidad|validity|integrity|flag|\bq$|_q[cf]?$|^good$|^questionable$"
+    r"(?i)qual|status|calidad|validity|integrity|flag|\bq$|_q[cf]?$"
+    r"|(?<![a-z])(is_?)?(good|bad|questionable|(in)?valid|suspect)$"
 )
+UNIT_COLUMN = re.compile(r"(?i)^(eng\w*[ _.]?)?units?|^eu$|einheit")
 ZONE_WORD = re.compile(r"(?i)time.?zone|zeitzone|^tz|utc.?offset|^offset$|^dst$")
 _HALF = re.compile(r"(?i)[ap]\.?m\.?")
 VALUE_WORD = re.compile(r"(?i)val|reading|wert|avg|mean")

@@ -13,8 +13,10 @@ from leakflow.schemas.site import Archive
 from leakflow.storage.readers.cells import described, table_of
 from leakflow.storage.readers.content import PARQUET, WORKBOOK, Content, contents_of
 from leakflow.storage.readers.grid import Grid
+from leakflow.storage.readers.header import positions
 from leakflow.storage.readers.layout import Layout, layout_of, sensor_by_name
 from leakflow.storage.readers.parquet import open_parquet, parquet_grid
+from leakflow.storage.readers.partitions import Keys, dated_by_keys
 from leakflow.storage.readers.problems import AmbiguousFile, reading
 from leakflow.storage.readers.table import Table, joined
 from leakflow.storage.readers.text import text_grid
@@ -37,7 +39,12 @@ class Part:
 
 
 def parts_of(
-    path: Path, settings: Archive, wanted: Sequence[str], unread: list[str], name: str | None = None
+    path: Path,
+    settings: Archive,
+    wanted: Sequence[str],
+    unread: list[str],
+    name: str | None = None,
+    keys: Keys = (),
 ) -> Iterator[Part]:
     """Yield the file's tables. `name` is its name in the archive, if that is another."""
     for content in contents_of(path, name, unread):
@@ -51,7 +58,11 @@ def parts_of(
                 grids, read = workbook_grids(content, settings.sheet, wanted), partial(table_of)
             else:
                 grids, read = [text_grid(content, settings.encoding, wanted)], partial(table_of)
-        yield from (Part(content, form, grid, partial(read, grid=grid)) for grid in grids)
+        for grid in grids:
+            if dated := dated_by_keys(grid, keys):
+                yield Part(content, form, dated, partial(table_of, grid=dated))
+            else:
+                yield Part(content, form, grid, partial(read, grid=grid))
 
 
 def open_table(
@@ -61,32 +72,41 @@ def open_table(
     numbers: Sequence[str],
     texts: Sequence[str] = (),
     name: str | None = None,
+    keys: Keys = (),
 ) -> Table:
     """Return the file as a table, or raise ArchiveError.
 
     `zone` is that of times without an offset. With None, the time column holds plain seconds.
+    The `keys` of the file's partition are text columns, and outrank its own of those names.
     """
     numbers, texts = tuple(numbers), tuple(texts)
     with reading(path, "a file"):
         status = path.stat()
     stamp = (path.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    key = (stamp, path, settings, zone, numbers, texts, name)
+    key = (stamp, path, settings, zone, numbers, texts, name, keys)
     with _cache_lock:
         table, size = _cache.get(key, (None, 0))
     if table is None:
         time = settings.time or "time" + " " * ("time" in numbers)
-        table = _read(Table(path, time, numbers, texts, (), frozenset()), settings, zone, name)
+        names = [key for key, _ in keys]
+        given = {text: keys[at[0]][1] for text, at in positions(names, texts).items()}
+        own = tuple(text for text in texts if text not in given)
+        table = _read(Table(path, time, numbers, own, (), frozenset()), settings, zone, name, keys)
+        columns, found = (*dict.fromkeys([*table.columns, *names]),), table.found.union(given)
+        table = replace(table, texts=texts, keys=given, columns=columns, found=found)
         size = max(int(table.held.estimated_size()), _LEAST_BYTES)
         size += table.scan.held_bytes if table.scan else 0
     _remember(key, table, size)
     return table
 
 
-def _read(empty: Table, settings: Archive, zone: ZoneInfo | None, name: str | None) -> Table:
+def _read(
+    empty: Table, settings: Archive, zone: ZoneInfo | None, name: str | None, keys: Keys
+) -> Table:
     """Read every part that holds something wanted, and name the others."""
     wanted, unused = [empty.time, *empty.numbers, *empty.texts], list[str]()
     read, idle = list[Table](), list[tuple[Table, Part, Layout]]()
-    for part in parts_of(empty.path, settings, wanted, unused, name):
+    for part in parts_of(empty.path, settings, wanted, unused, name, keys):
         grid, content = part.grid, part.content
         own = None if settings.tag else sensor_by_name(content.name, grid.sheet, empty.numbers)
         layout = layout_of(

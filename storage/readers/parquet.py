@@ -1,7 +1,7 @@
 """Open a Parquet file, leaving in it whatever needs no parsing."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -35,21 +35,14 @@ def parquet_grid(
     content: Content, wanted: Sequence[str] | None = None
 ) -> tuple[Grid, pl.LazyFrame]:
     """Return the file as a grid, and its rows. It is sampled only if its layout is in doubt."""
-    rows = _scan(content)
+    rows = flattened(_scan(content))
     schema = rows.collect_schema()
     names, kinds = tuple(map(trimmed, schema)), schema.dtypes()
     at = positions(names, wanted or ())
     others = [kind for name, kind in zip(names, kinds, strict=True) if name not in at]
-    sample: Rows = []
-    if not (wanted and wanted[0] in at and len(at) > 1 and all(kind.is_float() for kind in others)):
-        shown = (
-            pl.lit("")
-            if kind.is_nested() or kind in (pl.Binary, pl.Duration)
-            else pl.nth(i).cast(pl.String)
-            for i, kind in enumerate(kinds)
-        )
-        cells = rows.head(200).with_columns(c.alias(n) for c, n in zip(shown, schema, strict=True))
-        sample = [list(map(trimmed, row)) for row in cells.collect().rows()]
+    is_dated = wanted and wanted[0] in at and kinds[at[wanted[0]][0]] not in (pl.Time, pl.String)
+    is_settled = is_dated and len(at) > 1 and all(kind.is_float() for kind in others)
+    sample = [] if is_settled else sample_of(rows)
 
     def load(columns: Sequence[int]) -> pl.DataFrame:
         count = rows.select(pl.len()).collect().item()
@@ -63,6 +56,40 @@ def parquet_grid(
         return rows.select(*cells, pl.lit(False).alias(MISSHAPEN)).collect()
 
     return Grid(Header(names, matches=len(at), has_data=True), sample, load, "row", 1), rows
+
+
+def sample_of(rows: pl.LazyFrame) -> Rows:
+    """Return the first rows as text."""
+    schema = rows.collect_schema()
+    shown = (
+        pl.lit("")
+        if kind.is_nested() or kind in (pl.Binary, pl.Duration)
+        else pl.nth(i).cast(pl.String)
+        for i, kind in enumerate(schema.dtypes())
+    )
+    cells = rows.head(200).with_columns(c.alias(n) for c, n in zip(shown, schema, strict=True))
+    return [list(map(trimmed, row)) for row in cells.collect().rows()]
+
+
+def flattened(rows: pl.LazyFrame) -> pl.LazyFrame:
+    """Return the rows with each field of a struct as a column, named as in `body.FT101`."""
+
+    def leaves(name: str, column: pl.Expr, kind: object) -> Iterator[tuple[str, pl.Expr]]:
+        if not isinstance(kind, pl.Struct):
+            yield name, column
+            return
+        for index, field in enumerate(kind.fields):
+            yield from leaves(f"{name}.{field.name}", column.struct[index], field.dtype)
+
+    schema = rows.collect_schema()
+    if not any(isinstance(kind, pl.Struct) for kind in schema.dtypes()):
+        return rows
+    columns = dict(
+        leaf
+        for i, (name, kind) in enumerate(schema.items())
+        for leaf in leaves(name, pl.nth(i), kind)
+    )
+    return rows.select(column.alias(name) for name, column in columns.items())
 
 
 def open_parquet(

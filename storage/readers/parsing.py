@@ -49,13 +49,14 @@ def parse_columns(
     """
     raw_time = cells[table.time].alias(table.time)
     written = {name: cells[name] for name in table.numbers if name in cells}
+    date_order = None
     if zone is None:
         rows, newest_first = _seconds(raw_time, written, settings, separator, place)
     else:
         tags = cells.get(settings.tag or "")
-        rows, newest_first = _moments(
-            table, raw_time, tags, settings, zone, place, label, offsets_s
-        )
+        clock = read_clock(raw_time, settings.time_format, zone, table.path, place)
+        date_order = clock["order"][0] if "order" in clock.columns else None
+        rows, newest_first = _moments(table, clock, tags, settings, zone, place, label, offsets_s)
     rows = rows.with_columns(
         reason=pl.when(pl.col("time").is_null())
         .then(pl.lit(UNREADABLE_TIME))
@@ -87,6 +88,7 @@ def parse_columns(
         row_count=len(times),
         limits=limits if zone and times.count() else None,
         newest_first=newest_first,
+        date_order=date_order,
         held=pl.DataFrame(held),
         losses=pl.concat(losses).group_by("time", "reason").len("count"),
     )
@@ -111,7 +113,7 @@ def _seconds(
 
 def _moments(
     table: Table,
-    cells: pl.Series,
+    clock: pl.DataFrame,
     tags: pl.Series | None,
     settings: Archive,
     zone: ZoneInfo,
@@ -119,13 +121,12 @@ def _moments(
     label: str,
     offsets_s: pl.Series | None,
 ) -> tuple[pl.DataFrame, bool]:
-    clock = read_clock(cells, settings.time_format, zone, table.path, place)
     wall, offset_s = pl.col("wall"), pl.col("offset_s")
     if clock.select((offset_s.is_null() & wall.is_not_null()).any()).item():
         _refuse_dates_alone(
             clock.select(pl.when(offset_s.is_null()).then(wall)).to_series(),
             tags,
-            cells.name,
+            table.time,
             place,
         )
         stated = labelled_zone(table.path, label, settings, zone)

@@ -11,6 +11,7 @@ from leakflow.storage.readers.grid import Grid
 from leakflow.storage.readers.header import TIME_WORD, filled_cells, is_moment, is_reading, mostly
 from leakflow.storage.readers.layout import VALUE_WORD, layout_of, ticks, time_columns
 from leakflow.storage.readers.opening import open_table, parts_of
+from leakflow.storage.readers.partitions import Keys, is_calendar_key
 from leakflow.storage.readers.problems import AmbiguousFile, reading
 from leakflow.storage.readers.table import Table
 
@@ -28,10 +29,10 @@ class Columns:
     texts: list[str]
 
 
-def sniff_columns(path: Path, settings: Archive | None = None) -> Columns:
+def sniff_columns(path: Path, settings: Archive | None = None, keys: Keys = ()) -> Columns:
     """Return the likely time column, the columns of numbers and those of text."""
     found, labels = [], []
-    for part in parts_of(path, settings or Archive(path=path.name), [], []):
+    for part in parts_of(path, settings or Archive(path=path.name), [], [], keys=keys):
         if any(part.grid.header.names):
             with reading(path, part.form):
                 found.append((part.grid.header.has_data, _sorted(part.grid, part.form != PARQUET)))
@@ -43,9 +44,10 @@ def sniff_columns(path: Path, settings: Archive | None = None) -> Columns:
             columns.numbers[0] = label  # a sheet, or a packed file, for each sensor
     parts = [columns for has_data, columns in found if has_data] or [found[0][1]]
     parts = [columns for columns in parts if columns.is_time_sure] or parts
-    numbers = [*dict.fromkeys(name for columns in parts for name in columns.numbers)]
-    texts = [*dict.fromkeys(name for c in parts for name in c.texts if name not in numbers)]
-    return replace(parts[0], numbers=numbers, texts=texts)
+    given = [key for key, value in keys if not is_calendar_key(key, value)]
+    numbers = [*dict.fromkeys(name for c in parts for name in c.numbers if name not in dict(keys))]
+    texts = [name for c in parts for name in c.texts if name not in numbers]
+    return replace(parts[0], numbers=numbers, texts=[*dict.fromkeys(texts + given)])
 
 
 def _sorted(grid: Grid, is_text: bool) -> Columns:
@@ -83,21 +85,23 @@ def _has_digit(cell: str) -> bool:
     return any(map(str.isdigit, cell))
 
 
-def sniff_table(path: Path, settings: Archive | None = None, zone: ZoneInfo = _UTC) -> Table:
+def sniff_table(
+    path: Path, settings: Archive | None = None, zone: ZoneInfo = _UTC, keys: Keys = ()
+) -> Table:
     """Open a file whose columns are not known; `time`, `numbers` and `texts` sort them.
 
     If its dates or numbers are ambiguous it has a `doubt`, no span, and at most its texts to read.
     """
-    columns = sniff_columns(path, settings)
+    columns = sniff_columns(path, settings, keys)
     known = {"time": columns.time, "timezone": zone.key}
     settings = (settings or Archive(path=path.name)).model_copy(update=known)
     numbers, texts = [name for name in columns.numbers if name != columns.time], columns.texts
     try:
-        return open_table(path, settings, zone, numbers, texts)
+        return open_table(path, settings, zone, numbers, texts, keys=keys)
     except AmbiguousFile as doubt:
         any_order = settings.model_copy(update={"time_format": settings.time_format or "day-first"})
         try:
-            table = open_table(path, any_order, zone, [], [*texts, *numbers])
+            table = open_table(path, any_order, zone, [], [*texts, *numbers], keys=keys)
         except AmbiguousFile:
             table = Table(
                 path, time := columns.time or "time", (), (), (time, *numbers, *texts), frozenset()

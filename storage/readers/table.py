@@ -42,6 +42,8 @@ class Table:
     time_column: str | None = None  # as the file spells it; empty if it has no name
     unused: tuple[str, ...] = ()  # sheets, and columns that look like times, zones or qualities
     doubt: str | None = None  # of a sniffed file: what a key of the site file has to settle
+    date_order: str | None = None  # of day and month, if the file proved it
+    keys: dict[str, str | None] = field(default_factory=dict)  # texts that its partition gives
     row_count: int = 0
     limits: tuple[datetime, datetime] | None = None
     newest_first: bool = False
@@ -63,7 +65,9 @@ class Table:
         columns = []
         for name in names:
             value = named(name) if name in self.found else pl.lit(None)
-            if name in self.texts:
+            if name in self.keys:
+                value = pl.lit(self.keys[name], pl.String)
+            elif name in self.texts:
                 value = value.cast(pl.String)
             elif name in self.found and self.scan and name in self.scan.columns:
                 is_missing = is_sentinel(value, self.scan.sentinels)
@@ -140,6 +144,7 @@ def joined(parts: Sequence[Table]) -> Table:
         row_count=sum(part.row_count for part in parts),
         limits=(min(span[0] for span in dated), max(span[1] for span in dated)) if dated else None,
         newest_first=False,
+        date_order=next(filter(None, (part.date_order for part in parts)), None),
         held=pl.concat([part.rows(names) for part in parts], how="vertical_relaxed").collect(),
         losses=pl.concat(losses, how="vertical_relaxed") if losses else first.losses,
         scan=None,

@@ -190,7 +190,8 @@ def test_it_is_read_whole_and_drafted(tmp_path, name):
     write_draft(str(tmp_path / "x"), tmp_path / "draft.toml")
     draft = tomllib.loads((tmp_path / "draft.toml").read_text("utf-8"))
     assert len(draft["sensors"]) == 2
-    assert "time_format" not in draft["archive"]
+    proved = {"half-day column": "month-first"}  # the others have the year first
+    assert draft["archive"].get("time_format") == proved.get(name)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import threading
 import time
 import uuid
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import polars as pl
@@ -20,10 +21,11 @@ from werkzeug.serving import make_server
 from leakflow.flows.cli import main
 from leakflow.schemas.errors import StoreError
 from leakflow.schemas.site import Site
-from leakflow.storage import retrying, s3, s3_archive, s3_files
+from leakflow.storage import retrying, s3, s3_files
 from leakflow.storage.archive import open_archive
 from leakflow.storage.files import LockLost
 from leakflow.storage.manifest import Manifest, publish
+from leakflow.storage.sources import copies
 from leakflow.storage.store import Store
 from support import crashes
 from support.crashes import FINISHED, KILLED, exit_code, fork, republish, tables
@@ -171,7 +173,7 @@ def test_a_changed_object_is_read_again_and_a_bad_one_is_named(bucket, tmp_path)
 
 
 def test_the_cache_stays_within_its_bound(bucket, tmp_path, monkeypatch):
-    monkeypatch.setattr(s3_archive, "CACHE_BYTES", 100)
+    monkeypatch.setattr(copies, "CACHE_BYTES", 100)
     for day in range(6):
         put_csv(f"{bucket}/{day}.csv", 24 * day, day)
     archive = archive_at(bucket, tmp_path)
@@ -291,8 +293,9 @@ def test_a_store_that_matches_only_unquoted_etags_works(server, bucket, tmp_path
             publish_day(store.site("a"), value)
     assert store.read_table("days")["value"].to_list() == [2]
     put_csv(f"{bucket}/archive/a.csv", 0)
-    [(url, stamp)] = s3_archive.list_objects(f"{bucket}/archive")[0].items()
-    assert s3_archive.fetch(url, stamp).read_text().startswith("time,F_IN")
+    archive = archive_at(f"{bucket}/archive", Path())
+    [file] = archive.files
+    assert archive.source.fetch(file.path, file.stamp).read_text().startswith("time,F_IN")
 
 
 def test_conditional_writes_are_tried_once_when_a_store_is_opened(server, bucket, capsys):
