@@ -19,8 +19,8 @@ _NAMES_BAD = re.compile(
     r"bad|questionable|invalid|suspect|uncertain|substituted|error|err|faulty?|fail(ed|ure)?|stale"
     r"|missing|outlier|flagged|rejected|excluded?|unreliable|estimated|frozen|offline"
 )
-_NAMES_GOOD = re.compile(r"good|valid(ity)?|ok|healthy|reliable|online")
-_NAMES_QUALITY = re.compile(r"qual(ity)?|status|q|calidad")
+_NAMES_GOOD = re.compile(r"good|valid|ok|healthy|reliable|online")
+_NAMES_QUALITY = re.compile(r"qual(ity)?|validity|status|q|calidad")
 _SAYS_NOTHING = {"flag", "bit", "value", "data", "reading", "quality", "status", "sensor"}
 
 

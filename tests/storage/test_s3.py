@@ -15,11 +15,13 @@ from types import SimpleNamespace
 
 import polars as pl
 import pytest
+from botocore.exceptions import ClientError
+from deltalake import write_deltalake
 from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
 from leakflow.flows.cli import main
-from leakflow.schemas.errors import StoreError
+from leakflow.schemas.errors import InputError, StoreError
 from leakflow.schemas.site import Site
 from leakflow.storage import retrying, s3, s3_files
 from leakflow.storage.archive import open_archive
@@ -27,7 +29,7 @@ from leakflow.storage.files import LockLost
 from leakflow.storage.manifest import Manifest, publish
 from leakflow.storage.sources import copies
 from leakflow.storage.store import Store
-from support import crashes
+from support import archives, crashes
 from support.crashes import FINISHED, KILLED, exit_code, fork, republish, tables
 from support.runs import run_locked
 from support.sites import at, leak, line_table, toml_text, write_site
@@ -331,3 +333,59 @@ def test_two_runs_may_write_the_fleet_page_at_once(bucket, monkeypatch):
     monkeypatch.setattr(s3, "get", get_and_be_overtaken)
     Store(bucket).write_file("report/index.html", b"this run's")
     assert real_get(f"{bucket}/report/index.html")["Body"] == b"this run's"
+
+
+def test_no_checksum_is_sent_unless_asked_for_and_a_refusal_does_not_blame_the_keys(
+    server, bucket, monkeypatch
+):
+    headers = []
+    server.rewrite = lambda request: headers.extend(request)
+    s3.put(f"{bucket}/a", b"1")
+    assert s3.get(f"{bucket}/a")["Body"] == b"1"
+    assert [name for name in headers if "CHECKSUM" in name or "TRAILER" in name] == []
+    monkeypatch.setenv("AWS_REQUEST_CHECKSUM_CALCULATION", "when_supported")
+    s3.put(f"{bucket}/a", b"1")
+    assert any("CHECKSUM" in name for name in headers)
+    message = "Unsupported header 'x-amz-sdk-checksum-algorithm' received for this API call."
+    refusal = ClientError({"Error": {"Code": "InvalidArgument", "Message": message}}, "PutObject")
+    with pytest.raises(OSError, match="disagree on checksums") as caught, s3.as_os_error(bucket):
+        raise refusal
+    assert "AWS_ACCESS_KEY_ID" not in str(caught.value)
+
+
+def upload(folder, url):
+    for path in filter(Path.is_file, folder.rglob("*")):
+        s3.put(f"{url}/{path.relative_to(folder)}", path.read_bytes())
+
+
+def test_only_a_sites_own_partitions_are_listed_and_fetched(server, bucket, tmp_path):
+    for site in ("north", "south"):
+        (folder := tmp_path / f"x/site={site}/dt=2026-01-01").mkdir(parents=True)
+        archives.wide(1).write_parquet(folder / "000000_0")
+    upload(tmp_path / "x", f"{bucket}/lake")
+    asked = []
+    server.rewrite = lambda request: asked.append(request["PATH_INFO"] + request["QUERY_STRING"])
+    sources = {name: {"where": {"site": "north"}} for name in archives.NAMES}
+    archive = archives.opened(tmp_path, archives.site_of(sources, path=f"{bucket}/lake"))
+    assert archives.rows_of(archive) == archives.wide(1).rows()
+    assert [request for request in asked if "south" in request] == []
+
+
+@pytest.mark.parametrize("path", ["t", "t/site=north", "t/site=north/*.parquet"])
+def test_a_delta_table_on_s3_is_read_through_its_log(bucket, tmp_path, path):
+    rows = archives.wide().with_columns(site=pl.lit("north"))
+    write_deltalake(
+        tmp_path / "t", archives.wide(4).with_columns(site=pl.lit("north")), partition_by=["site"]
+    )
+    write_deltalake(tmp_path / "t", rows, mode="overwrite")
+    upload(tmp_path / "t", f"{bucket}/t")
+    archive = archives.opened(tmp_path, archives.site_of(path=f"{bucket}/{path}"))
+    assert archives.rows_of(archive) == archives.wide().rows()
+
+
+def test_an_iceberg_table_on_s3_is_refused(bucket, tmp_path):
+    s3.put(f"{bucket}/t/data/0.parquet", b"PAR1")
+    s3.put(f"{bucket}/t/metadata/00001-a.metadata.json", b"{}")
+    for path in ("t", "t/data"):
+        with pytest.raises(InputError, match="an Apache Iceberg table"):
+            archive_at(f"{bucket}/{path}", tmp_path)
