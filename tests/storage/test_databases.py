@@ -7,7 +7,7 @@ import sqlite3
 import sys
 import traceback
 from contextlib import closing
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, datetime
 from urllib.parse import urlsplit
 
 import duckdb
@@ -23,10 +23,9 @@ from leakflow.storage import retrying
 from leakflow.storage.sources import copies
 from leakflow.storage.sources.databases import Database
 from leakflow.storage.sources.sql_query import TableQuery
-from support.archives import BY_TAG, NAMES, drafted, long, opened, rows_of, site_of, wide
+from support.archives import BY_TAG, NAMES, long, opened, rows_of, site_of, wide
 from support.postgres import postgres_server
-from support.runs import run, table
-from support.sites import START, leak, line_table, readings, toml_text
+from support.sites import line_table, toml_text
 
 ROWS, TIME = wide(), pl.col("time")
 LOCAL = TIME.dt.convert_time_zone("America/Denver")
@@ -195,7 +194,9 @@ def test_a_struct_and_a_schema_in_duckdb(tmp_path):
 def test_a_night_finds_late_and_corrected_rows_and_leaves_old_days_alone(plant, days_read):
     rows, day = wide(9), TIME.dt.day()
     plant.add(long(rows.filter(day != 3, day != 9, pl.col("F_IN") != 26.5)))
-    plant.add(long(wide(1, datetime(2099, 1, 1, tzinfo=UTC))).with_columns(value=500.0))  # from a clock that is wrong
+    plant.add(
+        long(wide(1, datetime(2099, 1, 1, tzinfo=UTC))).with_columns(value=500.0)
+    )  # from a clock that is wrong
     before = plant.opened(lookback_days=2, **BY_TAG)
     plant.add(long(rows.filter((day == 3) | (day == 9) | (pl.col("F_IN") == 26.5))))
     plant.execute("UPDATE history SET value = -1 WHERE value IN (4.5, 21.5)")  # days 2 and 6
@@ -320,5 +321,3 @@ def test_keys_that_exclude_each_other_are_refused():
     for keys in ({"table": "a", "query": "b"}, {"path": "x", "url_env": "X"}, {"path": None}):
         with pytest.raises(ValidationError, match="give"):
             site_of(**keys)
-
-

@@ -59,7 +59,9 @@ def test_init_drafts_a_tag_from_the_folders(tmp_path):
     draft = drafted(tmp_path, tmp_path / "x")
     assert draft["archive"] == {"path": "x", "time": "time"} | BY_TAG
     assert {*draft["sensors"]} == {*NAMES}
-    assert all(sensor.keys() == {"measures", "node", "unit"} for sensor in draft["sensors"].values())
+    assert all(
+        sensor.keys() == {"measures", "node", "unit"} for sensor in draft["sensors"].values()
+    )
 
 
 @pytest.mark.parametrize("is_delta", [False, True])
