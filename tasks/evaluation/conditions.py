@@ -12,13 +12,13 @@ from leakflow.schemas.scenario import ContentsScenario, Errors, Scenario
 from leakflow.schemas.site import Period, Site, in_utc
 from leakflow.schemas.site_changes import without_changes
 from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA, ZERO_CELSIUS_K
+from leakflow.tasks.evaluation.duty import with_duty
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.problem import Calibration
 from leakflow.tasks.model.contents.heat import heat_transfer_w_m2_k
 from leakflow.tasks.model.pipeline import PipelineModel, build_model
 from leakflow.tasks.model.sections import section_models
 from leakflow.tasks.model.site_network import distinct_devices
-from leakflow.tasks.simulation.archive import nominal_inflow_kg_s
 from leakflow.tasks.simulation.operation import HOUR_S
 
 # Spans count in blocks, so that a trial costs the same on a test rig as on a trunk main.
@@ -62,7 +62,7 @@ def default_conditions(site: Site) -> Conditions:
     )
     block_s = site.detection.block_s or _USUAL_BLOCK_S
     scenario = Scenario(interval_s=max(block_s / 10, 0.001))
-    return _conditions(without_changes(site), scenario, block_s, _BASELINE_BLOCKS[1], False, note)
+    return _conditions(without_changes(site), scenario, block_s, _BASELINE_BLOCKS[1], None, note)
 
 
 def calibrated_conditions(site: Site, calibrations: Sequence[Calibration]) -> Conditions:
@@ -90,16 +90,22 @@ def calibrated_conditions(site: Site, calibrations: Sequence[Calibration]) -> Co
     began = datetime.fromtimestamp(calibration.start_s, site.zone)
     note = f"Flows, pressure, reading interval and noise follow the baseline of {began:%Y-%m-%d}."
     blocks = int(np.clip(calibration.block_count, *_BASELINE_BLOCKS))
+    recorded_kg_s = max(own.profile.throughput_kg_s for own in calibrations)
     try:
-        return _conditions(site, scenario, block_s, blocks, True, note)
+        return _conditions(site, scenario, block_s, blocks, recorded_kg_s, note)
     except InputError:
         note += " Its pressure is too low for the pipes as drawn, so the simulator's is used."
         raised = scenario.model_copy(update={"heads_m": {}, "pressures_bara": {}, "losses_m": {}})
-        return _conditions(site, raised, block_s, blocks, True, note)
+        return _conditions(site, raised, block_s, blocks, recorded_kg_s, note)
 
 
 def _conditions(
-    site: Site, scenario: Scenario, block_s: float, blocks: int, is_calibrated: bool, note: str
+    site: Site,
+    scenario: Scenario,
+    block_s: float,
+    blocks: int,
+    recorded_kg_s: float | None,
+    note: str,
 ) -> Conditions:
     start = in_utc(_START, site.zone)
     baseline = Period(start=start, end=start + timedelta(seconds=blocks * block_s))
@@ -108,10 +114,10 @@ def _conditions(
     errors = scenario.errors.model_copy(update={"outage_h": _OUTAGE_BLOCKS * block_s / HOUR_S})
     scenario = scenario.model_copy(update={"start": start, "errors": errors})
     as_drawn = errors.model_copy(update={"friction": 0.0, "pipe_friction": 0.0})
-    inflow_kg_s = nominal_inflow_kg_s(site, scenario.model_copy(update={"errors": as_drawn}))
-    if not inflow_kg_s > 0:
-        raise InputError("nodes: nothing flows between the heads that they give; check head_m")
-    return Conditions(site, scenario, block_s, inflow_kg_s, is_calibrated, note)
+    drawn = scenario.model_copy(update={"errors": as_drawn})
+    drawn, inflow_kg_s = with_duty(build_model(site), drawn, recorded_kg_s)
+    scenario = drawn.model_copy(update={"errors": errors})
+    return Conditions(site, scenario, block_s, inflow_kg_s, recorded_kg_s is not None, note)
 
 
 def _operating_point(model: PipelineModel, usual: Floats) -> dict[str, Any]:
