@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from leakflow.tasks.hydraulics.kernel_cache import key_by_content
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
@@ -20,7 +22,8 @@ def compiled(kernel: _Kernel) -> _Kernel:
     options = {"nogil": True, "error_model": "numpy"}
     try:
         cached = numba.njit(cache=True, **options)(kernel)
-    except RuntimeError:
+        key_by_content(cached)
+    except (RuntimeError, AttributeError):  # no such folder, or a Numba with another kind of cache
         return cast(_Kernel, numba.njit(**options)(kernel))
     _cached.append(cached)
     return cast(_Kernel, cached)
