@@ -8,6 +8,7 @@ This module is on the path of `leakflow show`, and imports little.
 import hashlib
 import io
 import json
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -60,8 +61,9 @@ class Store:
     root: Path | str  # a folder, or an S3 address
 
     @classmethod
-    def at(cls, location: str) -> "Store":
+    def at(cls, location: str | os.PathLike[str]) -> "Store":
         """Return the store in a folder, or under s3://BUCKET/PREFIX."""
+        location = os.fspath(location)
         if location.startswith(S3_SCHEME):
             from leakflow.storage.s3 import split_url
 
@@ -126,8 +128,13 @@ class Store:
     def read_table(self, table: str) -> pl.DataFrame:
         """Return a table as it was last published, for all sites."""
         self.require()
-        parts = [part for site in self.sites() if (part := site.read_table(table)) is not None]
-        return pl.concat(parts, how="diagonal_relaxed") if parts else pl.DataFrame()
+        # A manifest is written before its copies, so a copy that is listed first must have one.
+        copied = {name for name in self._files.folders(table) if name.startswith("site=")}
+        parts = {site.partition: site.read_table(table) for site in self.sites()}
+        for partition in sorted(name for name in copied if parts.get(name) is None):
+            SiteStore(self.root, partition).require_manifest(table)
+        found = [part for part in parts.values() if part is not None]
+        return pl.concat(found, how="diagonal_relaxed") if found else pl.DataFrame()
 
     def sites(self) -> list["SiteStore"]:
         """Return the parts of all sites that a run has touched."""
@@ -174,6 +181,15 @@ class SiteStore:
     def manifest(self) -> dict[str, Any]:
         """Return the manifest; empty before the first run."""
         return self.read_document("manifest")
+
+    def require_manifest(self, table: str) -> None:
+        """Raise StoreError if the site has a copy of this table, but its manifest is lost."""
+        if self._files.read(self._copy_key(table)) and self.document("manifest") is None:
+            raise StoreError(
+                f"{self.folder}/manifest.json: missing, although the site has published {table}; "
+                "restore it from a backup, or run a backfill of the site. To drop the site "
+                f"instead, delete {self.partition} from each table's folder"
+            )
 
     def read_document(self, name: str) -> dict[str, Any]:
         """Return one of the JSON files beside the manifest; empty if there is none."""

@@ -1,7 +1,7 @@
 """Raise a site's alerts: Prefect events, notifications, and the ledger that prevents repeats."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, timedelta
@@ -27,6 +27,7 @@ from leakflow.tasks.publishing.alerts import (
     Ledger,
     failure_alert,
     find_alerts,
+    first_sentence,
     latest_whole_day,
     messages,
     news_horizon_s,
@@ -90,7 +91,14 @@ def raise_alerts(
     alerts = list(reviewed.ledger.alerts)
     for index in reviewed.new if scope.has_server else ():
         _emit(outcome.site, alerts[index])
-    warnings += _deliver(outcome.site, alerts, reviewed.due, site)
+
+    def record_delivery() -> None:
+        if store:
+            with suppress(StoreError, OSError):  # the last write warns
+                so_far = replace(reviewed.ledger, alerts=tuple(alerts))
+                store.write_document(LEDGER, msgspec.to_builtins(so_far))
+
+    warnings += _deliver(outcome.site, alerts, reviewed.due, site, record_delivery)
     owed = [alerts[index] for index in reviewed.due if alerts[index].is_owed]
     undelivered = tuple(alert.subjects[0] for alert in owed if alert.kind == LEAK)
     warnings[:0] = [f"the alert of leak {leak_id} was NOT DELIVERED" for leak_id in undelivered]
@@ -155,17 +163,30 @@ def _emit(site: str, alert: Alert) -> None:
     )
 
 
-def _deliver(name: str, alerts: list[Alert], due: Sequence[int], site: Site | None) -> list[str]:
-    """Send the due alerts to each destination that lacks them, noting the result in `alerts`."""
+def _deliver(
+    name: str,
+    alerts: list[Alert],
+    due: Sequence[int],
+    site: Site | None,
+    record: Callable[[], None],
+) -> list[str]:
+    """Send the due alerts to each destination that lacks them, noting the result in `alerts`.
+
+    `record` is called after each delivery, so that a killed run repeats at most one message.
+    """
     destinations, warnings = destinations_of(site)
     owed = set(due) if warnings else set()
+    for index in due if destinations else ():  # until every destination has it
+        alerts[index] = replace(alerts[index], is_owed=True)
     for destination in destinations:
         digest, failures = destination.digest, 0
         lacking = {i: alerts[i] for i in due if digest not in alerts[i].delivered}
         for covered, subject, body in messages(lacking, partial(destination.fits, name)):
-            if destination.send(name, subject, body):
+            tries = dict.fromkeys([body, first_sentence(body)])
+            if any(destination.send(name, subject, text) for text in tries):
                 for i in covered:
                     alerts[i] = replace(alerts[i], delivered=(*alerts[i].delivered, digest))
+                record()
             else:
                 owed.update(covered)
                 failures += len(covered)

@@ -21,7 +21,8 @@ DEFAULT_VARIABLE = "LEAKFLOW_ALERT_URLS"
 HEARTBEAT_VARIABLE = "LEAKFLOW_HEARTBEAT_URL"
 _LOGGERS_OF_URLS = ("apprise", "urllib3", "requests_oauthlib", "oauthlib", "httpx", "httpcore")
 # These render Markdown even in what Apprise sends them as plain text.
-_ALWAYS_MARKDOWN = {"Discord", "Fluxer", "Guilded", "Mattermost", "Revolt", "Zulip"}
+# Apprise calls one service Revolt or Stoat, depending on its version.
+_ALWAYS_MARKDOWN = {"Discord", "Fluxer", "Guilded", "Mattermost", "Revolt", "Stoat", "Zulip"}
 _MARKUP_IN_TITLE = re.compile(r"[\\`*\[\]<>#|~&@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)")
 _NAME_IN_TITLE = 40  # characters, so that a text message has room for the finding
 _TITLE_FRAME = 20  # characters that Apprise may put around a title that it moves into the body

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import shutil
 import signal
 import socket
 import sqlite3
@@ -91,8 +92,32 @@ def temporary_server() -> Iterator[Server]:
             prefix="leakflow-prefect-", ignore_cleanup_errors=True
         ) as folder,
         launched(Path(folder), port, _BARE, True) as server,
+        _removed_on_sigterm(server),
     ):
         yield server
+
+
+@contextmanager
+def _removed_on_sigterm(server: Server) -> Iterator[None]:
+    """Remove a temporary server's folder on SIGTERM, which ends Python without any clean-up."""
+
+    def remove_and_end(number: int, _frame: object) -> None:
+        server.process.kill()
+        with suppress(subprocess.TimeoutExpired):
+            server.process.wait(1)
+        shutil.rmtree(server.log.parent, ignore_errors=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield  # the signal is the calling program's business
+        return
+    signal.signal(signal.SIGTERM, remove_and_end)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @contextmanager
@@ -144,6 +169,9 @@ def _serve_while_parent_lives(port: int, temporary_folder: str) -> None:
 
     def follow_parent() -> None:
         os.read(0, 1)
+        if temporary_folder:  # the parent was killed, and there is nothing to save
+            shutil.rmtree(temporary_folder, ignore_errors=True)
+            os._exit(0)
         signal.raise_signal(signal.SIGTERM)
 
     gc.disable()  # imports make many objects and little garbage

@@ -1,5 +1,6 @@
 """What is worth an alert, and whether it has been raised before."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
@@ -18,6 +19,12 @@ _RECENT = timedelta(days=2)
 _STALE = timedelta(days=3)  # after which a notice of something that is over is not sent
 _SENT_SINGLY = 5
 _LISTED = 20
+# Characters in a message. Gateways for text messages commonly take 1,600, and a webhook does not
+# state its limit. This leaves room for the title, and is as much as is read on a phone.
+_LONGEST = 1000
+_LONGEST_SENTENCE = 300  # so that a second try fits into two text messages
+_SENTENCE_END = re.compile(r"(?<=\.)(?<!\b[A-Z][a-z]\.)\s+(?![a-z])")  # but not after "St."
+_MORE = " The report says more."
 
 
 @dataclass(frozen=True)
@@ -77,9 +84,9 @@ def find_alerts(tables: Mapping[str, pl.DataFrame], site: Site, now: datetime) -
         parts = [
             describe_leak(placed, site, tables.get("search_areas")),
             describe_course(placed, site),
-            leak["note"],
+            f"Its id is {leak['leak_id']}.",
+            leak["note"],  # last, because a long message loses its end
         ]
-        parts.append(f"Its id is {leak['leak_id']}.")
         yield Alert(
             LEAK,
             (leak["leak_id"],),
@@ -193,7 +200,9 @@ def messages(
 
     Each leak has its own, and they come first. Many other alerts make one, as long as `fits`.
     """
-    singly = {key: ([key], _TITLES[alert.kind], alert.text) for key, alert in alerts.items()}
+    singly = {
+        key: ([key], _TITLES[alert.kind], _shortened(alert.text)) for key, alert in alerts.items()
+    }
     leaks = [singly[key] for key, alert in alerts.items() if alert.kind == LEAK]
     others = {key: alert for key, alert in alerts.items() if alert.kind != LEAK}
     if len(others) <= _SENT_SINGLY:
@@ -203,6 +212,24 @@ def messages(
     for count in range(min(len(texts), _LISTED), -1, -1):
         rest = f"{len(texts) - count}{' more' * bool(count)} are in the tables."
         body = "\n".join(texts[:count] + [rest] * (count < len(texts)))
-        if fits(subject, body):
+        if len(body) <= _LONGEST and fits(subject, body):
             break
     return [*leaks, (list(others), subject, body)]
+
+
+def first_sentence(body: str) -> str:
+    """Return what is sent in place of a message that was refused, perhaps for its length.
+
+    >>> first_sentence("LEAK of 2.5 m3/h on pipe St. Anne. It is not growing.")
+    'LEAK of 2.5 m3/h on pipe St. Anne.'
+    """
+    sentence = _SENTENCE_END.split(body, maxsplit=1)[0]
+    return sentence if len(sentence) <= _LONGEST_SENTENCE else sentence[:_LONGEST_SENTENCE] + "..."
+
+
+def _shortened(text: str) -> str:
+    """Return as many whole sentences as a message has room for."""
+    if len(text) <= _LONGEST:
+        return text
+    ends = [end.start() for end in _SENTENCE_END.finditer(text, 0, _LONGEST - len(_MORE))]
+    return (text[: ends[-1]] if ends else first_sentence(text)) + _MORE

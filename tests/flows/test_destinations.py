@@ -58,3 +58,9 @@ def test_users_text_stays_text_where_markup_is_read(sent, url):
     assert words.startswith("main_1 ")
     assert words.replace("\N{ZERO WIDTH SPACE}", "").endswith(f"On pipe {text}")
     assert "@everyone" not in words
+
+
+@pytest.mark.parametrize("scheme", ["revolt", "stoat"])
+def test_stoat_is_known_to_read_markup_by_either_name(scheme):
+    destination = Destination("", f"{scheme}://{'t' * 32}/{'C' * 26}?format=text")
+    assert "*here*" not in destination._literal("*here*")

@@ -1,9 +1,13 @@
+import os
+import signal
 import sqlite3
+import subprocess
 from contextlib import closing
 
 import pytest
 
 from leakflow.flows.runtime import server_process
+from support.processes import eventually, python
 
 
 @pytest.fixture
@@ -32,3 +36,19 @@ def test_a_damaged_kept_database_is_thrown_away(tmp_path, kept):
     server_process._start_from_empty_database(tmp_path)
     assert not kept.exists()
     assert not (tmp_path / "prefect.db").exists()
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_command_leaves_no_folder(tmp_path, stop):
+    program = (
+        "import time; from leakflow.flows.runtime.server_process import temporary_server\n"
+        "with temporary_server(): print(flush=True); time.sleep(120)"
+    )
+    (temporary := tmp_path / "tmp").mkdir()
+    environment = os.environ | {"TMPDIR": str(temporary)}
+    with python("-c", program, env=environment, stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        assert list(temporary.glob("leakflow-prefect-*"))
+        process.send_signal(stop)
+        assert process.wait(30) == -stop
+    eventually(lambda: not list(temporary.glob("leakflow-prefect-*")), timeout_s=90)

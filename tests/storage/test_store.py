@@ -1,9 +1,11 @@
 import os
 import pickle
+import shutil
 
 import polars as pl
 import pytest
 
+from leakflow.flows.cli import main
 from leakflow.schemas.errors import StoreError
 from leakflow.storage.files import LocalFiles, LockLost
 from leakflow.storage.manifest import Manifest, publish
@@ -81,3 +83,20 @@ def test_files_and_their_names_reach_the_disk_before_the_manifest_does(tmp_path,
     paths = [stored, stored.parent, folder / "manifest.json", folder]
     remaining = iter(synced)
     assert all(path.stat().st_ino in remaining for path in paths)
+
+
+@pytest.mark.parametrize("lost", ["_sites/site=a/manifest.json", "_sites/site=a", "_sites"])
+def test_tables_without_their_manifest_are_not_shown_as_no_rows(tmp_path, capsys, lost):
+    for name in "ab":
+        publish_days(Store(tmp_path), name)
+    (shutil.rmtree if (tmp_path / lost).is_dir() else os.unlink)(tmp_path / lost)
+    assert main(["show", "days", "--out", str(tmp_path)]) == 1
+    printed = capsys.readouterr()
+    assert (printed.out, "site=a/manifest.json: missing" in printed.err) == ("", True)
+    for name in "ab":
+        publish_days(Store(tmp_path), name)
+    assert Store(tmp_path).read_table("days")["site"].to_list() == ["a", "b"]
+
+
+def test_a_store_is_found_by_a_path(tmp_path):
+    assert Store.at(tmp_path) == Store.at(str(tmp_path))
