@@ -1,5 +1,6 @@
 """What a built wheel holds. `.ci/run` also installs one and runs its demo."""
 
+import re
 import zipfile
 from pathlib import Path
 
@@ -31,6 +32,12 @@ def test_wheel_holds_the_source_and_examples_and_nothing_else(wheel):
 def test_wheel_installs_the_command(wheel):
     (name,) = (name for name in wheel if name.endswith(".dist-info/entry_points.txt"))
     assert b"leakflow = leakflow.flows.cli:main" in wheel[name]
+
+
+def test_wheel_brings_what_loky_needs_to_end_its_workers(wheel):
+    """The development packages bring psutil too, so no other test would miss it."""
+    (name,) = (name for name in wheel if name.endswith(".dist-info/METADATA"))
+    assert re.search(rb"(?m)^Requires-Dist: psutil[^;\n]*$", wheel[name])
 
 
 def test_no_query_calls_back_into_python():

@@ -24,6 +24,10 @@ def _programs():
 def postgres_server():
     """Yield the URL of a new server's superuser."""
     programs, password = _programs(), secrets.token_hex(12)
+    libraries = os.environ.get(
+        "LEAKFLOW_TEST_POSTGRES_LIBRARIES"
+    )  # of a server that is only unpacked
+    env = {"PATH": os.defpath} | ({"LD_LIBRARY_PATH": libraries} if libraries else {})
     user = "nobody" if os.geteuid() == 0 else None  # PostgreSQL refuses to run as root
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
@@ -31,7 +35,9 @@ def postgres_server():
 
         def call(program, *arguments):
             command = [programs / program, "-D", "data", *arguments]
-            subprocess.run(command, cwd=folder, user=user, check=True, stdout=subprocess.DEVNULL)
+            subprocess.run(
+                command, cwd=folder, env=env, user=user, check=True, stdout=subprocess.DEVNULL
+            )
 
         Path(folder, "password").write_text(password)
         for path in (folder, Path(folder, "password")) if user else ():
