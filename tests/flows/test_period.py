@@ -130,7 +130,8 @@ def test_a_wrong_selection_is_refused_with_the_cure(folder, capsys, command, wor
 def test_chromium_shows_the_page_on_a_phone_and_a_desktop(folder, tmp_path, path):
     probe = """[
         page.documentElement.scrollWidth <= width,
-        [...page.querySelectorAll("td")].every(td => td.getBoundingClientRect().right <= width),
+        [...page.querySelectorAll("td")].map(td => td.getBoundingClientRect())
+            .every(cell => cell.width > 0 && cell.right <= width),
         [...page.querySelectorAll("path.lost")].filter(bar => bar.getBBox().height > 0).length]"""
     assert probed(folder / "out" / path, probe, (360, 1280), tmp_path) == [[True, True, 1]] * 2
 

@@ -148,3 +148,14 @@ def test_the_fleet_is_ordered_by_what_to_do_first():
     for text in ("7.21 m3/h", "17.3% of supply", "3,000 m3 lost", "20%", "2 days behind"):
         assert text in page
     assert page.count("growing") == 1
+
+
+def test_a_district_needs_no_pipes_and_its_leak_no_place():
+    day = DAY | {"delivered_kg": 0.0, "customers_kg": 900 * M3}
+    whole = results(sections=[day], leaks=[leak("a", 300, 330, method="balance")])
+    district = SiteResults(whole.site.model_copy(update={"pipes": {}, "nodes": {}}), whole.tables)
+    page = period_page([site_account(district, FIRST, LAST)], FIRST, LAST)
+    assert "1,000 m3 lost to leaks, 10.00% of the 10,000 m3 supplied" in page
+    assert "Customers, estimated" in page
+    assert "more than the meters allow" not in page
+    assert fleet_figures(district)["loss"] == "3.61 m3/h"
