@@ -145,13 +145,14 @@ def _facts(leak: Row, results: SiteResults) -> list[tuple[str, Text]]:
         facts["Trend"] = _trend(leak.get("growth_kg_s_per_day"), results)
     facts |= {"Detected": local_time(leak["detected_at"], site), "Section": leak.get("section")}
     if (pipe := leak["pipe"]) in site.pipes:
-        facts["Pipe"] = f"{pipe}, {distance_along(leak['position_m'], pipe, site)}"
+        name = "Found on" if leak["method"] == "operator" else "Likeliest place"
+        facts[name] = f"{pipe}, {distance_along(leak['position_m'], pipe, site)}"
         if chainage := chainage_of(site):
             origin = "" if chainage.start_m else f" from {chainage.inlet}"
             facts["Chainage"] = f"{metres(chainage.at_m(pipe, leak['position_m']), site)} m{origin}"
     if point := site.lon_lat(pipe, leak["position_m"]):
         caveat = "" if has_course(site.pipes[pipe]) else " (if the pipe runs straight)"
-        facts["Latitude, longitude"] = f"{point[1]:.5f}, {point[0]:.5f}{caveat}"
+        facts["Lat, lon"] = f"{point[1]:.5f}, {point[0]:.5f}{caveat}"
         facts["Maps"] = [
             *_map_link(leak, results, "OpenStreetMap"),
             Link("KML", "../" + quote(map_path(site, "kml"))),

@@ -14,9 +14,10 @@ from leakflow.tasks.reporting.stretches import SHADE_COLOURS, SHADE_SHARES, shad
 from leakflow.tasks.wording.search_area import metres
 
 _LABELLED_PIPES = 40  # with more in view, only the nodes that have sensors are drawn
-_NAMED_STRETCHES = 6
+_NAMED_STRETCHES = 3
 _STREET = "#8fb0cf"
-_PIN = "M0 0C-2 -7 -8 -11 -8 -17a8 8 0 1 1 16 0C8 -11 2 -7 0 0zM-3 -17a3 3 0 1 0 6 0a3 3 0 1 0 -6 0"
+_PIN = "M0 0C-2 -7 -8 -11 -8 -17a8 8 0 1 1 16 0C8 -11 2 -7 0 0z"
+_PIN_EYE = "M-3 -17a3 3 0 1 0 6 0a3 3 0 1 0 -6 0"
 _PUMP, _VALVE, _TANK = "M-6 -7L8 0L-6 7z", "M-7 -6L7 6V-6L-7 6z", "M-9 -9h18v18h-18z"
 
 
@@ -83,15 +84,16 @@ class SiteMaps:
         middle = complex(area.real.min() + area.real.max(), area.imag.min() + area.imag.max()) / 2
         canvas = MapCanvas(np.append(area, middle + reach), 400, (300, 340))
         self._draw_network(canvas, [leak])
-        canvas.label([best], [self._place(leak["pipe"], leak["position_m"])], LEAK, 12)
+        canvas.label([best], [self._place(leak["pipe"], leak["position_m"])], INK, 12)
         if len(stretches) == 1 and self._chainage:
             for at_m in (stretches[0].from_m, stretches[0].to_m):
                 place = self._place(leak["pipe"], at_m)
                 canvas.label([self._at(leak["pipe"], at_m)], ["", place], INK, 10)
         else:
             for one in stretches[:_NAMED_STRETCHES]:
-                at_m = (one.from_m + one.to_m) / 2
-                canvas.label([self._at(one.pipe, at_m)], ["", one.pipe], LEAK, 7)
+                if self._chainage or one.pipe != leak["pipe"]:  # the pin's label names that pipe
+                    middle = self._at(one.pipe, (one.from_m + one.to_m) / 2)
+                    canvas.label([middle], ["", one.pipe], SOUND, 7)
         self._name_parts(canvas, names_pipes=len(stretches) < 2)
         return Picture(
             canvas.url(), "The search area close up, shaded by probability.", key=self._key([leak])
@@ -137,7 +139,7 @@ class SiteMaps:
             dashes = "20 28" if is_guessed else "none"
             canvas.lines(lines, _STREET if is_streets else SOUND, width_px, stroke_dasharray=dashes)
         stretches = [s for leak in leaks for s in shaded(stretches_of(leak, self._results), leak)]
-        width_px = min(5.0, canvas.width / 130) if is_streets else 12
+        width_px = min(5.0, canvas.width / 100) if is_streets else 12
         for shade, colour in [*enumerate(SHADE_COLOURS)][::-1]:
             lines = [self._line(s.pipe, s.from_m, s.to_m) for s in stretches if s.shade == shade]
             canvas.lines(lines, colour, width_px, stroke_linecap="round" if is_streets else "butt")
@@ -159,6 +161,7 @@ class SiteMaps:
         for leak in leaks:
             point = self._at(leak["pipe"], leak["position_m"])
             canvas.marker(point, _PIN, 10, rise_px=15, fill=INK, stroke="white")
+            canvas.marker(point, _PIN_EYE, 3, rise_px=17, fill="white")
         if metres_per_unit := self._metres_per_unit():
             canvas.scale_bar(metres_per_unit)
         if layout.basis == "degrees":

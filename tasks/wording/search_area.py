@@ -45,18 +45,21 @@ def describe_place(leak: Row, site: Site, search_areas: pl.DataFrame | None) -> 
     best = f"on pipe {leak['pipe']}, {distance_along(leak['position_m'], leak['pipe'], site)}"
     parts, chainage = area_of(leak, site, search_areas), chainage_of(site)
     if chainage and (chainage.start_m or site.pipes[leak["pipe"]].from_node != chainage.inlet):
-        best += f", which is {along_main(leak['pipe'], leak['position_m'], chainage, site)}"
+        best += f", which is {_along_main(leak['pipe'], leak['position_m'], chainage, site)}"
     if leak["method"] == "operator":
         return f"{best} (as found on site)"
-    if not (span := chainage and span_of(parts, chainage, site)):
-        pipes = ", ".join(part["pipe"] for part in by_probability(parts)[:_NAMED_PIPES])
-        length = metres(length_of_m(parts), site)
+    length = metres(_length_m(parts), site)
+    if not chainage:  # a district's readings point to some streets, and not to a metre of pipe
+        stretches = f", in {len(parts):,} stretches" * (len(parts) > 1)
+        return f"most likely on pipe {leak['pipe']} (95%: {length} m of pipe{stretches})"
+    if not (span := span_of(parts, chainage, site)):
+        pipes = ", ".join(part["pipe"] for part in _by_probability(parts)[:_NAMED_PIPES])
         return f"{best} (95%: {length} m of pipe in all, most likely on {pipes})"
     over = f", on pipes {span.first_pipe} to {span.last_pipe}" * (len(parts) > 1)
     return f"{best} (95%: {metres(span.from_m, site)} to {metres(span.to_m, site)} m{over})"
 
 
-def along_main(pipe_name: str, position_m: float, chainage: Chainage, site: Site) -> str:
+def _along_main(pipe_name: str, position_m: float, chainage: Chainage, site: Site) -> str:
     """Return a position as its chainage."""
     distance = metres(chainage.at_m(pipe_name, position_m), site)
     if chainage.start_m:
@@ -64,12 +67,12 @@ def along_main(pipe_name: str, position_m: float, chainage: Chainage, site: Site
     return f"{distance} m along the main from {chainage.inlet}"
 
 
-def by_probability(parts: Sequence[Row]) -> list[Row]:
+def _by_probability(parts: Sequence[Row]) -> list[Row]:
     """Return the parts of a search area, the most probable first."""
     return sorted(parts, key=lambda part: -part.get("probability", 1))
 
 
-def length_of_m(parts: Sequence[Row]) -> float:
+def _length_m(parts: Sequence[Row]) -> float:
     """Return the length of pipe in a search area."""
     return float(sum(part["to_m"] - part["from_m"] for part in parts))
 
@@ -80,7 +83,7 @@ def span_of(parts: Sequence[Row], chainage: Chainage, site: Site) -> Span | None
         (*sorted(chainage.at_m(p["pipe"], p[end]) for end in ("from_m", "to_m")), p["pipe"])
         for p in parts
     )
-    if not _is_one_stretch(spans_m, length_of_m(parts), site):
+    if not _is_one_stretch(spans_m, _length_m(parts), site):
         return None
     return Span(spans_m[0][0], spans_m[-1][1], spans_m[0][2], spans_m[-1][2])
 
