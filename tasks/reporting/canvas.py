@@ -50,6 +50,7 @@ class Picture:
     url: str
     caption: str
     phone_url: str | None = None  # the same, drawn for a narrow screen
+    is_wide: bool = False  # if so, a narrow screen scrolls it sideways
     key: tuple[tuple[str, str], ...] = ()  # colours, and what each means
 
 
@@ -70,7 +71,12 @@ def picture(
 
     with _style_is_global, mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|constrained_layout")  # the browser picks the font
-        return Picture(drawn(size_in), caption, drawn((_PHONE_IN, phone_in)) if phone_in else None)
+        return Picture(
+            drawn(size_in),
+            caption,
+            drawn((_PHONE_IN, phone_in)) if phone_in else None,
+            not phone_in,
+        )
 
 
 def _shortened_path(path: re.Match[bytes]) -> bytes:

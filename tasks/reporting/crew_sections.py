@@ -98,8 +98,11 @@ def _search(leak: Row, results: SiteResults) -> str:
     parts = area_of(leak, site, results.tables.get("search_areas"))
     if chainage and (span := span_of(parts, chainage, site)):
         best = metres(chainage.at_m(leak["pipe"], leak["position_m"]), site)
+        pipes = f"pipe {span.first_pipe}"
+        if len(stretches) > 1:
+            pipes = f"pipes {span.first_pipe} to {span.last_pipe}"
         return (
-            f"Search {length} m of pipe, from chainage {metres(span.from_m, site)} to "
+            f"Search {length} m of {pipes}, from chainage {metres(span.from_m, site)} to "
             f"{metres(span.to_m, site)} m. Start at {best} m."
         )
     first = ", ".join(stretch.pipe for stretch in stretches[:_NAMED_PIPES])

@@ -126,8 +126,9 @@ def _draw_ground(axes: Any, ground: list[Floats], per_m: float) -> None:
     axes.plot(joined[:, 0] * per_m, joined[:, 1], color=_GROUND_EDGE, lw=1, label="Ground")
     floor_m, top_m = axes.get_ylim()
     floor_m = min(floor_m, lowest_m - 0.08 * (top_m - floor_m))
-    # Where branches overlap, the highest is filled.
-    along_m = np.unique(joined[np.isfinite(joined[:, 0]), 0])
+    # Where branches overlap, the highest is filled. The fill steps down just past a branch's end.
+    past_ends_m = [min(line[:, 0].max() + 1e-3, np.nanmax(joined[:, 0])) for line in ground]
+    along_m = np.union1d(joined[np.isfinite(joined[:, 0]), 0], past_ends_m)
     ordered = (line[line[:, 0].argsort()].T for line in ground)
     highest_m = np.max([np.interp(along_m, x, z, floor_m, floor_m) for x, z in ordered], axis=0)
     axes.fill_between(along_m * per_m, floor_m, highest_m, color=_GROUND, lw=0)

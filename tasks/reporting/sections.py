@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from leakflow.tasks.reporting.canvas import Picture
 
-_PHONE_LETTERS = 38  # about what one line of a table holds on a phone
+_PHONE_LETTERS = 40  # about what one line of a table holds on a phone
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,19 @@ class Table:
     @property
     def is_wordy(self) -> bool:
         """Whether a phone should show each row as a card, because the columns would not fit."""
-        texts = [[cell for cell in row if isinstance(cell, str)] for row in self.rows]
-        longest_words = [max(map(len, heading.split())) for heading in self.headings]
-        return sum(longest_words) > _PHONE_LETTERS or any(
-            len(cell) > _PHONE_LETTERS or sum(map(len, row)) > 1.5 * _PHONE_LETTERS
-            for row in texts
-            for cell in row
-        )
+        texts = [[*map(_plain, row)] for row in self.rows]
+        longest_words = [
+            max(len(word) for text in column for word in text.split())
+            for column in zip(self.headings, *texts, strict=True)
+        ]
+        is_too_wide = sum(longest_words) + len(longest_words) > _PHONE_LETTERS
+        return is_too_wide or any(len(text) > _PHONE_LETTERS for row in texts for text in row)
+
+
+def _plain(text: Text) -> str:
+    """Return the words of a cell."""
+    pieces = [text] if isinstance(text, str) else text
+    return "".join(p if isinstance(p, str) else getattr(p, "text", "") for p in pieces)
 
 
 @dataclass(frozen=True)

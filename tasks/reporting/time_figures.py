@@ -47,7 +47,8 @@ def history_picture(results: SiteResults) -> Picture | None:
     units = {name: first_units[name] for name in UNITS_BY_QUANTITY if name in first_units}
     size_in = 9.5, (2.2 if is_balanced else 0.8) + 1.8 * len(units)
     draw = partial(_draw, results, history, units, is_balanced)
-    return picture(caption, size_in, draw, phone_in=0.9 * size_in[1])
+    # A second drawing for every quiet site would slow a fleet's night, so theirs scrolls instead.
+    return picture(caption, size_in, draw, 0.9 * size_in[1] if results.open_leaks else None)
 
 
 def _draw(
@@ -135,7 +136,7 @@ def friction_picture(results: SiteResults) -> Picture | None:
         _space_dates(axes)
 
     caption = "Each day's friction against its baseline's. A dotted line marks a step."
-    return picture(caption, (9.5, 2.4), draw, phone_in=2.2)
+    return picture(caption, (9.5, 2.4), draw, 2.2 if results.open_leaks else None)
 
 
 def night_flow_picture(results: SiteResults) -> Picture | None:

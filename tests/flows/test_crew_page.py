@@ -18,18 +18,22 @@ from leakflow.schemas.frames import Balances, ResolvedLeaks, SearchAreas, confor
 from leakflow.schemas.places import Chainage
 from leakflow.schemas.site import Site
 from leakflow.storage.store import Store
+from leakflow.tasks import chain
 from leakflow.tasks.reporting.map_layout import map_layout
 from leakflow.tasks.reporting.results import SiteResults
 from leakflow.tasks.reporting.stretches import SHADE_COLOURS, shaded, stretches_of
 from leakflow.tasks.wording.results import describe_leak
+from support.browser import needs_chromium, probed
 from support.pages import Page, svg_of
 from support.runs import run, table
 from support.sites import (
     at,
     boosted_table,
     branched_table,
+    gas_table,
     leak,
     line_table,
+    readings,
     site_table,
     write_site,
 )
@@ -86,8 +90,8 @@ def test_the_exported_line_turns_the_corner(main):
         kml = ElementTree.parse(report / f"{stem}.kml")
         points = kml.findtext(f".//{KML}LineString/{KML}coordinates").split()
         assert len(kml.findall(f".//{KML}Point")) == 1
-        for drawn in (line["geometry"]["coordinates"], [point.split(",") for point in points]):
-            np.testing.assert_allclose(np.array(drawn, float), corner, atol=1e-6)
+        for shown in (line["geometry"]["coordinates"], [point.split(",") for point in points]):
+            np.testing.assert_allclose(np.array(shown, float), corner, atol=1e-6)
 
 
 def test_the_page_leads_with_what_to_do_in_the_sites_units(main):
@@ -216,3 +220,32 @@ def district(side, has_coordinates=True):
         ),
         "balances": conformed(Balances, pl.DataFrame(nights)),
     }
+
+
+def drawn(site, tables):
+    return next(iter(chain.report(site, tables).values()))
+
+
+@needs_chromium
+@pytest.mark.parametrize("kind", ["main", "gas", "district"])
+def test_chromium_shows_the_whole_page_on_a_desktop_and_a_phone(kind, main, tmp_path):
+    if kind == "gas":
+        leaks = [leak(position_m=20_000, start_h=30)]
+        frame = readings(gas_table(), leaks=leaks, duration_h=44, interval_s=120)
+        site = Site.model_validate(gas_table())
+        html = drawn(site, chain.diagnose(site, frame, methods=()))
+    else:
+        html = page_of(main) if kind == "main" else drawn(*district(20))
+    (tmp_path / "page.html").write_text(html, "utf-8")
+    measures = """{
+        fits: page.documentElement.scrollWidth <= width,
+        whole: [...page.querySelectorAll(".scroll, picture")].every(
+            box => box.scrollWidth <= box.clientWidth),
+        drawn: [...page.images].map(image => image.naturalWidth > 0),
+        redrawn: [...page.images].filter(image => image.currentSrc != image.src).length}"""
+    desktop, phone = probed(tmp_path / "page.html", measures, [1200, 390], tmp_path)
+    count = html.count("<img")
+    assert count >= 3
+    whole = {"fits": True, "whole": True, "drawn": [True] * count}
+    assert desktop == whole | {"redrawn": 0}
+    assert phone == whole | {"redrawn": count - html.count('alt="The search area close up')}
