@@ -102,12 +102,11 @@ class _File:
     order_doubt: str | None
 
 
-def survey_archive(place: Archive | str) -> ArchiveSurvey:
+def survey_archive(settings: Archive) -> ArchiveSurvey:
     """Look at a few files, from the first to the last, and at one of each kind.
 
-    `place` is a path, or the keys of `[archive]` that name a database. Few of its days are read.
+    `settings` need only say where the archive is. Of a database, a few days are read.
     """
-    settings = Archive(path=place) if isinstance(place, str) else place
     source, contents = _source(settings), ArchiveSurvey()
     listing = source.listing({})
     label = settings.path or f"${settings.url_env}"

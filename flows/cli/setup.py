@@ -7,9 +7,17 @@ from cyclopts import Parameter
 
 
 def init(
-    archive: Annotated[str | None, Parameter(help="A file, folder or glob of readings.")] = None,
+    archive: Annotated[
+        str | None,
+        Parameter(help="A file, folder or glob of readings, or a SQLite or DuckDB file."),
+    ] = None,
     /,
     *,
+    url_env: Annotated[
+        str | None, Parameter(help="The environment variable with a database server's URL.")
+    ] = None,
+    table: Annotated[str | None, Parameter(help="The database's table or view.")] = None,
+    query: Annotated[str | None, Parameter(help="A SELECT statement, in place of a table.")] = None,
     epanet: Annotated[Path | None, Parameter(help="An EPANET .inp file of the network.")] = None,
     sensors: Annotated[
         Path | None,
@@ -27,10 +35,11 @@ def init(
     out: Annotated[Path, Parameter(help="The site file to write.")] = Path("site.toml"),
 ) -> int:
     """Write a site file to fill in, from an archive's columns or an EPANET model."""
-    from leakflow.flows.cli.site_draft import write_draft
+    from leakflow.flows.cli.site_draft import archive_at, write_draft
     from leakflow.flows.runtime.outcome import printable
 
-    for line in write_draft(archive, out, epanet, encoding, sensors, timezone, route):
+    place = archive_at(archive, url_env, table, query)
+    for line in write_draft(place, out, epanet, encoding, sensors, timezone, route):
         print(printable(line))
     return 0
 

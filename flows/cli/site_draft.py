@@ -6,8 +6,12 @@ import tomllib
 from pathlib import Path
 from zoneinfo import available_timezones
 
+from pydantic import ValidationError
+
+from leakflow.schemas.archive import Archive
 from leakflow.schemas.errors import InputError, suggest
 from leakflow.storage.epanet import read_epanet
+from leakflow.storage.files import S3_SCHEME
 from leakflow.storage.route_files import RouteFile
 from leakflow.storage.sensor_table import read_sensor_table
 from leakflow.storage.survey import survey_archive
@@ -17,8 +21,22 @@ from leakflow.tasks.setup.epanet import carry_over
 from leakflow.tasks.setup.route_draft import draft_from_route
 
 
+def archive_at(
+    path: str | None, url_env: str | None, table: str | None, query: str | None
+) -> Archive | None:
+    """Return the archive that the command's arguments name, if they name one."""
+    given = {"path": path, "url_env": url_env, "table": table, "query": query}
+    if not any(given.values()):
+        return None
+    try:
+        return Archive.model_validate({key: text for key, text in given.items() if text})
+    except ValidationError as error:  # its own text would repeat a URL
+        reasons = (problem["msg"].removeprefix("Value error, ") for problem in error.errors())
+        raise InputError("\n".join(reasons).replace("url_env", "--url-env")) from None
+
+
 def write_draft(
-    archive: str | None,
+    archive: Archive | str | None,
     site_file: Path,
     epanet: Path | None = None,
     encoding: str | None = None,
@@ -34,7 +52,9 @@ def write_draft(
     if sensors and not epanet:
         raise InputError("--sensors names the nodes and links of a model; give it with --epanet")
     if archive is None and not sensors:
-        raise InputError("give a file, folder or glob of readings, or --epanet with --sensors")
+        raise InputError(
+            "give a file, folder or glob of readings, or --url-env, or --epanet with --sensors"
+        )
     if timezone and timezone not in (zones := available_timezones()):
         raise InputError(
             f"--timezone: '{timezone}' is not known; {suggest(timezone, sorted(zones))}"
@@ -71,10 +91,13 @@ def write_draft(
     ]
 
 
-def _survey(archive: str, folder: Path) -> Survey:
+def _survey(archive: Archive | str, folder: Path) -> Survey:
     """Look into the archive, for a site file in this folder."""
-    contents = survey_archive(archive)
-    keys: dict[str, object] = {"path": _relative(archive, folder)}
+    place = Archive(path=archive) if isinstance(archive, str) else archive
+    contents = survey_archive(place)
+    keys: dict[str, object] = (
+        {"path": _relative(place.path, folder)} if place.path else {"url_env": place.url_env}
+    )
     keys |= {
         key: MARK + name if key in contents.guessed else name
         for key, name in contents.columns.items()
@@ -85,6 +108,8 @@ def _survey(archive: str, folder: Path) -> Survey:
 
 def _relative(archive: str, folder: Path) -> str:
     """Return the archive's path or glob as seen from a folder."""
+    if archive.startswith(S3_SCHEME):
+        return archive
     path = Path(archive)
     real = path.parent.resolve() / path.name
     try:

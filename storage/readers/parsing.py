@@ -1,6 +1,6 @@
 """Turn a file's raw columns into times and numbers, counting what is lost."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -53,10 +53,10 @@ def parse_columns(
     if zone is None:
         rows, newest_first = _seconds(raw_time, written, settings, separator, place)
     else:
-        tags = cells.get(settings.tag or "")
+        texts = {name: cells[name] for name in table.texts if name in cells}
         clock = read_clock(raw_time, settings.time_format, zone, table.path, place)
         date_order = clock["order"][0] if "order" in clock.columns else None
-        rows, newest_first = _moments(table, clock, tags, settings, zone, place, label, offsets_s)
+        rows, newest_first = _moments(table, clock, texts, settings, zone, place, label, offsets_s)
     rows = rows.with_columns(
         reason=pl.when(pl.col("time").is_null())
         .then(pl.lit(UNREADABLE_TIME))
@@ -114,18 +114,18 @@ def _seconds(
 def _moments(
     table: Table,
     clock: pl.DataFrame,
-    tags: pl.Series | None,
+    texts: Mapping[str, pl.Series],
     settings: Archive,
     zone: ZoneInfo,
     place: RowNamer,
     label: str,
     offsets_s: pl.Series | None,
 ) -> tuple[pl.DataFrame, bool]:
-    wall, offset_s = pl.col("wall"), pl.col("offset_s")
+    wall, offset_s, tags = pl.col("wall"), pl.col("offset_s"), texts.get(settings.tag or "")
     if clock.select((offset_s.is_null() & wall.is_not_null()).any()).item():
         _refuse_dates_alone(
             clock.select(pl.when(offset_s.is_null()).then(wall)).to_series(),
-            tags,
+            [*texts.values()],
             table.time,
             place,
         )
@@ -146,11 +146,13 @@ def _moments(
 
 
 def _refuse_dates_alone(
-    wall: pl.Series, tags: pl.Series | None, name: str, place: RowNamer
+    wall: pl.Series, texts: Sequence[pl.Series], name: str, place: RowNamer
 ) -> None:
+    """Rows of several tags or stations may share a midnight, but a station's own may not."""
     if not (wall.dt.truncate("1d") == wall).all():
         return
-    rows = pl.DataFrame({"wall": wall, "tag": tags}).drop_nulls("wall")
+    rows = pl.DataFrame({"wall": wall} | {str(i): text for i, text in enumerate(texts)})
+    rows = rows.drop_nulls("wall")
     if len(rows) > 2 * rows.n_unique():
         raise ArchiveError(
             f"{place(0)}: column '{name}' has dates without a time of day; "

@@ -7,9 +7,10 @@ from leakflow.schemas.site import Archive
 
 _GOOD_WORD = re.compile(r"(good|ok|valid|normal)\b|good[_a-z]", re.IGNORECASE)
 _BAD_WORD = re.compile(r"bad|uncertain|questionable|invalid|fail|suspect", re.IGNORECASE)
-_TRUTH = dict.fromkeys(("true", "t", "yes", "y", "wahr"), 1) | dict.fromkeys(
-    ("false", "f", "no", "n", "falsch"), 0
-)
+_TRUTH = {  # with the words that spreadsheets write in German, French and Spanish
+    **dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai", "verdadero"), 1),
+    **dict.fromkeys(("false", "f", "no", "n", "falsch", "faux", "falso"), 0),
+}
 _CLASSIC_GOOD = range(192, 256)  # OPC DA's
 _WINCC_GOOD = range(128, 256)  # OPC DA leaves 128 to 191 unused; WinCC takes them from PROFIBUS PA
 _UNIFIED_NOT_GOOD = 1 << 30  # OPC UA's codes from here up are uncertain or bad

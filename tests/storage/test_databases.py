@@ -7,7 +7,7 @@ import sqlite3
 import sys
 import traceback
 from contextlib import closing
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 from urllib.parse import urlsplit
 
 import duckdb
@@ -23,9 +23,10 @@ from leakflow.storage import retrying
 from leakflow.storage.sources import copies
 from leakflow.storage.sources.databases import Database
 from leakflow.storage.sources.sql_query import TableQuery
-from support.archives import BY_TAG, NAMES, long, opened, rows_of, site_of, wide
+from support.archives import BY_TAG, NAMES, drafted, long, opened, rows_of, site_of, wide
 from support.postgres import postgres_server
-from support.sites import line_table, toml_text
+from support.runs import run, table
+from support.sites import START, leak, line_table, readings, toml_text
 
 ROWS, TIME = wide(), pl.col("time")
 LOCAL = TIME.dt.convert_time_zone("America/Denver")
@@ -142,6 +143,13 @@ def test_sqlites_other_times_are_too(sqlite, form, days_read):
 def test_a_date_beside_a_time_of_day(plant):
     plant.add(ROWS.select(TIME.dt.date().alias("day"), TIME.dt.time(), *NAMES))
     assert rows_of(plant.opened()) == ROWS.rows()
+
+
+def test_a_day_with_only_its_midnight_and_a_column_of_nulls(sqlite):
+    rows = long(ROWS[:5]).rename({"tag": "station"}).with_columns(TIME.dt.replace_time_zone(None))
+    sqlite.add(rows.with_columns(Quality=pl.lit(None, pl.String)))
+    sources = {name: {"column": "value", "where": {"station": name}} for name in NAMES}
+    assert rows_of(sqlite.opened(None, sources, quality="Quality")) == ROWS[:5].rows()
 
 
 def test_times_that_do_not_sort_are_read_whole_with_a_warning(sqlite):
@@ -312,6 +320,7 @@ def test_a_url_in_the_site_file_is_refused_and_not_repeated(tmp_path, capsys, ke
     url = "postgresql://reader:s3cr3t@127.0.0.1/plant"
     (tmp_path / "site.toml").write_text(toml_text(line_table(archive={key: url, "table": "t"})))
     assert main(["check", str(tmp_path / "site.toml")]) == 2
+    assert main(["init", *["--url-env"] * (key != "path"), url, "--out", str(tmp_path / "a")]) == 2
     printed = "".join(capsys.readouterr())
     assert "url_env" in printed
     assert "s3cr3t" not in printed
@@ -321,3 +330,38 @@ def test_keys_that_exclude_each_other_are_refused():
     for keys in ({"table": "a", "query": "b"}, {"path": "x", "url_env": "X"}, {"path": None}):
         with pytest.raises(ValidationError, match="give"):
             site_of(**keys)
+
+
+def test_a_server_is_drafted_checked_and_diagnosed(postgres, tmp_path, capsys, days_read):
+    settings = postgres.keys | {"table": "history", "time": "time"} | BY_TAG
+    rows = readings(line_table(), duration_h=72, interval_s=300, leaks=[leak()])
+    postgres.add(long(rows))
+    postgres.add(long(wide(1, START - timedelta(days=400))))
+    draft = drafted(tmp_path, "--url-env", "PLANT_URL")
+    assert (draft["archive"], {*draft["sensors"]}) == (settings, {*NAMES})
+    (tmp_path / "site.toml").write_text(
+        toml_text(line_table(archive=settings | {"lookback_days": 1}))
+    )
+    assert main(["check", str(tmp_path / "site.toml")]) == 0
+    assert "looks 1 day back" in (printed := "".join(capsys.readouterr()))
+    days_read.clear()
+    assert not run(tmp_path).errors
+    assert min(days_read) == START.date()  # days long before the baseline are of no use
+    [found] = table(tmp_path, "leaks").to_dicts()
+    assert (found["pipe"], found["rate_kg_s"]) == ("P1", pytest.approx(2.0, rel=0.1))
+    days_read.clear()
+    assert not run(tmp_path, force=True, last=START.date()).errors
+    assert days_read.count(START.date()) == 1 < days_read.count(date(2026, 1, 2))
+    kept = [path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()]
+    for secret in secrets_of(postgres.url):
+        assert not any(secret.encode() in content for content in [*kept, printed.encode()])
+
+
+def test_init_asks_which_table_of_a_file(sqlite, tmp_path, capsys):
+    sqlite.add(ROWS)
+    sqlite.add(ROWS[:1], "alarms")
+    assert main(["init", str(sqlite.path), "--out", str(tmp_path / "a.toml")]) == 2
+    assert "choose a table with --table: alarms, history" in capsys.readouterr().err
+    draft = drafted(tmp_path, sqlite.path, "--table", "history")
+    assert draft["archive"] == sqlite.keys | {"table": "history", "time": "time"}
+    assert [*draft["sensors"]] == NAMES

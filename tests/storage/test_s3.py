@@ -369,6 +369,8 @@ def test_only_a_sites_own_partitions_are_listed_and_fetched(server, bucket, tmp_
     archive = archives.opened(tmp_path, archives.site_of(sources, path=f"{bucket}/lake"))
     assert archives.rows_of(archive) == archives.wide(1).rows()
     assert [request for request in asked if "south" in request] == []
+    draft = archives.drafted(tmp_path, f"{bucket}/lake")
+    assert (draft["archive"]["path"], len(draft["sensors"])) == (f"{bucket}/lake", 8)
 
 
 @pytest.mark.parametrize("path", ["t", "t/site=north", "t/site=north/*.parquet"])
