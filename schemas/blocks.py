@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 # Each divides a quarter of an hour, so blocks never straddle any zone's midnight.
 _BLOCK_LENGTHS_S = (0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 15, 30, 60, 100, 150, 300, 450, 900)
+# These are for archives with fewer readings. Their blocks count from the site's midnight.
+_LONG_BLOCKS_S = (1800, 3600)
 _BLOCKS_IN_BASELINE = 200
 _USUAL_BLOCK_S = 300
 _ENOUGH_BASELINE_S = 86_400.0
@@ -26,7 +28,8 @@ def choose_block_s(interval_s: float, baseline_s: float) -> float:
     """Return a block length that leaves the baseline enough blocks to learn its noise from."""
     longest_s = min(baseline_s / _BLOCKS_IN_BASELINE, _USUAL_BLOCK_S)
     preferred_s = max((s for s in _BLOCK_LENGTHS_S if s <= longest_s), default=0.0)
-    shortest_s = min((s for s in _BLOCK_LENGTHS_S if s >= 0.98 * interval_s), default=900)
+    lengths_s = (*_BLOCK_LENGTHS_S, *_LONG_BLOCKS_S)
+    shortest_s = min((s for s in lengths_s if s >= 0.98 * interval_s), default=lengths_s[-1])
     return float(max(preferred_s, shortest_s))
 
 

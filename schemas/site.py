@@ -25,8 +25,11 @@ from leakflow.schemas.routes import RouteKey, VerticesKey, course_of
 from leakflow.schemas.site_changes import contradictions
 from leakflow.schemas.units import check_unit, respelt
 
-MOST_PIPES = 1000
+MOST_PIPES = 10_000
 _MOST_SENSORS = 200
+# A trunk main feeds a few villages on its way, and a district has customers in every street.
+_MOST_CUSTOMER_NODES_OF_A_MAIN = 20
+_WATER = {"kind": "liquid", "density_kg_m3": 1000.0, "kinematic_viscosity_m2_s": 1e-6}
 
 _Table = TypeVar("_Table", bound=TomlTable)
 
@@ -254,12 +257,17 @@ class DetectionSettings(TomlTable):
     years_between_false_alarms: Annotated[Number, Field(ge=0.01)] = 10.0
     assessed_leak_share: Annotated[Positive, Field(le=1)] = 0.10
     block_s: Positive | None = None
+    kind: Literal["main", "district"] | None = None  # by default, the layout decides
 
     @field_validator("block_s")
     @classmethod
     def _tiles_the_day(cls, block_s: float | None) -> float | None:
-        if block_s is not None and (block_s < 0.05 or 900_000_000 % round(block_s * 1e6)):
-            raise ValueError("must divide 900 s and be at least 0.05; try 10, 60 or 300")
+        if block_s in (None, 1800, 3600):
+            return block_s
+        if block_s and (block_s < 0.05 or 900_000_000 % round(block_s * 1e6)):
+            raise ValueError(
+                "must divide 900 s and be at least 0.05, or be 1800 or 3600; try 10, 60 or 300"
+            )
         return block_s
 
 
@@ -288,7 +296,7 @@ class Site(TomlTable):
     baseline: tuple[Period, ...] = ()
     fluid: Annotated[Liquid | Gas, Field(discriminator="kind")]
     nodes: dict[str, Node]
-    pipes: Annotated[dict[str, Pipe], Field(min_length=1)]
+    pipes: dict[str, Pipe] = Field(default_factory=dict)
     pumps: dict[str, Pump] = Field(default_factory=dict)
     valves: dict[str, Valve] = Field(default_factory=dict)
     sensors: Annotated[dict[str, Sensor], Field(min_length=1)]
@@ -305,6 +313,16 @@ class Site(TomlTable):
     def devices(self) -> dict[str, Pump | Valve]:
         """The pumps, then the valves."""
         return {**self.pumps, **self.valves}
+
+    @property
+    def is_district(self) -> bool:
+        """Whether its water goes mostly to unmetered customers. See docs/districts.md."""
+        if self.detection.kind or not self.pipes:
+            return self.detection.kind != "main"
+        measured = {sensor.measures for sensor in self.sensors.values()}
+        customers = sum(node.demand_m3_s > 0 for node in self.nodes.values())
+        most = _MOST_CUSTOMER_NODES_OF_A_MAIN if "outflow" in measured else 0
+        return "inflow" in measured and customers > most
 
     @property
     def is_dated(self) -> bool:
@@ -341,6 +359,19 @@ class Site(TomlTable):
         """Return the site with its first 24 hours as the baseline, if it names none."""
         first_day = FirstDay(start=first_reading, end=first_reading + timedelta(days=1))
         return self if self.baseline else self.model_copy(update={"baseline": (first_day,)})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _meters_alone_will_do(cls, file: Any) -> Any:
+        """Give a file without pipes the fluid and the nodes that it need not name."""
+        if not isinstance(file, dict) or file.get("pipes"):
+            return file
+        if file.get("nodes") or not isinstance(sensors := file.get("sensors"), dict):
+            return {"fluid": _WATER} | file
+        sensors = {k: {"node": k} | s if isinstance(s, dict) else s for k, s in sensors.items()}
+        names = (s["node"] for s in sensors.values() if isinstance(s, dict))
+        nodes = {name: {"elevation_m": 0.0} for name in names if isinstance(name, str)}
+        return {"fluid": _WATER} | file | {"nodes": nodes, "sensors": sensors}
 
     @field_validator("name")
     @classmethod
@@ -407,6 +438,8 @@ class Site(TomlTable):
         for key, node in references:
             if node not in self.nodes:
                 raise ValueError(f"{key}: '{node}' is not in [nodes]; {suggest(node, self.nodes)}")
+        if not self.pipes:
+            return self
         first = next(iter(self.pipes.values())).from_node
         reached = self.reachable_from(first)
         stray = [f"pipes.{name}" for name, p in self.pipes.items() if p.from_node not in reached]
@@ -442,6 +475,21 @@ class Site(TomlTable):
                     f"sensors.{name}: a level needs its tank; "
                     f"add tank_area_m2 to nodes.{sensor.node}"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _suits_its_kind(self) -> Self:
+        has_inlet = any(sensor.measures == "inflow" for sensor in self.sensors.values())
+        can_be_district = has_inlet and isinstance(self.fluid, Liquid)
+        if not self.pipes and (self.devices or not (can_be_district and self.is_district)):
+            raise ValueError(
+                "pipes: missing; add them. Only a water district that is watched by its inlet "
+                "meter needs none"
+            )
+        if self.detection.kind == "district" and not can_be_district:
+            raise ValueError(
+                "detection.kind: a district needs a liquid and an inflow meter; remove kind"
+            )
         return self
 
     @model_validator(mode="after")
@@ -487,6 +535,7 @@ class Site(TomlTable):
         return [] if self.is_pressure_only else self._open_balance()
 
     def _open_balance(self) -> list[str]:
+        is_district = self.is_district  # a street that ends without customers is a dead end
         metered = {sensor.node for sensor in self.sensors.values() if sensor.is_end_meter}
         metered |= {name for name in self.nodes if self.level_of(name)}
         drawing = {name for name, node in self.nodes.items() if node.demand_m3_s}
@@ -496,7 +545,8 @@ class Site(TomlTable):
             for name, others in self.neighbours().items()
             if name not in metered
             and not self.nodes[name].dead_end
-            and ((len(others) == 1 and name not in drawing) or self.nodes[name].gives_head)
+            and (
+(len(others) == 1 and name not in drawing and not is_district) or self.nodes[name].gives_head)
             and not self.nodes[name].tank_area_m2
         ]
         gaps += [
@@ -505,7 +555,7 @@ class Site(TomlTable):
             for name, node in self.nodes.items()
             if node.tank_area_m2 and name not in metered
         ]
-        if not gaps and len(metered) + bool(drawing) < 2:
+        if not gaps and len(metered) + bool(drawing or is_district) < 2:
             gaps.append("sensors: a mass balance needs flow meters at two nodes or more; add them")
         return gaps
 

@@ -1,5 +1,6 @@
 """The stage `estimate_baseline`."""
 
+from leakflow.tasks.baseline.district import estimate_district_baseline
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -34,6 +35,8 @@ def estimate_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
     """
     if blocks.is_empty():
         raise BaselineError("baseline: it holds no readings; lengthen or move the baseline")
+    if site.is_district:
+        return estimate_district_baseline(site, blocks)
     models, block_s = section_models(site), blocks["duration_s"][0]
     periods = site.with_baseline(blocks["time"].sort()[0]).baseline
     whole = whole_model(site)

@@ -190,6 +190,7 @@ def _solve_cases(
                     step[fed_from[index]] -= supply[index]
             for node in fixed:
                 owed[node], step[node] = -step[node], 0.0
+                matrix[node] += 1.0  # a fixed node may have no pipe
             factor(matrix, pattern)
             substitute(matrix, pattern, step)
             moved, total = 0.0, 1e-7

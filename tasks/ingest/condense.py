@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from datetime import date
+from datetime import date, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ from leakflow.tasks.model.wave_paths import (
 )
 
 _IMPOSSIBLE = 1e15  # loggers write values such as 3.4e38 for "no reading"
+# In a district, a few high readings that are this far apart are a burst or a customer's draw.
+_LONGEST_DISTRICT_SPIKE_S = 300.0
 _SAMPLED_STEPS, _SAMPLED_LEVELS = 20_000, 500
 _STATISTICS = (
     *("count", "mean", "spread", "first", "last", "moves", "spikes"),
@@ -42,13 +44,14 @@ def condense(
     """
     parts: dict[str, tuple[dict[str, Any], pl.DataFrame | None]] = {}
     room_us, room = np.empty(0, np.int64), np.empty(0)  # reused, as allocating is slow
+    longest_spike_s = _LONGEST_DISTRICT_SPIKE_S if site.is_district else math.inf
     for frame in readings:
         times_us = frame.to_series(0).to_physical().to_numpy()
         if len(room) < len(frame):
             room_us, room = np.empty(len(frame), np.int64), np.empty(len(frame))
         for column in frame.get_columns()[1:]:
             count = _gather(times_us, column, room_us, room)
-            screened = _screen(times_us, column, room_us[:count], room[:count], site, block_s)
+            screened = _screen(times_us, column, room_us[:count], room[:count], site, block_s, longest_spike_s)
             own = _blocks(*screened, column.name, site, block_s)
             parts[column.name] = own, _scanned(own["time"], column.name, *screened, site)
     if not parts:
@@ -83,7 +86,7 @@ def _gather(all_us: Ints, column: pl.Series, times_us: Ints, values: Floats) -> 
 
 
 def _screen(
-    all_us: Ints, column: pl.Series, times_us: Ints, values: Floats, site: Site, block_s: float
+    all_us: Ints, column: pl.Series, times_us: Ints, values: Floats, site: Site, block_s: float, longest_spike_s: float
 ) -> tuple[Ints, Floats, Bools]:
     """Return one sensor's readings, evenly spaced if they were stored on change, and its spikes."""
     if site.sensors[column.name].unit in TOTAL_UNITS:
@@ -92,7 +95,8 @@ def _screen(
             at_us = live_times_us(all_us, block_s, site.archive.hold_s)
         at_us, gains = hourly_gains(times_us, values, at_us, 1e6 * reading_interval_s(at_us))
         return at_us, gains, np.zeros(len(gains), np.bool_)
-    spike = find_spikes(values, reading_interval_s(times_us))
+    interval_s = reading_interval_s(times_us)
+    spike = find_spikes(values, interval_s) & (interval_s < longest_spike_s)
     if site.archive is None or not site.archive.tag or not len(values):
         return times_us, values, spike
     stored = column.is_not_null().to_numpy()
@@ -113,8 +117,9 @@ def _blocks(
     times_us: Ints, values: Floats, spike: Bools, sensor: str, site: Site, block_s: float
 ) -> dict[str, Any]:
     interval_s = reading_interval_s(times_us)
+    block_us, shift_us = round(block_s * 1e6), _zone_shift_us(times_us, site, block_s)
     start_us, statistics = _summarise(
-        times_us, values, spike, round(block_s * 1e6), round(interval_s * 1e6), _resolution(values)
+        times_us + shift_us if shift_us else times_us, values, spike, block_us, round(interval_s * 1e6), _resolution(values)
     )
     columns = dict(zip(_STATISTICS, statistics.T, strict=True))
     if site.sensors[sensor].unit in TOTAL_UNITS:  # a count that rises is alive, however evenly
@@ -122,7 +127,15 @@ def _blocks(
     _, scale, offset = UNITS[site.sensors[sensor].unit]
     columns |= {name: columns[name] * scale + offset for name in ("mean", "first", "last", "peak")}
     columns |= {name: columns[name] * scale for name in ("spread", "least")}
-    return columns | {"time": start_us}
+    return columns | {"time": start_us - shift_us}
+
+
+def _zone_shift_us(times_us: Ints, site: Site, block_s: float) -> int:
+    """Return what puts midnight on a block's edge, in a zone that is half an hour off UTC's."""
+    if block_s <= 900 or not len(times_us):
+        return 0
+    offset = datetime.fromtimestamp(times_us[0] / 1e6, site.zone).utcoffset() or timedelta()
+    return round(offset.total_seconds() % block_s * 1e6)
 
 
 def _scanned(

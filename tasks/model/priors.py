@@ -45,6 +45,16 @@ CLOCK_SLIPS_EACH = 1.0
 # Any of the causes above moves the mass balance a few times a year.
 BALANCE_CHANGES = 5.0
 
+# A district has some 30 km of small pipes, which burst about 0.3 times per kilometre-year. A third
+# of its leaks widen over weeks.
+DISTRICT_LEAK_OPENS, DISTRICT_LEAK_BEGINS_TO_GROW = 7.0, 3.0
+# A leak that is older than the baseline is found and repaired about twice a year.
+DISTRICT_OLD_LEAK_ENDS = 2.0
+# Weather, holidays and the seasons change all the customers' demand about once a week.
+DISTRICT_DEMAND_STEPS = 50.0
+# A boundary valve is moved, or a reducing valve is reset, without a record about twice a year.
+DISTRICT_NETWORK_CHANGES = 2.0
+
 # A missed leak is taken to cost a hundred times as much as a needless check of a meter. A loss is
 # therefore blamed on a meter only at these odds.
 MISSED_LEAK_COST = 100.0

@@ -8,6 +8,7 @@ from leakflow.schemas.site import Site
 from leakflow.tasks.wording import (
     baseline_notes,
     day_notes,
+    district_notes,
     fault_notes,
     leak_notes,
     method_notes,
@@ -21,6 +22,7 @@ SENTENCES = (
     | method_notes.SENTENCES
     | fault_notes.SENTENCES
     | day_notes.SENTENCES
+    | district_notes.SENTENCES
     | baseline_notes.SENTENCES
     | valve_test_notes.SENTENCES
 )

@@ -1,0 +1,1 @@
+"""Detection in a district: from its inflow, and from its pressure loggers."""

@@ -1,0 +1,66 @@
+"""Find a district's readings that carry no information, without a model.
+
+A sensor is missing while others record, frozen when it stands still for far longer than it ever did
+in the baseline, and has dropped out when it reads zero though it never came near zero then.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from leakflow.schemas.units import HOUR_S
+from leakflow.tasks.hydraulics.numerics import Bools
+from leakflow.tasks.inference.district.state import DistrictCalibration, DistrictState
+from leakflow.tasks.model.district.layout import District, Readings, still_runs
+from leakflow.tasks.model.series import runs
+from leakflow.tasks.screening.intervals import FaultInterval, merge_intervals
+
+# All of these are engineering judgement.
+_SHORTEST_FAULT_S = 6 * HOUR_S  # of a gap or a frozen reading that is reported
+_STILL_FOR = 3  # times the longest run of equal readings in the baseline
+_NEAR_ZERO = 0.05  # of the lowest reading in the baseline
+# No burst passes this multiple of the district's supply, and no water main holds this pressure.
+_MOST_SUPPLIES, _MOST_PA = 50.0, 40e5
+
+
+def screened(
+    district: District, calibration: DistrictCalibration, state: DistrictState, readings: Readings
+) -> tuple[Readings, DistrictState]:
+    """Return a day's readings with the faulty ones unknown, and the state with their intervals."""
+    value, step_s, sensors = readings.value, readings.step_s, district.sensors
+    start_s, end_s = readings.start_s, readings.start_s + step_s
+    is_absent = district.timeline.is_absent(start_s, end_s, len(sensors))
+    is_absent |= district.timeline.in_works(start_s, end_s)[:, None]
+    quantity = np.array(sensors.quantity)
+    is_flow, is_pressure = np.isin(quantity, ("flow", "line_flow")), quantity == "pressure"
+    most = np.where(is_flow, _MOST_SUPPLIES * calibration.supply_kg_s.max(), _MOST_PA)
+    still_steps, last_values, run_steps = still_runs(readings, state.last_values, state.run_steps)
+    longest = np.maximum(_STILL_FOR * calibration.still_steps, _SHORTEST_FAULT_S / step_s)
+    # A pump that stands, or a factory that is shut, reads zero for any length of time.
+    is_frozen = (still_steps > longest) & (value != 0)
+    for sensor in np.flatnonzero(is_frozen.any(axis=0)):
+        for row in np.flatnonzero(is_frozen[:, sensor]):
+            is_frozen[max(row - int(still_steps[row, sensor]) + 1, 0) : row, sensor] = True
+    can_drop = (calibration.least > 0) & (is_pressure | (sensors.inward > 0))
+    can_drop &= is_pressure | (np.count_nonzero(sensors.inward > 0) == 1)  # inlets take turns
+    flags: dict[str, Bools] = {
+        "impossible": np.abs(value) > most,
+        "frozen": is_frozen,
+        "dropout": can_drop & (value < _NEAR_ZERO * calibration.least),
+        "missing": np.isnan(value) & np.isfinite(value).any(axis=1, keepdims=True),
+    }
+    found, is_bad = [], np.zeros(value.shape, bool)
+    for kind, own in flags.items():
+        own = own & (is_flow | is_pressure) & ~is_absent & ~is_bad
+        is_bad |= own
+        shortest = round(_SHORTEST_FAULT_S / step_s) if kind == "missing" else 1
+        found += [
+            FaultInterval(int(sensor), kind, float(start_s[rows[0]]), float(end_s[rows[-1]]))
+            for sensor in np.flatnonzero(own.any(axis=0))
+            for rows in runs(own[:, sensor], shortest)
+        ]
+    intervals = merge_intervals([*state.intervals, *found]) if found else state.intervals
+    return (
+        replace(readings, value=np.where(is_bad, np.nan, value)),
+        replace(state, intervals=intervals, last_values=last_values, run_steps=run_steps),
+    )

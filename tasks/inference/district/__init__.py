@@ -1,0 +1,1 @@
+"""What the loggers of a district say about its leaks."""

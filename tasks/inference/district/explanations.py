@@ -1,0 +1,227 @@
+"""Compare the explanations of a change in a district's residuals, and place a loss.
+
+Each explanation's odds against no change are its prior rate (`model/priors.py`) times its marginal
+likelihood. A leak's likelihood is averaged over every metre of pipe, and over rates that are uniform
+in their logarithm. The errors of its signature are integrated out, so a large leak is placed no more
+finely than the model allows.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, logsumexp
+from scipy.stats import chi2
+
+from leakflow.schemas.units import DAY_S, HOUR_S
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.district.residuals import Residuals
+from leakflow.tasks.inference.district.state import PERIODS, Fit, Loss, Shift
+from leakflow.tasks.inference.district.window import Evidence, Window
+from leakflow.tasks.model import priors
+
+# The onsets that are tried first, in days before now. The best one is then refined to the hour.
+_STEP_AGES = (0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 10.0, 13.0)
+_RAMP_AGES = (4.0, 7.0, 11.0, 16.0, 23.0)
+_SCANNED_PIPES = 300  # enough to choose the onset; all pipes are then compared at that onset
+_LN_RATE_RANGE = math.log(100)  # from a house's leak to a burst main
+_REPAIR_SD = 0.2  # how far the fall at a repair may differ from the leak's rate
+_KEPT_MISFIT = 30.0  # a pipe that fits worse than this has a probability below one in a million
+# A fit is poor if chance would leave as much unexplained this seldom.
+_POOR_FIT_CHANCE = 1e-6
+
+
+class Explanation(NamedTuple):
+    """One account of a change. `event` is new, or it takes the place of `replaces`."""
+
+    ln_odds: float
+    event: Loss | Shift
+    replaces: Loss | None = None
+
+
+def explanations(
+    residuals: Residuals, window: Window, from_s: float, to_s: float
+) -> list[Explanation]:
+    """Return the explanations of the clearest change that began in an interval, the best first."""
+    now_s, found = residuals.days[-1].end_s, list[Explanation]()
+    from_s = max(from_s, residuals.days[1].start_s)
+    middles = residuals.signatures.mean(axis=0)
+    sample = middles[:, :: -(-middles.shape[1] // _SCANNED_PIPES)]
+    for ages, course_of in ((_STEP_AGES, residuals.step), (_RAMP_AGES, residuals.ramp)):
+        onsets_s = np.unique((now_s - DAY_S * np.array(ages)).clip(from_s, max(from_s, to_s)))
+        is_step = course_of == residuals.step
+        if not len(onsets_s := onsets_s[onsets_s < now_s - (0 if is_step else 3 * DAY_S)]):
+            continue
+        rough = window.rough_evidence(np.array([course_of(at_s)[:, -1] for at_s in onsets_s]))
+        vectors = np.hstack([sample, _logger_vectors(residuals)]) if is_step else sample
+        sizes = np.array([np.abs(np.divide(*one.along(vectors))) for one in rough])
+        best, column = np.unravel_index(sizes.argmax(), sizes.shape)
+        if sizes.max() < 3:  # no prior is high enough to make a cause of this
+            continue
+        onset_s = onsets_s[best]
+        if is_step:
+            onset_s = refined_onset_s(residuals, window, onset_s, vectors[:, column], from_s)
+        evidence = window.evidence(course_of(onset_s))
+        found += _of_a_step(residuals, evidence, onset_s) if is_step else ()
+        found += _of_a_new_loss(residuals, evidence, onset_s, is_gradual=not is_step)
+        found += () if is_step else _of_growth(residuals, evidence, onset_s)
+    return sorted(found, key=lambda one: -one.ln_odds)
+
+
+def refined_onset_s(
+    residuals: Residuals, window: Window, onset_s: float, vector: Floats, from_s: float
+) -> float:
+    """Return the hour, near a rough onset, at which a step along a vector fits best."""
+    now_s = residuals.days[-1].end_s
+    reach_h = 24 + 6 * int((now_s - onset_s) / DAY_S)
+    onsets_s = onset_s + HOUR_S * np.linspace(-reach_h, reach_h, 49).round()
+    for _ in range(2):
+        onsets_s = onsets_s.clip(from_s, max(from_s, now_s - HOUR_S))
+        gains = window.chi_squares(np.array([*map(residuals.step, onsets_s)]), vector)
+        onset_s = float(onsets_s[gains.argmax()])
+        onsets_s = onset_s + HOUR_S * np.arange(-3, 4)
+    return onset_s
+
+
+def _logger_vectors(residuals: Residuals) -> Floats:
+    count = len(residuals.model.district.gauges)
+    vectors = np.tile(np.eye(residuals.model.output_count)[:, :count], (PERIODS, 1))
+    return np.pad(vectors, ((0, len(residuals.model.shares)), (0, 0)))
+
+
+def _ln_prior(rate_per_year: float, days: float = 1.0) -> float:
+    return -0.5 * priors.cost_at(rate_per_year, days * DAY_S)
+
+
+def _of_a_step(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iterator[Explanation]:
+    """Yield the explanations other than a new loss."""
+    now_s, loggers = residuals.days[-1].end_s, _logger_vectors(residuals)
+    logger = int(np.abs(np.divide(*evidence.along(loggers))).argmax())
+    shifts = [(Shift("logger", onset_s, now_s, logger), priors.GAUGE_SHIFTS_EACH)]
+    shifts += [
+        (Shift("demand", onset_s, now_s, section), priors.DISTRICT_DEMAND_STEPS)
+        for section in range(len(residuals.model.shares))
+    ]
+    for shift, rate in shifts:
+        gain = evidence.allowing(residuals.shift_vectors(shift)).constant
+        yield Explanation(_ln_prior(rate) + gain, shift)
+    # A change in the network moves all the pressures, by an unknown amount, and loses no water.
+    sd = np.diag(residuals.whitener.sd)[:, : residuals.pressure_channels]
+    outputs = residuals.model.output_count
+    both = np.hstack([sum(np.hsplit(sd, PERIODS)), 0.3 * sd[:, :outputs]])
+    gain = max(evidence.allowing(size * both).constant for size in (10, 50, 250)) - math.log(3)
+    yield Explanation(
+        _ln_prior(priors.DISTRICT_NETWORK_CHANGES) + gain, Shift("unexplained", onset_s, now_s)
+    )
+    for loss in residuals.losses:
+        if loss.is_open and loss.onset_s < onset_s:
+            size_kg_s, _ = evidence.along(residuals.signature(loss)[:, None])
+            if -size_kg_s[0] / loss.rate_kg_s > 0.4:
+                effect = residuals.effect(loss)
+                errors = np.c_[_REPAIR_SD * effect, loss.rate_kg_s * residuals.doubts(loss)]
+                gain = evidence.allowing(errors).at(-effect)
+                ended = replace(loss, end_s=onset_s)
+                yield Explanation(_ln_prior(priors.EVENT_ENDS_EACH) + gain, ended, loss)
+
+
+def _of_growth(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iterator[Explanation]:
+    """Yield, for the open loss that fits best, that it has begun to grow or to shrink."""
+    losses = [one for one in residuals.losses if one.is_open and one.onset_s < onset_s]
+    if not losses:
+        return
+    size_kg_s, sd_kg_s = evidence.along(np.array([*map(residuals.signature, losses)]).T)
+    best = int(np.abs(size_kg_s / sd_kg_s).argmax())
+    loss, added_kg_s = losses[best], size_kg_s[best]
+    errors = np.c_[residuals.signature(loss), 0.5 * residuals.doubts(loss)] * added_kg_s
+    rates_kg_s = loss.rates_on(residuals.ordinals) + added_kg_s * residuals.ramp(onset_s)[:, -1]
+    ln_odds = _ln_prior(priors.EVENT_STEPS_EACH, days=5) + evidence.allowing(errors).constant
+    yield Explanation(ln_odds, loss.with_rates(residuals.ordinals, rates_kg_s), loss)
+
+
+def _of_a_new_loss(
+    residuals: Residuals, evidence: Evidence, onset_s: float, is_gradual: bool
+) -> Iterator[Explanation]:
+    """Yield a leak that opens and, for a step, a leak of the baseline that is repaired."""
+    day = next(day for day in residuals.days if day.end_s > onset_s)
+    loss = Loss(0, onset_s, residuals.days[-1].end_s, day.ordinal, np.ones(1), "pressure")
+    if is_gradual:
+        loss = replace(loss, is_gradual=True).with_rates(
+            residuals.ordinals, residuals.ramp(onset_s)[:, -1]
+        )
+        causes = [(1.0, _ln_prior(priors.DISTRICT_LEAK_BEGINS_TO_GROW, days=5))]
+    else:
+        causes = [(1.0, _ln_prior(priors.DISTRICT_LEAK_OPENS))]
+        causes += [(-1.0, _ln_prior(priors.DISTRICT_OLD_LEAK_ENDS))]
+    sizes = np.divide(*evidence.along(residuals.signatures.mean(axis=0)))
+    for sign, ln_prior in causes:
+        if (sign * sizes).max() > 0.7 * np.abs(sizes).max():
+            unit = replace(loss, rates_kg_s=sign * loss.rates_kg_s)
+            ln_likelihood, found = placed(residuals, evidence, unit, sign)
+            yield Explanation(ln_prior + ln_likelihood, found)
+
+
+def placed(
+    residuals: Residuals, evidence: Evidence, loss: Loss, course_kg_s: float
+) -> tuple[float, Loss]:
+    """Return the marginal likelihood of a loss, and the loss at its best place and size.
+
+    The evidence is for the loss's course in time, divided by `course_kg_s`.
+    """
+    sign, model = math.copysign(1.0, course_kg_s), residuals.model
+    length_m = model.network.length_m[: residuals.signatures.shape[2]]
+    start, end = sign * residuals.signatures
+    allowed = evidence
+    for is_final in (False, True):  # the errors of the signature depend on the place
+        # [3, pipe]: at each pipe's start, middle and end.
+        size, sd = np.swapaxes([allowed.along(at) for at in (start, 0.5 * (start + end), end)], 0, 1)
+        ln_density = 0.5 * (size / sd) ** 2 + log_ndtr(size / sd)
+        ln_density += np.log(math.sqrt(2 * math.pi) * sd / np.hypot(size, sd) / _LN_RATE_RANGE)
+        if loss.found_by != "pressure":  # the meters have shown its section
+            ln_density[:, model.pipe_sections != loss.section] = -1e9
+        at, pipe = np.unravel_index(ln_density.argmax(), ln_density.shape)
+        scale = max(size[at, pipe], sd[at, pipe]) / abs(course_kg_s)
+        found = replace(
+            loss,
+            section=int(model.pipe_sections[pipe]),
+            rates_kg_s=scale * loss.rates_kg_s,
+            place=(int(pipe), at / 2),
+        )
+        if not is_final:
+            errors = residuals.signature_errors(found, is_in_model=loss.place is not None)
+            allowed = evidence.allowing(scale * course_kg_s * errors)
+    weight = np.array([[1], [4], [1]]) / 6 * length_m / length_m.sum()  # Simpson's rule
+    ln_likelihood = allowed.constant + float(logsumexp(ln_density, b=weight))
+    vector = scale * course_kg_s * residuals.signature(found)
+    fit = _fit(residuals, evidence, allowed, -2 * (ln_density - ln_density.max()), vector)
+    return ln_likelihood, replace(found, fit=replace(fit, change=fit.change / (scale * course_kg_s)))
+
+
+def _fit(
+    residuals: Residuals, evidence: Evidence, allowed: Evidence, misfit: Floats, vector: Floats
+) -> Fit:
+    """Return a parabola through the misfits [3, pipe] of each pipe that the loss may be on."""
+    pipes = np.flatnonzero(misfit.min(axis=0) < _KEPT_MISFIT)
+    start, middle, end = misfit[:, pipes]
+    # A curvature below this leaves the misfit as good as straight along the pipe.
+    curvature = np.maximum(2 * (start + end - 2 * middle), 0.05)
+    centre = 0.5 - (end - start) / (2 * curvature)
+    scaled = np.outer(residuals.whitener.sd, residuals.whitener.sd)
+
+    def estimate(one: Evidence) -> Floats:
+        ridge = 1e-6 * np.eye(len(scaled))  # for the channels that have no readings
+        sd = residuals.whitener.sd
+        return np.asarray(sd * np.linalg.solve(one.information * scaled + ridge, sd * one.score))
+
+    unexplained = 2 * (allowed.at(estimate(allowed)) - allowed.at(vector))
+    change = np.where(residuals.whitener.is_used, estimate(evidence), np.nan)
+    return Fit(
+        pipes=tuple(pipes.tolist()),
+        centre=centre,
+        sd=curvature**-0.5,
+        misfit=middle - curvature * (0.5 - centre) ** 2,
+        strength=float(np.sqrt(max(vector @ evidence.information @ vector, 0.0))),
+        change=change[: residuals.pressure_channels].reshape(PERIODS, -1),
+        is_poor=bool(unexplained > 2 * chi2.isf(_POOR_FIT_CHANCE, len(scaled))),
+    )

@@ -1,0 +1,314 @@
+"""The last weeks of a district as residuals of its model, with the known losses and shifts fitted.
+
+The channels are the model's outputs in each period of the day, and then each section's level of
+net inflow. Every loss draws its water in the model, so losses that overlap need no superposition.
+Its course in time may still bend, and its signature may be wrong, each within a prior.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from leakflow.schemas.units import DAY_S
+from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.district.state import (
+    PERIOD_EDGES,
+    PERIODS,
+    Day,
+    LoggerNoise,
+    Loss,
+    Shift,
+)
+from leakflow.tasks.inference.district.window import FREE_SD, Whitener, Window
+from leakflow.tasks.model.district.network import DistrictNetwork
+
+# These were chosen on simulated street grids and on the replica of L-Town (docs/figures.md).
+# The error of a pipe's friction that calibration leaves, and a further error of each output.
+_FRICTION_SD, _SIGNATURE_SD = 0.2, 0.03
+# A loss's rate of growth may change every few days, by a share of its fastest growth so far and by
+# a small share of its rate.
+_BEND_DAYS, _BEND_OF_GROWTH, _BEND_OF_RATE = 4, 0.4, 0.001
+# The level of the inflow: its white noise and its daily drift, as multiples of `level_scatter`.
+# Both are about one and a half times their usual size, because of the heavy tails.
+_LEVEL_WHITE, _LEVEL_DRIFT = 1.4, 0.8
+# The covariance of the readings' scatter rests on few days, so it is shrunk towards its diagonal.
+_SHRINKAGE = 0.1
+_LEAST_SD = 1e-4  # [m or kg/s], a hundredth of a usual logger's resolution
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """A window of days, and one hypothesis about its events. The last day is the latest."""
+
+    model: DistrictNetwork
+    days: Sequence[Day]
+    levels_kg_s: Floats  # [day, section], with the losses in them
+    level_scatter_kg_s: Floats  # by section
+    noise: LoggerNoise
+    losses: tuple[Loss, ...]
+    shifts: tuple[Shift, ...]
+
+    @cached_property
+    def ordinals(self) -> Floats:
+        return np.array([day.ordinal for day in self.days], float)
+
+    @cached_property
+    def spans_s(self) -> tuple[Floats, Floats]:
+        """The start and the end [day, group] of each period, and then of the whole day."""
+        start_s, end_s = np.array([[day.start_s, day.end_s] for day in self.days]).T[:, :, None]
+        shares = np.r_[PERIOD_EDGES[:-1], 0.0], np.r_[PERIOD_EDGES[1:], 1.0]
+        first, last = (start_s + share * (end_s - start_s) for share in shares)
+        return first, last
+
+    @property
+    def pressure_channels(self) -> int:
+        return PERIODS * self.model.output_count
+
+    @property
+    def channels(self) -> int:
+        return self.pressure_channels + len(self.model.shares)
+
+    def step(self, onset_s: float) -> Floats:
+        """Return the course [day, group] of a unit step."""
+        start_s, end_s = self.spans_s
+        return np.asarray(((end_s - onset_s) / (end_s - start_s)).clip(0, 1))
+
+    def ramp(self, onset_s: float) -> Floats:
+        """Return the course of a rise from zero to one on the last day."""
+        rise = (self.spans_s[1][:, -1:] - DAY_S / 2 - onset_s).clip(0)
+        return np.repeat(rise / max(rise[-1, 0], 1.0), PERIODS + 1, axis=1)
+
+    def course(self, loss: Loss) -> Floats:
+        """Return a loss's mean flow [day, group]."""
+        return loss.rates_on(self.ordinals)[:, None] * loss.share_of(*self.spans_s)
+
+    @cached_property
+    def _states(self) -> Floats:
+        return np.array([day.states for day in self.days])
+
+    @cached_property
+    def _unit_draws(self) -> Floats:
+        """[loss, node]: the draws of 1 kg/s. A loss without a place is spread like the demand."""
+        return unit_draws(self.model, self.losses)
+
+    @cached_property
+    def _courses(self) -> Floats:
+        return np.reshape([self.course(one) for one in self.losses], (-1, *self.spans_s[0].shape))
+
+    @cached_property
+    def values(self) -> Floats:
+        """The residuals [day, channel]."""
+        # Period by period, so that the solver starts each case from a like one.
+        states = self._states.swapaxes(0, 1).reshape(-1, self._states.shape[2])
+        flows_kg_s = self._courses[:, :, :PERIODS].transpose(2, 1, 0).reshape(len(states), -1)
+        predicted = self.model.predict(states, flows_kg_s @ self._unit_draws)
+        outputs = np.array([day.outputs for day in self.days])
+        outputs = outputs - predicted.reshape(PERIODS, len(self.days), -1).swapaxes(0, 1)
+        levels_kg_s = self.levels_kg_s.copy()
+        for loss, course in zip(self.losses, self._courses, strict=True):
+            levels_kg_s[:, loss.section] -= course[:, -1]
+        return np.hstack([outputs.reshape(len(self.days), -1), levels_kg_s])
+
+    @cached_property
+    def _point(self) -> list[tuple[Floats, Floats]]:
+        """By period: the last week's mean state and the latest draws, for the derivatives."""
+        states, flows_kg_s = self._states[-7:], self._courses[:, :, :PERIODS]
+        known = np.isfinite(states)
+        means = np.nansum(states, axis=0) / np.maximum(known.sum(axis=0), 1)
+        rates_kg_s = np.array([loss.rate_kg_s * loss.is_open for loss in self.losses])
+        # The week's net inflow is brought up to date with the losses that changed in it.
+        for loss, rate_kg_s, flow_kg_s in zip(self.losses, rates_kg_s, flows_kg_s, strict=True):
+            means[:, loss.section - len(self.model.shares)] += rate_kg_s - flow_kg_s[-7:].mean(axis=0)
+        return [(state, rates_kg_s @ self._unit_draws) for state in means]
+
+    @cached_property
+    def _linear(self) -> list[tuple[Floats, Floats]]:
+        """By period: the signatures at the pipes' ends, and the outputs' derivatives by loss."""
+        found = [self.model.linearise(*point) for point in self._point]
+        return [(self.model.signatures(linear), linear.by_loss) for linear in found]
+
+    @cached_property
+    def signatures(self) -> Floats:
+        """[2, channel, pipe]: what 1 kg/s at each pipe's start, and at its end, does."""
+        levels = np.eye(len(self.model.shares))[:, self.model.pipe_sections]
+        parts = [ends for ends, _ in self._linear]
+        return np.concatenate([*parts, np.array([levels, levels])], axis=1)
+
+    def signature(self, loss: Loss) -> Floats:
+        """Return what 1 kg/s of a loss does to each channel."""
+        if loss.place is None:
+            return np.asarray(np.eye(self.channels)[self.pressure_channels + loss.section])
+        pipe, fraction = loss.place
+        return np.asarray([1 - fraction, fraction] @ self.signatures[:, :, pipe])
+
+    def effect(self, loss: Loss) -> Floats:
+        """Return what all of an open loss does to each channel, without linearising."""
+        own = loss.rate_kg_s * unit_draws(self.model, [loss])[0]
+        effect = loss.rate_kg_s * self.signature(loss)
+        for period, (state, draws) in enumerate(self._point):
+            both = self.model.predict(np.array([state, state]), np.array([draws, draws - own]))
+            effect[period * both.shape[1] :][: both.shape[1]] = np.nan_to_num(both[0] - both[1])
+        return effect
+
+    def signature_errors(self, loss: Loss, is_in_model: bool = True) -> Floats:
+        """Return [channel, k]: the independent errors of a loss's signature, at a given place."""
+        size_kg_s = abs(loss.rate_kg_s) or 1e-6
+        added = (-1 if loss.is_open and is_in_model else 1) * unit_draws(self.model, [loss])
+        by_friction = [
+            by_loss * self.model.added_losses_m(*point, size_kg_s * added) / size_kg_s
+            for point, (_, by_loss) in zip(self._point, self._linear, strict=True)
+        ]
+        errors = _FRICTION_SD * np.nan_to_num(np.vstack(by_friction))
+        own = self.signature(loss)[: self.pressure_channels]
+        errors = _root(errors @ errors.T + np.diag((_SIGNATURE_SD * own) ** 2))
+        return np.pad(errors, ((0, len(self.model.shares)), (0, 0)))
+
+    @cached_property
+    def noise_components(self) -> list[tuple[Floats, bool]]:
+        """The covariances of which the noise is a weighted sum, and whether each one drifts.
+
+        They are the readings' scatter, demand that moves between streets, and each logger's zero.
+        """
+        count = np.diff(PERIOD_EDGES) * self.days[-1].net_kg_s.shape[1]
+        root = np.sqrt(self.noise.weight.clip(1e-9) * count[:, None])
+        scatter = block_diag(*(self.noise.scatter / root[:, :, None] / root[:, None, :]))
+        diagonal = _SHRINKAGE * np.diag(scatter) + _LEAST_SD**2
+        scatter = (1 - _SHRINKAGE) * scatter + np.diag(diagonal)
+        network, shares = self.model.network, self.model.shares.sum(axis=0)
+        at_pipes = shares[network.start[: self.signatures.shape[2]]]
+        moved = self.signatures[0, : self.pressure_channels] * at_pipes**0.5
+        outputs = self.model.output_count
+        is_logger = np.arange(outputs) < len(self.model.district.gauges)
+        zeros = np.kron(np.ones((PERIODS, PERIODS)), np.diag(is_logger))
+        # All three start at about the same size.
+        loggers = np.flatnonzero(np.tile(is_logger, PERIODS))
+        usual = np.median(np.diag(scatter)[loggers])
+        streets = moved @ moved.T
+        streets *= usual / max(np.median(np.diag(streets)[loggers]), 1e-30)
+        components = scatter, streets, usual * zeros, streets, usual * zeros
+        padded = (np.pad(one, (0, len(self.model.shares))) for one in components)
+        return [*zip(padded, (False, False, False, True, True), strict=True)]
+
+    @cached_property
+    def whitener(self) -> Whitener:
+        white, drift = np.zeros((2, self.channels, self.channels))
+        for scale, (one, is_drift) in zip(self.noise.scales, self.noise_components, strict=True):
+            (drift if is_drift else white)[:] += scale * one
+        levels = np.arange(self.pressure_channels, self.channels)
+        white[levels, levels] = (_LEVEL_WHITE * self.level_scatter_kg_s) ** 2
+        drift[levels, levels] = (_LEVEL_DRIFT * self.level_scatter_kg_s) ** 2
+        group = np.r_[np.repeat(np.arange(PERIODS), self.model.output_count), 0 * levels + PERIODS]
+        # Under a source of unknown head, all the loggers may move together by metres.
+        together = np.kron(np.eye(PERIODS), self.model.floating.T @ self.model.floating)
+        white[: len(together), : len(together)] += together
+        return Whitener(self.ordinals, self.values, white, drift, group)
+
+    def shift_vectors(self, shift: Shift) -> Floats:
+        """Return [channel, k]: the vectors that a shift may move, each at its prior size."""
+        sd, outputs = self.whitener.sd, self.model.output_count
+        if shift.kind == "demand":
+            channel = self.pressure_channels + shift.index
+            return np.asarray(5 * sd[channel] * np.eye(self.channels)[:, [channel]])
+        if shift.index < 0:
+            return FREE_SD * np.diag(sd)
+        vector = np.zeros((self.channels, 1))
+        vector[shift.index : self.pressure_channels : outputs] = FREE_SD * sd[shift.index]
+        return vector
+
+    @cached_property
+    def _terms(self) -> list[tuple[Floats, Floats, Floats, Floats]]:
+        """By loss: its prior rates, their bends [k, day], and the columns of bends and errors."""
+        return [*self._loss_terms()]
+
+    def _loss_terms(self) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
+        whitener, nothing = self.whitener, np.zeros((self.whitener.weight.size, 0))
+        for loss, course in zip(self.losses, self._courses, strict=True):
+            rates_kg_s, share = loss.rates_on(self.ordinals), loss.share_of(*self.spans_s)
+            if not share.any():
+                yield rates_kg_s, np.zeros((0, len(self.days))), nothing, nothing
+                continue
+            prior_kg_s, bends = _rate_prior(loss, self.ordinals, self.days[0].start_s)
+            columns = whitener.courses(bends[:, :, None] * share, self.signature(loss))
+            is_changing = np.ptp(course, axis=0).max() > 0.02 * np.abs(course).max()
+            errors = whitener.uncertain(course, self.doubts(loss)) if is_changing else nothing
+            yield prior_kg_s, bends, columns, errors
+
+    def doubts(self, loss: Loss) -> Floats:
+        """Return [channel, k]: the errors of a loss's signature, from the model and from its place."""
+        others = self.signatures.mean(axis=0)
+        if loss.fit is None:
+            others = others[:, self.model.pipe_sections == loss.section]
+            weight = np.ones(others.shape[1])
+        else:
+            others = others[:, loss.fit.pipes]
+            at = (loss.fit.centre.clip(0, 1) - loss.fit.centre) / loss.fit.sd
+            misfit = loss.fit.misfit + at**2
+            weight = np.exp(-0.25 * (misfit - misfit.min()))  # wider than the posterior
+        apart, errors = others - self.signature(loss)[:, None], self.signature_errors(loss)
+        return _root((apart * weight) @ apart.T / weight.sum() + errors @ errors.T)
+
+    def window(self, without: Loss | Shift | None = None) -> Window:
+        """Return the fit of all the events. The one given as `without` stays in the residuals."""
+        values, parts, others = self.values.copy(), [], []
+        for loss, course, terms in zip(self.losses, self._courses, self._terms, strict=True):
+            prior_kg_s, _, columns, errors = terms
+            if loss is not without:
+                course = course - prior_kg_s[:, None] * loss.share_of(*self.spans_s)
+                parts, others = [*parts, columns], [*others, errors]
+            values += course[:, self.whitener.group] * self.signature(loss)
+        others += [
+            self.whitener.columns(self.step(shift.onset_s), self.shift_vectors(shift))
+            for shift in self.shifts
+            if shift is not without and shift.onset_s > self.days[0].start_s
+        ]
+        return Window.fitted(self.whitener, self.whitener.values(values), [*parts, *others])
+
+    def refitted(self, window: Window) -> tuple[Loss, ...]:
+        """Return the losses with the rates that the fit of all the events gives them."""
+        losses, first = [], 0
+        for loss, (prior_kg_s, bends, _, _) in zip(self.losses, self._terms, strict=True):
+            rates_kg_s = prior_kg_s + window.coefficients[first : first + len(bends)] @ bends
+            first += len(bends)
+            ran = np.flatnonzero(loss.share_of(*self.spans_s)[:, -1])
+            is_fitted = len(ran) and (loss.is_open or loss.found_by != "burst")
+            losses.append(loss.with_rates(self.ordinals[ran], rates_kg_s[ran]) if is_fitted else loss)
+        return (*losses,)
+
+    def with_events(self, losses: Sequence[Loss], shifts: Sequence[Shift]) -> "Residuals":
+        return replace(self, losses=(*losses,), shifts=(*shifts,))
+
+
+def unit_draws(model: DistrictNetwork, losses: Sequence[Loss]) -> Floats:
+    """Return [loss, node]: how 1 kg/s of each loss changes the model's draws."""
+    draws = np.zeros((len(losses), model.network.node_count))
+    for row, loss in zip(draws, losses, strict=True):
+        if loss.place:
+            row[:] = model.leak_draws(np.array(loss.place[:1]), np.array(loss.place[1:]))
+    return draws
+
+
+def _root(covariance: Floats) -> Floats:
+    """Return a matrix whose product with its transpose is the covariance."""
+    least = 1e-10 * np.diag(covariance) + 1e-30
+    return np.asarray(np.linalg.cholesky(covariance + np.diag(least)))
+
+
+def _rate_prior(loss: Loss, ordinals: Floats, start_s: float) -> tuple[Floats, Floats]:
+    """Return a loss's prior rates by day, and the ways [k, day] in which they may differ."""
+    rates_kg_s, first = loss.rates_on(ordinals), max(loss.first_day, ordinals[0])
+    recent = loss.rates_kg_s[int(first) - loss.first_day :]
+    days = min(7, len(recent) - 1)
+    growth = np.abs(recent[days:] - recent[:-days]).max() / days if days > 0 else 0.0
+    size_kg_s = np.abs(rates_kg_s).max()
+    knots = np.arange(first // _BEND_DAYS + 1, ordinals[-1] / _BEND_DAYS) * _BEND_DAYS
+    bend = _BEND_OF_GROWTH * growth + _BEND_OF_RATE * size_kg_s
+    ways = [
+        (3 * growth + bend) * (ordinals - first).clip(0),
+        *(bend * (ordinals - knot).clip(0) for knot in knots),
+    ]
+    if loss.onset_s > start_s:  # an older loss's level cannot be told from the channels' constants
+        ways.append(np.full(len(ordinals), growth if loss.is_gradual else size_kg_s))
+    return np.full(len(ordinals), rates_kg_s[0]), np.array(ways)

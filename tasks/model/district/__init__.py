@@ -1,0 +1,1 @@
+"""A distribution network as equations: its meters, its customers and its pipes."""

@@ -1,0 +1,34 @@
+"""The sentences of the notes on a district, by code."""
+
+_LOOKS_ALIKE = "A new large customer, or an inlet meter that reads high, looks the same."
+
+SENTENCES: dict[str, str] = {
+    # The baseline.
+    "district_baseline": "Any leakage that ran during the baseline counts as normal.",
+    "loggers_silent": "The pressure loggers gave too few readings in it, so only the inflow is "
+    "watched.",
+    # What showed a leak.
+    "district_burst": "The inflow rose suddenly, far above what the customers draw at that time "
+    "of day. Fire fighting or flushing looks the same.",
+    "district_rise": "The inflow has stayed above the customers' usual demand for days. "
+    + _LOOKS_ALIKE,
+    "district_pressure": "The pressure loggers show water leaving at one place, and not at all "
+    "the customers.",
+    # Its place.
+    "unplaced_no_loggers": "No position: that takes the district's pipes and some pressure loggers "
+    "in the site file.",
+    "unplaced_loggers_out": "No position: the pressure loggers had too few usable readings around "
+    "its onset.",
+    "unplaced_too_faint": "No position: it moves the pressures too little, and could be on "
+    "{share:.0%} of the pipes. More loggers would help.",
+    "district_search_area": "The position is only the likeliest point. Listen along the whole "
+    "search area.",
+    # Faults and days.
+    "logger_shifted": "Its readings stepped while the other loggers' did not. Later readings are "
+    "corrected for it.",
+    "network_changed": "The pressures changed in a way that no leak or single logger explains, as "
+    "when a valve is moved. The new pressures are taken as normal.",
+    "blind_learning_demand": "The customers' demand is not known until a week has been recorded.",
+    "blind_erratic_demand": "The customers' demand varies so much that a lasting loss of "
+    "{share:.0%} of the supply could go unnoticed.",
+}
