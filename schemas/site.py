@@ -546,7 +546,9 @@ class Site(TomlTable):
             if name not in metered
             and not self.nodes[name].dead_end
             and (
-(len(others) == 1 and name not in drawing and not is_district) or self.nodes[name].gives_head)
+                (len(others) == 1 and name not in drawing and not is_district)
+                or self.nodes[name].gives_head
+            )
             and not self.nodes[name].tank_area_m2
         ]
         gaps += [

@@ -112,7 +112,7 @@ class Alarms(dy.Schema):
     section = dy.String(nullable=True)
     by_pressure = dy.Bool()
     continues = dy.String(nullable=True)  # always null, and kept for programs that select it
-    source = dy.String()  # balance, bounded, shut-in or wave
+    source = dy.String()  # balance, bounded, shut-in, wave or district
 
 
 class Observations(dy.Schema):

@@ -9,6 +9,7 @@ from leakflow.schemas.notes import Note, decode_notes
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Location
 from leakflow.tasks.inference.posterior import Likelihood
+from leakflow.tasks.model.priors import DISTRICT_LEAK_OPENS, LEAK_OPENS
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Source:
     finds_running_leaks: bool  # if not, it sees a leak only as the leak opens
     sees_ends: bool = True  # if not, the operator's verdict ends its leaks
     note: str | None = None  # the code that says it also saw a leak whose figures are another's
+    leaks_per_year: float = LEAK_OPENS  # of the kind of site that it watches
 
 
 # Each scatter is about twice the median rate error that the acceptance of that detector allows,
@@ -30,6 +32,7 @@ SOURCES = {
     "bounded": Source(1, 0.4, finds_running_leaks=False, note="also_seen_as_bound"),
     "shut-in": Source(2, 0.5, finds_running_leaks=True, note="also_seen_at_rest"),
     "wave": Source(3, 0.3, finds_running_leaks=False, sees_ends=False),
+    "district": Source(4, 0.3, finds_running_leaks=True, leaks_per_year=DISTRICT_LEAK_OPENS),
 }
 BY_HEAD_LOSS = SOURCES["balance"]  # the source whose places depend on the pipes' friction
 

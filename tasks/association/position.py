@@ -60,6 +60,8 @@ def position_of(
                 )
             )
     placement = place(pooled, site)
+    if site.is_district:  # its search area has many branches, and its meters place nothing
+        return Position(placement, "+".join(agreeing), (*notes,))
     notes += rival_notes(placement)
     # A wave, or a fall of the trapped pressure, shows that fluid left whatever the meters say.
     if len({one.source for one in leak.observations}) == 1:

@@ -22,9 +22,7 @@ from scipy.special import log_ndtr
 from leakflow.schemas.units import DAY_S, YEAR_S
 from leakflow.tasks.association.observations import Observation
 from leakflow.tasks.inference.posterior import Likelihood, same_place_ratio
-from leakflow.tasks.model.priors import LEAK_OPENS
 
-_LEAKS_PER_S = LEAK_OPENS / YEAR_S
 # A detector that was blind gets its next look within about a day: lines stop and start daily.
 _NEXT_LOOK_S = DAY_S
 # Judgement: a loss that stops by itself within hours is as often a tap as not, and a tap is used
@@ -71,7 +69,8 @@ def time_and_rate_score(earlier: Observation, later: Observation, may_recur: boo
         spread_s = max(gap_s, _SHORTEST_GAP_S) * math.log(_LONGEST_GAP_S / _SHORTEST_GAP_S)
         recurrence = math.log(share / spread_s) + ln_rate
     return Score(
-        _ln_sum(same_opening, recurrence) - math.log(_LEAKS_PER_S), recurrence > same_opening
+        _ln_sum(same_opening, recurrence) - math.log(later.source.leaks_per_year / YEAR_S),
+        recurrence > same_opening,
     )
 
 

@@ -33,18 +33,31 @@ _FEWEST_HOURS = 12  # enough to hold both low and high flows
 def estimate_district_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
     """Return what each of a district's baselines shows."""
     district, rows, sensors, calibrations = build_district(site), [], [], []
-    periods, drawn = site.with_baseline(blocks["time"].sort()[0]).baseline, build_district_network(district)
-    step_s = _step_s(district, blocks.filter(pl.col("time").is_between(periods[0].start, periods[0].end)))
+    periods, drawn = (
+        site.with_baseline(blocks["time"].sort()[0]).baseline,
+        build_district_network(district),
+    )
+    step_s = _step_s(
+        district, blocks.filter(pl.col("time").is_between(periods[0].start, periods[0].end))
+    )
     for period in periods:
         readings = _readings(district, blocks, period, step_s)
         states = district.states(readings)
-        model = calibrate_network(drawn, states) if drawn and _has_loggers(drawn, states, step_s) else None
+        model = (
+            calibrate_network(drawn, states)
+            if drawn and _has_loggers(drawn, states, step_s)
+            else None
+        )
         calibrations.append(_calibration(district, period, readings, model))
         key = {"site": site.name, "baseline_start": period.start}
         notes = [note("district_baseline")] + [note("loggers_silent")] * bool(drawn and not model)
         rows.append(
             key
-            | {"baseline_end": period.end, "block_s": blocks["duration_s"][0], "is_set_aside": False}
+            | {
+                "baseline_end": period.end,
+                "block_s": blocks["duration_s"][0],
+                "is_set_aside": False,
+            }
             | {"friction_ratio": model and float(model.network.friction_scale.mean())}
             | {"note": word_notes(notes, site)}
         )
@@ -75,7 +88,9 @@ def _readings(district: District, blocks: pl.DataFrame, period: Period, step_s: 
     zone = district.site.zone
     midnight_s = day_bounds(period.start.astimezone(zone).date(), zone)[0].timestamp()
     own = blocks.filter(pl.col("time") >= period.start)
-    readings = district.readings(own, midnight_s, max(period.end.timestamp(), midnight_s + 2 * step_s), step_s)
+    readings = district.readings(
+        own, midnight_s, max(period.end.timestamp(), midnight_s + 2 * step_s), step_s
+    )
     is_known = np.isfinite(district.net_inflow_kg_s(readings)).all(axis=1)
     if is_known.sum() * step_s < _FEWEST_HOURS * HOUR_S:
         raise BaselineError(
@@ -118,7 +133,9 @@ def _calibration(
     )
 
 
-def _logger_rows(model: DistrictNetwork, states: Floats, period: Period) -> Iterator[dict[str, Any]]:
+def _logger_rows(
+    model: DistrictNetwork, states: Floats, period: Period
+) -> Iterator[dict[str, Any]]:
     """Yield the rows of `BaselineSensors`. Each figure is a share of the usual reading."""
     district, residual_m = model.district, model.measured(states) - model.predict(states)
     for output, sensor in enumerate(district.gauges.tolist()):
@@ -127,7 +144,9 @@ def _logger_rows(model: DistrictNetwork, states: Floats, period: Period) -> Iter
         if len(own_m) > 2 and usual_m > 0:
             noise_m = np.diff(own_m).std() / 2**0.5
             yield {
-                "sensor": district.timeline.name_at(sensor, district.sensors, period.start.timestamp()),
+                "sensor": district.timeline.name_at(
+                    sensor, district.sensors, period.start.timestamp()
+                ),
                 "correction": 0.0 if model.floating[:, output].any() else -own_m.mean() / usual_m,
                 "noise": noise_m / usual_m,
                 "drift": np.sqrt(max(own_m.var() - noise_m**2, 0.0)) / usual_m,

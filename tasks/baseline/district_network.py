@@ -36,7 +36,9 @@ def calibrate_network(drawn: DistrictNetwork, states: Floats) -> DistrictNetwork
     means = np.array([np.nan_to_num(states[rows]).mean(axis=0) for rows in groups])
     net_kg_s = means[:, -len(drawn.shares) :]
     has_customers = drawn.shares > 0
-    background_sd = _BACKGROUND_SD * np.abs(net_kg_s).mean(axis=0) / has_customers.sum(axis=1) ** 0.5
+    background_sd = (
+        _BACKGROUND_SD * np.abs(net_kg_s).mean(axis=0) / has_customers.sum(axis=1) ** 0.5
+    )
     pipes, nodes = drawn.network.pipe_count, drawn.network.node_count
     model, unknowns = drawn, np.zeros(1 + pipes + 2 * nodes)
     for step in range(_STEPS):
@@ -56,7 +58,9 @@ def calibrate_network(drawn: DistrictNetwork, states: Floats) -> DistrictNetwork
         shared += np.kron(np.eye(len(means)), drawn.floating.T @ drawn.floating)
         covariance = jacobian @ jacobian.T + np.diag(variance.ravel()) + _OFFSET_SD**2 * shared
         known = np.flatnonzero(np.isfinite(misfit))
-        wanted = jacobian[known].T @ np.linalg.solve(covariance[np.ix_(known, known)], misfit[known])
+        wanted = jacobian[known].T @ np.linalg.solve(
+            covariance[np.ix_(known, known)], misfit[known]
+        )
         unknowns += (wanted - unknowns) * (0.5 if step == 0 else 1.0)
         model = _adjusted(drawn, unknowns, background_sd)
     return model

@@ -1,6 +1,5 @@
 """The stage `estimate_baseline`."""
 
-from leakflow.tasks.baseline.district import estimate_district_baseline
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -17,6 +16,7 @@ from leakflow.schemas.packing import pack
 from leakflow.schemas.site import Period, Site
 from leakflow.schemas.stages import Baseline, Calibrations
 from leakflow.tasks.baseline.calibrate import audit_baseline, calibrate, disagreement_notes
+from leakflow.tasks.baseline.district import estimate_district_baseline
 from leakflow.tasks.inference.fitting import FitError
 from leakflow.tasks.inference.problem import Calibration
 from leakflow.tasks.model.contents.compensation import physics_of

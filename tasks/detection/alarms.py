@@ -21,7 +21,7 @@ def list_alarms(
 ) -> tuple[list[dict[str, Any]], tuple[Finding, ...]]:
     """Return the rows of `Alarms` in order of detection, and the findings with their rows' ids."""
     by_balance: list[dict[str, Any]] = [
-        _row(event.onset_s, event.changes[0].detected_s, event.end_s)
+        alarm_times(event.onset_s, event.changes[0].detected_s, event.end_s)
         | {
             "imbalance_kg_s": event.size_at(min(event.end_s, detector.state.now_s)),
             "section": detector.model.section,
@@ -33,7 +33,7 @@ def list_alarms(
         if event.is_alarm
     ]
     by_pressure: list[dict[str, Any]] = [
-        _row(found.onset_s, found.detected_s, found.end_s or math.inf)
+        alarm_times(found.onset_s, found.detected_s, found.end_s or math.inf)
         | {
             "imbalance_kg_s": found.rate_kg_s,
             "section": None,
@@ -42,10 +42,16 @@ def list_alarms(
         }
         for found in findings
     ]
-    rows, counts = (
-        sorted(by_balance + by_pressure, key=lambda row: row["detected_at"]),
-        Counter[str](),
-    )
+    rows = named_alarms(site, by_balance + by_pressure, resolutions)
+    named = zip(findings, by_pressure, strict=True)
+    return rows, tuple(replace(found, leak_id=row["leak_id"]) for found, row in named)
+
+
+def named_alarms(
+    site: Site, rows: list[dict[str, Any]], resolutions: Sequence[Resolution]
+) -> list[dict[str, Any]]:
+    """Give each row its id and whether it was dismissed, and return them in order of detection."""
+    rows, counts = sorted(rows, key=lambda row: row["detected_at"]), Counter[str]()
     verdicts = match_verdicts(
         resolutions, [(r["section"], r["detected_at"].timestamp()) for r in rows]
     )
@@ -54,11 +60,11 @@ def list_alarms(
         counts[day] += 1
         row["leak_id"] = f"{site.name}-{day}-{counts[day]}"
         row["dismissed"] = index in verdicts and verdicts[index].verdict == "false-alarm"
-    named = zip(findings, by_pressure, strict=True)
-    return rows, tuple(replace(found, leak_id=row["leak_id"]) for found, row in named)
+    return rows
 
 
-def _row(onset_s: float, detected_s: float, end_s: float) -> dict[str, Any]:
+def alarm_times(onset_s: float, detected_s: float, end_s: float) -> dict[str, Any]:
+    """Return an alarm's columns of time. An open end is infinite."""
     return {
         "onset": instant(onset_s),
         "detected_at": instant(detected_s),

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date, datetime, timedelta
+from datetime import date
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from leakflow.schemas.calendar import day_bounds, days_to_cover, local_days
+from leakflow.schemas.calendar import day_bounds, local_days
 from leakflow.schemas.frames import (
     Evidence,
     FaultSpells,
@@ -36,7 +36,9 @@ from leakflow.tasks.detection.alarms import list_alarms
 from leakflow.tasks.detection.balances import loss_changes, measured_balance, unmeasured_balance
 from leakflow.tasks.detection.blind_blocks import CAUSE, Cause, cause_notes
 from leakflow.tasks.detection.contents import latest_contents
+from leakflow.tasks.detection.days import default_days
 from leakflow.tasks.detection.detector import Detector
+from leakflow.tasks.detection.district.stage import detect_district
 from leakflow.tasks.detection.faults import fault_spells
 from leakflow.tasks.detection.friction import friction_steps
 from leakflow.tasks.detection.pressure.findings import findings_of
@@ -75,6 +77,8 @@ def detect(
     earlier call, pass its checkpoints (the table `snapshots`) as `resume`. Detection then starts on
     the day after that call's last day.
     """
+    if site.is_district:
+        return detect_district(site, blocks, baseline, resolutions, days, resume)
     models, whole = section_models(site), whole_model(site)
     states = [Checkpoint(section=section) for section in (*range(len(models)), WHOLE_SITE)]
     if resume is not None:
@@ -91,12 +95,7 @@ def detect(
     block_s, recent = baseline.baselines["block_s"][0], states[0].recent or states[-1].recent
     by_day = {day: part for (day,), part in blocks.group_by(local_days(blocks["time"], site.zone))}
     if days is None:
-        first = datetime.fromtimestamp(
-            recent.start_s[-1] if recent else periods[0, 0], site.zone
-        ).date()
-        first += timedelta(days=bool(recent))
-        days = days_to_cover(by_day, first, max(by_day, default=date.min))
-        days = [day for day in days if day >= first or not recent]
+        days = default_days(by_day, site, periods[0, 0], recent.start_s[-1] if recent else None)
     evidence, coverage, balances = [], [], list[dict[str, Any]]()
     for day in days:
         blocks_today = by_day.get(day, blocks[:0])

@@ -51,7 +51,9 @@ def condense(
             room_us, room = np.empty(len(frame), np.int64), np.empty(len(frame))
         for column in frame.get_columns()[1:]:
             count = _gather(times_us, column, room_us, room)
-            screened = _screen(times_us, column, room_us[:count], room[:count], site, block_s, longest_spike_s)
+            screened = _screen(
+                times_us, column, room_us[:count], room[:count], site, block_s, longest_spike_s
+            )
             own = _blocks(*screened, column.name, site, block_s)
             parts[column.name] = own, _scanned(own["time"], column.name, *screened, site)
     if not parts:
@@ -86,7 +88,13 @@ def _gather(all_us: Ints, column: pl.Series, times_us: Ints, values: Floats) -> 
 
 
 def _screen(
-    all_us: Ints, column: pl.Series, times_us: Ints, values: Floats, site: Site, block_s: float, longest_spike_s: float
+    all_us: Ints,
+    column: pl.Series,
+    times_us: Ints,
+    values: Floats,
+    site: Site,
+    block_s: float,
+    longest_spike_s: float,
 ) -> tuple[Ints, Floats, Bools]:
     """Return one sensor's readings, evenly spaced if they were stored on change, and its spikes."""
     if site.sensors[column.name].unit in TOTAL_UNITS:
@@ -119,7 +127,12 @@ def _blocks(
     interval_s = reading_interval_s(times_us)
     block_us, shift_us = round(block_s * 1e6), _zone_shift_us(times_us, site, block_s)
     start_us, statistics = _summarise(
-        times_us + shift_us if shift_us else times_us, values, spike, block_us, round(interval_s * 1e6), _resolution(values)
+        times_us + shift_us if shift_us else times_us,
+        values,
+        spike,
+        block_us,
+        round(interval_s * 1e6),
+        _resolution(values),
     )
     columns = dict(zip(_STATISTICS, statistics.T, strict=True))
     if site.sensors[sensor].unit in TOTAL_UNITS:  # a count that rises is alive, however evenly

@@ -28,6 +28,7 @@ class MethodEstimate:
     likelihood: Likelihood | None = None  # a method that gives one need not give `place`
     lost_kg: float | None = None  # given by a method whose rate replaces the detector's
     fitted: FittedLeak | None = None  # for the methods that follow
+    position_m: float | None = None  # on `pipe`
 
 
 def abstain(code: str, **values: Value) -> MethodEstimate:

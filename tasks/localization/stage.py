@@ -1,7 +1,7 @@
 """The stage `locate`."""
 
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
@@ -31,14 +31,16 @@ from leakflow.schemas.stages import (
 )
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.inference.checkpoint import Checkpoint, problem_of, unpack_checkpoints
-from leakflow.tasks.inference.posterior import Placement, place
+from leakflow.tasks.inference.posterior import Candidate, Placement, place
 from leakflow.tasks.inference.pressure_state import Finding, Wave
 from leakflow.tasks.inference.problem import Calibration, calibrations_of
+from leakflow.tasks.localization.district import district_sightings
 from leakflow.tasks.localization.imbalance import Imbalance, growth_kg_s_per_day, size_leaks
 from leakflow.tasks.localization.locator import MethodEstimate, Sighting
 from leakflow.tasks.localization.methods import LOCATORS, locators_for
 from leakflow.tasks.localization.profile import head_profile
 from leakflow.tasks.localization.wave import wave_alarm_notes
+from leakflow.tasks.model.district.layout import build_district
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sections import section_models, whole_model
 from leakflow.tasks.wording.notes import word_notes
@@ -64,7 +66,12 @@ def locate(
     known = [locator.method for locator in LOCATORS]
     if unknown := sorted({*(methods or ())} - {*known}):
         raise InputError(f"methods: '{unknown[0]}' is not one; {suggest(unknown[0], known)}")
-    models, whole, rows = section_models(site), whole_model(site), _Rows(site, methods, lap)
+    rows = _Rows(site, methods, lap)
+    if site.is_district:
+        for seen, _, fit in district_sightings(build_district(site), detection):
+            rows.record(seen, [("fit", fit)])
+        return rows.location()
+    models, whole = section_models(site), whole_model(site)
     alarms, profiles = detection.alarms.to_dicts(), list[pl.DataFrame]()
     states = unpack_checkpoints(detection.snapshots) if alarms else []
     for state in states:
@@ -93,14 +100,7 @@ def locate(
             profiles.append(head_profile(model, calibration.parameters, state.recent, running))
     for seen, finding in _pressure_rows(alarms, states, detection, whole):
         rows.add(seen, Sighting(whole, finding=finding))
-    return Location(
-        frame_of(Leaks, rows.leaks),
-        frame_of(Estimates, rows.estimates),
-        frame_of(EstimateDetails, rows.details),
-        conformed(HeadProfile, *profiles),
-        frame_of(PlaceLikelihoods, rows.likelihoods),
-        frame_of(Observations, rows.observations),
-    )
+    return rows.location(profiles)
 
 
 def _imbalance_row(
@@ -180,11 +180,7 @@ class _Rows:
 
     def add(self, seen: Row, sighting: Sighting) -> tuple[Place | None, float]:
         """Add one observation, given its detector's figures. Return its place and its rate."""
-        key, model, lead = (
-            {"site": self.site.name, "leak_id": seen["leak_id"]},
-            sighting.model,
-            None,
-        )
+        model, estimates = sighting.model, list[tuple[str, MethodEstimate]]()
         # If the loss has since vanished in the noise, the rate that raised the alarm still stands.
         rates_kg_s = (seen["rate_kg_s"], seen.get("imbalance_kg_s"))
         if not (rate_kg_s := next((r for r in rates_kg_s if _is_possible(r, model)), None)):
@@ -198,18 +194,33 @@ class _Rows:
                 continue
             self.lap(locator.method)
             sighting = replace(sighting, earlier=(*sighting.earlier, found))
-            placement = place(found.likelihood, self.site) if found.likelihood else None
-            self._add_estimate(key | {"method": locator.method}, found, placement, model)
-            lead = lead or (
-                locator.method,
-                found,
-                placement,
-            )  # the detector's own method runs first
-        method, found, placement = lead or (seen["method"], MethodEstimate(), None)
+            if found.place:
+                pipe, position_m = model.drawn_position(found.place)
+                found = replace(found, pipe=pipe, position_m=position_m)
+            estimates.append((locator.method, found))
+        if (
+            estimates
+            and (lead := estimates[0][1]).lost_kg is not None
+            and _is_possible(lead.rate_kg_s, model)
+        ):
+            seen |= {"rate_kg_s": lead.rate_kg_s, "lost_kg": lead.lost_kg}
+        best = self.record(seen, estimates)
+        return model.place_at(best.pipe, best.position_m) if best else None, seen["rate_kg_s"]
+
+    def record(
+        self, seen: Row, estimates: Sequence[tuple[str, MethodEstimate]]
+    ) -> Candidate | None:
+        """Add an observation's rows, and return its place. Its detector's own method is first."""
+        key = {"site": self.site.name, "leak_id": seen["leak_id"]}
+        placements = [
+            place(one.likelihood, self.site) if one.likelihood else None for _, one in estimates
+        ]
+        for (method, found), placement in zip(estimates, placements, strict=True):
+            self._add_estimate(key | {"method": method}, found, placement)
+        method, found = estimates[0] if estimates else (seen["method"], MethodEstimate())
+        placement = placements[0] if estimates else None
         notes, why = (*found.notes, *seen["notes"]), (*found.why_unplaced, *seen["why_unplaced"])
         seen = key | seen | ({"method": method} if placement else {})
-        if found.lost_kg is not None and _is_possible(found.rate_kg_s, model):
-            seen |= {"rate_kg_s": found.rate_kg_s, "lost_kg": found.lost_kg}
         self.observations.append(
             seen | {"notes": encode_notes(notes), "why_unplaced": encode_notes(why)}
         )
@@ -218,19 +229,27 @@ class _Rows:
                 seen | _position(placement) | {"note": word_notes(why + notes, self.site)}
             )
         if not (placement and (likelihood := found.likelihood)):
-            return None, seen["rate_kg_s"]
+            return None
         columns = likelihood.pipes, likelihood.centre_m, likelihood.sd_m, likelihood.misfit
         self.likelihoods += (
             key | {"pipe": pipe, "centre_m": centre_m, "sd_m": sd_m, "misfit": misfit}
             for pipe, centre_m, sd_m, misfit in zip(*columns, strict=True)
         )
-        return model.place_at(placement.best.pipe, placement.best.position_m), seen["rate_kg_s"]
+        return placement.best
 
-    def _add_estimate(
-        self, key: Row, found: MethodEstimate, placement: Placement | None, model: PipelineModel
-    ) -> None:
-        pipe, position_m = model.drawn_position(found.place) if found.place else (found.pipe, None)
-        row = {"pipe": pipe, "position_m": position_m, "rate_kg_s": found.rate_kg_s}
+    def location(self, profiles: Sequence[pl.DataFrame] = ()) -> Location:
+        """Return the rows as frames."""
+        return Location(
+            frame_of(Leaks, self.leaks),
+            frame_of(Estimates, self.estimates),
+            frame_of(EstimateDetails, self.details),
+            conformed(HeadProfile, *profiles),
+            frame_of(PlaceLikelihoods, self.likelihoods),
+            frame_of(Observations, self.observations),
+        )
+
+    def _add_estimate(self, key: Row, found: MethodEstimate, placement: Placement | None) -> None:
+        row = {"pipe": found.pipe, "position_m": found.position_m, "rate_kg_s": found.rate_kg_s}
         words = word_notes(found.why_unplaced + found.notes, self.site)
         self.estimates.append(key | row | _position(placement) | {"note": words})
         self.details += (

@@ -32,7 +32,7 @@ def simulate_training_set(
     site: Site, blocks: pl.DataFrame, baseline: Baseline, seed: int = 0
 ) -> dy.DataFrame[TrainingSet]:
     """Simulate labelled leaks of the calibrated site, at the flows that each baseline saw."""
-    sections = enumerate(section_models(site))
+    sections = enumerate([] if site.is_district else section_models(site))
     return conformed(
         TrainingSet,
         *(rows for n, model in sections for rows in _simulated(model, n, blocks, baseline, seed)),
@@ -75,7 +75,9 @@ def train_knn(
 ) -> Classifier:
     """Choose each baseline's k, and judge it on held-out leaks (Delgado-Aguiñaga et al.)."""
     parts = dict[str, list[pl.DataFrame]](training_set=[training_set])
-    for start, model in product(baseline.baselines["baseline_start"], section_models(site)):
+    for start, model in product(
+        baseline.baselines["baseline_start"], [] if site.is_district else section_models(site)
+    ):
         section = pl.lit(model.section, pl.String)
         own = training_set.filter(pl.col("section").eq_missing(section), baseline_start=start)
         for name, table in _trained(model, own, seed).items():

@@ -15,7 +15,7 @@ from leakflow.tasks.detection.district import inflow as by_inflow
 from leakflow.tasks.detection.district import loggers
 from leakflow.tasks.detection.district.inflow import RISE_DAYS, SIZED_DAYS, Inflow
 from leakflow.tasks.detection.district.screen import screened
-from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.inference.district.residuals import Residuals
 from leakflow.tasks.inference.district.state import (
     Day,
@@ -34,6 +34,9 @@ _LEAST_LN_ODDS = 5.0
 # A loss that the loggers show is reported from this share of its section's supply. A smaller one is
 # within what a few customers' habits can do, and is followed without an alarm.
 _REPORTED_SHARE = 0.015
+# It must also stand this far out of the noise, whose tails are heavier than its model's, and have
+# run for most of a day. The inflow shows a large burst sooner.
+_REPORTED_SD, _REPORTED_AGE_DAYS = 9.0, 0.7
 _MOST_BURSTS = 4  # in a section and day, which bounds a night's work
 
 
@@ -41,7 +44,8 @@ class DayResult(NamedTuple):
     """What one day showed, by step and by section."""
 
     readings: Readings  # screened
-    excess_kg_s: Floats  # [step, section]: the net inflow above the customers' usual demand
+    is_recorded: Bools  # by step: whether any sensor has a reading, good or bad
+    usual_kg_s: Floats  # [step, section]: the customers' demand, as the week before forecasts it
     detectable_kg_s: Floats  # by section; NaN while its demand is not yet known
     limit_kg_s: Floats  # by section: the lasting rise that raises an alarm
     supply_kg_s: Floats
@@ -67,8 +71,11 @@ class DistrictDetector:
         start_s, end_s = (edge.timestamp() for edge in day_bounds(day, self.district.site.zone))
         self._renew(start_s, end_s)
         readings = self.district.readings(blocks, start_s, end_s, self.calibration.step_s)
+        is_recorded = np.asarray(np.isfinite(readings.value).any(axis=1))
         readings, self.state = screened(self.district, self.calibration, self.state, readings)
-        in_works = self.district.timeline.in_works(readings.start_s, readings.start_s + readings.step_s)
+        in_works = self.district.timeline.in_works(
+            readings.start_s, readings.start_s + readings.step_s
+        )
         is_out = in_works | (readings.start_s < self.calibrations[0].start_s)
         usable = replace(readings, value=np.where(is_out[:, None], np.nan, readings.value))
         step = _clock_steps(readings, self.district)
@@ -79,7 +86,7 @@ class DistrictDetector:
         residuals = self._ask_loggers(is_watched)
         for inflow in self._inflows() if is_watched else ():
             self._follow_rises(inflow.section, residuals)
-        return self._result(readings, step, residuals)
+        return self._result(readings, is_recorded, step, residuals)
 
     def _renew(self, start_s: float, end_s: float) -> None:
         """Take up a later baseline unless a reported leak runs into it, and note declared changes."""
@@ -93,7 +100,12 @@ class DistrictDetector:
                 state = replace(state, baseline=index, losses=(*losses,), days=(*days,), noise=None)
         outputs = [] if self.model is None else self.model.output_sensors.tolist()
         shifts = [
-            Shift("declared", one.start_s, end_s, outputs.index(one.sensor) if one.sensor in self.district.gauges else -1)
+            Shift(
+                "declared",
+                one.start_s,
+                end_s,
+                outputs.index(one.sensor) if one.sensor in self.district.gauges else -1,
+            )
             for one in self.district.timeline.renewals
             if self.model and start_s <= one.start_s < end_s
         ]
@@ -158,16 +170,28 @@ class DistrictDetector:
             if burst is None or burst.onset_s < self.calibration.end_s:
                 break
             # A burst's flow is uneven, and what is left of it is no second burst.
-            if any(o.section == section and o.found_by == "burst" and o.end_s >= burst.onset_s and o.age_days(burst.found_s) < 1 for o in self.state.losses):
+            if any(
+                o.section == section
+                and o.found_by == "burst"
+                and o.end_s >= burst.onset_s
+                and o.age_days(burst.found_s) < 1
+                for o in self.state.losses
+            ):
                 break
             self._put(burst)
 
     def _follow_rises(self, section: int, residuals: Residuals | None) -> None:
         """Revise and end the section's losses by the inflow, unless the loggers do; find a rise."""
         now_s = self.state.now_s
-        own = [o for o in self.state.losses if o.section == section and o.is_open and o.rate_kg_s > 0]
+        own = [
+            o for o in self.state.losses if o.section == section and o.is_open and o.rate_kg_s > 0
+        ]
         if (inflow := self._inflow(section)) and not residuals:
-            own = [loss for loss in own if loss.rate_kg_s > 0.5 * inflow.rise_limit_kg_s or not loss.place]
+            own = [
+                loss
+                for loss in own
+                if loss.rate_kg_s > 0.5 * inflow.rise_limit_kg_s or not loss.place
+            ]
             if ended := by_inflow.find_end(inflow, own):
                 self._put(replace(ended[0], end_s=ended[1]), ended[0])
             elif own and RISE_DAYS < own[-1].age_days(now_s) <= SIZED_DAYS:
@@ -183,7 +207,9 @@ class DistrictDetector:
 
     @property
     def _least_ln_odds(self) -> float:
-        return _LEAST_LN_ODDS + math.log(self.district.site.detection.years_between_false_alarms / 10)
+        return _LEAST_LN_ODDS + math.log(
+            self.district.site.detection.years_between_false_alarms / 10
+        )
 
     def _ask_loggers(self, is_watched: bool) -> Residuals | None:
         """Update the events by the loggers. Return their residuals; None if they cannot be used."""
@@ -199,12 +225,18 @@ class DistrictDetector:
         levels_kg_s = np.full((len(rows), len(state.demands)), np.nan)
         scatter_kg_s = self.calibration.supply_kg_s.copy()
         for inflow in self._inflows():
-            levels_kg_s[:, inflow.section] = replace(inflow, losses=(), comparable_from_s=-math.inf).levels_kg_s[rows]
+            levels_kg_s[:, inflow.section] = replace(
+                inflow, losses=(), comparable_from_s=-math.inf
+            ).levels_kg_s[rows]
             scatter_kg_s[inflow.section] = inflow.scatter_kg_s
+        largest = state.demands[self.calibration.supply_kg_s.argmax()]
+        weights = largest.level_weights if largest else np.ones(1)
         days = [state.days[row] for row in rows]
         past = [loss for loss in state.losses if loss.end_s <= days[0].start_s]
         losses = tuple(loss for loss in state.losses if loss.end_s > days[0].start_s)
-        residuals = Residuals(self.model, days, levels_kg_s, scatter_kg_s, state.noise, losses, state.shifts)
+        residuals = Residuals(
+            self.model, days, levels_kg_s, scatter_kg_s, weights, state.noise, losses, state.shifts
+        )
         if is_watched:
             residuals = loggers.followed(residuals, self.calibration.end_s, self._least_ln_odds)
         losses = tuple(map(self._judged, residuals.refitted(residuals.window())))
@@ -214,29 +246,44 @@ class DistrictDetector:
 
     def _judged(self, loss: Loss) -> Loss:
         """Return a loss with an alarm once it is large enough, or ended if it has dwindled away."""
-        least_kg_s, now_s = _REPORTED_SHARE * self.calibration.supply_kg_s[loss.section], self.state.now_s
+        least_kg_s, now_s = (
+            _REPORTED_SHARE * self.calibration.supply_kg_s[loss.section],
+            self.state.now_s,
+        )
         if not loss.is_open:
             return loss
         if loss.alarmed_s is None:
-            return replace(loss, alarmed_s=now_s) if loss.rate_kg_s >= least_kg_s else loss
+            is_clear = (
+                loss.fit
+                and loss.fit.strength >= _REPORTED_SD
+                and loss.age_days(now_s) >= _REPORTED_AGE_DAYS
+            )
+            return (
+                replace(loss, alarmed_s=now_s)
+                if is_clear and loss.rate_kg_s >= least_kg_s
+                else loss
+            )
         return replace(loss, end_s=now_s) if loss.rate_kg_s < 0.25 * least_kg_s else loss
 
-    def _result(self, readings: Readings, step: Floats, residuals: Residuals | None) -> DayResult:
+    def _result(
+        self, readings: Readings, is_recorded: Bools, step: Floats, residuals: Residuals | None
+    ) -> DayResult:
         sections = len(self.district.sections)
-        excess_kg_s = np.full((len(step), sections), np.nan)
+        usual_kg_s = np.full((len(step), sections), np.nan)
         detectable_kg_s, limit_kg_s, supply_kg_s = np.full((3, sections), np.nan)
         for inflow in self._inflows():
-            at, today = inflow.section, self.state.days[-1]
+            at, pattern = inflow.section, inflow.demand.pattern[inflow.weekdays[-1]]
             level_kg_s = known_mean(inflow.levels_kg_s[-8:-1])
-            usual_kg_s = inflow.demand.pattern[inflow.weekdays[-1]] + level_kg_s
-            excess_kg_s[:, at] = (today.net_kg_s[at] - usual_kg_s)[step.astype(np.int64)]
+            usual_kg_s[:, at] = pattern[step.astype(np.int64)] + level_kg_s
             detectable_kg_s[at], limit_kg_s[at] = inflow.detectable_kg_s, inflow.rise_limit_kg_s
             supply_kg_s[at] = inflow.supply_kg_s
         if residuals:
             by_loggers = loggers.detectable_kg_s(residuals, self._least_ln_odds, RISE_DAYS)
-            by_loggers = np.maximum(by_loggers, _REPORTED_SHARE * self.calibration.supply_kg_s)
-            detectable_kg_s = np.minimum(detectable_kg_s, by_loggers)
-        return DayResult(readings, excess_kg_s, detectable_kg_s, limit_kg_s, supply_kg_s)
+            reported_kg_s = _REPORTED_SHARE * self.calibration.supply_kg_s
+            detectable_kg_s = np.minimum(detectable_kg_s, np.maximum(by_loggers, reported_kg_s))
+        return DayResult(
+            readings, is_recorded, usual_kg_s, detectable_kg_s, limit_kg_s, supply_kg_s
+        )
 
 
 def _clock_steps(readings: Readings, district: District) -> Floats:

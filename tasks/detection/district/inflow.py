@@ -117,7 +117,9 @@ def customers_kg_s(days: Sequence[Day], section: int, losses: Sequence[Loss]) ->
     edges_s = np.linspace(start_s, end_s, net_kg_s.shape[1] + 1, axis=1)
     for loss in losses:
         if loss.section == section and loss.end_s > start_s[0]:
-            net_kg_s -= loss.rates_on(ordinals)[:, None] * loss.share_of(edges_s[:, :-1], edges_s[:, 1:])
+            net_kg_s -= loss.rates_on(ordinals)[:, None] * loss.share_of(
+                edges_s[:, :-1], edges_s[:, 1:]
+            )
     return net_kg_s
 
 
@@ -136,7 +138,9 @@ def find_burst(inflow: Inflow) -> Loss | None:
     found = len(ratio) - steps + int(is_burst[-steps:].argmax())
     rate_kg_s = float(np.nanmax(excess[found - apart : found + 1]))
     # It began where the sum of the excess over half of its rate, counted backwards, is largest.
-    before = np.nan_to_num(excess[max(found - steps // 4, 0) : found + 1] - rate_kg_s / 2, nan=-1e-9)
+    before = np.nan_to_num(
+        excess[max(found - steps // 4, 0) : found + 1] - rate_kg_s / 2, nan=-1e-9
+    )
     first = found - int(np.cumsum(before[::-1]).argmax())
     start_s, end_s = inflow.edges_s[-2:, :-1].ravel(), inflow.edges_s[-2:, 1:].ravel()
     burst = _new_loss(inflow, float(start_s[first]), float(end_s[found]), rate_kg_s)
@@ -155,13 +159,17 @@ def follow_burst(inflow: Inflow, burst: Loss) -> Loss:
     if not len(rows):
         return burst
     total, count = np.cumsum(excess[rows]), np.arange(1, len(rows) + 1)
-    last = int(np.where(end_s[rows] >= burst.found_s - HOUR_S, total / count**0.5, -np.inf).argmax())
+    last = int(
+        np.where(end_s[rows] >= burst.found_s - HOUR_S, total / count**0.5, -np.inf).argmax()
+    )
     rate_kg_s, after = total[last] / count[last], excess[rows[last + 1 :]]
     if rate_kg_s <= 0:
         return burst
     # A burst that gives way to a smaller loss runs on, so that the crew is not called twice.
     left_kg_s = after.mean() if len(after) else math.inf
-    is_over = left_kg_s < min(_LEFT_SHARE * rate_kg_s, max(inflow.rise_limit_kg_s, _noise_kg_s(inflow, len(after))))
+    is_over = left_kg_s < min(
+        _LEFT_SHARE * rate_kg_s, max(inflow.rise_limit_kg_s, _noise_kg_s(inflow, len(after)))
+    )
     if is_over and end_s[rows[-1]] - end_s[rows[last]] >= HOUR_S - 1:
         return replace(burst, end_s=float(end_s[rows[last]]), rates_kg_s=np.array([rate_kg_s]))
     return replace(burst, end_s=math.inf, rates_kg_s=np.array([max(total[-1] / count[-1], 1e-9)]))
@@ -233,7 +241,9 @@ def find_end(inflow: Inflow, open_losses: Sequence[Loss]) -> tuple[Loss, float] 
     earlier_kg_s = known_median(earlier[np.isfinite(earlier)][-4:])
     ended = []
     for loss in open_losses:
-        before_kg_s = float(np.fmax(earlier_kg_s, loss.level_before_kg_s if len(open_losses) == 1 else np.nan))
+        before_kg_s = float(
+            np.fmax(earlier_kg_s, loss.level_before_kg_s if len(open_losses) == 1 else np.nan)
+        )
         fall = (before_kg_s - lately_kg_s) / loss.rate_kg_s
         if fall > 1 - _LEFT_SHARE and loss.age_days(inflow.days[-1].end_s) > RISE_DAYS:
             ended.append((abs(math.log(fall)), before_kg_s, loss))

@@ -41,7 +41,11 @@ _MOST_MOVED_DAYS = 7  # by which one revision may bring an onset forward
 
 
 def day_of_loggers(
-    model: DistrictNetwork, day: Day, states: Floats, losses: Sequence[Loss], noise: LoggerNoise | None
+    model: DistrictNetwork,
+    day: Day,
+    states: Floats,
+    losses: Sequence[Loss],
+    noise: LoggerNoise | None,
 ) -> tuple[Day, LoggerNoise]:
     """Return a day with its states [step, column] condensed to periods, and the updated scatter.
 
@@ -71,7 +75,9 @@ def day_of_loggers(
         weight[period] += np.isfinite(steps).sum(axis=0) * np.isfinite(own).mean(axis=0)
     mean_states = np.array([known_mean(own) for own in np.split(states, edges)])
     outputs = model.predict(mean_states, draws_kg_s) + means
-    return replace(day, states=mean_states, outputs=outputs), LoggerNoise(scatter, weight, noise.scales)
+    return replace(day, states=mean_states, outputs=outputs), LoggerNoise(
+        scatter, weight, noise.scales
+    )
 
 
 def _steps_between_readings(values: Floats) -> Floats:
@@ -95,39 +101,37 @@ def followed(residuals: Residuals, watched_from_s: float, least_ln_odds: float) 
     """Return the residuals with today's new events, and with the recent ones revised."""
     now_s = residuals.days[-1].end_s
     for loss in residuals.losses:  # those that the inflow has just shown
-        if loss.fit is None and loss.end_s > now_s - DAY_S and loss.age_days(now_s) < 14:
+        if loss.fit is None and loss.end_s > now_s - DAY_S:
             residuals = _placed_again(residuals, loss)
+    for event in residuals.events:
+        residuals = _revised(residuals, event, watched_from_s)
     for _ in range(_MOST_NEW_EVENTS):
         found = explanations(residuals, residuals.window(), watched_from_s, now_s)
         if not found or found[0].ln_odds < least_ln_odds:
             break
-        residuals = _accepted(residuals, found[0], found[0].replaces)
-    for found_s in {event.found_s for event in (*residuals.losses, *residuals.shifts)}:
-        for event in [e for e in (*residuals.losses, *residuals.shifts) if e.found_s == found_s]:
-            residuals = _revised(residuals, event, watched_from_s)
+        residuals = residuals.changed(found[0].event, found[0].replaces)
+        # The first fit of a large leak rests on derivatives that were taken without it.
+        residuals = (
+            _revised(residuals, found[0].event, watched_from_s)
+            if _is_new_leak(found[0])
+            else residuals
+        )
     return residuals
-
-
-def _accepted(residuals: Residuals, found: Explanation, old: Loss | Shift | None) -> Residuals:
-    """Return the residuals with an explanation in place of an old event, and the rates refitted."""
-    events = [e for e in (*residuals.losses, *residuals.shifts) if e is not old and e is not found.replaces]
-    events = sorted([*events, found.event], key=lambda event: event.onset_s)
-    return residuals.with_events(
-        [e for e in events if isinstance(e, Loss)], [e for e in events if isinstance(e, Shift)]
-    )
 
 
 def _revised(residuals: Residuals, event: Loss | Shift, watched_from_s: float) -> Residuals:
     """Return the residuals with one event judged again, if that is due."""
     now_s = residuals.days[-1].end_s
     days = int((now_s - event.found_s) / DAY_S + 0.1)
-    if not any(event is one for one in (*residuals.losses, *residuals.shifts)):
+    if not any(event is one for one in residuals.events):
         return residuals
     if isinstance(event, Shift):
         if event.kind == "declared" or days not in _REVISED_AFTER_DAYS[1:]:
             return residuals
     elif not event.is_open:
-        return _end_revised(residuals, event) if 1 < (now_s - event.end_s) / DAY_S <= 2 else residuals
+        return (
+            _end_revised(residuals, event) if 1 < (now_s - event.end_s) / DAY_S <= 2 else residuals
+        )
     elif event.found_by == "burst" or days not in _REVISED_AFTER_DAYS:
         is_due = days in _REVISED_AFTER_DAYS or days % 7 == 0
         return _placed_again(residuals, event) if is_due else residuals
@@ -140,14 +144,13 @@ def _revised(residuals: Residuals, event: Loss | Shift, watched_from_s: float) -
         if not found or found[0].ln_odds < 0:
             return _placed_again(residuals, event)
     elif not found or found[0].ln_odds < 0:
-        losses, shifts = ([e for e in own if e is not event] for own in (residuals.losses, residuals.shifts))
-        return residuals.with_events(losses, shifts)
+        return residuals.changed(None, event)
     best = found[0]
     if best.replaces is None:
         best = best._replace(event=replace(best.event, found_s=event.found_s))
     if isinstance(event, Loss) and isinstance(best.event, Loss) and best.replaces is None:
         best = best._replace(event=replace(best.event, alarmed_s=event.alarmed_s))
-    return _accepted(residuals, best, event)
+    return residuals.changed(best.event, event, best.replaces)
 
 
 def _is_new_leak(found: Explanation) -> bool:
@@ -159,10 +162,10 @@ def _end_revised(residuals: Residuals, loss: Loss) -> Residuals:
     if loss.found_by == "burst":
         return residuals
     running = replace(loss, end_s=math.inf)
-    trial = _accepted(residuals, Explanation(0.0, running), loss)
+    trial = residuals.changed(running, loss)
     from_s = max(loss.onset_s + 1, residuals.days[1].start_s)
     end_s = refined_onset_s(trial, trial.window(), loss.end_s, trial.effect(running), from_s)
-    return _accepted(residuals, Explanation(0.0, replace(loss, end_s=end_s)), loss)
+    return residuals.changed(replace(loss, end_s=end_s), loss)
 
 
 def _placed_again(residuals: Residuals, loss: Loss) -> Residuals:
@@ -175,7 +178,7 @@ def _placed_again(residuals: Residuals, loss: Loss) -> Residuals:
     _, found = placed(residuals, evidence, loss, math.copysign(change_kg_s, loss.rate_kg_s))
     if loss.fit and found.fit and found.fit.strength < loss.fit.strength:
         return residuals
-    return _accepted(residuals, Explanation(0.0, replace(found, rates_kg_s=loss.rates_kg_s)), loss)
+    return residuals.changed(replace(found, rates_kg_s=loss.rates_kg_s), loss)
 
 
 def is_demand(residuals: Residuals, rise: Loss) -> bool:

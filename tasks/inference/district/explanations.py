@@ -175,7 +175,9 @@ def placed(
     allowed = evidence
     for is_final in (False, True):  # the errors of the signature depend on the place
         # [3, pipe]: at each pipe's start, middle and end.
-        size, sd = np.swapaxes([allowed.along(at) for at in (start, 0.5 * (start + end), end)], 0, 1)
+        size, sd = np.swapaxes(
+            [allowed.along(at) for at in (start, 0.5 * (start + end), end)], 0, 1
+        )
         ln_density = 0.5 * (size / sd) ** 2 + log_ndtr(size / sd)
         ln_density += np.log(math.sqrt(2 * math.pi) * sd / np.hypot(size, sd) / _LN_RATE_RANGE)
         if loss.found_by != "pressure":  # the meters have shown its section
@@ -195,7 +197,9 @@ def placed(
     ln_likelihood = allowed.constant + float(logsumexp(ln_density, b=weight))
     vector = scale * course_kg_s * residuals.signature(found)
     fit = _fit(residuals, evidence, allowed, -2 * (ln_density - ln_density.max()), vector)
-    return ln_likelihood, replace(found, fit=replace(fit, change=fit.change / (scale * course_kg_s)))
+    return ln_likelihood, replace(
+        found, fit=replace(fit, change=fit.change / (scale * course_kg_s))
+    )
 
 
 def _fit(
@@ -221,7 +225,7 @@ def _fit(
         centre=centre,
         sd=curvature**-0.5,
         misfit=middle - curvature * (0.5 - centre) ** 2,
-        strength=float(np.sqrt(max(vector @ evidence.information @ vector, 0.0))),
+        strength=math.sqrt(max(float(vector @ evidence.information @ vector), 0.0)),
         change=change[: residuals.pressure_channels].reshape(PERIODS, -1),
         is_poor=bool(unexplained > 2 * chi2.isf(_POOR_FIT_CHANCE, len(scaled))),
     )

@@ -28,6 +28,8 @@ from leakflow.tasks.model.district.network import DistrictNetwork
 # These were chosen on simulated street grids and on the replica of L-Town (docs/figures.md).
 # The error of a pipe's friction that calibration leaves, and a further error of each output.
 _FRICTION_SD, _SIGNATURE_SD = 0.2, 0.03
+# The error of a loss's mean flow in a period in which it starts or stops, as a share of its rate.
+_EDGE_SD = 0.3
 # A loss's rate of growth may change every few days, by a share of its fastest growth so far and by
 # a small share of its rate.
 _BEND_DAYS, _BEND_OF_GROWTH, _BEND_OF_RATE = 4, 0.4, 0.001
@@ -47,6 +49,7 @@ class Residuals:
     days: Sequence[Day]
     levels_kg_s: Floats  # [day, section], with the losses in them
     level_scatter_kg_s: Floats  # by section
+    level_weights: Floats  # by part of the day: its weight in a level
     noise: LoggerNoise
     losses: tuple[Loss, ...]
     shifts: tuple[Shift, ...]
@@ -74,7 +77,14 @@ class Residuals:
     def step(self, onset_s: float) -> Floats:
         """Return the course [day, group] of a unit step."""
         start_s, end_s = self.spans_s
-        return np.asarray(((end_s - onset_s) / (end_s - start_s)).clip(0, 1))
+        course = ((end_s - onset_s) / (end_s - start_s)).clip(0, 1)
+        weights = np.cumsum(np.append(0.0, self.level_weights[::-1]))
+        course[:, -1] = np.interp(course[:, -1], np.linspace(0, 1, len(weights)), weights)
+        return np.asarray(course)
+
+    def share(self, loss: Loss) -> Floats:
+        """Return the course of a unit flow that runs while a loss does."""
+        return self.step(loss.onset_s) - self.step(loss.end_s)
 
     def ramp(self, onset_s: float) -> Floats:
         """Return the course of a rise from zero to one on the last day."""
@@ -83,7 +93,7 @@ class Residuals:
 
     def course(self, loss: Loss) -> Floats:
         """Return a loss's mean flow [day, group]."""
-        return loss.rates_on(self.ordinals)[:, None] * loss.share_of(*self.spans_s)
+        return loss.rates_on(self.ordinals)[:, None] * self.share(loss)
 
     @cached_property
     def _states(self) -> Floats:
@@ -121,7 +131,9 @@ class Residuals:
         rates_kg_s = np.array([loss.rate_kg_s * loss.is_open for loss in self.losses])
         # The week's net inflow is brought up to date with the losses that changed in it.
         for loss, rate_kg_s, flow_kg_s in zip(self.losses, rates_kg_s, flows_kg_s, strict=True):
-            means[:, loss.section - len(self.model.shares)] += rate_kg_s - flow_kg_s[-7:].mean(axis=0)
+            means[:, loss.section - len(self.model.shares)] += rate_kg_s - flow_kg_s[-7:].mean(
+                axis=0
+            )
         return [(state, rates_kg_s @ self._unit_draws) for state in means]
 
     @cached_property
@@ -213,7 +225,7 @@ class Residuals:
             channel = self.pressure_channels + shift.index
             return np.asarray(5 * sd[channel] * np.eye(self.channels)[:, [channel]])
         if shift.index < 0:
-            return FREE_SD * np.diag(sd)
+            return np.diag(FREE_SD * sd)
         vector = np.zeros((self.channels, 1))
         vector[shift.index : self.pressure_channels : outputs] = FREE_SD * sd[shift.index]
         return vector
@@ -226,7 +238,7 @@ class Residuals:
     def _loss_terms(self) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
         whitener, nothing = self.whitener, np.zeros((self.whitener.weight.size, 0))
         for loss, course in zip(self.losses, self._courses, strict=True):
-            rates_kg_s, share = loss.rates_on(self.ordinals), loss.share_of(*self.spans_s)
+            rates_kg_s, share = loss.rates_on(self.ordinals), self.share(loss)
             if not share.any():
                 yield rates_kg_s, np.zeros((0, len(self.days))), nothing, nothing
                 continue
@@ -234,7 +246,11 @@ class Residuals:
             columns = whitener.courses(bends[:, :, None] * share, self.signature(loss))
             is_changing = np.ptp(course, axis=0).max() > 0.02 * np.abs(course).max()
             errors = whitener.uncertain(course, self.doubts(loss)) if is_changing else nothing
-            yield prior_kg_s, bends, columns, errors
+            # The flows, and so the signature, vary within a period in which it starts or stops.
+            is_partial = (share != 0) & (np.abs(share - 1) > 1e-6)
+            partial = np.eye(share.size)[is_partial.ravel()].reshape(-1, *share.shape)
+            edges = whitener.courses(partial * _EDGE_SD * rates_kg_s[:, None], self.signature(loss))
+            yield prior_kg_s, bends, columns, np.hstack([errors, edges])
 
     def doubts(self, loss: Loss) -> Floats:
         """Return [channel, k]: the errors of a loss's signature, from the model and from its place."""
@@ -252,11 +268,11 @@ class Residuals:
 
     def window(self, without: Loss | Shift | None = None) -> Window:
         """Return the fit of all the events. The one given as `without` stays in the residuals."""
-        values, parts, others = self.values.copy(), [], []
+        values, parts, others = self.values.copy(), list[Floats](), list[Floats]()
         for loss, course, terms in zip(self.losses, self._courses, self._terms, strict=True):
             prior_kg_s, _, columns, errors = terms
             if loss is not without:
-                course = course - prior_kg_s[:, None] * loss.share_of(*self.spans_s)
+                course = course - prior_kg_s[:, None] * self.share(loss)
                 parts, others = [*parts, columns], [*others, errors]
             values += course[:, self.whitener.group] * self.signature(loss)
         others += [
@@ -272,13 +288,23 @@ class Residuals:
         for loss, (prior_kg_s, bends, _, _) in zip(self.losses, self._terms, strict=True):
             rates_kg_s = prior_kg_s + window.coefficients[first : first + len(bends)] @ bends
             first += len(bends)
-            ran = np.flatnonzero(loss.share_of(*self.spans_s)[:, -1])
+            ran = np.flatnonzero(self.share(loss).any(axis=1))
             is_fitted = len(ran) and (loss.is_open or loss.found_by != "burst")
-            losses.append(loss.with_rates(self.ordinals[ran], rates_kg_s[ran]) if is_fitted else loss)
+            losses.append(
+                loss.with_rates(self.ordinals[ran], rates_kg_s[ran]) if is_fitted else loss
+            )
         return (*losses,)
 
-    def with_events(self, losses: Sequence[Loss], shifts: Sequence[Shift]) -> "Residuals":
-        return replace(self, losses=(*losses,), shifts=(*shifts,))
+    @property
+    def events(self) -> tuple[Loss | Shift, ...]:
+        return *self.losses, *self.shifts
+
+    def changed(self, new: Loss | Shift | None, *old: Loss | Shift | None) -> "Residuals":
+        """Return the residuals with a new event, if one is given, in place of the old ones."""
+        kept = [event for event in self.events if not any(event is one for one in old)]
+        events = sorted([*kept, new] if new else kept, key=lambda event: event.onset_s)
+        losses = tuple(event for event in events if isinstance(event, Loss))
+        return replace(self, losses=losses, shifts=tuple(e for e in events if isinstance(e, Shift)))
 
 
 def unit_draws(model: DistrictNetwork, losses: Sequence[Loss]) -> Floats:

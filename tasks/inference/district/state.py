@@ -95,7 +95,7 @@ class Loss:
     def rates_on(self, ordinals: Floats) -> Floats:
         """Return its rates on some days, as if it ran on all of them."""
         index = (ordinals - self.first_day).astype(np.int64)
-        return self.rates_kg_s[index.clip(0, len(self.rates_kg_s) - 1)]
+        return np.asarray(self.rates_kg_s.take(index, mode="clip"))
 
     def share_of(self, start_s: Floats, end_s: Floats) -> Floats:
         """Return the share of each interval in which it runs."""

@@ -75,7 +75,9 @@ class Whitener:
         self.across = np.zeros((len(white), len(drifts)))
         self.across[self.is_used] = vectors
         contrasts = helmert(len(day))
-        self.walk, modes = eigh(contrasts @ np.minimum.outer(day - day[0], day - day[0]) @ contrasts.T)
+        self.walk, modes = eigh(
+            contrasts @ np.minimum.outer(day - day[0], day - day[0]) @ contrasts.T
+        )
         self.in_time = modes.T @ contrasts
         self.weight = (1 + np.outer(self.walk, drifts.clip(0))) ** -0.5
         self._is_missing = np.isnan(residual) & self.is_used
@@ -131,7 +133,9 @@ class Window:
     def fitted(cls, whitener: Whitener, values: Floats, parts: Sequence[Floats]) -> "Window":
         """Fit whitened values with columns whose coefficients have unit normal priors."""
         columns = np.hstack([*parts, whitener.missing(), np.zeros((len(values), 1))])
-        root = cholesky(np.eye(columns.shape[1]) + columns.T @ columns, lower=True, check_finite=False)
+        root = cholesky(
+            np.eye(columns.shape[1]) + columns.T @ columns, lower=True, check_finite=False
+        )
         half = solve_triangular(root, values @ columns, lower=True, check_finite=False)
         coefficients = solve_triangular(root.T, half, check_finite=False)
         return cls(whitener, columns, root, coefficients, values - columns @ coefficients)
@@ -171,7 +175,9 @@ class Window:
         own = whitener.across.T @ covariance @ whitener.across
         scaled = self.rest.reshape(whitener.weight.shape) * whitener.weight
         expected = float(in_time @ whitener.weight**2 @ np.diag(own))
-        return float(in_time @ ((scaled @ own) * scaled).sum(axis=1)) / expected if expected else 1.0
+        return (
+            float(in_time @ ((scaled @ own) * scaled).sum(axis=1)) / expected if expected else 1.0
+        )
 
     def _known(self, products: Floats) -> Floats:
         return np.asarray(solve_triangular(self.root, products, lower=True, check_finite=False))

@@ -1,18 +1,18 @@
 """A district's sensors and sections, and its readings on an even grid of time."""
 
-from numpy.lib.stride_tricks import sliding_window_view
-from leakflow.tasks.model.district.demand import known_median
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import polars as pl
+from numpy.lib.stride_tricks import sliding_window_view
 
 from leakflow.schemas.sections import Section, sections_of
 from leakflow.schemas.site import Site
 from leakflow.schemas.site_changes import modelled_layout
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.model.district.demand import known_median
 from leakflow.tasks.model.sensors import Sensors, build_sensors, fluid_of
 from leakflow.tasks.model.timeline import Timeline, build_timeline
 
@@ -78,7 +78,9 @@ class District:
         """By the name of each pipe: the index of its section."""
         return {pipe: index for index, one in enumerate(self.sections) for pipe in one.site.pipes}
 
-    def readings(self, blocks: pl.DataFrame, start_s: float, end_s: float, step_s: float) -> Readings:
+    def readings(
+        self, blocks: pl.DataFrame, start_s: float, end_s: float, step_s: float
+    ) -> Readings:
         """Return the `Blocks` of an interval as arrays."""
         blocks = self.timeline.spliced(blocks, self.sensors)
         steps_s = np.arange(start_s, end_s, step_s)
@@ -117,7 +119,9 @@ class District:
         for section in np.flatnonzero(self.tank_kg_pa.any(axis=0)):
             # When a pump starts between two readings, the level shows it a step too soon or late.
             padded = np.pad(net_kg_s[:, section], 2, constant_values=np.nan)
-            net_kg_s[:, section] = 0 * net_kg_s[:, section] + known_median(sliding_window_view(padded, 5).T)
+            net_kg_s[:, section] = 0 * net_kg_s[:, section] + known_median(
+                sliding_window_view(padded, 5).T
+            )
         return np.hstack([readings.value, net_kg_s])
 
 
@@ -134,7 +138,9 @@ def still_runs(
     counts = np.zeros(readings.value.shape)
     for count, value, spread in zip(counts, readings.value, readings.spread, strict=True):
         is_known = np.isfinite(value)
-        run_steps = np.where((value == last_values) & (spread == 0), run_steps + 1, ~is_known * run_steps + is_known)
+        run_steps = np.where(
+            (value == last_values) & (spread == 0), run_steps + 1, ~is_known * run_steps + is_known
+        )
         last_values, count[is_known] = np.where(is_known, value, last_values), run_steps[is_known]
     return counts, last_values, run_steps
 

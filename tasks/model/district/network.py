@@ -109,7 +109,8 @@ class DistrictNetwork:
         outputs = np.full((len(states), self.output_count), np.nan)
         rows = np.isfinite(states[:, self.drivers]).all(axis=1)
         if rows.any():
-            solved = self._solve(states[rows], leak_kg_s[rows] if np.ndim(leak_kg_s) > 1 else leak_kg_s)  # type: ignore[index]
+            leaks = np.broadcast_to(leak_kg_s, (len(states), self.network.node_count))
+            solved = self._solve(states[rows], leaks[rows])
             heads_m = solved.head_m[:, self.district.sensors.node[self.district.gauges]]
             flows_m3_s = solved.supply_m3_s[:, [held for held, _ in self.sources]]
             found = np.hstack([heads_m, flows_m3_s * self.district.density_kg_m3])
@@ -158,8 +159,8 @@ class DistrictNetwork:
         # The supply of a valve's outlet is a draw before that valve.
         before = np.array([one.fed_from for one in self.held])
         is_fed = before >= 0
-        supplies = np.linalg.solve(np.eye(len(held)) + supplies[:, before] * is_fed, supplies)
-        return heads - (heads[:, before] * is_fed) @ supplies, supplies, 1 / slope, loss_m
+        chained = np.linalg.solve(np.eye(len(held)) + supplies[:, before] * is_fed, supplies)
+        return heads - (heads[:, before] * is_fed) @ chained, np.asarray(chained), 1 / slope, loss_m
 
     def _solve(
         self, states: Floats, leak_kg_s: Floats | float, probes: Ints | None = None
@@ -179,7 +180,9 @@ class DistrictNetwork:
             flow_tolerance=_FLOW_TOLERANCE,
         )
 
-    def adjusted(self, friction: Floats, shares: Floats, background_kg_s: Floats) -> "DistrictNetwork":
+    def adjusted(
+        self, friction: Floats, shares: Floats, background_kg_s: Floats
+    ) -> "DistrictNetwork":
         """Return the model with a factor on each pipe's friction, and with other draws."""
         network = replace(self.network, friction_scale=friction)
         return replace(self, network=network, shares=shares, background_kg_s=background_kg_s)
@@ -192,13 +195,19 @@ def build_district_network(district: District) -> DistrictNetwork | None:
         return None
     index = {name: number for number, name in enumerate(site.nodes)}
     held, transfers, passed = _boundaries(district, index)
-    links = {key: {k: v for k, v in getattr(site, key).items() if k in passed} for key in ("pumps", "valves")}
+    links = {
+        key: {k: v for k, v in getattr(site, key).items() if k in passed}
+        for key in ("pumps", "valves")
+    }
     draws = np.zeros((len(sensors), len(index)))
     held_at, sources = {one.node: number for number, one in enumerate(held)}, []
     for meter in sensors.measuring("flow"):
         if (node := int(sensors.node[meter])) not in held_at:
             draws[meter, node] = -sensors.inward[meter]
-        elif sensors.inward[meter] > 0 and (sensors.node == node)[sensors.measuring("flow")].sum() == 1:
+        elif (
+            sensors.inward[meter] > 0
+            and (sensors.node == node)[sensors.measuring("flow")].sum() == 1
+        ):
             sources.append((held_at[node], int(meter)))
     for meter, from_node, to_node in transfers:
         draws[meter, [from_node, to_node]] = 1.0, -1.0
@@ -236,9 +245,9 @@ def _boundaries(
             held[index[name]] = HeldHead(index[name], node.head_m)
     settings_m = {k: v.setting_m for k, v in site.valves.items() if v.setting_m is not None}
     for name, setting_m in settings_m.items():
-        before, outlet = site.valves[name].from_node, site.valves[name].to_node
+        inlet, outlet = site.valves[name].from_node, site.valves[name].to_node
         head_m = site.nodes[outlet].elevation_m + setting_m
-        held.setdefault(index[outlet], HeldHead(index[outlet], head_m, fed_from=index[before]))
+        held.setdefault(index[outlet], HeldHead(index[outlet], head_m, fed_from=index[inlet]))
     pipes = build_network(site.model_copy(update={"pumps": {}, "valves": {}}))
     part, transfers, passed = parts_of(pipes, np.ones(pipes.pipe_count, bool)), [], set()
     for name, device in site.devices.items():
