@@ -30,7 +30,7 @@ from leakflow.tasks.model.district.network import DistrictNetwork
 
 # The loggers must favour an event by these odds, at the default rate of false alarms. The value was
 # chosen on simulated street grids without leaks.
-_LEAST_LN_ODDS = 5.0
+_LEAST_LN_ODDS = 8.0
 # A loss that the loggers show is reported from this share of its section's supply. A smaller one is
 # within what a few customers' habits can do, and is followed without an alarm.
 _REPORTED_SHARE = 0.015
@@ -89,7 +89,7 @@ class DistrictDetector:
         return self._result(readings, is_recorded, step, residuals)
 
     def _renew(self, start_s: float, end_s: float) -> None:
-        """Take up a later baseline unless a reported leak runs into it, and note declared changes."""
+        """Take up a later baseline unless a leak runs into it, and note declared changes."""
         state = replace(self.state, baseline=max(self.state.baseline, 0))
         is_leaking = any(loss.is_open and loss.alarmed_s for loss in state.losses)
         for index, one in enumerate(self.calibrations):
@@ -181,7 +181,7 @@ class DistrictDetector:
             self._put(burst)
 
     def _follow_rises(self, section: int, residuals: Residuals | None) -> None:
-        """Revise and end the section's losses by the inflow, unless the loggers do; find a rise."""
+        """Revise and end the losses by the inflow, unless the loggers do that; find a rise."""
         now_s = self.state.now_s
         own = [
             o for o in self.state.losses if o.section == section and o.is_open and o.rate_kg_s > 0

@@ -98,7 +98,7 @@ class Inflow:
         return replace(self, losses=[one for one in self.losses if one is not loss])
 
     def excess_kg_s(self, before_s: float) -> Floats:
-        """Return each step's excess over a forecast from the last day with readings before a time."""
+        """Return each step's excess over a forecast from the last readings before a time."""
         departures = self.rest_kg_s - self.demand.pattern[self.weekdays]
         earlier = departures[self.edges_s[:, 1:] <= before_s]
         earlier = earlier[np.isfinite(earlier)][-departures.shape[1] :]

@@ -1,9 +1,9 @@
 """Compare the explanations of a change in a district's residuals, and place a loss.
 
 Each explanation's odds against no change are its prior rate (`model/priors.py`) times its marginal
-likelihood. A leak's likelihood is averaged over every metre of pipe, and over rates that are uniform
-in their logarithm. The errors of its signature are integrated out, so a large leak is placed no more
-finely than the model allows.
+likelihood. A leak's likelihood is averaged over every metre of pipe, and over rates that are
+uniform in their logarithm. The errors of its signature are integrated out, so a large leak is
+placed no more finely than the model allows.
 """
 
 import math
@@ -28,6 +28,9 @@ _RAMP_AGES = (4.0, 7.0, 11.0, 16.0, 23.0)
 _SCANNED_PIPES = 300  # enough to choose the onset; all pipes are then compared at that onset
 _LN_RATE_RANGE = math.log(100)  # from a house's leak to a burst main
 _REPAIR_SD = 0.2  # how far the fall at a repair may differ from the leak's rate
+# The errors of a signature have heavier tails than their normal model, so the misfits are divided by
+# this. It was chosen on simulated districts, for search areas that hold the leak 95 times in 100.
+_WIDENING = 4.0
 _KEPT_MISFIT = 30.0  # a pipe that fits worse than this has a probability below one in a million
 # A fit is poor if chance would leave as much unexplained this seldom.
 _POOR_FIT_CHANCE = 1e-6
@@ -116,7 +119,7 @@ def _of_a_step(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iter
         _ln_prior(priors.DISTRICT_NETWORK_CHANGES) + gain, Shift("unexplained", onset_s, now_s)
     )
     for loss in residuals.losses:
-        if loss.is_open and loss.onset_s < onset_s:
+        if loss.is_open and loss.rate_kg_s and loss.onset_s < onset_s:
             size_kg_s, _ = evidence.along(residuals.signature(loss)[:, None])
             if -size_kg_s[0] / loss.rate_kg_s > 0.4:
                 effect = residuals.effect(loss)
@@ -137,7 +140,8 @@ def _of_growth(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iter
     errors = np.c_[residuals.signature(loss), 0.5 * residuals.doubts(loss)] * added_kg_s
     rates_kg_s = loss.rates_on(residuals.ordinals) + added_kg_s * residuals.ramp(onset_s)[:, -1]
     ln_odds = _ln_prior(priors.EVENT_STEPS_EACH, days=5) + evidence.allowing(errors).constant
-    yield Explanation(ln_odds, loss.with_rates(residuals.ordinals, rates_kg_s), loss)
+    grown = replace(loss, is_growing=True).with_rates(residuals.ordinals, rates_kg_s)
+    yield Explanation(ln_odds, grown, loss)
 
 
 def _of_a_new_loss(
@@ -147,7 +151,7 @@ def _of_a_new_loss(
     day = next(day for day in residuals.days if day.end_s > onset_s)
     loss = Loss(0, onset_s, residuals.days[-1].end_s, day.ordinal, np.ones(1), "pressure")
     if is_gradual:
-        loss = replace(loss, is_gradual=True).with_rates(
+        loss = replace(loss, is_gradual=True, is_growing=True).with_rates(
             residuals.ordinals, residuals.ramp(onset_s)[:, -1]
         )
         causes = [(1.0, _ln_prior(priors.DISTRICT_LEAK_BEGINS_TO_GROW, days=5))]
@@ -196,7 +200,9 @@ def placed(
     weight = np.array([[1], [4], [1]]) / 6 * length_m / length_m.sum()  # Simpson's rule
     ln_likelihood = allowed.constant + float(logsumexp(ln_density, b=weight))
     vector = scale * course_kg_s * residuals.signature(found)
-    fit = _fit(residuals, evidence, allowed, -2 * (ln_density - ln_density.max()), vector)
+    fit = _fit(
+        residuals, evidence, allowed, -2 * (ln_density - ln_density.max()) / _WIDENING, vector
+    )
     return ln_likelihood, replace(
         found, fit=replace(fit, change=fit.change / (scale * course_kg_s))
     )

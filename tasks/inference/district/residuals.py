@@ -5,6 +5,7 @@ net inflow. Every loss draws its water in the model, so losses that overlap need
 Its course in time may still bend, and its signature may be wrong, each within a prior.
 """
 
+from leakflow.tasks.model.district.demand import known_mean
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,12 +28,15 @@ from leakflow.tasks.model.district.network import DistrictNetwork
 
 # These were chosen on simulated street grids and on the replica of L-Town (docs/figures.md).
 # The error of a pipe's friction that calibration leaves, and a further error of each output.
-_FRICTION_SD, _SIGNATURE_SD = 0.2, 0.03
+_FRICTION_SD, _SIGNATURE_SD = 0.3, 0.05
+# Once a loss is placed, its errors are allowed this multiple of their size, so that a large leak
+# that fits poorly does not pass for two.
+_LEEWAY = 2.0
+_STATE_PATTERNS = 4
 # The error of a loss's mean flow in a period in which it starts or stops, as a share of its rate.
 _EDGE_SD = 0.3
-# A loss's rate of growth may change every few days, by a share of its fastest growth so far and by
-# a small share of its rate.
-_BEND_DAYS, _BEND_OF_GROWTH, _BEND_OF_RATE = 4, 0.4, 0.001
+# A loss's rate of growth may change every few days, by a share of its fastest growth lately.
+_BEND_DAYS, _BEND_OF_GROWTH = 4, 0.4
 # The level of the inflow: its white noise and its daily drift, as multiples of `level_scatter`.
 # Both are about one and a half times their usual size, because of the heavy tails.
 _LEVEL_WHITE, _LEVEL_DRIFT = 1.4, 0.8
@@ -109,14 +113,19 @@ class Residuals:
         return np.reshape([self.course(one) for one in self.losses], (-1, *self.spans_s[0].shape))
 
     @cached_property
-    def values(self) -> Floats:
-        """The residuals [day, channel]."""
+    def _predicted(self) -> tuple[Floats, Floats]:
+        """The model's outputs [period, day, output] and head losses [period, day, pipe]."""
         # Period by period, so that the solver starts each case from a like one.
         states = self._states.swapaxes(0, 1).reshape(-1, self._states.shape[2])
         flows_kg_s = self._courses[:, :, :PERIODS].transpose(2, 1, 0).reshape(len(states), -1)
-        predicted = self.model.predict(states, flows_kg_s @ self._unit_draws)
-        outputs = np.array([day.outputs for day in self.days])
-        outputs = outputs - predicted.reshape(PERIODS, len(self.days), -1).swapaxes(0, 1)
+        outputs, losses_m = self.model.predict_with_losses(states, flows_kg_s @ self._unit_draws)
+        shape = PERIODS, len(self.days), -1
+        return outputs.reshape(shape), losses_m.reshape(shape)
+
+    @cached_property
+    def values(self) -> Floats:
+        """The residuals [day, channel]."""
+        outputs = np.array([day.outputs for day in self.days]) - self._predicted[0].swapaxes(0, 1)
         levels_kg_s = self.levels_kg_s.copy()
         for loss, course in zip(self.losses, self._courses, strict=True):
             levels_kg_s[:, loss.section] -= course[:, -1]
@@ -245,7 +254,9 @@ class Residuals:
             prior_kg_s, bends = _rate_prior(loss, self.ordinals, self.days[0].start_s)
             columns = whitener.courses(bends[:, :, None] * share, self.signature(loss))
             is_changing = np.ptp(course, axis=0).max() > 0.02 * np.abs(course).max()
-            errors = whitener.uncertain(course, self.doubts(loss)) if is_changing else nothing
+            errors = (
+                whitener.uncertain(course, _LEEWAY * self.doubts(loss)) if is_changing else nothing
+            )
             # The flows, and so the signature, vary within a period in which it starts or stops.
             is_partial = (share != 0) & (np.abs(share - 1) > 1e-6)
             partial = np.eye(share.size)[is_partial.ravel()].reshape(-1, *share.shape)
@@ -253,7 +264,7 @@ class Residuals:
             yield prior_kg_s, bends, columns, np.hstack([errors, edges])
 
     def doubts(self, loss: Loss) -> Floats:
-        """Return [channel, k]: the errors of a loss's signature, from the model and from its place."""
+        """Return [channel, k]: the errors of a loss's signature, by the model and its place."""
         others = self.signatures.mean(axis=0)
         if loss.fit is None:
             others = others[:, self.model.pipe_sections == loss.section]
@@ -266,9 +277,33 @@ class Residuals:
         apart, errors = others - self.signature(loss)[:, None], self.signature_errors(loss)
         return _root((apart * weight) @ apart.T / weight.sum() + errors @ errors.T)
 
+    @cached_property
+    def _state_errors(self) -> list[Floats]:
+        """The columns for what wrong friction does as the pumping and the demand vary by day.
+
+        The pipes' head losses vary in a few patterns, apart from those that follow the losses.
+        """
+        columns, outputs = [], self.model.output_count
+        for period, (_, by_loss) in enumerate(self._linear):
+            own = slice(period * outputs, (period + 1) * outputs)
+            losses_m = np.nan_to_num(
+                self._predicted[1][period] - known_mean(self._predicted[1][period])
+            )
+            courses = self._courses[:, :, period].T - self._courses[:, :, period].mean(axis=1)
+            losses_m -= courses @ np.linalg.lstsq(courses, losses_m, 1e-2)[0]
+            seen = losses_m * np.linalg.norm(by_loss / self.whitener.sd[own, None], axis=0)
+            for in_time in np.linalg.eigh(seen @ seen.T)[1].T[-_STATE_PATTERNS:]:
+                errors = _FRICTION_SD * by_loss * (in_time @ losses_m)
+                vectors = np.zeros((self.channels, outputs))
+                vectors[own] = _root(errors @ errors.T)
+                columns.append(
+                    self.whitener.uncertain(np.tile(in_time, (PERIODS + 1, 1)).T, vectors)
+                )
+        return columns
+
     def window(self, without: Loss | Shift | None = None) -> Window:
         """Return the fit of all the events. The one given as `without` stays in the residuals."""
-        values, parts, others = self.values.copy(), list[Floats](), list[Floats]()
+        values, parts, others = self.values.copy(), list[Floats](), [*self._state_errors]
         for loss, course, terms in zip(self.losses, self._courses, self._terms, strict=True):
             prior_kg_s, _, columns, errors = terms
             if loss is not without:
@@ -287,6 +322,7 @@ class Residuals:
         losses, first = [], 0
         for loss, (prior_kg_s, bends, _, _) in zip(self.losses, self._terms, strict=True):
             rates_kg_s = prior_kg_s + window.coefficients[first : first + len(bends)] @ bends
+            rates_kg_s *= rates_kg_s * loss.rates_kg_s.sum() > 0  # it keeps its sign
             first += len(bends)
             ran = np.flatnonzero(self.share(loss).any(axis=1))
             is_fitted = len(ran) and (loss.is_open or loss.found_by != "burst")
@@ -325,16 +361,14 @@ def _root(covariance: Floats) -> Floats:
 def _rate_prior(loss: Loss, ordinals: Floats, start_s: float) -> tuple[Floats, Floats]:
     """Return a loss's prior rates by day, and the ways [k, day] in which they may differ."""
     rates_kg_s, first = loss.rates_on(ordinals), max(loss.first_day, ordinals[0])
-    recent = loss.rates_kg_s[int(first) - loss.first_day :]
-    days = min(7, len(recent) - 1)
-    growth = np.abs(recent[days:] - recent[:-days]).max() / days if days > 0 else 0.0
-    size_kg_s = np.abs(rates_kg_s).max()
-    knots = np.arange(first // _BEND_DAYS + 1, ordinals[-1] / _BEND_DAYS) * _BEND_DAYS
-    bend = _BEND_OF_GROWTH * growth + _BEND_OF_RATE * size_kg_s
-    ways = [
-        (3 * growth + bend) * (ordinals - first).clip(0),
-        *(bend * (ordinals - knot).clip(0) for knot in knots),
-    ]
-    if loss.onset_s > start_s:  # an older loss's level cannot be told from the channels' constants
-        ways.append(np.full(len(ordinals), growth if loss.is_gradual else size_kg_s))
-    return np.full(len(ordinals), rates_kg_s[0]), np.array(ways)
+    prior_kg_s = np.full(len(ordinals), rates_kg_s[0])
+    # An older loss's level cannot be told from the channels' constants.
+    ways = [prior_kg_s] * (loss.onset_s > start_s)
+    if loss.is_growing:
+        recent = loss.rates_kg_s[int(first) - loss.first_day :]
+        days = min(7, len(recent) - 1)
+        growth = np.abs(recent[days:] - recent[:-days]).max() / days if days > 0 else 0.0
+        knots = np.arange(first // _BEND_DAYS + 1, ordinals[-1] / _BEND_DAYS) * _BEND_DAYS
+        ways.append(3 * growth * (ordinals - first).clip(0))
+        ways += [_BEND_OF_GROWTH * growth * (ordinals - knot).clip(0) for knot in knots]
+    return prior_kg_s, np.reshape(ways, (-1, len(ordinals)))

@@ -109,14 +109,16 @@ class Whitener:
         return self._flat(np.moveaxis(self.in_time @ courses @ (by_group @ self.across), 0, 2))
 
     def uncertain(self, course: Floats, errors: Floats) -> Floats:
-        """Return the columns that matter, for one course times the `errors` [channel, k] of a vector."""
+        """Return the columns that matter, for one course times the `errors` [channel, k]."""
         energy = len(course) * float(np.var(course, axis=0).max())
         scaled = self.across.T @ errors
         values, vectors = eigh(scaled.T @ scaled, check_finite=False)
         return self.columns(course, errors @ vectors[:, values * energy > _LEAST_ENERGY])
 
     def _flat(self, columns: Floats) -> Floats:
-        return np.asarray(columns * self.weight[:, :, None]).reshape(self.weight.size, -1)
+        return np.asarray(columns * self.weight[:, :, None]).reshape(
+            self.weight.size, columns.shape[2]
+        )
 
 
 @dataclass(frozen=True)

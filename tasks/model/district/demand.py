@@ -8,7 +8,7 @@ A leak raises all steps of a day alike, while customers change some hours far mo
 day's level is therefore estimated by generalised least squares, u = 1' C^-1 e / 1' C^-1 1, where e
 holds the day's departures from the pattern in periods of three hours, and C is the covariance of
 their changes from day to day. This is the minimum night flow, generalised: the weights fall on
-whichever hours are the steadiest. C is that of a Student distribution, since demand has heavy tails.
+whichever hours are the steadiest. C is that of a Student distribution, for the heavy tails.
 
 The constants were chosen on the ten real districts of Alvisi et al. (2025). The results changed
 little when any one of them was halved or doubled.
@@ -121,7 +121,7 @@ def _weekly_pattern(departures: Floats, weekday: Ints) -> Floats:
     variance = known_mean(rest[kind == 0] ** 2)
     for day in range(5):
         own = known_median(rest[weekday == day])
-        noise = 2 * variance / max(np.count_nonzero(weekday == day), 1)
+        noise = 2 * variance / max(int(np.sum(weekday == day)), 1)
         pattern[day] += np.nan_to_num(own * (1 - noise / (own**2 + 1e-12)).clip(0, 1))
     return pattern
 

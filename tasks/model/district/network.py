@@ -49,7 +49,7 @@ class Linearisation(NamedTuple):
 
 @dataclass(frozen=True)
 class DistrictNetwork:
-    """A district's pipes. A state is a row of all readings, and then of each section's net inflow."""
+    """A district's pipes. A state is a row of all readings, then each section's net inflow."""
 
     district: District
     network: Network  # the pipes, and then the valves and pumps that the water simply passes
@@ -98,24 +98,32 @@ class DistrictNetwork:
         return outputs
 
     def leak_draws(self, pipes: Ints, fractions: Floats) -> Floats:
-        """Return [leak, node]: how 1 kg/s at each place changes the draws, at a given net inflow."""
+        """Return [leak, node]: how 1 kg/s at each place changes the draws, at one net inflow."""
         draws, rows = -self.shares[self.pipe_sections[pipes]], np.arange(len(pipes))
         draws[rows, self.network.start[pipes]] += 1 - fractions
         draws[rows, self.network.end[pipes]] += fractions
         return draws
 
     def predict(self, states: Floats, leak_kg_s: Floats | float = 0.0) -> Floats:
-        """Return [case, output], given the leaks' draws by node. It is NaN if a driver is unknown."""
+        """Return [case, output], given the leaks' draws by node; NaN if a driver is unknown."""
+        return self.predict_with_losses(states, leak_kg_s)[0]
+
+    def predict_with_losses(
+        self, states: Floats, leak_kg_s: Floats | float
+    ) -> tuple[Floats, Floats]:
+        """Return the same, and the head losses [case, pipe]."""
         outputs = np.full((len(states), self.output_count), np.nan)
-        rows = np.isfinite(states[:, self.drivers]).all(axis=1)
-        if rows.any():
-            leaks = np.broadcast_to(leak_kg_s, (len(states), self.network.node_count))
-            solved = self._solve(states[rows], leaks[rows])
-            heads_m = solved.head_m[:, self.district.sensors.node[self.district.gauges]]
-            flows_m3_s = solved.supply_m3_s[:, [held for held, _ in self.sources]]
-            found = np.hstack([heads_m, flows_m3_s * self.district.density_kg_m3])
-            outputs[rows] = np.where(solved.converged[:, None], found, np.nan)
-        return outputs
+        heads_m = np.full((len(states), self.network.node_count), np.nan)
+        rows = np.flatnonzero(np.isfinite(states[:, self.drivers]).all(axis=1))
+        if len(rows):
+            solved = self._solve(states[rows], np.broadcast_to(leak_kg_s, heads_m.shape)[rows])
+            rows, supplies_m3_s = rows[solved.converged], solved.supply_m3_s[solved.converged]
+            heads_m[rows] = solved.head_m[solved.converged]
+            outputs[rows] = np.c_[
+                heads_m[:, self.district.sensors.node[self.district.gauges]][rows],
+                supplies_m3_s[:, [held for held, _ in self.sources]] * self.district.density_kg_m3,
+            ]
+        return outputs, heads_m[:, self.network.start] - heads_m[:, self.network.end]
 
     def linearise(self, state: Floats, leak_kg_s: Floats | float = 0.0) -> Linearisation:
         """Return the derivatives in one state."""
@@ -138,8 +146,7 @@ class DistrictNetwork:
     def added_losses_m(self, state: Floats, leak_kg_s: Floats, added_kg_s: Floats) -> Floats:
         """Return [case, pipe]: the head loss that each case's further draws add in one state."""
         draws = np.vstack([leak_kg_s, leak_kg_s + added_kg_s])
-        heads_m = self._solve(np.tile(state, (len(draws), 1)), draws).head_m
-        losses_m = heads_m[:, self.network.start] - heads_m[:, self.network.end]
+        losses_m = self.predict_with_losses(np.tile(state, (len(draws), 1)), draws)[1]
         return np.asarray(losses_m[1:] - losses_m[0])
 
     def _responses(
