@@ -94,7 +94,7 @@ def _readings(district: District, blocks: pl.DataFrame, period: Period, step_s: 
     is_known = np.isfinite(district.net_inflow_kg_s(readings)).all(axis=1)
     if is_known.sum() * step_s < _FEWEST_HOURS * HOUR_S:
         raise BaselineError(
-            f"baseline: the meters have readings in only {is_known.sum() * step_s / HOUR_S:g} hours "
+            f"baseline: the meters cover only {is_known.sum() * step_s / HOUR_S:g} hours "
             f"from {period.start.astimezone(zone):%Y-%m-%d}; lengthen or move the baseline. "
             "Two to four weeks suit a district"
         )

@@ -199,7 +199,7 @@ class DistrictDetector:
         rise = by_inflow.find_rise(inflow) if (inflow := self._inflow(section)) else None
         if rise is None or rise.onset_s < self.calibration.end_s - DAY_S:
             return
-        # A loss whose rate is still being revised takes up the rise, if it began at about that time.
+        # A loss that began at about that time takes up the rise, when its rate is revised.
         if any(abs(loss.onset_s - rise.onset_s) < 2 * DAY_S for loss in own):
             return
         if not (residuals and loggers.is_demand(residuals, rise)):

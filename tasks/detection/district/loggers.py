@@ -103,8 +103,11 @@ def followed(residuals: Residuals, watched_from_s: float, least_ln_odds: float) 
     for loss in residuals.losses:  # those that the inflow has just shown
         if loss.fit is None and loss.end_s > now_s - DAY_S:
             residuals = _placed_again(residuals, loss)
+    # Yesterday's events rested on few readings. They are mended before any other is added.
+    settled = [event for event in residuals.events if event.found_s < now_s - 1.5 * DAY_S]
     for event in residuals.events:
-        residuals = _revised(residuals, event, watched_from_s)
+        if event.found_s >= now_s - 1.5 * DAY_S:
+            residuals = _revised(residuals, event, watched_from_s)
     for _ in range(_MOST_NEW_EVENTS):
         found = explanations(residuals, residuals.window(), watched_from_s, now_s)
         if not found or found[0].ln_odds < least_ln_odds:
@@ -116,6 +119,8 @@ def followed(residuals: Residuals, watched_from_s: float, least_ln_odds: float) 
             if _is_new_leak(found[0])
             else residuals
         )
+    for event in settled:
+        residuals = _revised(residuals, event, watched_from_s)
     return residuals
 
 
@@ -130,13 +135,16 @@ def _revised(residuals: Residuals, event: Loss | Shift, watched_from_s: float) -
             return residuals
     elif not event.is_open:
         return (
-            _end_revised(residuals, event) if 1 < (now_s - event.end_s) / DAY_S <= 2 else residuals
+            _end_revised(residuals, event) if 1 <= (now_s - event.end_s) / DAY_S < 2 else residuals
         )
     elif event.found_by == "burst" or days not in _REVISED_AFTER_DAYS:
         is_due = days in _REVISED_AFTER_DAYS or days % 7 == 0
         return _placed_again(residuals, event) if is_due else residuals
     from_s = max(watched_from_s, event.onset_s - _MOST_MOVED_DAYS * DAY_S)
-    found = explanations(residuals, residuals.window(event), from_s, event.found_s - 1)
+    to_s = event.found_s - 1
+    if not (isinstance(event, Loss) and event.is_gradual):
+        to_s = min(to_s, event.onset_s + DAY_S)
+    found = explanations(residuals, residuals.window(event), from_s, to_s)
     found = [one for one in found if one.replaces is not event]
     if isinstance(event, Loss) and event.alarmed_s is not None:
         # A leak that has been reported stays a leak. Only its course and its place are revised.

@@ -28,8 +28,8 @@ _RAMP_AGES = (4.0, 7.0, 11.0, 16.0, 23.0)
 _SCANNED_PIPES = 300  # enough to choose the onset; all pipes are then compared at that onset
 _LN_RATE_RANGE = math.log(100)  # from a house's leak to a burst main
 _REPAIR_SD = 0.2  # how far the fall at a repair may differ from the leak's rate
-# The errors of a signature have heavier tails than their normal model, so the misfits are divided by
-# this. It was chosen on simulated districts, for search areas that hold the leak 95 times in 100.
+# The errors of a signature have heavier tails than their normal model, so the misfits are divided
+# by this. It was chosen on simulated districts, for areas that hold the leak 95 times in 100.
 _WIDENING = 4.0
 _KEPT_MISFIT = 30.0  # a pipe that fits worse than this has a probability below one in a million
 # A fit is poor if chance would leave as much unexplained this seldom.

@@ -5,15 +5,15 @@ net inflow. Every loss draws its water in the model, so losses that overlap need
 Its course in time may still bend, and its signature may be wrong, each within a prior.
 """
 
-from leakflow.tasks.model.district.demand import known_mean
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from leakflow.schemas.units import DAY_S
+from leakflow.schemas.units import DAY_S, HOUR_S
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.district.state import (
     PERIOD_EDGES,
@@ -24,6 +24,7 @@ from leakflow.tasks.inference.district.state import (
     Shift,
 )
 from leakflow.tasks.inference.district.window import FREE_SD, Whitener, Window
+from leakflow.tasks.model.district.demand import known_mean
 from leakflow.tasks.model.district.network import DistrictNetwork
 
 # These were chosen on simulated street grids and on the replica of L-Town (docs/figures.md).
@@ -33,8 +34,8 @@ _FRICTION_SD, _SIGNATURE_SD = 0.3, 0.05
 # that fits poorly does not pass for two.
 _LEEWAY = 2.0
 _STATE_PATTERNS = 4
-# The error of a loss's mean flow in a period in which it starts or stops, as a share of its rate.
-_EDGE_SD = 0.3
+# The error of the time at which a loss starts or stops.
+_EDGE_SD_S = 2 * HOUR_S
 # A loss's rate of growth may change every few days, by a share of its fastest growth lately.
 _BEND_DAYS, _BEND_OF_GROWTH = 4, 0.4
 # The level of the inflow: its white noise and its daily drift, as multiples of `level_scatter`.
@@ -43,6 +44,16 @@ _LEVEL_WHITE, _LEVEL_DRIFT = 1.4, 0.8
 # The covariance of the readings' scatter rests on few days, so it is shrunk towards its diagonal.
 _SHRINKAGE = 0.1
 _LEAST_SD = 1e-4  # [m or kg/s], a hundredth of a usual logger's resolution
+
+
+class _Terms(NamedTuple):
+    """What a loss adds to a window's fit."""
+
+    prior_kg_s: Floats  # by day
+    bends: Floats  # [k, day]: the ways in which its rates may differ from that
+    columns: Floats  # of the bends
+    errors: list[Floats]  # the columns of its signature's and its times' errors
+    edges: list[Floats]  # those of the periods in which it starts and stops
 
 
 @dataclass(frozen=True)
@@ -240,28 +251,26 @@ class Residuals:
         return vector
 
     @cached_property
-    def _terms(self) -> list[tuple[Floats, Floats, Floats, Floats]]:
-        """By loss: its prior rates, their bends [k, day], and the columns of bends and errors."""
-        return [*self._loss_terms()]
+    def _terms(self) -> list[_Terms]:
+        return [*map(self._terms_of, self.losses, self._courses)]
 
-    def _loss_terms(self) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
-        whitener, nothing = self.whitener, np.zeros((self.whitener.weight.size, 0))
-        for loss, course in zip(self.losses, self._courses, strict=True):
-            rates_kg_s, share = loss.rates_on(self.ordinals), self.share(loss)
-            if not share.any():
-                yield rates_kg_s, np.zeros((0, len(self.days))), nothing, nothing
-                continue
-            prior_kg_s, bends = _rate_prior(loss, self.ordinals, self.days[0].start_s)
-            columns = whitener.courses(bends[:, :, None] * share, self.signature(loss))
-            is_changing = np.ptp(course, axis=0).max() > 0.02 * np.abs(course).max()
-            errors = (
-                whitener.uncertain(course, _LEEWAY * self.doubts(loss)) if is_changing else nothing
+    def _terms_of(self, loss: Loss, course: Floats) -> _Terms:
+        whitener, share, signature = self.whitener, self.share(loss), self.signature(loss)
+        prior_kg_s, bends = _rate_prior(loss, self.ordinals, self.days[0].start_s)
+        columns = whitener.courses(bends[:, :, None] * share, signature)
+        if np.ptp(course, axis=0).max() <= 0.02 * np.abs(course).max():
+            return _Terms(prior_kg_s, bends, columns, [], [])
+        doubts, edges = _LEEWAY * self.doubts(loss), []
+        errors = [whitener.uncertain(course, doubts)]
+        rates_kg_s = loss.rates_on(self.ordinals)[:, None]
+        for edge_s in (loss.onset_s, loss.end_s):
+            early, step, late = (self.step(edge_s + n * _EDGE_SD_S) for n in (-1, 0, 1))
+            errors.append(
+                whitener.courses(rates_kg_s * np.array([early - step, step - late]), signature)
             )
-            # The flows, and so the signature, vary within a period in which it starts or stops.
-            is_partial = (share != 0) & (np.abs(share - 1) > 1e-6)
-            partial = np.eye(share.size)[is_partial.ravel()].reshape(-1, *share.shape)
-            edges = whitener.courses(partial * _EDGE_SD * rates_kg_s[:, None], self.signature(loss))
-            yield prior_kg_s, bends, columns, np.hstack([errors, edges])
+            # Head loss is not linear, so a part of a period does not give that part of the effect.
+            edges.append(whitener.uncertain(4 * rates_kg_s * step * (1 - step), doubts))
+        return _Terms(prior_kg_s, bends, columns, errors, edges)
 
     def doubts(self, loss: Loss) -> Floats:
         """Return [channel, k]: the errors of a loss's signature, by the model and its place."""
@@ -305,10 +314,10 @@ class Residuals:
         """Return the fit of all the events. The one given as `without` stays in the residuals."""
         values, parts, others = self.values.copy(), list[Floats](), [*self._state_errors]
         for loss, course, terms in zip(self.losses, self._courses, self._terms, strict=True):
-            prior_kg_s, _, columns, errors = terms
+            others += terms.edges
             if loss is not without:
-                course = course - prior_kg_s[:, None] * self.share(loss)
-                parts, others = [*parts, columns], [*others, errors]
+                course = course - terms.prior_kg_s[:, None] * self.share(loss)
+                parts, others = [*parts, terms.columns], [*others, *terms.errors]
             values += course[:, self.whitener.group] * self.signature(loss)
         others += [
             self.whitener.columns(self.step(shift.onset_s), self.shift_vectors(shift))
@@ -320,9 +329,10 @@ class Residuals:
     def refitted(self, window: Window) -> tuple[Loss, ...]:
         """Return the losses with the rates that the fit of all the events gives them."""
         losses, first = [], 0
-        for loss, (prior_kg_s, bends, _, _) in zip(self.losses, self._terms, strict=True):
+        for loss, (prior_kg_s, bends, *_) in zip(self.losses, self._terms, strict=True):
             rates_kg_s = prior_kg_s + window.coefficients[first : first + len(bends)] @ bends
-            rates_kg_s *= rates_kg_s * loss.rates_kg_s.sum() > 0  # it keeps its sign
+            sign = np.sign(loss.rates_kg_s.sum())
+            rates_kg_s = sign * np.maximum(sign * rates_kg_s, 1e-6)
             first += len(bends)
             ran = np.flatnonzero(self.share(loss).any(axis=1))
             is_fitted = len(ran) and (loss.is_open or loss.found_by != "burst")
@@ -363,7 +373,7 @@ def _rate_prior(loss: Loss, ordinals: Floats, start_s: float) -> tuple[Floats, F
     rates_kg_s, first = loss.rates_on(ordinals), max(loss.first_day, ordinals[0])
     prior_kg_s = np.full(len(ordinals), rates_kg_s[0])
     # An older loss's level cannot be told from the channels' constants.
-    ways = [prior_kg_s] * (loss.onset_s > start_s)
+    ways = [prior_kg_s] if loss.onset_s > start_s else []
     if loss.is_growing:
         recent = loss.rates_kg_s[int(first) - loss.first_day :]
         days = min(7, len(recent) - 1)
