@@ -52,11 +52,7 @@ class Chainage:
 
 def chainage_of(site: Site) -> Chainage | None:
     """Return a main's chainage. A district has none, since its streets form no one line."""
-    return None if is_district(site) else Chainage(site)
-
-
-def is_district(site: Site) -> bool:
-    return bool(getattr(site, "is_district", False))
+    return None if site.is_district else Chainage(site)
 
 
 def placed_leaks(leaks: pl.DataFrame, site: Site) -> pl.DataFrame:

@@ -41,6 +41,7 @@ from leakflow.tasks.screening.dead import why_totaliser
 from leakflow.tasks.setup.draft import open_questions
 from leakflow.tasks.setup.mistakes import find_mistakes
 from leakflow.tasks.setup.probes import probe_problems, unseen_contents
+from leakflow.tasks.setup.route_mistakes import route_mistakes
 from leakflow.tasks.wording.notes import word_notes
 from leakflow.tasks.wording.results import describe_blind_spots, flow_in_site_units, local_time
 
@@ -62,6 +63,7 @@ def check_site(site_file: Path) -> Checkup:
     site, plan = _load(site_file)
     counts = f"{len(site.nodes)} nodes, {_count(len(site.pipes), 'pipe')}"
     checkup = Checkup([f"{site.name}: {counts}, {_count(len(site.sensors), 'sensor')}"])
+    checkup.problems += route_mistakes(site)
     if plan is None:
         checkup.lines.append("No [archive], so no readings were checked. Valve tests need none.")
         if gaps := site.metering_gaps():

@@ -8,7 +8,6 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, PercentFormatter
 
-from leakflow.schemas.places import is_district
 from leakflow.schemas.site import Site
 from leakflow.tasks.model.pipe_classes import pipe_classes
 from leakflow.tasks.reporting.canvas import (
@@ -31,7 +30,7 @@ _SIGNAL_POINTS = 1200
 def methods_picture(results: SiteResults, leak: Row) -> Picture | None:
     """Draw the methods' positions side by side, the EKF's track and the classifier's odds."""
     site, leak_id = results.site, leak["leak_id"]
-    if leak["pipe"] not in site.pipes or is_district(site):
+    if leak["pipe"] not in site.pipes or site.is_district:
         return None
     model = results.run_model
     run = model.runs[model.run_of_pipe[leak["pipe"]]]

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
-from leakflow.schemas.places import Chainage, is_district
+from leakflow.schemas.places import Chainage
 from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.pipe_runs import pipe_elevations
@@ -31,7 +31,7 @@ _GROUND_POINTS = 800
 def profile_picture(results: SiteResults) -> Picture | None:
     """Draw the head over the ground, and what the leaks take from it. A gas shows its pressure."""
     site, rows = results.site, results.tables.get("head_profile")
-    if is_district(site) or not results.open_leaks or rows is None or rows.is_empty():
+    if site.is_district or not results.open_leaks or rows is None or rows.is_empty():
         return None
     has_head, along_m = not rows["head_m"].has_nulls(), rows["distance_m"].to_numpy()
     if has_head:

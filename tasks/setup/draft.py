@@ -93,7 +93,7 @@ def _blank_network() -> list[str]:
 def _carried(network: CarriedNetwork) -> list[str]:
     devices = {"pumps": network.pumps, "valves": network.valves}
     return [
-        "# From the EPANET model.",
+        "# From the file of the network or its route.",
         *_comments(network.notes),
         "[fluid]",
         *(_entry(key, value) for key, value in network.fluid.items()),

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from leakflow.flows import stages
+from leakflow.flows import cli, stages
 from leakflow.flows.cli.resolving import resolve
 from leakflow.flows.runtime.reporting import write_report
 from leakflow.schemas.frames import Balances, ResolvedLeaks, SearchAreas, conformed
@@ -35,6 +35,7 @@ from support.sites import (
     line_table,
     readings,
     site_table,
+    toml_text,
     write_site,
 )
 
@@ -145,6 +146,16 @@ def test_a_dig_moves_the_published_place_and_clears_the_search_area(main, tmp_pa
     assert json.loads((folder / "out/report/maps/main.geojson").read_text())["features"] == []
 
 
+def test_the_command_check_names_a_route_of_the_wrong_length(tmp_path, capsys):
+    site = line_table()
+    del site["archive"]
+    site["pipes"]["P1"]["route"] = "main.csv"
+    write_route(tmp_path)
+    (tmp_path / "site.toml").write_text(toml_text(site))
+    assert cli.main(["check", str(tmp_path / "site.toml")]) == 1
+    assert "10,000 m in length, but length_m is 6,000" in capsys.readouterr().out
+
+
 def test_chainage_runs_on_through_devices_and_from_a_surveyed_start():
     assert Chainage(Site.model_validate(boosted_table())).at_m("P3", 100) == 8100
     assert Chainage(Site.model_validate(branched_table())).at_m("B2", 200) == 2500 + 3000 + 1000
@@ -224,6 +235,26 @@ def district(side, has_coordinates=True):
 
 def drawn(site, tables):
     return next(iter(chain.report(site, tables).values()))
+
+
+@pytest.mark.parametrize(("side", "has_coordinates"), [(71, True), (20, False)])
+def test_a_district_shows_its_streets_and_night_flow_and_no_profile(side, has_coordinates):
+    html = drawn(*district(side, has_coordinates))
+    titles, page = re.findall("<h2>(.*)</h2>", html), Page(html)
+    assert titles[:5] == ["What to do", "Where", "Leak 1: a", "Leak 2: b", "Night flow"]
+    assert "Search 20,000 m of pipe, in 200 stretches." in page.text
+    assert "Leak 2, of 1 L/s. Search the whole site" in page.text
+    assert "hainage" not in page.text
+    assert html.count('<td class="number">100</td>') == 200
+    assert "Night flow [L/s]" in svg_of(page.values("img", "src")[-1])
+    assert len(html) < 600_000
+
+
+def test_a_district_without_pipes_has_a_page_without_a_map():
+    meter = {"Q": {"measures": "inflow", "unit": "L/s"}}
+    site = Site.model_validate({"name": "inlet", "timezone": "UTC", "sensors": meter})
+    html = drawn(site, {"leaks": one_leak(None), "balances": district(20)[1]["balances"]})
+    assert re.findall("<h2>(.*)</h2>", html)[:3] == ["What to do", "Leak a", "Night flow"]
 
 
 @needs_chromium
