@@ -25,6 +25,12 @@ class Operations(TomlTable):
 # By kind of fluid. A gas line's demand swings widely, and its compressors move gently.
 _USUAL_MODE = {"liquid": "steady", "gas": "dynamic"}
 _USUAL_OPERATIONS = {"gas": {"daily_swing": 0.15, "step_size": 0.03, "step_time_s": 900.0}}
+# A district is logged each quarter of an hour, and needs weeks of baseline. Head loss goes with the
+# fifth power of the bore, so bores that are wrong by up to 10% scatter the friction by a quarter.
+_DISTRICT_TIMES = {"duration_h": 28 * 24.0, "interval_s": 900.0}
+_DISTRICT_ERRORS = {"friction": 0.1, "pipe_friction": 0.25, "pressure_noise": 0.0005}
+# Only the simulator of mains follows these.
+_KEYS_OF_A_MAIN = ("mode", "losses_m", "moves", "demand_changes", "level_control", "contents")
 _REFUSED_KEYS = {
     "liquid": {"pressures_bara": "for a gas only; give heads_m"},
     "gas": {
@@ -99,10 +105,16 @@ class ShutIn(Interval):
 class Leak(Interval):
     """An orifice that passes `rate_kg_s` at the nominal pressure, once fully grown."""
 
-    pipe: Name
-    position_m: NotNegative
+    pipe: str = ""  # a district without pipes has none to name
+    position_m: NotNegative = 0.0
     rate_kg_s: Positive
     growth_h: NotNegative = 0.0
+
+    @model_validator(mode="after")
+    def _has_its_position(self) -> Self:
+        if self.pipe and "position_m" not in self.model_fields_set:
+            raise ValueError("position_m is missing; give the distance from the pipe's 'from' node")
+        return self
 
 
 class Fault(Interval):
@@ -179,6 +191,16 @@ class ContentsScenario(TomlTable):
     batch_h: Positive = 6.0
 
 
+class CustomersScenario(TomlTable):
+    """What a district's customers draw. The shares are standard deviations, apart from `season`."""
+
+    mean_kg_s: Positive | None = None  # of all the unmetered; by default the site's demands
+    billing_error: Share = 0.1  # of each node's true mean
+    node_scatter: Annotated[NotNegative, Field(le=2)] = 0.3  # of each node, from hour to hour
+    weather: Share = 0.02  # of all together, over days
+    season: Share = 0.05  # the amplitude of a yearly cycle
+
+
 class Errors(TomlTable):
     """How sound instruments and drawings err: standard deviations, as shares."""
 
@@ -241,6 +263,7 @@ class Scenario(TomlTable):
     faults: tuple[Fault, ...] = ()
     friction: Friction = Friction()
     contents: ContentsScenario | None = None
+    customers: CustomersScenario | None = None
     errors: Errors = Errors()
 
     @model_validator(mode="after")
@@ -260,9 +283,27 @@ class Scenario(TomlTable):
         is_real = any(s.quantity in ("temperature", "density") for s in site.sensors.values())
         is_real |= any(getattr(site.fluid, key, None) for key in ("products", "relative_density"))
         contents = self.contents or (ContentsScenario() if is_real else None)
-        return self.model_copy(
+        suited = self.model_copy(
             update={"mode": mode, "operations": operations, "contents": contents}
         )
+        if not suited.runs_as_district(site):
+            return suited
+        times = {k: v for k, v in _DISTRICT_TIMES.items() if k not in self.model_fields_set}
+        errors = Errors.model_validate(
+            _DISTRICT_ERRORS | self.errors.model_dump(exclude_unset=True)
+        )
+        customers = self.customers or CustomersScenario()
+        return suited.model_copy(update={**times, "errors": errors, "customers": customers})
+
+    def runs_as_district(self, site: Site) -> bool:
+        """Whether the simulator of districts takes it; otherwise that of mains does."""
+        return site.is_district and not self._keys_of_a_main(site)
+
+    def _keys_of_a_main(self, site: Site) -> list[str]:
+        keys = [key for key in _KEYS_OF_A_MAIN if getattr(self, key) != getattr(Scenario(), key)]
+        inlets = {sensor.node for sensor in site.sensors.values() if sensor.measures == "inflow"}
+        keys += [f"flows_kg_s.{node}" for node in self.flows_kg_s if node in inlets]
+        return keys + ["friction.local_losses"] * bool(self.friction.local_losses)
 
     def mismatches(self, site: Site) -> list[str]:
         """Return what it refers to that the site, or the simulated time, does not have."""
@@ -281,7 +322,11 @@ class Scenario(TomlTable):
             *((f"losses_m.{name}", name, set(site.devices)) for name in self.losses_m),
             *((f"moves[{n}].node", m.node, ends) for n, m in enumerate(self.moves, 1)),
             *((f"isolations[{n}].node", i.node, ends) for n, i in enumerate(self.isolations, 1)),
-            *((f"{key}.pipe", place.pipe, set(site.pipes)) for key, place in places.items()),
+            *(
+                (f"{key}.pipe", place.pipe, set(site.pipes))
+                for key, place in places.items()
+                if site.pipes
+            ),
             *(
                 (f"faults[{n}].sensor", f.sensor, set(site.sensors))
                 for n, f in enumerate(self.faults, 1)
@@ -298,6 +343,14 @@ class Scenario(TomlTable):
             for key, name, known in references
             if name not in known
         ]
+        if not site.pipes:
+            named = [f"{key}.pipe" for key, place in places.items() if place.pipe]
+            named += self._keys_of_a_main(site)
+            problems += [f"{key}: the site has no pipes; remove it" for key in named]
+        elif self.customers and not self.runs_as_district(site):
+            others = ", ".join(self._keys_of_a_main(site)) if site.is_district else ""
+            reason = f"not simulated together with {others}" if others else "for a district only"
+            problems.append(f"customers: {reason}; remove it")
         refused = _REFUSED_KEYS[site.fluid.kind].items()
         problems += [
             f"{key}: {cure}"

@@ -4,7 +4,7 @@ import os
 from contextlib import ExitStack
 from datetime import date
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
@@ -12,14 +12,23 @@ from leakflow.flows.cli.common import RESULTS, Dask, Out, Sites, checked_input, 
 from leakflow.schemas.errors import InputError, LeakflowError
 
 
-def demo(*, out: Out = "leakflow-demo") -> int:
-    """Simulate an example site with a leak, and diagnose it."""
+def demo(
+    *, example: Literal["main", "gas", "district"] = "main", out: Out = "leakflow-demo"
+) -> int:
+    """Simulate an example site with a leak, and diagnose it.
+
+    Parameters
+    ----------
+    example
+        A water main, a gas line, or a district of streets with pressure loggers.
+    """
     from leakflow.flows.runtime.server_process import early_start
 
     with early_start():
         from leakflow.flows.cli.simulation import make_demo_site
 
-        site_file, scenario = make_demo_site(Path(out) / "_demo-site")
+        folder = "_demo-site" if example == "main" else f"_demo-{example}"
+        site_file, scenario = make_demo_site(Path(out) / folder, example)
         status = backfill([site_file], out=out)
     for leak in scenario.leaks:
         print(f"The simulated leak is on pipe {leak.pipe}, at {leak.position_m:,.0f} m.")

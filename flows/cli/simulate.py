@@ -16,7 +16,7 @@ def simulate(
     out
         The folder to write in. Nothing in it is ever replaced.
     scenario
-        A scenario file. By default, three days with one leak.
+        A scenario file. By default, three days with one leak; for a district, four weeks.
     seed
         Replaces the scenario's seed.
     """
@@ -26,10 +26,8 @@ def simulate(
     site_file, simulated = simulate_site(site, out, scenario, seed)
     print(f"Simulated {simulated.duration_h:g} h in {simulated.mode} mode, seed {simulated.seed}.")
     for leak in simulated.leaks:
-        print(
-            f"  A leak of {leak.rate_kg_s:g} kg/s on pipe {printable(leak.pipe)}, "
-            f"at {leak.position_m:,.0f} m, from hour {leak.start_h:g}."
-        )
+        place = f" on pipe {printable(leak.pipe)}, at {leak.position_m:,.0f} m" * bool(leak.pipe)
+        print(f"  A leak of {leak.rate_kg_s:g} kg/s{place}, from hour {leak.start_h:g}.")
     print(f"The truth is in {out / 'truth'}.")
     print(f"`leakflow backfill {shlex.quote(str(site_file))}` diagnoses the archive.")
     return 0

@@ -20,6 +20,8 @@ from leakflow.tasks.simulation.truth import (
     true_leaks,
 )
 
+_EXAMPLES = {"main": "hill-main", "gas": "moor-gas", "district": "elm-district"}
+
 
 def simulate_site(
     site_file: Path,
@@ -61,8 +63,8 @@ def simulate_site(
     return folder.site_file, scenario
 
 
-def make_demo_site(folder: Path) -> tuple[Path, Scenario]:
-    """Write the example site and its archive, and return the site file and the truth.
+def make_demo_site(folder: Path, example: str = "main") -> tuple[Path, Scenario]:
+    """Write an example site and its archive, and return the site file and the truth.
 
     `folder` lies in the store. For a store on S3, a local folder stands in.
     """
@@ -72,8 +74,8 @@ def make_demo_site(folder: Path) -> tuple[Path, Scenario]:
     Store.at(S3_SCHEME + "/".join(out.parts[1:]) if is_remote else str(out)).check()
     examples = resources.files("leakflow.conf") / "examples"
     with (
-        resources.as_file(examples / "hill-main.toml") as site_file,
-        resources.as_file(examples / "hill-main-leak.toml") as scenario_file,
+        resources.as_file(examples / f"{_EXAMPLES[example]}.toml") as site_file,
+        resources.as_file(examples / f"{_EXAMPLES[example]}-leak.toml") as scenario_file,
     ):
         return simulate_site(site_file, folder, scenario_file, name_suffix="")
 

@@ -17,6 +17,8 @@ from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.pipeline import PipelineModel, build_model
 from leakflow.tasks.model.sensors import conversion
 from leakflow.tasks.simulation.contents import RealLiquid
+from leakflow.tasks.simulation.district import DistrictStates, InletStates
+from leakflow.tasks.simulation.district_demand import mean_draws_kg_s
 from leakflow.tasks.simulation.gas_flow import GasStates
 from leakflow.tasks.simulation.hydraulics import DynamicStates, SteadyStates, steady_states
 from leakflow.tasks.simulation.instruments import Instruments
@@ -45,12 +47,23 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
             "simulate a copy of the site file that has only today's parts and no check meter"
         )
     recorded, site = site.sensors, with_end_meters(site)
-    model, scenario = build_model(site), scenario.suited_to(site)
+    scenario = scenario.suited_to(site)
     operation_rng, instrument_rng = np.random.default_rng(scenario.seed).spawn(2)
-    nominal, true_values = _plan(model, scenario, operation_rng)
-    sensors = [model.sensors.name[sensor] for sensor in model.instruments]
+    true_values: Callable[[Floats], Floats]
+    if scenario.runs_as_district(site):
+        states = (
+            DistrictStates(site, scenario, operation_rng)
+            if site.pipes
+            else InletStates(site, scenario)
+        )
+        sensors, nominal, true_values = list(site.sensors), states.first, states
+    else:
+        model = build_model(site)
+        sensors = [model.sensors.name[sensor] for sensor in model.instruments]
+        nominal, true_values = _plan(model, scenario, operation_rng)
     stamped_values = LoggerClocks(scenario, sensors, true_values)
-    instruments = Instruments(model, scenario, nominal[: len(sensors)], instrument_rng)
+    in_order = {name: site.sensors[name] for name in sensors}
+    instruments = Instruments(in_order, scenario, nominal[: len(sensors)], instrument_rng)
     scale, offset = np.transpose([conversion(site.sensors[name].unit, site) for name in sensors])
     start = in_utc(scenario.start, site.zone)
     end, step = start + timedelta(hours=scenario.duration_h), timedelta(seconds=scenario.interval_s)
@@ -91,7 +104,9 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
 
 
 def nominal_inflow_kg_s(site: Site, scenario: Scenario) -> float:
-    """Return what enters the network as the scenario starts."""
+    """Return what enters the network as the scenario starts; for a district, the mean."""
+    if scenario.suited_to(site).runs_as_district(site):
+        return float(np.sum(mean_draws_kg_s(site, scenario)))
     model = build_model(with_end_meters(site))
     rng = np.random.default_rng(scenario.seed)
     if not model.fluid.settles_quickly:

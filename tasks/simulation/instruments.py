@@ -1,11 +1,13 @@
 """Sensors that err as real ones do."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.signal import lfilter
 
 from leakflow.schemas.scenario import Scenario
+from leakflow.schemas.site import Sensor
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, for_kernel
-from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.simulation.loggers import compress
 from leakflow.tasks.simulation.operation import HOUR_S
 
@@ -17,11 +19,15 @@ class Instruments:
     """Turns true values into readings, one stretch of time after another."""
 
     def __init__(
-        self, model: PipelineModel, scenario: Scenario, nominal: Floats, rng: np.random.Generator
+        self,
+        sensors: Mapping[str, Sensor],
+        scenario: Scenario,
+        nominal: Floats,
+        rng: np.random.Generator,
     ) -> None:
-        errors, count = scenario.errors, len(model.instruments)
-        is_meter = np.isin(model.instruments, model.sensors.measuring("flow", "line_flow"))
-        self._names = [model.sensors.name[sensor] for sensor in model.instruments]
+        errors, count = scenario.errors, len(sensors)
+        is_meter = np.array([sensor.is_meter for sensor in sensors.values()])
+        self._names = list(sensors)
         self._scenario, self._rng = scenario, rng
         self._nominal = np.abs(nominal)
         gain_sd = np.where(is_meter, errors.meter_gain, errors.pressure_gain)
@@ -33,7 +39,7 @@ class Instruments:
         self._drift_sd = (
             np.where(is_meter, errors.meter_drift, errors.pressure_drift) * self._nominal
         )
-        is_probe = np.isin(model.instruments, model.probes)
+        is_probe = np.array([s.quantity in ("temperature", "density") for s in sensors.values()])
         self._gain[is_probe] = 1 + errors.probe * rng.normal(size=is_probe.sum())
         self._zero[is_probe] = self._drift_sd[is_probe] = 0.0
         self._noise_sd[is_probe] = _PROBE_NOISE * errors.probe * self._nominal[is_probe]

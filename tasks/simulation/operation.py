@@ -157,6 +157,7 @@ def solve_fed(
     *draws: Floats,
     friction_scale: Floats | None = None,
     device_loss_m: Floats | None = None,
+    fed_from: Ints | None = None,
 ) -> SteadyState:
     """Solve a network in which some of the fixed heads are those of pumps, at no flow."""
     size, supply, level_m = network.node_count, fixed_node.copy(), head_m.copy()
@@ -175,6 +176,7 @@ def solve_fed(
         links=links,
         friction_scale=friction_scale,
         device_loss_m=device_loss_m,
+        fed_from=fed_from,
     )
     return replace(state, head_m=state.head_m[:, :size], leak_m3_s=state.leak_m3_s[:, :size])
 

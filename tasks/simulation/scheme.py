@@ -12,10 +12,11 @@ from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.site_network import distinct_devices
 
 LEVEL_M = 3.0
-_LIFT_M, _VALVE_LOSS_M = 30.0, 10.0
+LIFT_M, _VALVE_LOSS_M = 30.0, 10.0
 _SCATTER_LASTS_H = 3.0
 # A village's draw by the hour of the day.
-_HOURS, _PATTERN = (0, 4, 7, 10, 15, 19, 22, 24), (0.45, 0.3, 1.6, 1.15, 1.0, 1.55, 0.9, 0.45)
+PATTERN_HOURS = (0, 4, 7, 10, 15, 19, 22, 24)
+PATTERN = (0.45, 0.3, 1.6, 1.15, 1.0, 1.55, 0.9, 0.45)
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,8 @@ class Customers:
     def draws_m3_s(self, time_s: Floats) -> Floats:
         """Return [time, node]."""
         hours = time_s / 3600
-        pattern = np.interp((self.first_hour + hours) % 24, _HOURS, _PATTERN)
-        pattern /= np.trapezoid(_PATTERN, _HOURS) / 24
+        pattern = np.interp((self.first_hour + hours) % 24, PATTERN_HOURS, PATTERN)
+        pattern /= np.trapezoid(PATTERN, PATTERN_HOURS) / 24
         scatter = [np.interp(hours, np.arange(len(own)), own) for own in self.scatter.T]
         return np.asarray(self.billed_m3_s * (pattern * np.reshape(scatter, (-1, len(hours)))).T)
 
@@ -52,7 +53,7 @@ class Customers:
 def device_losses_m(model: PipelineModel, scenario: Scenario) -> Floats:
     """Return what each device loses beside its curve, unless it regulates."""
     usual = {
-        name: 0.0 if curve else -_LIFT_M if name in model.site.pumps else _VALVE_LOSS_M
+        name: 0.0 if curve else -LIFT_M if name in model.site.pumps else _VALVE_LOSS_M
         for name, curve in distinct_devices(model.site).items()
     }
     return np.array([scenario.losses_m.get(name, loss_m) for name, loss_m in usual.items()])

@@ -9,7 +9,8 @@ from leakflow.schemas.scenario import Leak, Scenario, ShutIn
 from leakflow.schemas.site import Archive, Period, Site, in_utc
 from leakflow.tasks.simulation.archive import nominal_inflow_kg_s
 
-_BASELINE_H = 24.0
+_BASELINE_H, DISTRICT_BASELINE_H = 24.0, 21 * 24.0
+_DISTRICT_LEAK = 0.1, DISTRICT_BASELINE_H + 38.4  # its share of the inflow, and its first hour
 _LEAST_BASELINE_READINGS = 50
 _DEFAULT_LEAK_SHARE, _SHARE_AT_REST = 0.03, 0.0001
 _SPOILS_BASELINE = ("gain", "offset", "reversed")
@@ -20,10 +21,13 @@ def default_scenario(site: Site) -> Scenario:
     """Return three ordinary days, with a leak on the longest pipe from the second.
 
     Without meters it is a small one, which opens while the line is shut in for the night.
+    A district gets four weeks, and a larger leak in the last of them.
     """
-    name, pipe = max(site.pipes.items(), key=lambda item: item[1].length_m)
+    lengths_m = {name: pipe.length_m for name, pipe in site.pipes.items()} or {"": 0.0}
+    name = max(lengths_m, key=lengths_m.__getitem__)
     calm = Scenario(start=datetime(2026, 1, 1)).suited_to(site)
-    rate_kg_s = float(f"{_DEFAULT_LEAK_SHARE * nominal_inflow_kg_s(site, calm):.2g}")
+    share, start_h = _DISTRICT_LEAK if calm.runs_as_district(site) else (_DEFAULT_LEAK_SHARE, 38.4)
+    rate_kg_s = float(f"{share * nominal_inflow_kg_s(site, calm):.2g}")
     if not rate_kg_s > 0:
         raise InputError("heads_m: nothing flows; give a --scenario with heads that differ")
     if site.is_pressure_only:
@@ -32,7 +36,7 @@ def default_scenario(site: Site) -> Scenario:
             update={"mode": "dynamic", "shut_ins": (*nights,), "interval_s": 10.0}
         )
         rate_kg_s *= _SHARE_AT_REST / _DEFAULT_LEAK_SHARE
-    leak = Leak(pipe=name, position_m=0.4 * pipe.length_m, rate_kg_s=rate_kg_s, start_h=38.4)
+    leak = Leak(pipe=name, position_m=0.4 * lengths_m[name], rate_kg_s=rate_kg_s, start_h=start_h)
     return calm.model_copy(update={"leaks": (leak,)})
 
 
@@ -45,6 +49,9 @@ def simulated_site(site: Site, scenario: Scenario, archive_path: str) -> Site:
     baseline = tuple(p for p in site.baseline if start <= p.start and p.end <= sound_until)
     if not baseline:
         hours = min(sound_h, _BASELINE_H, scenario.duration_h / 2)
+        if scenario.runs_as_district(site):  # whole days, where the time allows them
+            hours = min(sound_h, DISTRICT_BASELINE_H, 0.75 * scenario.duration_h)
+            hours = hours // 24 * 24 or hours
         if hours * 3600 < _LEAST_BASELINE_READINGS * scenario.interval_s:
             raise InputError(
                 f"the baseline, the first {hours:g} h, would hold under "
@@ -75,8 +82,8 @@ def true_leaks(site: Site, scenario: Scenario) -> pl.DataFrame:
         (
             n,
             *_span(site, scenario, k.start_h, k.end_h),
-            k.pipe,
-            k.position_m,
+            k.pipe or None,
+            k.position_m if k.pipe else None,
             k.rate_kg_s,
             k.growth_h,
         )
