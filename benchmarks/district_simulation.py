@@ -70,7 +70,9 @@ def main():
             network = carry_over(read_epanet(model))
             tables = {key: getattr(network, key) for key in ("fluid", "nodes", "pipes", "valves")}
             sensors = {"Q": {"measures": "inflow", "node": "R", "unit": "L/s"}}
-            site = Site.model_validate({"name": "g", "timezone": "UTC", "sensors": sensors} | tables)
+            site = Site.model_validate(
+                {"name": "g", "timezone": "UTC", "sensors": sensors} | tables
+            )
             pairs = [(leakflow_s(site), epanet_s(model)) for _ in range(REPEATS)]
             ours_s, ratio = median(a for a, _ in pairs), median(a / b for a, b in pairs)
             pipes = len(site.pipes)

@@ -16,7 +16,7 @@ from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.sections import sections_of
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline
-from leakflow.storage.checkpoints import StoredFrames
+from leakflow.storage.checkpoints import StoredBlocks, StoredFrames
 from leakflow.storage.manifest import publish_beside
 from leakflow.storage.plan import NoArchiveError, Request, plan_run
 from leakflow.storage.site_files import load_sites
@@ -27,7 +27,11 @@ from leakflow.tasks.evaluation.conditions import (
     calibrated_conditions,
     default_conditions,
 )
-from leakflow.tasks.evaluation.grid import batch_count
+from leakflow.tasks.evaluation.district_conditions import (
+    calibrated_district_conditions,
+    default_district_conditions,
+)
+from leakflow.tasks.evaluation.grid import batch_count, suited_grid
 from leakflow.tasks.evaluation.tables import evaluation_tables
 from leakflow.tasks.inference.problem import calibrations_of
 from leakflow.tasks.wording.evaluation import summarise_evaluation
@@ -48,20 +52,22 @@ def evaluation(
     dask: str | None = None,
 ) -> list[SiteOutcome]:
     """Simulate leaks on each site, and publish how each method did."""
-    grid = TrialGrid(sizes, positions, noise, runs, seed)
+    asked = TrialGrid(sizes, positions, noise, runs, seed)
     run = Run(load_sites(site_files, needs_archive=False), out, dask=dask)
     for path, site, store in run.locked_sites():
+        grid = suited_grid(asked, site)
+        blocks: allow_failure | None
         try:
             plan = plan_run(path, site, store, Request(baselines_only=True))
             blocks = allow_failure(run.submit(stages.ingest, plan))
             baseline = run.submit(stages.estimate_baseline, blocks)
         except NoArchiveError:
-            baseline = None
+            blocks = baseline = None
         except Exception as error:
             run.fail(error)
             continue
         run.expect_work(grid.trials)
-        conditions = run.submit(survey, path, site, baseline)
+        conditions = run.submit(survey, path, site, blocks, baseline)
         progress.expect(_BAR, count := batch_count(grid))
         batches = [run.submit(trials, conditions, grid, n, label=n + 1) for n in range(count)]
         run.submit(compare, store, site, conditions, grid, batches)
@@ -69,7 +75,12 @@ def evaluation(
 
 
 @stage
-def survey(site_file: Path, site: Site, baseline: StoredFrames[Baseline] | None) -> Conditions:
+def survey(
+    site_file: Path,
+    site: Site,
+    blocks: StoredBlocks | None,
+    baseline: StoredFrames[Baseline] | None,
+) -> Conditions:
     """Return the conditions of the latest baseline; without an archive, the simulator's own."""
     try:
         if site.is_pressure_only or (baseline and baseline.frames.calibrations.is_empty()):
@@ -77,8 +88,11 @@ def survey(site_file: Path, site: Site, baseline: StoredFrames[Baseline] | None)
                 "sensors: the trials need flow meters, and a baseline with flow; "
                 "try the pressure methods with `leakflow simulate`"
             )
-        if baseline is None:
-            return default_conditions(site)
+        if blocks is None or baseline is None:
+            return (default_district_conditions if site.is_district else default_conditions)(site)
+        if site.is_district:
+            recorded = blocks.of(blocks.plan.baseline_days)
+            return calibrated_district_conditions(site, recorded, baseline.frames)
         return calibrated_conditions(
             site, [calibrations_of(baseline.frames, n)[-1] for n in range(len(sections_of(site)))]
         )

@@ -19,6 +19,7 @@ from leakflow.storage.manifest import publish_beside
 from leakflow.storage.plan import Request
 from leakflow.storage.resolutions import load_resolutions
 from leakflow.storage.site_files import load_sites
+from leakflow.tasks.evaluation.grid import suited_grid
 from leakflow.tasks.evaluation.replay import Recording, Row, as_recorded, replay_run
 from leakflow.tasks.evaluation.replay_tables import replay_tables
 from leakflow.tasks.wording.evaluation import summarise_replay
@@ -41,9 +42,10 @@ def replay(
 ) -> list[SiteOutcome]:
     """Add leaks to each site's leak-free days, and publish what was found."""
     Request(first, last)  # which refuses days in the wrong order
-    grid = TrialGrid(sizes, positions, (1.0,), runs, seed)
+    asked = TrialGrid(sizes, positions, (1.0,), runs, seed)
     run = Run(load_sites(site_files), out, dask=dask)
     for plan in run.plans(Request(last=last)):
+        grid = suited_grid(asked, plan.site)
         blocks = allow_failure(run.submit(stages.ingest, plan))
         baseline = run.submit(stages.estimate_baseline, blocks)
         run.expect_work(grid.trials)

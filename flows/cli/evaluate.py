@@ -38,7 +38,7 @@ def evaluate(
     last
         With --replay, the last leak-free day.
     sizes
-        Leak sizes, as shares of the inflow.
+        Leak sizes, as shares of the inflow. A district gets 0.025 0.05 0.1 0.2 by default.
     positions
         Places tried in each run, spread along the pipes.
     noise

@@ -22,13 +22,17 @@ from leakflow.tasks.model.site_network import distinct_devices
 from leakflow.tasks.simulation.operation import HOUR_S
 
 # Spans count in blocks, so that a trial costs the same on a test rig as on a trunk main.
-ONSET_BLOCKS = (24, 60)  # after the baseline
-LEAK_BLOCKS = 144
+_ONSET_BLOCKS = (24, 60)  # after the baseline
+_LEAK_BLOCKS = 144
 _BASELINE_BLOCKS = (60, 288)
 _OUTAGE_BLOCKS = 6
 _USUAL_BLOCK_S = 300.0
 _MOST_READINGS_IN_BLOCK = 30
 _START = datetime(2026, 1, 1)
+DEFAULTS_NOTE = (
+    "The site has no archive, so flows, pressures and noise are the simulator's defaults: "
+    "your instruments may do better or worse."
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,8 @@ class Conditions:
 
     site: Site
     scenario: Scenario
-    block_s: float
+    onset_h: tuple[float, float]  # the earliest and latest, after the baseline
+    leak_h: float  # how long each leak runs before its trial ends
     inflow_kg_s: float
     is_calibrated: bool
     note: str
@@ -48,21 +53,14 @@ class Conditions:
         period = self.site.baseline[0]
         return (period.end - period.start) / timedelta(hours=1)
 
-    @property
-    def leak_h(self) -> float:
-        """How long each leak runs before its trial ends."""
-        return LEAK_BLOCKS * self.block_s / HOUR_S
-
 
 def default_conditions(site: Site) -> Conditions:
     """Return the simulator's defaults, for a site without readings."""
-    note = (
-        "The site has no archive, so flows, pressures and noise are the simulator's defaults: "
-        "your instruments may do better or worse."
-    )
     block_s = site.detection.block_s or _USUAL_BLOCK_S
     scenario = Scenario(interval_s=max(block_s / 10, 0.001))
-    return _conditions(without_changes(site), scenario, block_s, _BASELINE_BLOCKS[1], None, note)
+    return _conditions(
+        without_changes(site), scenario, block_s, _BASELINE_BLOCKS[1], None, DEFAULTS_NOTE
+    )
 
 
 def calibrated_conditions(site: Site, calibrations: Sequence[Calibration]) -> Conditions:
@@ -117,7 +115,10 @@ def _conditions(
     drawn = scenario.model_copy(update={"errors": as_drawn})
     drawn, inflow_kg_s = with_duty(build_model(site), drawn, recorded_kg_s)
     scenario = drawn.model_copy(update={"errors": errors})
-    return Conditions(site, scenario, block_s, inflow_kg_s, recorded_kg_s is not None, note)
+    first_h, last_h, leak_h = (n * block_s / HOUR_S for n in (*_ONSET_BLOCKS, _LEAK_BLOCKS))
+    return Conditions(
+        site, scenario, (first_h, last_h), leak_h, inflow_kg_s, recorded_kg_s is not None, note
+    )
 
 
 def _operating_point(model: PipelineModel, usual: Floats) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The seeded trials of a grid: runs x noise x sizes x positions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -8,10 +8,10 @@ import numpy as np
 from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.scenario import Leak, Scenario
 from leakflow.schemas.site import Site
-from leakflow.tasks.evaluation.conditions import ONSET_BLOCKS, Conditions
-from leakflow.tasks.simulation.operation import HOUR_S
+from leakflow.tasks.evaluation.conditions import Conditions
 
 _SCALED = ("meter_noise", "meter_drift", "pressure_noise", "pressure_drift")
+_DISTRICT_SIZES = (0.025, 0.05, 0.1, 0.2)  # customers hide the sizes that are tried on a main
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,13 @@ class Trial:
     noise_scale: float
     leak_share: float
     scenario: Scenario
+
+
+def suited_grid(grid: TrialGrid, site: Site) -> TrialGrid:
+    """Return the grid for one site. Without pipes there is one place, and only time varies."""
+    if site.is_district and grid.sizes == TrialGrid.sizes:
+        grid = replace(grid, sizes=_DISTRICT_SIZES)
+    return grid if site.pipes else replace(grid, positions=1)
 
 
 def batch_count(grid: TrialGrid) -> int:
@@ -38,7 +45,7 @@ def batch_trials(conditions: Conditions, grid: TrialGrid, batch: int) -> list[Tr
     run, level = divmod(batch, len(grid.noise))
     scale, base = grid.noise[level], conditions.scenario
     rng = np.random.default_rng([grid.seed, run, round(scale * 1e6)])
-    onset_h = conditions.baseline_h + rng.uniform(*ONSET_BLOCKS) * conditions.block_s / HOUR_S
+    onset_h = conditions.baseline_h + rng.uniform(*conditions.onset_h)
     scaled = {name: scale * getattr(base.errors, name) for name in _SCALED}
     calm = base.model_copy(
         update={
@@ -59,7 +66,8 @@ def batch_trials(conditions: Conditions, grid: TrialGrid, batch: int) -> list[Tr
 
 def spread_places(site: Site, count: int, rng: np.random.Generator) -> list[tuple[str, float]]:
     """Lay the pipes end to end, and draw one place in each of `count` equal stretches."""
-    names = list(site.pipes)
+    if not (names := list(site.pipes)):
+        return [("", 0.0)] * count
     starts_m = np.cumsum([0.0, *(pipe.length_m for pipe in site.pipes.values())])
     along_m = (np.arange(count) + rng.random(count)) / count * starts_m[-1]
     pipes = np.searchsorted(starts_m[:-1], along_m, side="right") - 1

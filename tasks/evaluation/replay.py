@@ -16,11 +16,15 @@ from leakflow.schemas.frames import conformed, instant, unpacked_rows
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Snapshots
+from leakflow.schemas.units import HOUR_S
 from leakflow.tasks import chain
+from leakflow.tasks.evaluation.district_conditions import DISTRICT_LEAK_H
+from leakflow.tasks.evaluation.district_response import with_district_leak
 from leakflow.tasks.evaluation.grid import spread_places
-from leakflow.tasks.evaluation.response import AddedLeak, with_leak
+from leakflow.tasks.evaluation.response import AddedLeak, Part, with_leak
 from leakflow.tasks.evaluation.scoring import holds, position_error_m
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.district.state import district_calibrations
 from leakflow.tasks.inference.problem import Calibration, calibrations_of
 from leakflow.tasks.model.pipeline import build_model
 from leakflow.tasks.model.sections import section_models
@@ -48,6 +52,7 @@ class Recording:
     watched: pl.DataFrame  # `Evidence` outside the baselines
     coverage: pl.DataFrame
     onsets_s: Floats
+    step_s: float  # between the rows of `watched`
     leak_s: float
     inflow_kg_s: float
 
@@ -79,12 +84,21 @@ def as_recorded(
     start = max(periods[0][1], day_bounds(first, site.zone)[0] if first else periods[0][1])
     in_baseline = pl.any_horizontal(pl.col("time").is_between(a, b, "left") for a, b in periods)
     watched = pl.concat(evidence).filter(pl.col("time") >= start, ~in_baseline)
-    block_s, times_s = baseline.baselines["block_s"][0], watched["time"].dt.epoch("us") / 1e6
-    taken = periods + found.alarms.filter(dismissed=False).select("onset", "ended_at").rows()
-    onsets_s, leak_s = _free_times(times_s.to_numpy(), taken, block_s)
-    inflow_kg_s = max(
-        c.profile.throughput_kg_s for c in unpacked_rows(Calibration, baseline.calibrations)
-    )
+    alarms, times_s = found.alarms.filter(dismissed=False), watched["time"].dt.epoch("us") / 1e6
+    if site.is_district:
+        calibrations = district_calibrations(baseline)
+        step_s, inflow_kg_s = calibrations[0].step_s, float(calibrations[-1].supply_kg_s.max())
+        most_blocks = round(DISTRICT_LEAK_H * HOUR_S / step_s)
+        # Some leak nearly always runs in a district, so only their beginnings and ends are avoided.
+        taken = alarms.select("onset", "detected_at").rows()
+        taken += [(end, end) for end in alarms["ended_at"].drop_nulls()]
+    else:
+        step_s, most_blocks = baseline.baselines["block_s"][0], _LEAK_BLOCKS
+        inflow_kg_s = max(
+            c.profile.throughput_kg_s for c in unpacked_rows(Calibration, baseline.calibrations)
+        )
+        taken = alarms.select("onset", "ended_at").rows()
+    onsets_s, leak_s = _free_times(times_s.to_numpy(), periods + taken, step_s, most_blocks)
     return Recording(
         site,
         baseline,
@@ -96,13 +110,17 @@ def as_recorded(
         watched,
         pl.concat(coverage),
         onsets_s,
+        step_s,
         leak_s,
         inflow_kg_s,
     )
 
 
 def _free_times(
-    times_s: Floats, taken: Sequence[tuple[datetime, datetime | None]], block_s: float
+    times_s: Floats,
+    taken: Sequence[tuple[datetime, datetime | None]],
+    block_s: float,
+    most_blocks: int,
 ) -> tuple[Floats, float]:
     """Return the onsets from which a leak meets no baseline or recorded leak, and its duration."""
 
@@ -114,7 +132,7 @@ def _free_times(
             )
         return np.asarray(times_s[is_free])
 
-    count = min(_LEAK_BLOCKS, len(free_for(block_s)) // 2)
+    count = min(most_blocks, len(free_for(block_s)) // 2)
     while count >= _FEWEST_BLOCKS:
         if len(onsets_s := free_for(count * block_s)):
             return onsets_s, count * block_s
@@ -150,6 +168,16 @@ def _aged(calibration: Calibration, friction_change: float) -> Calibration:
     return replace(calibration, parameters=parameters.at(value))
 
 
+def _parts_on(recording: Recording, day: date, onset_s: float) -> list[Part]:
+    """Return each section's model, and the calibration that holds at an onset on this day."""
+    shown = recording.coverage.filter(pl.col("day") <= day)["friction_change"]
+    changes, parts = shown.drop_nulls().to_list() or [0.0], []
+    for number, model in enumerate(section_models(recording.site)):
+        if own := [c for c in calibrations_of(recording.baseline, number) if c.start_s <= onset_s]:
+            parts.append((model, _aged(own[-1], changes[-1])))
+    return parts
+
+
 def _trial(recording: Recording, blocks_of: BlocksOf, leak: AddedLeak) -> Row:
     site, baseline, onset = recording.site, recording.baseline, instant(leak.onset_s)
     end = instant(leak.onset_s + recording.leak_s)
@@ -162,14 +190,12 @@ def _trial(recording: Recording, blocks_of: BlocksOf, leak: AddedLeak) -> Row:
     resumed = max(number for number in recording.checkpoints if number < opens)
     # From the day before, so that the model knows what the pipes hold when the leak opens.
     blocks = blocks_of(recording.days[min(resumed, max(opens - 2, 0)) : closes].to_list())
-    parts = [
-        (model, [c for c in calibrations_of(baseline, number) if c.start_s <= leak.onset_s][-1:])
-        for number, model in enumerate(section_models(site))
-    ]
-    shown = recording.coverage.filter(pl.col("day") <= recording.days[opens - 1])["friction_change"]
-    changes = shown.drop_nulls().to_list() or [0.0]
-    calibrated = [(model, _aged(own[0], changes[-1])) for model, own in parts if own]
-    blocks, true_kg_s = with_leak(blocks.filter(pl.col("time") < end), calibrated, leak)
+    blocks = blocks.filter(pl.col("time") < end)
+    if site.is_district:
+        blocks, true_kg_s = with_district_leak(blocks, site, baseline, leak)
+    else:
+        parts = _parts_on(recording, recording.days[opens - 1], leak.onset_s)
+        blocks, true_kg_s = with_leak(blocks, parts, leak)
     days, state = recording.days[resumed:closes].to_list(), recording.checkpoints[resumed]
     detection = chain.detect(site, blocks, baseline, recording.resolutions, days=days, resume=state)
     location = chain.locate(site, baseline, None, detection, methods=())
@@ -177,11 +203,12 @@ def _trial(recording: Recording, blocks_of: BlocksOf, leak: AddedLeak) -> Row:
     later = association.leaks.filter(pl.col("detected_at") > onset).sort("detected_at")
     if later.is_empty():
         return {"detected": False, "extra_alarms": 0}
-    found, model = later.row(0, named=True), build_model(site)
+    found = later.row(0, named=True)
     row: Row = {"detected": True, "extra_alarms": len(later) - 1}
     row["delay_s"] = (found["detected_at"] - onset).total_seconds()
     row["size_error_share"] = found["rate_kg_s"] / true_kg_s - 1
     if found["pipe"] is not None:
+        model = build_model(site)
         true, said = (model.place_at(k["pipe"], k["position_m"]) for k in (vars(leak), found))
         row["position_error_m"] = position_error_m(model.network, model.inlet, true, said)
         area = association.search_areas.filter(leak_id=found["leak_id"])

@@ -21,7 +21,7 @@ def replay_tables(
         "site": site,
         "start": first,
         "end": watched["time"][-1],
-        "watched_h": len(watched) * recording.baseline.baselines["block_s"][0] / 3600,
+        "watched_h": len(watched) * recording.step_s / 3600,
         "assessed_share": watched["assessed"].mean(),
         "false_alarms": len(alarms) - alarms["resolution"].is_in(["confirmed", "repaired"]).sum(),
         "fault_spells": (recording.fault_spells["start"] >= first).sum(),

@@ -77,7 +77,7 @@ def with_leak(
         left.sort(key=lambda part: shifts.keys().isdisjoint(part[0].site.sensors))
     for model, _ in parts:
         shifts |= _of_other_instruments(shifts, model)
-    return _shifted(blocks, times_s, shifts), float(flow_kg_s or leak.rate_kg_s)
+    return shifted(blocks, times_s, shifts), float(flow_kg_s or leak.rate_kg_s)
 
 
 def _of_other_instruments(shifts: Mapping[str, Floats], model: PipelineModel) -> dict[str, Floats]:
@@ -172,7 +172,8 @@ def _transient_response(
     return moved
 
 
-def _shifted(blocks: pl.DataFrame, times_s: Floats, shifts: Mapping[str, Floats]) -> pl.DataFrame:
+def shifted(blocks: pl.DataFrame, times_s: Floats, shifts: Mapping[str, Floats]) -> pl.DataFrame:
+    """Return the blocks with each sensor's shifts added. These are given at all blocks' times."""
     row = np.searchsorted(times_s, blocks["time"].to_physical().to_numpy() / 1e6)
     shift = np.zeros(len(blocks))
     for name, values in shifts.items():

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from leakflow.schemas.scenario import Leak
+from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.network import Network, Place, distances_m
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.pipeline import PipelineModel
+from leakflow.tasks.model.pipeline import build_model
 
 
 def position_error_m(network: Network, inlet: int, true: Place, found: Place) -> float:
@@ -32,19 +34,21 @@ def holds(search_area: pl.DataFrame, pipe: str, position_m: float) -> bool:
 def score(
     estimate: dict[str, Any],
     search_area: pl.DataFrame,
-    model: PipelineModel,
-    true: Place,
+    site: Site,
+    leak: Leak,
     flow_kg_s: Floats,
 ) -> dict[str, Any]:
     """Return a row of `estimates` as one of `EvaluationEstimates`, given the truth."""
     row, is_fit = dict(estimate), estimate["method"] == "fit"
     if row["pipe"] is not None:
-        row["right_pipe"] = row["pipe"] == model.pipe_name(true.pipe)
+        row["right_pipe"] = row["pipe"] == leak.pipe
     if row["position_m"] is not None:
+        model = build_model(site)
+        true = model.place_at(leak.pipe, leak.position_m)
         found = model.place_at(row["pipe"], row["position_m"])
         row["position_error_m"] = position_error_m(model.network, model.inlet, true, found)
         if is_fit:
-            row["covered"] = holds(search_area, *model.drawn_position(true))
+            row["covered"] = holds(search_area, leak.pipe, leak.position_m)
     if row["rate_kg_s"] is not None:
         # The flow follows the pressure, and `fit` reports the latter half of a leak's time.
         true_kg_s = float(flow_kg_s[len(flow_kg_s) // 2 if is_fit else 0 :].mean())

@@ -8,6 +8,7 @@ where b_i is its true mean, p the pattern of a weekday or a weekend by the local
 that all customers share, and n_i the customer's own scatter. The logarithm of s is a yearly cycle
 plus two Gauss-Markov processes, of hours and of days, whose steps have Student's t distribution.
 The factor n_i is lognormal with a mean of 1, and is drawn afresh for each hour and for each day.
+Its variance falls in inverse proportion to b_i at a node that stands for many streets.
 """
 
 import numpy as np
@@ -27,6 +28,7 @@ _SHARED_STEP_S = 900.0
 _SCATTER_LASTS_S, _WEATHER_LASTS_S = 3 * HOUR_S, 2 * DAY_S
 _TAIL_DEGREES = 4  # of freedom; a step of five standard deviations comes about once in five days
 _OWN_DAILY_SHARE = 1 / 3  # a customer's scatter from day to day, as a share of that by the hour
+_STREET_KG_S = 0.2  # about 40 households; a larger node averages out more of its own scatter
 _WARMEST_DAY = 200
 _UNBILLED_KG_S = 10.0  # of a district whose file has no demands: about 2,000 households
 _METERED_SHARE, _MOST_METERED_SHARE = 0.02, 0.2  # of the unmetered draw: each meter, and all
@@ -73,7 +75,8 @@ class DistrictDemand:
 
     def __call__(self, time_s: Floats) -> tuple[Floats, Floats]:
         """Return the unmetered and the metered draws [time, node], in kg/s."""
-        scatter = self._customers.node_scatter
+        size = np.maximum(self.unmetered_kg_s / _STREET_KG_S, 1.0)
+        scatter = self._customers.node_scatter / np.sqrt(size)
         factor = self._own(3, time_s / HOUR_S, scatter)
         factor *= self._own(4, time_s / DAY_S, _OWN_DAILY_SHARE * scatter)
         factor *= (self._pattern(time_s) * np.interp(time_s, self._grid_s, self._shared))[:, None]
@@ -89,7 +92,7 @@ class DistrictDemand:
         steps *= np.sqrt((1 - kept**2) * (_TAIL_DEGREES - 2) / _TAIL_DEGREES)
         return np.asarray(lfilter([1.0], [1.0, -kept], steps))
 
-    def _own(self, stream: int, periods: Floats, scatter: float) -> Floats:
+    def _own(self, stream: int, periods: Floats, scatter: Floats) -> Floats:
         """Return [time, node]: factors that are drawn for each whole period, and interpolated."""
         before, nodes = np.floor(periods).astype(int), len(self.metered_kg_s)
         knots = np.union1d(before, before + 1)
@@ -108,6 +111,6 @@ class DistrictDemand:
         return np.asarray(np.where(local.weekday().to_numpy() >= 6, *by_day) / mean)
 
 
-def _lognormal(rng: np.random.Generator, ln_sd: float, count: int) -> Floats:
+def _lognormal(rng: np.random.Generator, ln_sd: float | Floats, count: int) -> Floats:
     """Return factors with a mean of 1."""
     return np.exp(ln_sd * rng.normal(size=count) - ln_sd**2 / 2)

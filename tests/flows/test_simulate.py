@@ -127,3 +127,10 @@ def test_a_site_with_gauges_alone_is_simulated_checked_and_diagnosed(tmp_path, c
     true = pl.read_parquet(tmp_path / "trial/truth/leaks.parquet").row(0, named=True)
     assert abs((found["onset"] - true["onset"]).total_seconds()) < 900
     assert found["method"] == "shut-in"
+
+
+def test_the_demo_finds_the_leak_in_a_district(prefect_api, tmp_path):
+    assert main(["demo", "--example", "district", "--out", str(tmp_path)]) == 0
+    [leak] = pl.read_parquet(tmp_path / "leaks").to_dicts()
+    assert leak["rate_kg_s"] == pytest.approx(1.4, rel=0.25)
+    assert "Maple-8" in pl.read_parquet(tmp_path / "search_areas")["pipe"]
