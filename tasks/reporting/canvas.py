@@ -104,7 +104,9 @@ def fix_margins(figure: Figure, side_in: float, edge_in: float) -> None:
     width_in, height_in = figure.get_size_inches()
     figure.set_layout_engine(None)
     edge = edge_in / height_in
-    figure.subplots_adjust(side_in / width_in, edge, 0.98, 1 - edge, hspace=0.25)
+    figure.subplots_adjust(
+        side_in / width_in, edge, 0.98, 1 - edge, hspace=0.35 if is_for_phone(figure) else 0.25
+    )
 
 
 def legend_above(axes: Any) -> None:

@@ -90,7 +90,7 @@ def _search(leak: Row, results: SiteResults) -> str:
         return "Check the repair, since the latest readings still show the leak."
     if leak["pipe"] not in site.pipes:
         where = f"section {leak['section']}" if leak.get("section") else "the whole site"
-        return f"Search {where}, since the readings do not show the leak's place."
+        return f"Search {where}."
     if not (stretches := stretches_of(leak, results)):
         place = distance_along(leak["position_m"], leak["pipe"], site)
         return f"Repair the leak on pipe {leak['pipe']}, {place}."

@@ -27,7 +27,8 @@ from leakflow.tasks.wording.results import (
 )
 from leakflow.tasks.wording.search_area import distance_along
 
-_MOST_ROWS, _FIRST_ROWS = 14, 7
+_MOST_ROWS = 14
+_FIRST_ROWS, _FIRST_NOTES = 7, 3  # the others are folded away
 
 
 def site_sections(results: SiteResults) -> list[PageSection]:
@@ -114,7 +115,6 @@ def _leaks_and_faults(results: SiteResults) -> PageSection:
             describe_rate(leak, site),
             describe_loss(leak, site),
             ": ".join(filter(None, [leak.get("resolution"), leak.get("resolution_note")])),
-            None if leak in results.open_leaks else leak["note"],  # those are at the page's top
         )
         for leak in results.rows("leaks")[::-1][: 2 * _MOST_ROWS]
     ]
@@ -129,10 +129,15 @@ def _leaks_and_faults(results: SiteResults) -> PageSection:
         )
         for f in results.rows("sensor_faults")[::-1][:_MOST_ROWS]
     ]
+    # The notes on open leaks are at the page's top.
+    closed = [leak for leak in results.rows("leaks")[::-1] if leak not in results.open_leaks]
+    notes = [(leak["leak_id"], leak["note"]) for leak in closed[:_MOST_ROWS] if leak["note"]]
+    headings = ["Leak", "Onset", "End", "Place", " Rate", " Lost", "Verdict"]
     return PageSection(
         "Latest leaks and sensor faults",
         [
-            table_of(["Leak", "Onset", "End", "Place", " Rate", " Lost", "Verdict", "Note"], leaks),
+            table_of(headings, leaks, unfolded=_FIRST_ROWS),
+            table_of(["Earlier leak", "Note"], notes, unfolded=_FIRST_NOTES),
             table_of(["Sensor", "Fault", "Start", "End", " Spells", "Note"], faults),
         ],
     )

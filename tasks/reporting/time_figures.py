@@ -167,7 +167,7 @@ def night_flow_picture(results: SiteResults) -> Picture | None:
             )
         for number, (onset, end) in enumerate(span for span in leaks if span[1] >= first):
             named = None if number else "Leak running"
-            axes.axvspan(max(onset, first), end, color=LEAK, alpha=0.1, lw=0, label=named)
+            axes.axvspan(max(onset, first), end, color=LEAK, alpha=0.07, lw=0, label=named)
         axes.set_ylim(min(0, axes.get_ylim()[0]), 1.08 * axes.get_ylim()[1])
         axes.set_ylabel(f"Night flow [{unit.name}]")
         legend_above(axes)
@@ -175,7 +175,8 @@ def night_flow_picture(results: SiteResults) -> Picture | None:
 
     caption = (
         "The lowest hourly flow to the customers between midnight and 06:00. They draw little "
-        "then, so a lasting rise points to a leak. A gap is a night without enough readings."
+        "then, so a lasting rise points to a leak. A gap is a night without enough readings. "
+        "The shading is darker where several leaks ran."
     )
     return picture(caption, (9.5, 2.8), draw, phone_in=2.6) if sections else None
 

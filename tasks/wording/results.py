@@ -124,7 +124,8 @@ def describe_blind_spots(site: Site, baselines: pl.DataFrame | None) -> list[str
     is_resting = (
         baselines is not None and baselines["friction_ratio"].null_count() == len(baselines) > 0
     )
-    if not (site.is_pressure_only or is_resting):
+    # A district without loggers has no friction either, though its baseline holds flow.
+    if site.is_district or not (site.is_pressure_only or is_resting):
         return []
     why = "The site has no flow meters" if site.is_pressure_only else "The baseline holds no flow"
     return [

@@ -14,7 +14,7 @@ import pytest
 from leakflow.flows import cli, stages
 from leakflow.flows.cli.resolving import resolve
 from leakflow.flows.runtime.reporting import write_report
-from leakflow.schemas.frames import Balances, ResolvedLeaks, SearchAreas, conformed
+from leakflow.schemas.frames import Balances, Baselines, ResolvedLeaks, SearchAreas, conformed
 from leakflow.schemas.places import Chainage
 from leakflow.schemas.site import Site
 from leakflow.storage.store import Store
@@ -253,7 +253,10 @@ def test_a_district_shows_its_streets_and_night_flow_and_no_profile(side, has_co
 def test_a_district_without_pipes_has_a_page_without_a_map():
     meter = {"Q": {"measures": "inflow", "unit": "L/s"}}
     site = Site.model_validate({"name": "inlet", "timezone": "UTC", "sensors": meter})
-    html = drawn(site, {"leaks": one_leak(None), "balances": district(20)[1]["balances"]})
+    baseline = {"baseline_start": at(0), "baseline_end": at(24), "block_s": 900.0}
+    tables = {"leaks": one_leak(None), "balances": district(20)[1]["balances"]}
+    html = drawn(site, tables | {"baselines": conformed(Baselines, pl.DataFrame([baseline]))})
+    assert "holds no flow" not in html
     assert re.findall("<h2>(.*)</h2>", html)[:3] == ["What to do", "Leak a", "Night flow"]
 
 
