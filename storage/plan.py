@@ -21,6 +21,7 @@ from leakflow.storage.files import S3_SCHEME
 from leakflow.storage.manifest import archive_settings, manifest_of
 from leakflow.storage.migration import migrated
 from leakflow.storage.repair import without_lost_days
+from leakflow.storage.selection import check_period
 from leakflow.storage.site_files import load_sites
 from leakflow.storage.sources import Selection
 from leakflow.storage.store import SiteStore, Store
@@ -43,8 +44,7 @@ class Request:
     baselines_only: bool = False  # it reads their days, and publishes none
 
     def __post_init__(self) -> None:
-        if self.first and self.last and self.first > self.last:
-            raise InputError(f"--from {self.first} comes after --to {self.last}; swap them")
+        check_period(self.first, self.last)
 
     def redone(self, days: Iterable[date]) -> set[date]:
         """Return those that are to be done again though nothing changed."""

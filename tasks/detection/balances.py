@@ -17,7 +17,6 @@ from leakflow.schemas.site import Site
 from leakflow.tasks.detection.detector import Detector
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.balance import pressure_roots
-from leakflow.tasks.inference.checkpoint import usable
 from leakflow.tasks.inference.problem import Calibration
 from leakflow.tasks.model.day_balance import day_balance
 from leakflow.tasks.model.forecast import with_forecast
@@ -83,7 +82,7 @@ def _account_series(detector: Detector, calibration: Calibration, blocks: RawSer
         series = with_forecast(series, model, replace(forecast, gain=0 * forecast.gain))
     if not (calibration.contents and state.recent):
         return series
-    followed = usable(state, detector.model, calibration)[0]
+    followed = detector.usable_series()
     followed = followed[np.isin(followed.start_s, series.start_s)]
     both = followed + series[~np.isin(series.start_s, followed.start_s)]
     return both[np.argsort(both.start_s)]

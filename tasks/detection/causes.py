@@ -37,6 +37,14 @@ _FLOW_SD = 0.05
 _NEAR_AN_END = 0.15
 # A fit says nothing of the cause if its residuals are typically as large as a clear outlier.
 _USELESS_FIT = CLEAR_SD**2
+# Without gauges, a step of the pressure is unseen, and may move an open leak's flow by this share.
+# Engineering judgement: by the orifice law, that is a rise of the pressure by about half.
+_UNSEEN_PRESSURE_SHARE = 0.25
+# A change of under this share of an open event is a small part of that event. Engineering
+# judgement: at one half, what is left of the event is as near to nothing as to the whole.
+_SMALL_PART = 0.5
+# Two sizes agree if they are within this many standard deviations, as 95% of equal sizes are.
+_AGREE_SD = 2.0
 
 
 class _Rival(NamedTuple):
@@ -170,19 +178,20 @@ def _continuations(
         sd_kg_s = math.hypot(_FLOW_SD * before_kg_s, change.size_sd) or 1.0
         resized = with_event(log, index, replace(event, changes=(*event.changes, change)))
         if before_kg_s * added_kg_s > 0:
-            # Without gauges, a step of the pressure is unseen, and moves an open leak's flow.
-            follows = is_blind and abs(added_kg_s) < 5 * _FLOW_SD * abs(before_kg_s)
+            share = added_kg_s / before_kg_s
+            follows = is_blind and share < _UNSEEN_PRESSURE_SHARE
             # A step is not growth just because noise or a gap hides how sudden it was.
             is_slow = any(c.growth_s for c in (*event.changes, change))
-            grows = not change.is_abrupt and (is_slow or abs(added_kg_s) < 0.5 * abs(before_kg_s))
+            grows = not change.is_abrupt and (is_slow or share < _SMALL_PART)
             if (follows or grows) and not event.is_dismissed:
                 yield _Rival(resized, priors.EVENT_GROWS_EACH, free)
             continue
         is_left = abs(after_kg_s) > CLEAR_SD * sd_kg_s
-        if not is_left or abs(after_kg_s) < 0.5 * abs(before_kg_s):
+        if not is_left or abs(after_kg_s) < _SMALL_PART * abs(before_kg_s):
             ended = with_event(log, index, replace(event, end=change))
             cost = (after_kg_s / sd_kg_s) ** 2 + free - _free_size_cost(change, sd_kg_s)
-            yield _Rival(ended, priors.EVENT_ENDS_EACH, cost, cancels=abs(after_kg_s) < 2 * sd_kg_s)
+            cancels = abs(after_kg_s) < _AGREE_SD * sd_kg_s
+            yield _Rival(ended, priors.EVENT_ENDS_EACH, cost, cancels)
         if is_left and after_kg_s * before_kg_s > 0:
             yield _Rival(resized, priors.EVENT_STEPS_EACH, free)
 

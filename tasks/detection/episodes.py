@@ -34,6 +34,9 @@ STABLE_BLOCKS = 144
 _LOSS_RATIO = 2.0**2
 # The correlation time of the fault's slow part: an hour of 5-minute blocks. Engineering judgement.
 _SWING_BLOCKS = 12
+# The share of a stretch's residuals that is left out at each end of their range. Of `STABLE_BLOCKS`
+# it is just under `FEWEST_BLOCKS`, so blocks too few to be a change do not widen the range.
+_TRIMMED_SHARE = 0.02
 
 
 def episode_start_s(
@@ -94,8 +97,12 @@ def episode_end_s(
     clear_loss_s = np.inf
     for from_s in starts_s:
         stretch = later.after(from_s).first(STABLE_BLOCKS)
-        low, middle, high = np.quantile(stretch.residual, [0.02, 0.5, 0.98]).tolist()
-        settled_s = from_s - 2 * rules.settling_s - 3 * rules.block_s
+        low, middle, high = np.quantile(
+            stretch.residual, [_TRIMMED_SHARE, 0.5, 1 - _TRIMMED_SHARE]
+        ).tolist()
+        # The stretch's own level enters the test as a known change. That change is dated so early
+        # that the line has settled after it, with as much time again as a margin.
+        settled_s = from_s - 2 * rules.settling_s - FEWEST_BLOCKS * rules.block_s
         if not first_alarm(
             stretch, [Change(from_s, settled_s, 0.0, middle, high - low)], from_s, rules
         ):

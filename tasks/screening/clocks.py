@@ -1,4 +1,4 @@
-"""Find loggers whose clocks are off, and move their readings to the true times.
+"""Find loggers whose clocks are off. `realignment` then moves their readings to the true times.
 
 The flow through one logger's node must equal the net flow through all the others. With a clock
 offset, it follows them at a lag. The search compares changes of the two flows over a few spans of
@@ -16,13 +16,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.model import priors
 from leakflow.tasks.model.conventions import FEWEST_BLOCKS
 from leakflow.tasks.model.noise import Profile, mistimed_blocks
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 from leakflow.tasks.screening.intervals import FaultInterval
+from leakflow.tasks.screening.realignment import realigned, shifted, source_blocks
 
 # The offsets that are tried, in blocks. With 5-minute blocks they cover double summer time.
 _OFFSETS = np.union1d(np.arange(-26.0, 27.0), np.linspace(-3, 3, 25))
@@ -33,6 +34,26 @@ _STEP_TOLERANCE = 0.3
 # An offset must remove this share of the mismatch. Otherwise the cause is something else, such as
 # a surge. Engineering judgement.
 _LEAST_EXPLAINED = 0.6
+# A difference within this many standard deviations of the noise is no mismatch. Noise alone exceeds
+# it in one block of 22. Beyond it, a mismatch costs its chi-square less that of this limit.
+_ALLOWED_SD = 2.0
+# Noise alone costs 0.12 in each block, which is the mean of max(z^2 - 4, 0) for a normal z. No
+# offset is tried unless a run of blocks costs more than this for each. The limit only saves time.
+_QUIET_BLOCK_COST = 0.3
+# The least noise, as a share of the throughput. Rounded or compressed readings may show no noise at
+# all. Engineering judgement: this is the repeatability of a good flow meter.
+_LEAST_NOISE_SHARE = 1e-3
+# Three quarters of a normal variable's values lie within this many standard deviations.
+_THREE_QUARTERS_SD = 1.15
+# A tank's area is known to within this share. Engineering judgement.
+_TANK_AREA_WITHIN = 0.1
+# A surge rings for two round trips of a wave, which are four crossings of the line. Engineering
+# judgement: friction has damped most of the surge by then.
+_RINGING_CROSSINGS = 4
+# The search needs this many blocks, so that each third of them holds the longest span and more.
+_FEWEST_SEARCHED = 4 * max(_SPANS)
+# The best offset is refined by these fractions of a block. The smallest come first, and win a tie.
+_FINER = np.array(sorted(np.linspace(-0.5, 0.5, 21), key=abs))
 
 
 class _Slip(NamedTuple):
@@ -62,7 +83,7 @@ def find_clock_offsets(
         i if i.kind != "clock" or i.end_s < first_s else replace(i, end_s=last_s) for i in settled
     ]
     # In a gas line the outflow lags behind the inflow even if the clocks are right.
-    if not model.fluid.settles_quickly or len(series) < 4 * max(_SPANS):
+    if not model.fluid.settles_quickly or len(series) < _FEWEST_SEARCHED:
         return found
     nodes = np.unique(model.sensors.node[model.boundary.measured])
     loggers = [n for n in nodes.tolist() if len(nodes) > 2 or n != model.inlet]
@@ -103,10 +124,8 @@ class _Comparison:
         for span, noise_kg_s in self.noise_kg_s.items():
             ours, theirs = own[:, span:] - own[:, :-span], others[span:] - others[:-span]
             moved = self.tolerance * np.maximum(np.abs(ours), np.abs(theirs))
-            yield (
-                span,
-                np.nan_to_num((ours - theirs) ** 2 / ((2 * calmed * noise_kg_s) ** 2 + moved**2)),
-            )
+            allowed = (_ALLOWED_SD * calmed * noise_kg_s) ** 2 + moved**2
+            yield span, np.nan_to_num((ours - theirs) ** 2 / allowed)
 
     def cost(self, own: Floats, calmed: Floats | float = 1.0) -> Floats:
         """Return the cost [trial, block] of the mismatches. One step counts once in each span.
@@ -115,7 +134,7 @@ class _Comparison:
         """
         total = np.zeros_like(own)
         for span, excess in self.excess(own, calmed):
-            total[:, span:] += (4 * (excess - 1)).clip(0, self.step_cost) / span
+            total[:, span:] += (_ALLOWED_SD**2 * (excess - 1)).clip(0, self.step_cost) / span
         return total / len(self.noise_kg_s)
 
 
@@ -132,14 +151,13 @@ def _noise_kg_s(series: RawSeries, model: PipelineModel, profile: Profile) -> di
     width, noise_kg_s = model.boundary.resolving_blocks, {}
     imbalance = _averaged(model.boundary.net_inflow_kg_s(series.value), width)
     imbalance[model.is_resting(series.value)] = np.nan
-    # Rounded or compressed readings may show no noise at all.
-    least_kg_s = np.linalg.norm(profile.rounding[model.meters]) + 1e-3 * profile.throughput_kg_s
+    rounding_kg_s = np.linalg.norm(profile.rounding[model.meters])
+    least_kg_s = rounding_kg_s + _LEAST_NOISE_SHARE * profile.throughput_kg_s
     for span in {max(span, width) for span in _SPANS}:
         steps = np.abs(imbalance[span:] - imbalance[:-span])
         thirds = np.array_split(steps[np.isfinite(steps)], 3)
-        # Three quarters of a normal variable's values lie within 1.15 standard deviations.
-        calmest = min((np.quantile(part, 0.75) / 1.15 for part in thirds if len(part)), default=0)
-        noise_kg_s[span] = float(max(calmest, least_kg_s))
+        calmest = min((np.quantile(part, 0.75) for part in thirds if len(part)), default=0)
+        noise_kg_s[span] = float(max(calmest / _THREE_QUARTERS_SD, least_kg_s))
     return noise_kg_s
 
 
@@ -158,9 +176,10 @@ def _compare(
         tolerance = (tolerance + mistimed_blocks(model, profile)) / width
         is_known = np.isfinite(own - others)
         if is_known.any() and own[is_known].std():
-            others = others / np.clip(others[is_known].std() / own[is_known].std(), 0.9, 1.1)
-    # A surge rings for about two round trips of a wave. All its blocks together are one mismatch.
-    ringing_blocks = max(1.0, 4 * profile.travel_s / block_s)
+            ratio = others[is_known].std() / own[is_known].std()
+            others = others / np.clip(ratio, 1 - _TANK_AREA_WITHIN, 1 + _TANK_AREA_WITHIN)
+    # All the blocks in which a surge rings are together one mismatch.
+    ringing_blocks = max(1.0, _RINGING_CROSSINGS * profile.travel_s / block_s)
     step_cost = priors.cost_at(priors.BALANCE_CHANGES, block_s) / ringing_blocks
     return _Comparison(others, width, noise_kg_s, tolerance, step_cost)
 
@@ -186,17 +205,20 @@ def _slip(
     least_gain = priors.cost_at(priors.CLOCK_SLIPS_EACH / len(_OFFSETS), block_s)
     # The inlet's clock is the reference, unless the readings clearly show that it has slipped.
     least_gain += priors.cost_at(priors.BALANCE_CHANGES, block_s) * (node == model.inlet)
-    # Noise alone costs about 0.1 in each block. Look for a run of blocks that costs clearly more.
-    surplus = np.cumsum(np.append(0.0, present - 0.3))
-    if (surplus - np.minimum.accumulate(surplus)).max() < least_gain - 0.3 * 2 * _OFFSETS.max():
+    # Look for a costly run of blocks. A step's two mismatches may be the longest offset apart.
+    surplus = np.cumsum(np.append(0.0, present - _QUIET_BLOCK_COST))
+    between = _QUIET_BLOCK_COST * 2 * _OFFSETS.max()
+    if (surplus - np.minimum.accumulate(surplus)).max() < least_gain - between:
         return
 
     def moved(offsets_s: Floats) -> Floats:
-        return _later(own, *_sources(series, offsets_s))
+        return shifted(own, *source_blocks(series, offsets_s))
 
-    # Sound loggers differ by the time that a wave takes between them.
+    # Sound loggers seem to differ for as long as a surge rings between them.
     offsets_s = block_s * _OFFSETS
-    offsets_s = offsets_s[(offsets_s == 0) | (np.abs(offsets_s) > 4 * profile.travel_s)]
+    offsets_s = offsets_s[
+        (offsets_s == 0) | (np.abs(offsets_s) > _RINGING_CROSSINGS * profile.travel_s)
+    ]
     trials = moved(offsets_s)
     left = comparison.cost(trials, _calmed(offsets_s / block_s)) * is_open
     gain = _gains(series, present, left, np.isnan(trials - others), np.abs(offsets_s) / block_s)
@@ -207,14 +229,14 @@ def _slip(
     remaining = left[best, row:][present[row:] > 0].sum()
     if gain[best, row] < least_gain or remaining > (1 - _LEAST_EXPLAINED) * present[row:].sum():
         return
-    # The clock may have changed at any block at which the gain is within two standard deviations.
-    plateau = np.flatnonzero(is_open & (gain[best] >= gain[best, row] - 4))
+    # The clock may have changed at any block at which the gain is within the noise of the best.
+    plateau = np.flatnonzero(is_open & (gain[best] >= gain[best, row] - _ALLOWED_SD**2))
     offset_s = float(offsets_s[best])
     reach_s = abs(offset_s) + max(_SPANS) * block_s
     agreed_s = max(float(series.start_s[plateau[0]]) - reach_s, since_s)
     slipped_s = float(series.end_s[plateau[-1]]) + abs(offset_s)
     if offset_s:
-        finer_s = offset_s + block_s * np.array(sorted(np.linspace(-0.5, 0.5, 21), key=abs))
+        finer_s = offset_s + block_s * _FINER
         # Averaging keeps the mass that a mistimed step displaces, and removes its exact shape.
         width = max(comparison.averaged_blocks, 2 * FEWEST_BLOCKS - 1)
         errors = _averaged(moved(finer_s) - comparison.others, width)
@@ -224,7 +246,10 @@ def _slip(
 
 
 def _calmed(offsets: Floats) -> Floats:
-    """Return the share [trial, 1] of the noise that is left when an offset averages two blocks."""
+    """Return the share [trial, 1] of the noise that is left when an offset averages two blocks.
+
+    Mixing white noise in the shares 1 - s and s leaves its steps 1 - 3 s (1 - s) of their variance.
+    """
     share = offsets[:, None] % 1
     return np.asarray(np.sqrt(1 - 3 * share * (1 - share)))
 
@@ -244,51 +269,3 @@ def _gains(
         removed = np.cumsum((present * ~is_hidden)[::-1])[::-1]
         gain[trial, : len(present) - blocks] += removed[blocks:]
     return gain
-
-
-def _sources(series: RawSeries, offsets_s: Floats) -> tuple[Ints, Ints, Floats]:
-    """Return the two blocks [offset, block] that hold a block's readings, and the second's share.
-
-    A block that was not recorded has the index -1.
-    """
-    block_s = float(series.duration_s[0])
-    whole, share = np.divmod(np.round(offsets_s[:, None] / block_s, 6), 1)
-    number = np.rint((series.start_s - series.start_s[0]) / block_s)
-    found = []
-    for wanted in (number + whole, number + whole + (share > 0)):
-        rows = np.searchsorted(number, wanted).clip(max=len(number) - 1)
-        found.append(np.where(number[rows] == wanted, rows, -1))
-    return found[0], found[1], share
-
-
-def _later(values: Floats, first: Ints, second: Ints, share: Floats) -> Floats:
-    mixed = (1 - share) * values[first] + share * values[second]
-    return np.where((first < 0) | (second < 0), np.nan, mixed)
-
-
-def realigned(
-    series: RawSeries, model: PipelineModel, intervals: Sequence[FaultInterval]
-) -> RawSeries:
-    """Return the blocks with each late or early sensor's readings at their true times."""
-    if not (late := [i for i in intervals if i.kind == "clock" and i.end_s > series.start_s[0]]):
-        return series
-    moved = {name: values.copy() for name, values in vars(series).items()}
-    for interval in late:
-        rows, sensor = series.overlaps(interval.start_s, interval.end_s), interval.sensor
-        first, second, share = (one[0] for one in _sources(series, np.array([interval.value])))
-        for name, values in vars(series).items():
-            if values.ndim == 2:
-                moved[name][rows, sensor] = values[second if share > 0.5 else first, sensor][rows]
-        value = _later(series.value[:, sensor], first, second, share)
-        moved["value"][rows, sensor] = value[rows]
-        # A step may lie anywhere in its block, and the offset is itself uncertain.
-        steps = np.nan_to_num(np.abs(np.diff(value, prepend=np.nan, append=np.nan)))
-        doubt = (0.1 + 2 * share * (1 - share)) * np.maximum(steps[1:], steps[:-1])
-        moved["doubt"][rows, sensor] = doubt[rows]
-        moved["packing_kg_s"][rows] = np.inf
-    stored_kg = moved["value"][:, model.heads] @ model.packing_kg_pa
-    packing_kg_s = np.gradient(stored_kg, series.middle_s) if len(model.gauges) else np.nan
-    redone = np.isinf(moved["packing_kg_s"])
-    moved["packing_kg_s"] = np.where(redone, packing_kg_s, moved["packing_kg_s"])
-    moved["packing_noise_kg_s"] = np.where(redone, 0.0, moved["packing_noise_kg_s"])
-    return RawSeries(**moved)

@@ -11,11 +11,12 @@ from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 from leakflow.tasks.screening.bounds import find_bounds, hidden_flow_kg_s
-from leakflow.tasks.screening.clocks import find_clock_offsets, realigned
+from leakflow.tasks.screening.clocks import find_clock_offsets
 from leakflow.tasks.screening.dead import find_dead
 from leakflow.tasks.screening.filling import find_not_full
 from leakflow.tasks.screening.intervals import FaultInterval, merge_intervals
 from leakflow.tasks.screening.probes import find_implausible
+from leakflow.tasks.screening.realignment import realigned
 from leakflow.tasks.screening.signs import find_wrong_signs
 
 _BOUNDS = ("at_range", "under_cut_off")
