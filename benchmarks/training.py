@@ -2,6 +2,8 @@
 
 EPANET gets every advantage: one model per place, opened beforehand, hydraulics kept open and
 warm-started, and only the values that change are set.
+
+Then a district's whole training, on street grids of about 1,000 and 10,000 pipes.
 """
 
 import sys
@@ -14,12 +16,14 @@ from timing import best_seconds, report
 from wntr.epanet.toolkit import ENepanet
 from wntr.epanet.util import EN
 
+from leakflow.tasks import chain
 from leakflow.tasks.hydraulics.network import Place, cut_at
 from leakflow.tasks.model.end_flows import OperatingPoints, respond
 from leakflow.tasks.training.scenarios import TRAINING, simulate_leaks
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.networks import epanet_model, network_of
+from support.street_grid import recorded_district, streets_table
 
 BRANCHES, POINTS, USUAL_M3_S = 6, 5, 0.25
 
@@ -65,6 +69,25 @@ def open_epanet(network, points, place, folder):
     return solve
 
 
+def district_seconds(side):
+    """Return the pipes of a grid with 30 loggers, and the time to simulate its leaks and train."""
+    site, readings = recorded_district(streets_table(side, loggers=30), days=14)
+    blocks = chain.ingest(site, readings)
+    baseline = chain.estimate_baseline(site, blocks)
+
+    def train():
+        return chain.train_knn(site, baseline, chain.simulate_training_set(site, blocks, baseline))
+
+    return len(site.pipes), best_seconds(train, repeats=1)
+
+
+def districts():
+    """Return whether a district's training grows no faster than its pipes."""
+    (few, few_s), (many, many_s) = district_seconds(23), district_seconds(71)
+    print(f"A district of {few:,} pipes trains in {few_s:.1f} s, one of {many:,} in {many_s:.1f} s")
+    return report("Ten times a district's pipes, time", many_s / few_s, at_most=many / few)
+
+
 def main():
     """Time both, check that they agree, and return whether the target holds."""
     network, points = branched_main()
@@ -89,4 +112,4 @@ def main():
 
 
 if __name__ == "__main__":
-    sys.exit(not main())
+    sys.exit(not all([main(), districts()]))

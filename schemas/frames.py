@@ -233,6 +233,7 @@ class Classifiers(_OfBaseline):
     accuracy = dy.Float64(nullable=True, min=0, max=1)
     note = dy.String(nullable=True)
     section = dy.String(nullable=True)
+    estimator = dy.String(nullable=True)
 
 
 class TrainingSet(_OfBaseline):
@@ -245,8 +246,20 @@ class TrainingSet(_OfBaseline):
     operating_point = dy.Int32(min=0)
     noise_scale = dy.Float64(min=0)
     held_out = dy.Bool()
-    nodes = dy.List(dy.String())
-    residual_kg_s = dy.List(dy.Float64())
+    nodes = dy.List(dy.String(), nullable=True)  # these two are a main's
+    residual_kg_s = dy.List(dy.Float64(), nullable=True)
+    section = dy.String(nullable=True)
+    group = dy.String(nullable=True)
+    features = dy.List(dy.String(), nullable=True)  # and these two are a district's
+    residuals = dy.List(dy.Float64(), nullable=True)
+
+
+class PipeGroups(_OfBaseline):
+    """One pipe, and the group of pipes from which the classifier does not tell it apart."""
+
+    pipe = dy.String()
+    group = dy.String()
+    length_m = dy.Float64(min=0)
     section = dy.String(nullable=True)
 
 

@@ -1,9 +1,10 @@
 """A site cut at the meters in its line, into parts that each have a mass balance of their own."""
 
-from collections import Counter
-from typing import NamedTuple
+from collections import Counter, defaultdict
+from typing import TYPE_CHECKING, NamedTuple
 
-from leakflow.schemas.site import Link, Sensor, Site
+if TYPE_CHECKING:
+    from leakflow.schemas.site import Link, Sensor, Site
 
 _NAMED_ENDS = 3
 
@@ -12,10 +13,10 @@ class Section(NamedTuple):
     """One part, as a site whose meters all stand at its boundary."""
 
     name: str | None  # None if it is the whole site
-    site: Site
+    site: "Site"
 
 
-def sections_of(site: Site) -> list[Section]:
+def sections_of(site: "Site") -> list[Section]:
     """Return the parts. A meter in a loop, which parts nothing, is in none of them."""
     cuts = {(s.pipe, s.node) for s in site.sensors.values() if s.pipe}
     if not cuts:
@@ -34,11 +35,14 @@ def sections_of(site: Site) -> list[Section]:
             if not (key.startswith("pipes.") and (key.removeprefix("pipes."), node) in cuts):
                 group[root(key)] = root(f"nodes.{node}")
     # A node with no pipe on its side of the meters is no section, so one of them is given up.
-    for pipe, node in sorted(cuts):
-        if root(f"nodes.{node}") not in {root(f"pipes.{name}") for name in site.pipes}:
-            group[root(f"nodes.{node}")] = root(f"pipes.{pipe}")
     roots = dict.fromkeys(root(f"pipes.{name}") for name in site.pipes)
-    parts = [_part(site, {key for key in group if root(key) == own}) for own in roots]
+    for pipe, node in sorted(cuts):
+        if root(f"nodes.{node}") not in roots:
+            group[root(f"nodes.{node}")] = root(f"pipes.{pipe}")
+    members = defaultdict(set)
+    for key in group:
+        members[root(key)].add(key)
+    parts = [_part(site, members[own]) for own in roots]
     if len(parts) == 1:
         return [Section(None, parts[0])]
     names = [_name(part) for part in parts]
@@ -49,10 +53,10 @@ def sections_of(site: Site) -> list[Section]:
     ]
 
 
-def _part(site: Site, keys: set[str]) -> Site:
+def _part(site: "Site", keys: set[str]) -> "Site":
     """Return the site that these nodes and links make."""
 
-    def kept(table: str) -> dict[str, Link]:
+    def kept(table: str) -> dict[str, "Link"]:
         return {
             name: one for name, one in getattr(site, table).items() if f"{table}.{name}" in keys
         }
@@ -85,7 +89,7 @@ def _part(site: Site, keys: set[str]) -> Site:
     return site.model_copy(update={"nodes": nodes, "sensors": sensors, **links})
 
 
-def _name(part: Site) -> str:
+def _name(part: "Site") -> str:
     meters = sorted((s.measures, s.node) for s in part.sensors.values() if s.is_meter)
     tanks = [name for name, node in part.nodes.items() if node.tank_area_m2]
     ends = [*dict.fromkeys([*(node for _, node in meters), *tanks])]

@@ -23,9 +23,11 @@ from leakflow.schemas.errors import suggest
 from leakflow.schemas.fluid import Gas, Liquid
 from leakflow.schemas.routes import RouteKey, VerticesKey, course_of
 from leakflow.schemas.site_changes import contradictions
+from leakflow.schemas.size_limits import size_problems
 from leakflow.schemas.units import check_unit, respelt
 
 MOST_PIPES = 10_000
+MOST_NODES = 12_000  # a tree has one more than its pipes, and each pump or valve adds another
 _MOST_SENSORS = 200
 # A trunk main feeds a few villages on its way, and a district has customers in every street.
 _MOST_CUSTOMER_NODES_OF_A_MAIN = 20
@@ -383,7 +385,8 @@ class Site(TomlTable):
     @field_validator("nodes", "pipes", "pumps", "valves", "sensors", mode="before")
     @classmethod
     def _within_limits(cls, table: Any, info: ValidationInfo) -> Any:
-        most = _MOST_SENSORS if info.field_name == "sensors" else MOST_PIPES
+        limits = {"sensors": _MOST_SENSORS, "nodes": MOST_NODES}
+        most = limits.get(info.field_name or "", MOST_PIPES)
         if isinstance(table, dict) and len(table) > most:
             raise ValueError(
                 f"{len(table):,} are listed, and the limit is {most:,}; "
@@ -532,7 +535,7 @@ class Site(TomlTable):
 
     def metering_gaps(self) -> list[str]:
         """Return why the site cannot be monitored; empty if it can."""
-        return [] if self.is_pressure_only else self._open_balance()
+        return [*size_problems(self), *([] if self.is_pressure_only else self._open_balance())]
 
     def _open_balance(self) -> list[str]:
         is_district = self.is_district  # a street that ends without customers is a dead end

@@ -183,6 +183,9 @@ class Classifier:
     classifier_confusion: dy.DataFrame[frames.ClassifierConfusion]
     classifier_metrics: dy.DataFrame[frames.ClassifierMetrics]
     confusable_pipes: dy.DataFrame[frames.ConfusablePipes]
+    pipe_groups: dy.DataFrame[frames.PipeGroups] = field(
+        default_factory=frames.PipeGroups.create_empty
+    )
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,15 @@ from collections.abc import Collection, Sequence
 
 import polars as pl
 
+from leakflow.schemas.errors import InputError
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
+from leakflow.schemas.size_limits import size_problems
 from leakflow.schemas.stages import Association, Baseline, Classifier, Detection, Location
 from leakflow.tasks.association.stage import associate
-from leakflow.tasks.baseline.stage import estimate_baseline
+from leakflow.tasks.baseline.stage import estimate_baseline as calibrate_site
 from leakflow.tasks.detection.stage import detect
+from leakflow.tasks.inference.voting import Estimator
 from leakflow.tasks.ingest.stage import ingest, tidied
 from leakflow.tasks.localization.stage import Lap, locate
 from leakflow.tasks.publishing.stage import publish as publish_tables
@@ -28,6 +31,17 @@ __all__ = [
     "simulate_training_set",
     "train_knn",
 ]
+
+
+def estimate_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
+    """Calibrate friction, sensor errors and noise on each of the site's leak-free periods.
+
+    A site that names none is given its first 24 hours. Raises BaselineError if a period is
+    unusable, and InputError if the site is a main that is too large to model.
+    """
+    if problems := [*size_problems(site)]:
+        raise InputError("\n".join(problems))
+    return calibrate_site(site, blocks)
 
 
 def publish(
@@ -58,20 +72,24 @@ def diagnose(
     baseline: Baseline | None = None,
     classifier: Classifier | None = None,
     lap: Lap = lambda _: None,
+    estimator: Estimator | None = None,
 ) -> dict[str, pl.DataFrame]:
     """Return the tables that a nightly run would publish for these readings.
 
-    `readings` are as for `ingest`, and `methods` and `lap` as for `locate`. A `baseline` and
-    `classifier` that are at hand are not made again.
+    `readings` are as for `ingest`, and `methods`, `lap` and `estimator` as for `locate`. A
+    `baseline` and `classifier` that are at hand are not made again.
     """
     readings = tidied(site, readings)
     site = site.with_baseline(readings[0, 0])
     blocks = ingest(site, readings)
     baseline = baseline or estimate_baseline(site, blocks)
     if classifier is None and (methods is None or "knn" in methods):
-        classifier = train_knn(site, baseline, simulate_training_set(site, blocks, baseline))
+        training_set = simulate_training_set(site, blocks, baseline)
+        classifier = train_knn(site, baseline, training_set, estimator=estimator)
     detection = detect(site, blocks, baseline, resolutions)
     lap("detect")
-    location = locate(site, baseline, classifier, detection, methods=methods, lap=lap)
+    location = locate(
+        site, baseline, classifier, detection, methods=methods, lap=lap, estimator=estimator
+    )
     association = associate(site, location, resolutions)
     return publish(site, blocks, baseline, classifier, detection, location, association=association)

@@ -37,6 +37,7 @@ Table = Literal[
     "classifier_confusion",
     "classifier_metrics",
     "confusable_pipes",
+    "pipe_groups",
     "evaluation_setup",
     "evaluation_trials",
     "evaluation_estimates",

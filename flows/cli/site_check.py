@@ -12,6 +12,11 @@ import numpy as np
 import polars as pl
 from pydantic import RootModel
 
+from leakflow.flows.cli.district_check import (
+    check_district_readings,
+    describe_district,
+    district_obstacles,
+)
 from leakflow.schemas.calendar import days_between, days_touched, local_days
 from leakflow.schemas.errors import ArchiveError, InputError
 from leakflow.schemas.lifetimes import Span, lifetimes, sensors_during, successions
@@ -33,6 +38,7 @@ from leakflow.tasks.ingest.condense import condense
 from leakflow.tasks.localization.methods import obstacles
 from leakflow.tasks.localization.shut_in import SHUT_IN
 from leakflow.tasks.localization.wave import why_no_wave
+from leakflow.tasks.model.district.layout import build_district
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sections import section_models, whole_model
 from leakflow.tasks.model.series import build_series
@@ -61,7 +67,8 @@ class Checkup:
 def check_site(site_file: Path) -> Checkup:
     """Raise InputError if a run would refuse the site file; otherwise describe the site."""
     site, plan = _load(site_file)
-    counts = f"{len(site.nodes)} nodes, {_count(len(site.pipes), 'pipe')}"
+    counts = f"{len(site.nodes):,} nodes, {_count(len(site.pipes), 'pipe')}"
+    counts = counts if site.pipes else "no pipes"
     checkup = Checkup([f"{site.name}: {counts}, {_count(len(site.sensors), 'sensor')}"])
     checkup.problems += route_mistakes(site)
     if plan is None:
@@ -69,9 +76,11 @@ def check_site(site_file: Path) -> Checkup:
         if gaps := site.metering_gaps():
             checkup.lines += ["Monitoring would also need:", *(f"  {gap}" for gap in gaps)]
             return checkup
+    if site.is_district:
+        return _check_district(site, plan, checkup)
     models = section_models(site)
-    interval_s = _check_readings(plan, checkup) if plan else None
-    checkup.lines += _unused_sensors(site, models)
+    interval_s = _check_main(plan, _check_archive(plan, checkup), checkup) if plan else None
+    checkup.lines += _unused_sensors(site, {name for m in models for name in m.sensors.name})
     for model in models:
         within = f" in section {model.section}" if model.section else ""
         checkup.lines += ["", f"Methods that can place a leak{within}:"]
@@ -84,8 +93,23 @@ def check_site(site_file: Path) -> Checkup:
     return checkup
 
 
-def _unused_sensors(site: Site, models: list[PipelineModel]) -> list[str]:
-    used, kept = {name for m in models for name in m.sensors.name}, modelled_layout(site).sensors
+def _check_district(site: Site, plan: SitePlan | None, checkup: Checkup) -> Checkup:
+    district = build_district(plan.site if plan else site)
+    if plan:
+        blocks = _check_archive(plan, checkup)
+        lines, problems, warnings = check_district_readings(district, blocks, sorted(plan.files))
+        checkup.lines += lines
+        checkup.problems += problems
+        checkup.warnings += warnings
+    used = {name for section in district.sections for name in section.site.sensors}
+    checkup.lines += [*_unused_sensors(site, used), "", *describe_district(district)]
+    checkup.lines += ["", "Methods that can place a leak:"]
+    checkup.lines += _method_lines(district_obstacles(district), site)
+    return checkup
+
+
+def _unused_sensors(site: Site, used: set[str]) -> list[str]:
+    kept = modelled_layout(site).sensors
     in_a_loop = "it stands in a loop, so it parts no section from another"
     not_always = "a meter in the line must be in every baseline, and still in service"
     return [
@@ -121,8 +145,8 @@ def _load(site_file: Path) -> tuple[Site, SitePlan | None]:
         raise
 
 
-def _check_readings(plan: SitePlan, checkup: Checkup) -> float | None:
-    """Add what a sample of the archive shows. Return how often the second-fastest gauge reads."""
+def _check_archive(plan: SitePlan, checkup: Checkup) -> pl.DataFrame:
+    """Add what a sample of the archive shows, and return its blocks."""
     days = _sample_days(plan)
     dropped: Counter[str] = Counter()
     parts: list[pl.DataFrame] = [Blocks.create_empty()]
@@ -144,6 +168,11 @@ def _check_readings(plan: SitePlan, checkup: Checkup) -> float | None:
     checkup.lines += plan.archive.unused()
     checkup.problems += [*dict.fromkeys(errors), *plan.archive.warnings(dropped, days)]
     checkup.problems += _successor_hints(plan, blocks)
+    return blocks
+
+
+def _check_main(plan: SitePlan, blocks: pl.DataFrame, checkup: Checkup) -> float | None:
+    """Add what a main's baselines show. Return how often the second-fastest gauge reads."""
     for period in plan.site.baseline:
         if not plan.site.is_pressure_only and stands_shut_in(
             whole_model(plan.site), blocks, period

@@ -16,7 +16,7 @@ from leakflow.storage.route_files import RouteFile
 from leakflow.storage.sensor_table import read_sensor_table
 from leakflow.storage.survey import survey_archive
 from leakflow.tasks.setup.complete_draft import complete_site, remaining_problems
-from leakflow.tasks.setup.draft import MARK, Survey, draft_site, open_questions
+from leakflow.tasks.setup.draft import MARK, Survey, draft_site, lone_meter, open_questions
 from leakflow.tasks.setup.epanet import carry_over
 from leakflow.tasks.setup.route_draft import draft_from_route
 
@@ -75,6 +75,8 @@ def write_draft(
         notes += assumptions + remaining_problems(tomllib.loads(text))
     else:
         text = draft_site(name, survey, network)
+        if not network and lone_meter(survey):
+            notes.append("With one flow meter, it is drafted as a district that needs no pipes.")
         text = text.replace(f'\ntimezone = "{MARK}"', f'\ntimezone = "{timezone or MARK}"', 1)
     content = tomllib.loads(text)
     site_file.parent.mkdir(parents=True, exist_ok=True)

@@ -9,6 +9,7 @@ from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.inference.fitting import Fit
+from leakflow.tasks.inference.voting import Estimator
 from leakflow.tasks.model.conventions import AVERAGED_BLOCKS, CLEAR_SD
 from leakflow.tasks.model.devices import is_gauged, measured_losses_m
 from leakflow.tasks.model.gas_line import GasBlocks, corrected_gas_blocks
@@ -25,6 +26,7 @@ class FittedLeak:
     event: int
     rate_kg_s: float
     classifier: Classifier | None = None
+    estimator: Estimator | None = None
     pipe_order: tuple[str, ...] = ()  # the site file's pipes
     suspect_pipe: int = 0  # as the latest of those methods named it
 

@@ -9,9 +9,10 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.frames import instant
-from leakflow.schemas.notes import note
+from leakflow.schemas.notes import Note, note
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.inference.search import FEWEST_BLOCKS_TO_PLACE
+from leakflow.tasks.inference.voting import Estimator, class_shares, estimator_name, fitted_copy
 from leakflow.tasks.localization.fitted_leak import FittedLeak
 from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion
 from leakflow.tasks.model.classifier_inputs import labelled_residuals, why_no_classifier
@@ -26,10 +27,28 @@ from leakflow.tasks.model.pipe_classes import pipe_classes
 _NAMED = 3  # pipes in the note
 
 
-def _locate(leak: FittedLeak) -> MethodEstimate:
-    """Name the pipe, with each pipe's share of the nearest neighbours (eq. 19 and 20)."""
+def nearest_neighbours(neighbours: int) -> Estimator:
+    """Return the paper's classifier."""
     from sklearn.neighbors import KNeighborsClassifier
 
+    voter: Estimator = KNeighborsClassifier(neighbours, metric="cosine")
+    return voter
+
+
+def named_classes(shares: Floats) -> list[int]:
+    """Return the classes that the note names, the likeliest first."""
+    return [int(i) for i in np.argsort(-shares, kind="stable")[:_NAMED] if shares[i]]
+
+
+def vote_note(votes: list[str], neighbours: int, estimator: Estimator | None) -> Note:
+    """Return the note that says which classifier voted, and for what."""
+    if estimator is None:
+        return note("knn_votes", neighbours=neighbours, votes=(*votes,))
+    return note("estimator_votes", estimator=estimator_name(estimator), votes=(*votes,))
+
+
+def _locate(leak: FittedLeak) -> MethodEstimate:
+    """Name the pipe, with each pipe's share of the nearest neighbours (eq. 19 and 20)."""
     model, problem = leak.model, leak.fit.problem
     own = pl.col("baseline_start") == instant(problem.calibration.start_s)
     own &= pl.col("section").eq_missing(model.section)
@@ -54,18 +73,12 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
     pipes, known = labelled_residuals(
         leak.classifier.training_set.filter(own, held_out=False), model
     )
-    voters = KNeighborsClassifier(neighbours, metric="cosine").fit(known, pipes)
+    voter = nearest_neighbours(neighbours) if leak.estimator is None else leak.estimator
     classes = pipe_classes(model)
-    shares = np.zeros(len(classes))
-    shares[voters.classes_] = voters.predict_proba(residual_kg_s[None])[0]
-    ranked = [int(i) for i in np.argsort(-shares, kind="stable")[:_NAMED] if shares[i]]
-    notes = [
-        note(
-            "knn_votes",
-            neighbours=neighbours,
-            votes=tuple(f"{classes[i].span} ({shares[i]:.0%})" for i in ranked),
-        )
-    ]
+    shares = class_shares(fitted_copy(voter, known, pipes), residual_kg_s, len(classes))
+    ranked = named_classes(shares)
+    votes = [f"{classes[i].span} ({shares[i]:.0%})" for i in ranked]
+    notes = [vote_note(votes, neighbours, leak.estimator)]
     rate_kg_s = float(residual_kg_s.sum())
     if rate_kg_s < 0.8 * min(LEARNT_LEAK_SHARES) * usual_kg_s:
         notes.append(note("knn_smaller_than_learnt"))

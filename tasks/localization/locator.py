@@ -10,6 +10,7 @@ from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.inference.fitting import FitError
 from leakflow.tasks.inference.posterior import Likelihood
 from leakflow.tasks.inference.pressure_state import Finding
+from leakflow.tasks.inference.voting import Estimator
 from leakflow.tasks.localization.fitted_leak import FittedLeak
 from leakflow.tasks.localization.imbalance import Imbalance
 from leakflow.tasks.model.pipeline import PipelineModel
@@ -46,6 +47,7 @@ class Sighting:
     classifier: Classifier | None = None
     pipe_order: tuple[str, ...] = ()  # the site file's pipes
     earlier: tuple[MethodEstimate, ...] = ()  # from the methods that have already run
+    estimator: Estimator | None = None  # it votes in place of the nearest neighbours
 
     @property
     def fitted(self) -> FittedLeak | None:
@@ -87,6 +89,7 @@ def second_opinion(
                 replace(
                     leak,
                     classifier=sighting.classifier,
+                    estimator=sighting.estimator,
                     pipe_order=sighting.pipe_order,
                     suspect_pipe=suspect,
                 )

@@ -34,7 +34,9 @@ from leakflow.tasks.inference.checkpoint import Checkpoint, problem_of, unpack_c
 from leakflow.tasks.inference.posterior import Candidate, Placement, place
 from leakflow.tasks.inference.pressure_state import Finding, Wave
 from leakflow.tasks.inference.problem import Calibration, calibrations_of
+from leakflow.tasks.inference.voting import Estimator, estimator_name
 from leakflow.tasks.localization.district import district_sightings
+from leakflow.tasks.localization.district_knn import DistrictVoter
 from leakflow.tasks.localization.imbalance import Imbalance, growth_kg_s_per_day, size_leaks
 from leakflow.tasks.localization.locator import MethodEstimate, Sighting
 from leakflow.tasks.localization.methods import LOCATORS, locators_for
@@ -57,19 +59,29 @@ def locate(
     *,
     methods: Collection[str] | None = None,
     lap: Lap = lambda _: None,
+    estimator: Estimator | None = None,
 ) -> Location:
     """Size and place what each detector saw, by every method that the sensors allow.
 
     `methods` limits the second opinions; `fit`, `wave` and `shut-in` always run. `lap` is called
-    with each method's name as it finishes an observation.
+    with each method's name as it finishes an observation. `estimator` is a scikit-learn classifier
+    that votes for `knn`; a copy of it learns from the classifier's training set.
     """
     known = [locator.method for locator in LOCATORS]
     if unknown := sorted({*(methods or ())} - {*known}):
         raise InputError(f"methods: '{unknown[0]}' is not one; {suggest(unknown[0], known)}")
+    _check_estimator(estimator, classifier)
     rows = _Rows(site, methods, lap)
     if site.is_district:
-        for seen, _, fit in district_sightings(build_district(site), detection):
-            rows.record(seen, [("fit", fit)])
+        district = build_district(site)
+        voter = DistrictVoter(district, baseline, classifier, estimator)
+        for seen, loss, fit in district_sightings(district, detection):
+            estimates = [("fit", fit)]
+            lap("fit")
+            if methods is None or "knn" in methods:
+                estimates.append(("knn", voter.estimate(loss, fit)))
+                lap("knn")
+            rows.record(seen, estimates)
         return rows.location()
     models, whole = section_models(site), whole_model(site)
     alarms, profiles = detection.alarms.to_dicts(), list[pl.DataFrame]()
@@ -94,13 +106,25 @@ def locate(
                 if leak.event.onset_s < one.start_s < min(leak.event.end_s, state.now_s)
                 and not leak.event.is_dismissed
             )
-            at, rate_kg_s = rows.add(seen, Sighting(model, leak, None, classifier, (*site.pipes,)))
+            sighting = Sighting(model, leak, None, classifier, (*site.pipes,), estimator=estimator)
+            at, rate_kg_s = rows.add(seen, sighting)
             running += [(at, rate_kg_s)] if at and seen["is_running"] else []
         if not any(map(len, profiles)):  # the report draws one section's profile
             profiles.append(head_profile(model, calibration.parameters, state.recent, running))
     for seen, finding in _pressure_rows(alarms, states, detection, whole):
         rows.add(seen, Sighting(whole, finding=finding))
     return rows.location(profiles)
+
+
+def _check_estimator(estimator: Estimator | None, classifier: Classifier | None) -> None:
+    """Refuse to let one model vote beside tables that give the accuracy of another."""
+    given = None if estimator is None else estimator_name(estimator)
+    for row in classifier.classifiers.to_dicts() if classifier else ():
+        if (judged := row.get("estimator")) and judged != given:
+            raise InputError(
+                f"estimator: the classifier was trained with {judged}; "
+                "give the same estimator to locate, or train again without it"
+            )
 
 
 def _imbalance_row(

@@ -5,6 +5,7 @@ import polars as pl
 from leakflow.schemas.notes import Note, note
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.model.devices import is_gauged
+from leakflow.tasks.model.district.layout import District
 from leakflow.tasks.model.end_flows import end_nodes
 from leakflow.tasks.model.pipe_classes import pipe_classes
 from leakflow.tasks.model.pipeline import PipelineModel
@@ -21,6 +22,13 @@ def why_no_classifier(model: PipelineModel) -> Note | None:
     if not is_gauged(model).all():
         return note("needs_gauged_devices")
     return None
+
+
+def why_no_district_classifier(district: District) -> Note | None:
+    """Return why a district has no pressure residuals that tell its pipes apart, if it has none."""
+    if not (district.site.pipes and len(district.gauges)):
+        return note("needs_loggers")
+    return note("one_pipe") if len(district.site.pipes) == 1 else None
 
 
 def labelled_residuals(training_set: pl.DataFrame, model: PipelineModel) -> tuple[Ints, Floats]:

@@ -7,10 +7,10 @@ from pydantic import ValidationError
 
 from leakflow.schemas.errors import suggest
 from leakflow.schemas.site import Site
+from leakflow.tasks.setup.district_mistakes import FEWEST_BASELINE_DAYS
 from leakflow.tasks.setup.draft import Survey, _carried, _comments, _entry, open_questions
 from leakflow.tasks.setup.epanet import CarriedNetwork
 
-_BASELINE_DAYS = 14  # the least that shows the customers' pattern twice on each day of the week
 _MOST_TOLD = 12
 
 
@@ -35,10 +35,10 @@ def complete_site(
     else:
         notes.append("There is no [archive]; add it to diagnose readings. Simulations need none.")
     if survey.first_day and any("demand_m3_s" in keys for keys in network.nodes.values()):
-        end = survey.first_day + timedelta(days=_BASELINE_DAYS)
+        end = survey.first_day + timedelta(days=FEWEST_BASELINE_DAYS)
         lines += ["[baseline]", f"start = {survey.first_day}T00:00:00", f"end = {end}T00:00:00", ""]
         notes.append(
-            f"The baseline is the archive's first {_BASELINE_DAYS} days. "
+            f"The baseline is the archive's first {FEWEST_BASELINE_DAYS} days. "
             "Move it if a leak began in them."
         )
     lines += [*_carried(network), "", "[sensors]"]

@@ -7,11 +7,19 @@ from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import Any
 
+from leakflow.tasks.setup.district_mistakes import FEWEST_BASELINE_DAYS
 from leakflow.tasks.setup.epanet import CarriedNetwork
 from leakflow.tasks.setup.guessing import SensorGuess, guess_sensor
 
 MARK = "?"
 _MOST_OTHERS = 300
+_ABOUT_A_BASELINE = (
+    "# Time known to be free of leaks, with the usual range of flows.",
+    "# If none is known, delete these three lines: the first day is then audited for a leak.",
+)
+_ABOUT_A_DISTRICTS_BASELINE = (
+    "# Two to four weeks in which no leak began. Leakage that ran throughout counts as normal.",
+)
 
 
 @dataclass(frozen=True)
@@ -27,8 +35,9 @@ class Survey:
 
 def draft_site(name: str, survey: Survey, network: CarriedNetwork | None) -> str:
     """Return the text of a site file."""
-    day = survey.first_day
-    start, end = (f"{day + timedelta(days=n)}T00:00:00" if day else "" for n in (0, 1))
+    day, inlet = survey.first_day, None if network else lone_meter(survey)
+    days = FEWEST_BASELINE_DAYS if inlet else 1
+    start, end = (f"{day + timedelta(days=n)}T00:00:00" if day else "" for n in (0, days))
     lines = [
         f'# Replace each "{MARK}" with a value; write numbers without quotes.',
         f'# "{MARK}text" is a guess: correct it, or delete the {MARK} to accept it.',
@@ -40,12 +49,39 @@ def draft_site(name: str, survey: Survey, network: CarriedNetwork | None) -> str
         "[archive]",
         *(_entry(key, value) for key, value in survey.keys.items()),
         "",
-        "# Time known to be free of leaks, with the usual range of flows.",
-        "# If none is known, delete these three lines: the first day is then audited for a leak.",
+        *(_ABOUT_A_DISTRICTS_BASELINE if inlet else _ABOUT_A_BASELINE),
         "[baseline]",
         _entry("start", MARK + start, "" if day else "such as 2026-03-02T00:00:00"),
         _entry("end", MARK + end),
         "",
+        *(_district_layout(survey, inlet) if inlet else _layout(survey, network)),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def lone_meter(survey: Survey) -> str | None:
+    """Return the archive's only flow column, if it has one and no tank's level to balance it."""
+    guesses = {name: guess_sensor(name, stated) for name, stated in survey.units.items()}
+    measured = {name: guess.measures for name, guess in guesses.items() if guess}
+    if len(guesses) == 1 and not measured:  # one column, perhaps named after its district
+        return next(iter(guesses))
+    meters = [name for name, what in measured.items() if what in ("", "inflow", "outflow")]
+    return meters[0] if len(meters) == 1 and "level" not in measured.values() else None
+
+
+def _district_layout(survey: Survey, inlet: str) -> list[str]:
+    return [
+        "# The archive has one flow meter, so this is a water district, watched by its inlet.",
+        "# To place its leaks, it needs pressure loggers and pipes: see `leakflow init --epanet`.",
+        "# For a main, add its second meter, [fluid], [nodes], [pipes] and each sensor's node.",
+        "# unit: such as L/s, m3/h or gpm; or m3 for a totaliser.",
+        "[sensors]",
+        *_sensors(survey, inlet),
+    ]
+
+
+def _layout(survey: Survey, network: CarriedNetwork | None) -> list[str]:
+    return [
         *(_carried(network) if network else _blank_network()),
         "",
         '# measures: "inflow" (into the site), "outflow", "pressure", "level", "temperature",',
@@ -56,7 +92,6 @@ def draft_site(name: str, survey: Survey, network: CarriedNetwork | None) -> str
         "[sensors]",
         *_sensors(survey),
     ]
-    return "\n".join(lines) + "\n"
 
 
 def open_questions(table: dict[str, Any], within: str = "") -> Iterator[str]:
@@ -112,23 +147,24 @@ def _carried(network: CarriedNetwork) -> list[str]:
     ]
 
 
-def _sensors(survey: Survey) -> list[str]:
+def _sensors(survey: Survey, inlet: str | None = None) -> list[str]:
+    """Return the lines of [sensors]. A district without pipes has an `inlet`, and no nodes."""
     lines, others = [], []
+    node = {} if inlet else {"node": MARK}
     is_numbered = all(name.isdigit() for name in survey.units)  # then any may be a sensor
     for name, stated in survey.units.items():
         source = survey.sources.get(name, {})
         remark = f"the file says {stated}" if stated else ""
         if (
             guess := guess_sensor(name, stated)
-            or (SensorGuess("", "", False) if is_numbered else None)
+            or (SensorGuess("", "", False) if is_numbered or name == inlet else None)
         ) is None:
-            others.append(
-                "# " + _entry(name, dict.fromkeys(("measures", "node", "unit"), MARK) | source)
-            )
+            others.append("# " + _entry(name, {"measures": MARK, **node, "unit": MARK} | source))
             continue
+        measures = "inflow" if name == inlet else guess.measures
         keys = {
-            "measures": guess.measures if guess.is_measure_sure else MARK + guess.measures,
-            "node": MARK,
+            "measures": measures if guess.is_measure_sure else MARK + measures,
+            **node,
             "unit": guess.unit if guess.is_unit_sure else MARK + guess.unit,
         }
         lines.append(_entry(name, keys | source, remark))

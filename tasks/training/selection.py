@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.inference.voting import directions
 from leakflow.tasks.training.scenarios import Scenarios
 
 NEIGHBOUR_COUNTS = (5, 9, 15, 25, 41)  # fewer would make probabilities all or nothing
@@ -33,25 +34,32 @@ class MetricScore:
     held_out: float
 
 
-def try_metric(metric: str, training: Scenarios, held_out: Scenarios, seed: int) -> MetricScore:
+def try_metric(
+    metric: str,
+    training: Scenarios,
+    held_out: Scenarios,
+    seed: int,
+    fewest_queries: int = _FEWEST_QUERIES,
+    counts: tuple[int, ...] = NEIGHBOUR_COUNTS,
+) -> MetricScore:
     """Cross-validate k with each position wholly in one fold; all metrics get the same queries."""
     from sklearn.model_selection import GroupKFold
 
     rng = np.random.default_rng(seed)
-    queries = int(np.clip(_WORK / training.residual_kg_s.size, _FEWEST_QUERIES, _MOST_QUERIES))
+    queries = int(np.clip(_WORK / training.residual_kg_s.size, fewest_queries, _MOST_QUERIES))
     positions = np.unique(training.pipe + training.fraction, return_inverse=True)[1]
     folds = GroupKFold(_FOLDS, shuffle=True, random_state=seed)
     right = []
     for kept, left_out in folds.split(training.pipe, groups=positions):
         asked = training[rng.permutation(left_out)[: queries // _FOLDS]]
-        nearest = _nearest_pipes(metric, training[kept], asked, max(NEIGHBOUR_COUNTS))
-        right.append([_majority(nearest[:, :k]) == asked.pipe for k in NEIGHBOUR_COUNTS])
+        nearest = _nearest_pipes(metric, training[kept], asked, max(counts))
+        right.append([_majority(nearest[:, :k]) == asked.pipe for k in counts])
     accuracy = np.hstack(right).mean(axis=1)
     best = len(accuracy) - 1 - int(accuracy[::-1].argmax())  # on a tie, the smoother vote
     asked = held_out[rng.permutation(len(held_out))[:queries]]
-    found = predict(metric, NEIGHBOUR_COUNTS[best], training, asked)
+    found = predict(metric, counts[best], training, asked)
     return MetricScore(
-        metric, NEIGHBOUR_COUNTS[best], float(accuracy[best]), float(np.mean(found == asked.pipe))
+        metric, counts[best], float(accuracy[best]), float(np.mean(found == asked.pipe))
     )
 
 
@@ -72,7 +80,7 @@ def _nearest_pipes(metric: str, training: Scenarios, asked: Scenarios, count: in
 def _embedded(metric: str, known: Floats, queries: Floats) -> list[Floats]:
     """Map residuals to where a tree can search: cosine ranks as Euclid does on the unit sphere."""
     if metric == "cosine":
-        return [r / np.linalg.norm(r, axis=1, keepdims=True) for r in (known, queries)]
+        return [directions(known), directions(queries)]
     if metric == "mahalanobis":
         variances, axes = np.linalg.eigh(np.cov(known.T))
         whitening = axes / np.sqrt(np.maximum(variances, 1e-12 * variances.max()))

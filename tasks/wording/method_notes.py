@@ -24,6 +24,10 @@ SENTENCES: dict[str, str] = {
     "for_liquids": "It is for liquids.",
     "one_pipe": "The site has one pipe, so there is none to choose between.",
     "too_many_pipes": "It takes up to {most} pipes.",
+    "needs_loggers": "It needs the district's pipes and some pressure loggers in the site file.",
+    "no_logged_baseline": "The pressure loggers gave too few readings in the baseline; move it to "
+    "a time when they were read.",
+    "one_group": "The loggers cannot tell any of these pipes apart. More loggers would help.",
     "no_classifier": "No classifier was trained for this baseline.",
     "no_simulated_leaks": "The baseline has no time with flow in which every end was read and "
     "under pressure; check the gauges, elevations and units.",
@@ -48,6 +52,7 @@ SENTENCES: dict[str, str] = {
     "lienard_section": "Section {section} of {sections} has the least residual, which alone gives "
     "{distance_m:.5g} m from the inlet. T² or Q passed its limit in {share:.0%} of its blocks.",
     "knn_votes": "The {neighbours} nearest simulated leaks vote for {votes}.",
+    "estimator_votes": "{estimator}, trained on simulated leaks, votes for {votes}.",
     "knn_smaller_than_learnt": "The leak is smaller than any of them, so the pipe is less sure "
     "than the vote says.",
     "gas_indicator_quiet": "Its indicator has not passed its threshold.",

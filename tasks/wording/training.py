@@ -32,9 +32,13 @@ def summarise_training(tables: Mapping[str, pl.DataFrame], site: Site) -> list[s
         by_size = own["classifier_accuracy"].filter(noise_scale=1).select("leak_share", "accuracy")
         metrics = own["classifier_metrics"].select("metric", "held_out")
         pairs = own["confusable_pipes"].sort("share", descending=True, maintain_order=True)
+        named, at = "pipe", "on"
+        lines.append(f"{baseline}: {row['scenarios']:,} simulated leaks, k = {row['neighbours']}.")
+        if site.is_district:
+            named, at = "group", "around"
+            lines.append(_describe_groups(own["pipe_groups"]))
         lines += [
-            f"{baseline}: {row['scenarios']:,} simulated leaks, k = {row['neighbours']}.",
-            f"With the site's noise, the pipe is right for {row['accuracy']:.1%} of held-out "
+            f"With the site's noise, the {named} is right for {row['accuracy']:.1%} of held-out "
             "leaks: "
             + ", ".join(f"{right:.1%} at {size:.1%}" for size, right in by_size.iter_rows())
             + " of the usual flow.",
@@ -43,10 +47,19 @@ def summarise_training(tables: Mapping[str, pl.DataFrame], site: Site) -> list[s
             + ".",
         ]
         lines += [
-            f"A leak on {pair['pipe']} is taken for one on {pair['predicted']} {pair['share']:.0%} "
-            f"of the time ({pair['share_without_noise']:.0%} without noise)."
+            f"A leak {at} {pair['pipe']} is taken for one {at} {pair['predicted']} "
+            f"{pair['share']:.0%} of the time ({pair['share_without_noise']:.0%} without noise)."
             for pair in pairs.head(_LISTED).iter_rows(named=True)
-        ] or [f"No pipe is taken for another {CONFUSABLE_SHARE:.0%} of the time or more."]
+        ] or [f"No {named} is taken for another {CONFUSABLE_SHARE:.0%} of the time or more."]
         if len(pairs) > _LISTED:
             lines.append(f"{len(pairs) - _LISTED} more such pairs are in `confusable_pipes`.")
     return lines
+
+
+def _describe_groups(groups: pl.DataFrame) -> str:
+    sizes = groups.group_by("group").agg(pl.len(), pl.sum("length_m"))
+    return (
+        f"The loggers tell {len(sizes)} groups apart among the {len(groups):,} pipes. The largest "
+        f"has {sizes['length_m'].to_numpy().max() / sizes['length_m'].sum():.0%} of their length; "
+        "all are in `pipe_groups`."
+    )
