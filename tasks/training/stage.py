@@ -128,7 +128,7 @@ def train_knn(
         district = build_district(site)
         trainers = {one.name: partial(_trained_in_district, district) for one in district.sections}
     else:
-        trainers = {model.section: partial(_trained, model) for model in section_models(site)}
+        trainers = {model.section: partial(_trained, site, model) for model in section_models(site)}
     parts = dict[str, list[pl.DataFrame]](training_set=[training_set])
     for start, (name, trained) in product(baseline.baselines["baseline_start"], trainers.items()):
         section = pl.lit(name, pl.String)
@@ -144,7 +144,7 @@ def train_knn(
 
 
 def _trained(
-    model: PipelineModel, data: pl.DataFrame, seed: int, estimator: Estimator | None
+    site: Site, model: PipelineModel, data: pl.DataFrame, seed: int, estimator: Estimator | None
 ) -> Tables:
     if data.filter(~pl.col("held_out")).n_unique(["pipe", "position_m"]) < _FEWEST_POSITIONS:
         return _untrained(why_no_classifier(model) or note("no_simulated_leaks"), model.site)
@@ -153,7 +153,7 @@ def _trained(
     classes = pipe_classes(model)
     judged = _judged(training, held_out, [one.name for one in classes], scores[0], estimator)
     group_of = {pipe: one.name for one in classes for pipe in one.pipes}
-    return _score_tables(judged, scores, len(data)) | _group_table(group_of, model.site)
+    return _score_tables(judged, scores, len(data)) | _group_table(group_of, site)
 
 
 def _trained_in_district(

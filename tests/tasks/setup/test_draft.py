@@ -28,7 +28,8 @@ def sensors(units):
     ],
 )
 def test_only_what_the_file_states_is_unmarked(name, stated, measures, unit):
-    assert sensors({name: stated})[name] == {"measures": measures, "node": "?", "unit": unit}
+    of_a_main = {name: stated, "FT1": "", "FT2": ""}
+    assert sensors(of_a_main)[name] == {"measures": measures, "node": "?", "unit": unit}
 
 
 def test_other_columns_are_left_out():
