@@ -15,6 +15,7 @@ joins the model, and the search continues (Delgado-Aguiñaga et al., eq. 23).
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.inference.whitening import FilterState
 from leakflow.tasks.model import priors
 from leakflow.tasks.model.conventions import CLEAR_SD, FEWEST_BLOCKS
-from leakflow.tasks.model.events import Change
+from leakflow.tasks.model.events import Change, progress
 
 # All of these are engineering judgement.
 # The onsets tried before the new blocks. They are spaced geometrically, because the exact onset of
@@ -210,4 +211,28 @@ def track_changes(
     ]:
         changes.remove(min(doubtful, key=lambda change: abs(change.size) / change.size_sd))
         changes = retimed(residuals, changes)
+    while pulse := _chance_pulse(residuals, changes, fixed_before_s, rules):
+        changes = retimed(residuals, [change for change in changes if change not in pulse])
     return changes, explained_s
+
+
+def _chance_pulse(
+    residuals: ResidualSeries, changes: Sequence[Change], fixed_before_s: float, rules: AlarmRules
+) -> tuple[Change, Change] | None:
+    """Return a recent change and its reversal, if noise explains them better than a brief leak.
+
+    A run of noise that passes the threshold is always followed by a return to normal. That return
+    passes the test too, but is no further evidence. The two changes together must therefore gain
+    more chi-square than the prior costs of an opening and of an end.
+    """
+    cost = sum(
+        priors.cost_at(r, rules.block_s) for r in (priors.LEAK_OPENS, priors.EVENT_ENDS_EACH)
+    )
+    for pulse in pairwise(change for change in changes if change.detected_s > fixed_before_s):
+        if pulse[0].size * pulse[1].size < 0:
+            rest = explained(residuals, [c for c in changes if c not in pulse], rules)
+            shapes = [progress(rest.start_s, rest.end_s, c.onset_s, c.growth_s) for c in pulse]
+            residual, columns, _ = rest.innovations(np.transpose(shapes * rest.drive))
+            if residual @ columns @ np.linalg.lstsq(columns, residual)[0] < cost:
+                return pulse
+    return None

@@ -41,6 +41,19 @@ def test_a_rise_and_a_fall_are_timed_and_sized(seed):
     assert [c.size for c in changes] == pytest.approx([10, -10], abs=1.5)
 
 
+@pytest.mark.parametrize(("chi_square", "count"), [(34, 0), (60, 2)])
+def test_a_brief_pulse_must_pay_for_its_start_and_its_end(chi_square, count):
+    # With 5-minute blocks, the prior costs are -2 ln(2 / 105,192) - 2 ln(12 / 105,192) = 39.9.
+    ones, start_s, rules = np.ones(600), 300 * TIMES, AlarmRules(300, 0, 60_000, 5)
+    pulse = np.sqrt(chi_square / 8) * ((TIMES >= 400) & (TIMES < 408))
+    errors = ones, np.full((600, 1), 0.01), (Memory(),)
+    residuals = ResidualSeries(
+        start_s, start_s + 300, pulse, *errors, ones, np.empty((600, 0)), 0 * ones
+    )
+    assert step_ratios(residuals, 60_000, rules)[0].max() > rules.threshold
+    assert len(track_changes(residuals, [], 60_000, 0, rules)[0]) == count
+
+
 def test_blocks_that_are_judged_again_give_no_two_changes_one_moment():
     residuals, rules = residuals_with(10.0 * (TIMES >= 400), 0), AlarmRules(1, 0, 200, 5)
     (found,), _ = track_changes(residuals, [], 200, 0, rules)
