@@ -71,7 +71,8 @@ class Linearised:
     def gram(self, problem: Problem, *columns: Floats) -> tuple[Floats, float]:
         """Return the Gram matrix of the columns, whitened, and the log determinant."""
         stacked = np.concatenate([c if c.ndim == 3 else c[:, :, None] for c in columns], axis=2)
-        whitened, log_determinant = problem.whiten(self.by_reading, self.by_friction, stacked)
+        by_pipe = self.equations.by_friction
+        whitened, log_determinant = problem.whiten(self.by_reading, by_pipe, stacked)
         with np.errstate(over="ignore", invalid="ignore"):  # callers refuse what is not finite
             return whitened.T @ whitened, log_determinant
 

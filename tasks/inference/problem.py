@@ -13,10 +13,11 @@ import numpy as np
 
 from leakflow.schemas.frames import unpacked_rows
 from leakflow.schemas.stages import Baseline
-from leakflow.schemas.units import DAY_S
+from leakflow.schemas.units import DAY_S, YEAR_S
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.audit import Audit
 from leakflow.tasks.inference.pca import Pca
+from leakflow.tasks.inference.residuals import essential_columns
 from leakflow.tasks.inference.whitening import whiten
 from leakflow.tasks.model.contents.passage import ContentsModel
 from leakflow.tasks.model.equations import Equations, linearise
@@ -93,6 +94,7 @@ class Problem:
     readings: Floats  # [block, sensor], with missing values filled in
     variance: Floats
     uncompensated: BlockSeries | None = None  # the recent blocks, with their line pack left in
+    fouling_sd: float = 0.0  # how far each pipe's ln(friction) strays from the others' in a year
 
     def rows(self, keep: Bools) -> "Problem":
         """Return the problem on some of its blocks."""
@@ -214,19 +216,35 @@ class Problem:
         """Flag the gauges [block, sensor] that show no pressure, though they usually show some."""
         return self.model.is_slack(self.readings, self.calibration.profile.centre)
 
-    def whiten(
-        self, by_reading: Floats, by_friction: Floats, columns: Floats
-    ) -> tuple[Floats, float]:
-        """Return `columns` [block, row, k] whitened and flattened, and the log determinant."""
-        drift = self.drift(by_reading, by_friction)
+    def whiten(self, by_reading: Floats, by_pipe: Floats, columns: Floats) -> tuple[Floats, float]:
+        """Return `columns` [block, row, k] whitened and flattened, and the log determinant.
+
+        `by_pipe` [block, row, pipe] is the equations' derivative by each pipe's ln(friction).
+        """
+        white = (by_reading * self.variance[:, None]) @ by_reading.transpose(0, 2, 1)
+        drift = self.drift(by_reading, by_pipe.sum(axis=2))
+        if self.fouling_sd:
+            drift.append((Memory(), self._fouling(by_pipe, white)))
         whitened, log_determinant = whiten(
             columns,
-            (by_reading * self.variance[:, None]) @ by_reading.transpose(0, 2, 1),
+            white,
             np.concatenate([loading for _, loading in drift], axis=2),
             [memory for memory, loading in drift for _ in range(loading.shape[2])],
             self.series.middle_s,
         )
         return whitened.reshape(-1, columns.shape[2]), log_determinant
+
+    def _fouling(self, by_pipe: Floats, white: Floats) -> Floats:
+        """Return the loadings [block, row, state] of each pipe's own steady rate of fouling."""
+        calibration, pipes = self.calibration, len(self.model.runs)
+        years = (self.series.middle_s - 0.5 * (calibration.start_s + calibration.end_s)) / YEAR_S
+        # The rate that all pipes share is the parameter `friction_trend`, so it is left out here.
+        uneven = by_pipe[:, :, :pipes] - by_pipe[:, :, :pipes].mean(axis=2, keepdims=True)
+        loading = uneven * (self.fouling_sd * years)[:, None, None]
+        # A network has many pipes, but its few gauges see only a few sums of their rates.
+        variance = white.diagonal(0, 1, 2).ravel()
+        seen = essential_columns(loading.reshape(-1, pipes), variance)
+        return seen.reshape(*white.shape[:2], seen.shape[1])
 
 
 def leak_free_equations(

@@ -4,6 +4,9 @@ Detection allows friction a random walk that covers any site. For a position, th
 by a factor k, and k is learnt by empirical Bayes:
 
     p(k | readings) is proportional to the fit's marginal likelihood times a log-normal prior
+
+Each pipe may also foul at a steady rate of its own. Without that freedom, one pipe that fouls
+quickly would pass for a trend of all pipes, and would move the leaks on the others.
 """
 
 from dataclasses import replace
@@ -14,6 +17,7 @@ import numpy as np
 from leakflow.tasks.inference.fitting import Fit
 from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.model.noise import posterior_weights
+from leakflow.tasks.model.parameters import UNEVEN_FOULING
 
 _WANDER_FACTORS = np.geomspace(1 / 128, 8, 11)  # the grid of k, in steps of two
 # The prior of k. It was chosen on simulated mains with and without seasons, and is wide enough
@@ -33,13 +37,15 @@ class Wander(NamedTuple):
 def learn_wander(fit: Fit) -> Wander:
     """Return the fit's problem, with friction wandering as much as its residuals show."""
     problem, parameters = fit.problem, fit.problem.calibration.parameters
+    fouling_sd = UNEVEN_FOULING * problem.model.fluid.priors.friction_follows_weather
 
     def scaled(factor: float) -> Problem:
         wander_sd, prior_sd = parameters.wander_sd.copy(), parameters.prior_sd.copy()
         prior_sd[parameters.columns("friction_trend")] *= min(1.0, factor / _SEASONAL_FROM)
         wander_sd[parameters.columns("friction")] *= factor
         wandering = replace(parameters, wander_sd=wander_sd, prior_sd=prior_sd)
-        return replace(problem, calibration=replace(problem.calibration, parameters=wandering))
+        calibration = replace(problem.calibration, parameters=wandering)
+        return replace(problem, calibration=calibration, fouling_sd=fouling_sd)
 
     ln_factors = np.log(_WANDER_FACTORS)
     deviance = np.array([fit.deviance(scaled(factor)) for factor in _WANDER_FACTORS])

@@ -9,7 +9,7 @@ from leakflow.schemas.site import Site
 from leakflow.tasks import chain
 from leakflow.tasks.wording.results import summarise
 from support.diagnosis import diagnose, hours
-from support.sites import leak, line_table, readings
+from support.sites import gauged, leak, line_table, readings
 
 SITE = Site.model_validate(line_table())
 CLEANED_H, LEAK_H = 20 * 24 + 10, 31 * 24 + 5
@@ -52,6 +52,16 @@ def test_a_leak_weeks_after_the_baseline_is_placed(tables):
     assert (
         found["position_low_m"] < 3500 < found["position_high_m"] < found["position_low_m"] + 1200
     )
+
+
+def test_one_pipe_that_fouls_does_not_move_a_leak_on_another():
+    table = gauged(line_table(), "J")
+    loss = {"pipe": "P1", "position_m": 3000, "start_h": 0, "head_loss_m": 3, "growth_h": 4800}
+    opened = leak("P2", 3000, rate_kg_s=4.0, start_h=20 * 24)
+    scenario = {"duration_h": 24 * 24, "interval_s": 60, "friction": {"local_losses": [loss]}}
+    [found] = diagnose(table, **scenario, leaks=[opened])["leaks"]
+    assert found["pipe"] == "P2"
+    assert found["position_low_m"] < 3000 < found["position_high_m"] < found["position_low_m"] + 600
 
 
 def test_the_page_draws_the_friction(tables):
