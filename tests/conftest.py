@@ -16,6 +16,16 @@ os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="run only the `quick_paths`")
+    parser.addini("quick_paths", "the tests that --quick runs", type="paths")
+
+
+def pytest_configure(config):
+    if config.getoption("quick"):
+        config.args = [str(path) for path in config.getini("quick_paths")]
+
+
 def pytest_unconfigure():
     _home.cleanup()
 
