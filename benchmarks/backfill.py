@@ -5,9 +5,10 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 from timing import report
-from workloads import bare_scan, chain_table, measure_command, write_archive
+from workloads import Cost, bare_scan, chain_table, measure_command, write_archive
 
 
 def main():
@@ -25,15 +26,20 @@ def main():
             processor_s, wall_s = time.process_time(), time.perf_counter()
             bare_scan(folder, "1m")
             floors.append((time.process_time() - processor_s, time.perf_counter() - wall_s))
-    processor_s, wall_s = map(min, zip(*floors, strict=True))
-    cost = min(costs, key=lambda one: one.wall_s)
+    processor_s, wall_s = map(median, zip(*floors, strict=True))
+    cost = Cost(
+        median(one.processor_s for one in costs),
+        median(one.wall_s for one in costs),
+        max(one.peak_gib for one in costs),
+        costs[-1].output,
+    )
     print(cost.output)
-    print(f"Processor time: {cost.processor_s:.1f} s; the bare scan's {processor_s:.1f} s")
-    print(f"Wall time: {cost.wall_s:.1f} s; the bare scan's {wall_s:.1f} s")
+    print(f"Median processor time: {cost.processor_s:.1f} s; the bare scan's {processor_s:.1f} s")
+    print(f"Median wall time: {cost.wall_s:.1f} s; the bare scan's {wall_s:.1f} s")
     return all(
         [
-            report("Processor time over the scan's", cost.processor_s / processor_s, at_most=15),
-            report("Wall time over the scan's", cost.wall_s / wall_s, at_most=15),
+            report("Processor time over the scan's", cost.processor_s / processor_s, at_most=12),
+            report("Wall time over the scan's", cost.wall_s / wall_s, at_most=12),
             report("Peak GiB, with the Prefect server", cost.peak_gib, at_most=1.5),
         ]
     )

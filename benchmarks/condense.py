@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from timing import best_seconds, report
+from timing import median_seconds, report
 from workloads import START, bare_scan, chain_table, measure, write_archive
 
 from leakflow.schemas.site import Site
@@ -17,15 +17,18 @@ from leakflow.tasks.ingest.condense import condense
 def time_both(site_file):
     site, day = load_toml(site_file, Site), START.date()
     archive = open_archive(site, site_file, {})
-    ours_s = best_seconds(lambda: condense(archive.read_day(archive.files, day), site, 300, day))
-    print(json.dumps([ours_s, best_seconds(lambda: bare_scan(site_file.parent, "1s"))]))
+    seconds = median_seconds(
+        lambda: condense(archive.read_day(archive.files, day), site, 300, day),
+        lambda: bare_scan(site_file.parent, "1s"),
+    )
+    print(json.dumps(seconds))
 
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
         cost = measure(__file__, write_archive(Path(folder), chain_table(8, 8), 1, 100))
     ours_s, floor_s = cost.answer
-    print(f"Processor time: {ours_s:.2f} s; the bare scan's {floor_s:.2f} s")
+    print(f"Median processor time: {ours_s:.2f} s; the bare scan's {floor_s:.2f} s")
     return all(
         [
             report("Time over the bare scan's", ours_s / floor_s, at_most=2),

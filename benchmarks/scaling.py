@@ -1,7 +1,7 @@
 """Ten times the days, sites or pipes, and one night after a week and after five years.
 
 These run the flows' stages without Prefect, whose fixed start-up would flatter every ratio.
-The nights are also timed as a user runs them.
+A late night is judged by the whole command, which is what users run. Its stages are only shown.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import tempfile
 import time
 from datetime import timedelta
 from pathlib import Path
+from statistics import median
 
 from timing import report
 from workloads import START, chain_table, measure, measure_command, write_archive
@@ -23,7 +24,7 @@ from leakflow.flows.runtime.workers import collect_garbage_seldom
 from support.runs import run, table  # isort: skip (workloads puts the tests on the path)
 
 _RATE_HZ = 0.1
-_NIGHTS = 9  # of which the quickest counts
+_NIGHTS = 5  # of which the median counts
 _FLAT = 1.25  # what counts as the same, given the noise of a measurement
 
 
@@ -81,24 +82,24 @@ class Bench:
             run(folder, last=last_days[folder] - timedelta(days=1))
             shutil.copytree(folder / "out", folder / "before")
 
-        def late_over_early(night_s, repeats):
+        def late_over_early(night_s):
             seconds = {folder: [] for folder in last_days}
-            for folder in [*seconds] * repeats:  # in turns, so that a busy spell slows both
+            for folder in [*seconds] * _NIGHTS:  # in turns, so that a busy spell slows both
                 shutil.rmtree(folder / "out")
                 shutil.copytree(folder / "before", folder / "out")
                 os.sync()  # or the night's first write would flush the whole copy
                 seconds[folder].append(night_s(folder))
-            early_s, late_s = map(min, seconds.values())
-            print(f"  The quickest: {early_s:.2f} s and {late_s:.2f} s")
+            early_s, late_s = map(median, seconds.values())
+            print(f"  The medians: {early_s:.2f} s and {late_s:.2f} s")
             return late_s / early_s
 
         def command_s(folder):
             arguments = folder / "site.toml", "--day", last_days[folder], "--out", folder / "out"
             return measure_command("nightly", *arguments, PREFECT_API_URL="").processor_s
 
-        stages = late_over_early(lambda folder: self.cost(folder)[0], _NIGHTS)
-        yield report("A late night over an early one, the stages alone", stages, at_most=_FLAT)
-        yield report("The same, the whole command", late_over_early(command_s, 3), at_most=_FLAT)
+        stages = late_over_early(lambda folder: self.cost(folder)[0])
+        print(f"A late night over an early one, the stages alone: {stages:.3g}")
+        yield report("The same, the whole command", late_over_early(command_s), at_most=_FLAT)
 
 
 def main():

@@ -1,6 +1,7 @@
 """What the benchmarks share: timing, and a ratio held against its target."""
 
 import time
+from statistics import median
 
 
 def best_seconds(work, repeats=3):
@@ -12,6 +13,17 @@ def best_seconds(work, repeats=3):
         work()
         times.append(time.process_time() - started)
     return min(times)
+
+
+def median_seconds(*works, repeats=5):
+    """Return each work's median processor time. They take turns, so a busy spell slows them all."""
+    times = [[] for _ in works]
+    for _ in range(1 + repeats):
+        for work, own in zip(works, times, strict=True):
+            started = time.process_time()
+            work()
+            own.append(time.process_time() - started)
+    return [median(own[1:]) for own in times]  # the first run compiles, and warms the caches
 
 
 def report(label, ratio, *, at_least=None, at_most=None):

@@ -96,6 +96,7 @@ def detect(
     by_day = {day: part for (day,), part in blocks.group_by(local_days(blocks["time"], site.zone))}
     if days is None:
         days = default_days(by_day, site, periods[0, 0], recent.start_s[-1] if recent else None)
+    is_undivided = [model.site for model in models] == [whole.site]
     evidence, coverage, balances = [], [], list[dict[str, Any]]()
     for day in days:
         blocks_today = by_day.get(day, blocks[:0])
@@ -104,7 +105,7 @@ def detect(
             _renew(one, models[one.state.section], end.timestamp())
         series = build_series(blocks_today, whole)
         parts = [
-            (one, series if one.model.site is site else build_series(blocks_today, one.model))
+            (one, series if is_undivided else build_series(blocks_today, one.model))
             for one in detectors
         ]
         in_works_kg, works_kg = [lost_in_works_kg(*part) for part in parts], math.nan

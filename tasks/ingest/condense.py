@@ -80,10 +80,19 @@ def _gather(all_us: Ints, column: pl.Series, times_us: Ints, values: Floats) -> 
     row = count = 0
     for chunk in column.cast(pl.Float64).get_chunks():
         part_us, part = all_us[row : row + len(chunk)], chunk.to_numpy()
-        if not (present := np.abs(part) < _IMPOSSIBLE).all():
-            part_us, part = part_us[present], part[present]
-        times_us[count : count + len(part)], values[count : count + len(part)] = part_us, part
-        row, count = row + len(chunk), count + len(part)
+        # Polars gives either kind of array, and each would have the kernel compiled afresh.
+        part_us.flags.writeable = part.flags.writeable = False
+        count += _copy_possible(part_us, part, times_us[count:], values[count:])
+        row += len(chunk)
+    return count
+
+
+@compiled
+def _copy_possible(from_us: Ints, readings: Floats, times_us: Ints, values: Floats) -> int:
+    count = 0
+    for i in range(len(readings)):
+        times_us[count], values[count] = from_us[i], readings[i]
+        count += abs(readings[i]) < _IMPOSSIBLE
     return count
 
 
@@ -104,7 +113,8 @@ def _screen(
         at_us, gains = hourly_gains(times_us, values, at_us, 1e6 * reading_interval_s(at_us))
         return at_us, gains, np.zeros(len(gains), np.bool_)
     interval_s = reading_interval_s(times_us)
-    spike = find_spikes(values, interval_s) & (interval_s < longest_spike_s)
+    is_brief = interval_s < longest_spike_s
+    spike = find_spikes(values, interval_s) if is_brief else np.zeros(len(values), np.bool_)
     if site.archive is None or not site.archive.tag or not len(values):
         return times_us, values, spike
     stored = column.is_not_null().to_numpy()
@@ -195,38 +205,41 @@ def _summarise(
     start_us, statistics = np.empty(most, np.int64), np.zeros((most, len(_STATISTICS)))
     block = i = 0
     held = step = math.nan
-    held_us = step_us = 0
+    held_us, step_us = 0, 0.0
     while i < size:
         start_us[block] = times_us[i] // block_us * block_us
-        stop_us, first, previous = start_us[block] + block_us, i, -1
+        first, i = i, i + int(np.searchsorted(times_us[i:], start_us[block] + block_us))
         count = filled = moves = bends = zeros = 0
         origin = total = squares = peak = 0.0
         least = math.inf
-        while i < size and times_us[i] < stop_us:
-            if not spike[i]:
-                if previous < 0:
-                    origin = values[i]  # sums about it lose no digits
-                elif times_us[i] - times_us[previous] > 1.5 * interval_us:
-                    # Bridge holes, or sensors with different holes would disagree on a ramp.
-                    holes = round((times_us[i] - times_us[previous]) / interval_us) - 1
-                    total += holes * (0.5 * (values[i] + values[previous]) - origin)
-                    squares += holes * (0.5 * (values[i] + values[previous]) - origin) ** 2
-                    filled += holes
-                total += values[i] - origin
-                squares += (values[i] - origin) ** 2
-                moves += values[i] != held and not math.isnan(held)
-                # Rounding moves a straight line's next step by one resolution at most.
-                now, now_us = values[i] - held, times_us[i] - held_us
-                bends += abs(now * step_us - step * now_us) > 1.2 * resolution * max(
-                    now_us, step_us
-                )
-                step, step_us, held, held_us = now, now_us, values[i], times_us[i]
-                peak = held if abs(held) > abs(peak) else peak
-                zeros += held == 0
-                least = min(least, abs(held)) if held else least
-                count += 1
-                previous = i
-            i += 1
+        # A loop over slices is the quickest, because Numba then knows that no index is negative.
+        own_us, own, is_spike = times_us[first:i], values[first:i], spike[first:i]
+        for k in range(len(own)):
+            if is_spike[k]:
+                continue
+            value = own[k]
+            now, now_us = value - held, float(own_us[k] - held_us)
+            if not count:
+                origin = value  # sums about it lose no digits
+            elif now_us > 1.5 * interval_us:
+                # Bridge holes, or sensors with different holes would disagree on a ramp.
+                holes = round(now_us / interval_us) - 1
+                total += holes * (0.5 * (value + held) - origin)
+                squares += holes * (0.5 * (value + held) - origin) ** 2
+                filled += holes
+            total += value - origin
+            squares += (value - origin) ** 2
+            moves += abs(now) > 0
+            # Rounding moves a straight line's next step by one resolution at most.
+            bends += abs(now * step_us - step * now_us) > 1.2 * resolution * max(now_us, step_us)
+            step, step_us, held, held_us = now, now_us, value, own_us[k]
+            if abs(value) > abs(peak):
+                peak = value
+            if not value:
+                zeros += 1
+            elif abs(value) < least:
+                least = abs(value)
+            count += 1
         if count:
             weight, edge = count + filled, max(1, count // 8)
             row = statistics[block]

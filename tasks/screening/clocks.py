@@ -156,9 +156,14 @@ def _noise_kg_s(series: RawSeries, model: PipelineModel, profile: Profile) -> di
     for span in {max(span, width) for span in _SPANS}:
         steps = np.abs(imbalance[span:] - imbalance[:-span])
         thirds = np.array_split(steps[np.isfinite(steps)], 3)
-        calmest = min((np.quantile(part, 0.75) for part in thirds if len(part)), default=0)
+        calmest = min((_upper_quartile(part) for part in thirds if len(part)), default=0)
         noise_kg_s[span] = float(max(calmest / _THREE_QUARTERS_SD, least_kg_s))
     return noise_kg_s
+
+
+def _upper_quartile(values: Floats) -> float:
+    """Return the quartile of `np.quantile`, without that function's large overhead."""
+    return float(np.interp(0.75 * (len(values) - 1), np.arange(len(values)), np.sort(values)))
 
 
 def _compare(
