@@ -3,7 +3,8 @@
 EPANET gets every advantage: one model per place, opened beforehand, hydraulics kept open and
 warm-started, and only the values that change are set.
 
-Then a district's whole training, on street grids of about 1,000 and 10,000 pipes.
+Then a district's whole training, on street grids of about 1,000 and 10,000 pipes, with a week
+of hourly readings.
 """
 
 import sys
@@ -71,7 +72,7 @@ def open_epanet(network, points, place, folder):
 
 def district_seconds(side):
     """Return the pipes of a grid with 30 loggers, and the time to simulate its leaks and train."""
-    site, readings = recorded_district(streets_table(side, loggers=30), days=14)
+    site, readings = recorded_district(streets_table(side, loggers=30), days=7, interval_s=3600)
     blocks = chain.ingest(site, readings)
     baseline = chain.estimate_baseline(site, blocks)
 
