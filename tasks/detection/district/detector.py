@@ -16,7 +16,7 @@ from leakflow.tasks.detection.district import loggers
 from leakflow.tasks.detection.district.inflow import RISE_DAYS, SIZED_DAYS, Inflow
 from leakflow.tasks.detection.district.screen import screened
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
-from leakflow.tasks.inference.district.residuals import Residuals
+from leakflow.tasks.inference.district.residuals import FEWEST_WINDOW_DAYS, Residuals
 from leakflow.tasks.inference.district.state import (
     Day,
     DistrictCalibration,
@@ -30,7 +30,7 @@ from leakflow.tasks.model.district.network import DistrictNetwork
 
 # The loggers must favour an event by these odds, at the default rate of false alarms. The value was
 # chosen on simulated street grids without leaks.
-_LEAST_LN_ODDS = 8.0
+_LEAST_LN_ODDS = 20.0
 # A loss that the loggers show is reported from this share of its section's supply. A smaller one is
 # within what a few customers' habits can do, and is followed without an alarm.
 _REPORTED_SHARE = 0.015
@@ -219,7 +219,7 @@ class DistrictDetector:
             for row, day in enumerate(state.days)
             if day.outputs is not None and np.isfinite(day.outputs).mean() > 0.3
         ]
-        is_usable = len(rows) >= loggers.FEWEST_WINDOW_DAYS and rows[-1] == len(state.days) - 1
+        is_usable = len(rows) >= FEWEST_WINDOW_DAYS and rows[-1] == len(state.days) - 1
         if not (self.model and state.noise and is_usable):
             return None
         levels_kg_s = np.full((len(rows), len(state.demands)), np.nan)
@@ -229,19 +229,19 @@ class DistrictDetector:
                 inflow, losses=(), comparable_from_s=-math.inf
             ).levels_kg_s[rows]
             scatter_kg_s[inflow.section] = inflow.scatter_kg_s
-        largest = state.demands[self.calibration.supply_kg_s.argmax()]
-        weights = largest.level_weights if largest else np.ones(1)
         days = [state.days[row] for row in rows]
         past = [loss for loss in state.losses if loss.end_s <= days[0].start_s]
         losses = tuple(loss for loss in state.losses if loss.end_s > days[0].start_s)
         residuals = Residuals(
-            self.model, days, levels_kg_s, scatter_kg_s, weights, state.noise, losses, state.shifts
+            self.model, days, levels_kg_s, scatter_kg_s, state.noise, losses, state.shifts
         )
         if is_watched:
             residuals = loggers.followed(residuals, self.calibration.end_s, self._least_ln_odds)
         losses = tuple(map(self._judged, residuals.refitted(residuals.window())))
         noise = loggers.learnt_noise(residuals, rounds=1 if is_watched else 4)
-        self.state = replace(state, losses=(*past, *losses), shifts=residuals.shifts, noise=noise)
+        self.state = replace(
+            state, losses=(*past, *losses), shifts=loggers.lasting_shifts(residuals), noise=noise
+        )
         return residuals
 
     def _judged(self, loss: Loss) -> Loss:

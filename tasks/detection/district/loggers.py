@@ -9,10 +9,11 @@ import numpy as np
 from leakflow.schemas.units import DAY_S
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.inference.district.explanations import (
+    Change,
     Explanation,
+    clearest_change,
     explanations,
     placed,
-    refined_onset_s,
 )
 from leakflow.tasks.inference.district.residuals import Residuals, unit_draws
 from leakflow.tasks.inference.district.state import (
@@ -29,14 +30,13 @@ from leakflow.tasks.model.district.network import DistrictNetwork
 
 # All of these were chosen on simulated street grids and on the replica of L-Town.
 WINDOW_DAYS = 28
-FEWEST_WINDOW_DAYS = 5
 _SCATTER_MEMORY_DAYS = 14.0
 _FIRST_SCALES = (1.0, 0.3, 0.3, 0.05, 0.05)  # of `Residuals.noise_components`
-_LEAST_SCALES = (0.7, 0.01, 0.01, 0.005, 0.002)
-_MOST_NEW_EVENTS = 3  # in a day, which bounds a night's work
+_LEAST_SCALES = (1.0, 0.3, 0.02, 0.05, 0.005)
+_MOST_NEW_EVENTS = 4  # in a day, which bounds a night's work
 # An event's cause is judged again this many days after it was found. After the last of these, a
 # loss that still changes is placed again once a week.
-_REVISED_AFTER_DAYS = (0, 1, 2, 4, 7, 11)
+_REVISED_AFTER_DAYS = (0, 2, 5, 10)
 _MOST_MOVED_DAYS = 7  # by which one revision may bring an onset forward
 
 
@@ -99,81 +99,92 @@ def learnt_noise(residuals: Residuals, rounds: int = 1) -> LoggerNoise:
 
 def followed(residuals: Residuals, watched_from_s: float, least_ln_odds: float) -> Residuals:
     """Return the residuals with today's new events, and with the recent ones revised."""
-    now_s = residuals.days[-1].end_s
-    for loss in residuals.losses:  # those that the inflow has just shown
-        if loss.fit is None and loss.end_s > now_s - DAY_S:
+    now_s = residuals.now_s
+    for loss in residuals.losses:
+        if loss.found_by != "pressure" and loss.fit is None and loss.found_s > now_s - 2 * DAY_S:
             residuals = _placed_again(residuals, loss)
-    # Yesterday's events rested on few readings. They are mended before any other is added.
-    settled = [event for event in residuals.events if event.found_s < now_s - 1.5 * DAY_S]
-    for event in residuals.events:
-        if event.found_s >= now_s - 1.5 * DAY_S:
-            residuals = _revised(residuals, event, watched_from_s)
+            residuals = residuals.without_day(loss.onset_s)
     for _ in range(_MOST_NEW_EVENTS):
-        found = explanations(residuals, residuals.window(), watched_from_s, now_s)
-        if not found or found[0].ln_odds < least_ln_odds:
+        manners = "step", "ramp", "one_day"
+        change = clearest_change(residuals, residuals.window(), watched_from_s, now_s, manners)
+        if change is None or change.size_sd < math.sqrt(2 * least_ln_odds):
             break
-        residuals = residuals.changed(found[0].event, found[0].replaces)
+        trial = residuals if change.manner == "ramp" else residuals.without_day(change.onset_s)
+        if change.manner == "one_day" or trial.days[-1].start_s < change.onset_s:
+            residuals = trial
+            continue
+        best = max(explanations(trial, trial.window(), change), key=lambda one: one.ln_odds)
+        if best.ln_odds < least_ln_odds and not _is_demand_shift(best):
+            break
+        residuals = trial.changed(best.event, best.replaces)
         # The first fit of a large leak rests on derivatives that were taken without it.
         residuals = (
-            _revised(residuals, found[0].event, watched_from_s)
-            if _is_new_leak(found[0])
-            else residuals
+            _revised(residuals, best.event, watched_from_s) if _is_new_leak(best) else residuals
         )
-    for event in settled:
-        residuals = _revised(residuals, event, watched_from_s)
+    for event in residuals.events:
+        if event.found_s < now_s:
+            residuals = _revised(residuals, event, watched_from_s)
     return residuals
+
+
+def lasting_shifts(residuals: Residuals) -> tuple[Shift, ...]:
+    """Return the shifts without today's doubts about the last days, which tomorrow will settle."""
+    edges_s = {edge_s for loss in residuals.losses for edge_s in (loss.onset_s, loss.end_s)}
+    edges_s |= {shift.onset_s for shift in residuals.shifts if shift.kind != "odd_day"}
+    return tuple(
+        shift
+        for shift in residuals.shifts
+        if shift.kind != "odd_day"
+        or shift.onset_s in edges_s
+        or residuals.recorded[0].start_s < shift.onset_s < residuals.days[-1].start_s
+    )
+
+
+def _is_demand_shift(found: Explanation) -> bool:
+    return isinstance(found.event, Shift) and found.event.kind == "demand"
 
 
 def _revised(residuals: Residuals, event: Loss | Shift, watched_from_s: float) -> Residuals:
     """Return the residuals with one event judged again, if that is due."""
-    now_s = residuals.days[-1].end_s
-    days = int((now_s - event.found_s) / DAY_S + 0.1)
+    days = int((residuals.now_s - event.found_s) / DAY_S + 0.1)
+    is_due = days in _REVISED_AFTER_DAYS and residuals.days[-1].start_s >= event.onset_s
     if not any(event is one for one in residuals.events):
         return residuals
     if isinstance(event, Shift):
-        if event.kind == "declared" or days not in _REVISED_AFTER_DAYS[1:]:
+        if event.kind in ("declared", "odd_day") or not is_due:
             return residuals
     elif not event.is_open:
-        return (
-            _end_revised(residuals, event) if 1 <= (now_s - event.end_s) / DAY_S < 2 else residuals
-        )
-    elif event.found_by == "burst" or days not in _REVISED_AFTER_DAYS:
-        is_due = days in _REVISED_AFTER_DAYS or days % 7 == 0
-        return _placed_again(residuals, event) if is_due else residuals
-    from_s = max(watched_from_s, event.onset_s - _MOST_MOVED_DAYS * DAY_S)
-    to_s = event.found_s - 1
+        return residuals
+    elif event.found_by == "burst" or not is_due:
+        return _placed_again(residuals, event) if is_due or days % 7 == 0 else residuals
+    window, from_s = (
+        residuals.window(event),
+        max(watched_from_s, event.onset_s - _MOST_MOVED_DAYS * DAY_S),
+    )
+    changes = [clearest_change(residuals, window, from_s, event.found_s - 2 * DAY_S, ["ramp"])]
     if not (isinstance(event, Loss) and event.is_gradual):
-        to_s = min(to_s, event.onset_s + DAY_S)
-    found = explanations(residuals, residuals.window(event), from_s, to_s)
-    found = [one for one in found if one.replaces is not event]
-    if isinstance(event, Loss) and event.alarmed_s is not None:
-        # A leak that has been reported stays a leak. Only its course and its place are revised.
-        found = [one for one in found if _is_new_leak(one)]
-        if not found or found[0].ln_odds < 0:
-            return _placed_again(residuals, event)
-    elif not found or found[0].ln_odds < 0:
-        return residuals.changed(None, event)
-    best = found[0]
-    if best.replaces is None:
-        best = best._replace(event=replace(best.event, found_s=event.found_s))
-    if isinstance(event, Loss) and isinstance(best.event, Loss) and best.replaces is None:
-        best = best._replace(event=replace(best.event, alarmed_s=event.alarmed_s))
-    return residuals.changed(best.event, event, best.replaces)
+        changes.append(Change(0.0, "step", event.onset_s))
+    found = [
+        one
+        for change in filter(None, changes)
+        for one in explanations(residuals, window, change)
+        if one.replaces is not event
+    ]
+    is_reported = isinstance(event, Loss) and event.alarmed_s is not None
+    # A leak that has been reported stays a leak. Only its course and its place are revised.
+    found = [one for one in found if one.ln_odds > 0 and (_is_new_leak(one) or not is_reported)]
+    if not found:
+        return residuals if is_reported else residuals.changed(None, event)
+    _, new, replaces = max(found, key=lambda one: one.ln_odds)
+    if replaces is None:
+        new = replace(new, found_s=event.found_s)
+        if isinstance(event, Loss) and isinstance(new, Loss):
+            new = replace(new, alarmed_s=event.alarmed_s)
+    return residuals.changed(new, event, replaces)
 
 
 def _is_new_leak(found: Explanation) -> bool:
     return isinstance(found.event, Loss) and found.event.rate_kg_s > 0 and not found.replaces
-
-
-def _end_revised(residuals: Residuals, loss: Loss) -> Residuals:
-    """Return the residuals with a repair dated again, now that a whole day has followed it."""
-    if loss.found_by == "burst":
-        return residuals
-    running = replace(loss, end_s=math.inf)
-    trial = residuals.changed(running, loss)
-    from_s = max(loss.onset_s + 1, residuals.days[1].start_s)
-    end_s = refined_onset_s(trial, trial.window(), loss.end_s, trial.effect(running), from_s)
-    return residuals.changed(replace(loss, end_s=end_s), loss)
 
 
 def _placed_again(residuals: Residuals, loss: Loss) -> Residuals:

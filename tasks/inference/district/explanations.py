@@ -7,9 +7,9 @@ placed no more finely than the model allows.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp
@@ -22,9 +22,8 @@ from leakflow.tasks.inference.district.state import PERIODS, Fit, Loss, Shift
 from leakflow.tasks.inference.district.window import Evidence, Window
 from leakflow.tasks.model import priors
 
-# The onsets that are tried first, in days before now. The best one is then refined to the hour.
-_STEP_AGES = (0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 10.0, 13.0)
-_RAMP_AGES = (4.0, 7.0, 11.0, 16.0, 23.0)
+# A step is sought in the last days, and a ramp may have begun this many days ago.
+_STEP_DAYS, _RAMP_AGES = 8, (4.0, 7.0, 11.0, 16.0, 23.0)
 _SCANNED_PIPES = 300  # enough to choose the onset; all pipes are then compared at that onset
 _LN_RATE_RANGE = math.log(100)  # from a house's leak to a burst main
 _REPAIR_SD = 0.2  # how far the fall at a repair may differ from the leak's rate
@@ -44,48 +43,62 @@ class Explanation(NamedTuple):
     replaces: Loss | None = None
 
 
-def explanations(
-    residuals: Residuals, window: Window, from_s: float, to_s: float
-) -> list[Explanation]:
-    """Return the explanations of the clearest change that began in an interval, the best first."""
-    now_s, found = residuals.days[-1].end_s, list[Explanation]()
-    from_s = max(from_s, residuals.days[1].start_s)
+class Change(NamedTuple):
+    """When, and in what manner, the residuals moved."""
+
+    size_sd: float
+    manner: Literal["step", "ramp", "one_day"]
+    onset_s: float
+
+
+def clearest_change(
+    residuals: Residuals, window: Window, from_s: float, to_s: float, manners: Collection[str]
+) -> Change | None:
+    """Return the change that some leak or logger fits best, of those that begin in an interval."""
+    last_s, from_s = residuals.days[-1].end_s, max(from_s, residuals.days[1].start_s)
+    days = [day for day in residuals.days[-_STEP_DAYS:] if from_s < day.end_s]
+    steps_s = [at_s for day in days[:-1] for at_s in (day.start_s, (day.start_s + day.end_s) / 2)]
+    ramps_s = np.unique((last_s - DAY_S * np.array(_RAMP_AGES)).clip(min(from_s, to_s), to_s))
+    tried: list[tuple[Change, Floats]] = [
+        *((Change(0, "step", at_s), residuals.step(at_s)) for at_s in steps_s),
+        *(
+            (Change(0, "ramp", at_s), residuals.ramp(at_s))
+            for at_s in ramps_s.tolist()
+            if at_s < last_s - 3 * DAY_S
+        ),
+        *(
+            (
+                Change(0, "one_day", day.start_s + DAY_S / 2),
+                residuals.step(day.start_s) - residuals.step(day.end_s),
+            )
+            for day in days[-3:]
+        ),
+    ]
+    if not (tried := [one for one in tried if one[0].manner in manners]):
+        return None
     middles = residuals.signatures.mean(axis=0)
-    sample = middles[:, :: -(-middles.shape[1] // _SCANNED_PIPES)]
-    for ages, course_of in ((_STEP_AGES, residuals.step), (_RAMP_AGES, residuals.ramp)):
-        onsets_s = np.unique((now_s - DAY_S * np.array(ages)).clip(from_s, max(from_s, to_s)))
-        is_step = course_of == residuals.step
-        if not len(onsets_s := onsets_s[onsets_s < now_s - (0 if is_step else 3 * DAY_S)]):
-            continue
-        rough = window.rough_evidence(np.array([course_of(at_s)[:, -1] for at_s in onsets_s]))
-        vectors = np.hstack([sample, _logger_vectors(residuals)]) if is_step else sample
-        sizes = np.array([np.abs(np.divide(*one.along(vectors))) for one in rough])
-        best, column = np.unravel_index(sizes.argmax(), sizes.shape)
-        if sizes.max() < 3:  # no prior is high enough to make a cause of this
-            continue
-        onset_s = onsets_s[best]
-        if is_step:
-            onset_s = refined_onset_s(residuals, window, onset_s, vectors[:, column], from_s)
-        evidence = window.evidence(course_of(onset_s))
-        found += _of_a_step(residuals, evidence, onset_s) if is_step else ()
-        found += _of_a_new_loss(residuals, evidence, onset_s, is_gradual=not is_step)
-        found += () if is_step else _of_growth(residuals, evidence, onset_s)
-    return sorted(found, key=lambda one: -one.ln_odds)
+    vectors = np.c_[
+        middles[:, :: -(-middles.shape[1] // _SCANNED_PIPES)], _logger_vectors(residuals)
+    ]
+    rough = window.rough_evidence(np.array([course[:, -1] for _, course in tried]))
+    sizes = np.array([np.abs(np.divide(*one.along(vectors))) for one in rough])
+    best, column = np.unravel_index(sizes.argmax(), sizes.shape)
+    change = tried[best][0]._replace(size_sd=float(sizes.max()))
+    if change.manner != "step":
+        return change
+    onsets_s = (change.onset_s + HOUR_S * np.arange(-18, 19)).clip(from_s, None)
+    gains = window.chi_squares(np.array([*map(residuals.step, onsets_s)]), vectors[:, column])
+    return change._replace(onset_s=float(onsets_s[gains.argmax()]))
 
 
-def refined_onset_s(
-    residuals: Residuals, window: Window, onset_s: float, vector: Floats, from_s: float
-) -> float:
-    """Return the hour, near a rough onset, at which a step along a vector fits best."""
-    now_s = residuals.days[-1].end_s
-    reach_h = 24 + 6 * int((now_s - onset_s) / DAY_S)
-    onsets_s = onset_s + HOUR_S * np.linspace(-reach_h, reach_h, 49).round()
-    for _ in range(2):
-        onsets_s = onsets_s.clip(from_s, max(from_s, now_s - HOUR_S))
-        gains = window.chi_squares(np.array([*map(residuals.step, onsets_s)]), vector)
-        onset_s = float(onsets_s[gains.argmax()])
-        onsets_s = onset_s + HOUR_S * np.arange(-3, 4)
-    return onset_s
+def explanations(residuals: Residuals, window: Window, change: Change) -> list[Explanation]:
+    """Return the explanations of a step or a ramp."""
+    is_step, onset_s = change.manner == "step", change.onset_s
+    evidence = window.evidence((residuals.step if is_step else residuals.ramp)(onset_s))
+    return [
+        *(_of_a_step if is_step else _of_growth)(residuals, evidence, onset_s),
+        *_of_a_new_loss(residuals, evidence, onset_s, is_gradual=not is_step),
+    ]
 
 
 def _logger_vectors(residuals: Residuals) -> Floats:
@@ -100,7 +113,7 @@ def _ln_prior(rate_per_year: float, days: float = 1.0) -> float:
 
 def _of_a_step(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iterator[Explanation]:
     """Yield the explanations other than a new loss."""
-    now_s, loggers = residuals.days[-1].end_s, _logger_vectors(residuals)
+    now_s, loggers = residuals.now_s, _logger_vectors(residuals)
     logger = int(np.abs(np.divide(*evidence.along(loggers))).argmax())
     shifts = [(Shift("logger", onset_s, now_s, logger), priors.GAUGE_SHIFTS_EACH)]
     shifts += [
@@ -148,8 +161,8 @@ def _of_a_new_loss(
     residuals: Residuals, evidence: Evidence, onset_s: float, is_gradual: bool
 ) -> Iterator[Explanation]:
     """Yield a leak that opens and, for a step, a leak of the baseline that is repaired."""
-    day = next(day for day in residuals.days if day.end_s > onset_s)
-    loss = Loss(0, onset_s, residuals.days[-1].end_s, day.ordinal, np.ones(1), "pressure")
+    day = next(day for day in residuals.recorded if day.end_s > onset_s)
+    loss = Loss(0, onset_s, residuals.now_s, day.ordinal, np.ones(1), "pressure")
     if is_gradual:
         loss = replace(loss, is_gradual=True, is_growing=True).with_rates(
             residuals.ordinals, residuals.ramp(onset_s)[:, -1]

@@ -33,14 +33,16 @@ _FRICTION_SD, _SIGNATURE_SD = 0.3, 0.05
 # Once a loss is placed, its errors are allowed this multiple of their size, so that a large leak
 # that fits poorly does not pass for two.
 _LEEWAY = 2.0
+_REACH_SD = 0.1  # the error of the size of a whole signature
 _STATE_PATTERNS = 4
-# The error of the time at which a loss starts or stops.
-_EDGE_SD_S = 2 * HOUR_S
+FEWEST_WINDOW_DAYS = 4
+# The error of the time of a step.
+_EDGE_S = 2 * HOUR_S
 # A loss's rate of growth may change every few days, by a share of its fastest growth lately.
 _BEND_DAYS, _BEND_OF_GROWTH = 4, 0.4
-# The level of the inflow: its white noise and its daily drift, as multiples of `level_scatter`.
-# Both are about one and a half times their usual size, because of the heavy tails.
-_LEVEL_WHITE, _LEVEL_DRIFT = 1.4, 0.8
+# The level of the inflow: its white noise, daily drift and trend, as multiples of its scatter.
+# All are about one and a half times their usual size, because of the heavy tails.
+_LEVEL_WHITE, _LEVEL_DRIFT, _LEVEL_TREND = 1.4, 0.8, 0.4
 # The covariance of the readings' scatter rests on few days, so it is shrunk towards its diagonal.
 _SHRINKAGE = 0.1
 _LEAST_SD = 1e-4  # [m or kg/s], a hundredth of a usual logger's resolution
@@ -52,8 +54,7 @@ class _Terms(NamedTuple):
     prior_kg_s: Floats  # by day
     bends: Floats  # [k, day]: the ways in which its rates may differ from that
     columns: Floats  # of the bends
-    errors: list[Floats]  # the columns of its signature's and its times' errors
-    edges: list[Floats]  # those of the periods in which it starts and stops
+    errors: list[Floats]  # the columns of its signature's errors
 
 
 @dataclass(frozen=True)
@@ -61,13 +62,31 @@ class Residuals:
     """A window of days, and one hypothesis about its events. The last day is the latest."""
 
     model: DistrictNetwork
-    days: Sequence[Day]
-    levels_kg_s: Floats  # [day, section], with the losses in them
+    recorded: Sequence[Day]
+    levels_kg_s: Floats  # [recorded day, section], with the losses in them
     level_scatter_kg_s: Floats  # by section
-    level_weights: Floats  # by part of the day: its weight in a level
     noise: LoggerNoise
     losses: tuple[Loss, ...]
     shifts: tuple[Shift, ...]
+
+    @property
+    def now_s(self) -> float:
+        return self.recorded[-1].end_s
+
+    @cached_property
+    def _rows(self) -> list[int]:
+        """The recorded days that count. Head loss is not linear, so a day with a step does not."""
+        odd_s = [shift.onset_s for shift in self.shifts if shift.kind == "odd_day"]
+        rows = [
+            row
+            for row, day in enumerate(self.recorded)
+            if not any(day.start_s - _EDGE_S < at_s < day.end_s + _EDGE_S for at_s in odd_s)
+        ]
+        return rows if len(rows) >= FEWEST_WINDOW_DAYS else [*range(len(self.recorded))]
+
+    @cached_property
+    def days(self) -> list[Day]:
+        return [self.recorded[row] for row in self._rows]
 
     @cached_property
     def ordinals(self) -> Floats:
@@ -92,10 +111,7 @@ class Residuals:
     def step(self, onset_s: float) -> Floats:
         """Return the course [day, group] of a unit step."""
         start_s, end_s = self.spans_s
-        course = ((end_s - onset_s) / (end_s - start_s)).clip(0, 1)
-        weights = np.cumsum(np.append(0.0, self.level_weights[::-1]))
-        course[:, -1] = np.interp(course[:, -1], np.linspace(0, 1, len(weights)), weights)
-        return np.asarray(course)
+        return np.asarray(((end_s - onset_s) / (end_s - start_s)).clip(0, 1))
 
     def share(self, loss: Loss) -> Floats:
         """Return the course of a unit flow that runs while a loss does."""
@@ -137,7 +153,7 @@ class Residuals:
     def values(self) -> Floats:
         """The residuals [day, channel]."""
         outputs = np.array([day.outputs for day in self.days]) - self._predicted[0].swapaxes(0, 1)
-        levels_kg_s = self.levels_kg_s.copy()
+        levels_kg_s = self.levels_kg_s[self._rows]
         for loss, course in zip(self.losses, self._courses, strict=True):
             levels_kg_s[:, loss.section] -= course[:, -1]
         return np.hstack([outputs.reshape(len(self.days), -1), levels_kg_s])
@@ -259,18 +275,13 @@ class Residuals:
         prior_kg_s, bends = _rate_prior(loss, self.ordinals, self.days[0].start_s)
         columns = whitener.courses(bends[:, :, None] * share, signature)
         if np.ptp(course, axis=0).max() <= 0.02 * np.abs(course).max():
-            return _Terms(prior_kg_s, bends, columns, [], [])
-        doubts, edges = _LEEWAY * self.doubts(loss), []
-        errors = [whitener.uncertain(course, doubts)]
-        rates_kg_s = loss.rates_on(self.ordinals)[:, None]
-        for edge_s in (loss.onset_s, loss.end_s):
-            early, step, late = (self.step(edge_s + n * _EDGE_SD_S) for n in (-1, 0, 1))
-            errors.append(
-                whitener.courses(rates_kg_s * np.array([early - step, step - late]), signature)
-            )
-            # Head loss is not linear, so a part of a period does not give that part of the effect.
-            edges.append(whitener.uncertain(4 * rates_kg_s * step * (1 - step), doubts))
-        return _Terms(prior_kg_s, bends, columns, errors, edges)
+            return _Terms(prior_kg_s, bends, columns, [])
+        # An error along the signature itself would stand in for the rate, so it is kept small.
+        doubts, own = self.doubts(loss), signature * (whitener.group < PERIODS)
+        weighted = whitener.across @ (whitener.across.T @ own)
+        doubts -= np.outer(own, weighted @ doubts / max(weighted @ own, 1e-30))
+        errors = whitener.uncertain(course, np.c_[_LEEWAY * doubts, _REACH_SD * own])
+        return _Terms(prior_kg_s, bends, columns, [errors])
 
     def doubts(self, loss: Loss) -> Floats:
         """Return [channel, k]: the errors of a loss's signature, by the model and its place."""
@@ -314,15 +325,24 @@ class Residuals:
         """Return the fit of all the events. The one given as `without` stays in the residuals."""
         values, parts, others = self.values.copy(), list[Floats](), [*self._state_errors]
         for loss, course, terms in zip(self.losses, self._courses, self._terms, strict=True):
-            others += terms.edges
             if loss is not without:
                 course = course - terms.prior_kg_s[:, None] * self.share(loss)
                 parts, others = [*parts, terms.columns], [*others, *terms.errors]
             values += course[:, self.whitener.group] * self.signature(loss)
+        # The seasons move the customers' demand in one direction for weeks.
+        seasons = np.zeros((self.channels, len(self.model.shares)))
+        seasons[self.pressure_channels :] = np.diag(_LEVEL_TREND * self.level_scatter_kg_s)
+        others.append(
+            self.whitener.columns(
+                np.tile(self.ordinals - self.ordinals[0], (PERIODS + 1, 1)).T, seasons
+            )
+        )
         others += [
             self.whitener.columns(self.step(shift.onset_s), self.shift_vectors(shift))
             for shift in self.shifts
-            if shift is not without and shift.onset_s > self.days[0].start_s
+            if shift is not without
+            and shift.kind != "odd_day"
+            and shift.onset_s > self.days[0].start_s
         ]
         return Window.fitted(self.whitener, self.whitener.values(values), [*parts, *others])
 
@@ -344,6 +364,10 @@ class Residuals:
     @property
     def events(self) -> tuple[Loss | Shift, ...]:
         return *self.losses, *self.shifts
+
+    def without_day(self, moment_s: float) -> "Residuals":
+        """Return the residuals without the day of a moment, and without the next if that is near."""
+        return self.changed(Shift("odd_day", moment_s, self.now_s))
 
     def changed(self, new: Loss | Shift | None, *old: Loss | Shift | None) -> "Residuals":
         """Return the residuals with a new event, if one is given, in place of the old ones."""

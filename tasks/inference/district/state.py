@@ -120,9 +120,12 @@ class Loss:
 
 @dataclass(frozen=True)
 class Shift:
-    """A step in the readings that is no leak: of one logger, of the demand, or of no known kind."""
+    """A step in the readings that is no leak: of one logger, of the demand, or of no known kind.
 
-    kind: Literal["logger", "demand", "unexplained", "declared"]
+    An "odd_day" only takes its day out of the fits.
+    """
+
+    kind: Literal["logger", "demand", "unexplained", "declared", "odd_day"]
     onset_s: float
     found_s: float
     index: int = -1  # the logger's output, or the section whose demand changed

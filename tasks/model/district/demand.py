@@ -42,12 +42,6 @@ class Demand:
     step_sd: Floats  # by step: the error of a forecast from the day before
     step_most: Floats  # by step: the largest such error in the history, within an hour of it
 
-    @property
-    def level_weights(self) -> Floats:
-        """By period: its weight in the level of a whole day."""
-        weights = np.linalg.solve(self.covariance, np.ones(_PERIODS))
-        return np.asarray(weights / weights.sum())
-
     def levels_kg_s(self, net_kg_s: Floats, weekday: Ints) -> Floats:
         """Return the level of each day [day, step]; NaN if less than half of the day is known."""
         departures = _by_period(net_kg_s - self.pattern[weekday])
