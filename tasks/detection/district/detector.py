@@ -34,9 +34,11 @@ _LEAST_LN_ODDS = 20.0
 # A loss that the loggers show is reported from this share of its section's supply. A smaller one is
 # within what a few customers' habits can do, and is followed without an alarm.
 _REPORTED_SHARE = 0.015
-# It must also stand this far out of the noise, whose tails are heavier than its model's, and have
-# run for most of a day. The inflow shows a large burst sooner.
-_REPORTED_SD, _REPORTED_AGE_DAYS = 9.0, 0.7
+# It must also stand this far out of the noise, whose tails are heavier than its model's.
+_REPORTED_SD = 9.0
+# A slow rise may be the model's error on another leak, so one of that size is first followed for
+# this long. A larger one is reported sooner, in proportion.
+_GROWS_FOR_S = 10 * DAY_S
 _MOST_BURSTS = 4  # in a section and day, which bounds a night's work
 
 
@@ -237,7 +239,10 @@ class DistrictDetector:
         )
         if is_watched:
             residuals = loggers.followed(residuals, self.calibration.end_s, self._least_ln_odds)
-        losses = tuple(map(self._judged, residuals.refitted(residuals.window())))
+        losses = tuple(map(self._judged, residuals.refitted()))
+        losses = tuple(
+            loss for loss in losses if loss.alarmed_s or abs(loss.rates_kg_s[-3:]).max() > 1e-5
+        )
         noise = loggers.learnt_noise(residuals, rounds=1 if is_watched else 4)
         self.state = replace(
             state, losses=(*past, *losses), shifts=loggers.lasting_shifts(residuals), noise=noise
@@ -245,25 +250,24 @@ class DistrictDetector:
         return residuals
 
     def _judged(self, loss: Loss) -> Loss:
-        """Return a loss with an alarm once it is large enough, or ended if it has dwindled away."""
-        least_kg_s, now_s = (
-            _REPORTED_SHARE * self.calibration.supply_kg_s[loss.section],
-            self.state.now_s,
-        )
+        """Return a loss with an alarm once it is clear, and without one if it has faded again."""
+        least_kg_s = _REPORTED_SHARE * self.calibration.supply_kg_s[loss.section]
+        now_s = self.state.now_s
         if not loss.is_open:
             return loss
         if loss.alarmed_s is None:
-            is_clear = (
-                loss.fit
-                and loss.fit.strength >= _REPORTED_SD
-                and loss.age_days(now_s) >= _REPORTED_AGE_DAYS
-            )
-            return (
-                replace(loss, alarmed_s=now_s)
-                if is_clear and loss.rate_kg_s >= least_kg_s
-                else loss
-            )
-        return replace(loss, end_s=now_s) if loss.rate_kg_s < 0.25 * least_kg_s else loss
+            size = loss.rate_kg_s / least_kg_s
+            has_lasted = not loss.is_gradual or size * (now_s - loss.found_s) >= _GROWS_FOR_S
+            is_clear = size >= 1 and loss.fit and loss.fit.strength >= _REPORTED_SD
+            return replace(loss, alarmed_s=now_s) if is_clear and has_lasted else loss
+        if loss.rate_kg_s > 0.5 * least_kg_s:
+            return loss
+        # Leaks do not heal. Another event has taken over the change that this one explained.
+        return (
+            replace(loss, alarmed_s=None)
+            if loss.found_by == "pressure"
+            else replace(loss, end_s=now_s)
+        )
 
     def _result(
         self, readings: Readings, is_recorded: Bools, step: Floats, residuals: Residuals | None

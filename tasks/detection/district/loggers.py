@@ -33,10 +33,11 @@ WINDOW_DAYS = 28
 _SCATTER_MEMORY_DAYS = 14.0
 _FIRST_SCALES = (1.0, 0.3, 0.3, 0.05, 0.05)  # of `Residuals.noise_components`
 _LEAST_SCALES = (1.0, 0.3, 0.02, 0.05, 0.005)
-_MOST_NEW_EVENTS = 4  # in a day, which bounds a night's work
+_MOST_NEW_EVENTS = 5  # in a day, which bounds a night's work
 # An event's cause is judged again this many days after it was found. After the last of these, a
 # loss that still changes is placed again once a week.
 _REVISED_AFTER_DAYS = (0, 2, 5, 10)
+_AS_CLEAR = 0.8  # a new place stands if it rests on this share of the old one's evidence
 _MOST_MOVED_DAYS = 7  # by which one revision may bring an onset forward
 
 
@@ -90,7 +91,7 @@ def _steps_between_readings(values: Floats) -> Floats:
 def learnt_noise(residuals: Residuals, rounds: int = 1) -> LoggerNoise:
     """Return the noise with each component's scale moved towards what the window shows."""
     for _ in range(rounds):
-        window = residuals.window()
+        window = residuals.window
         ratios = np.array([window.noise_ratio(*one) for one in residuals.noise_components])
         scales = np.maximum(residuals.noise.scales * ratios.clip(0.5, 1.5), _LEAST_SCALES)
         residuals = replace(residuals, noise=replace(residuals.noise, scales=scales))
@@ -104,16 +105,23 @@ def followed(residuals: Residuals, watched_from_s: float, least_ln_odds: float) 
         if loss.found_by != "pressure" and loss.fit is None and loss.found_s > now_s - 2 * DAY_S:
             residuals = _placed_again(residuals, loss)
             residuals = residuals.without_day(loss.onset_s)
+    doubted = [loss for loss in residuals.losses if loss.is_open and loss.is_growing]
     for _ in range(_MOST_NEW_EVENTS):
         manners = "step", "ramp", "one_day"
-        change = clearest_change(residuals, residuals.window(), watched_from_s, now_s, manners)
+        change = clearest_change(residuals, residuals.window, watched_from_s, now_s, manners)
         if change is None or change.size_sd < math.sqrt(2 * least_ln_odds):
             break
+        if doubted and change.manner != "one_day":
+            # A growing leak that has outgrown its place is likelier than a new event.
+            for loss in doubted:
+                residuals = _placed_again(residuals, loss)
+            doubted = []
+            continue
         trial = residuals if change.manner == "ramp" else residuals.without_day(change.onset_s)
         if change.manner == "one_day" or trial.days[-1].start_s < change.onset_s:
             residuals = trial
             continue
-        best = max(explanations(trial, trial.window(), change), key=lambda one: one.ln_odds)
+        best = max(explanations(trial, trial.window, change), key=lambda one: one.ln_odds)
         if best.ln_odds < least_ln_odds and not _is_demand_shift(best):
             break
         residuals = trial.changed(best.event, best.replaces)
@@ -156,9 +164,13 @@ def _revised(residuals: Residuals, event: Loss | Shift, watched_from_s: float) -
     elif not event.is_open:
         return residuals
     elif event.found_by == "burst" or not is_due:
-        return _placed_again(residuals, event) if is_due or days % 7 == 0 else residuals
+        return (
+            _placed_again(residuals, event)
+            if is_due or (days % 7 == 0 and event.is_growing)
+            else residuals
+        )
     window, from_s = (
-        residuals.window(event),
+        residuals.window_without(event),
         max(watched_from_s, event.onset_s - _MOST_MOVED_DAYS * DAY_S),
     )
     changes = [clearest_change(residuals, window, from_s, event.found_s - 2 * DAY_S, ["ramp"])]
@@ -193,16 +205,18 @@ def _placed_again(residuals: Residuals, loss: Loss) -> Residuals:
     change_kg_s = float(np.ptp(course, axis=0).max())
     if change_kg_s < 0.1 * abs(loss.rate_kg_s) or not loss.rate_kg_s:
         return residuals
-    evidence = residuals.window(loss).evidence(course / math.copysign(change_kg_s, loss.rate_kg_s))
+    evidence = residuals.window_without(loss).evidence(
+        course / math.copysign(change_kg_s, loss.rate_kg_s)
+    )
     _, found = placed(residuals, evidence, loss, math.copysign(change_kg_s, loss.rate_kg_s))
-    if loss.fit and found.fit and found.fit.strength < loss.fit.strength:
+    if loss.fit and found.fit and found.fit.strength < _AS_CLEAR * loss.fit.strength:
         return residuals
     return residuals.changed(replace(found, rates_kg_s=loss.rates_kg_s), loss)
 
 
 def is_demand(residuals: Residuals, rise: Loss) -> bool:
     """Return whether the pressures show that a rise of the inflow is spread over the customers."""
-    evidence = residuals.window().evidence(residuals.step(rise.onset_s))
+    evidence = residuals.window.evidence(residuals.step(rise.onset_s))
     as_leak, _ = placed(residuals, evidence, rise, rise.rate_kg_s)
     shift = Shift("demand", rise.onset_s, rise.found_s, rise.section)
     return as_leak < evidence.allowing(residuals.shift_vectors(shift)).constant - math.log(20)
@@ -211,7 +225,7 @@ def is_demand(residuals: Residuals, rise: Loss) -> bool:
 def detectable_kg_s(residuals: Residuals, least_ln_odds: float, days: int) -> float:
     """Return the leak that would be found within some days on nine pipes in ten."""
     course = residuals.step(residuals.days[-1].end_s - days * DAY_S)[:, -1]
-    evidence = residuals.window().rough_evidence(course[None])[0]
+    evidence = residuals.window.rough_evidence(course[None])[0]
     _, sd_kg_s = evidence.along(residuals.signatures.mean(axis=0))
     # The priors of the time, the place and the size take about 10 from the logarithm of the odds.
     return float(np.quantile(sd_kg_s, 0.9) * (math.sqrt(2 * (least_ln_odds + 10)) + 1.645))

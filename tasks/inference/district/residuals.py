@@ -39,7 +39,9 @@ FEWEST_WINDOW_DAYS = 4
 # The error of the time of a step.
 _EDGE_S = 2 * HOUR_S
 # A loss's rate of growth may change every few days, by a share of its fastest growth lately.
-_BEND_DAYS, _BEND_OF_GROWTH = 4, 0.4
+_BEND_DAYS, _BEND_OF_GROWTH, _SETTLED_DAYS = 3, 0.5, 14.0
+_LEAST_GROWTH = 0.002  # a day, as a share of the rate
+_RATE_SD = 0.25  # by which one day may revise a whole course
 # The level of the inflow: its white noise, daily drift and trend, as multiples of its scatter.
 # All are about one and a half times their usual size, because of the heavy tails.
 _LEVEL_WHITE, _LEVEL_DRIFT, _LEVEL_TREND = 1.4, 0.8, 0.4
@@ -201,13 +203,31 @@ class Residuals:
             effect[period * both.shape[1] :][: both.shape[1]] = np.nan_to_num(both[0] - both[1])
         return effect
 
+    def _added_losses_m(self, losses: Sequence[Loss], is_in_model: bool) -> Floats:
+        """Return [loss, period, pipe]: the head loss that each kg/s of these losses adds."""
+        sizes = [
+            (abs(one.rate_kg_s) + 1e-3) * (-1 if one.is_open and is_in_model else 1)
+            for one in losses
+        ]
+        sizes_kg_s = np.array(sizes)[:, None]
+        draws_kg_s = sizes_kg_s * unit_draws(self.model, losses)
+        added_m = [self.model.added_losses_m(*one, draws_kg_s) / sizes_kg_s for one in self._point]
+        return np.stack(added_m, axis=1)
+
+    @cached_property
+    def _added_losses(self) -> list[tuple[Loss, Floats]]:
+        """The same for all the losses that change in the window, which are solved together."""
+        losses = [
+            one for one, course in zip(self.losses, self._courses, strict=True) if _changes(course)
+        ]
+        return [*zip(losses, self._added_losses_m(losses, True), strict=True)] if losses else []
+
     def signature_errors(self, loss: Loss, is_in_model: bool = True) -> Floats:
         """Return [channel, k]: the independent errors of a loss's signature, at a given place."""
-        size_kg_s = abs(loss.rate_kg_s) or 1e-6
-        added = (-1 if loss.is_open and is_in_model else 1) * unit_draws(self.model, [loss])
+        known = [added for one, added in self._added_losses if one is loss]
+        added_m = known[0] if known else self._added_losses_m([loss], is_in_model)[0]
         by_friction = [
-            by_loss * self.model.added_losses_m(*point, size_kg_s * added) / size_kg_s
-            for point, (_, by_loss) in zip(self._point, self._linear, strict=True)
+            by_loss * own for own, (_, by_loss) in zip(added_m, self._linear, strict=True)
         ]
         errors = _FRICTION_SD * np.nan_to_num(np.vstack(by_friction))
         own = self.signature(loss)[: self.pressure_channels]
@@ -274,14 +294,19 @@ class Residuals:
         whitener, share, signature = self.whitener, self.share(loss), self.signature(loss)
         prior_kg_s, bends = _rate_prior(loss, self.ordinals, self.days[0].start_s)
         columns = whitener.courses(bends[:, :, None] * share, signature)
-        if np.ptp(course, axis=0).max() <= 0.02 * np.abs(course).max():
+        if not _changes(course):
             return _Terms(prior_kg_s, bends, columns, [])
         # An error along the signature itself would stand in for the rate, so it is kept small.
         doubts, own = self.doubts(loss), signature * (whitener.group < PERIODS)
         weighted = whitener.across @ (whitener.across.T @ own)
         doubts -= np.outer(own, weighted @ doubts / max(weighted @ own, 1e-30))
-        errors = whitener.uncertain(course, np.c_[_LEEWAY * doubts, _REACH_SD * own])
-        return _Terms(prior_kg_s, bends, columns, [errors])
+        errors = np.c_[_LEEWAY * doubts, _REACH_SD * own]
+        # Head loss is not linear, so the errors change as a loss grows.
+        curved = course * (course / np.abs(course).max() - np.sign(loss.rate_kg_s))
+        courses = [course, curved] if loss.is_growing else [course]
+        return _Terms(
+            prior_kg_s, bends, columns, [whitener.uncertain(one, errors) for one in courses]
+        )
 
     def doubts(self, loss: Loss) -> Floats:
         """Return [channel, k]: the errors of a loss's signature, by the model and its place."""
@@ -321,8 +346,13 @@ class Residuals:
                 )
         return columns
 
-    def window(self, without: Loss | Shift | None = None) -> Window:
-        """Return the fit of all the events. The one given as `without` stays in the residuals."""
+    @cached_property
+    def window(self) -> Window:
+        """The fit of all the events."""
+        return self.window_without(None)
+
+    def window_without(self, without: Loss | Shift | None) -> Window:
+        """Return the fit of all the events but one, which stays in the residuals."""
         values, parts, others = self.values.copy(), list[Floats](), [*self._state_errors]
         for loss, course, terms in zip(self.losses, self._courses, self._terms, strict=True):
             if loss is not without:
@@ -346,11 +376,11 @@ class Residuals:
         ]
         return Window.fitted(self.whitener, self.whitener.values(values), [*parts, *others])
 
-    def refitted(self, window: Window) -> tuple[Loss, ...]:
+    def refitted(self) -> tuple[Loss, ...]:
         """Return the losses with the rates that the fit of all the events gives them."""
         losses, first = [], 0
         for loss, (prior_kg_s, bends, *_) in zip(self.losses, self._terms, strict=True):
-            rates_kg_s = prior_kg_s + window.coefficients[first : first + len(bends)] @ bends
+            rates_kg_s = prior_kg_s + self.window.coefficients[first : first + len(bends)] @ bends
             sign = np.sign(loss.rates_kg_s.sum())
             rates_kg_s = sign * np.maximum(sign * rates_kg_s, 1e-6)
             first += len(bends)
@@ -386,6 +416,11 @@ def unit_draws(model: DistrictNetwork, losses: Sequence[Loss]) -> Floats:
     return draws
 
 
+def _changes(course: Floats) -> bool:
+    """Return whether a loss's flow changes by more than its pressure alone would make it."""
+    return bool(np.ptp(course, axis=0).max() > 0.03 * np.abs(course).max())
+
+
 def _root(covariance: Floats) -> Floats:
     """Return a matrix whose product with its transpose is the covariance."""
     least = 1e-10 * np.diag(covariance) + 1e-30
@@ -395,14 +430,19 @@ def _root(covariance: Floats) -> Floats:
 def _rate_prior(loss: Loss, ordinals: Floats, start_s: float) -> tuple[Floats, Floats]:
     """Return a loss's prior rates by day, and the ways [k, day] in which they may differ."""
     rates_kg_s, first = loss.rates_on(ordinals), max(loss.first_day, ordinals[0])
-    prior_kg_s = np.full(len(ordinals), rates_kg_s[0])
-    # An older loss's level cannot be told from the channels' constants.
-    ways = [prior_kg_s] if loss.onset_s > start_s else []
-    if loss.is_growing:
-        recent = loss.rates_kg_s[int(first) - loss.first_day :]
-        days = min(7, len(recent) - 1)
-        growth = np.abs(recent[days:] - recent[:-days]).max() / days if days > 0 else 0.0
-        knots = np.arange(first // _BEND_DAYS + 1, ordinals[-1] / _BEND_DAYS) * _BEND_DAYS
-        ways.append(3 * growth * (ordinals - first).clip(0))
-        ways += [_BEND_OF_GROWTH * growth * (ordinals - knot).clip(0) for knot in knots]
-    return prior_kg_s, np.reshape(ways, (-1, len(ordinals)))
+    if not loss.is_growing:
+        # An older loss's level cannot be told from the channels' constants.
+        return rates_kg_s, (_RATE_SD * rates_kg_s)[None][: int(loss.onset_s > start_s)]
+    recent = loss.rates_kg_s[int(first) - loss.first_day :]
+    days = min(7, len(recent) - 1)
+    growth = np.abs(recent[days:] - recent[:-days]).max() / days if days > 0 else 0.0
+    growth = max(growth, _LEAST_GROWTH * abs(loss.rate_kg_s))
+    ahead = (ordinals - (loss.first_day + len(loss.rates_kg_s) - 1)).clip(0)
+    knots = np.arange(ordinals[-1] - 2, first - 1, -_BEND_DAYS)
+    # Earlier windows have already fitted the older days.
+    bends = _BEND_OF_GROWTH * growth * np.exp((knots - ordinals[-1]) / _SETTLED_DAYS)
+    ways = [
+        _RATE_SD * (rates_kg_s - rates_kg_s[0]),
+        *(bends[:, None] * (ordinals - knots[:, None]).clip(0)),
+    ]
+    return rates_kg_s + ahead * loss.growth_kg_s_per_day(), np.array(ways)

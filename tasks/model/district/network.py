@@ -26,8 +26,8 @@ from leakflow.tasks.model.district.layout import District
 from leakflow.tasks.model.site_network import build_network
 
 # Newton's method leaves an error of about the square of this share, which is far below a logger's
-# resolution. It saves one iteration in four.
-_FLOW_TOLERANCE = 1e-3
+# resolution. It saves about half of the iterations.
+_FLOW_TOLERANCE = 1e-2
 
 
 class HeldHead(NamedTuple):
