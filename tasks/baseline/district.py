@@ -50,7 +50,7 @@ def estimate_district_baseline(site: Site, blocks: pl.DataFrame) -> Baseline:
         )
         calibrations.append(_calibration(district, period, readings, model))
         key = {"site": site.name, "baseline_start": period.start}
-        notes = [note("district_baseline")] + [note("loggers_silent")] * bool(drawn and not model)
+        notes = [note("loggers_silent")] * bool(drawn and not model)
         rows.append(
             key
             | {

@@ -18,6 +18,7 @@ from leakflow.tasks.hydraulics.sparse import Pattern, factor, pattern_of, substi
 
 _MAX_ITERATIONS = 100
 _FLOW_TOLERANCE = 1e-7  # Newton's next step would be of the order of its square
+_LEAST_FLOW_M3_S = 1e-9  # a valve's change of flow that is not passed on
 _LEAST_SLOPE_S_M2 = 1e-2  # of a link's loss, whose curve may start level
 
 
@@ -192,21 +193,32 @@ def _solve_cases(
                 owed[node], step[node] = -step[node], 0.0
                 matrix[node] += 1.0  # a fixed node may have no pipe
             factor(matrix, pattern)
-            substitute(matrix, pattern, step)
             moved, total = 0.0, 1e-7
+            for _ in range(len(fixed)):  # a change of supply passes up a chain of valves
+                substitute(matrix, pattern, step)
+                for pipe in range(pipes):
+                    added = (step[start[pipe]] - step[end[pipe]]) * conductance[pipe]
+                    flow[pipe] += added
+                    owed[start[pipe]] += added
+                    owed[end[pipe]] -= added
+                for node in range(nodes):
+                    head[node] += step[node]
+                    leak[node] += opening[node] * step[node]
+                    step[node] = 0.0
+                moved = 0.0
+                for index in range(len(fixed)):
+                    change, before = owed[fixed[index]] - supply[index], fed_from[index]
+                    supply[index] = supplies[case, index] = owed[fixed[index]]
+                    if before >= 0:
+                        moved += abs(change)
+                        step[before] -= change * free[before]
+                        owed[before] += change
+                if moved < _LEAST_FLOW_M3_S:
+                    break
             for pipe in range(pipes):
-                added = (step[start[pipe]] - step[end[pipe]]) * conductance[pipe]
-                flow[pipe] += added
-                owed[start[pipe]] += added
-                owed[end[pipe]] -= added
                 moved += abs(flow[pipe] - previous[pipe])
                 total += abs(flow[pipe])
-            for index in range(len(fixed)):
-                moved += abs(owed[fixed[index]] - supply[index]) * (fed_from[index] >= 0)
-                supply[index] = supplies[case, index] = owed[fixed[index]]
             for node in range(nodes):
-                head[node] += step[node]
-                leak[node] += opening[node] * step[node]
                 pressure = max(head[node] - elevation[node], 0.0)
                 passed = max(orifice[case, node], 0.0) * math.sqrt(pressure)
                 moved += abs(leak[node] - passed)

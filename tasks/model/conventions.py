@@ -1,7 +1,6 @@
 """The statistical conventions that screening, inference and the stages share.
 
 Each has one meaning wherever it is used, so a change here changes every such decision alike.
-Compiled kernels hold copies of some values, so clear Numba's cache after such a change.
 """
 
 # The conventional level. It applies to every published interval and search area, to the

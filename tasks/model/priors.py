@@ -45,9 +45,9 @@ CLOCK_SLIPS_EACH = 1.0
 # Any of the causes above moves the mass balance a few times a year.
 BALANCE_CHANGES = 5.0
 
-# A district has some 30 km of small pipes, which burst about 0.3 times per kilometre-year. A third
+# A district has some 30 km of small pipes, which fail about 0.25 times per kilometre-year. A third
 # of its leaks widen over weeks.
-DISTRICT_LEAK_OPENS, DISTRICT_LEAK_BEGINS_TO_GROW = 7.0, 3.0
+DISTRICT_LEAK_OPENS, DISTRICT_LEAK_BEGINS_TO_GROW = 5.0, 2.5
 # A leak that is older than the baseline is found and repaired about twice a year.
 DISTRICT_OLD_LEAK_ENDS = 2.0
 # Weather, holidays and the seasons change all the customers' demand about once a week.

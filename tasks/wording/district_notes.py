@@ -4,7 +4,6 @@ _LOOKS_ALIKE = "A new large customer, or an inlet meter that reads high, looks t
 
 SENTENCES: dict[str, str] = {
     # The baseline.
-    "district_baseline": "Any leakage that ran during the baseline counts as normal.",
     "loggers_silent": "The pressure loggers gave too few readings in it, so only the inflow is "
     "watched.",
     # What showed a leak.
@@ -12,8 +11,7 @@ SENTENCES: dict[str, str] = {
     "of day. Fire fighting or flushing looks the same.",
     "district_rise": "The inflow has stayed above the customers' usual demand for days. "
     + _LOOKS_ALIKE,
-    "district_pressure": "The pressure loggers show water leaving at one place, and not at all "
-    "the customers.",
+    "district_pressure": "The pressure loggers show that the extra water leaves at one place.",
     # Its place.
     "unplaced_no_loggers": "No position: that takes the district's pipes and some pressure loggers "
     "in the site file.",

@@ -30,7 +30,7 @@ from leakflow.tasks.model.district.network import DistrictNetwork
 
 # The loggers must favour an event by these odds, at the default rate of false alarms. The value was
 # chosen on simulated street grids without leaks.
-_LEAST_LN_ODDS = 20.0
+_LEAST_LN_ODDS = 14.0
 # A loss that the loggers show is reported from this share of its section's supply. A smaller one is
 # within what a few customers' habits can do, and is followed without an alarm.
 _REPORTED_SHARE = 0.015
@@ -39,6 +39,8 @@ _REPORTED_SD = 9.0
 # A slow rise may be the model's error on another leak, so one of that size is first followed for
 # this long. A larger one is reported sooner, in proportion.
 _GROWS_FOR_S = 10 * DAY_S
+# A loss has stopped growing if its rate stays within this share for two weeks.
+_SETTLES_IN_DAYS, _STEADY_SHARE = 14, 0.1
 _MOST_BURSTS = 4  # in a section and day, which bounds a night's work
 
 
@@ -196,15 +198,26 @@ class DistrictDetector:
             ]
             if ended := by_inflow.find_end(inflow, own):
                 self._put(replace(ended[0], end_s=ended[1]), ended[0])
-            elif own and RISE_DAYS < own[-1].age_days(now_s) <= SIZED_DAYS:
+            elif (
+                own
+                and RISE_DAYS < own[-1].age_days(now_s) <= SIZED_DAYS
+                and len(own[-1].rates_kg_s) == 1
+            ):
                 self._put(by_inflow.resized(inflow.without(own[-1]), own[-1]), own[-1])
+        own = [
+            loss
+            for loss in self.state.losses
+            if loss.section == section and loss.is_open and loss.alarmed_s
+        ]
         rise = by_inflow.find_rise(inflow) if (inflow := self._inflow(section)) else None
         if rise is None or rise.onset_s < self.calibration.end_s - DAY_S:
             return
-        # A loss that began at about that time takes up the rise, when its rate is revised.
-        if any(abs(loss.onset_s - rise.onset_s) < 2 * DAY_S for loss in own):
-            return
-        if not (residuals and loggers.is_demand(residuals, rise)):
+        latest = max(own, key=lambda loss: loss.onset_s, default=None)
+        if latest and residuals and abs(latest.onset_s - rise.onset_s) < 2 * DAY_S:
+            return  # the loggers revise its rate
+        if latest and not residuals and (wider := by_inflow.widened(latest, rise)):
+            self._put(wider, latest)
+        elif not (residuals and loggers.is_demand(residuals, rise)):
             self._put(rise)
 
     @property
@@ -255,6 +268,11 @@ class DistrictDetector:
         now_s = self.state.now_s
         if not loss.is_open:
             return loss
+        lately_kg_s = loss.rates_kg_s[-_SETTLES_IN_DAYS:]
+        if len(lately_kg_s) == _SETTLES_IN_DAYS and np.ptp(lately_kg_s) < _STEADY_SHARE * abs(
+            loss.rate_kg_s
+        ):
+            loss = replace(loss, is_growing=False)
         if loss.alarmed_s is None:
             size = loss.rate_kg_s / least_kg_s
             has_lasted = not loss.is_gradual or size * (now_s - loss.found_s) >= _GROWS_FOR_S

@@ -34,6 +34,7 @@ _BURST_SHARE, _BURST_SD, _BURST_OVER_MOST = 0.33, 6.0, 1.3
 _AT_ONCE = 2.0  # an excess of this many limits needs no second hourly reading
 # A rise exceeds a share of the supply plus the level's usual change in two days.
 _RISE_SHARE, RISE_DAYS = 0.035, 3
+_LEAST_SCATTER = 0.005  # of the supply; the seasons bend even the steadiest demand this much
 _FINDS_95_IN_100 = 2.0  # the further usual changes that a rise needs, to be found that often
 # A loss has ended when less than this share of it is left.
 _LEFT_SHARE = 0.4
@@ -83,7 +84,7 @@ class Inflow:
         """The level's usual change in two days, before the days that are being tested."""
         rest_kg_s = customers_kg_s(self.days, self.section, self.losses)[: -RISE_DAYS - 1]
         levels = self.demand.levels_kg_s(rest_kg_s, self.weekdays[: len(rest_kg_s)])
-        return float(np.fmax(level_scatter_kg_s(levels), 0.002 * self.supply_kg_s))
+        return float(np.fmax(level_scatter_kg_s(levels), _LEAST_SCATTER * self.supply_kg_s))
 
     @property
     def rise_limit_kg_s(self) -> float:
@@ -93,6 +94,11 @@ class Inflow:
     def detectable_kg_s(self) -> float:
         """The lasting rise that would be found 95 times in 100."""
         return self.rise_limit_kg_s + _FINDS_95_IN_100 * self.scatter_kg_s
+
+    @cached_property
+    def with_losses(self) -> "Inflow":
+        """The same history as it was metered."""
+        return replace(self, losses=())
 
     def without(self, loss: Loss) -> "Inflow":
         return replace(self, losses=[one for one in self.losses if one is not loss])
@@ -183,11 +189,13 @@ def _noise_kg_s(inflow: Inflow, steps: int) -> float:
 
 def find_rise(inflow: Inflow) -> Loss | None:
     """Return a rise that has now held for three days."""
-    after, before_kg_s = inflow.levels_kg_s[-RISE_DAYS:], _level_before(inflow, RISE_DAYS + 1)
-    if np.isnan(after[-1]) or np.isfinite(after).sum() < RISE_DAYS - 1:
-        return None
-    if not np.nanmin(after) - before_kg_s > inflow.rise_limit_kg_s:
-        return None
+    # It must show in the inflow as metered too, or else a known loss has only been misjudged.
+    for one in (inflow.with_losses, inflow):
+        after, before_kg_s = one.levels_kg_s[-RISE_DAYS:], _level_before(one, RISE_DAYS + 1)
+        if np.isnan(after[-1]) or np.isfinite(after).sum() < RISE_DAYS - 1:
+            return None
+        if not np.nanmin(after) - before_kg_s > inflow.rise_limit_kg_s:
+            return None
     rate_kg_s, now_s = float(np.nanmean(after) - before_kg_s), inflow.days[-1].end_s
     onset_s = _step_time_s(inflow, before_kg_s, rate_kg_s, RISE_DAYS + 2)
     return _new_loss(inflow, onset_s, now_s, rate_kg_s)
@@ -206,8 +214,9 @@ def _step_time_s(inflow: Inflow, before_kg_s: float, step_kg_s: float, days: int
     # Steady hours count most, and no reading counts for more than the step itself.
     votes = (departures / step_kg_s - 0.5).clip(-1, 1) / inflow.demand.step_sd**2
     gains = np.cumsum(np.nan_to_num(votes).ravel()[::-1])[::-1][: -departures.shape[1]]
-    # In a gap all times gain alike, and the last is taken.
-    return float(inflow.edges_s[-days:, :-1].ravel()[len(gains) - 1 - gains[::-1].argmax()])
+    # In a gap all times gain alike, and the middle one is taken.
+    best = np.flatnonzero(gains == gains.max())
+    return float(inflow.edges_s[-days:, :-1].ravel()[best[len(best) // 2]])
 
 
 def _new_loss(inflow: Inflow, onset_s: float, found_s: float, rate_kg_s: float) -> Loss:
@@ -220,30 +229,50 @@ def _new_loss(inflow: Inflow, onset_s: float, found_s: float, rate_kg_s: float) 
         np.array([rate_kg_s]),
         "rise",
         alarmed_s=found_s,
-        level_before_kg_s=_level_before(inflow, days_ago),
+        level_before_kg_s=_level_before(inflow.with_losses, days_ago),
     )
 
 
 def resized(inflow: Inflow, loss: Loss) -> Loss:
     """Return a recent loss with the rate that its whole days show. `inflow` still holds it."""
-    since = inflow.levels_kg_s[inflow.edges_s[:, 0] >= loss.onset_s]
-    rate_kg_s = known_median(since) - loss.level_before_kg_s
+    is_since = inflow.edges_s[:, 0] >= loss.onset_s
+    before_kg_s = _level_before(inflow, int(is_since.sum()) + 1)
+    rate_kg_s = known_median(inflow.levels_kg_s[is_since]) - before_kg_s
     return replace(loss, rates_kg_s=np.array([rate_kg_s])) if rate_kg_s > 0 else loss
 
 
-def find_end(inflow: Inflow, open_losses: Sequence[Loss]) -> tuple[Loss, float] | None:
-    """Return the loss that has stopped, with the time.
+def widened(loss: Loss, rise: Loss) -> Loss | None:
+    """Return an open loss with a rise added, if that follows its last change within some days.
 
-    It has stopped if the level has been lower by most of its rate for two days: lower than on the
-    days before, or than it was before the loss began.
+    Demand that climbs for weeks, or a leak that widens, then raises one alarm and not several.
     """
+    if rise.first_day - (loss.first_day + len(loss.rates_kg_s) - 1) > SIZED_DAYS:
+        return None
+    ordinals = np.arange(loss.first_day, max(rise.first_day, loss.first_day) + 1, dtype=float)
+    added_kg_s = rise.rate_kg_s * (ordinals == ordinals[-1])
+    return loss.with_rates(ordinals, loss.rates_on(ordinals) + added_kg_s)
+
+
+def find_end(inflow: Inflow, open_losses: Sequence[Loss]) -> tuple[Loss, float] | None:
+    """Return a loss that has stopped, with the time.
+
+    It has stopped if, for two days, the level has been lower by most of its rate than on the days
+    before, or has been nearly as low as before the loss began.
+    """
+    ended_before = [
+        one for one in inflow.losses if one.section == inflow.section and not one.is_open
+    ]
+    inflow = inflow.with_losses
     lately_kg_s, earlier = inflow.levels_kg_s[-2:].max(), inflow.levels_kg_s[:-3]
-    earlier_kg_s = known_median(earlier[np.isfinite(earlier)][-4:])
-    ended = []
+    earlier_kg_s, ended = float(known_median(earlier[np.isfinite(earlier)][-4:])), []
+    # One fall ends one loss.
+    is_repeated = any(
+        one.end_s > max(inflow.days[-1].end_s - 6 * DAY_S, one.onset_s + DAY_S)
+        for one in ended_before
+    )
     for loss in open_losses:
-        before_kg_s = float(
-            np.fmax(earlier_kg_s, loss.level_before_kg_s if len(open_losses) == 1 else np.nan)
-        )
+        before_kg_s = loss.level_before_kg_s + loss.rate_kg_s
+        before_kg_s = before_kg_s if is_repeated else float(np.fmax(earlier_kg_s, before_kg_s))
         fall = (before_kg_s - lately_kg_s) / loss.rate_kg_s
         if fall > 1 - _LEFT_SHARE and loss.age_days(inflow.days[-1].end_s) > RISE_DAYS:
             ended.append((abs(math.log(fall)), before_kg_s, loss))

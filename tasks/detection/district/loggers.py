@@ -121,8 +121,9 @@ def followed(residuals: Residuals, watched_from_s: float, least_ln_odds: float) 
         if change.manner == "one_day" or trial.days[-1].start_s < change.onset_s:
             residuals = trial
             continue
-        best = max(explanations(trial, trial.window, change), key=lambda one: one.ln_odds)
-        if best.ln_odds < least_ln_odds and not _is_demand_shift(best):
+        found = explanations(trial, trial.window, change)
+        best = max(found, key=lambda one: one.ln_odds, default=None)
+        if best is None or (best.ln_odds < least_ln_odds and not _is_demand_shift(best)):
             break
         residuals = trial.changed(best.event, best.replaces)
         # The first fit of a large leak rests on derivatives that were taken without it.

@@ -21,6 +21,7 @@ from leakflow.tasks.inference.district.residuals import Residuals
 from leakflow.tasks.inference.district.state import PERIODS, Fit, Loss, Shift
 from leakflow.tasks.inference.district.window import Evidence, Window
 from leakflow.tasks.model import priors
+from leakflow.tasks.model.conventions import OUTLIER_SD
 
 # A step is sought in the last days, and a ramp may have begun this many days ago.
 _STEP_DAYS, _RAMP_AGES = 8, (4.0, 7.0, 11.0, 16.0, 23.0)
@@ -30,6 +31,8 @@ _REPAIR_SD = 0.2  # how far the fall at a repair may differ from the leak's rate
 # The errors of a signature have heavier tails than their normal model, so the misfits are divided
 # by this. It was chosen on simulated districts, for areas that hold the leak 95 times in 100.
 _WIDENING = 4.0
+# A leak that was reported this long ago stays near its place. A change elsewhere is another leak.
+_SETTLED_S = 7 * DAY_S
 _KEPT_MISFIT = 30.0  # a pipe that fits worse than this has a probability below one in a million
 # A fit is poor if chance would leave as much unexplained this seldom.
 _POOR_FIT_CHANCE = 1e-6
@@ -82,8 +85,12 @@ def clearest_change(
     ]
     rough = window.rough_evidence(np.array([course[:, -1] for _, course in tried]))
     sizes = np.array([np.abs(np.divide(*one.along(vectors))) for one in rough])
-    best, column = np.unravel_index(sizes.argmax(), sizes.shape)
-    change = tried[best][0]._replace(size_sd=float(sizes.max()))
+    # A change that fits no leak counts by what its chi-square has beyond that of noise.
+    chance = len(vectors) + OUTLIER_SD * math.sqrt(2 * len(vectors))
+    free = [2 * one.at(_estimate(one, residuals)) - chance for one in rough]
+    size_sd = np.maximum(sizes.max(axis=1), np.sqrt(np.maximum(free, 0)))
+    best = size_sd.argmax()
+    change, column = tried[best][0]._replace(size_sd=float(size_sd[best])), sizes[best].argmax()
     if change.manner != "step":
         return change
     onsets_s = (change.onset_s + HOUR_S * np.arange(-18, 19)).clip(from_s, None)
@@ -99,6 +106,14 @@ def explanations(residuals: Residuals, window: Window, change: Change) -> list[E
         *(_of_a_step if is_step else _of_growth)(residuals, evidence, onset_s),
         *_of_a_new_loss(residuals, evidence, onset_s, is_gradual=not is_step),
     ]
+
+
+def _estimate(evidence: Evidence, residuals: Residuals) -> Floats:
+    """Return the change that fits best, whatever its cause."""
+    sd = residuals.whitener.sd
+    ridge = 1e-6 * np.eye(len(sd))  # for the channels that have no readings
+    scaled = evidence.information * np.outer(sd, sd) + ridge
+    return np.asarray(sd * np.linalg.solve(scaled, sd * evidence.score))
 
 
 def _logger_vectors(residuals: Residuals) -> Floats:
@@ -144,7 +159,13 @@ def _of_a_step(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iter
 
 def _of_growth(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iterator[Explanation]:
     """Yield, for the open loss that fits best, that it has begun to grow or to shrink."""
-    losses = [one for one in residuals.losses if one.is_open and one.onset_s < onset_s]
+    # Growth beside a settled leak that has been reported is news, and so it counts as a new leak.
+    losses = [
+        one
+        for one in residuals.losses
+        if one.is_open and one.found_s < residuals.now_s
+        if one.is_growing or one.alarmed_s is None or one.onset_s > residuals.days[0].start_s
+    ]
     if not losses:
         return
     size_kg_s, sd_kg_s = evidence.along(np.array([*map(residuals.signature, losses)]).T)
@@ -199,6 +220,8 @@ def placed(
         ln_density += np.log(math.sqrt(2 * math.pi) * sd / np.hypot(size, sd) / _LN_RATE_RANGE)
         if loss.found_by != "pressure":  # the meters have shown its section
             ln_density[:, model.pipe_sections != loss.section] = -1e9
+        if loss.fit and loss.alarmed_s and loss.alarmed_s < residuals.now_s - _SETTLED_S:
+            ln_density[:, ~np.isin(np.arange(len(length_m)), loss.fit.pipes)] = -1e9
         at, pipe = np.unravel_index(ln_density.argmax(), ln_density.shape)
         scale = max(size[at, pipe], sd[at, pipe]) / abs(course_kg_s)
         found = replace(
@@ -230,15 +253,8 @@ def _fit(
     # A curvature below this leaves the misfit as good as straight along the pipe.
     curvature = np.maximum(2 * (start + end - 2 * middle), 0.05)
     centre = 0.5 - (end - start) / (2 * curvature)
-    scaled = np.outer(residuals.whitener.sd, residuals.whitener.sd)
-
-    def estimate(one: Evidence) -> Floats:
-        ridge = 1e-6 * np.eye(len(scaled))  # for the channels that have no readings
-        sd = residuals.whitener.sd
-        return np.asarray(sd * np.linalg.solve(one.information * scaled + ridge, sd * one.score))
-
-    unexplained = 2 * (allowed.at(estimate(allowed)) - allowed.at(vector))
-    change = np.where(residuals.whitener.is_used, estimate(evidence), np.nan)
+    unexplained = 2 * (allowed.at(_estimate(allowed, residuals)) - allowed.at(vector))
+    change = np.where(residuals.whitener.is_used, _estimate(evidence, residuals), np.nan)
     return Fit(
         pipes=tuple(pipes.tolist()),
         centre=centre,
@@ -246,5 +262,5 @@ def _fit(
         misfit=middle - curvature * (0.5 - centre) ** 2,
         strength=math.sqrt(max(float(vector @ evidence.information @ vector), 0.0)),
         change=change[: residuals.pressure_channels].reshape(PERIODS, -1),
-        is_poor=bool(unexplained > 2 * chi2.isf(_POOR_FIT_CHANCE, len(scaled))),
+        is_poor=bool(unexplained > 2 * chi2.isf(_POOR_FIT_CHANCE, len(vector))),
     )

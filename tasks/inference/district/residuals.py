@@ -39,7 +39,7 @@ FEWEST_WINDOW_DAYS = 4
 # The error of the time of a step.
 _EDGE_S = 2 * HOUR_S
 # A loss's rate of growth may change every few days, by a share of its fastest growth lately.
-_BEND_DAYS, _BEND_OF_GROWTH, _SETTLED_DAYS = 3, 0.5, 14.0
+_BEND_DAYS, _BEND_OF_GROWTH, _SETTLED_DAYS = 3, 0.7, 14.0
 _LEAST_GROWTH = 0.002  # a day, as a share of the rate
 _RATE_SD = 0.25  # by which one day may revise a whole course
 # The level of the inflow: its white noise, daily drift and trend, as multiples of its scatter.

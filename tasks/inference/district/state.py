@@ -78,7 +78,7 @@ class Loss:
     found_by: Literal["burst", "rise", "pressure"]
     end_s: float = math.inf
     alarmed_s: float | None = None  # a small loss is followed for a time before it is reported
-    level_before_kg_s: float = math.nan  # the section's level without it
+    level_before_kg_s: float = math.nan  # the section's level before it, with any other losses
     is_gradual: bool = False  # it began from nothing
     is_growing: bool = False  # its rate is free to change
     place: tuple[int, float] | None = None  # its pipe and the share of the length, in the model

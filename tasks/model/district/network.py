@@ -27,7 +27,7 @@ from leakflow.tasks.model.site_network import build_network
 
 # Newton's method leaves an error of about the square of this share, which is far below a logger's
 # resolution. It saves about half of the iterations.
-_FLOW_TOLERANCE = 1e-2
+_FLOW_TOLERANCE = 5e-3
 
 
 class HeldHead(NamedTuple):
