@@ -167,6 +167,7 @@ class DistrictDetector:
     def _follow_bursts(self, section: int) -> None:
         for loss in self.state.losses:
             is_recent = loss.found_by == "burst" and loss.age_days(self.state.now_s) <= RISE_DAYS
+            is_recent &= loss.end_s > self.state.now_s - 1.5 * DAY_S
             if is_recent and loss.section == section and (inflow := self._inflow(section)):
                 self._put(by_inflow.follow_burst(inflow.without(loss), loss), loss)
         for _ in range(_MOST_BURSTS):

@@ -30,10 +30,12 @@ from leakflow.tasks.model.district.demand import (
 
 # A burst exceeds all of these: a share of the supply, a multiple of the forecast's error at that
 # time of day, and a multiple of the largest excess at that time in the history.
-_BURST_SHARE, _BURST_SD, _BURST_OVER_MOST = 0.33, 6.0, 1.3
+_BURST_SHARE, _BURST_SD, _BURST_OVER_MOST = 0.35, 6.0, 1.3
+_SUDDEN = 0.8  # the share of the limit by which it must exceed the hours before it
 _AT_ONCE = 2.0  # an excess of this many limits needs no second hourly reading
 # A rise exceeds a share of the supply plus the level's usual change in two days.
 _RISE_SHARE, RISE_DAYS = 0.035, 3
+_DIP_SHARE = 0.3  # of a dip below the last fortnight's level, that a rise must first make up
 _LEAST_SCATTER = 0.005  # of the supply; the seasons bend even the steadiest demand this much
 _FINDS_95_IN_100 = 2.0  # the further usual changes that a rise needs, to be found that often
 # A loss has ended when less than this share of it is left.
@@ -133,12 +135,20 @@ def find_burst(inflow: Inflow) -> Loss | None:
     """Return the first burst that today's readings confirm."""
     demand, today = inflow.demand, inflow.days[-1]
     excess = inflow.excess_kg_s(today.start_s)[-2:]
+    # On a holiday, the customers may follow the pattern of any other day.
+    other_kg_s = demand.pattern.max(axis=0) - demand.pattern[inflow.weekdays[-2:]]
     limit = np.maximum(_BURST_SD * demand.step_sd, _BURST_OVER_MOST * demand.step_most)
-    ratio = (half_hourly(excess) / np.maximum(limit, _BURST_SHARE * inflow.supply_kg_s)).ravel()
+    ratio = (
+        half_hourly(excess - other_kg_s) / np.maximum(limit, _BURST_SHARE * inflow.supply_kg_s)
+    ).ravel()
     steps = excess.shape[1]
     apart, excess = max(steps // 48, 1), excess.ravel()
     is_burst = np.minimum(ratio, np.roll(ratio, apart)) > 1
     is_burst |= (ratio > _AT_ONCE) & (steps == 24)
+    # A burst is sudden, unlike the watering of gardens on a hot day.
+    hour = steps // 24
+    earlier = known_median(np.array([np.roll(ratio, back) for back in range(2 * hour, 5 * hour)]))
+    is_burst &= ratio - np.nan_to_num(earlier) > _SUDDEN
     if not is_burst[-steps:].any():
         return None
     found = len(ratio) - steps + int(is_burst[-steps:].argmax())
@@ -202,10 +212,12 @@ def find_rise(inflow: Inflow) -> Loss | None:
 
 
 def _level_before(inflow: Inflow, days_ago: int) -> float:
-    """Return the higher of the mean levels of two and of four days, so that no dip counts."""
+    """Return the level before some day. It leans to the higher means, so that no dip counts."""
     known = inflow.levels_kg_s[:-days_ago]
-    known = known[np.isfinite(known)]
-    return float(max(known[-2:].mean(), known[-4:].mean())) if len(known) > 1 else math.nan
+    if len(known := known[np.isfinite(known)]) < 2:
+        return math.nan
+    level_kg_s = max(known[-2:].mean(), known[-4:].mean())
+    return float(level_kg_s + _DIP_SHARE * max(known_median(known[-14:]) - level_kg_s, 0.0))
 
 
 def _step_time_s(inflow: Inflow, before_kg_s: float, step_kg_s: float, days: int) -> float:

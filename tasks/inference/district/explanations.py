@@ -33,6 +33,8 @@ _REPAIR_SD = 0.2  # how far the fall at a repair may differ from the leak's rate
 _WIDENING = 4.0
 # A leak that was reported this long ago stays near its place. A change elsewhere is another leak.
 _SETTLED_S = 7 * DAY_S
+# In about one place in ten, the errors of the signature are far above their usual size.
+_ERROR_SIZES = ((1.0, 0.9), (3.5, 0.1))
 _KEPT_MISFIT = 30.0  # a pipe that fits worse than this has a probability below one in a million
 # A fit is poor if chance would leave as much unexplained this seldom.
 _POOR_FIT_CHANCE = 1e-6
@@ -152,7 +154,10 @@ def _of_a_step(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iter
             if -size_kg_s[0] / loss.rate_kg_s > 0.4:
                 effect = residuals.effect(loss)
                 errors = np.c_[_REPAIR_SD * effect, loss.rate_kg_s * residuals.doubts(loss)]
-                gain = evidence.allowing(errors).at(-effect)
+                gain = max(
+                    evidence.allowing(size * errors).at(-effect) + math.log(share)
+                    for size, share in _ERROR_SIZES
+                )
                 ended = replace(loss, end_s=onset_s)
                 yield Explanation(_ln_prior(priors.EVENT_ENDS_EACH) + gain, ended, loss)
 
@@ -210,31 +215,38 @@ def placed(
     sign, model = math.copysign(1.0, course_kg_s), residuals.model
     length_m = model.network.length_m[: residuals.signatures.shape[2]]
     start, end = sign * residuals.signatures
-    allowed = evidence
-    for is_final in (False, True):  # the errors of the signature depend on the place
+    weight = np.array([[1], [4], [1]]) / 6 * length_m / length_m.sum()  # Simpson's rule
+    is_barred = np.zeros(len(length_m), bool)
+    if loss.found_by != "pressure":  # the meters have shown its section
+        is_barred |= model.pipe_sections != loss.section
+    if loss.fit and loss.alarmed_s and loss.alarmed_s < residuals.now_s - _SETTLED_S:
+        is_barred |= ~np.isin(np.arange(len(length_m)), loss.fit.pipes)
+
+    def best_place(
+        allowed: Evidence, ln_prior: float = 0.0
+    ) -> tuple[float, Evidence, Floats, float, Loss]:
         # [3, pipe]: at each pipe's start, middle and end.
-        size, sd = np.swapaxes(
-            [allowed.along(at) for at in (start, 0.5 * (start + end), end)], 0, 1
-        )
+        size, sd = np.swapaxes([allowed.along(at) for at in (start, (start + end) / 2, end)], 0, 1)
         ln_density = 0.5 * (size / sd) ** 2 + log_ndtr(size / sd)
         ln_density += np.log(math.sqrt(2 * math.pi) * sd / np.hypot(size, sd) / _LN_RATE_RANGE)
-        if loss.found_by != "pressure":  # the meters have shown its section
-            ln_density[:, model.pipe_sections != loss.section] = -1e9
-        if loss.fit and loss.alarmed_s and loss.alarmed_s < residuals.now_s - _SETTLED_S:
-            ln_density[:, ~np.isin(np.arange(len(length_m)), loss.fit.pipes)] = -1e9
+        ln_density[:, is_barred] = -1e9
         at, pipe = np.unravel_index(ln_density.argmax(), ln_density.shape)
         scale = max(size[at, pipe], sd[at, pipe]) / abs(course_kg_s)
-        found = replace(
-            loss,
-            section=int(model.pipe_sections[pipe]),
-            rates_kg_s=scale * loss.rates_kg_s,
-            place=(int(pipe), at / 2),
-        )
-        if not is_final:
-            errors = residuals.signature_errors(found, is_in_model=loss.place is not None)
-            allowed = evidence.allowing(scale * course_kg_s * errors)
-    weight = np.array([[1], [4], [1]]) / 6 * length_m / length_m.sum()  # Simpson's rule
-    ln_likelihood = allowed.constant + float(logsumexp(ln_density, b=weight))
+        section, place = int(model.pipe_sections[pipe]), (int(pipe), float(at / 2))
+        found = replace(loss, section=section, rates_kg_s=scale * loss.rates_kg_s, place=place)
+        ln_likelihood = ln_prior + allowed.constant + float(logsumexp(ln_density, b=weight))
+        return ln_likelihood, allowed, ln_density, scale, found
+
+    # The errors of the signature depend on the place, so a first pass finds that without them.
+    *_, scale, found = best_place(evidence)
+    errors = scale * course_kg_s * residuals.signature_errors(found, loss.place is not None)
+    ln_likelihood, allowed, ln_density, scale, found = max(
+        (
+            best_place(evidence.allowing(size * errors), math.log(share))
+            for size, share in _ERROR_SIZES
+        ),
+        key=lambda one: one[0],
+    )
     vector = scale * course_kg_s * residuals.signature(found)
     fit = _fit(
         residuals, evidence, allowed, -2 * (ln_density - ln_density.max()) / _WIDENING, vector

@@ -396,7 +396,7 @@ class Residuals:
         return *self.losses, *self.shifts
 
     def without_day(self, moment_s: float) -> "Residuals":
-        """Return the residuals without the day of a moment, and without the next if that is near."""
+        """Return the residuals without the day of a moment, or the days on both sides."""
         return self.changed(Shift("odd_day", moment_s, self.now_s))
 
     def changed(self, new: Loss | Shift | None, *old: Loss | Shift | None) -> "Residuals":
