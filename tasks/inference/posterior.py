@@ -15,13 +15,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
 from scipy.special import log_ndtr, logsumexp
 
 from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.conventions import CONFIDENCE
 from leakflow.tasks.model.pipe_runs import pipes_in_series
+from leakflow.tasks.model.site_network import build_network
 
+# A crew with correlators covers about this distance around its starting point in a few hours.
+_WALK_M = 250.0
+_MOST_CENTRES = 200
 _BISECTIONS = 60  # enough to reach the precision of a float
 
 
@@ -134,6 +140,9 @@ def place(likelihood: Likelihood, site: Site) -> Placement:
     ranked.sort(key=lambda branch: -branch[0])
     from_m, to_m = _highest_density_region(likelihood, ln_total)
     shares = np.exp(likelihood.ln_integrals(from_m, to_m) - ln_total)
+    if site.is_district:
+        centre = _centre(likelihood, shares, site)
+        ranked = [(float(shares[centre]), centre), *(one for one in ranked if one[1] != centre)]
     return Placement(
         tuple(Candidate(likelihood.pipes[i], float(best_m[i]), share) for share, i in ranked),
         tuple(
@@ -142,6 +151,24 @@ def place(likelihood: Likelihood, site: Site) -> Placement:
             if to_m[i] > from_m[i] or i == ranked[0][1]
         ),
     )
+
+
+def _centre(likelihood: Likelihood, shares: Floats, site: Site) -> int:
+    """Return the pipe that has the most probability within a short walk along the pipes.
+
+    Among streets, many pipes fit nearly alike, and the very best is often at the area's edge.
+    """
+    likeliest = np.argsort(-shares)[: min(np.count_nonzero(shares), _MOST_CENTRES)]
+    network, index = build_network(site), {name: i for i, name in enumerate(site.pipes)}
+    own = np.array([index[likelihood.pipes[i]] for i in likeliest])
+    ends, half_m = np.array([network.start[own], network.end[own]]), network.length_m[own] / 2
+    graph = coo_array((network.length_m, (network.start, network.end)), (network.node_count,) * 2)
+    between_m = dijkstra(graph.tocsr(), False, ends.ravel(), limit=3 * _WALK_M)[:, ends.ravel()]
+    apart_m = (
+        between_m.reshape(*ends.shape, *ends.shape).min(axis=(0, 2)) + half_m + half_m[:, None]
+    )
+    np.fill_diagonal(apart_m, 0.0)
+    return int(likeliest[(np.exp(-((apart_m / _WALK_M) ** 2)) @ shares[likeliest]).argmax()])
 
 
 def area_share(likelihood: Likelihood) -> float:

@@ -257,7 +257,7 @@ class DistrictDetector:
         losses = tuple(
             loss for loss in losses if loss.alarmed_s or abs(loss.rates_kg_s[-3:]).max() > 1e-5
         )
-        noise = loggers.learnt_noise(residuals, rounds=1 if is_watched else 4)
+        noise = loggers.learnt_noise(residuals, is_baseline=not is_watched)
         self.state = replace(
             state, losses=(*past, *losses), shifts=loggers.lasting_shifts(residuals), noise=noise
         )

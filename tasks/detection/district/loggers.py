@@ -33,11 +33,14 @@ WINDOW_DAYS = 28
 _SCATTER_MEMORY_DAYS = 14.0
 _FIRST_SCALES = (1.0, 0.3, 0.3, 0.05, 0.05)  # of `Residuals.noise_components`
 _LEAST_SCALES = (1.0, 0.3, 0.02, 0.05, 0.005)
+_KEPT_SHARES = np.array([0.9, 0.9, 0.5, 0.2, 0.5])
+_BASELINE_ROUNDS = 4
 _MOST_NEW_EVENTS = 5  # in a day, which bounds a night's work
 # An event's cause is judged again this many days after it was found. After the last of these, a
 # loss that still changes is placed again once a week.
 _REVISED_AFTER_DAYS = (0, 2, 5, 10)
-_AS_CLEAR = 0.8  # a new place stands if it rests on this share of the old one's evidence
+_SUDDEN_SD = 20.0  # no slow rise passes for a step of this size
+_AS_CLEAR = 0.7  # a new place stands if it rests on this share of the old one's evidence
 _MOST_MOVED_DAYS = 7  # by which one revision may bring an onset forward
 
 
@@ -55,7 +58,9 @@ def day_of_loggers(
     """
     count = model.output_count
     noise = noise or LoggerNoise(
-        np.zeros((PERIODS, count, count)), np.zeros((PERIODS, count)), np.array(_FIRST_SCALES)
+        np.zeros((PERIODS, count, count)),
+        np.zeros((PERIODS, count)),
+        *np.array([_FIRST_SCALES] * 2),
     )
     running = [loss for loss in losses if loss.is_open]
     draws_kg_s = np.array([loss.rate_kg_s for loss in running]) @ unit_draws(model, running)
@@ -76,8 +81,8 @@ def day_of_loggers(
         weight[period] += np.isfinite(steps).sum(axis=0) * np.isfinite(own).mean(axis=0)
     mean_states = np.array([known_mean(own) for own in np.split(states, edges)])
     outputs = model.predict(mean_states, draws_kg_s) + means
-    return replace(day, states=mean_states, outputs=outputs), LoggerNoise(
-        scatter, weight, noise.scales
+    return replace(day, states=mean_states, outputs=outputs), replace(
+        noise, scatter=scatter, weight=weight
     )
 
 
@@ -88,13 +93,22 @@ def _steps_between_readings(values: Floats) -> Floats:
     return np.asarray(values[1:] - before[:-1])
 
 
-def learnt_noise(residuals: Residuals, rounds: int = 1) -> LoggerNoise:
-    """Return the noise with each component's scale moved towards what the window shows."""
-    for _ in range(rounds):
-        window = residuals.window
+def learnt_noise(residuals: Residuals, is_baseline: bool) -> LoggerNoise:
+    """Return the noise with each component's scale moved towards what the window shows.
+
+    The events in a window take up some of its noise, so no scale falls far below the baseline's.
+    """
+    for _ in range(_BASELINE_ROUNDS if is_baseline else 1):
+        noise, window = residuals.noise, residuals.window
         ratios = np.array([window.noise_ratio(*one) for one in residuals.noise_components])
-        scales = np.maximum(residuals.noise.scales * ratios.clip(0.5, 1.5), _LEAST_SCALES)
-        residuals = replace(residuals, noise=replace(residuals.noise, scales=scales))
+        least = np.maximum(
+            _LEAST_SCALES, 0.0 if is_baseline else _KEPT_SHARES * noise.baseline_scales
+        )
+        scales = np.maximum(noise.scales * ratios.clip(0.5, 1.5), least)
+        noise = replace(
+            noise, scales=scales, baseline_scales=scales if is_baseline else noise.baseline_scales
+        )
+        residuals = replace(residuals, noise=noise)
     return residuals.noise
 
 
@@ -111,7 +125,9 @@ def followed(residuals: Residuals, watched_from_s: float, least_ln_odds: float) 
         change = clearest_change(residuals, residuals.window, watched_from_s, now_s, manners)
         if change is None or change.size_sd < math.sqrt(2 * least_ln_odds):
             break
-        if doubted and change.manner != "one_day":
+        if doubted and (
+            change.manner == "ramp" or (change.manner == "step" and change.size_sd < _SUDDEN_SD)
+        ):
             # A growing leak that has outgrown its place is likelier than a new event.
             for loss in doubted:
                 residuals = _placed_again(residuals, loss)
@@ -121,9 +137,15 @@ def followed(residuals: Residuals, watched_from_s: float, least_ln_odds: float) 
         if change.manner == "one_day" or trial.days[-1].start_s < change.onset_s:
             residuals = trial
             continue
+        if change.manner == "step" and _is_known_step(trial, change.onset_s):
+            residuals = trial
+            continue
         found = explanations(trial, trial.window, change)
         best = max(found, key=lambda one: one.ln_odds, default=None)
-        if best is None or (best.ln_odds < least_ln_odds and not _is_demand_shift(best)):
+        if best and best.ln_odds > 0 and _is_demand_shift(best):
+            residuals = residuals.changed(best.event)
+            continue
+        if best is None or best.ln_odds < least_ln_odds:
             break
         residuals = trial.changed(best.event, best.replaces)
         # The first fit of a large leak rests on derivatives that were taken without it.
@@ -147,6 +169,15 @@ def lasting_shifts(residuals: Residuals) -> tuple[Shift, ...]:
         or shift.onset_s in edges_s
         or residuals.recorded[0].start_s < shift.onset_s < residuals.days[-1].start_s
     )
+
+
+def _is_known_step(residuals: Residuals, onset_s: float) -> bool:
+    """Return whether a known loss starts or stops between the same two days as a step does."""
+    step = residuals.step(onset_s)
+    edges_s = (
+        at_s for one in residuals.losses if not one.is_gradual for at_s in (one.onset_s, one.end_s)
+    )
+    return any(np.array_equal(residuals.step(at_s), step) for at_s in edges_s)
 
 
 def _is_demand_shift(found: Explanation) -> bool:
@@ -174,7 +205,16 @@ def _revised(residuals: Residuals, event: Loss | Shift, watched_from_s: float) -
         residuals.window_without(event),
         max(watched_from_s, event.onset_s - _MOST_MOVED_DAYS * DAY_S),
     )
-    changes = [clearest_change(residuals, window, from_s, event.found_s - 2 * DAY_S, ["ramp"])]
+    changes: list[Change | None] = []
+    if (
+        isinstance(event, Shift)
+        or event.is_gradual
+        or not event.fit
+        or event.fit.strength < _SUDDEN_SD
+    ):
+        changes.append(
+            clearest_change(residuals, window, from_s, event.found_s - 2 * DAY_S, ["ramp"])
+        )
     if not (isinstance(event, Loss) and event.is_gradual):
         changes.append(Change(0.0, "step", event.onset_s))
     found = [
@@ -193,7 +233,15 @@ def _revised(residuals: Residuals, event: Loss | Shift, watched_from_s: float) -
         new = replace(new, found_s=event.found_s)
         if isinstance(event, Loss) and isinstance(new, Loss):
             new = replace(new, alarmed_s=event.alarmed_s)
+            if _is_weaker(new, event):
+                return residuals
+            if event.alarmed_s is not None and new.onset_s > event.alarmed_s:
+                return residuals
     return residuals.changed(new, event, replaces)
+
+
+def _is_weaker(new: Loss, old: Loss) -> bool:
+    return bool(old.fit and new.fit and new.fit.strength < _AS_CLEAR * old.fit.strength)
 
 
 def _is_new_leak(found: Explanation) -> bool:
@@ -210,7 +258,7 @@ def _placed_again(residuals: Residuals, loss: Loss) -> Residuals:
         course / math.copysign(change_kg_s, loss.rate_kg_s)
     )
     _, found = placed(residuals, evidence, loss, math.copysign(change_kg_s, loss.rate_kg_s))
-    if loss.fit and found.fit and found.fit.strength < _AS_CLEAR * loss.fit.strength:
+    if _is_weaker(found, loss):
         return residuals
     return residuals.changed(replace(found, rates_kg_s=loss.rates_kg_s), loss)
 

@@ -163,19 +163,21 @@ def _of_a_step(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iter
 
 
 def _of_growth(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iterator[Explanation]:
-    """Yield, for the open loss that fits best, that it has begun to grow or to shrink."""
+    """Yield, for the open loss that fits best, that it has begun to grow."""
     # Growth beside a settled leak that has been reported is news, and so it counts as a new leak.
     losses = [
         one
         for one in residuals.losses
-        if one.is_open and one.found_s < residuals.now_s
+        if one.is_open and one.rate_kg_s > 0 and one.found_s < residuals.now_s
         if one.is_growing or one.alarmed_s is None or one.onset_s > residuals.days[0].start_s
     ]
     if not losses:
         return
     size_kg_s, sd_kg_s = evidence.along(np.array([*map(residuals.signature, losses)]).T)
-    best = int(np.abs(size_kg_s / sd_kg_s).argmax())
+    best = int((size_kg_s / sd_kg_s).argmax())
     loss, added_kg_s = losses[best], size_kg_s[best]
+    if added_kg_s <= 0:
+        return
     errors = np.c_[residuals.signature(loss), 0.5 * residuals.doubts(loss)] * added_kg_s
     rates_kg_s = loss.rates_on(residuals.ordinals) + added_kg_s * residuals.ramp(onset_s)[:, -1]
     ln_odds = _ln_prior(priors.EVENT_STEPS_EACH, days=5) + evidence.allowing(errors).constant
@@ -240,19 +242,18 @@ def placed(
     # The errors of the signature depend on the place, so a first pass finds that without them.
     *_, scale, found = best_place(evidence)
     errors = scale * course_kg_s * residuals.signature_errors(found, loss.place is not None)
-    ln_likelihood, allowed, ln_density, scale, found = max(
-        (
-            best_place(evidence.allowing(size * errors), math.log(share))
-            for size, share in _ERROR_SIZES
-        ),
-        key=lambda one: one[0],
-    )
+    tried = {
+        size: best_place(evidence.allowing(size * errors), math.log(share))
+        for size, share in _ERROR_SIZES
+    }
+    error_size = max(tried, key=lambda size: tried[size][0])
+    ln_likelihood, allowed, ln_density, scale, found = tried[error_size]
     vector = scale * course_kg_s * residuals.signature(found)
     fit = _fit(
         residuals, evidence, allowed, -2 * (ln_density - ln_density.max()) / _WIDENING, vector
     )
     return ln_likelihood, replace(
-        found, fit=replace(fit, change=fit.change / (scale * course_kg_s))
+        found, fit=replace(fit, change=fit.change / (scale * course_kg_s), error_size=error_size)
     )
 
 

@@ -320,6 +320,7 @@ class Residuals:
             misfit = loss.fit.misfit + at**2
             weight = np.exp(-0.25 * (misfit - misfit.min()))  # wider than the posterior
         apart, errors = others - self.signature(loss)[:, None], self.signature_errors(loss)
+        errors *= loss.fit.error_size if loss.fit else 1.0
         return _root((apart * weight) @ apart.T / weight.sum() + errors @ errors.T)
 
     @cached_property

@@ -63,6 +63,7 @@ class Fit:
     misfit: Floats
     strength: float  # the change in the pressures that it rests on, in standard deviations
     change: Floats  # that change [period, output] for each kg/s, for the classifier
+    error_size: float = 1.0  # of its signature, as a multiple of the usual errors
     is_poor: bool = False  # even the best place leaves much of the change unexplained
 
 
@@ -138,6 +139,7 @@ class LoggerNoise:
     scatter: Floats  # [period, output, output]: weighted sums of products of single readings
     weight: Floats  # [period, output]: the weights in those sums
     scales: Floats  # of the components in `Residuals.noise_components`
+    baseline_scales: Floats  # as they were at the end of the baseline
 
 
 @dataclass(frozen=True)
