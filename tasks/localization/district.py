@@ -11,8 +11,9 @@ from leakflow.schemas.frames import instant
 from leakflow.schemas.notes import Note, note
 from leakflow.schemas.stages import Detection
 from leakflow.schemas.units import DAY_S, HOUR_S
-from leakflow.tasks.inference.district.state import Loss, district_state
+from leakflow.tasks.inference.district.state import Day, Loss, district_state
 from leakflow.tasks.inference.posterior import Likelihood, place
+from leakflow.tasks.localization.imbalance import RATE_WITHIN
 from leakflow.tasks.localization.locator import MethodEstimate
 from leakflow.tasks.model.district.layout import District
 
@@ -20,7 +21,7 @@ from leakflow.tasks.model.district.layout import District
 _LARGEST_AREA_SHARE = 0.5
 # How well the onset is known: of a step, and of a leak that grew from nothing.
 _STEP_ONSET_SD_S, _GRADUAL_ONSET_SD_S = 3 * HOUR_S, 5 * DAY_S
-_LEAST_GROWTH = 0.005  # a day, as a share of the rate; a leak's flow varies this much by itself
+_TREND_DAYS = 7  # as on a main; it also evens out the customers' weekly pattern
 
 
 class DistrictSighting(NamedTuple):
@@ -41,8 +42,6 @@ def district_sightings(district: District, detection: Detection) -> Iterator[Dis
     for loss in (loss for loss in state.losses if loss.alarmed_s is not None):
         section = district.sections[loss.section]
         alarm = alarms[section.name, instant(loss.onset_s), instant(loss.alarmed_s)].pop(0)
-        growth = loss.growth_kg_s_per_day()
-        is_growing = loss.is_open and growth > _LEAST_GROWTH * loss.rate_kg_s
         # A leak that has dwindled away is published at the rate that it had.
         rate_kg_s = loss.rate_kg_s if loss.is_open else max(loss.rate_kg_s, loss.rates_kg_s.mean())
         seen = alarm | {
@@ -54,7 +53,7 @@ def district_sightings(district: District, detection: Detection) -> Iterator[Dis
             "rate_kg_s": rate_kg_s if rate_kg_s > 0 else float(loss.rates_kg_s.max()),
             "rate_is_lower_bound": False,
             "lost_kg": _lost_kg(loss, district, state.now_s),
-            "growth_kg_s_per_day": growth if is_growing else None,
+            "growth_kg_s_per_day": _growth_kg_s_per_day(loss, state.days[-1]),
             "is_older_than_archive": False,
             "method": "balance",
             "notes": (
@@ -69,6 +68,20 @@ def district_sightings(district: District, detection: Detection) -> Iterator[Dis
 def why_no_place(district: District) -> Note | None:
     """Return why no leak of a district can be placed, if that is so."""
     return None if district.site.pipes and len(district.gauges) else note("unplaced_no_loggers")
+
+
+def _growth_kg_s_per_day(loss: Loss, today: Day) -> float | None:
+    """Return how fast a running loss grows: 0 if steady, None if not yet known.
+
+    As on a main, growth is judged over the latter half of its time, or over the last week.
+    """
+    age_days = loss.age_days(today.end_s)
+    if not loss.is_open or age_days < _TREND_DAYS:
+        return None
+    days = min(int(age_days / 2), _TREND_DAYS)
+    earlier_kg_s, now_kg_s = loss.rates_on(today.ordinal - np.array([days, 0.0]))
+    change_kg_s = float(now_kg_s - earlier_kg_s)
+    return change_kg_s / days if abs(change_kg_s) > RATE_WITHIN * now_kg_s else 0.0
 
 
 def _lost_kg(loss: Loss, district: District, now_s: float) -> float:

@@ -33,6 +33,7 @@ from leakflow.tasks.model.district.demand import (
 _BURST_SHARE, _BURST_SD, _BURST_OVER_MOST = 0.35, 6.0, 1.3
 _SUDDEN = 0.8  # the share of the limit by which it must exceed the hours before it
 _AT_ONCE = 2.0  # an excess of this many limits needs no second hourly reading
+_RULED_OUT = 2.0  # another weekday's pattern, by this ratio of misfits; engineering judgement
 # A rise exceeds a share of the supply plus the level's usual change in two days.
 _RISE_SHARE, RISE_DAYS = 0.035, 3
 _DIP_SHARE = 0.3  # of a dip below the last fortnight's level, that a rise must first make up
@@ -135,8 +136,7 @@ def find_burst(inflow: Inflow) -> Loss | None:
     """Return the first burst that today's readings confirm."""
     demand, today = inflow.demand, inflow.days[-1]
     excess = inflow.excess_kg_s(today.start_s)[-2:]
-    # On a holiday, the customers may follow the pattern of any other day.
-    other_kg_s = demand.pattern.max(axis=0) - demand.pattern[inflow.weekdays[-2:]]
+    other_kg_s = _holiday_allowance_kg_s(demand, inflow.weekdays[-2:], excess)
     limit = np.maximum(_BURST_SD * demand.step_sd, _BURST_OVER_MOST * demand.step_most)
     ratio = (
         half_hourly(excess - other_kg_s) / np.maximum(limit, _BURST_SHARE * inflow.supply_kg_s)
@@ -161,6 +161,20 @@ def find_burst(inflow: Inflow) -> Loss | None:
     start_s, end_s = inflow.edges_s[-2:, :-1].ravel(), inflow.edges_s[-2:, 1:].ravel()
     burst = _new_loss(inflow, float(start_s[first]), float(end_s[found]), rate_kg_s)
     return follow_burst(inflow, replace(burst, found_by="burst"))
+
+
+def _holiday_allowance_kg_s(demand: Demand, weekdays: Ints, excess_kg_s: Floats) -> Floats:
+    """Return how much more the customers would draw [day, step] by another weekday's pattern.
+
+    On a holiday they may follow any pattern. One is ruled out once the day's readings, up to two
+    hours before the step, have fitted it much worse than they fit the day's own pattern.
+    """
+    other_kg_s = demand.pattern[:, None] - demand.pattern[weekdays]  # [weekday, day, step]
+    misfit = np.nancumsum(np.abs(excess_kg_s - other_kg_s) / demand.step_sd, axis=2)
+    lag = excess_kg_s.shape[1] // 12
+    misfit = np.pad(misfit, ((0, 0), (0, 0), (lag, 0)))[:, :, :-lag]
+    is_possible = misfit <= _RULED_OUT * misfit[weekdays, np.arange(len(weekdays))]
+    return np.asarray((other_kg_s * is_possible).max(axis=0))
 
 
 def follow_burst(inflow: Inflow, burst: Loss) -> Loss:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from leakflow.schemas.units import HOUR_S
-from leakflow.tasks.hydraulics.numerics import Bools
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.inference.district.state import DistrictCalibration, DistrictState
 from leakflow.tasks.model.district.layout import District, Readings, still_runs
 from leakflow.tasks.model.series import runs
@@ -37,10 +37,12 @@ def screened(
     still_steps, last_values, run_steps = still_runs(readings, state.last_values, state.run_steps)
     longest = np.maximum(_STILL_FOR * calibration.still_steps, _SHORTEST_FAULT_S / step_s)
     # A pump that stands, or a factory that is shut, reads zero for any length of time.
-    is_frozen = (still_steps > longest) & (value != 0)
-    for sensor in np.flatnonzero(is_frozen.any(axis=0)):
-        for row in np.flatnonzero(is_frozen[:, sensor]):
-            is_frozen[max(row - int(still_steps[row, sensor]) + 1, 0) : row, sensor] = True
+    is_frozen = _whole_runs((still_steps > longest) & (value != 0), still_steps)
+    # A meter that stands still while the demand falls would pass for a burst, so its readings are
+    # left out before the fault is certain. The first hour stays, because a real burst can drive a
+    # meter to the end of its range.
+    is_still = is_flow & (still_steps > _STILL_FOR * calibration.still_steps) & (value != 0)
+    is_doubted = _whole_runs(is_still, still_steps) & (still_steps > 1 + HOUR_S / step_s)
     can_drop = (calibration.least > 0) & (is_pressure | (sensors.inward > 0))
     can_drop &= is_pressure | (np.count_nonzero(sensors.inward > 0) == 1)  # inlets take turns
     flags: dict[str, Bools] = {
@@ -54,13 +56,22 @@ def screened(
         own = own & (is_flow | is_pressure) & ~is_absent & ~is_bad
         is_bad |= own
         shortest = round(_SHORTEST_FAULT_S / step_s) if kind == "missing" else 1
-        found += [
-            FaultInterval(int(sensor), kind, float(start_s[rows[0]]), float(end_s[rows[-1]]))
-            for sensor in np.flatnonzero(own.any(axis=0))
-            for rows in runs(own[:, sensor], shortest)
-        ]
+        for sensor in np.flatnonzero(own.any(axis=0)).tolist():
+            for rows in runs(own[:, sensor], shortest):
+                # A reading may have stood still since the evening before.
+                earlier_s = step_s * (still_steps[rows[0], sensor] - 1) if kind == "frozen" else 0
+                from_s = float(start_s[rows[0]] - max(earlier_s, 0))
+                found.append(FaultInterval(sensor, kind, from_s, float(end_s[rows[-1]])))
     intervals = merge_intervals([*state.intervals, *found]) if found else state.intervals
     return (
-        replace(readings, value=np.where(is_bad, np.nan, value)),
+        replace(readings, value=np.where(is_bad | is_doubted, np.nan, value)),
         replace(state, intervals=intervals, last_values=last_values, run_steps=run_steps),
     )
+
+
+def _whole_runs(flags: Bools, still_steps: Floats) -> Bools:
+    """Return flags [step, sensor] extended back to the start of each run of equal readings."""
+    extended = flags.copy()
+    for row, sensor in np.argwhere(flags):
+        extended[max(row - int(still_steps[row, sensor]) + 1, 0) : row, sensor] = True
+    return extended

@@ -38,6 +38,29 @@ def test_a_burst_of_two_hours_is_found_while_it_runs(step_h, hour):
     assert statuses(tables)[23] == "clear"
 
 
+def test_a_brief_rise_that_customers_could_cause_leaves_the_day_clear():
+    hours = clock_h(23)
+    tables = diagnosed(hours, demand_l_s(hours) + 0.25 * MEAN_L_S * between(hours, 519, 521))
+    assert (len(tables["leaks"]), statuses(tables)[21]) == (0, "clear")
+
+
+@pytest.mark.parametrize("step_h", [0.25, 1.0])
+def test_a_burst_that_holds_the_meter_at_the_end_of_its_range_is_found(step_h):
+    hours = clock_h(23, step_h)
+    tables = diagnosed(hours, np.where(between(hours, 519, 524), 30.0, demand_l_s(hours)))
+    assert [hours_of(onset) for onset in tables["leaks"]["onset"]] == [519]
+
+
+def test_a_leak_that_has_widened_is_steady_again_later():
+    hours = clock_h(45, 1.0)
+    flow_l_s = demand_l_s(hours) + 2.0 * between(hours, 20 * 24) + 2.0 * between(hours, 26 * 24)
+    [early], [late] = (
+        diagnosed(hours[: 24 * days], flow_l_s[: 24 * days])["leaks"]["growth_kg_s_per_day"]
+        for days in (30, 45)
+    )
+    assert (early, late) == (pytest.approx(2 / 5, rel=0.3), 0)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_lasting_rise_is_found_once_and_ends_at_its_repair(seed):
     rng, hours = np.random.default_rng(seed), clock_h(50, 1.0)
@@ -70,10 +93,9 @@ def test_a_quiet_season_with_a_clock_change_gaps_and_a_holiday_is_clear(step_h):
     tables = diagnosed(hours[is_kept], flow_l_s[is_kept], timezone=zone)
     assert tables["leaks"].is_empty()
     assert tables["sensor_faults"].is_empty()
-    assert statuses(tables)[41] == "not assessed"
-    assert {*statuses(tables)[14:40], *statuses(tables)[44:60], *statuses(tables)[61:105]} == {
-        "clear"
-    }
+    assert statuses(tables)[41] == "not_assessed"
+    recorded = tables["days"][14:].filter(pl.col("recorded_share") > 0.9)
+    assert (len(recorded) > 82, {*recorded["status"]}) == (True, {"clear"})
 
 
 def test_each_nights_lowest_hour_is_published():
@@ -88,11 +110,11 @@ def test_a_site_without_a_baseline_learns_the_demand_and_then_finds_a_leak():
     hours = clock_h(30, 1.0)
     tables = diagnosed(hours, demand_l_s(hours) + 2.0 * between(hours, 22 * 24), baseline=[])
     assert [hours_of(onset) for onset in tables["leaks"]["onset"]] == pytest.approx([528], abs=6)
-    assert {*statuses(tables)[2:6]} == {"not assessed"}
+    assert {*statuses(tables)[2:6]} == {"not_assessed"}
     assert {*statuses(tables)[10:21]} == {"clear"}
 
 
-@pytest.mark.parametrize("hour", [3, 19])
+@pytest.mark.parametrize("hour", [3, 19, 21])
 def test_a_frozen_meter_is_a_fault_and_its_days_are_not_clear(hour):
     hours, start_h = clock_h(32), 20 * 24 + hour
     flow_l_s = demand_l_s(hours)

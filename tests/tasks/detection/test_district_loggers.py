@@ -116,6 +116,24 @@ def test_a_second_baseline_takes_up_a_changed_network():
     assert (len(tables["baselines"]), faults(tables)) == (2, [])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_times_of_any_leak_are_in_order(seed):
+    """Leaks of any size and length overlap, a logger steps, and some days have no readings."""
+    rng, hours, table = np.random.default_rng(seed), clock_h(45, 1.0), streets_table()
+    leaks_l_s = {PIPE: 1.5 * between(hours, 17 * 24, rng.uniform(22, 50) * 24)}
+    for pipe in rng.choice([*table["pipes"]][1:], 4):
+        start_h, rise_h, lasts_h = rng.uniform(14, 42) * 24, *(900 ** rng.random(2))
+        flow_l_s = rng.uniform(0.3, 5) * ((hours - start_h) / rise_h).clip(0, 1)
+        leaks_l_s[f"{pipe}"] = flow_l_s * (hours < start_h + rise_h + lasts_h)
+    columns, gap_h = street_readings(table, hours, leaks_l_s, seed), rng.uniform(20, 42) * 24
+    columns["P1"] += 0.4 * between(hours, rng.uniform(15, 44) * 24)
+    frame = frame_at(hours, **columns).filter(~between(hours, gap_h, gap_h + 50))
+    leaks = diagnose_readings(table, frame)["leaks"]
+    assert len(leaks)
+    is_wrong = (pl.col("onset") > pl.col("detected_at")) | (pl.col("ended_at") <= pl.col("onset"))
+    assert leaks.filter(is_wrong | (pl.col("lost_kg") <= 0)).is_empty()
+
+
 def test_detection_day_by_day_equals_one_call(leaking):
     site = Site.model_validate(streets_table())
     frame = frame_at(HOURS, **leaking).filter(~pl.col("time").is_between(at(470), at(505)))

@@ -82,7 +82,9 @@ def epanet_state(model, factor, leak_at=None, leak_l_s=0.0):
 def test_the_heads_and_the_second_sources_flow_are_epanets(model, factor):
     state = epanet_state(model, factor)
     assert model.output_count == len(LOGGERS) + 1
-    assert model.predict(state) == pytest.approx(model.measured(state), abs=0.05)
+    # EPANET approximates Colebrook's formula to about 1%, and the pipes lose up to 12 m.
+    within = 0.12 * factor / 1.5
+    assert model.predict(state) == pytest.approx(model.measured(state), abs=within)
 
 
 @pytest.mark.parametrize("pipe", ["a-b", "c-d", "b-u1", "f-g", "v2-h", "h-i", "j-k"])
