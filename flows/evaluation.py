@@ -122,4 +122,4 @@ def compare(
     if not (done := reasons.null_count()):
         raise LeakflowError(f"no trial could be run; in the simulation, {reasons[0]}")
     publish_beside(store, site, frames)
-    return SiteOutcome(site.name, summary=tuple(summarise_evaluation(frames)), trials=done)
+    return SiteOutcome(site.name, summary=tuple(summarise_evaluation(frames, site)), trials=done)

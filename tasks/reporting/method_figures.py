@@ -119,8 +119,8 @@ def signal_picture(signals: pl.DataFrame) -> Picture:
     )
 
 
-def confusion_picture(cells: Sequence[Row], pipes: Sequence[str]) -> Picture:
-    """Draw the classifier's confusion matrix."""
+def confusion_picture(cells: Sequence[Row], pipes: Sequence[str], noun: str) -> Picture:
+    """Draw the confusion matrix. `noun` says what a class is: a pipe, or a group of pipes."""
     shares, index = np.zeros((len(pipes), len(pipes))), {name: i for i, name in enumerate(pipes)}
     for cell in cells:
         if cell["pipe"] in index and cell["predicted"] in index:
@@ -130,7 +130,7 @@ def confusion_picture(cells: Sequence[Row], pipes: Sequence[str]) -> Picture:
         axes = figure.subplots()
         axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
         axes.grid(False)
-        axes.set(xlabel="Named by the classifier", ylabel="Leaking pipe")
+        axes.set(xlabel="Named by the classifier", ylabel=f"Leaking {noun}")
         if len(pipes) <= 25:
             axes.set_xticks(range(len(pipes)), pipes)
             axes.set_yticks(range(len(pipes)), pipes)
@@ -145,9 +145,11 @@ def confusion_picture(cells: Sequence[Row], pipes: Sequence[str]) -> Picture:
                     color=colour,
                 )
 
-    return picture(
-        "Percent of each pipe's held-out leaks.", (9.5, min(2.2 + 0.35 * len(pipes), 8)), draw
+    caption = (
+        f"Each row is one {noun}'s simulated test leaks, which training did not use. The cells "
+        f"give the percentage of them for which the classifier named each {noun}."
     )
+    return picture(caption, (9.5, min(2.2 + 0.35 * len(pipes), 8)), draw)
 
 
 def detection_picture(methods: pl.DataFrame) -> Picture:

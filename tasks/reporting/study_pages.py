@@ -24,7 +24,9 @@ def training_sections(results: SiteResults) -> list[PageSection]:
     cells = results.rows("classifier_confusion", **own)
     # A stretch of many short pipes is one class, under the name of its middle pipe.
     named = {cell[column] for cell in cells for column in ("pipe", "predicted")}
-    confusion = confusion_picture(cells, [pipe for pipe in results.site.pipes if pipe in named])
+    classes = [pipe for pipe in results.site.pipes if pipe in named]
+    noun = "group" if results.site.is_district else "pipe"
+    confusion = confusion_picture(cells, classes, noun)
     sizes = [
         (
             f"{row['leak_share']:.1%}{_within(row)}",
@@ -44,7 +46,7 @@ def training_sections(results: SiteResults) -> list[PageSection]:
     ]
     return [
         PageSection(
-            "Which pipe is named",
+            f"Which {noun} is named",
             [
                 *summarise_training(results.tables, results.site),
                 confusion,
@@ -56,7 +58,7 @@ def training_sections(results: SiteResults) -> list[PageSection]:
         ),
         PageSection(
             "By size and noise",
-            [table_of([" Leak", " Times the site's noise", " Right pipe"], sizes)],
+            [table_of([" Leak", " Times the site's noise", f" Right {noun}"], sizes)],
         ),
     ]
 
@@ -99,7 +101,7 @@ def _replay_sections(results: SiteResults) -> list[PageSection]:
     ]
     parts = [
         *summarise_replay(results.tables, site, by_size=False),
-        table_of([*headings, " Interval [m]", " It held"], sizes),
+        table_of([*headings, " Interval [m]", " Interval holds"], sizes),
         replay_picture(results.tables["replay_trials"], site),
     ]
     recorded = table_of(["Onset", "End", " Rate", "Verdict"], alarms)
@@ -143,7 +145,7 @@ def _simulated_sections(results: SiteResults) -> list[PageSection]:
     return [
         PageSection(
             "What it can detect",
-            [*summarise_evaluation(results.tables), detection_picture(methods)],
+            [*summarise_evaluation(results.tables, results.site), detection_picture(methods)],
         ),
         PageSection(
             "The methods",

@@ -10,7 +10,7 @@ SENTENCES: dict[str, str] = {
     "blind_noisy": "The flows are too noisy to show a leak of `assessed_leak_share`.",
     "blind_new_flows": "The flows were unlike any that the baseline saw. If that is to last, add a "
     "baseline that covers them.",
-    "blind_unsteady": "The flows were unsteady, or a meter gave only a bound.",
+    "blind_unsteady": "The flows were unsteady, or a meter was outside its range.",
     "blind_low_pressure": "The pressure was so low that a leak would have lost little.",
     "blind_at_rest": "The line was at rest, and no gauge showed it holding its pressure.",
     "blind_unmodelled": "The balance changed too often to be followed, or the model of the pipes "

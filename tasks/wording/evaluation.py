@@ -8,10 +8,12 @@ import polars as pl
 from leakflow.schemas.site import Site
 from leakflow.tasks.wording.results import flow_in_site_units, local_time
 
-_RELIABLE = 0.95
+# These four shape only the advice, and are engineering judgement.
+_RELIABLE = 0.95  # a size is found reliably at this detection rate
 _ENOUGH_RUNS = 10
-_MORE_ABSTENTIONS = 0.1  # than the readiest method, for another still to be compared with it
-_CLEARLY_CLOSER = 0.8
+# A method is not recommended if its abstention rate exceeds the lowest one by more than this.
+_MORE_ABSTENTIONS = 0.1
+_CLEARLY_CLOSER = 0.8  # another method replaces `fit` if its miss is under this share of `fit`'s
 
 
 def overall(methods: pl.DataFrame) -> pl.DataFrame:
@@ -19,23 +21,23 @@ def overall(methods: pl.DataFrame) -> pl.DataFrame:
     return methods.filter(pl.col("leak_share").is_null(), pl.col("noise_scale").is_null())
 
 
-def summarise_evaluation(tables: Mapping[str, pl.DataFrame]) -> list[str]:
+def summarise_evaluation(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:
     """Return sentences on what the site can detect, and which method to trust."""
     setup, methods = tables["evaluation_setup"].row(0, named=True), tables["evaluation_methods"]
     lines = [
         "These figures come from simulation, not from real leaks. "
         + setup["note"].removeprefix("From simulation. "),
         f"Each leak opens at once and runs for {duration(3600 * setup['leak_h'])}; "
-        f"the inflow is {setup['inflow_kg_s']:.4g} kg/s.",
+        f"the inflow is {flow_in_site_units(setup['inflow_kg_s'], site)}.",
     ]
     cells = methods.filter(method="fit").drop_nulls(["leak_share", "noise_scale"])
     for cell in cells.filter(pl.col("leaks") > 0).partition_by("noise_scale"):
-        lines.append(_detection(cell.to_dicts(), setup["inflow_kg_s"]))
+        lines.append(_detection(cell.to_dicts(), setup["inflow_kg_s"], site))
     total = overall(methods).row(0, named=True)
     alarms = f"False alarms: {total['false_alarms']} in {duration(3600 * total['leak_free_h'])}"
     lines.append(
-        f"{alarms} without a leak, which is too short to show rare ones; "
-        f"{total['extra_alarms']} beside the {total['leaks']} leaks."
+        f"{alarms} without a leak, which is too short to show rare ones. The {total['leaks']} "
+        f"trials with a leak raised {total['extra_alarms']} more."
     )
     if total["detected"]:
         rows = overall(methods).sort("p90_miss_m", "abstention_rate", nulls_last=True).to_dicts()
@@ -63,9 +65,12 @@ def summarise_replay(
         f"of which {setup['assessed_share']:.0%} was assessed."
     ]
     if len(alarms):
+        added = "Leaks are added beside the recorded ones."
+        if not site.is_district:
+            added = "No leak is added while an alarm lasts."
         lines.append(
-            f"The first alarm is of {local_time(alarms['onset'][0], site)}. One counts as false "
-            "unless `leakflow resolve` has confirmed it, and no leak is added while it runs."
+            f"The first alarm dates from {local_time(alarms['onset'][0], site)}. An alarm counts "
+            f"as false unless `leakflow resolve` has confirmed it. {added}"
         )
     lines.append(f"Each added leak opens at once and runs for {duration(3600 * setup['leak_h'])}.")
     for row in tables["replay_sizes"].to_dicts() if by_size else ():
@@ -92,7 +97,7 @@ def summarise_replay(
     ]
 
 
-def _detection(sizes: list[dict[str, Any]], inflow_kg_s: float) -> str:
+def _detection(sizes: list[dict[str, Any]], inflow_kg_s: float, site: Site) -> str:
     """Describe one level of noise, from its rows in order of size."""
     counts = ", ".join(f"{r['detected']}/{r['leaks']} at {100 * r['leak_share']:g}%" for r in sizes)
     text = f"At {sizes[0]['noise_scale']:g}x noise, "
@@ -100,9 +105,10 @@ def _detection(sizes: list[dict[str, Any]], inflow_kg_s: float) -> str:
     if not (reliable := sizes[max(unreliable, default=-1) + 1 :]):
         return f"{text}even the largest size tried was not found reliably. Found: {counts}."
     share, delay = reliable[0]["leak_share"], duration(reliable[0]["delay_s"])
+    rate = flow_in_site_units(share * inflow_kg_s, site)
     return (
-        f"{text}leaks from {100 * share:g}% ({share * inflow_kg_s:.3g} kg/s) up were found "
-        f"reliably, that size typically after {delay}. Found: {counts}."
+        f"{text}leaks from {100 * share:g}% ({rate}) up were found reliably. Finding a leak of "
+        f"that size typically took {delay}. Found: {counts}."
     )
 
 

@@ -8,10 +8,10 @@ SENTENCES: dict[str, str] = {
     "missing": "No readings, while other sensors recorded.",
     "frozen": "The reading did not move.",
     "dropout": "It read nothing while all else ran as usual; a break right beside it looks alike.",
-    "interpolated": "The readings lie on a straight line, so they were drawn and not measured.",
+    "interpolated": "The readings lie on a straight line, so they were interpolated, not measured.",
     "impossible": "It read more than the pipes could hold.",
-    "implausible": "The fluid cannot be as it reads: check its unit, and the probe. "
-    "The line is watched without it, less finely.",
+    "implausible": "The reading is not possible for this fluid: check the unit and the probe. "
+    "The line is watched without this probe, so small leaks may be missed.",
     "at_range": "It read the most that it can, so the true value was that or more.",
     "under_cut_off": "It read zero while the other meters showed a flow too small for it.",
     "unsigned": "It read a reversed flow as a forward one. Its sign is restored.",

@@ -1,13 +1,14 @@
 """The sentences of the notes on leaks, by code."""
 
 _WAVE_ONLY = "Only its pressure wave shows it, and the rate is from the wave's height. "
+_BY_CHANCE = "Judging by the unrelated fronts so far, chance alone would give such a signal "
 _FELL = "fell faster than its drift while the line was shut in. "
 _LOOKS_THE_SAME = "A valve that passes, or a drain that was opened, looks the same."
 
 SENTENCES: dict[str, str] = {
     # Why a leak has no position.
     "unplaced_misfit": "No position: no single leak in the site file's pipes accounts for the "
-    "readings. The rate is that of the plain balance.",
+    "readings. The rate is the inflow less the outflow.",
     "unplaced_bound": "No position: the readings give only a lower bound on the loss.",
     "unplaced_no_pressure": "No position: by the readings the pipe is not under pressure. Check "
     "the elevations, and whether the pressure units are gauge or absolute.",
@@ -74,11 +75,10 @@ SENTENCES: dict[str, str] = {
     "fell_at_rest": "The trapped pressure " + _FELL + _LOOKS_THE_SAME,
     "fell_in_zones": "The trapped pressure in pipes {zones} " + _FELL + _LOOKS_THE_SAME,
     "began_before_rest": "It was already running when the line was shut in, so it may be older.",
-    "too_brief_for_rate": "It was too brief for its rate to be measured, but the lost mass holds.",
-    "wave_only_often": _WAVE_ONLY + "Judging by the stray fronts so far, chance would feign one "
-    "at most about {per_year:,g} times a year.",
-    "wave_only_seldom": _WAVE_ONLY + "Judging by the stray fronts so far, chance would feign one "
-    "at most about once in {years:,g} years.",
-    "wave_runs_on": "Without meters it counts as running until it shuts suddenly or is marked as "
-    "repaired.",
+    "too_brief_for_rate": "It was too brief for its rate to be measured, but the lost mass is "
+    "valid.",
+    "wave_only_often": _WAVE_ONLY + _BY_CHANCE + "at most about {per_year:,g} times a year.",
+    "wave_only_seldom": _WAVE_ONLY + _BY_CHANCE + "at most about once in {years:,g} years.",
+    "wave_runs_on": "Without meters the leak counts as running until a wave shows that it closed, "
+    "or it is marked as repaired.",
 }

@@ -53,8 +53,8 @@ SENTENCES: dict[str, str] = {
     "{distance_m:.5g} m from the inlet. T² or Q passed its limit in {share:.0%} of its blocks.",
     "knn_votes": "The {neighbours} nearest simulated leaks vote for {votes}.",
     "estimator_votes": "{estimator}, trained on simulated leaks, votes for {votes}.",
-    "knn_smaller_than_learnt": "The leak is smaller than any of them, so the pipe is less sure "
-    "than the vote says.",
+    "knn_smaller_than_learnt": "The leak is smaller than any simulated leak, so the pipe is less "
+    "certain than the vote says.",
     "gas_indicator_quiet": "Its indicator has not passed its threshold.",
     "gas_indicator_passed": "Its indicator was past its threshold by {passed_at_s}.",
     "gas_means_over": "Place and rate are means over {hours:.3g} h.",

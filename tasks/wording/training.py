@@ -42,7 +42,7 @@ def summarise_training(tables: Mapping[str, pl.DataFrame], site: Site) -> list[s
             "leaks: "
             + ", ".join(f"{right:.1%} at {size:.1%}" for size, right in by_size.iter_rows())
             + " of the usual flow.",
-            "By distance, over all noise levels: "
+            "Accuracy of each distance metric, over all noise levels: "
             + ", ".join(f"{metric} {right:.1%}" for metric, right in metrics.iter_rows())
             + ".",
         ]

@@ -72,7 +72,7 @@ def test_without_meters_a_wave_finds_sizes_and_places_a_leak(table, pipe, positi
     assert found["position_m"] == pytest.approx(true_m, abs=30)
     assert 3600 * hours(found["onset"]) == pytest.approx(1700.1, abs=0.2)
     assert found["rate_kg_s"] == pytest.approx(4, rel=0.25)
-    assert "chance would feign one" in found["note"]
+    assert "chance alone would give such a signal" in found["note"]
     assert "Wave speed 1,0" in tables["estimates"]["note"].item()
 
 

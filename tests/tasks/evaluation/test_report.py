@@ -98,7 +98,8 @@ def test_the_front_depends_on_the_criteria(tables):
 
 
 def test_the_summary_does_not_trust_a_method_that_passes_over_hard_cases(tables):
-    text = " ".join(summarise_evaluation(tables))
+    text = " ".join(summarise_evaluation(tables, Site.model_validate(line_table())))
+    assert "kg/s" not in text  # the site's meters read a volume
     for words in (
         "come from simulation",
         "leaks from 5% (",
