@@ -172,7 +172,7 @@ class SiteArchive:
         times = frame.to_series(0).rechunk()
         times_us = times.to_physical().to_numpy()
         is_ordered = (times_us[1:] > times_us[:-1]).all()
-        frame = frame.drop(pl.selectors.first())
+        frame.drop_in_place(times.name)  # unlike `drop`, this plans no query
         for number, names in enumerate(groups):
             if number:
                 reads = ((file, partial(readings, names, file)) for file in files)
