@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import median
 
 from wntr.epanet.toolkit import ENepanet
+from wntr.epanet.util import EN
 
 from leakflow.schemas.scenario import Scenario
 from leakflow.schemas.site import Site
@@ -19,11 +20,11 @@ from leakflow.tasks.simulation.archive import simulate
 DAYS, REPEATS = 7, 3
 
 
-def grid_model(side):
+def grid_model(side, bore_mm=150):
     """Return an EPANET model of a square grid of streets behind a reducing valve."""
     nodes = [(row, column) for row in range(side) for column in range(side)]
     pipes = [
-        f"p{r}_{c}_{down} n{r}_{c} n{r + down}_{c + 1 - down} 100 150 0.1"
+        f"p{r}_{c}_{down} n{r}_{c} n{r + down}_{c + 1 - down} 100 {bore_mm} 0.1"
         for r, c in nodes
         for down in (0, 1)
         if max(r + down, c + 1 - down) < side
@@ -41,16 +42,25 @@ def grid_model(side):
     )
 
 
-def epanet_s(model):
-    solver, began = ENepanet(), time.process_time()
-    solver.ENopen(str(model), str(model.with_suffix(".rpt")), "")
-    solver.ENopenH()
-    solver.ENinitH(0)
-    solver.ENrunH()
-    while solver.ENnextH():
-        solver.ENrunH()
-    solver.ENcloseH()
-    solver.ENclose()
+def epanet_steps(model, days):
+    """Yield EPANET's solver and its time in seconds, after it has solved each step."""
+    with tempfile.TemporaryDirectory() as folder:
+        solver = ENepanet()
+        solver.ENopen(str(model), str(Path(folder) / "report.txt"), "")
+        solver.ENsettimeparam(EN.DURATION, days * 86_400)
+        solver.ENopenH()
+        solver.ENinitH(0)
+        yield solver, solver.ENrunH()
+        while solver.ENnextH():
+            yield solver, solver.ENrunH()
+        solver.ENcloseH()
+        solver.ENclose()
+
+
+def epanet_s(model, days=DAYS):
+    began = time.process_time()
+    for _ in epanet_steps(model, days):
+        pass
     return time.process_time() - began
 
 
