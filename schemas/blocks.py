@@ -36,10 +36,15 @@ def choose_block_s(interval_s: float, baseline_s: float) -> float:
 def baseline_block_s(times_by_day: Iterable[pl.Series]) -> float | None:
     """Return the length that suits a baseline's sorted times; None if it has no readings."""
     interval_s = recorded_s = 0.0
+    has_readings = False
     for times in times_by_day:
+        has_readings |= len(times) > 0
         if len(times) > 1:
             interval_s = reading_interval_s(times.to_physical().to_numpy())
             recorded_s += interval_s * len(times)
         if recorded_s >= _ENOUGH_BASELINE_S:
             break
-    return choose_block_s(interval_s, recorded_s) if recorded_s else None
+    if recorded_s:
+        return choose_block_s(interval_s, recorded_s)
+    # No day has a second reading. The baseline's own checks then say what is too rare.
+    return float(_LONG_BLOCKS_S[-1]) if has_readings else None

@@ -40,8 +40,8 @@ class ReplayTrials(dy.Schema):
     leak_share = dy.Float64(min=0)
     rate_kg_s = dy.Float64(min=0)
     onset = time_column()
-    pipe = dy.String()
-    position_m = dy.Float64(min=0)
+    pipe = dy.String(nullable=True)  # null if the site file has no pipes
+    position_m = dy.Float64(nullable=True, min=0)
     detected = dy.Bool(nullable=True)
     delay_s = dy.Float64(nullable=True, min=0)
     size_error_share = dy.Float64(nullable=True)

@@ -11,31 +11,42 @@ if TYPE_CHECKING:
     from leakflow.schemas.site import Site
 
 # Three days of a simulated main took 0.7 GB with 200 distinct pipes or 30 sensors, and 1.1 GB with
-# 400 pipes or 50 sensors. The limits are where that growth reaches about 3 GB. They are by section.
-_MOST_DISTINCT_PIPES, _MOST_SENSORS = 1000, 100
+# 400 pipes or 50 sensors. That growth reaches about 3 GB at these counts, in one section.
+_MOST_DISTINCT_PIPES, _MANY_SENSORS = 1000, 100
+_CURE = (
+    "split it at its flow meters into several site files, or list its meters in the line as "
+    'measures = "flow". If it supplies streets, set kind = "district" in [detection]'
+)
 
 
 def size_problems(site: "Site") -> Iterator[str]:
     """Yield each way in which a main is too large to be monitored, with the cure."""
-    is_small = len(site.pipes) <= _MOST_DISTINCT_PIPES and len(site.sensors) <= _MOST_SENSORS
-    if is_small or site.is_district:
+    if len(site.pipes) <= _MOST_DISTINCT_PIPES or site.is_district:
         return
-    cure = (
-        "split it at its flow meters into several site files, or list its meters in the line as "
-        'measures = "flow". If it supplies streets, set kind = "district" in [detection]'
-    )
-    for name, part in sections_of(modelled_layout(site)):
-        where = f"section {name}" if name else "the main"
+    for where, part in _sections(site):
         if (count := _distinct_pipes(part)) > _MOST_DISTINCT_PIPES:
             yield (
                 f"pipes: {where} has {count:,} pipes, if like pipes in series count as one, and "
-                f"the limit is {_MOST_DISTINCT_PIPES:,}; {cure}"
+                f"the limit is {_MOST_DISTINCT_PIPES:,}; {_CURE}"
             )
-        if len(part.sensors) > _MOST_SENSORS:
+
+
+def size_warnings(site: "Site") -> Iterator[str]:
+    """Yield a warning for each section of a main whose sensors make it slow to monitor."""
+    if len(site.sensors) <= _MANY_SENSORS or site.is_district:
+        return
+    for where, part in _sections(site):
+        if len(part.sensors) > _MANY_SENSORS:
             yield (
-                f"sensors: {where} has {len(part.sensors)}, and the limit for one mass balance is "
-                f"{_MOST_SENSORS}; leave some out, {cure}"
+                f"There are {len(part.sensors)} sensors in {where}. With more than "
+                f"{_MANY_SENSORS} in one mass balance, a run takes minutes and several GB of "
+                f"memory. Leave some out, {_CURE}."
             )
+
+
+def _sections(site: "Site") -> Iterator[tuple[str, "Site"]]:
+    for name, part in sections_of(modelled_layout(site)):
+        yield f"section {name}" if name else "the main", part
 
 
 def _distinct_pipes(site: "Site") -> int:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from leakflow.schemas.errors import InputError
-from leakflow.schemas.site import MOST_PIPES
+from leakflow.schemas.site import MOST_NODES, MOST_PIPES
 
 # The sections that are read: the fewest cells of a row, and which cells are numbers.
 _SECTIONS = {
@@ -78,10 +78,10 @@ def model_text(path: Path, text: str) -> ModelText:
             else:
                 model.rows.setdefault(section, []).append((number, cells))
     _require_nodes(path, model)
-    for what, sections in (("pipes", ("PIPES",)), ("nodes", _NODES)):
-        if (count := len(model.cells(*sections))) > MOST_PIPES:
+    for what, sections, most in (("pipes", ("PIPES",), MOST_PIPES), ("nodes", _NODES, MOST_NODES)):
+        if (count := len(model.cells(*sections))) > most:
             raise InputError(
-                f"{path}: the model has {count:,} {what}, and a site may have {MOST_PIPES:,}; "
+                f"{path}: the model has {count:,} {what}, and a site may have {most:,}; "
                 "export one metered district, or merge its small pipes"
             )
     _read_controls(model)

@@ -51,7 +51,7 @@ def read_selection(
             f"They apply to: {', '.join(sorted(_SPANS | _OWNERS))}"
         )
     store.require()
-    sites = {site_name(site): site for site in store.sites()}
+    sites = {site_name(site): site for site in store.sites(or_in_table=table)}
     for name in names:
         if name not in sites:
             cure = suggest(name, sites) if sites else "it has no sites; check --out"
@@ -64,7 +64,8 @@ def read_selection(
 def _rows(
     site: SiteStore, table: str, first: date | None, last: date | None
 ) -> pl.DataFrame | None:
-    rows = site.read_table(table)
+    if (rows := site.read_table(table)) is None:
+        site.require_manifest(table)
     if rows is None or rows.is_empty() or not (first or last):
         return rows
     if table in _OWNERS:

@@ -136,9 +136,10 @@ class Store:
         found = [part for part in parts.values() if part is not None]
         return pl.concat(found, how="diagonal_relaxed") if found else pl.DataFrame()
 
-    def sites(self) -> list["SiteStore"]:
-        """Return the parts of all sites that a run has touched."""
-        names = sorted(self._files.folders("_sites"))
+    def sites(self, or_in_table: str | None = None) -> list["SiteStore"]:
+        """Return the parts of all sites that a run has touched, or that have a copy of a table."""
+        copied = self._files.folders(or_in_table) if or_in_table else ()
+        names = sorted({*self._files.folders("_sites"), *copied})
         return [SiteStore(self.root, name) for name in names if name.startswith("site=")]
 
 

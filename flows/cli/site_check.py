@@ -23,6 +23,7 @@ from leakflow.schemas.lifetimes import Span, lifetimes, sensors_during, successi
 from leakflow.schemas.notes import Note, note
 from leakflow.schemas.site import Period, Site
 from leakflow.schemas.site_changes import modelled_layout
+from leakflow.schemas.size_limits import size_warnings
 from leakflow.schemas.stages import Blocks
 from leakflow.schemas.units import UNITS, shown_unit
 from leakflow.storage.archive_index import settings_of
@@ -71,6 +72,7 @@ def check_site(site_file: Path) -> Checkup:
     counts = counts if site.pipes else "no pipes"
     checkup = Checkup([f"{site.name}: {counts}, {_count(len(site.sensors), 'sensor')}"])
     checkup.problems += route_mistakes(site)
+    checkup.warnings += size_warnings(site)
     if plan is None:
         checkup.lines.append("No [archive], so no readings were checked. Valve tests need none.")
         if gaps := site.metering_gaps():

@@ -63,8 +63,9 @@ def write_report(
         site = store.site(name)
         told = {"errors": list(messages), "warnings": list((warnings or {}).get(name, ()))}
         site.write_document(_DOCUMENT, site.read_document(_DOCUMENT) | told)
+    sites = store.sites(or_in_table="days")
     with ThreadPoolExecutor(WORKERS) as pool:
-        lines = pool.map(partial(_entry, store, force, elsewhere(report)), sites := store.sites())
+        lines = pool.map(partial(_entry, store, force, elsewhere(report)), sites)
         entries = [
             line | {"undelivered": _undelivered(site)}
             for site, line in zip(sites, lines, strict=True)
@@ -88,6 +89,7 @@ def _entry(
         stored, manifest = site.read_document(_DOCUMENT), load_manifest(site)
         errors, warnings = stored.get("errors", []), stored.get("warnings", [])
         if not manifest.settings:
+            site.require_manifest("days")
             return {**line, **_unknown(errors[0])} if errors else {}
         drawn_from = fingerprint(__version__, manifest.tables, manifest.settings, errors, warnings)
         if not force and stored.get("drawn_from") == drawn_from and "figures" in stored:

@@ -152,6 +152,7 @@ def replay_run(recording: Recording, blocks_of: BlocksOf, grid: TrialGrid, run: 
         onset_s = float(recording.onsets_s[drawn])
         leak = AddedLeak(pipe, position_m, share * recording.inflow_kg_s, onset_s)
         row = vars(leak) | {"site": recording.site.name, "leak_share": share}
+        row |= {} if recording.site.pipes else {"pipe": None, "position_m": None}
         row |= {"trial": run * len(places) * len(grid.sizes) + len(rows), "onset": instant(onset_s)}
         try:
             rows.append(row | _trial(recording, blocks_of, leak))

@@ -8,8 +8,9 @@ from pydantic import ValidationError
 from leakflow.schemas.errors import suggest
 from leakflow.schemas.site import Site
 from leakflow.tasks.setup.district_mistakes import FEWEST_BASELINE_DAYS
-from leakflow.tasks.setup.draft import Survey, _carried, _comments, _entry, open_questions
+from leakflow.tasks.setup.draft import Survey, open_questions
 from leakflow.tasks.setup.epanet import CarriedNetwork
+from leakflow.tasks.setup.toml_lines import comment_lines, network_lines, toml_entry
 
 _MOST_TOLD = 12
 
@@ -18,15 +19,15 @@ def complete_site(
     name: str, timezone: str | None, survey: Survey, network: CarriedNetwork
 ) -> tuple[str, list[str]]:
     """Return the text of the site file, and what was assumed or could not be found."""
-    notes, lines = [], [_entry("name", name), _entry("timezone", timezone or "UTC"), ""]
+    notes, lines = [], [toml_entry("name", name), toml_entry("timezone", timezone or "UTC"), ""]
     if timezone is None:
         notes.append(
             "The timezone is UTC. Change it to that of the site's clocks: it decides the days, "
             "the night hours, and the meaning of times without an offset."
         )
     if survey.keys:
-        lines += [*_comments(survey.notes), "[archive]"]
-        lines += [*(_entry(key, value) for key, value in survey.keys.items()), ""]
+        lines += [*comment_lines(survey.notes), "[archive]"]
+        lines += [*(toml_entry(key, value) for key, value in survey.keys.items()), ""]
         absent = [tag for tag in network.sensors if tag not in survey.units]
         notes += [
             f"'{tag}' was not seen in the archive; {suggest(tag, survey.units)}"
@@ -41,11 +42,11 @@ def complete_site(
             f"The baseline is the archive's first {FEWEST_BASELINE_DAYS} days. "
             "Move it if a leak began in them."
         )
-    lines += [*_carried(network), "", "[sensors]"]
+    lines += [*network_lines(network), "", "[sensors]"]
     lines += [
-        _entry(tag, keys | survey.sources.get(tag, {})) for tag, keys in network.sensors.items()
+        toml_entry(tag, keys | survey.sources.get(tag, {})) for tag, keys in network.sensors.items()
     ]
-    return "\n".join([*_comments(notes), *lines]) + "\n", notes
+    return "\n".join([*comment_lines(notes), *lines]) + "\n", notes
 
 
 def remaining_problems(content: dict[str, Any]) -> list[str]:

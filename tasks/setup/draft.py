@@ -1,7 +1,5 @@
 """Write a commented site file. Blanks and guesses start with MARK, which no run accepts."""
 
-import re
-import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date, timedelta
@@ -10,6 +8,7 @@ from typing import Any
 from leakflow.tasks.setup.district_mistakes import FEWEST_BASELINE_DAYS
 from leakflow.tasks.setup.epanet import CarriedNetwork
 from leakflow.tasks.setup.guessing import SensorGuess, guess_sensor
+from leakflow.tasks.setup.toml_lines import comment_lines, network_lines, toml_entry
 
 MARK = "?"
 _MOST_OTHERS = 300
@@ -42,17 +41,17 @@ def draft_site(name: str, survey: Survey, network: CarriedNetwork | None) -> str
         f'# Replace each "{MARK}" with a value; write numbers without quotes.',
         f'# "{MARK}text" is a guess: correct it, or delete the {MARK} to accept it.',
         "# Then run `leakflow check` on this file.",
-        _entry("name", name),
-        _entry("timezone", MARK, 'of the site\'s clocks, such as "Europe/Oslo" or "UTC"'),
+        toml_entry("name", name),
+        toml_entry("timezone", MARK, 'of the site\'s clocks, such as "Europe/Oslo" or "UTC"'),
         "",
-        *_comments(survey.notes),
+        *comment_lines(survey.notes),
         "[archive]",
-        *(_entry(key, value) for key, value in survey.keys.items()),
+        *(toml_entry(key, value) for key, value in survey.keys.items()),
         "",
         *(_ABOUT_A_DISTRICTS_BASELINE if inlet else _ABOUT_A_BASELINE),
         "[baseline]",
-        _entry("start", MARK + start, "" if day else "such as 2026-03-02T00:00:00"),
-        _entry("end", MARK + end),
+        toml_entry("start", MARK + start, "" if day else "such as 2026-03-02T00:00:00"),
+        toml_entry("end", MARK + end),
         "",
         *(_district_layout(survey, inlet) if inlet else _layout(survey, network)),
     ]
@@ -82,7 +81,7 @@ def _district_layout(survey: Survey, inlet: str) -> list[str]:
 
 def _layout(survey: Survey, network: CarriedNetwork | None) -> list[str]:
     return [
-        *(_carried(network) if network else _blank_network()),
+        *(network_lines(network) if network else _blank_network()),
         "",
         '# measures: "inflow" (into the site), "outflow", "pressure", "level", "temperature",',
         '# "density", or "flow" for a meter in the line, with its pipe. node: one of [nodes].',
@@ -111,39 +110,17 @@ def _blank_network() -> list[str]:
         '# For a gas: kind = "gas", sound_speed_m_s, dynamic_viscosity_pa_s and',
         "# standard_density_kg_m3, in place of these.",
         "[fluid]",
-        _entry("kind", f"{MARK}liquid"),
-        _entry("density_kg_m3", MARK, "998.2 for water at 20 °C"),
-        _entry("kinematic_viscosity_m2_s", MARK, "1.0e-6 for water at 20 °C"),
+        toml_entry("kind", f"{MARK}liquid"),
+        toml_entry("density_kg_m3", MARK, "998.2 for water at 20 °C"),
+        toml_entry("kinematic_viscosity_m2_s", MARK, "1.0e-6 for water at 20 °C"),
         "",
         "# Each end, junction, summit and dip. Add head_m where a reservoir holds the head.",
         "[nodes]",
-        *(_entry(name, {"elevation_m": MARK}) for name in ("Inlet", "Outlet")),
+        *(toml_entry(name, {"elevation_m": MARK}) for name in ("Inlet", "Outlet")),
         "",
         "# Diameters are inner. Add roughness_m if it is far from 0.0001.",
         "[pipes]",
-        _entry("Main", pipe),
-    ]
-
-
-def _carried(network: CarriedNetwork) -> list[str]:
-    devices = {"pumps": network.pumps, "valves": network.valves}
-    return [
-        "# From the file of the network or its route.",
-        *_comments(network.notes),
-        "[fluid]",
-        *(_entry(key, value) for key, value in network.fluid.items()),
-        "",
-        "[nodes]",
-        *(_entry(name, keys) for name, keys in network.nodes.items()),
-        "",
-        "[pipes]",
-        *(_entry(name, keys) for name, keys in network.pipes.items()),
-        *(
-            line
-            for table, rows in devices.items()
-            if rows
-            for line in ("", f"[{table}]", *(_entry(name, keys) for name, keys in rows.items()))
-        ),
+        toml_entry("Main", pipe),
     ]
 
 
@@ -159,7 +136,9 @@ def _sensors(survey: Survey, inlet: str | None = None) -> list[str]:
             guess := guess_sensor(name, stated)
             or (SensorGuess("", "", False) if is_numbered or name == inlet else None)
         ) is None:
-            others.append("# " + _entry(name, {"measures": MARK, **node, "unit": MARK} | source))
+            others.append(
+                "# " + toml_entry(name, {"measures": MARK, **node, "unit": MARK} | source)
+            )
             continue
         measures = "inflow" if name == inlet else guess.measures
         keys = {
@@ -167,7 +146,7 @@ def _sensors(survey: Survey, inlet: str | None = None) -> list[str]:
             **node,
             "unit": guess.unit if guess.is_unit_sure else MARK + guess.unit,
         }
-        lines.append(_entry(name, keys | source, remark))
+        lines.append(toml_entry(name, keys | source, remark))
     if others:
         lines.append(
             "# These look like no sensor that leakflow uses. Remove the # from any that is."
@@ -175,33 +154,3 @@ def _sensors(survey: Survey, inlet: str | None = None) -> list[str]:
     if len(others) > _MOST_OTHERS:
         others[_MOST_OTHERS:] = [f"# ... and {len(others) - _MOST_OTHERS:,} more."]
     return lines + others
-
-
-def _comments(notes: list[str]) -> list[str]:
-    return [
-        line
-        for note in notes
-        for line in textwrap.wrap(
-            _escaped(note), 100, initial_indent="# - ", subsequent_indent="#   "
-        )
-    ]
-
-
-def _entry(key: str, value: Any, remark: str = "") -> str:
-    key = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
-    return f"{key} = {_value(value)}" + (f"  # {_escaped(remark)}" if remark else "")
-
-
-def _value(value: Any) -> str:
-    """Return TOML on one line, which TOML writers do not offer for tables."""
-    if isinstance(value, dict):
-        return "{ " + ", ".join(_entry(key, inner) for key, inner in value.items()) + " }"
-    if isinstance(value, list):
-        return "[" + ", ".join(str(v) if type(v) is int else _value(v) for v in value) + "]"
-    if isinstance(value, str):
-        return '"' + _escaped(value.replace("\\", "\\\\").replace('"', '\\"')) + '"'
-    return str(value).lower() if isinstance(value, bool) else repr(float(f"{value:.10g}"))
-
-
-def _escaped(text: str) -> str:
-    return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in text)

@@ -7,9 +7,10 @@ import polars as pl
 import pytest
 
 from leakflow.flows.cli import main
-from leakflow.schemas.errors import InputError
+from leakflow.schemas.errors import BaselineError, InputError
 from leakflow.schemas.site import Site
 from leakflow.tasks import chain
+from support.district_rig import inlet_table
 from support.sites import at, gauged, line_table, toml_text
 from support.street_grid import recorded_district, streets_table
 
@@ -17,11 +18,6 @@ from support.street_grid import recorded_district, streets_table
 @pytest.fixture(scope="module")
 def frame():
     return recorded_district(streets_table(), days=15)[1]
-
-
-def inlet_table(unit="L/s"):
-    table = {key: streets_table()[key] for key in ("name", "timezone", "archive", "baseline")}
-    return table | {"name": "inlet", "sensors": {"Q": {"measures": "inflow", "unit": unit}}}
 
 
 def written(folder, table, frame):
@@ -86,7 +82,9 @@ def test_a_wrong_file_is_named(check, frame, place, keys, said):
     ],
 )
 def test_wrong_readings_of_an_inlet_are_named(check, frame, unit, spoil, said):
-    code, text = check(inlet_table(unit), spoil(frame))
+    code, text = check(
+        inlet_table(sensors={"Q": {"measures": "inflow", "unit": unit}}), spoil(frame)
+    )
     assert (code, said in text) == (1, True), text
 
 
@@ -138,16 +136,24 @@ def test_a_main_may_have_many_like_pipes_but_no_site_more_than_the_limit():
         Site.model_validate(long_main(10_001, 0))
 
 
-@pytest.mark.parametrize(
-    ("table", "said"),
-    [
-        (long_main(1001, 0.01), "pipes: the main has 1,001 pipes"),
-        (gauged(long_main(200, 0), *(f"n{n}" for n in range(1, 197))), "sensors: the main has 200"),
-    ],
-    ids=["pipes", "sensors"],
-)
-def test_a_main_that_is_too_large_is_refused_with_the_cure(check, frame, table, said):
+def test_a_main_that_is_too_large_is_refused_with_the_cure(check, frame):
+    table, said = long_main(1001, 0.01), "pipes: the main has 1,001 pipes"
     code, text = check(table, frame)
     assert (code, said in text, "split it at its flow meters" in text) == (2, True, True)
     with pytest.raises(InputError, match=said):
         chain.estimate_baseline(Site.model_validate(table), frame)
+
+
+def test_a_main_with_many_sensors_is_accepted_with_a_warning(check, frame):
+    table = gauged(long_main(200, 0), *(f"n{n}" for n in range(1, 197)))
+    assert Site.model_validate(table).metering_gaps() == []
+    del table["archive"]
+    code, text = check(table, frame)
+    assert (code, "Warning: There are 200 sensors in the main" in text) == (0, True), text
+
+
+def test_an_archive_with_one_reading_a_day_is_told_so(check, frame):
+    daily = frame.gather_every(96)
+    assert "only once a day or less" in check(inlet_table(), daily)[1]
+    with pytest.raises(BaselineError, match="a reading only every 24 hours"):
+        chain.diagnose(Site.model_validate(inlet_table()), daily)

@@ -109,3 +109,12 @@ def test_a_failed_run_takes_a_site_off_clear_until_one_succeeds(out, tmp_path):
     )
     write_report(store, {"a-clear": []})
     assert "No leak on 2026-01-02" in page(store.root / "report/sites/a-clear.html").text
+
+
+@pytest.mark.parametrize("lost", ["manifest.json", ""])
+def test_a_site_whose_manifest_is_lost_stays_on_the_fleets_page(out, tmp_path, lost):
+    store = Store(shutil.copytree(out, tmp_path / "out"))
+    path = store.site("a-clear").folder / lost
+    shutil.rmtree(path) if path.is_dir() else path.unlink()
+    write_report(store)
+    assert "site=a-clear/manifest.json: missing" in page(store.root / "report/index.html").text

@@ -100,3 +100,4 @@ def test_a_replay_finds_a_large_leak_and_misses_a_tiny_one(site):
     assert (tiny["detected"], large["detected"]) == (False, True)
     assert abs(large["size_error_share"]) < 0.25
     assert large["covered"] is (True if site.pipes else None)
+    assert (large["pipe"] is None, large["position_m"] is None) == (not site.pipes,) * 2
