@@ -9,6 +9,7 @@ leaks overlap. The peer is EPANET's hydraulic solver alone, at the model's own t
 import argparse
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 from statistics import median
 
@@ -145,6 +146,7 @@ def main():
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
     parser.add_argument("--short", action="store_true", help="only show that the benchmark runs")
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", "Changing the headloss formula")  # wntr, on reading a file
     print("Processor time, and peak memory:")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), options)

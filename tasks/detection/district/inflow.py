@@ -34,6 +34,7 @@ _BURST_SHARE, _BURST_SD, _BURST_OVER_MOST = 0.35, 6.0, 1.3
 _SUDDEN = 0.8  # the share of the limit by which it must exceed the hours before it
 _AT_ONCE = 2.0  # an excess of this many limits needs no second hourly reading
 _RULED_OUT = 2.0  # another weekday's pattern, by this ratio of misfits; engineering judgement
+_SATURDAY = 5
 # A rise exceeds a share of the supply plus the level's usual change in two days.
 _RISE_SHARE, RISE_DAYS = 0.035, 3
 _DIP_SHARE = 0.3  # of a dip below the last fortnight's level, that a rise must first make up
@@ -166,14 +167,15 @@ def find_burst(inflow: Inflow) -> Loss | None:
 def _holiday_allowance_kg_s(demand: Demand, weekdays: Ints, excess_kg_s: Floats) -> Floats:
     """Return how much more the customers would draw [day, step] by another weekday's pattern.
 
-    On a holiday they may follow any pattern. One is ruled out once the day's readings, up to two
-    hours before the step, have fitted it much worse than they fit the day's own pattern.
+    On a holiday they may follow another pattern. That is ruled out once the day's readings, up to
+    two hours before the step, have fitted it much worse than they fit the day's own pattern.
     """
     other_kg_s = demand.pattern[:, None] - demand.pattern[weekdays]  # [weekday, day, step]
     misfit = np.nancumsum(np.abs(excess_kg_s - other_kg_s) / demand.step_sd, axis=2)
     lag = excess_kg_s.shape[1] // 12
     misfit = np.pad(misfit, ((0, 0), (0, 0), (lag, 0)))[:, :, :-lag]
     is_possible = misfit <= _RULED_OUT * misfit[weekdays, np.arange(len(weekdays))]
+    is_possible[:_SATURDAY, weekdays >= _SATURDAY] = False  # no holiday makes a working day
     return np.asarray((other_kg_s * is_possible).max(axis=0))
 
 

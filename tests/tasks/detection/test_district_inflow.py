@@ -38,6 +38,12 @@ def test_a_burst_of_two_hours_is_found_while_it_runs(step_h, hour):
     assert statuses(tables)[23] == "clear"
 
 
+def test_a_burst_early_on_a_sunday_is_not_taken_for_a_working_days_morning():
+    hours, onset_h = clock_h(26, 1.0), 24 * 24 + 5
+    tables = diagnosed(hours, demand_l_s(hours) + 6.0 * between(hours, onset_h, onset_h + 2))
+    assert [hours_of(onset) for onset in tables["leaks"]["onset"]] == [onset_h]
+
+
 def test_a_brief_rise_that_customers_could_cause_leaves_the_day_clear():
     hours = clock_h(23)
     tables = diagnosed(hours, demand_l_s(hours) + 0.25 * MEAN_L_S * between(hours, 519, 521))
