@@ -20,12 +20,13 @@ from leakflow.tasks.model.district.network import DistrictNetwork
 # The roughness of all the pipes together may be as wrong.
 _LN_FRICTION_SD = 0.25
 # Engineering judgement: a node's share of the demand may differ from its bills by a third, and the
-# background leakage of a quarter of the district by 5% of the inflow.
-_LN_SHARE_SD, _BACKGROUND_SD = 0.3, 0.1
+# background leakage of a quarter of the district by 3% of the inflow.
+_LN_SHARE_SD, _BACKGROUND_SD = 0.3, 0.06
 # A logger's height may be wrong by metres, and the head of a source may be unknown.
 _OFFSET_SD = 100.0
 # What no adjustment explains, as a share of an output's scatter from one reading to the next.
-_UNEXPLAINED_SHARE = 0.1
+# With a tenth, the fit followed the demand's own errors, and misplaced leaks on street grids.
+_UNEXPLAINED_SHARE = 0.4
 _FLOW_BANDS, _STEPS = 4, 5
 
 

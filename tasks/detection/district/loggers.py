@@ -38,7 +38,7 @@ _BASELINE_ROUNDS = 4
 _MOST_NEW_EVENTS = 5  # in a day, which bounds a night's work
 # An event's cause is judged again this many days after it was found. After the last of these, a
 # loss that still changes is placed again once a week.
-_REVISED_AFTER_DAYS = (0, 2, 5, 10)
+_REVISED_AFTER_DAYS = (0, 2, 5, 9, 14)
 _SUDDEN_SD = 20.0  # no slow rise passes for a step of this size
 _AS_CLEAR = 0.7  # a new place stands if it rests on this share of the old one's evidence
 _MOST_MOVED_DAYS = 7  # by which one revision may bring an onset forward

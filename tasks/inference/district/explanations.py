@@ -30,11 +30,12 @@ _LN_RATE_RANGE = math.log(100)  # from a house's leak to a burst main
 _REPAIR_SD = 0.2  # how far the fall at a repair may differ from the leak's rate
 # The errors of a signature have heavier tails than their normal model, so the misfits are divided
 # by this. It was chosen on simulated districts, for areas that hold the leak 95 times in 100.
-_WIDENING = 4.0
+_WIDENING = 5.0
 # A leak that was reported this long ago stays near its place. A change elsewhere is another leak.
 _SETTLED_S = 7 * DAY_S
 # In about one place in ten, the errors of the signature are far above their usual size.
 _ERROR_SIZES = ((1.0, 0.9), (3.5, 0.1))
+_NEARLY = 0.8  # of the logarithm of the odds
 _KEPT_MISFIT = 30.0  # a pipe that fits worse than this has a probability below one in a million
 # A fit is poor if chance would leave as much unexplained this seldom.
 _POOR_FIT_CHANCE = 1e-6
@@ -104,9 +105,16 @@ def explanations(residuals: Residuals, window: Window, change: Change) -> list[E
     """Return the explanations of a step or a ramp."""
     is_step, onset_s = change.manner == "step", change.onset_s
     evidence = window.evidence((residuals.step if is_step else residuals.ramp)(onset_s))
-    return [
-        *(_of_a_step if is_step else _of_growth)(residuals, evidence, onset_s),
-        *_of_a_new_loss(residuals, evidence, onset_s, is_gradual=not is_step),
+    others = [*(_of_a_step if is_step else _of_growth)(residuals, evidence, onset_s)]
+    losses = [*_of_a_new_loss(residuals, evidence, onset_s, is_gradual=not is_step)]
+    # The repair of an unknown leak may choose its place and size, and so it can fit a little better
+    # than the repair of a known leak whose place is somewhat wrong.
+    ln_repair = max((one.ln_odds for one in others if is_step and one.replaces), default=-math.inf)
+    return others + [
+        one
+        for one in losses
+        if (isinstance(one.event, Loss) and one.event.rate_kg_s > 0)
+        or ln_repair < _NEARLY * one.ln_odds
     ]
 
 
@@ -246,12 +254,11 @@ def placed(
         size: best_place(evidence.allowing(size * errors), math.log(share))
         for size, share in _ERROR_SIZES
     }
+    ln_likelihood = float(logsumexp([one[0] for one in tried.values()]))
+    _, allowed, ln_density, scale, found = tried[1.0]
     error_size = max(tried, key=lambda size: tried[size][0])
-    ln_likelihood, allowed, ln_density, scale, found = tried[error_size]
     vector = scale * course_kg_s * residuals.signature(found)
-    fit = _fit(
-        residuals, evidence, allowed, -2 * (ln_density - ln_density.max()) / _WIDENING, vector
-    )
+    fit = _fit(residuals, evidence, allowed, -2 * (ln_density - ln_density.max()), vector)
     return ln_likelihood, replace(
         found, fit=replace(fit, change=fit.change / (scale * course_kg_s), error_size=error_size)
     )
@@ -261,12 +268,14 @@ def _fit(
     residuals: Residuals, evidence: Evidence, allowed: Evidence, misfit: Floats, vector: Floats
 ) -> Fit:
     """Return a parabola through the misfits [3, pipe] of each pipe that the loss may be on."""
+    unexplained = 2 * (allowed.at(_estimate(allowed, residuals)) - allowed.at(vector))
+    # If even the best place leaves more than the noise does, the errors are that much larger.
+    misfit = misfit / (_WIDENING * max(unexplained / len(vector), 1.0))
     pipes = np.flatnonzero(misfit.min(axis=0) < _KEPT_MISFIT)
     start, middle, end = misfit[:, pipes]
     # A curvature below this leaves the misfit as good as straight along the pipe.
     curvature = np.maximum(2 * (start + end - 2 * middle), 0.05)
     centre = 0.5 - (end - start) / (2 * curvature)
-    unexplained = 2 * (allowed.at(_estimate(allowed, residuals)) - allowed.at(vector))
     change = np.where(residuals.whitener.is_used, _estimate(evidence, residuals), np.nan)
     return Fit(
         pipes=tuple(pipes.tolist()),
@@ -275,5 +284,5 @@ def _fit(
         misfit=middle - curvature * (0.5 - centre) ** 2,
         strength=math.sqrt(max(float(vector @ evidence.information @ vector), 0.0)),
         change=change[: residuals.pressure_channels].reshape(PERIODS, -1),
-        is_poor=bool(unexplained > 2 * chi2.isf(_POOR_FIT_CHANCE, len(vector))),
+        is_poor=bool(unexplained > 3 * chi2.isf(_POOR_FIT_CHANCE, len(vector))),
     )

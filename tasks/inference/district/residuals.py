@@ -29,10 +29,10 @@ from leakflow.tasks.model.district.network import DistrictNetwork
 
 # These were chosen on simulated street grids and on the replica of L-Town (docs/figures.md).
 # The error of a pipe's friction that calibration leaves, and a further error of each output.
-_FRICTION_SD, _SIGNATURE_SD = 0.3, 0.05
+_FRICTION_SD, _SIGNATURE_SD = 0.25, 0.015
 # Once a loss is placed, its errors are allowed this multiple of their size, so that a large leak
 # that fits poorly does not pass for two.
-_LEEWAY = 2.0
+_LEEWAY = 2.5
 _REACH_SD = 0.1  # the error of the size of a whole signature
 _STATE_PATTERNS = 4
 FEWEST_WINDOW_DAYS = 4

@@ -1,10 +1,10 @@
 """Generalised least squares on some weeks of daily residuals, and the evidence for a change.
 
 The residuals r(day, channel) have an unknown constant in each channel, white noise with the
-covariance W, and a random walk whose daily step has the covariance D. In time and across the
+covariance W, and a Gauss-Markov drift whose daily step has the covariance D. In time and across the
 channels, their covariance is therefore
 
-    I (x) W + K (x) D,        K(s, t) = min(s, t).
+    I (x) W + K (x) D,        K(s, t) = T / 2 exp(-|s - t| / T).
 
 The eigenvectors of K, and those that W and D share, make this matrix diagonal. Known events enter
 as further columns with normal priors, and are integrated out. For a change with a given course in
@@ -25,6 +25,8 @@ from scipy.linalg import cholesky, eigh, helmert, solve_triangular
 
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 
+# The memory of the drift. It was chosen on simulated street grids.
+_DRIFT_DAYS = 10.0
 # An unknown of this many noise standard deviations is as good as free.
 FREE_SD = 300.0
 # A column is left out if it could change the residuals by less than this chi-square.
@@ -75,9 +77,8 @@ class Whitener:
         self.across = np.zeros((len(white), len(drifts)))
         self.across[self.is_used] = vectors
         contrasts = helmert(len(day))
-        self.walk, modes = eigh(
-            contrasts @ np.minimum.outer(day - day[0], day - day[0]) @ contrasts.T
-        )
+        kernel = _DRIFT_DAYS / 2 * np.exp(-np.abs(day - day[:, None]) / _DRIFT_DAYS)
+        self.walk, modes = eigh(contrasts @ kernel @ contrasts.T)
         self.in_time = modes.T @ contrasts
         self.weight = (1 + np.outer(self.walk, drifts.clip(0))) ** -0.5
         self._is_missing = np.isnan(residual) & self.is_used
