@@ -21,7 +21,7 @@ from leakflow.tasks.inference.district.residuals import Residuals
 from leakflow.tasks.inference.district.state import PERIODS, Fit, Loss, Shift
 from leakflow.tasks.inference.district.window import Evidence, Window
 from leakflow.tasks.model import priors
-from leakflow.tasks.model.conventions import OUTLIER_SD
+from leakflow.tasks.model.conventions import OUTLIER_SD, POOR_FIT
 
 # A step is sought in the last days, and a ramp may have begun this many days ago.
 _STEP_DAYS, _RAMP_AGES = 8, (4.0, 7.0, 11.0, 16.0, 23.0)
@@ -30,7 +30,7 @@ _LN_RATE_RANGE = math.log(100)  # from a house's leak to a burst main
 _REPAIR_SD = 0.2  # how far the fall at a repair may differ from the leak's rate
 # The errors of a signature have heavier tails than their normal model, so the misfits are divided
 # by this. It was chosen on simulated districts, for areas that hold the leak 95 times in 100.
-_WIDENING = 5.0
+_WIDENING = 4.0
 # A leak that was reported this long ago stays near its place. A change elsewhere is another leak.
 _SETTLED_S = 7 * DAY_S
 # In about one place in ten, the errors of the signature are far above their usual size.
@@ -269,8 +269,8 @@ def _fit(
 ) -> Fit:
     """Return a parabola through the misfits [3, pipe] of each pipe that the loss may be on."""
     unexplained = 2 * (allowed.at(_estimate(allowed, residuals)) - allowed.at(vector))
-    # If even the best place leaves more than the noise does, the errors are that much larger.
-    misfit = misfit / (_WIDENING * max(unexplained / len(vector), 1.0))
+    # If even the best place fits poorly, the errors are larger in proportion.
+    misfit = misfit / (_WIDENING * max(unexplained / len(vector) / POOR_FIT, 1.0))
     pipes = np.flatnonzero(misfit.min(axis=0) < _KEPT_MISFIT)
     start, middle, end = misfit[:, pipes]
     # A curvature below this leaves the misfit as good as straight along the pipe.
