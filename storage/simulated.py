@@ -19,7 +19,10 @@ _HEADER = "# Written by leakflow. The archive beside this file is simulated.\n"
 
 def model_toml(model: BaseModel) -> bytes:
     """Return a site or scenario as a TOML file."""
-    return (_HEADER + tomli_w.dumps(model.model_dump(exclude_none=True))).encode()
+    content = model.model_dump(exclude_none=True)
+    if isinstance(model, Site) and model.is_district:  # its defaults differ from a main's
+        content["detection"] = model.detection.model_dump(exclude_unset=True, exclude_none=True)
+    return (_HEADER + tomli_w.dumps(content)).encode()
 
 
 class SimulationFolder:

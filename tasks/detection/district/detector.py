@@ -191,7 +191,12 @@ class DistrictDetector:
         own = [
             o for o in self.state.losses if o.section == section and o.is_open and o.rate_kg_s > 0
         ]
-        if (inflow := self._inflow(section)) and not residuals:
+        # A change that the loggers could not explain may hide a repair from them.
+        is_unclear = any(
+            shift.kind == "unexplained" and shift.onset_s > now_s - SIZED_DAYS * DAY_S
+            for shift in self.state.shifts
+        )
+        if (inflow := self._inflow(section)) and (is_unclear or not residuals):
             own = [
                 loss
                 for loss in own
@@ -201,6 +206,7 @@ class DistrictDetector:
                 self._put(replace(ended[0], end_s=ended[1]), ended[0])
             elif (
                 own
+                and not residuals
                 and RISE_DAYS < own[-1].age_days(now_s) <= SIZED_DAYS
                 and len(own[-1].rates_kg_s) == 1
             ):

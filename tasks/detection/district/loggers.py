@@ -134,10 +134,11 @@ def followed(residuals: Residuals, watched_from_s: float, least_ln_odds: float) 
             doubted = []
             continue
         trial = residuals if change.manner == "ramp" else residuals.without_day(change.onset_s)
-        if change.manner == "one_day" or trial.days[-1].start_s < change.onset_s:
-            residuals = trial
-            continue
-        if change.manner == "step" and _is_known_step(trial, change.onset_s):
+        is_too_recent = trial.days[-1].start_s < change.onset_s
+        is_known = change.manner == "step" and trial.is_known_step(change.onset_s)
+        if change.manner == "one_day" or is_too_recent or is_known:
+            if len(trial.days) >= len(residuals.days):
+                break
             residuals = trial
             continue
         found = explanations(trial, trial.window, change)
@@ -169,15 +170,6 @@ def lasting_shifts(residuals: Residuals) -> tuple[Shift, ...]:
         or shift.onset_s in edges_s
         or residuals.recorded[0].start_s < shift.onset_s < residuals.days[-1].start_s
     )
-
-
-def _is_known_step(residuals: Residuals, onset_s: float) -> bool:
-    """Return whether a known loss starts or stops between the same two days as a step does."""
-    step = residuals.step(onset_s)
-    edges_s = (
-        at_s for one in residuals.losses if not one.is_gradual for at_s in (one.onset_s, one.end_s)
-    )
-    return any(np.array_equal(residuals.step(at_s), step) for at_s in edges_s)
 
 
 def _is_demand_shift(found: Explanation) -> bool:
@@ -237,6 +229,8 @@ def _revised(residuals: Residuals, event: Loss | Shift, watched_from_s: float) -
                 return residuals
             if event.alarmed_s is not None and new.onset_s > event.alarmed_s:
                 return residuals
+            if event.is_gradual and event.fit and new.place and new.place[0] not in event.fit.pipes:
+                return residuals  # that is the rise of another leak, which will be found apart
     return residuals.changed(new, event, replaces)
 
 

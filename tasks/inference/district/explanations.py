@@ -32,7 +32,8 @@ _REPAIR_SD = 0.2  # how far the fall at a repair may differ from the leak's rate
 # by this. It was chosen on simulated districts, for areas that hold the leak 95 times in 100.
 _WIDENING = 4.0
 # A leak that was reported this long ago stays near its place. A change elsewhere is another leak.
-_SETTLED_S = 7 * DAY_S
+_SETTLED_S = 3 * DAY_S
+_NEAR_MISFIT = 9.0  # three standard deviations
 # In about one place in ten, the errors of the signature are far above their usual size.
 _ERROR_SIZES = ((1.0, 0.9), (3.5, 0.1))
 _NEARLY = 0.8  # of the logarithm of the odds
@@ -66,7 +67,11 @@ def clearest_change(
     steps_s = [at_s for day in days[:-1] for at_s in (day.start_s, (day.start_s + day.end_s) / 2)]
     ramps_s = np.unique((last_s - DAY_S * np.array(_RAMP_AGES)).clip(min(from_s, to_s), to_s))
     tried: list[tuple[Change, Floats]] = [
-        *((Change(0, "step", at_s), residuals.step(at_s)) for at_s in steps_s),
+        *(
+            (Change(0, "step", at_s), residuals.step(at_s))
+            for at_s in steps_s
+            if not residuals.is_known_step(at_s)
+        ),
         *(
             (Change(0, "ramp", at_s), residuals.ramp(at_s))
             for at_s in ramps_s.tolist()
@@ -92,7 +97,7 @@ def clearest_change(
     chance = len(vectors) + OUTLIER_SD * math.sqrt(2 * len(vectors))
     free = [2 * one.at(_estimate(one, residuals)) - chance for one in rough]
     size_sd = np.maximum(sizes.max(axis=1), np.sqrt(np.maximum(free, 0)))
-    best = size_sd.argmax()
+    best = int(size_sd.argmax())
     change, column = tried[best][0]._replace(size_sd=float(size_sd[best])), sizes[best].argmax()
     if change.manner != "step":
         return change
@@ -157,7 +162,7 @@ def _of_a_step(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iter
         _ln_prior(priors.DISTRICT_NETWORK_CHANGES) + gain, Shift("unexplained", onset_s, now_s)
     )
     for loss in residuals.losses:
-        if loss.is_open and loss.rate_kg_s and loss.onset_s < onset_s:
+        if loss.is_open and loss.rate_kg_s > 0 and loss.onset_s < onset_s:
             size_kg_s, _ = evidence.along(residuals.signature(loss)[:, None])
             if -size_kg_s[0] / loss.rate_kg_s > 0.4:
                 effect = residuals.effect(loss)
@@ -230,7 +235,8 @@ def placed(
     if loss.found_by != "pressure":  # the meters have shown its section
         is_barred |= model.pipe_sections != loss.section
     if loss.fit and loss.alarmed_s and loss.alarmed_s < residuals.now_s - _SETTLED_S:
-        is_barred |= ~np.isin(np.arange(len(length_m)), loss.fit.pipes)
+        near = np.array(loss.fit.pipes)[loss.fit.least_misfit < _NEAR_MISFIT]
+        is_barred |= ~np.isin(np.arange(len(length_m)), near)
 
     def best_place(
         allowed: Evidence, ln_prior: float = 0.0

@@ -29,12 +29,14 @@ from leakflow.tasks.model.district.network import DistrictNetwork
 
 # These were chosen on simulated street grids and on the replica of L-Town (docs/figures.md).
 # The error of a pipe's friction that calibration leaves, and a further error of each output.
-_FRICTION_SD, _SIGNATURE_SD = 0.25, 0.015
+_FRICTION_SD, _SIGNATURE_SD = 0.15, 0.015
 # Once a loss is placed, its errors are allowed this multiple of their size, so that a large leak
 # that fits poorly does not pass for two.
-_LEEWAY = 2.5
+_LEEWAY = 3.5
 _REACH_SD = 0.1  # the error of the size of a whole signature
-_STATE_PATTERNS = 4
+# The day's pumping and demand change the head losses in a few patterns. Their errors, too, are
+# allowed more than their usual size.
+_STATE_PATTERNS, _STATE_FRICTION_SD = 4, 0.3
 FEWEST_WINDOW_DAYS = 4
 # The error of the time of a step.
 _EDGE_S = 2 * HOUR_S
@@ -297,10 +299,10 @@ class Residuals:
         if not _changes(course):
             return _Terms(prior_kg_s, bends, columns, [])
         # An error along the signature itself would stand in for the rate, so it is kept small.
-        doubts, own = self.doubts(loss), signature * (whitener.group < PERIODS)
+        doubts, own = self.doubts(loss, _LEEWAY), signature * (whitener.group < PERIODS)
         weighted = whitener.across @ (whitener.across.T @ own)
-        doubts -= np.outer(own, weighted @ doubts / max(weighted @ own, 1e-30))
-        errors = np.c_[_LEEWAY * doubts, _REACH_SD * own]
+        doubts -= np.outer(own, weighted @ doubts / max(float(weighted @ own), 1e-30))
+        errors = np.c_[doubts, _REACH_SD * own]
         # Head loss is not linear, so the errors change as a loss grows.
         curved = course * (course / np.abs(course).max() - np.sign(loss.rate_kg_s))
         courses = [course, curved] if loss.is_growing else [course]
@@ -308,7 +310,7 @@ class Residuals:
             prior_kg_s, bends, columns, [whitener.uncertain(one, errors) for one in courses]
         )
 
-    def doubts(self, loss: Loss) -> Floats:
+    def doubts(self, loss: Loss, leeway: float = 1.0) -> Floats:
         """Return [channel, k]: the errors of a loss's signature, by the model and its place."""
         others = self.signatures.mean(axis=0)
         if loss.fit is None:
@@ -316,11 +318,9 @@ class Residuals:
             weight = np.ones(others.shape[1])
         else:
             others = others[:, loss.fit.pipes]
-            at = (loss.fit.centre.clip(0, 1) - loss.fit.centre) / loss.fit.sd
-            misfit = loss.fit.misfit + at**2
-            weight = np.exp(-0.25 * (misfit - misfit.min()))  # wider than the posterior
+            weight = np.exp(-0.25 * loss.fit.least_misfit)  # wider than the posterior
         apart, errors = others - self.signature(loss)[:, None], self.signature_errors(loss)
-        errors *= loss.fit.error_size if loss.fit else 1.0
+        errors *= leeway * (loss.fit.error_size if loss.fit else 1.0)
         return _root((apart * weight) @ apart.T / weight.sum() + errors @ errors.T)
 
     @cached_property
@@ -339,7 +339,7 @@ class Residuals:
             losses_m -= courses @ np.linalg.lstsq(courses, losses_m, 1e-2)[0]
             seen = losses_m * np.linalg.norm(by_loss / self.whitener.sd[own, None], axis=0)
             for in_time in np.linalg.eigh(seen @ seen.T)[1].T[-_STATE_PATTERNS:]:
-                errors = _FRICTION_SD * by_loss * (in_time @ losses_m)
+                errors = _STATE_FRICTION_SD * by_loss * (in_time @ losses_m)
                 vectors = np.zeros((self.channels, outputs))
                 vectors[own] = _root(errors @ errors.T)
                 columns.append(
@@ -395,6 +395,12 @@ class Residuals:
     @property
     def events(self) -> tuple[Loss | Shift, ...]:
         return *self.losses, *self.shifts
+
+    def is_known_step(self, onset_s: float) -> bool:
+        """Return whether a known loss starts or stops between the same two days as a step does."""
+        step, sudden = self.step(onset_s), (one for one in self.losses if not one.is_gradual)
+        edges_s = (at_s for one in sudden for at_s in (one.onset_s, one.end_s))
+        return any(np.array_equal(self.step(at_s), step) for at_s in edges_s)
 
     def without_day(self, moment_s: float) -> "Residuals":
         """Return the residuals without the day of a moment, or the days on both sides."""

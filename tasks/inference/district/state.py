@@ -66,6 +66,12 @@ class Fit:
     error_size: float = 1.0  # of its signature, as a multiple of the usual errors
     is_poor: bool = False  # even the best place leaves much of the change unexplained
 
+    @property
+    def least_misfit(self) -> Floats:
+        """By pipe: the misfit of its best point, less that of the best pipe."""
+        misfit = self.misfit + ((self.centre.clip(0, 1) - self.centre) / self.sd) ** 2
+        return np.asarray(misfit - misfit.min())
+
 
 @dataclass(frozen=True)
 class Loss:
