@@ -159,16 +159,50 @@ def _centre(likelihood: Likelihood, shares: Floats, site: Site) -> int:
     Among streets, many pipes fit nearly alike, and the very best is often at the area's edge.
     """
     likeliest = np.argsort(-shares)[: min(np.count_nonzero(shares), _MOST_CENTRES)]
-    network, index = build_network(site), {name: i for i, name in enumerate(site.pipes)}
-    own = np.array([index[likelihood.pipes[i]] for i in likeliest])
-    ends, half_m = np.array([network.start[own], network.end[own]]), network.length_m[own] / 2
-    graph = coo_array((network.length_m, (network.start, network.end)), (network.node_count,) * 2)
-    between_m = dijkstra(graph.tocsr(), False, ends.ravel(), limit=3 * _WALK_M)[:, ends.ravel()]
-    apart_m = (
-        between_m.reshape(*ends.shape, *ends.shape).min(axis=(0, 2)) + half_m + half_m[:, None]
-    )
-    np.fill_diagonal(apart_m, 0.0)
+    pipes = [likelihood.pipes[i] for i in likeliest]
+    column = {name: number for number, name in enumerate(site.pipes)}
+    apart_m = _apart_m(pipes, site, 3 * _WALK_M)[:, [column[pipe] for pipe in pipes]]
     return int(likeliest[(np.exp(-((apart_m / _WALK_M) ** 2)) @ shares[likeliest]).argmax()])
+
+
+def _apart_m(pipes: Sequence[str], site: Site, limit_m: float) -> Floats:
+    """Return [pipe, each of the site's pipes]: how far apart their middles are along the pipes.
+
+    A distance well beyond the limit is infinite.
+    """
+    network, index = build_network(site), {name: i for i, name in enumerate(site.pipes)}
+    ends, own = np.array([network.start, network.end])[:, : len(index)], [index[p] for p in pipes]
+    graph = coo_array((network.length_m, (network.start, network.end)), (network.node_count,) * 2)
+    to_nodes_m = np.minimum(
+        *(dijkstra(graph.tocsr(), False, at, limit=limit_m) for at in ends[:, own])
+    )
+    half_m = network.length_m[: len(index)] / 2
+    apart_m: Floats = to_nodes_m[:, ends].min(axis=1) + half_m + half_m[own, None]
+    apart_m[np.arange(len(own)), own] = 0.0
+    return apart_m
+
+
+def blurred(likelihood: Likelihood, site: Site, sd_m: float) -> Likelihood:
+    """Return the likelihood with half of its probability spread along the pipes by a normal curve.
+
+    Each pipe of the result is about equally likely all along.
+    """
+    likelihood = likelihood.levelled()
+    shares = np.exp(likelihood.ln_by_pipe() - logsumexp(likelihood.ln_by_pipe()))
+    likeliest = np.argsort(-shares)[:_MOST_CENTRES]
+    names, length_m = [*site.pipes], np.array([pipe.length_m for pipe in site.pipes.values()])
+    apart_m = _apart_m([likelihood.pipes[i] for i in likeliest], site, 4 * sd_m)
+    curves = np.exp(-0.5 * (apart_m / sd_m) ** 2)
+    density = (shares[likeliest] / (curves @ length_m)) @ curves
+    column, centre_m = {name: number for number, name in enumerate(names)}, length_m / 2
+    own = [column[pipe] for pipe in likelihood.pipes]
+    density[own] += shares / likelihood.length_m
+    centre_m[own] = likelihood.best_m
+    kept = np.flatnonzero(density > 1e-7 * density.max())
+    misfit = -2 * np.log(density[kept] / density.max())
+    return Likelihood(
+        tuple(names[i] for i in kept), length_m[kept], centre_m[kept], 10 * length_m[kept], misfit
+    )
 
 
 def area_share(likelihood: Likelihood) -> float:

@@ -12,13 +12,16 @@ from leakflow.schemas.notes import Note, note
 from leakflow.schemas.stages import Detection
 from leakflow.schemas.units import DAY_S, HOUR_S
 from leakflow.tasks.inference.district.state import Day, Loss, district_state
-from leakflow.tasks.inference.posterior import Likelihood, place
+from leakflow.tasks.inference.posterior import Likelihood, blurred, place
 from leakflow.tasks.localization.imbalance import RATE_WITHIN
 from leakflow.tasks.localization.locator import MethodEstimate
 from leakflow.tasks.model.district.layout import District
 
 # A search area of more than this share of the pipes gives a crew no place to start.
 _LARGEST_AREA_SHARE = 0.5
+# A large leak changes the flows around it, which its signature does not follow. On simulated
+# districts, even the clearest fits were therefore wrong by about this distance.
+_PLACE_SD_M = 160.0
 # How well the onset is known: of a step, and of a leak that grew from nothing.
 _STEP_ONSET_SD_S, _GRADUAL_ONSET_SD_S = 3 * HOUR_S, 5 * DAY_S
 _TREND_DAYS = 7  # as on a main; it also evens out the customers' weekly pattern
@@ -107,6 +110,7 @@ def _estimate(loss: Loss, district: District) -> MethodEstimate:
         fit.sd * own_m,
         fit.misfit,
     )
+    likelihood = blurred(likelihood, site, _PLACE_SD_M)
     if (share := place(likelihood, site).length_m / lengths_m.sum()) > _LARGEST_AREA_SHARE:
         return MethodEstimate(why_unplaced=(note("unplaced_too_faint", share=share),))
     notes = note("district_search_area"), *[note("poor_fit")] * fit.is_poor

@@ -29,7 +29,7 @@ from leakflow.tasks.model.district.network import DistrictNetwork
 
 # These were chosen on simulated street grids and on the replica of L-Town (docs/figures.md).
 # The error of a pipe's friction that calibration leaves, and a further error of each output.
-_FRICTION_SD, _SIGNATURE_SD = 0.15, 0.015
+_FRICTION_SD, _SIGNATURE_SD = 0.2, 0.015
 # Once a loss is placed, its errors are allowed this multiple of their size, so that a large leak
 # that fits poorly does not pass for two.
 _LEEWAY = 3.5
