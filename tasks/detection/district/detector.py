@@ -14,6 +14,7 @@ from leakflow.schemas.units import DAY_S
 from leakflow.tasks.detection.district import inflow as by_inflow
 from leakflow.tasks.detection.district import loggers
 from leakflow.tasks.detection.district.inflow import RISE_DAYS, SIZED_DAYS, Inflow
+from leakflow.tasks.detection.district.logger_days import day_of_loggers, learnt_noise
 from leakflow.tasks.detection.district.screen import screened
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.inference.district.residuals import FEWEST_WINDOW_DAYS, Residuals
@@ -126,7 +127,7 @@ class DistrictDetector:
         state = self.state
         if self.model:
             states = self.district.states(readings)
-            day, noise = loggers.day_of_loggers(self.model, day, states, state.losses, state.noise)
+            day, noise = day_of_loggers(self.model, day, states, state.losses, state.noise)
             state = replace(state, noise=noise)
         demands = [*(state.demands or [None] * len(self.district.sections))]
         # The last days may hold a leak that has not been found yet.
@@ -263,7 +264,7 @@ class DistrictDetector:
         losses = tuple(
             loss for loss in losses if loss.alarmed_s or abs(loss.rates_kg_s[-3:]).max() > 1e-5
         )
-        noise = loggers.learnt_noise(residuals, is_baseline=not is_watched)
+        noise = learnt_noise(residuals, is_baseline=not is_watched)
         self.state = replace(
             state, losses=(*past, *losses), shifts=loggers.lasting_shifts(residuals), noise=noise
         )

@@ -7,7 +7,7 @@ normal model fits, so both ask that the excess persists, instead of averaging it
 - A lasting rise holds on each of three days, against the days before it.
 
 The constants were chosen on the ten real districts of Alvisi et al. (2025), with leaks added at
-random times. See docs/figures.md for what they find there.
+random times. See docs/districts.md for what they find there.
 """
 
 import math

@@ -1,115 +1,34 @@
 """Follow a district's losses by its pressure loggers: find new ones, and revise the recent ones."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from leakflow.schemas.units import DAY_S
-from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.inference.district.explanations import (
-    Change,
     Explanation,
-    clearest_change,
     explanations,
-    placed,
 )
-from leakflow.tasks.inference.district.residuals import Residuals, unit_draws
+from leakflow.tasks.inference.district.placing import placed
+from leakflow.tasks.inference.district.residuals import Residuals
+from leakflow.tasks.inference.district.scan import Change, clearest_change
 from leakflow.tasks.inference.district.state import (
-    PERIOD_EDGES,
-    PERIODS,
-    Day,
-    LoggerNoise,
     Loss,
     Shift,
 )
-from leakflow.tasks.model.conventions import OUTLIER_SD
-from leakflow.tasks.model.district.demand import known_mean, known_median
-from leakflow.tasks.model.district.network import DistrictNetwork
 
 # All of these were chosen on simulated street grids and on the replica of L-Town.
 WINDOW_DAYS = 28
-_SCATTER_MEMORY_DAYS = 14.0
-_FIRST_SCALES = (1.0, 0.3, 0.3, 0.05, 0.05)  # of `Residuals.noise_components`
-_LEAST_SCALES = (1.0, 0.3, 0.02, 0.05, 0.005)
-_KEPT_SHARES = np.array([0.9, 0.9, 0.5, 0.2, 0.5])
-_BASELINE_ROUNDS = 4
 _MOST_NEW_EVENTS = 5  # in a day, which bounds a night's work
 # An event's cause is judged again this many days after it was found. After the last of these, a
 # loss that still changes is placed again once a week.
 _REVISED_AFTER_DAYS = (0, 2, 5, 9, 14)
 _SUDDEN_SD = 20.0  # no slow rise passes for a step of this size
 _AS_CLEAR = 0.7  # a new place stands if it rests on this share of the old one's evidence
+_LEAST_CHANGE = 0.1  # the share by which a loss must change in the window, to be placed from it
+_DEMAND_ODDS = 20  # at which the pressures overrule a rise of the inflow
 _MOST_MOVED_DAYS = 7  # by which one revision may bring an onset forward
-
-
-def day_of_loggers(
-    model: DistrictNetwork,
-    day: Day,
-    states: Floats,
-    losses: Sequence[Loss],
-    noise: LoggerNoise | None,
-) -> tuple[Day, LoggerNoise]:
-    """Return a day with its states [step, column] condensed to periods, and the updated scatter.
-
-    Head loss is not linear, so the mean reading of a period is not the reading at its mean state.
-    The output that is kept is the model's at the mean state, plus the mean residual.
-    """
-    count = model.output_count
-    noise = noise or LoggerNoise(
-        np.zeros((PERIODS, count, count)),
-        np.zeros((PERIODS, count)),
-        *np.array([_FIRST_SCALES] * 2),
-    )
-    running = [loss for loss in losses if loss.is_open]
-    draws_kg_s = np.array([loss.rate_kg_s for loss in running]) @ unit_draws(model, running)
-    residual = model.measured(states) - model.predict(states, draws_kg_s)
-    states = np.where(np.isnan(residual).all(axis=1, keepdims=True), np.nan, states)
-    edges = np.round(np.multiply(PERIOD_EDGES[1:-1], len(states))).astype(np.int64)
-    fading = math.exp(-1 / _SCATTER_MEMORY_DAYS)
-    scatter, weight, means = fading * noise.scatter, fading * noise.weight, []
-    for period, own in enumerate(np.split(residual, edges)):
-        departure = own - known_median(own)
-        limit = OUTLIER_SD * 1.5 * known_mean(np.abs(departure))
-        own = own - departure + departure.clip(-limit, limit)
-        # A logger may read less often than the meters, but it must cover most of the period.
-        thirds = [np.isfinite(third).any(axis=0) for third in np.array_split(own, 3)]
-        means.append(np.where(np.all(thirds, axis=0), known_mean(own), np.nan))
-        steps = _steps_between_readings(own)
-        scatter[period] += 0.5 * np.nan_to_num(steps).T @ np.nan_to_num(steps)
-        weight[period] += np.isfinite(steps).sum(axis=0) * np.isfinite(own).mean(axis=0)
-    mean_states = np.array([known_mean(own) for own in np.split(states, edges)])
-    outputs = model.predict(mean_states, draws_kg_s) + means
-    return replace(day, states=mean_states, outputs=outputs), replace(
-        noise, scatter=scatter, weight=weight
-    )
-
-
-def _steps_between_readings(values: Floats) -> Floats:
-    """Return each known value [step, output] less the known one before it."""
-    rows: Ints = np.where(np.isfinite(values), np.arange(len(values))[:, None], 0)
-    before = np.take_along_axis(values, np.maximum.accumulate(rows, axis=0), axis=0)
-    return np.asarray(values[1:] - before[:-1])
-
-
-def learnt_noise(residuals: Residuals, is_baseline: bool) -> LoggerNoise:
-    """Return the noise with each component's scale moved towards what the window shows.
-
-    The events in a window take up some of its noise, so no scale falls far below the baseline's.
-    """
-    for _ in range(_BASELINE_ROUNDS if is_baseline else 1):
-        noise, window = residuals.noise, residuals.window
-        ratios = np.array([window.noise_ratio(*one) for one in residuals.noise_components])
-        least = np.maximum(
-            _LEAST_SCALES, 0.0 if is_baseline else _KEPT_SHARES * noise.baseline_scales
-        )
-        scales = np.maximum(noise.scales * ratios.clip(0.5, 1.5), least)
-        noise = replace(
-            noise, scales=scales, baseline_scales=scales if is_baseline else noise.baseline_scales
-        )
-        residuals = replace(residuals, noise=noise)
-    return residuals.noise
 
 
 def followed(residuals: Residuals, watched_from_s: float, least_ln_odds: float) -> Residuals:
@@ -246,7 +165,7 @@ def _placed_again(residuals: Residuals, loss: Loss) -> Residuals:
     """Return the residuals with a loss placed by its present course, if that shows more."""
     course = residuals.course(loss)
     change_kg_s = float(np.ptp(course, axis=0).max())
-    if change_kg_s < 0.1 * abs(loss.rate_kg_s) or not loss.rate_kg_s:
+    if change_kg_s < _LEAST_CHANGE * abs(loss.rate_kg_s) or not loss.rate_kg_s:
         return residuals
     evidence = residuals.window_without(loss).evidence(
         course / math.copysign(change_kg_s, loss.rate_kg_s)
@@ -262,7 +181,9 @@ def is_demand(residuals: Residuals, rise: Loss) -> bool:
     evidence = residuals.window.evidence(residuals.step(rise.onset_s))
     as_leak, _ = placed(residuals, evidence, rise, rise.rate_kg_s)
     shift = Shift("demand", rise.onset_s, rise.found_s, rise.section)
-    return as_leak < evidence.allowing(residuals.shift_vectors(shift)).constant - math.log(20)
+    return as_leak < evidence.allowing(residuals.shift_vectors(shift)).constant - math.log(
+        _DEMAND_ODDS
+    )
 
 
 def detectable_kg_s(residuals: Residuals, least_ln_odds: float, days: int) -> float:

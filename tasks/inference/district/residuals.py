@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 
 from leakflow.schemas.units import DAY_S, HOUR_S
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.inference.district.growth import rate_prior
 from leakflow.tasks.inference.district.state import (
     PERIOD_EDGES,
     PERIODS,
@@ -27,7 +28,7 @@ from leakflow.tasks.inference.district.window import FREE_SD, Whitener, Window
 from leakflow.tasks.model.district.demand import known_mean
 from leakflow.tasks.model.district.network import DistrictNetwork
 
-# These were chosen on simulated street grids and on the replica of L-Town (docs/figures.md).
+# These were chosen on simulated street grids and on the replica of L-Town (docs/districts.md).
 # The error of a pipe's friction that calibration leaves, and a further error of each output.
 _FRICTION_SD, _SIGNATURE_SD = 0.2, 0.015
 # Once a loss is placed, its errors are allowed this multiple of their size, so that a large leak
@@ -38,12 +39,10 @@ _REACH_SD = 0.1  # the error of the size of a whole signature
 # allowed more than their usual size.
 _STATE_PATTERNS, _STATE_FRICTION_SD = 4, 0.3
 FEWEST_WINDOW_DAYS = 4
+_STEADY_WITHIN = 0.03  # the share by which the pressure alone moves a leak's flow
+_DEMAND_STEP_SD = 5  # a step in the demand, as a multiple of the level's white noise
 # The error of the time of a step.
 _EDGE_S = 2 * HOUR_S
-# A loss's rate of growth may change every few days, by a share of its fastest growth lately.
-_BEND_DAYS, _BEND_OF_GROWTH, _SETTLED_DAYS = 3, 0.7, 14.0
-_LEAST_GROWTH = 0.002  # a day, as a share of the rate
-_RATE_SD = 0.25  # by which one day may revise a whole course
 # The level of the inflow: its white noise, daily drift and trend, as multiples of its scatter.
 # All are about one and a half times their usual size, because of the heavy tails.
 _LEVEL_WHITE, _LEVEL_DRIFT, _LEVEL_TREND = 1.4, 0.8, 0.4
@@ -189,6 +188,13 @@ class Residuals:
         parts = [ends for ends, _ in self._linear]
         return np.concatenate([*parts, np.array([levels, levels])], axis=1)
 
+    @cached_property
+    def logger_vectors(self) -> Floats:
+        """[channel, logger]: what a step of one metre in each logger does."""
+        count = len(self.model.district.gauges)
+        vectors = np.tile(np.eye(self.model.output_count)[:, :count], (PERIODS, 1))
+        return np.pad(vectors, ((0, len(self.model.shares)), (0, 0)))
+
     def signature(self, loss: Loss) -> Floats:
         """Return what 1 kg/s of a loss does to each channel."""
         if loss.place is None:
@@ -281,7 +287,7 @@ class Residuals:
         sd, outputs = self.whitener.sd, self.model.output_count
         if shift.kind == "demand":
             channel = self.pressure_channels + shift.index
-            return np.asarray(5 * sd[channel] * np.eye(self.channels)[:, [channel]])
+            return np.asarray(_DEMAND_STEP_SD * sd[channel] * np.eye(self.channels)[:, [channel]])
         if shift.index < 0:
             return np.diag(FREE_SD * sd)
         vector = np.zeros((self.channels, 1))
@@ -294,7 +300,7 @@ class Residuals:
 
     def _terms_of(self, loss: Loss, course: Floats) -> _Terms:
         whitener, share, signature = self.whitener, self.share(loss), self.signature(loss)
-        prior_kg_s, bends = _rate_prior(loss, self.ordinals, self.days[0].start_s)
+        prior_kg_s, bends = rate_prior(loss, self.ordinals, self.days[0].start_s)
         columns = whitener.courses(bends[:, :, None] * share, signature)
         if not _changes(course):
             return _Terms(prior_kg_s, bends, columns, [])
@@ -425,31 +431,10 @@ def unit_draws(model: DistrictNetwork, losses: Sequence[Loss]) -> Floats:
 
 def _changes(course: Floats) -> bool:
     """Return whether a loss's flow changes by more than its pressure alone would make it."""
-    return bool(np.ptp(course, axis=0).max() > 0.03 * np.abs(course).max())
+    return bool(np.ptp(course, axis=0).max() > _STEADY_WITHIN * np.abs(course).max())
 
 
 def _root(covariance: Floats) -> Floats:
     """Return a matrix whose product with its transpose is the covariance."""
     least = 1e-10 * np.diag(covariance) + 1e-30
     return np.asarray(np.linalg.cholesky(covariance + np.diag(least)))
-
-
-def _rate_prior(loss: Loss, ordinals: Floats, start_s: float) -> tuple[Floats, Floats]:
-    """Return a loss's prior rates by day, and the ways [k, day] in which they may differ."""
-    rates_kg_s, first = loss.rates_on(ordinals), max(loss.first_day, ordinals[0])
-    if not loss.is_growing:
-        # An older loss's level cannot be told from the channels' constants.
-        return rates_kg_s, (_RATE_SD * rates_kg_s)[None][: int(loss.onset_s > start_s)]
-    recent = loss.rates_kg_s[int(first) - loss.first_day :]
-    days = min(7, len(recent) - 1)
-    growth = np.abs(recent[days:] - recent[:-days]).max() / days if days > 0 else 0.0
-    growth = max(growth, _LEAST_GROWTH * abs(loss.rate_kg_s))
-    ahead = (ordinals - (loss.first_day + len(loss.rates_kg_s) - 1)).clip(0)
-    knots = np.arange(ordinals[-1] - 2, first - 1, -_BEND_DAYS)
-    # Earlier windows have already fitted the older days.
-    bends = _BEND_OF_GROWTH * growth * np.exp((knots - ordinals[-1]) / _SETTLED_DAYS)
-    ways = [
-        _RATE_SD * (rates_kg_s - rates_kg_s[0]),
-        *(bends[:, None] * (ordinals - knots[:, None]).clip(0)),
-    ]
-    return rates_kg_s + ahead * loss.growth_kg_s_per_day(), np.array(ways)

@@ -56,6 +56,12 @@ class Evidence(NamedTuple):
         information = (vectors * (self.information @ vectors)).sum(axis=0).clip(1e-12)
         return self.score @ vectors / information, information**-0.5
 
+    def best(self, sd: Floats) -> Floats:
+        """Return the change that fits best, whatever its cause. `sd` gives the channels' scales."""
+        ridge = 1e-6 * np.eye(len(sd))  # for the channels that have no readings
+        scaled = self.information * np.outer(sd, sd) + ridge
+        return np.asarray(sd * np.linalg.solve(scaled, sd * self.score))
+
     def at(self, vector: Floats) -> float:
         """Return the log-likelihood ratio of one given change."""
         return float(self.constant + self.score @ vector - 0.5 * vector @ self.information @ vector)
