@@ -15,6 +15,8 @@ from leakflow.tasks.transient.model import BLUR_STEPS, Orifice, ValveTestModel
 
 _COMMON_UNKNOWNS = 5  # the closure, friction and overall wave speed may change after a reference
 _MODEL_ERROR = 3e-4  # of the surge: the least misfit that is believed
+# The lengths of the blocks over which the misfit is averaged, to see errors that outlast a sample.
+# They are engineering judgement.
 _CORRELATED_SAMPLES = (8, 32)
 _DIFFERENCE_STEP = 0.05  # of a unit; units are about a step's worth of time
 _PRIOR_REACH = 6.0  # standard deviations
