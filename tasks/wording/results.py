@@ -152,7 +152,8 @@ def describe_clear(day: Mapping[str, Any], baselines: pl.DataFrame | None, site:
     if old_kg_s := baseline_in_force(baselines, day["day"], site).get("largest_old_leak_kg_s"):
         size = flow_in_site_units(old_kg_s, site)
         old = f"A leak that is older than the baseline is ruled out only above {size}."
-    return f"No leak on {day['day']}; a sudden one of {new} would have shown. {old}"
+    kind = "lasting" if site.is_district else "sudden"
+    return f"No leak on {day['day']}; a {kind} one of {new} would have shown. {old}"
 
 
 def describe_disagreement(tables: Mapping[str, pl.DataFrame], site: Site) -> list[str]:

@@ -27,7 +27,9 @@ def case(request):
     window = Window.fitted(whitener, whitener.values(residual), [whitener.columns(course, vectors)])
 
     event = (course[:, GROUP, None] * vectors).reshape(-1, 2)
-    covariance = np.kron(np.eye(DAYS), white) + np.kron(np.minimum.outer(day, day), drift)
+    # A Gauss-Markov process with a memory of T days and unit daily steps has the variance T / 2.
+    in_time = 10 / 2 * np.exp(-np.abs(np.subtract.outer(day, day)) / 10)
+    covariance = np.kron(np.eye(DAYS), white) + np.kron(in_time, drift)
     known = np.isfinite(residual).ravel()
     # Contrasts remove each channel's unknown constant, and leave out the missing readings.
     constants = np.tile(np.eye(CHANNELS), (DAYS, 1))
