@@ -19,8 +19,9 @@ from leakflow.tasks.model.district.layout import District
 
 # A search area of more than this share of the pipes gives a crew no place to start.
 _LARGEST_AREA_SHARE = 0.5
-# A large leak changes the flows around it, which its signature does not follow. On simulated
-# districts, even the clearest fits were therefore wrong by about this distance.
+# A large leak changes the flows around it, which its signature does not follow. The likelihood is
+# therefore spread by this distance, which was chosen so that the search areas on the replica of
+# L-Town hold at least four leaks in five.
 _PLACE_SD_M = 160.0
 # How well the onset is known: of a step, and of a leak that grew from nothing.
 _STEP_ONSET_SD_S, _GRADUAL_ONSET_SD_S = 3 * HOUR_S, 5 * DAY_S

@@ -30,7 +30,7 @@ from leakflow.tasks.model.district.layout import District, Readings
 from leakflow.tasks.model.district.network import DistrictNetwork
 
 # The loggers must favour an event by these odds, at the default rate of false alarms. The value was
-# chosen on simulated street grids without leaks.
+# chosen on the replica of L-Town, as were the three below and `_STEADY_SHARE` (docs/districts.md).
 _LEAST_LN_ODDS = 14.0
 # A loss that the loggers show is reported from this share of its section's supply. A smaller one is
 # within what a few customers' habits can do, and is followed without an alarm.
@@ -42,6 +42,10 @@ _REPORTED_SD = 9.0
 _GROWS_FOR_S = 10 * DAY_S
 # A loss has stopped growing if its rate stays within this share for two weeks.
 _SETTLES_IN_DAYS, _STEADY_SHARE = 14, 0.1
+# The next three values are engineering judgement.
+_FADED_SHARE = 0.5  # a reported loss has faded when it is below this share of the reported size
+_LOGGED_SHARE = 0.3  # the loggers are used on a day if they give more than this share of outputs
+_BURST_REVISED_FOR_S = 1.5 * DAY_S  # a burst's end is final once it is this old
 _MOST_BURSTS = 4  # in a section and day, which bounds a night's work
 
 
@@ -168,7 +172,7 @@ class DistrictDetector:
     def _follow_bursts(self, section: int) -> None:
         for loss in self.state.losses:
             is_recent = loss.found_by == "burst" and loss.age_days(self.state.now_s) <= RISE_DAYS
-            is_recent &= loss.end_s > self.state.now_s - 1.5 * DAY_S
+            is_recent &= loss.end_s > self.state.now_s - _BURST_REVISED_FOR_S
             if is_recent and loss.section == section and (inflow := self._inflow(section)):
                 self._put(by_inflow.follow_burst(inflow.without(loss), loss), loss)
         for _ in range(_MOST_BURSTS):
@@ -240,7 +244,7 @@ class DistrictDetector:
         rows = [
             row
             for row, day in enumerate(state.days)
-            if day.outputs is not None and np.isfinite(day.outputs).mean() > 0.3
+            if day.outputs is not None and np.isfinite(day.outputs).mean() > _LOGGED_SHARE
         ]
         is_usable = len(rows) >= FEWEST_WINDOW_DAYS and rows[-1] == len(state.days) - 1
         if not (self.model and state.noise and is_usable):
@@ -286,7 +290,7 @@ class DistrictDetector:
             has_lasted = not loss.is_gradual or size * (now_s - loss.found_s) >= _GROWS_FOR_S
             is_clear = size >= 1 and loss.fit and loss.fit.strength >= _REPORTED_SD
             return replace(loss, alarmed_s=now_s) if is_clear and has_lasted else loss
-        if loss.rate_kg_s > 0.5 * least_kg_s:
+        if loss.rate_kg_s > _FADED_SHARE * least_kg_s:
             return loss
         # Leaks do not heal. Another event has taken over the change that this one explained.
         return (

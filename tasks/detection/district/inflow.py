@@ -39,7 +39,9 @@ _SATURDAY = 5
 _RISE_SHARE, RISE_DAYS = 0.035, 3
 _DIP_SHARE = 0.3  # of a dip below the last fortnight's level, that a rise must first make up
 _LEAST_SCATTER = 0.005  # of the supply; the seasons bend even the steadiest demand this much
-_FINDS_95_IN_100 = 2.0  # the further usual changes that a rise needs, to be found that often
+# A rise that exceeds the limit by this many usual changes should be found 95 times in 100. The
+# value is engineering judgement: that rate has not been measured.
+_FINDS_95_IN_100 = 2.0
 # A loss has ended when less than this share of it is left.
 _LEFT_SHARE = 0.4
 SIZED_DAYS = 7  # a loss's rate is revised for this long; after that the seasons would enter it
@@ -175,14 +177,15 @@ def _holiday_allowance_kg_s(demand: Demand, weekdays: Ints, excess_kg_s: Floats)
     lag = excess_kg_s.shape[1] // 12
     misfit = np.pad(misfit, ((0, 0), (0, 0), (lag, 0)))[:, :, :-lag]
     is_possible = misfit <= _RULED_OUT * misfit[weekdays, np.arange(len(weekdays))]
-    is_possible[:_SATURDAY, weekdays >= _SATURDAY] = False  # no holiday makes a working day
+    is_possible[:_SATURDAY, weekdays >= _SATURDAY] = False  # a weekend is never a working day
     return np.asarray((other_kg_s * is_possible).max(axis=0))
 
 
 def follow_burst(inflow: Inflow, burst: Loss) -> Loss:
     """Return a recent burst with the rate and the end that the readings now show.
 
-    `inflow` still holds the burst. Of all the ends that it may have, including none, least squares
+    The burst must not be among `inflow.losses`, so that its flow is in the excess.
+    Of all the ends that it may have, including none, least squares
     chooses the one with the largest (sum of the excess)^2 / (number of steps).
     """
     end_s = inflow.edges_s[:, 1:].ravel()
@@ -262,7 +265,10 @@ def _new_loss(inflow: Inflow, onset_s: float, found_s: float, rate_kg_s: float) 
 
 
 def resized(inflow: Inflow, loss: Loss) -> Loss:
-    """Return a recent loss with the rate that its whole days show. `inflow` still holds it."""
+    """Return a recent loss with the rate that its whole days show.
+
+    The loss must not be among `inflow.losses`, so that its flow is in the levels.
+    """
     is_since = inflow.edges_s[:, 0] >= loss.onset_s
     before_kg_s = _level_before(inflow, int(is_since.sum()) + 1)
     rate_kg_s = known_median(inflow.levels_kg_s[is_since]) - before_kg_s

@@ -165,8 +165,7 @@ class Residuals:
     def _point(self) -> list[tuple[Floats, Floats]]:
         """By period: the last week's mean state and the latest draws, for the derivatives."""
         states, flows_kg_s = self._states[-7:], self._courses[:, :, :PERIODS]
-        known = np.isfinite(states)
-        means = np.nansum(states, axis=0) / np.maximum(known.sum(axis=0), 1)
+        means = np.nan_to_num(known_mean(states))
         rates_kg_s = np.array([loss.rate_kg_s * loss.is_open for loss in self.losses])
         # The week's net inflow is brought up to date with the losses that changed in it.
         for loss, rate_kg_s, flow_kg_s in zip(self.losses, rates_kg_s, flows_kg_s, strict=True):

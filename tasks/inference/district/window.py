@@ -24,6 +24,7 @@ import numpy as np
 from scipy.linalg import cholesky, eigh, helmert, solve_triangular
 
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.model.district.demand import known_mean
 
 # The memory of the drift. It was chosen on simulated street grids.
 _DRIFT_DAYS = 10.0
@@ -84,16 +85,14 @@ class Whitener:
         self.across[self.is_used] = vectors
         contrasts = helmert(len(day))
         kernel = _DRIFT_DAYS / 2 * np.exp(-np.abs(day - day[:, None]) / _DRIFT_DAYS)
-        self.walk, modes = eigh(contrasts @ kernel @ contrasts.T)
+        self.drift_variances, modes = eigh(contrasts @ kernel @ contrasts.T)
         self.in_time = modes.T @ contrasts
-        self.weight = (1 + np.outer(self.walk, drifts.clip(0))) ** -0.5
+        self.weight = (1 + np.outer(self.drift_variances, drifts.clip(0))) ** -0.5
         self._is_missing = np.isnan(residual) & self.is_used
 
     def values(self, residual: Floats) -> Floats:
         """Return whitened residuals. Use them with `missing`, which frees the unknown ones."""
-        known = np.isfinite(residual)
-        mean = np.nansum(residual, axis=0) / np.maximum(known.sum(axis=0), 1)
-        centred = np.where(known, residual - mean, 0.0)
+        centred = np.where(np.isfinite(residual), residual - known_mean(residual), 0.0)
         return np.asarray((self.in_time @ centred @ self.across) * self.weight).ravel()
 
     def missing(self) -> Floats:
@@ -180,7 +179,7 @@ class Window:
     def noise_ratio(self, covariance: Floats, is_drift: bool) -> float:
         """Return the factor by which one component of the noise should change (MacKay's update)."""
         whitener = self.whitener
-        in_time = whitener.walk if is_drift else np.ones(len(whitener.walk))
+        in_time = whitener.drift_variances if is_drift else np.ones(len(whitener.drift_variances))
         own = whitener.across.T @ covariance @ whitener.across
         scaled = self.rest.reshape(whitener.weight.shape) * whitener.weight
         expected = float(in_time @ whitener.weight**2 @ np.diag(own))

@@ -10,8 +10,7 @@ holds the day's departures from the pattern in periods of three hours, and C is 
 their changes from day to day. This is the minimum night flow, generalised: the weights fall on
 whichever hours are the steadiest. C is that of a Student distribution, for the heavy tails.
 
-The constants were chosen on the ten real districts of Alvisi et al. (2025). The results changed
-little when any one of them was halved or doubled.
+The constants were chosen on the ten real districts of Alvisi et al. (2025).
 """
 
 from dataclasses import dataclass
