@@ -10,8 +10,9 @@ from leakflow.schemas.site import FirstDay, Period, Site
 from leakflow.schemas.units import DAY_S
 from leakflow.tasks.detection.district.stage import ASSESSED_LEAK_SHARE
 from leakflow.tasks.model.classifier_inputs import why_no_district_classifier
-from leakflow.tasks.model.district.demand import FEWEST_DAYS, known_mean
+from leakflow.tasks.model.district.demand import FEWEST_DAYS
 from leakflow.tasks.model.district.layout import District
+from leakflow.tasks.model.missing_values import known_mean
 from leakflow.tasks.setup.district_mistakes import (
     FEWEST_BASELINE_DAYS,
     baseline_readings,

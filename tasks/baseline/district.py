@@ -20,9 +20,9 @@ from leakflow.schemas.units import DAY_S, HOUR_S
 from leakflow.tasks.baseline.district_network import calibrate_network
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.district.state import PERIOD_EDGES, DistrictCalibration
-from leakflow.tasks.model.district.demand import known_mean
 from leakflow.tasks.model.district.layout import District, Readings, build_district, still_runs
 from leakflow.tasks.model.district.network import DistrictNetwork, build_district_network
+from leakflow.tasks.model.missing_values import known_mean
 from leakflow.tasks.wording.notes import word_notes
 
 # Demand changes within the hour, and shorter steps would only cost time.

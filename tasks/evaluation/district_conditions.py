@@ -12,8 +12,8 @@ from leakflow.schemas.stages import Baseline
 from leakflow.tasks.evaluation.conditions import DEFAULTS_NOTE, Conditions
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.district.state import district_calibrations
-from leakflow.tasks.model.district.demand import known_mean
 from leakflow.tasks.model.district.layout import build_district
+from leakflow.tasks.model.missing_values import known_mean
 from leakflow.tasks.simulation.archive import nominal_inflow_kg_s
 from leakflow.tasks.simulation.truth import DISTRICT_BASELINE_H
 

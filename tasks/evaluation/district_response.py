@@ -14,8 +14,8 @@ from leakflow.schemas.stages import Baseline
 from leakflow.tasks.evaluation.response import AddedLeak, shifted
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.district.state import district_calibrations
-from leakflow.tasks.model.district.demand import known_mean
 from leakflow.tasks.model.district.layout import build_district
+from leakflow.tasks.model.missing_values import known_mean
 from leakflow.tasks.simulation.district_demand import mean_draws_kg_s
 from leakflow.tasks.simulation.district_pipes import DistrictPipes
 

@@ -17,13 +17,15 @@ from leakflow.tasks.localization.imbalance import RATE_WITHIN
 from leakflow.tasks.localization.locator import MethodEstimate
 from leakflow.tasks.model.district.layout import District
 
-# A search area of more than this share of the pipes gives a crew no place to start.
+# A search area of more than this share of the pipes gives a crew no place to start. Engineering
+# judgement.
 _LARGEST_AREA_SHARE = 0.5
 # A large leak changes the flows around it, which its signature does not follow. The likelihood is
 # therefore spread by this distance, which was chosen so that the search areas on the replica of
 # L-Town hold at least four leaks in five.
 _PLACE_SD_M = 160.0
-# How well the onset is known: of a step, and of a leak that grew from nothing.
+# The standard deviation of the onset: of a step, and of a leak that grew from nothing. Engineering
+# judgement.
 _STEP_ONSET_SD_S, _GRADUAL_ONSET_SD_S = 3 * HOUR_S, 5 * DAY_S
 _TREND_DAYS = 7  # as on a main; it also evens out the customers' weekly pattern
 
@@ -89,6 +91,7 @@ def _growth_kg_s_per_day(loss: Loss, today: Day) -> float | None:
 
 
 def _lost_kg(loss: Loss, district: District, now_s: float) -> float:
+    """Return the sum, over the days, of a loss's rate times the time for which it ran."""
     midnight = day_bounds(date.fromordinal(loss.first_day), district.site.zone)[0]
     start_s = np.arange(midnight.timestamp(), max(min(loss.end_s, now_s), loss.onset_s + 1), DAY_S)
     end_s = np.minimum(start_s + DAY_S, now_s)
@@ -97,6 +100,7 @@ def _lost_kg(loss: Loss, district: District, now_s: float) -> float:
 
 
 def _estimate(loss: Loss, district: District) -> MethodEstimate:
+    """Return the estimate of the method `fit`, or why it gives no position."""
     site, fit = district.site, loss.fit
     if fit is None:
         return MethodEstimate(

@@ -26,7 +26,12 @@ from leakflow.tasks.inference.voting import (
     unit_residuals,
     whitening_within,
 )
-from leakflow.tasks.localization.knn import named_classes, nearest_neighbours, vote_note
+from leakflow.tasks.localization.knn import (
+    SMALLER_THAN_LEARNT,
+    named_classes,
+    nearest_neighbours,
+    vote_note,
+)
 from leakflow.tasks.localization.locator import MethodEstimate, abstain
 from leakflow.tasks.model.classifier_inputs import why_no_district_classifier
 from leakflow.tasks.model.district.layout import District
@@ -97,7 +102,7 @@ class DistrictVoter:
             for i in ranked
         ]
         notes = [vote_note(votes, neighbours, self.estimator)]
-        if 0 < loss.rate_kg_s < 0.8 * data["rate_kg_s"].to_numpy().min():
+        if 0 < loss.rate_kg_s < SMALLER_THAN_LEARNT * data["rate_kg_s"].to_numpy().min():
             notes.append(note("knn_smaller_than_learnt"))
         details = {"probability": tuple((shares / counts)[of_pipe].tolist())}
         return MethodEstimate(notes=(*notes,), details=details, pipe=groups[ranked[0]])

@@ -25,6 +25,8 @@ from leakflow.tasks.model.end_flows import (
 from leakflow.tasks.model.pipe_classes import pipe_classes
 
 _NAMED = 3  # pipes in the note
+# A note warns of a leak below this share of the smallest simulated one. Engineering judgement.
+SMALLER_THAN_LEARNT = 0.8
 
 
 def nearest_neighbours(neighbours: int) -> Estimator:
@@ -80,7 +82,7 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
     votes = [f"{classes[i].span} ({shares[i]:.0%})" for i in ranked]
     notes = [vote_note(votes, neighbours, leak.estimator)]
     rate_kg_s = float(residual_kg_s.sum())
-    if rate_kg_s < 0.8 * min(LEARNT_LEAK_SHARES) * usual_kg_s:
+    if rate_kg_s < SMALLER_THAN_LEARNT * min(LEARNT_LEAK_SHARES) * usual_kg_s:
         notes.append(note("knn_smaller_than_learnt"))
     by_pipe = {
         p: share / len(one.pipes)

@@ -13,9 +13,9 @@ from leakflow.schemas.lifetimes import lifetimes, sensors_during
 from leakflow.schemas.site import Period
 from leakflow.schemas.units import FLOW_UNITS, HOUR_S, PRESSURE_UNITS, TOTAL_UNITS
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.district.demand import known_mean
 from leakflow.tasks.model.district.layout import District, Readings
 from leakflow.tasks.model.district.network import DistrictNetwork, build_district_network
+from leakflow.tasks.model.missing_values import known_mean
 from leakflow.tasks.model.sensors import conversion
 from leakflow.tasks.wording.site_units import flow_in_site_units
 

@@ -24,8 +24,8 @@ from leakflow.schemas.units import DAY_S
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.district.state import PERIOD_EDGES, PERIODS, DistrictCalibration
 from leakflow.tasks.inference.voting import directions, feature_names, whitening_of
-from leakflow.tasks.model.district.demand import known_mean
 from leakflow.tasks.model.district.network import DistrictNetwork
+from leakflow.tasks.model.missing_values import known_mean
 from leakflow.tasks.training.scenarios import NOISE_SCALES
 
 # Shares of the section's supply. No model and no size is both trained on and held out.

@@ -16,9 +16,9 @@ from leakflow.tasks.model.series import runs
 from leakflow.tasks.screening.intervals import FaultInterval, merge_intervals
 
 # All of these are engineering judgement.
-_SHORTEST_FAULT_S = 6 * HOUR_S  # of a gap or a frozen reading that is reported
-_STILL_FOR = 3  # times the longest run of equal readings in the baseline
-_NEAR_ZERO = 0.05  # of the lowest reading in the baseline
+_SHORTEST_FAULT_S = 6 * HOUR_S  # a shorter gap or frozen reading is not reported
+_STILL_FOR = 3  # a frozen reading lasts this multiple of the baseline's longest run of equal ones
+_NEAR_ZERO = 0.05  # a dropout reads less than this share of the baseline's lowest reading
 # No burst passes this multiple of the district's supply, and no water main holds this pressure.
 _MOST_SUPPLIES, _MOST_PA = 50.0, 40e5
 
@@ -44,7 +44,8 @@ def screened(
     is_still = is_flow & (still_steps > _STILL_FOR * calibration.still_steps) & (value != 0)
     is_doubted = _whole_runs(is_still, still_steps) & (still_steps > 1 + HOUR_S / step_s)
     can_drop = (calibration.least > 0) & (is_pressure | (sensors.inward > 0))
-    can_drop &= is_pressure | (np.count_nonzero(sensors.inward > 0) == 1)  # inlets take turns
+    # If there are several inlets, any one of them may be shut.
+    can_drop &= is_pressure | (np.count_nonzero(sensors.inward > 0) == 1)
     flags: dict[str, Bools] = {
         "impossible": np.abs(value) > most,
         "frozen": is_frozen,

@@ -52,7 +52,7 @@ Row = dict[str, Any]
 # site file sets `assessed_leak_share`. Customers hide far more than the meters of a main do. All
 # ten real districts of Alvisi et al. (2025) meet this on most days, even in summer.
 ASSESSED_LEAK_SHARE = 0.5
-_MOST_CHANGES = 12  # the steps by which a growing loss's course is published
+_MOST_CHANGES = 12  # the course of a growing loss is published as at most this many steps
 
 
 def detect_district(
@@ -63,7 +63,7 @@ def detect_district(
     days: Sequence[date] | None,
     resume: pl.DataFrame | None,
 ) -> Detection:
-    """Do for a district what `detect` does."""
+    """Return a district's `Detection`. The arguments are those of the stage `detect`."""
     district, calibrations = build_district(site), district_calibrations(baseline)
     state = DistrictState() if resume is None else unpacked_rows(DistrictState, resume)[0]
     detector = DistrictDetector(district, calibrations, state)
@@ -75,7 +75,7 @@ def detect_district(
     evidence, coverage, balances = [], [], list[Row]()
     for day in days:
         result = detector.advance(day, by_day.get(day, blocks[:0]))
-        figures, covered = _assessed(
+        figures, covered = _assessment(
             district, result, calibrations[0].start_s, calibrations[0].end_s
         )
         own = [*_balances(district, day, result)]
@@ -106,34 +106,37 @@ def detect_district(
     )
 
 
-def _assessed(
-    district: District, result: DayResult, watched_from_s: float, learnt_by_s: float
+def _assessment(
+    district: District, result: DayResult, baseline_start_s: float, baseline_end_s: float
 ) -> tuple[pl.DataFrame, Row]:
     """Return a day's rows of `Evidence`, and its row of `Coverage` without the day."""
     readings, settings = result.readings, district.site.detection
     is_set = "assessed_leak_share" in settings.model_fields_set
     share = settings.assessed_leak_share if is_set else ASSESSED_LEAK_SHARE
     start_s, end_s = readings.start_s, readings.start_s + readings.step_s
-    net_kg_s, in_works = (
-        district.net_inflow_kg_s(readings),
-        district.timeline.in_works(start_s, end_s),
-    )
-    is_baseline = (end_s <= learnt_by_s)[:, None]
-    causes = {
+    net_kg_s = district.net_inflow_kg_s(readings)
+    in_works = district.timeline.in_works(start_s, end_s)
+    is_baseline = (end_s <= baseline_end_s)[:, None]
+    blind = {
         "blind_works": in_works[:, None],
-        "blind_unmetered": np.isnan(net_kg_s) | (start_s < watched_from_s)[:, None],
+        "blind_unmetered": np.isnan(net_kg_s) | (start_s < baseline_start_s)[:, None],
         "blind_learning_demand": np.isnan(result.detectable_kg_s) & ~is_baseline,
-        "blind_erratic_demand": (result.detectable_kg_s > share * result.supply_kg_s)
-        & ~is_baseline,
+        "blind_after_change": result.lacks_reference & ~is_baseline,
     }
+    # Erratic demand only makes the detectable leak large. With the other causes there is none.
+    is_tested = ~np.any(np.broadcast_arrays(*blind.values()), axis=(0, 2)) & result.is_recorded
+    is_erratic = result.detectable_kg_s > share * result.supply_kg_s
+    causes = blind | {"blind_erratic_demand": is_erratic & ~is_baseline}
     is_blind, notes = np.zeros(net_kg_s.shape, bool), list[Note]()
     for code, flags in causes.items():
-        notes += [note(code, share=share)] * bool((flags & ~is_blind)[result.is_recorded].any())
+        if (flags & ~is_blind)[result.is_recorded].any():
+            notes.append(note(code, share=share))
         is_blind |= flags
+    detectable_kg_s = float(result.detectable_kg_s.max())
     columns = {
         "time": (start_s * 1e6).astype(np.int64),
         "imbalance_kg_s": (net_kg_s - result.usual_kg_s).sum(axis=1),
-        "detectable_kg_s": np.where(is_blind.any(axis=1), np.nan, result.detectable_kg_s.max()),
+        "detectable_kg_s": np.where(is_blind.any(axis=1), np.nan, detectable_kg_s),
         "threshold_kg_s": np.full(len(start_s), result.limit_kg_s.max()),
         "assessed": ~is_blind.any(axis=1),
     }
@@ -143,14 +146,14 @@ def _assessed(
         for one, flags in zip(district.sections, is_blind.T, strict=True)
         if flags[result.is_recorded].any()
     )
-    detectable_kg_s = float(result.detectable_kg_s.max())
-    return figures.with_columns(
+    evidence = figures.with_columns(
         pl.col("time").cast(pl.Datetime("us", "UTC")), site=pl.lit(district.site.name)
-    ), {
+    )
+    return evidence, {
         "recorded_share": float(result.is_recorded.mean()),
         "assessed_share": figures["assessed"].mean() or 0.0,
         "smallest_detectable_kg_s": detectable_kg_s
-        if len(figures) and detectable_kg_s >= 0
+        if is_tested.any() and detectable_kg_s >= 0
         else None,
         "unassessed_sections": "; ".join(filter(None, lacking)) or None,
         "causes": encode_notes(notes) if notes else None,
@@ -161,10 +164,8 @@ def _balances(district: District, day: date, result: DayResult) -> Iterator[Row]
     """Yield each section's row of `MeasuredBalances`. The customers count at their usual demand."""
     readings, sensors = result.readings, district.sensors
     end_s, stored_kg_s = readings.start_s + readings.step_s, district.flows_kg_s(readings)[2]
-    net_kg_s, in_works = (
-        district.net_inflow_kg_s(readings),
-        district.timeline.in_works(readings.start_s, end_s),
-    )
+    net_kg_s = district.net_inflow_kg_s(readings)
+    in_works = district.timeline.in_works(readings.start_s, end_s)
     customers_kg_s = np.where(np.isnan(result.usual_kg_s), net_kg_s, result.usual_kg_s)
     for at, (inward, section) in enumerate(zip(district.inward.T, district.sections, strict=True)):
         supplying, delivering = np.flatnonzero(inward > 0), np.flatnonzero(inward < 0)

@@ -24,12 +24,12 @@ _REPAIR_SD = 0.2  # how far the fall at a repair may differ from the leak's rate
 _LEAST_FALL = 0.4  # a repair is tried if the fall is at least this share of the leak
 # A known leak's repair is preferred if it has this share of the log odds of an unknown leak's.
 _NEARLY = 0.8
-# A loss of one sign is tried if it fits with this share of the size of the better sign.
+# A new leak and an old leak's repair are each tried if they reach this share of the better fit.
 _TRIED_SHARE = 0.7
 # The sizes that an unexplained change may have, in standard deviations of a day's noise, and the
 # share of it by which the night may differ from the day.
 _UNEXPLAINED_SIZES, _NIGHT_DIFFERS = (10, 50, 250), 0.3
-_GROWTH_DOUBT = 0.5  # the share of a loss's errors that its growth so far has not settled
+_GROWTH_DOUBT = 0.5  # the share of a signature's errors that a loss's earlier growth leaves open
 _RAMP_ONSET_DAYS = 5  # the onsets of a ramp within this time count as one
 
 
@@ -39,6 +39,10 @@ class Explanation(NamedTuple):
     ln_odds: float
     event: Loss | Shift
     replaces: Loss | None = None
+
+    @property
+    def is_new_leak(self) -> bool:
+        return isinstance(self.event, Loss) and self.event.rate_kg_s > 0 and not self.replaces
 
 
 def explanations(residuals: Residuals, window: Window, change: Change) -> list[Explanation]:
@@ -50,12 +54,7 @@ def explanations(residuals: Residuals, window: Window, change: Change) -> list[E
     # The repair of an unknown leak may choose its place and size, and so it can fit a little better
     # than the repair of a known leak whose place is somewhat wrong.
     ln_repair = max((one.ln_odds for one in others if is_step and one.replaces), default=-math.inf)
-    return others + [
-        one
-        for one in losses
-        if (isinstance(one.event, Loss) and one.event.rate_kg_s > 0)
-        or ln_repair < _NEARLY * one.ln_odds
-    ]
+    return others + [one for one in losses if one.is_new_leak or ln_repair < _NEARLY * one.ln_odds]
 
 
 def _ln_prior(rate_per_year: float, days: float = 1.0) -> float:
@@ -65,7 +64,7 @@ def _ln_prior(rate_per_year: float, days: float = 1.0) -> float:
 def _of_a_step(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iterator[Explanation]:
     """Yield the explanations other than a new loss."""
     now_s, loggers = residuals.now_s, residuals.logger_vectors
-    logger = int(np.abs(np.divide(*evidence.along(loggers))).argmax())
+    logger = int(np.abs(evidence.sizes_sd(loggers)).argmax())
     shifts = [(Shift("logger", onset_s, now_s, logger), priors.GAUGE_SHIFTS_EACH)]
     shifts += [
         (Shift("demand", onset_s, now_s, section), priors.DISTRICT_DEMAND_STEPS)
@@ -99,7 +98,7 @@ def _of_a_step(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iter
 
 def _of_growth(residuals: Residuals, evidence: Evidence, onset_s: float) -> Iterator[Explanation]:
     """Yield, for the open loss that fits best, that it has begun to grow."""
-    # Growth beside a settled leak that has been reported is news, and so it counts as a new leak.
+    # Growth near an old, steady and reported leak counts as a new leak, with an alarm of its own.
     losses = [
         one
         for one in residuals.losses
@@ -127,6 +126,7 @@ def _of_a_new_loss(
 ) -> Iterator[Explanation]:
     """Yield a leak that opens and, for a step, a leak of the baseline that is repaired."""
     day = next(day for day in residuals.recorded if day.end_s > onset_s)
+    # `placed` gives this unit loss its section and its rate.
     loss = Loss(0, onset_s, residuals.now_s, day.ordinal, np.ones(1), "pressure")
     if is_gradual:
         loss = replace(loss, is_gradual=True, is_growing=True).with_rates(
@@ -136,7 +136,7 @@ def _of_a_new_loss(
     else:
         causes = [(1.0, _ln_prior(priors.DISTRICT_LEAK_OPENS))]
         causes += [(-1.0, _ln_prior(priors.DISTRICT_OLD_LEAK_ENDS))]
-    sizes = np.divide(*evidence.along(residuals.signatures.mean(axis=0)))
+    sizes = evidence.sizes_sd(residuals.signatures.mean(axis=0))
     for sign, ln_prior in causes:
         if (sign * sizes).max() > _TRIED_SHARE * np.abs(sizes).max():
             unit = replace(loss, rates_kg_s=sign * loss.rates_kg_s)

@@ -1,4 +1,4 @@
-"""How far one more day may change the course in time that a district's loss has been given."""
+"""The prior for the daily rates of a district's loss: how far one more day may revise them."""
 
 import numpy as np
 
@@ -6,14 +6,18 @@ from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.district.state import Loss
 
 # These were chosen on the replica of L-Town (docs/districts.md).
-# A loss's rate of growth may change every few days, by a share of its fastest growth lately.
-_BEND_DAYS, _BEND_OF_GROWTH, _SETTLED_DAYS = 3, 0.7, 14.0
-_LEAST_GROWTH = 0.002  # a day, as a share of the rate
-_RATE_SD = 0.25  # by which one day may revise a whole course
+# A loss's growth may change every few days, by a share of its fastest growth in any recent week.
+_BEND_DAYS, _BEND_OF_GROWTH = 3, 0.7
+_SETTLED_DAYS = 14.0  # that freedom fades with this time constant, for days further in the past
+_LEAST_GROWTH = 0.002  # the growth per day that is always allowed for, as a share of the rate
+_RATE_SD = 0.25  # the share by which one day may revise all the rates together
 
 
 def rate_prior(loss: Loss, ordinals: Floats, start_s: float) -> tuple[Floats, Floats]:
-    """Return a loss's prior rates by day, and the ways [k, day] in which they may differ."""
+    """Return a loss's prior rates by day, and the ways [k, day] in which they may differ.
+
+    Each way has the size of one standard deviation. `start_s` is the start of the window.
+    """
     rates_kg_s, first = loss.rates_on(ordinals), max(loss.first_day, ordinals[0])
     if not loss.is_growing:
         # An older loss's level cannot be told from the channels' constants.
@@ -22,7 +26,7 @@ def rate_prior(loss: Loss, ordinals: Floats, start_s: float) -> tuple[Floats, Fl
     days = min(7, len(recent) - 1)
     growth = np.abs(recent[days:] - recent[:-days]).max() / days if days > 0 else 0.0
     growth = max(growth, _LEAST_GROWTH * abs(loss.rate_kg_s))
-    ahead = (ordinals - (loss.first_day + len(loss.rates_kg_s) - 1)).clip(0)
+    ahead = (ordinals - loss.last_day).clip(0)
     knots = np.arange(ordinals[-1] - 2, first - 1, -_BEND_DAYS)
     # Earlier windows have already fitted the older days.
     bends = _BEND_OF_GROWTH * growth * np.exp((knots - ordinals[-1]) / _SETTLED_DAYS)

@@ -7,6 +7,7 @@ than the model allows.
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp
@@ -19,7 +20,7 @@ from leakflow.tasks.inference.district.state import PERIODS, Fit, Loss
 from leakflow.tasks.inference.district.window import Evidence
 from leakflow.tasks.model.conventions import POOR_FIT
 
-_LN_RATE_RANGE = math.log(100)  # from a house's leak to a burst main
+_LN_RATE_RANGE = math.log(100)  # the prior range of the rates: from a house's leak to a burst main
 _KEPT_MISFIT = 30.0  # a pipe that fits worse than this has a probability below one in a million
 
 # These were chosen on simulated street grids and on the replica of L-Town (docs/districts.md).
@@ -29,16 +30,27 @@ _WIDENING = 4.0
 # A leak that was reported this long ago stays near its place. A change elsewhere is another leak.
 _SETTLED_S = 3 * DAY_S
 _NEAR_MISFIT = 9.0  # three standard deviations
-# In about one place in ten, the errors of the signature are far above their usual size.
+# In about one place in ten, the errors of the signature are far above their usual size. Each pair
+# is a multiple of that size, and its probability.
 ERROR_SIZES = ((1.0, 0.9), (3.5, 0.1))
 # A fit is poor if it leaves this multiple of what noise leaves only once in a million times.
 _POOR_FIT_MULTIPLE, _POOR_FIT_CHANCE = 3, 1e-6
 
 
+class _Placing(NamedTuple):
+    """The fit of a loss along all the pipes, for one size of its signature's errors."""
+
+    ln_likelihood: float
+    allowed: Evidence  # with those errors allowed for
+    ln_density: Floats  # [3, pipe]: at each pipe's start, middle and end
+    scale: float  # the factor on the loss's rates, at the best place
+    loss: Loss  # at that place
+
+
 def placed(
     residuals: Residuals, evidence: Evidence, loss: Loss, course_kg_s: float
 ) -> tuple[float, Loss]:
-    """Return the marginal likelihood of a loss, and the loss at its best place and size.
+    """Return the log marginal likelihood of a loss, and the loss at its best place and size.
 
     The evidence is for the loss's course in time, divided by `course_kg_s`.
     """
@@ -53,10 +65,7 @@ def placed(
         near = np.array(loss.fit.pipes)[loss.fit.least_misfit < _NEAR_MISFIT]
         is_barred |= ~np.isin(np.arange(len(length_m)), near)
 
-    def best_place(
-        allowed: Evidence, ln_prior: float = 0.0
-    ) -> tuple[float, Evidence, Floats, float, Loss]:
-        # [3, pipe]: at each pipe's start, middle and end.
+    def best_place(allowed: Evidence, ln_prior: float = 0.0) -> _Placing:
         size, sd = np.swapaxes([allowed.along(at) for at in (start, (start + end) / 2, end)], 0, 1)
         ln_density = 0.5 * (size / sd) ** 2 + log_ndtr(size / sd)
         ln_density += np.log(math.sqrt(2 * math.pi) * sd / np.hypot(size, sd) / _LN_RATE_RANGE)
@@ -66,7 +75,7 @@ def placed(
         section, place = int(model.pipe_sections[pipe]), (int(pipe), float(at / 2))
         found = replace(loss, section=section, rates_kg_s=scale * loss.rates_kg_s, place=place)
         ln_likelihood = ln_prior + allowed.constant + float(logsumexp(ln_density, b=weight))
-        return ln_likelihood, allowed, ln_density, scale, found
+        return _Placing(ln_likelihood, allowed, ln_density, scale, found)
 
     # The errors of the signature depend on the place, so a first pass finds that without them.
     *_, scale, found = best_place(evidence)
@@ -75,9 +84,9 @@ def placed(
         size: best_place(evidence.allowing(size * errors), math.log(share))
         for size, share in ERROR_SIZES
     }
-    ln_likelihood = float(logsumexp([one[0] for one in tried.values()]))
+    ln_likelihood = float(logsumexp([one.ln_likelihood for one in tried.values()]))
     _, allowed, ln_density, scale, found = tried[1.0]
-    error_size = max(tried, key=lambda size: tried[size][0])
+    error_size = max(tried, key=lambda size: tried[size].ln_likelihood)
     vector = scale * course_kg_s * residuals.signature(found)
     fit = _fit(residuals, evidence, allowed, -2 * (ln_density - ln_density.max()), vector)
     return ln_likelihood, replace(

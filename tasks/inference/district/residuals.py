@@ -25,8 +25,8 @@ from leakflow.tasks.inference.district.state import (
     Shift,
 )
 from leakflow.tasks.inference.district.window import FREE_SD, Whitener, Window
-from leakflow.tasks.model.district.demand import known_mean
 from leakflow.tasks.model.district.network import DistrictNetwork
+from leakflow.tasks.model.missing_values import known_mean
 
 # These were chosen on simulated street grids and on the replica of L-Town (docs/districts.md).
 # The error of a pipe's friction that calibration leaves, and a further error of each output.

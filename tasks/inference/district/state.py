@@ -58,7 +58,8 @@ class Fit:
     """How well a loss fits along each of the pipes that it may be on. See `Likelihood`."""
 
     pipes: tuple[int, ...]
-    centre: Floats  # as a share of the pipe's length, like `sd`
+    # Along each pipe, the misfit at the share x of its length is misfit + ((x - centre) / sd)^2.
+    centre: Floats
     sd: Floats
     misfit: Floats
     strength: float  # the change in the pressures that it rests on, in standard deviations
@@ -79,12 +80,12 @@ class Loss:
 
     section: int
     onset_s: float
-    found_s: float
+    found_s: float  # when detection began to follow it
     first_day: int  # the ordinal of the first of `rates_kg_s`
     rates_kg_s: Floats  # by day, while it runs
     found_by: Literal["burst", "rise", "pressure"]
     end_s: float = math.inf
-    alarmed_s: float | None = None  # a small loss is followed for a time before it is reported
+    alarmed_s: float | None = None  # when it was reported, which for a small loss may be never
     level_before_kg_s: float = math.nan  # the section's level before it, with any other losses
     is_gradual: bool = False  # it began from nothing
     is_growing: bool = False  # its rate is free to change
@@ -95,6 +96,11 @@ class Loss:
     def rate_kg_s(self) -> float:
         """The latest rate."""
         return float(self.rates_kg_s[-1])
+
+    @property
+    def last_day(self) -> int:
+        """The ordinal of the last of `rates_kg_s`. Later days have the same rate."""
+        return self.first_day + len(self.rates_kg_s) - 1
 
     @property
     def is_open(self) -> bool:
@@ -129,13 +135,14 @@ class Loss:
 class Shift:
     """A step in the readings that is no leak: of one logger, of the demand, or of no known kind.
 
-    An "odd_day" only takes its day out of the fits.
+    A "declared" shift is a change that the site file names. An "odd_day" is no step: it only takes
+    its day out of the fits.
     """
 
     kind: Literal["logger", "demand", "unexplained", "declared", "odd_day"]
     onset_s: float
     found_s: float
-    index: int = -1  # the logger's output, or the section whose demand changed
+    index: int = -1  # the logger's output, the section whose demand changed, or -1 for all
 
 
 @dataclass(frozen=True)
@@ -160,8 +167,9 @@ class DistrictState:
     shifts: tuple[Shift, ...] = ()
     intervals: tuple[FaultInterval, ...] = ()
     noise: LoggerNoise | None = None
-    last_values: Floats = field(default_factory=lambda: np.zeros(0))  # by sensor
-    run_steps: Floats = field(default_factory=lambda: np.zeros(0))  # since each last changed
+    # By sensor: its last reading, and for how many steps it has given that reading.
+    last_values: Floats = field(default_factory=lambda: np.zeros(0))
+    run_steps: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 def district_calibrations(baseline: Baseline) -> list[DistrictCalibration]:

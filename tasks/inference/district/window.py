@@ -24,11 +24,11 @@ import numpy as np
 from scipy.linalg import cholesky, eigh, helmert, solve_triangular
 
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
-from leakflow.tasks.model.district.demand import known_mean
+from leakflow.tasks.model.missing_values import known_mean
 
 # The memory of the drift. It was chosen on simulated street grids.
 _DRIFT_DAYS = 10.0
-# An unknown of this many noise standard deviations is as good as free.
+# A prior of this many standard deviations of the noise leaves an unknown as good as free.
 FREE_SD = 300.0
 # A column is left out if it could change the residuals by less than this chi-square.
 _LEAST_ENERGY = 0.2
@@ -57,6 +57,11 @@ class Evidence(NamedTuple):
         information = (vectors * (self.information @ vectors)).sum(axis=0).clip(1e-12)
         return self.score @ vectors / information, information**-0.5
 
+    def sizes_sd(self, vectors: Floats) -> Floats:
+        """Return the best multiple of each vector [channel, k], in its standard deviations."""
+        size, sd = self.along(vectors)
+        return size / sd
+
     def best(self, sd: Floats) -> Floats:
         """Return the change that fits best, whatever its cause. `sd` gives the channels' scales."""
         ridge = 1e-6 * np.eye(len(sd))  # for the channels that have no readings
@@ -71,7 +76,8 @@ class Evidence(NamedTuple):
 class Whitener:
     """Turns values [day, channel] into independent unit normals.
 
-    A course is [day, group]: the channels of one group share it. Unknown residuals are NaN.
+    A course is the size of a change over time, as [day, group]. The channels of one group, such as
+    all the loggers at night, share it. Unknown residuals are NaN.
     """
 
     def __init__(
@@ -83,7 +89,7 @@ class Whitener:
         drifts, vectors = eigh(drift[used], white[used], check_finite=False)
         self.across = np.zeros((len(white), len(drifts)))
         self.across[self.is_used] = vectors
-        contrasts = helmert(len(day))
+        contrasts = helmert(len(day))  # differences between days, which remove the constants
         kernel = _DRIFT_DAYS / 2 * np.exp(-np.abs(day - day[:, None]) / _DRIFT_DAYS)
         self.drift_variances, modes = eigh(contrasts @ kernel @ contrasts.T)
         self.in_time = modes.T @ contrasts
@@ -133,7 +139,7 @@ class Window:
 
     whitener: Whitener
     columns: Floats
-    root: Floats  # of the normal equations
+    root: Floats  # the Cholesky factor of the normal equations
     coefficients: Floats
     rest: Floats  # the whitened residuals that are left
 
@@ -188,4 +194,5 @@ class Window:
         )
 
     def _known(self, products: Floats) -> Floats:
+        """Return the part of a change that the known events could explain, from its products."""
         return np.asarray(solve_triangular(self.root, products, lower=True, check_finite=False))

@@ -19,15 +19,22 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.model.missing_values import known_mean, known_median
 
-HISTORY_DAYS = 70
+HISTORY_DAYS = 70  # the demand is learnt from this many last days
+RECENT_DAYS = 28  # its usual errors are taken from this many
 FEWEST_DAYS = 7  # with fewer whole days, some weekday has not been seen
-_PERIODS = 8
-_MEMORY_DAYS = 40.0  # older changes count less in the covariance
-_TAIL_DEGREES = 4.0  # of freedom
+SATURDAY = 5  # the weekdays count from 0 for Monday
+_PERIODS = 8  # in a day
+_LEAST_KNOWN_SHARE = 0.5  # a day has a level if this share of its periods has readings
+_LAGS_DAYS = (1, 3)  # the covariance is that of the changes over these times
+_MEMORY_DAYS = 40.0  # the weight of a change in the covariance fades in this time
+_TAIL_DEGREES = 4.0  # the degrees of freedom of the Student distribution
+_REWEIGHTINGS = 3  # the iterations by which its covariance is fitted
 _SHRINKAGE = 0.15  # of the covariance towards its diagonal, because it rests on few days
-_RECENT_DAYS = 28
-_NORMAL_80_SD = 1.28  # four in five normal errors are smaller than this
+# The standard deviation of a step's error is taken from a quantile of the error's size, which odd
+# days do not move. Four in five normal errors are smaller than 1.28 standard deviations.
+_QUANTILE, _QUANTILE_SD = 0.8, 1.28
 # A meter resolves about this share of the usual flow. It keeps a noiseless history usable.
 _RESOLUTION = 1e-3
 
@@ -38,15 +45,16 @@ class Demand:
 
     pattern: Floats  # [weekday, step], about the day's level
     covariance: Floats  # [period, period]
-    step_sd: Floats  # by step: the error of a forecast from the day before
-    step_most: Floats  # by step: the largest such error in the history, within an hour of it
+    step_sd: Floats  # by step: the standard error of a forecast from the day before
+    step_most: Floats  # by step: the largest excess over that forecast, within an hour of the step
 
     def levels_kg_s(self, net_kg_s: Floats, weekday: Ints) -> Floats:
         """Return the level of each day [day, step]; NaN if less than half of the day is known."""
         departures = _by_period(net_kg_s - self.pattern[weekday])
         is_known, levels = np.isfinite(departures), np.full(len(weekday), np.nan)
+        # Days that lack the same periods share their weights.
         codes = is_known @ 2 ** np.arange(_PERIODS)
-        for code in np.unique(codes[is_known.mean(axis=1) >= 0.5]):
+        for code in np.unique(codes[is_known.mean(axis=1) >= _LEAST_KNOWN_SHARE]):
             known = is_known[(codes == code).argmax()]
             weights = np.linalg.solve(self.covariance[known][:, known], np.ones(known.sum()))
             levels[codes == code] = departures[codes == code][:, known] @ weights / weights.sum()
@@ -63,9 +71,9 @@ def learn_demand(net_kg_s: Floats, weekday: Ints) -> Demand | None:
     pattern = _weekly_pattern(net_kg_s - trend[:, None], weekday)
     departures = net_kg_s - pattern[weekday]
     error = half_hourly(departures[1:] - known_median(departures[:-1].T)[:, None])
-    size = np.sort(np.abs(error[-_RECENT_DAYS:]), axis=0)
-    rank = (0.8 * np.isfinite(size).sum(axis=0)).astype(np.int64)
-    step_sd = np.take_along_axis(size, rank[None], axis=0)[0] / _NORMAL_80_SD
+    size = np.sort(np.abs(error[-RECENT_DAYS:]), axis=0)
+    rank = (_QUANTILE * np.isfinite(size).sum(axis=0)).astype(np.int64)
+    step_sd = np.take_along_axis(size, rank[None], axis=0)[0] / _QUANTILE_SD
     hour = net_kg_s.shape[1] // 24
 
     def within_an_hour(values: Floats) -> Floats:
@@ -86,33 +94,22 @@ def half_hourly(values: Floats) -> Floats:
     return 0.5 * (values + np.append(values.flat[0], values.flat[:-1]).reshape(values.shape))
 
 
-def known_median(values: Floats) -> Floats:
-    """Return the median of the known values along the first axis, or NaN if there are none."""
-    if not len(values):
-        return np.full(values.shape[1:], np.nan)
-    ordered, count = np.sort(values, axis=0), np.isfinite(values).sum(axis=0)
-    middle = np.maximum([(count - 1) // 2, count // 2], 0)
-    return np.asarray(np.take_along_axis(ordered, middle, axis=0).mean(axis=0))
-
-
-def known_mean(values: Floats, axis: int = 0) -> Floats:
-    """Return the mean of the known values, or NaN if there are none."""
-    count = np.isfinite(values).sum(axis=axis)
-    return np.asarray(np.nansum(values, axis=axis) / np.where(count > 0, count, np.nan))
-
-
 def _by_period(values: Floats) -> Floats:
     return known_mean(values.reshape(len(values), _PERIODS, -1), axis=2)
 
 
 def _weekly_pattern(departures: Floats, weekday: Ints) -> Floats:
-    """Return the pattern. A working day differs from the others only as far as that is clear."""
-    kind, usual = np.maximum(weekday - 4, 0), np.nan_to_num(known_median(departures))
+    """Return the pattern [weekday, step].
+
+    Working days, Saturdays and Sundays are three kinds of day, each with a median of its own. A
+    single working day then departs from its kind only as far as its departure exceeds the noise.
+    """
+    kind, usual = np.maximum(weekday - SATURDAY + 1, 0), np.nan_to_num(known_median(departures))
     by_kind = np.array([known_median(departures[kind == one]) for one in range(3)])
     pattern = np.where(np.isnan(by_kind), usual, by_kind)[[0, 0, 0, 0, 0, 1, 2]]
     rest = departures - pattern[weekday]
     variance = known_mean(rest[kind == 0] ** 2)
-    for day in range(5):
+    for day in range(SATURDAY):
         own = known_median(rest[weekday == day])
         noise = 2 * variance / max(int(np.sum(weekday == day)), 1)
         pattern[day] += np.nan_to_num(own * (1 - noise / (own**2 + 1e-12)).clip(0, 1))
@@ -120,12 +117,13 @@ def _weekly_pattern(departures: Floats, weekday: Ints) -> Floats:
 
 
 def _covariance_of_changes(periods: Floats, least_kg_s: float) -> Floats:
-    age = np.arange(len(periods))[::-1]
-    changes = np.vstack([periods[lag:] - periods[:-lag] for lag in (1, 3)])
+    """Return the robust covariance of the changes between days, from departures [day, period]."""
+    age_days = np.concatenate([np.arange(len(periods))[::-1][lag:] for lag in _LAGS_DAYS])
+    changes = np.vstack([periods[lag:] - periods[:-lag] for lag in _LAGS_DAYS])
     is_known = np.isfinite(changes).all(axis=1)
-    changes, recency = changes[is_known], np.exp(-np.r_[age[1:], age[3:]] / _MEMORY_DAYS)[is_known]
+    changes, recency = changes[is_known], np.exp(-age_days / _MEMORY_DAYS)[is_known]
     weight, covariance = recency, np.eye(_PERIODS)
-    for _ in range(3 if len(changes) else 0):
+    for _ in range(_REWEIGHTINGS if len(changes) else 0):
         covariance = (changes.T * weight) @ changes / recency.sum()
         diagonal = _SHRINKAGE * np.diag(covariance) + least_kg_s**2
         covariance = (1 - _SHRINKAGE) * covariance + np.diag(diagonal)
@@ -135,7 +133,7 @@ def _covariance_of_changes(periods: Floats, least_kg_s: float) -> Floats:
 
 
 def level_scatter_kg_s(levels_kg_s: Floats) -> float:
-    """Return the usual change of the level in two days, without the largest seventh of them."""
+    """Return the level's mean change in two days. The largest change in seven is left out."""
     known = levels_kg_s[np.isfinite(levels_kg_s)]
-    changes = np.sort(np.abs(known[2:] - known[:-2])[-_RECENT_DAYS:])
+    changes = np.sort(np.abs(known[2:] - known[:-2])[-RECENT_DAYS:])
     return float(changes[: len(changes) * 6 // 7].mean()) if len(changes) > 2 else np.nan

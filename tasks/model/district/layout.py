@@ -12,7 +12,7 @@ from leakflow.schemas.site import Site
 from leakflow.schemas.site_changes import modelled_layout
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
-from leakflow.tasks.model.district.demand import known_median
+from leakflow.tasks.model.missing_values import known_median
 from leakflow.tasks.model.sensors import Sensors, build_sensors, fluid_of
 from leakflow.tasks.model.timeline import Timeline, build_timeline
 
@@ -118,10 +118,10 @@ class District:
         net_kg_s = self.net_inflow_kg_s(readings)
         for section in np.flatnonzero(self.tank_kg_pa.any(axis=0)):
             # When a pump starts between two readings, the level shows it a step too soon or late.
-            padded = np.pad(net_kg_s[:, section], 2, constant_values=np.nan)
-            net_kg_s[:, section] = 0 * net_kg_s[:, section] + known_median(
-                sliding_window_view(padded, 5).T
-            )
+            # A median of five steps removes that spike.
+            own_kg_s = net_kg_s[:, section]
+            around = sliding_window_view(np.pad(own_kg_s, 2, constant_values=np.nan), 5)
+            net_kg_s[:, section] = np.where(np.isnan(own_kg_s), np.nan, known_median(around.T))
         return np.hstack([readings.value, net_kg_s])
 
 
@@ -130,17 +130,17 @@ def still_runs(
 ) -> tuple[Floats, Floats, Floats]:
     """Return for how many steps each reading [step, sensor] has stood still.
 
-    The other two arguments carry that count on from earlier readings, or are empty. Their values
-    after these readings are returned too.
+    `last_values` and `run_steps` hold each sensor's last earlier reading and its count, and are
+    empty at the start. Their values after these readings are returned too.
     """
     if not len(last_values):
         last_values, run_steps = np.full(readings.value.shape[1], np.nan), 0 * readings.spread[0]
     counts = np.zeros(readings.value.shape)
     for count, value, spread in zip(counts, readings.value, readings.spread, strict=True):
         is_known = np.isfinite(value)
-        run_steps = np.where(
-            (value == last_values) & (spread == 0), run_steps + 1, ~is_known * run_steps + is_known
-        )
+        is_still = (value == last_values) & (spread == 0)
+        # A new value starts a new run, and a gap leaves the run as it is.
+        run_steps = np.where(is_still, run_steps + 1, np.where(is_known, 1.0, run_steps))
         last_values, count[is_known] = np.where(is_known, value, last_values), run_steps[is_known]
     return counts, last_values, run_steps
 

@@ -10,6 +10,7 @@ from leakflow.tasks import chain
 from support.diagnosis import hours as hours_of
 from support.district_rig import MEAN_L_S, between, clock_h, demand_l_s, frame_at, inlet_table
 from support.sites import at
+from support.street_grid import streets_table
 
 
 def diagnosed(hours, flow_l_s, resolutions=(), **overrides):
@@ -184,3 +185,25 @@ def test_the_times_of_any_leak_are_in_order(seed):
     assert len(leaks)
     is_wrong = (pl.col("onset") > pl.col("detected_at")) | (pl.col("ended_at") <= pl.col("onset"))
     assert leaks.filter(is_wrong | (pl.col("lost_kg") <= 0)).is_empty()
+
+
+def test_a_new_meter_raises_no_alarm_and_its_first_two_days_are_not_clear():
+    hours, meter = clock_h(28, 1.0), {"measures": "inflow", "unit": "L/s"}
+    flow_l_s, is_new = demand_l_s(hours), hours >= 22 * 24
+    days = diagnosed(
+        hours,
+        {"Q": np.where(is_new, np.nan, flow_l_s), "Q2": np.where(is_new, 1.25 * flow_l_s, np.nan)},
+        sensors={"Q": meter | {"until": at(22 * 24)}, "Q2": meter | {"since": at(22 * 24)}},
+    )["days"][21:]
+    assert days["status"].to_list() == ["clear", *["not_assessed"] * 2, *["clear"] * 4]
+    assert days["smallest_detectable_kg_s"].is_null().arg_true().to_list() == [1, 2]
+    assert "Two days must be recorded" in days["note"][1]
+
+
+def test_a_loss_that_outlasts_works_on_a_pipe_is_a_leak():
+    hours, table = clock_h(28, 1.0), streets_table()
+    works = [{"start": at(490), "end": at(494), "note": "Relining", "pipes": ["feed"]}]
+    table |= {"sensors": {"Q": table["sensors"]["Q"]}, "works": works}
+    readings = frame_at(hours, Q=demand_l_s(hours) + 2.0 * between(hours, 492))
+    [leak] = chain.diagnose(Site.model_validate(table), readings)["leaks"].to_dicts()
+    assert leak["rate_kg_s"] == pytest.approx(2.0, rel=0.15)
