@@ -81,7 +81,10 @@ def survey(
     blocks: StoredBlocks | None,
     baseline: StoredFrames[Baseline] | None,
 ) -> Conditions:
-    """Return the conditions of the latest baseline; without an archive, the simulator's own."""
+    """Return the flow, noise and friction for the trials, as the latest baseline had them.
+
+    A site without an archive gets the simulator's defaults.
+    """
     try:
         if site.is_pressure_only or (baseline and baseline.frames.calibrations.is_empty()):
             raise InputError(
@@ -102,7 +105,7 @@ def survey(
 
 @stage
 def trials(conditions: Conditions, grid: TrialGrid, batch: int) -> BatchResult:
-    """Run a batch, timed by the thread's own processor time, which other work does not stretch."""
+    """Run one batch. Methods are timed in the thread's processor time, so load has no effect."""
     result = elsewhere(run_batch)(conditions, grid, batch, time.thread_time)
     progress.advance(_BAR)
     return result
@@ -116,7 +119,7 @@ def compare(
     grid: TrialGrid,
     results: Sequence[BatchResult],
 ) -> SiteOutcome:
-    """Publish the tables."""
+    """Compare the methods over all the trials, and publish the tables."""
     frames = evaluation_tables(conditions, grid, results)
     reasons = frames["evaluation_trials"]["note"]
     if not (done := reasons.null_count()):

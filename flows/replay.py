@@ -11,7 +11,7 @@ from leakflow.flows.runtime import progress
 from leakflow.flows.runtime.outcome import SiteOutcome
 from leakflow.flows.runtime.run import Run, announced, stage, threads
 from leakflow.flows.runtime.workers import elsewhere
-from leakflow.schemas.errors import InputError, LeakflowError
+from leakflow.schemas.errors import InputError, LeakflowError, check_period
 from leakflow.schemas.evaluation import TrialGrid
 from leakflow.schemas.stages import Baseline
 from leakflow.storage.checkpoints import StoredBlocks, StoredFrames
@@ -41,7 +41,7 @@ def replay(
     dask: str | None = None,
 ) -> list[SiteOutcome]:
     """Add leaks to each site's leak-free days, and publish what was found."""
-    Request(first, last)  # which refuses days in the wrong order
+    check_period(first, last)
     asked = TrialGrid(sizes, positions, (1.0,), runs, seed)
     run = Run(load_sites(site_files), out, dask=dask)
     for plan in run.plans(Request(last=last)):
@@ -62,7 +62,7 @@ def replay(
 def detect_as_recorded(
     blocks: StoredBlocks, baseline: StoredFrames[Baseline], first: date | None
 ) -> Recording:
-    """Go over the archive as it is."""
+    """Run detection on the archive without any added leak."""
     plan, resolutions = blocks.plan, load_resolutions(blocks.plan.store)
     days = [*filter(plan.request.covers, plan.days)]
     try:
@@ -73,7 +73,7 @@ def detect_as_recorded(
 
 @stage
 def add_leaks(blocks: StoredBlocks, recording: Recording, grid: TrialGrid, run: int) -> list[Row]:
-    """Diagnose one run's leaks, each by itself."""
+    """Add one run's leaks to the readings, one leak at a time, and diagnose each."""
     rows = elsewhere(replay_run)(recording, blocks.of, grid, run)
     progress.advance(_BAR)
     return rows
@@ -83,8 +83,9 @@ def add_leaks(blocks: StoredBlocks, recording: Recording, grid: TrialGrid, run: 
 def publish(
     blocks: StoredBlocks, recording: Recording, grid: TrialGrid, runs: Sequence[Sequence[Row]]
 ) -> SiteOutcome:
-    """Publish the replay's tables. No added leak reaches the others, or an alert."""
-    site, tables = blocks.plan.site, replay_tables(recording, grid, (r for n in runs for r in n))
+    """Publish the replay's tables. The added leaks appear in no other table, and raise no alert."""
+    site = blocks.plan.site
+    tables = replay_tables(recording, grid, (row for rows in runs for row in rows))
     reasons = tables["replay_trials"]["note"]
     if not (done := reasons.null_count()):
         raise LeakflowError(f"no leak could be added: {reasons[0]}")

@@ -72,7 +72,7 @@ def publish_tests(
     """Publish one site's tests. A result that is an error is a test that failed."""
     manifest, site = load_manifest(store), jobs[0].site
     traces = {result.trace for result in results if isinstance(result, StoredTest)}
-    # The same recording under another time is the same test, with `taken_at` corrected.
+    # A stored test with the same trace but another id had its `taken_at` corrected; drop it.
     tests = {key: test for key, test in manifest.valve_tests.items() if test.trace not in traces}
     summary, errors, fresh = [], [], 0
     for job, result in zip(jobs, results, strict=True):
@@ -90,6 +90,7 @@ def publish_tests(
             errors.append(f"{job.test_file}: {reason}")
             failed = failed_test_tables(job.test, site, reason)
             tests[job.test_id] = StoredTest("", "", _put(failed, store))
+    # If the site is also monitored, its published days depend on the stored settings.
     settings = manifest.settings if manifest.assessed else site.model_dump(mode="json")
     publish(store, replace(manifest, settings=settings, valve_tests=dict(sorted(tests.items()))))
     return SiteOutcome(site.name, summary=tuple(summary), errors=tuple(errors), tests=fresh)

@@ -7,11 +7,20 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from leakflow.schemas.base import Name, NotNegative, Number, Positive, TomlTable
+from leakflow.schemas.base import (
+    Name,
+    NotNegative,
+    Number,
+    Positive,
+    TomlTable,
+    check_variable_name,
+    column_names,
+)
 from leakflow.schemas.errors import suggest
 
 
-def _known_zone(name: str) -> str:
+def known_zone(name: str) -> str:
+    """Return the name of a time zone, or raise ValueError with the most similar one."""
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
@@ -22,7 +31,7 @@ def _known_zone(name: str) -> str:
     return name
 
 
-Zone = Annotated[str, AfterValidator(_known_zone)]
+Zone = Annotated[str, AfterValidator(known_zone)]
 
 
 class Archive(TomlTable):
@@ -32,20 +41,21 @@ class Archive(TomlTable):
     url_env: str | None = None  # the variable that holds a database server's URL
     table: Name | None = None
     query: Name | None = None
-    # These two do not change what is read, so they stay out of the digest of the settings.
-    # Engineering judgement: a logger that was cut off is visited, and its rows loaded, in a week.
+    # The next two keys do not change what is read, so they stay out of the settings' digest.
+    # Seven days is engineering judgement: the rows of a logger that lost its connection are
+    # usually collected and loaded within a week.
     lookback_days: Annotated[int, Field(strict=True, ge=0, le=36_500, exclude=True)] = 7
     timeout_s: Annotated[Positive, Field(le=86_400, exclude=True)] = 120.0
     time: Name | None = None
-    start: datetime | None = None  # from which a column of elapsed time counts
-    timezone: Zone | None = None  # of times that carry none, if it is not the site's
+    start: datetime | None = None  # the zero of a column that holds elapsed time
+    timezone: Zone | None = None  # for times without an offset; by default the site's zone
     time_format: Name | None = None
     decimal: Literal[".", ","] | None = None
     encoding: Name | None = None
     sheet: Name | None = None
     missing_values: tuple[Number | str, ...] = ()
     tag: Name | None = None
-    value: Name | tuple[Name, ...] | None = None  # of several, the first that is not null
+    value: Name | tuple[Name, ...] | None = None  # the first of these that is not null counts
     quality: Name | None = None
     good_quality: tuple[bool | int | str, ...] = ()
     hold_s: Annotated[NotNegative, Field(le=86_400)] | None = None
@@ -73,20 +83,15 @@ class Archive(TomlTable):
     @field_validator("url_env", mode="before")
     @classmethod
     def _names_a_variable(cls, name: Any) -> Any:
-        if name is not None and not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", str(name)):
-            raise ValueError(
-                "give the name of an environment variable, such as HISTORIAN_URL, "
-                "and put the URL in that; it is a secret"
-            )
-        return name
+        return None if name is None else check_variable_name(name, "HISTORIAN_URL")
 
     @field_validator("value", mode="before")
     @classmethod
     def _names_columns(cls, value: Any) -> Any:
-        names = value if isinstance(value, list | tuple) else [value]
-        if value is not None and not (names and all(isinstance(n, str) and n for n in names)):
-            raise ValueError('give a column, or several, such as ["floatvalue", "intvalue"]')
-        names = tuple(dict.fromkeys(names))
+        if value is None:
+            return None
+        cure = 'give a column, or several, such as ["floatvalue", "intvalue"]'
+        names = tuple(dict.fromkeys(column_names(value, cure)))
         return names[0] if len(names) == 1 else names
 
     @model_validator(mode="after")

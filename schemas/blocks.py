@@ -1,4 +1,4 @@
-"""How long a site's blocks are."""
+"""Choose the length of a site's blocks: the intervals over which its readings are averaged."""
 
 from collections.abc import Iterable
 
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 # Each divides a quarter of an hour, so blocks never straddle any zone's midnight.
 _BLOCK_LENGTHS_S = (0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 15, 30, 60, 100, 150, 300, 450, 900)
-# These are for archives with fewer readings. Their blocks count from the site's midnight.
+# These are for half-hourly and hourly readings. Such blocks count from the site's midnight.
 _LONG_BLOCKS_S = (1800, 3600)
 _BLOCKS_IN_BASELINE = 200
 _USUAL_BLOCK_S = 300
@@ -34,7 +34,7 @@ def choose_block_s(interval_s: float, baseline_s: float) -> float:
 
 
 def baseline_block_s(times_by_day: Iterable[pl.Series]) -> float | None:
-    """Return the length that suits a baseline's sorted times; None if it has no readings."""
+    """Return the block length [s] for a baseline's sorted times; None if it has no readings."""
     interval_s = recorded_s = 0.0
     has_readings = False
     for times in times_by_day:
@@ -46,5 +46,5 @@ def baseline_block_s(times_by_day: Iterable[pl.Series]) -> float | None:
             break
     if recorded_s:
         return choose_block_s(interval_s, recorded_s)
-    # No day has a second reading. The baseline's own checks then say what is too rare.
+    # No day has two readings. Calibration will report that the readings are too rare.
     return float(_LONG_BLOCKS_S[-1]) if has_readings else None

@@ -24,8 +24,10 @@ def day_bounds(day: date, zone: ZoneInfo) -> tuple[datetime, datetime]:
 def day_bounds_s(days: pl.Series, zone: ZoneInfo) -> NDArray[np.float64]:
     """Return `day_bounds` of many days in Unix seconds: a row of starts, and one of ends."""
     midnights_us = (days.to_physical().to_numpy() + np.c_[[0, 1]]) * _DAY_S * 1_000_000
-    starts_us, offsets_us = (s.to_numpy() for s in _offsets_about(pl.Series(midnights_us[0]), zone))
-    # An offset counts from when both it and the one before have reached its start on the clock.
+    starts_us, offsets_us = (
+        s.to_numpy() for s in _offsets_around(pl.Series(midnights_us[0]), zone)
+    )
+    # As in `day_bounds`, a midnight that the clocks skip or repeat takes the earlier offset.
     begins_us = starts_us[1:] + np.maximum(offsets_us[1:], offsets_us[:-1])
     offset_us = offsets_us[np.searchsorted(begins_us, midnights_us, "right")]
     return np.asarray((midnights_us - offset_us) / 1e6)
@@ -51,8 +53,8 @@ def days_to_cover(recorded: Collection[date], watched_from: date, last: date) ->
 def local_days(times: pl.Series, zone: ZoneInfo) -> pl.Series:
     """Return the site's day at each time.
 
-    This is no expression, because one would need a Python callback. Polars deadlocks if its threads
-    wait for Python's lock while another thread, which holds that lock, pickles a frame.
+    This is not a Polars expression, because an expression would need a Python callback. A callback
+    can deadlock: Polars' threads wait for the GIL, while the thread that holds it pickles a frame.
     """
     return wall_times(times, zone).dt.date().alias("day")
 
@@ -68,7 +70,7 @@ def _offsets_in(zone: ZoneInfo, year: int) -> list[tuple[int, int]]:
 
     first_s = round((datetime(year, 1, 1, tzinfo=UTC) - _EPOCH).total_seconds())
     found = [(first_s, offset_s(first_s))]
-    if zone.utcoffset(None) is not None:  # it never changes
+    if zone.utcoffset(None) is not None:  # a zone with a fixed offset
         return found
     for day_s in range(first_s, first_s + (365 + isleap(year)) * _DAY_S, _DAY_S):
         if (later := offset_s(day_s + _DAY_S)) != found[-1][1]:
@@ -79,8 +81,8 @@ def _offsets_in(zone: ZoneInfo, year: int) -> list[tuple[int, int]]:
     return found
 
 
-def _offsets_about(times_us: pl.Series, zone: ZoneInfo) -> tuple[pl.Series, pl.Series]:
-    """Return when each offset begins, and the offsets, in microseconds."""
+def _offsets_around(times_us: pl.Series, zone: ZoneInfo) -> tuple[pl.Series, pl.Series]:
+    """Return the starts and sizes [µs] of the zone's offsets, in the years around these times."""
     limits = times_us.to_frame("t").select(first=pl.min("t"), last=pl.max("t")).row(0)
     first, last = (min(max(1970 + (us or 0) // _YEAR_US, 1900), 2300) for us in limits)
     rows = [row for year in range(first - 1, last + 2) for row in _offsets_in(zone, year)]
@@ -88,7 +90,7 @@ def _offsets_about(times_us: pl.Series, zone: ZoneInfo) -> tuple[pl.Series, pl.S
     return pl.Series(starts_s) * 1_000_000, pl.Series(offsets_s) * 1_000_000
 
 
-def _in_force(starts_us: pl.Series, offsets_us: pl.Series, times_us: pl.Series) -> pl.Series | int:
+def _offset_at(starts_us: pl.Series, offsets_us: pl.Series, times_us: pl.Series) -> pl.Series | int:
     """Return the offset at each time; one number, if it is the same for all."""
     limits = times_us.to_frame("t").select(first=pl.min("t"), last=pl.max("t")).row(0)
     first, last = (max(bisect_right(starts_us, us or 0) - 1, 0) for us in limits)
@@ -100,18 +102,20 @@ def _in_force(starts_us: pl.Series, offsets_us: pl.Series, times_us: pl.Series) 
 def wall_times(times: pl.Series, zone: ZoneInfo) -> pl.Series:
     """Return what the zone's clocks showed at these instants."""
     times_us = times.dt.epoch("us")
-    return (times_us + _in_force(*_offsets_about(times_us, zone), times_us)).cast(pl.Datetime("us"))
+    return (times_us + _offset_at(*_offsets_around(times_us, zone), times_us)).cast(
+        pl.Datetime("us")
+    )
 
 
 def instants(wall: pl.Series, zone: ZoneInfo) -> tuple[pl.Series, pl.Series]:
     """Return the earliest and the latest UTC time of each clock time; null if it was skipped."""
     wall_us = wall.dt.epoch("us")
-    starts_us, offsets_us = _offsets_about(wall_us, zone)
+    starts_us, offsets_us = _offsets_around(wall_us, zone)
     options = []
     for shift_us in (-_DAY_S * 1_000_000, _DAY_S * 1_000_000):
-        offset_us = _in_force(starts_us, offsets_us, wall_us + shift_us)
+        offset_us = _offset_at(starts_us, offsets_us, wall_us + shift_us)
         time_us = wall_us - offset_us
-        is_right = _in_force(starts_us, offsets_us, time_us) == offset_us
+        is_right = _offset_at(starts_us, offsets_us, time_us) == offset_us
         option = pl.select(pl.when(is_right).then(time_us).alias(wall.name)).to_series()
         options.append(option.cast(pl.Datetime("us", "UTC")))
     return options[0].fill_null(options[1]), options[1].fill_null(options[0])

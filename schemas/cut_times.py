@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 # Time formats end at the second or at the minute.
 _UNITS_US = (1_000_000, 60_000_000)
-# A sign test rejects if one sign outnumbers the other twice over, and by this many more. With equal
+# A sign test rejects if one sign's count exceeds twice the other's by this margin. With equal
 # odds, that happens about once in 1,000 tests at most. Fewer runs than this cannot be tested, and
 # are left as they are.
 _MARGIN = 10

@@ -2,6 +2,11 @@
 
 import difflib
 from collections.abc import Iterable
+from datetime import date
+
+from leakflow.schemas.phrases import listed
+
+_MOST_CHOICES = 30
 
 
 class LeakflowError(Exception):
@@ -29,9 +34,16 @@ class StoreError(LeakflowError):
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """Return a cure for a name that was not recognised: the nearest one, or the choices."""
+    """Return the cure for an unknown name: the most similar known name, or else the choices."""
     choices = {name.casefold(): name for name in known}
     if nearest := difflib.get_close_matches(word.casefold(), choices, n=1, cutoff=0.7):
         return f"did you mean '{choices[nearest[0]]}'?"
-    listed = list(choices.values())
-    return "use one of: " + ", ".join(listed[:30]) + (", ..." if len(listed) > 30 else "")
+    if not choices:
+        return "there is none to choose from"
+    return f"use one of: {listed(choices.values(), _MOST_CHOICES)}"
+
+
+def check_period(first: date | None, last: date | None) -> None:
+    """Raise InputError if the days of `--from` and `--to` are in the wrong order."""
+    if first and last and first > last:
+        raise InputError(f"--from {first} comes after --to {last}; swap them")

@@ -1,4 +1,7 @@
-"""The schemas of the published tables. See docs/tables.md."""
+"""The schemas of the published tables, and the functions that build a frame of any schema.
+
+docs/tables.md, docs/classifier.md and docs/evaluation.md describe every column.
+"""
 
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
@@ -12,10 +15,12 @@ from leakflow.schemas.packing import other_release, unpack
 
 _Schema = TypeVar("_Schema", bound=dy.Schema)
 _Value = TypeVar("_Value")
-CONFUSABLE_SHARE = 0.25  # of a pipe's leaks that are put on another, for the pair to be listed
+# Two pipes are listed as confusable if the classifier puts this share of one's leaks on the other.
+CONFUSABLE_SHARE = 0.25
 
 
 def time_column(*, nullable: bool = False, primary_key: bool = False) -> dy.Datetime:
+    """Return a column of UTC times in microseconds, which is how every table stores times."""
     return dy.Datetime(time_zone="UTC", time_unit="us", nullable=nullable, primary_key=primary_key)
 
 
@@ -47,7 +52,7 @@ class Leaks(dy.Schema):
 
 
 class ResolvedLeaks(Leaks):
-    """The same with the operator's verdict, as it is published."""
+    """One row of the published `leaks`: a leak with the operator's verdict and its coordinates."""
 
     resolution = dy.String(nullable=True)
     resolved_at = time_column(nullable=True)
@@ -75,7 +80,7 @@ class SearchAreas(dy.Schema):
 
 
 class LeakOpenings(dy.Schema):
-    """One time that a leak ran, of several."""
+    """One interval in which a leak ran, for a leak that has opened more than once."""
 
     site = dy.String()
     leak_id = dy.String()
@@ -110,7 +115,7 @@ class EstimateDetails(dy.Schema):
 
 
 class FaultSpells(dy.Schema):
-    """One spell of bad readings."""
+    """One unbroken interval of bad readings."""
 
     site = dy.String()
     start = time_column()
@@ -246,11 +251,11 @@ class TrainingSet(_OfBaseline):
     operating_point = dy.Int32(min=0)
     noise_scale = dy.Float64(min=0)
     held_out = dy.Bool()
-    nodes = dy.List(dy.String(), nullable=True)  # these two are a main's
+    nodes = dy.List(dy.String(), nullable=True)  # this and the next are for a main
     residual_kg_s = dy.List(dy.Float64(), nullable=True)
     section = dy.String(nullable=True)
     group = dy.String(nullable=True)
-    features = dy.List(dy.String(), nullable=True)  # and these two are a district's
+    features = dy.List(dy.String(), nullable=True)  # this and the next are for a district
     residuals = dy.List(dy.Float64(), nullable=True)
 
 
@@ -426,7 +431,7 @@ class EvaluationEstimates(dy.Schema):
 
 
 class EvaluationMethods(dy.Schema):
-    """How one method did at one size and noise; over all of them where these are null."""
+    """One method's results at one leak size and noise level. A null size or level means all."""
 
     site = dy.String()
     method = dy.String()
@@ -486,7 +491,7 @@ def frame_of(schema: type[_Schema], rows: Iterable[Mapping[str, Any]]) -> dy.Dat
 
 
 def unpacked_rows(kind: type[_Value], frame: pl.DataFrame, **equal: Any) -> list[_Value]:
-    """Return the values in a frame's column `packed`, from the rows that have these values."""
+    """Unpack a frame's column `packed`. `equal` selects rows by their values in other columns."""
     if "packed" not in frame.columns:
         raise other_release()
     return [unpack(kind, row) for row in (frame.filter(**equal) if equal else frame)["packed"]]
@@ -498,7 +503,7 @@ def conformed(schema: type[_Schema], *frames: pl.DataFrame) -> dy.DataFrame[_Sch
     if frames and all(frame.schema == columns for frame in frames):
         return cast(dy.DataFrame[_Schema], pl.concat(frames))
     whole = pl.concat([_no_rows(schema), *frames], how="diagonal_relaxed")
-    typed = (whole[name].cast(kind) for name, kind in columns.items())  # spares planning a query
+    typed = (whole[name].cast(kind) for name, kind in columns.items())  # faster than a query
     return cast(dy.DataFrame[_Schema], pl.DataFrame([*typed]))
 
 

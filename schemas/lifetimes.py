@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import TYPE_CHECKING, NamedTuple
 
+from leakflow.schemas.base import Dated
 from leakflow.schemas.units import UNITS
 
 if TYPE_CHECKING:
-    from leakflow.schemas.site import Dated, Site
+    from leakflow.schemas.site import Site
 
 
 class Span(NamedTuple):
@@ -44,7 +45,7 @@ def hull(spans: Iterable[Span]) -> Span:
     return Span(min(starts_s), max(ends_s))
 
 
-def _stated(part: "Dated") -> Span:
+def _stated(part: Dated) -> Span:
     return Span(
         part.since.timestamp() if part.since else -math.inf,
         part.until.timestamp() if part.until else math.inf,

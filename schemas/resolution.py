@@ -33,9 +33,10 @@ class Resolution:
 def match_verdicts(
     resolutions: Sequence[Resolution], detections: Sequence[tuple[str | None, float]]
 ) -> dict[int, Resolution]:
-    """Return the verdicts by the index of the detection, a section and a time, that each is about.
+    """Return the verdicts, each under the index of the detection that it is about.
 
-    That is the nearest detection in the verdict's section. Of two verdicts, the nearer one stands.
+    A detection is a section and a time. A verdict belongs to the detection in its section that is
+    nearest in time. If two verdicts belong to one detection, the nearer verdict is kept.
     """
     nearest = [
         min(

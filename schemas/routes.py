@@ -9,7 +9,8 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 from leakflow.schemas.base import Name, Number, TomlTable
 
 if TYPE_CHECKING:
-    from leakflow.schemas.site import Pipe, Site
+    from leakflow.schemas.network import Pipe
+    from leakflow.schemas.site import Site
 
 Floats = NDArray[np.float64]
 
@@ -18,6 +19,7 @@ MOST_POINTS = 50_000
 # The validation context of a caller that will read the route files afterwards.
 READS_ROUTE_FILES = {"reads_route_files": True}
 
+MEAN_DEGREE_M = 111_195.0  # of latitude, on a sphere of the Earth's mean radius
 _EQUATOR_RADIUS_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 0.00669437999014  # WGS 84
 _COLUMNS = ("lon", "lat", "chainage_m", "elevation_m")
 _POINT_FORMS = (

@@ -202,7 +202,7 @@ class CustomersScenario(TomlTable):
 
 
 class Errors(TomlTable):
-    """How sound instruments and drawings err: standard deviations, as shares."""
+    """The errors of working instruments and of the drawings, as relative standard deviations."""
 
     friction: Share = 0.05
     pipe_friction: Share = 0.02
@@ -222,7 +222,10 @@ class Errors(TomlTable):
 
 
 def with_end_meters(site: Site) -> Site:
-    """Return a site that has only gauges with a meter at each end. The first end is the inlet."""
+    """Give a site without flow meters a meter at each end, so that it can be simulated.
+
+    The first end is the inlet. Any other site is returned unchanged.
+    """
     if not site.is_pressure_only:
         return site
     nodes = site.nodes
@@ -276,7 +279,7 @@ class Scenario(TomlTable):
         return self
 
     def suited_to(self, site: Site) -> Self:
-        """Return it with the defaults of the site's fluid for what it leaves out."""
+        """Return the scenario, with the defaults for this kind of site for the keys it omits."""
         kind, given = site.fluid.kind, self.operations.model_dump(exclude_unset=True)
         mode = self.mode if "mode" in self.model_fields_set else _USUAL_MODE[kind]
         operations = Operations.model_validate(_USUAL_OPERATIONS.get(kind, {}) | given)
@@ -303,18 +306,29 @@ class Scenario(TomlTable):
         keys = [key for key in _KEYS_OF_A_MAIN if getattr(self, key) != getattr(Scenario(), key)]
         inlets = {sensor.node for sensor in site.sensors.values() if sensor.measures == "inflow"}
         keys += [f"flows_kg_s.{node}" for node in self.flows_kg_s if node in inlets]
-        return keys + ["friction.local_losses"] * bool(self.friction.local_losses)
+        return [*keys, "friction.local_losses"] if self.friction.local_losses else keys
 
     def mismatches(self, site: Site) -> list[str]:
-        """Return what it refers to that the site, or the simulated time, does not have."""
-        ends = {s.node for s in with_end_meters(site).sensors.values() if s.is_end_meter}
-        places: dict[str, Leak | LocalLoss] = {
+        """Return each key that does not fit the site or the simulated time, with its cure."""
+        return [
+            *self._unknown_names(site),
+            *self._keys_not_simulated(site),
+            *self._events_after_the_end(),
+            *self._positions_beyond_their_pipes(site),
+        ]
+
+    def _places(self) -> dict[str, Leak | LocalLoss]:
+        """Return the events that have a pipe and a position, by their keys in the file."""
+        return {
             **{f"leaks[{n}]": leak for n, leak in enumerate(self.leaks, 1)},
             **{
                 f"friction.local_losses[{n}]": loss
                 for n, loss in enumerate(self.friction.local_losses, 1)
             },
         }
+
+    def _unknown_names(self, site: Site) -> list[str]:
+        ends = {s.node for s in with_end_meters(site).sensors.values() if s.is_end_meter}
         references = [
             *((f"heads_m.{node}", node, ends) for node in self.heads_m),
             *((f"pressures_bara.{node}", node, ends) for node in self.pressures_bara),
@@ -324,7 +338,7 @@ class Scenario(TomlTable):
             *((f"isolations[{n}].node", i.node, ends) for n, i in enumerate(self.isolations, 1)),
             *(
                 (f"{key}.pipe", place.pipe, set(site.pipes))
-                for key, place in places.items()
+                for key, place in self._places().items()
                 if site.pipes
             ),
             *(
@@ -338,13 +352,16 @@ class Scenario(TomlTable):
                 ("level_control.node", control.node, ends - tanks),
                 ("level_control.tank", control.tank, tanks),
             ]
-        problems = [
+        return [
             f"{key}: '{name}' does not fit the site; {suggest(name, sorted(known))}"
             for key, name, known in references
             if name not in known
         ]
+
+    def _keys_not_simulated(self, site: Site) -> list[str]:
+        problems = []
         if not site.pipes:
-            named = [f"{key}.pipe" for key, place in places.items() if place.pipe]
+            named = [f"{key}.pipe" for key, place in self._places().items() if place.pipe]
             named += self._keys_of_a_main(site)
             problems += [f"{key}: the site has no pipes; remove it" for key in named]
         elif self.customers and not self.runs_as_district(site):
@@ -352,11 +369,13 @@ class Scenario(TomlTable):
             reason = f"not simulated together with {others}" if others else "for a district only"
             problems.append(f"customers: {reason}; remove it")
         refused = _REFUSED_KEYS[site.fluid.kind].items()
-        problems += [
+        return problems + [
             f"{key}: {cure}"
             for key, cure in refused
             if getattr(self, key) != getattr(Scenario(), key)
         ]
+
+    def _events_after_the_end(self) -> list[str]:
         starts_h = {
             "moves[{}].at_h": [move.at_h for move in self.moves],
             "demand_changes[{}].at_h": [change.at_h for change in self.demand_changes],
@@ -367,14 +386,16 @@ class Scenario(TomlTable):
             "leaks[{}].start_h": [leak.start_h for leak in self.leaks],
             "faults[{}].start_h": [fault.start_h for fault in self.faults],
         }
-        problems += [
+        return [
             f"{key.format(n)}: after the end; give under {self.duration_h:g}, or raise duration_h"
             for key, hours in starts_h.items()
             for n, hour in enumerate(hours, 1)
             if hour >= self.duration_h
         ]
-        return problems + [
+
+    def _positions_beyond_their_pipes(self, site: Site) -> list[str]:
+        return [
             f"{key}.position_m: beyond the pipe; give at most {pipe.length_m:g}"
-            for key, place in places.items()
+            for key, place in self._places().items()
             if (pipe := site.pipes.get(place.pipe)) and place.position_m > pipe.length_m
         ]

@@ -17,11 +17,11 @@ class Section(NamedTuple):
 
 
 def sections_of(site: "Site") -> list[Section]:
-    """Return the parts. A meter in a loop, which parts nothing, is in none of them."""
+    """Return the sections. A meter within a loop separates nothing, and is in no section."""
     cuts = {(s.pipe, s.node) for s in site.sensors.values() if s.pipe}
     if not cuts:
         return [Section(None, site)]
-    # Nodes and links are joined, except where a meter stands between them.
+    # A union-find joins each link to its two nodes, except where a meter stands between them.
     group = {key: key for key in [*(f"nodes.{node}" for node in site.nodes), *site.links()]}
 
     def root(key: str) -> str:
@@ -34,7 +34,7 @@ def sections_of(site: "Site") -> list[Section]:
         for node in (link.from_node, link.to_node):
             if not (key.startswith("pipes.") and (key.removeprefix("pipes."), node) in cuts):
                 group[root(key)] = root(f"nodes.{node}")
-    # A node with no pipe on its side of the meters is no section, so one of them is given up.
+    # A node that meters cut off from all pipes cannot be a section. It joins the first such pipe.
     roots = dict.fromkeys(root(f"pipes.{name}") for name in site.pipes)
     for pipe, node in sorted(cuts):
         if root(f"nodes.{node}") not in roots:
@@ -46,9 +46,9 @@ def sections_of(site: "Site") -> list[Section]:
     if len(parts) == 1:
         return [Section(None, parts[0])]
     names = [_name(part) for part in parts]
+    count = Counter(names)  # parallel sections have the same ends, so a pipe tells them apart
     return [
         Section(f"{name} by {next(iter(part.pipes))}" if count[name] > 1 else name, part)
-        for count in [Counter(names)]
         for name, part in zip(names, parts, strict=True)
     ]
 
@@ -95,6 +95,5 @@ def _name(part: "Site") -> str:
     ends = [*dict.fromkeys([*(node for _, node in meters), *tanks])]
     if len(ends) < 2:
         return f"beyond {ends[0]}"
-    return f"{ends[0]} to {', '.join(ends[1:_NAMED_ENDS])}" + " and others" * (
-        len(ends) > _NAMED_ENDS
-    )
+    name = f"{ends[0]} to {', '.join(ends[1:_NAMED_ENDS])}"
+    return f"{name} and others" if len(ends) > _NAMED_ENDS else name

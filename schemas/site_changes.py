@@ -19,7 +19,7 @@ def span_of(period: "Period") -> Span:
     return Span(period.start.timestamp(), period.end.timestamp())
 
 
-def contradictions(site: "Site") -> Iterator[str]:
+def change_contradictions(site: "Site") -> Iterator[str]:
     """Yield what is wrong in `checks`, `[[works]]`, `since` and `until`, each with its cure."""
     for name, sensor in site.sensors.items():
         if sensor.checks is None:
@@ -35,7 +35,7 @@ def contradictions(site: "Site") -> Iterator[str]:
                 f"{key}: a check meter stands in series with '{sensor.checks}'; "
                 "give both the same measures, node and pipe"
             )
-    for number, works in enumerate(site.works):
+    for number, works in enumerate(site.works, start=1):
         for kind, known in (("sensor", site.sensors), ("pipe", site.pipes)):
             for name in getattr(works, f"{kind}s"):
                 if name not in known:
@@ -53,7 +53,7 @@ def _impossible_times(site: "Site") -> Iterator[str]:
     changes = [(key, edge_s) for key, life in lives.items() for edge_s in life.edges_s]
     changes += [
         (f"works[{number}]", works.end.timestamp())
-        for number, works in enumerate(site.works)
+        for number, works in enumerate(site.works, start=1)
         if works.sensors or works.pipes
     ]
     for baseline in map(span_of, site.baseline):
@@ -144,7 +144,7 @@ def without_changes(site: "Site") -> "Site":
 
 
 def lasting_settings(site: "Site") -> list[Any]:
-    """Return, as plain data, all that shapes the analysis of every day, apart from its blocks."""
+    """Return, as plain data, the settings that affect the analysis of all days alike."""
     undated = {table: {"__all__": {"since", "until", "column"}} for table in _TABLES}
     undated["pipes"]["__all__"] |= {"route", "vertices"}  # only a route's elevations count
     excluded: dict[str, Any] = {"alerts": True, "archive": True, "works": True, **undated}
@@ -157,7 +157,7 @@ def lasting_settings(site: "Site") -> list[Any]:
 
 
 def dated_settings(site: "Site") -> list[tuple[float, Any]]:
-    """Return the other settings as plain data, each with the time from which it has an effect."""
+    """Return the settings that `lasting_settings` omits, each with the time it takes effect."""
     dated: list[tuple[float, Any]] = []
     for works in site.works:
         dated += [(works.start.timestamp(), ["works start", works.sensors])]
@@ -168,9 +168,11 @@ def dated_settings(site: "Site") -> list[tuple[float, Any]]:
         first = {f"sensors.{next(iter(members))}" for members in chains}
         for key, life in lifetimes(site).items():
             if life.start_s > -math.inf:
-                # What is absent at first has an effect before it starts, unless it is a successor.
+                # A part that starts later joins the layout of the earlier days too, marked as
+                # absent. A sensor that succeeds another adds nothing to that layout.
                 is_successor = key.startswith("sensors.") and key not in first
-                dated += [(-math.inf, [key, "absent"])] * (not is_successor)
+                if not is_successor:
+                    dated.append((-math.inf, [key, "absent"]))
                 dated += [(life.start_s, [key, "since"])]
             if life.end_s < math.inf:
                 dated += [(life.end_s, [key, "until", key in succeeded])]

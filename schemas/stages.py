@@ -28,13 +28,15 @@ class Blocks(dy.Schema):
     spread = dy.Float64(min=0)
     first = dy.Float64()
     last = dy.Float64()
-    moves = dy.Int32(min=0)  # readings that differ from the one before; none if frozen
+    moves = dy.Int32(min=0)  # readings that differ from the previous one; 0 if frozen
     spikes = dy.Int32(min=0)
-    bends = dy.Int32(min=0)  # readings off the line through the two before; none if interpolated
+    # The readings that lie off the straight line through the previous two; 0 if interpolated.
+    bends = dy.Int32(min=0)
     peak = dy.Float64()  # the reading of the largest magnitude
     zeros = dy.Int32(min=0)
-    least = dy.Float64(min=0)  # the smallest magnitude but zero; 0 if there is none
-    least_front = dy.Float64(nullable=True, min=0)  # that a scan would find; null without a scan
+    least = dy.Float64(min=0)  # the smallest magnitude above zero; 0 if there is none
+    # The smallest wave front that would have been found; null if fronts were not searched for.
+    least_front = dy.Float64(nullable=True, min=0)
     fronts = dy.List(_FRONT, nullable=True)
 
 
@@ -160,7 +162,7 @@ class Waves(dy.Schema):
 class Snapshots(dy.Schema):
     """The detector's checkpoints. Its columns are internal."""
 
-    is_closing = dy.Bool()  # taken as some leaks were closed, and not after the last day
+    is_closing = dy.Bool()  # true if taken when a leak was closed; false if after the last day
     packed = dy.Binary()  # a `Checkpoint`
 
 
@@ -206,7 +208,7 @@ class Detection:
 
     @property
     def latest_snapshots(self) -> pl.DataFrame:
-        """Each section's memory at the end."""
+        """Each section's checkpoint after the last day."""
         return self.snapshots.filter(is_closing=False)
 
 

@@ -1,4 +1,4 @@
-"""Sensor units, and their conversion to SI. Densities are the fluid's business, not a unit's."""
+"""Sensor units, and their conversion to SI. No density is applied here; the fluid does that."""
 
 import re
 import unicodedata
@@ -14,7 +14,7 @@ DAY_S = 24 * HOUR_S
 YEAR_S = 365.25 * DAY_S
 
 _US_GALLON_M3 = 3.785411784e-3
-_FOOT_M = 0.3048
+FOOT_M = 0.3048
 
 _VOLUME_FLOW_M3_S = {
     "m3/s": 1.0,
@@ -27,34 +27,34 @@ _VOLUME_FLOW_M3_S = {
     "ML/d": 1e3 / 86_400,
     "gpm": _US_GALLON_M3 / 60,
     "MGD": 1e6 * _US_GALLON_M3 / 86_400,
-    "cfs": _FOOT_M**3,
+    "cfs": FOOT_M**3,
     "bbl/h": 42 * _US_GALLON_M3 / 3600,
     "bbl/d": 42 * _US_GALLON_M3 / 86_400,
 }
 _MASS_FLOW_KG_S = {"kg/s": 1.0, "kg/h": 1 / 3600, "t/h": 1 / 3.6, "lb/h": 0.45359237 / 3600}
 # Volumes at 1 atm and 15 °C. For gas, normal ones are at 0 °C; US ones at 14.73 psi and 60 °F.
 _NORMAL_M3 = 288.15 / 273.15
-_STANDARD_CUBIC_FOOT_M3 = _FOOT_M**3 * 14.73 / 14.695949 * 288.15 / 288.705556
+_STANDARD_CUBICFOOT_M3 = FOOT_M**3 * 14.73 / 14.695949 * 288.15 / 288.705556
 _STANDARD_FLOW_M3_S = {
     "Sm3/h": 1 / 3600,
     "Sm3/d": 1 / 86_400,
     "Nm3/h": _NORMAL_M3 / 3600,
-    "MMSCFD": 1e6 * _STANDARD_CUBIC_FOOT_M3 / 86_400,
+    "MMSCFD": 1e6 * _STANDARD_CUBICFOOT_M3 / 86_400,
     "Sbbl/h": _VOLUME_FLOW_M3_S["bbl/h"],
     "Sbbl/d": _VOLUME_FLOW_M3_S["bbl/d"],
 }
 GAS_VOLUME_UNITS = ("Nm3/h", "MMSCFD", "Nm3")
-HEAD_M = {"m": 1.0, "ft": _FOOT_M}
+HEAD_M = {"m": 1.0, "ft": FOOT_M}
 _PRESSURE_PA = {"Pa": 1.0, "kPa": 1e3, "MPa": 1e6, "mbar": 1e2, "bar": 1e5, "psi": 6894.757293168}
 
-# A totaliser's count is turned into what it gains in an hour.
+# The units of totalisers. Ingest turns a count into its gain per hour, so m3 is read as m3/h.
 _TOTALS = {
     "volume_flow": {
         "m3": 1.0,
         "L": 1e-3,
         "ML": 1e3,
         "gal": _US_GALLON_M3,
-        "ft3": _FOOT_M**3,
+        "ft3": FOOT_M**3,
         "bbl": 42 * _US_GALLON_M3,
     },
     "mass_flow": {"kg": 1.0, "t": 1e3, "lb": 0.45359237},
@@ -64,7 +64,7 @@ TOTAL_UNITS = tuple(name for units in _TOTALS.values() for name in units)
 FLOW_UNITS = (*_VOLUME_FLOW_M3_S, *_MASS_FLOW_KG_S, *_STANDARD_FLOW_M3_S)
 PRESSURE_UNITS = (*(stem + datum for stem in _PRESSURE_PA for datum in "ga"), *HEAD_M)
 _TEMPERATURE_K = {"degC": (1.0, ZERO_CELSIUS_K), "degF": (5 / 9, 459.67 * 5 / 9), "K": (1.0, 0.0)}
-_DENSITY_KG_M3 = {"kg/m3": 1.0, "g/cm3": 1e3, "kg/L": 1e3, "lb/ft3": 0.45359237 / _FOOT_M**3}
+_DENSITY_KG_M3 = {"kg/m3": 1.0, "g/cm3": 1e3, "kg/L": 1e3, "lb/ft3": 0.45359237 / FOOT_M**3}
 _SHARES = {"%": 0.01, "1": 1.0}
 UNITS_BY_QUANTITY = {
     "flow": (*FLOW_UNITS, *TOTAL_UNITS),
@@ -115,9 +115,32 @@ UNITS = {
     **{name: Unit("density", scale) for name, scale in _DENSITY_KG_M3.items()},
 }
 
+# The seconds in each other unit in which a column may give elapsed time.
+_ELAPSED_UNITS_S = {
+    **dict.fromkeys(
+        ("us", "\N{MICRO SIGN}s", "\N{GREEK SMALL LETTER MU}s", "usec", "microseconds"), 1e-6
+    ),
+    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), HOUR_S),
+    "days": DAY_S,
+}
+
+
+def elapsed_unit(heading: str) -> tuple[str, float]:
+    """Return the unit of time that a column's heading names, and its length in seconds.
+
+    >>> [elapsed_unit(heading) for heading in ("Time (ms)", "elapsed_hr", "t", "US logger time")]
+    [('ms', 0.001), ('hr', 3600.0), ('s', 1.0), ('s', 1.0)]
+    """
+    for word in re.split(r"[\W_]+", heading):
+        if word != "US" and word.lower() in _ELAPSED_UNITS_S:
+            return word, _ELAPSED_UNITS_S[word.lower()]
+    return "s", 1.0
+
 
 def shown_unit(unit: str) -> str:
-    """Return the unit in which a sensor's results are told."""
+    """Return the unit in which a sensor's results are shown: m3/h for a totaliser in m3."""
     return f"{unit}/h" if unit in TOTAL_UNITS else unit
 
 
@@ -132,7 +155,7 @@ def respelt(unit: str) -> str:
 
 
 def plain_unit(unit: str) -> str:
-    """Return a unit without what its spellings differ in: 'm³/hr' and 'M3H' are both 'm3h'."""
+    """Return one form for all spellings of a unit: 'm³/hr' and 'M3H' both give 'm3h'."""
     text = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", unit).lower())
     return re.sub(r"(h)(?:r|our)$|(s)ec$|(d)ay$", r"\1\2\3", text)
 
@@ -160,6 +183,7 @@ UNITS_BY_SPELLING = {
     "mca": "m",
     "fth2o": "ft",
 }
+# Spellings such as 'bar', which do not say gauge or absolute, each with its gauge unit.
 WITHOUT_DATUM = {plain_unit(unit[:-1]): unit for unit in PRESSURE_UNITS if unit.endswith("g")}
 
 

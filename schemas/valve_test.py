@@ -5,13 +5,13 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from leakflow.schemas.base import Name, NotNegative, Number, Positive, TomlTable
+from leakflow.schemas.base import Name, NotNegative, Number, Positive, TomlTable, in_utc
 from leakflow.schemas.errors import suggest
-from leakflow.schemas.site import Site, in_utc
+from leakflow.schemas.site import Site
 
 
 class Valve(TomlTable):
-    """The closure. The flow out of the network falls linearly while it lasts."""
+    """The `[valve]` table. The flow out of the network falls linearly while the valve closes."""
 
     node: Name
     flow_before_m3_s: Positive

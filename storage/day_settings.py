@@ -44,7 +44,11 @@ class DaySettings:
         return digest in map(self._digest, self._choices(day))
 
     def _choices(self, day: date) -> Iterator[_Choice]:
-        """Yield the day's one choice; if its files have gone, every choice that it may have had."""
+        """Yield the day's sensors and column names.
+
+        If the day's files have left the archive, its column names are unknown. Then every
+        possibility is yielded.
+        """
         held = {column for file in self._files.get(day, ()) for column in file.listed_columns}
         options = []
         for name in sensors_during(self._site, self._lives, *day_bounds(day, self._site.zone)):

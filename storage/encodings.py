@@ -40,3 +40,11 @@ def likely_encoding(data: bytes, names: Iterable[str] = ()) -> str:
 
         return max(_CODE_PAGES, key=spelled) if telling else _CODE_PAGES[0]
     return "utf-8"
+
+
+def encoding_of(data: bytes, code_page: str | None = None) -> str:
+    """Return a whole file's encoding. The user's `code_page` is for text that is not Unicode."""
+    if marked := marked_encoding(data):
+        return marked
+    likely = likely_encoding(data)
+    return likely if likely == "utf-8" else code_page or likely

@@ -12,12 +12,13 @@ import numpy as np
 
 from leakflow.schemas.epanet import EpanetModel, ModelLink, ModelNode, ModelPump, ModelValve
 from leakflow.schemas.errors import InputError
-from leakflow.storage.encodings import likely_encoding, marked_encoding
+from leakflow.schemas.units import FOOT_M
+from leakflow.storage.encodings import encoding_of
 from leakflow.storage.epanet_text import ModelText, model_text
 
-_FOOT_M = 0.3048
-_WATER_M2_S = 1.1e-5 * _FOOT_M**2  # EPANET's viscosities are multiples of this
-_GIBBERISH = re.compile(r"[^\x00-\x7f]{4}")  # no western name has so many accents in a row
+_WATER_M2_S = 1.1e-5 * FOOT_M**2  # EPANET's viscosities are multiples of this
+# Another script, decoded as Windows-1252. No western name has so many accents in a row.
+_GIBBERISH = re.compile(r"[^\x00-\x7f]{4}")
 _LARGEST_BYTES = 20_000_000
 
 
@@ -27,17 +28,16 @@ def read_epanet(path: Path, encoding: str | None = None) -> EpanetModel:
     reader, network = _parse(path, text.for_wntr())
     placed = {cells[0] for cells in text.cells("COORDINATES")}
     shut = {name for name, link in network.links() if link.initial_status.name == "Closed"}
-    # A pump or valve may be opened later. A pipe that controls open is a valve too.
+    # Only a pipe that is shut and that no control touches is closed for good. A pump or valve may
+    # be opened later. A shut pipe that a control can open becomes a valve of the site.
     closed = {n for n in shut if n in network.pipe_name_list and n not in text.controlled}
-    switched = (shut - closed) | text.controlled.keys()
     running = {name: link for name, link in network.links() if name not in closed}
+    # A valve whose state never changes has a fixed loss, like a pipe that starts open.
+    switched = (shut | text.controlled.keys()) - ({*network.pipe_name_list} - shut)
     links = {
-        n: found for n, link in running.items() if n not in switched and (found := _link(link))
-    }
-    links |= {
         name: found
-        for name in switched & {*network.pipe_name_list} - shut
-        if (found := _link(network.get_link(name)))
+        for name, link in running.items()
+        if name not in switched and (found := _link(link))
     }
     vertices: dict[str, list[tuple[float, float]]] = {}
     for name, x, y, *_ in text.cells("VERTICES"):
@@ -47,7 +47,7 @@ def read_epanet(path: Path, encoding: str | None = None) -> EpanetModel:
     options = network.options.hydraulic
     viscosity_m2_s = options.viscosity * _WATER_M2_S
     if options.viscosity <= 1e-3:  # EPANET takes so small a number for the viscosity itself
-        viscosity_m2_s = options.viscosity * (_FOOT_M**2 if reader.flow_units.is_traditional else 1)
+        viscosity_m2_s = options.viscosity * (FOOT_M**2 if reader.flow_units.is_traditional else 1)
     if viscosity_m2_s <= 0 or options.specific_gravity <= 0:
         raise InputError(f"{path}: [OPTIONS]: make the viscosity and specific gravity positive")
     return EpanetModel(
@@ -80,8 +80,7 @@ def _text(path: Path, encoding: str | None) -> str:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; give the path of an .inp file") from None
-    likely = likely_encoding(content)
-    name = marked_encoding(content) or (likely if likely == "utf-8" else encoding or likely)
+    name = encoding_of(content, encoding)
     try:
         text = content.decode(name).removeprefix("\ufeff")
         if name == "cp1252" and not encoding and _GIBBERISH.search(_without_prose(text)):
@@ -93,6 +92,7 @@ def _text(path: Path, encoding: str | None) -> str:
 
 
 def _without_prose(text: str) -> str:
+    """Return the file without its title, labels, tags and comments."""
     return re.sub(r"(?is)\[(TITLE|LABELS|TAGS)\][^\[]*|;[^\n]*", "", text)
 
 
@@ -109,7 +109,7 @@ def _parse(path: Path, text: str) -> tuple[Any, Any]:
         model.write_bytes(text.encode())
         try:
             return reader, reader.read(str(model))
-        except Exception as error:  # wntr meets a bad line with errors of any type
+        except Exception as error:  # wntr raises errors of any type for a bad line
             reason = " ".join(str(error.__cause__ or error).split())[:200]
             raise InputError(
                 f"{path}: not a model that can be read ({reason}); "

@@ -24,13 +24,13 @@ class LockLost(StoreError):
 
 
 class Files(Protocol):
-    """Whole files under keys such as `a/b`. Errors are OSError, and passing ones are retried."""
+    """Whole files under keys such as `a/b`. Errors are OSError; temporary ones are retried."""
 
     def read(self, key: str) -> bytes | None:
         """Return a file, or None if it certainly does not exist."""
 
     def write(self, key: str, content: bytes, check: Callable[[], None] = ...) -> None:
-        """Replace a file at once and for good, unless it has that content or `check` raises."""
+        """Replace a file atomically and durably, unless it has that content or `check` raises."""
 
     def create(self, key: str, content: bytes) -> None:
         """Write a file, unless there is one."""
@@ -48,18 +48,22 @@ class Files(Protocol):
         """Raise StoreError if no lock could ever be taken here."""
 
     def locked(self, folder: str) -> AbstractContextManager[str]:
-        """Wait for a folder's lock, and hold it. The token stands for it in any process."""
+        """Wait for a folder's lock, and hold it. Give a token, which any process can show."""
 
     def fenced(self, folder: str, token: str) -> AbstractContextManager[Callable[[], None]]:
         """Give a check that raises LockLost unless the lock is still the token's."""
 
 
 def unchecked() -> None:
-    """Stand in for the check of a lock."""
+    """Do nothing. This is the `check` of a write that needs no lock."""
 
 
 def write_atomically(path: Path, content: bytes, scratch: Path, replace: bool = True) -> None:
-    """Write `path`. The draft is made in `scratch`, where no reader of tables will meet it."""
+    """Write a draft in the folder `scratch`, then move it to `path`.
+
+    A reader of `path`'s folder thus never sees a partial file. Without `replace`, an existing file
+    is kept.
+    """
     draft = scratch / uuid.uuid4().hex
     try:
         _make_folder(scratch)
@@ -147,7 +151,9 @@ class LocalFiles:
         path = self.root / key
         check()
         if self.read(key) == content:
-            retried(lambda: _sync_folder(path.parent))  # its writer may have died before that
+            retried(
+                lambda: _sync_folder(path.parent)
+            )  # the last writer may have died before syncing
         else:
             retried(lambda: write_atomically(path, content, self.root / self.scratch))
 

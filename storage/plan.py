@@ -11,7 +11,7 @@ import polars as pl
 
 from leakflow.schemas.blocks import baseline_block_s, choose_block_s
 from leakflow.schemas.calendar import day_bounds, days_to_cover, days_touched
-from leakflow.schemas.errors import ArchiveError, InputError, LeakflowError, suggest
+from leakflow.schemas.errors import ArchiveError, InputError, LeakflowError, check_period, suggest
 from leakflow.schemas.site import Period, Site
 from leakflow.storage.archive import open_archive
 from leakflow.storage.archive_index import ArchiveFile, check_columns, settings_of
@@ -21,7 +21,6 @@ from leakflow.storage.files import S3_SCHEME
 from leakflow.storage.manifest import archive_settings, manifest_of
 from leakflow.storage.migration import migrated
 from leakflow.storage.repair import without_lost_days
-from leakflow.storage.selection import check_period
 from leakflow.storage.site_files import load_sites
 from leakflow.storage.sources import Selection
 from leakflow.storage.store import SiteStore, Store

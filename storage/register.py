@@ -15,8 +15,7 @@ from leakflow.storage.plan import SitePlan
 def stored_register(plan: SitePlan) -> pl.DataFrame | None:
     """Return the register that the last run left.
 
-    Earlier releases kept none, so there the published leaks stand in. They also stand in for a
-    register that is damaged.
+    If the register is damaged, or an earlier release kept none, it is rebuilt from `leaks`.
     """
     before, store = plan.before, plan.store
     if before.register and store.has(before.register):

@@ -13,8 +13,9 @@ _LATEST_DAYS = 14  # whose files most runs read
 def without_lost_days(store: SiteStore, manifest: Manifest) -> tuple[Manifest, frozenset[str]]:
     """Return the manifest with what must be redone marked as out of date, and the lost files.
 
-    Other stages' frames are checked where they are used. Lost blocks keep their
-    entry until a run has needed them: the archive may be gone, and their results still stand.
+    Only blocks and evidence are checked here; other frames are checked where they are used.
+    Lost blocks keep their entry until a run has failed for lack of them, because their archive
+    files may be gone while their results are still valid.
     """
     blocks = [done.blocks for done in manifest.condensed.values() if done.blocks]
     evidence = [done.evidence for done in manifest.assessed.values()]

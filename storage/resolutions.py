@@ -2,6 +2,7 @@
 
 import msgspec
 
+from leakflow.schemas.errors import StoreError
 from leakflow.schemas.resolution import Resolution
 from leakflow.storage.store import SiteStore
 
@@ -11,9 +12,13 @@ _DOCUMENT = "resolutions"
 def load_resolutions(store: SiteStore) -> list[Resolution]:
     """Return the latest verdict on each leak."""
     entries = store.read_document(_DOCUMENT).get("entries", [])
-    return list(
-        {entry["leak_id"]: msgspec.convert(entry, Resolution) for entry in entries}.values()
-    )
+    try:
+        verdicts = msgspec.convert(entries, list[Resolution])
+    except msgspec.ValidationError as error:
+        raise StoreError(
+            f"{store.folder}/{_DOCUMENT}.json: damaged ({error}); restore it, or mend that entry"
+        ) from None
+    return list({verdict.leak_id: verdict for verdict in verdicts}.values())
 
 
 def add_resolution(store: SiteStore, resolution: Resolution) -> None:

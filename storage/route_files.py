@@ -16,18 +16,18 @@ import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 from pydantic import ValidationError
 
+from leakflow.schemas.base import reasons_of
 from leakflow.schemas.errors import InputError, suggest
-from leakflow.schemas.routes import Route
-from leakflow.storage.encodings import likely_encoding, marked_encoding
+from leakflow.schemas.routes import MEAN_DEGREE_M, Route
+from leakflow.schemas.units import FOOT_M
+from leakflow.storage.encodings import encoding_of
 
 MOST_BYTES = 20_000_000
 # Parts of a line whose ends are this near are joined. A hand-drawn line is seldom more exact.
 _JOINED_M = 5.0
 _MOST_PARTS = 1000  # of one line; the time to join them grows with the square of their number
-_DEGREE_M = 111_000.0  # of latitude, nearly enough to judge a gap
 
-_FOOT_M = 0.3048
-_LENGTH_UNITS_M = {"": 1.0, "m": 1.0, "km": 1000.0, "ft": _FOOT_M, "mi": 5280 * _FOOT_M}
+_LENGTH_UNITS_M = {"": 1.0, "m": 1.0, "km": 1000.0, "ft": FOOT_M, "mi": 5280 * FOOT_M}
 # A CSV file's headings, in lower case and without spaces or punctuation. The first match is used.
 _HEADINGS = {
     "lon": ("lon", "longitude", "long", "lng", "x", "easting"),
@@ -81,8 +81,7 @@ class RouteFile:
         except _Unreadable as error:
             raise InputError(f"{self.path}: {error}") from None
         except ValidationError as invalid:
-            reason = invalid.errors()[0]["msg"].removeprefix("Value error, ")
-            raise InputError(f"{self.path}: {reason}") from None
+            raise InputError(f"{self.path}: {reasons_of(invalid)[0]}") from None
 
 
 def _with_filled_elevations(columns: dict[str, list[float]], points: list[_Point]) -> Route:
@@ -106,7 +105,7 @@ def _lines(path: Path) -> list[_Line]:
         raise _Unreadable(f"{error.strerror}; check the path and its permissions") from None
     if suffix in (".kml", ".kmz"):
         return _kml_lines(_unzipped(data) if suffix == ".kmz" else data)
-    text = data.decode(marked_encoding(data) or likely_encoding(data), "replace")
+    text = data.decode(encoding_of(data), "replace")
     text = text.removeprefix("\ufeff")
     return _geojson_lines(text) if suffix.endswith("json") else _csv_lines(text)
 
@@ -250,7 +249,7 @@ def _joined(parts: Sequence[list[_Point]]) -> list[_Point]:
 def _gap_m(point: _Point, other: _Point) -> float:
     if "lon" not in point:
         return abs(point["chainage_m"] - other["chainage_m"])
-    east_m, north_m = _DEGREE_M * math.cos(math.radians(point["lat"])), _DEGREE_M
+    east_m, north_m = MEAN_DEGREE_M * math.cos(math.radians(point["lat"])), MEAN_DEGREE_M
     return math.hypot(
         (point["lon"] - other["lon"]) * east_m, (point["lat"] - other["lat"]) * north_m
     )

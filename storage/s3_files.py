@@ -45,7 +45,7 @@ class _Lease:
             return cls(url, seen)
 
     def grant(self, token: str) -> bool:
-        """Give it to a token, or to none, unless it has changed since it was seen."""
+        """Give the lease to a token; an empty one frees it. Fail if it has changed meanwhile."""
         content = {"token": token, "lease_s": LEASE_S, "write": uuid.uuid4().hex}  # a new ETag
         return s3.swap(self.url, json.dumps(content).encode(), self.seen)
 
@@ -90,10 +90,11 @@ class S3Files:
         seen = s3.get(url := f"{self.root}/{key}")
         if seen and seen["Body"] == content:
             return
-        if check is unchecked:  # such as the fleet's page, of which the last writer's stands
+        if check is unchecked:  # a file such as the fleet's page, where the last writer wins
             s3.put(url, content)
             return
-        # Checked after the look, so a writer that stalls here cannot undo its successor's write.
+        # The lock is checked after the read, and the write is conditional on that read. So a writer
+        # that stalls here cannot overwrite the work of the lock's next holder.
         check()
         if not s3.swap(url, content, seen):
             raise LockLost(url)
@@ -128,7 +129,7 @@ class S3Files:
         wait_for_lock(take, f"{self.root}/{folder}", pause_s=LEASE_S / 60)
 
         def hand_to(holder: str) -> None:
-            with suppress(OSError):  # the lease runs out, and `fenced` tells
+            with suppress(OSError):  # then the lease expires, which `fenced` detects
                 if (lease := _Lease.at(url)).token == token:
                     lease.grant(holder)
 

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import polars as pl
 
 from leakflow.schemas.calendar import local_days
-from leakflow.schemas.errors import InputError, suggest
+from leakflow.schemas.errors import InputError, check_period, suggest
 from leakflow.storage.store import SiteStore, Store
 
 # The columns with the start and the end of a row's time. A row without an end still lasts.
@@ -27,12 +27,6 @@ _OWNERS = {
     "baseline_sensors": ("baselines", "baseline_start"),
     "valve_signals": ("valve_tests", "test_id"),
 }
-
-
-def check_period(first: date | None, last: date | None) -> None:
-    """Raise InputError if the days of `--from` and `--to` are in the wrong order."""
-    if first and last and first > last:
-        raise InputError(f"--from {first} comes after --to {last}; swap them")
 
 
 def site_name(site: SiteStore) -> str:

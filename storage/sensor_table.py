@@ -11,7 +11,7 @@ import polars as pl
 from leakflow.schemas.epanet import ListedSensor
 from leakflow.schemas.errors import ArchiveError, InputError
 from leakflow.schemas.site import Archive
-from leakflow.storage.encodings import likely_encoding, marked_encoding
+from leakflow.storage.encodings import encoding_of
 from leakflow.storage.readers.content import PARQUET, WORKBOOK
 from leakflow.storage.readers.header import folded, positions, trimmed
 from leakflow.storage.readers.opening import Part, parts_of
@@ -60,7 +60,8 @@ def _numbered_rows(part: Part, encoding: str | None) -> list[tuple[int, list[str
     """Return the header and every row below it.
 
     The archive's reader has checked the size, and found the sheet, the separator and the header.
-    Its own rows start at the first that holds a number, and this table may hold none.
+    That reader cannot give the rows: it starts at the first row with a number, and this table may
+    hold only names.
     """
     grid, data = part.grid, part.content.read()
     if part.form == PARQUET:
@@ -73,10 +74,8 @@ def _numbered_rows(part: Part, encoding: str | None) -> list[tuple[int, list[str
         sheet = book.load_sheet(grid.sheet or 0, header_row=None, skip_rows=0, dtypes="string")
         rows = [*sheet.to_polars().iter_rows()]
     else:
-        likely = likely_encoding(data)
-        name = marked_encoding(data) or (likely if likely == "utf-8" else encoding or likely)
         try:
-            text = io.StringIO(data.decode(name, "replace"), newline=None)
+            text = io.StringIO(data.decode(encoding_of(data, encoding), "replace"), newline=None)
             rows = [*csv.reader(text, delimiter=grid.separator or ",", skipinitialspace=True)]
         except (LookupError, csv.Error) as error:
             raise InputError(f"{part.content.path}: {error}; save it as CSV in UTF-8") from None
@@ -92,7 +91,8 @@ def _columns(path: Path, headings: list[str]) -> dict[str, int]:
         if (found := [at[heading] for heading in known if heading in at])
     }
     missing = [_HEADINGS[key][0] for key in ("name", "measures", "unit") if key not in columns]
-    missing += ["node"] * columns.keys().isdisjoint(("node", "link", "either"))
+    if columns.keys().isdisjoint(("node", "link", "either")):
+        missing.append("node")
     if missing:
         raise InputError(f"{path}: there is no column '{missing[0]}'; {_EXAMPLE}")
     return columns

@@ -35,9 +35,8 @@ class SimulationFolder:
     def claim(self, site: Site, scenario: Scenario) -> None:
         """Write the two TOML files, unless the folder holds anything but this same simulation."""
         wanted = {self.scenario_file: model_toml(scenario), self.site_file: model_toml(site)}
-        is_same = {p: p.is_file() and p.read_bytes() == content for p, content in wanted.items()}
-        taken = [path for path, same in is_same.items() if not same]
-        if taken:
+        taken = [p for p, content in wanted.items() if not p.is_file() or p.read_bytes() != content]
+        if taken:  # this is a new simulation, so none of its files may exist yet
             taken += [self.folder / "archive", self.folder / "truth"]
         for path in taken:
             if path.exists() or path.is_symlink():

@@ -1,5 +1,6 @@
 """Find the unknown column or tag that starts when a sensor falls silent."""
 
+import json
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -35,7 +36,7 @@ def _last_reading(plan: SitePlan, name: str) -> datetime | None:
 
 
 def likely_successors(plan: SitePlan, silent: Iterable[str]) -> Iterator[Note]:
-    """Yield a note for each silent sensor that an unknown name follows."""
+    """Yield a note for each silent sensor if an unknown column or tag began when it stopped."""
     site, settings = plan.site, settings_of(plan.site)
     known = {column for name, s in site.sensors.items() for column in (name, *s.columns(name))}
     known |= {settings.time or "", settings.tag or "", *settings.values}
@@ -57,14 +58,14 @@ def likely_successors(plan: SitePlan, silent: Iterable[str]) -> Iterator[Note]:
         }
         if begun:
             other = min(begun, key=lambda other: (abs(begun[other] - at), _unlike(name, other)))
-            columns = ", ".join(f'"{one}"' for one in (*site.sensors[name].columns(name), other))
+            columns = [*site.sensors[name].columns(name), other]
             yield note(
                 "likely_successor",
                 sensor=name,
                 other=other,
                 silent_at_s=at.timestamp(),
                 begun_at_s=begun[other].timestamp(),
-                columns=f"[{columns}]",
+                columns=json.dumps(columns, ensure_ascii=False),  # which is also valid TOML
                 until=at.astimezone(site.zone).isoformat(timespec="seconds"),
                 since=max(at, begun[other]).astimezone(site.zone).isoformat(timespec="seconds"),
             )

@@ -20,7 +20,7 @@ CUT = "cut time stamp; the row is kept, with an estimated time"
 _MOST_QUALITIES = 1000
 
 
-def distinct(table: Table, column: str | None) -> list[str]:
+def _distinct(table: Table, column: str | None) -> list[str]:
     """Return a text column's values, sorted."""
     assert column is not None
     values = table.rows([column]).select(pl.nth(1).drop_nulls().unique().sort()).collect()
@@ -35,7 +35,7 @@ def tags_in(
     found = (
         keys.select(_sensor_number(settings, sensors).drop_nulls().unique()).collect().to_series()
     )
-    return {[*sensors][number] for number in found}, distinct(table, settings.tag)
+    return {[*sensors][number] for number in found}, _distinct(table, settings.tag)
 
 
 def _key_columns(settings: Archive, sensors: Mapping[str, Sensor]) -> list[str]:
@@ -44,12 +44,14 @@ def _key_columns(settings: Archive, sensors: Mapping[str, Sensor]) -> list[str]:
 
 
 def _sensor_number(settings: Archive, sensors: Mapping[str, Sensor]) -> pl.Expr:
-    """Return which sensor each row is of."""
+    """Return each row's sensor, as its position in `sensors`; null for other rows."""
     assert settings.tag
-    tag, numbered = (
-        named(settings.tag),
-        [(n, own, s) for n, (name, s) in enumerate(sensors.items()) for own in s.columns(name)],
-    )
+    tag = named(settings.tag)
+    numbered = [
+        (number, own, sensor)
+        for number, (name, sensor) in enumerate(sensors.items())
+        for own in sensor.columns(name)
+    ]
     exact = {own: number for number, own, sensor in numbered if not sensor.where}
     folded = {own.lower(): number for own, number in exact.items()}
     return pl.coalesce(
@@ -78,7 +80,7 @@ def units_by_tag(
 
 def good_qualities(table: Table, settings: Archive, path: Path) -> tuple[str, ...]:
     """Return the values of the quality column that mean good."""
-    qualities = distinct(table, settings.quality)[:_MOST_QUALITIES]
+    qualities = _distinct(table, settings.quality)[:_MOST_QUALITIES]
     if (good := good_among(qualities, settings, settings.quality or "")) is None:
         raise AmbiguousFile(
             f"{path}: column '{settings.quality}' holds {', '.join(qualities[:6])}, and which of "
@@ -123,6 +125,7 @@ def by_sensor(
     dropped[REPEATED] += len(readings) - len(latest)
     dropped["bad quality"] += int((~latest["is_good"]).sum())
     value = pl.when("is_good").then("value").fill_null(float("nan"))
+    # The time column is named " ", because a sensor may be named "time".
     frame = latest.select(pl.col("time").unique().sort().alias(" "))
     for name in sensors:
         own = latest.filter(sensor=name).select(pl.col("time").alias(" "), value.alias(name))
@@ -141,7 +144,7 @@ def _restored(readings: pl.DataFrame, dropped: Counter[str]) -> pl.DataFrame:
 def carried_into(
     day: pl.DataFrame, earlier: pl.DataFrame, start: datetime, hold_s: float | None
 ) -> pl.DataFrame:
-    """Return a day's rows after one that holds each sensor's last value of the day before."""
+    """Return a day's rows, preceded by a row with each sensor's last value of the day before."""
     if earlier.is_empty() or day.is_empty():
         return day
     age_s = (start - pl.first()).dt.total_seconds()

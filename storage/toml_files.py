@@ -12,13 +12,13 @@ from pydantic_core import ErrorDetails
 from leakflow.schemas.errors import InputError, suggest
 from leakflow.schemas.routes import READS_ROUTE_FILES
 from leakflow.schemas.site import Site
-from leakflow.storage.encodings import likely_encoding, marked_encoding
+from leakflow.storage.encodings import encoding_of
 from leakflow.storage.site_routes import with_routes
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
 _MOST_BYTES = 10_000_000
-_PATH_KEYS = ("path", "site", "trace", "reference", "route")
+_PATH_KEYS = ("path", "site", "trace", "reference", "route", "file")
 _BACKSLASH_CURE = "between double quotes a backslash starts an escape; write paths with /"
 
 
@@ -42,7 +42,7 @@ def _read_text(path: Path) -> str:
         raise InputError(f"{path}: {error.strerror}; give the path of a TOML file") from None
     if len(data) > _MOST_BYTES:
         raise InputError(f"{path}: over {_MOST_BYTES:,} bytes; give the path of a TOML file")
-    encoding = marked_encoding(data) or likely_encoding(data)
+    encoding = encoding_of(data)
     refusal = InputError(f"{path}: not UTF-8 text; save it as UTF-8")
     if encoding == "cp1252" and not _looks_western(re.sub(rb"(?m)(^|\s)#.*", b"", data)):
         raise refusal
@@ -54,14 +54,18 @@ def _read_text(path: Path) -> str:
 
 
 def _looks_western(data: bytes) -> bool:
-    """Other scripts come in runs of high bytes, and damaged UTF-8 has some whole characters."""
+    """Whether text that is not UTF-8 is likely to be in Windows-1252.
+
+    Other scripts show as runs of high bytes. Damaged UTF-8 still has some valid characters.
+    """
     return not re.search(rb"[\x80-\xff]{3}", data) and data.decode(errors="ignore").isascii()
 
 
 def _parse(path: Path, text: str) -> dict[str, Any]:
     # "archive\new" is valid TOML, but holds a line break where a folder was meant.
     keys = "|".join(_PATH_KEYS)
-    escaped = rf'(?m)^[ \t]*(?:archive\.)?(?:{keys})[ \t]*=[ \t]*"(?:[^"\\\n]|\\\\)*\\[bfnrt]'
+    start = r"(?m)^(?:[^#\n]*[{,])?[ \t]*"  # of a line, or of a key in an inline table
+    escaped = rf'{start}(?:archive\.)?(?:{keys})[ \t]*=[ \t]*"(?:[^"\\\n]|\\\\)*\\[bfnrt]'
     if found := re.search(escaped, text):
         number = text.count("\n", 0, found.end()) + 1
         raise InputError(f"{path}: line {number}: {_BACKSLASH_CURE}")
@@ -104,7 +108,9 @@ def _explain(error: ErrorDetails, schema: dict[str, Any]) -> str:
     wanted = error["msg"].replace("Input should", "it should", 1)
     if error["type"] in ("model_type", "dict_type", "model_attributes_type"):
         wanted = "it should be a table of keys"
-    return f"{key}: found {str(error['input'])[:60]!r}, but {wanted[0].lower()}{wanted[1:]}"
+    given = str(error["input"])
+    found = "a URL" if "://" in given else repr(given[:60])  # a URL may hold a password
+    return f"{key}: found {found}, but {wanted[0].lower()}{wanted[1:]}"
 
 
 def _walk(

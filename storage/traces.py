@@ -8,18 +8,21 @@ import polars as pl
 
 from leakflow.schemas.errors import ArchiveError, TraceError
 from leakflow.schemas.site import Archive
+from leakflow.schemas.units import elapsed_unit
 from leakflow.storage.readers import AmbiguousFile, Table, open_table, reading, sniff_columns
-
-_NOT_SECONDS = ("ms", "msec", "us", "µs", "min", "h")
 
 
 def read_trace(path: Path, time: str | None = None, sensors: Sequence[str] = ()) -> pl.DataFrame:
-    """Return the seconds and those sensors; or, if the file lacks them, its own columns."""
+    """Return the column `time`, in seconds, and the sensors' columns.
+
+    If the file lacks them, return the columns that it has, so that an error can suggest those.
+    """
     try:
         with reading(path, "a trace"):
             if time and sensors:
                 table = open_table(path, Archive(path=path.name, time=time), None, sensors)
                 if time in table.found and len(table.found) > 1 and len(frame := _collect(table)):
+                    _require_seconds(table, time)
                     return frame
             return _own_columns(path)
     except AmbiguousFile as doubt:  # a test file has no keys to settle it
@@ -39,13 +42,18 @@ def _own_columns(path: Path) -> pl.DataFrame:
     frame = _collect(open_table(path, Archive(path=path.name, time=seconds), None, numbers))
     if seconds == time:
         return frame
-    return frame.with_columns(pl.lit(None, pl.Datetime).alias(time))  # not seconds
+    return frame.with_columns(pl.lit(None, pl.Datetime).alias(time))  # marks it as clock time
 
 
 def _collect(table: Table) -> pl.DataFrame:
-    if (unit := table.units.get(table.time, "")).lower() in _NOT_SECONDS:
-        raise TraceError(f"{table.path}: column '{table.time}' is in {unit}; export it in seconds")
+    _require_seconds(table, table.units.get(table.time, ""))
     return table.rows([name for name in table.numbers if name in table.found]).collect()
+
+
+def _require_seconds(table: Table, heading: str) -> None:
+    unit, length_s = elapsed_unit(heading)
+    if length_s != 1:
+        raise TraceError(f"{table.path}: column '{table.time}' is in {unit}; export it in seconds")
 
 
 def trace_digest(path: Path) -> str:

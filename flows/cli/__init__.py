@@ -1,4 +1,9 @@
-"""The `leakflow` command. Each of its commands imports what it needs, so that help is quick."""
+"""The `leakflow` command.
+
+The modules that are imported below define the commands and their options. The other modules here
+do the work of the commands that need no flow. A command imports those only when it runs, so that
+`--help` is quick.
+"""
 
 import os
 import sys
@@ -16,6 +21,7 @@ from leakflow.flows.cli import (
     simulate,
 )
 from leakflow.flows.runtime import environment, workers
+from leakflow.flows.runtime.outcome import printable
 from leakflow.schemas.errors import InputError, LeakflowError
 
 app = App(
@@ -62,9 +68,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (LeakflowError, OSError) as error:
-        for line in str(error).splitlines():
-            print(f"error: {line}", file=sys.stderr)
+        for line in str(error).splitlines():  # a message may quote any text from a user's file
+            print(f"error: {printable(line)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        print("Interrupted. What was published stands; run again to finish.", file=sys.stderr)
+        print("Interrupted. The results so far are kept; run again to finish.", file=sys.stderr)
         return 130

@@ -1,5 +1,7 @@
 """What the commands share."""
 
+import shlex
+import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,7 +14,7 @@ if TYPE_CHECKING:
     from leakflow.flows.runtime.outcome import SiteOutcome
 
 RESULTS = "leakflow-results"
-Out = Annotated[str, Parameter(help="The result store.")]
+Out = Annotated[str, Parameter(help="The result store: a folder, or s3://BUCKET/PREFIX.")]
 Sites = Annotated[list[Path], Parameter(name="SITE", help="Site files.")]
 Dask = Annotated[
     str | None, Parameter(help="The address of a Dask scheduler, whose workers then do the work.")
@@ -23,7 +25,7 @@ Dask = Annotated[
 def checked_input(
     sites: Sequence[Path], out: str, needs_archive: bool = True, dask: str | None = None
 ) -> Iterator[None]:
-    """Refuse wrong site files before Prefect is even imported. Its server starts meanwhile."""
+    """Check the site files before the slow import of Prefect, while its server is starting."""
     from leakflow.flows.runtime.cluster import check_address
     from leakflow.flows.runtime.server_process import early_start
 
@@ -34,6 +36,12 @@ def checked_input(
 
         with checked(sites, Store.at(out), needs_archive):
             yield
+
+
+def shell_word(path: Path | str) -> str:
+    """Return a path as it must be typed in a command, in quotes if it needs them."""
+    # Windows' shells do not know single quotes, and a backslash there is no escape.
+    return subprocess.list2cmdline([path]) if sys.platform == "win32" else shlex.quote(str(path))
 
 
 def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str, table: str = "leaks") -> int:
@@ -50,6 +58,6 @@ def run_flow(flow: Callable[[], Sequence["SiteOutcome"]], out: str, table: str =
         except RunFailed as failure:
             outcomes = failure.outcomes
     print_outcomes(outcomes)
-    print(f"The results are in {out}; `leakflow show {table} --out {out}` lists them.")
+    print(f"The results are in {out}; `leakflow show {table} --out {shell_word(out)}` lists them.")
     print(f"The report is {out.rstrip('/')}/{FLEET_PAGE}")
     return int(any(outcome.errors for outcome in outcomes))

@@ -1,11 +1,13 @@
-"""What `check` says of a district. It needs none of the mains' dense models."""
+"""What `check` says of a district."""
 
 from datetime import date
 
 import polars as pl
 
+from leakflow.flows.cli.checkup import Checkup, baseline_prefix
 from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.notes import Note
+from leakflow.schemas.phrases import counted
 from leakflow.schemas.site import FirstDay, Period, Site
 from leakflow.schemas.units import DAY_S
 from leakflow.tasks.detection.district.stage import ASSESSED_LEAK_SHARE
@@ -23,34 +25,35 @@ from leakflow.tasks.wording.site_units import flow_in_site_units
 
 
 def check_district_readings(
-    district: District, blocks: pl.DataFrame, recorded: list[date]
-) -> tuple[list[str], list[str], list[str]]:
-    """Return the lines, the likely mistakes and the warnings, from a sample of recorded days."""
-    site, lines, warnings = district.site, [], []
-    problems = [*rare_readings(district, blocks)]
-    for period in () if problems else site.baseline:
-        which = f"In the baseline from {period.start.astimezone(site.zone):%Y-%m-%d}: "
-        which *= len(site.baseline) > 1
+    district: District, blocks: pl.DataFrame, recorded: list[date], checkup: Checkup
+) -> None:
+    """Add what the sampled blocks of each baseline show. `recorded` has all the archive's days."""
+    site = district.site
+    if too_rare := [*rare_readings(district, blocks)]:
+        checkup.problems += too_rare
+        return
+    for period in site.baseline:
+        prefix = baseline_prefix(site, period)
         readings = baseline_readings(district, blocks, period)
         found = district_mistakes(district, readings, period)
         if isinstance(period, FirstDay):
-            warnings.append(
+            checkup.warnings.append(
                 "One day shows little of a district's demand and pressures. "
                 "Add a [baseline] of two to four weeks in which no leak began."
             )
         elif (days := _recorded_days(site, period, recorded)) < FEWEST_BASELINE_DAYS - 0.5:
             found.append(
-                f"The baseline covers {days:.3g} days of the archive. A district needs "
-                f"{FEWEST_BASELINE_DAYS} to show each day of the week twice; lengthen or move it."
+                f"The baseline covers {counted(round(days, 2), 'day')} of the archive. A district "
+                f"needs {FEWEST_BASELINE_DAYS} to show each day of the week twice; "
+                "lengthen or move it."
             )
         if (net_kg_s := known_mean(district.net_inflow_kg_s(readings)).sum()) > 0:
             daily_m3 = net_kg_s * DAY_S / district.density_kg_m3
-            lines.append(
-                f"{which}Customers and leakage take {flow_in_site_units(net_kg_s, site)} in the "
+            checkup.lines.append(
+                f"{prefix}Customers and leakage take {flow_in_site_units(net_kg_s, site)} in the "
                 f"baseline, or {daily_m3:,.0f} m3 a day."
             )
-        problems += [which + problem for problem in found]
-    return lines, problems, warnings
+        checkup.problems += [prefix + problem for problem in found]
 
 
 def _recorded_days(site: Site, period: Period, recorded: list[date]) -> float:
@@ -67,7 +70,7 @@ def district_obstacles(district: District) -> dict[str, Note | None]:
 
 def describe_district(district: District) -> list[str]:
     """Return what a district can and cannot see, and what it means that a day is assessed."""
-    settings, loggers = district.site.detection, len(district.gauges)
+    settings = district.site.detection
     is_set = "assessed_leak_share" in settings.model_fields_set
     share = settings.assessed_leak_share if is_set else ASSESSED_LEAK_SHARE
     sees = [
@@ -84,12 +87,13 @@ def describe_district(district: District) -> list[str]:
             "a leak that grows as slowly as the demand changes with the seasons",
             "the difference between a leak, a new customer and an inlet meter that reads high",
         ]
-    parts = len(district.sections)
+    lines = ["This site is a district: most of its water goes to customers without a meter."]
+    if len(district.sections) > 1:
+        lines[0] += f" Its meters cut it into {len(district.sections)} sections."
+    if len(district.gauges) and not district.site.pipes:
+        lines.append("Its pressure sensors are not used until it has pipes.")
     return [
-        "This site is a district: most of its water goes to customers without a meter."
-        + f" Its meters cut it into {parts} sections." * (parts > 1),
-        *["Its pressure sensors are not used until it has pipes."]
-        * bool(loggers and not district.site.pipes),
+        *lines,
         "It can see:",
         *(f"  {text}" for text in sees),
         "It cannot see:",

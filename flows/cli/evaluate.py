@@ -6,7 +6,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from leakflow.flows.cli.common import RESULTS, Dask, Out, Sites, checked_input, run_flow
-from leakflow.schemas.errors import InputError
+from leakflow.schemas.errors import InputError, check_period
 from leakflow.schemas.evaluation import TrialGrid
 
 Numbers = Annotated[tuple[float, ...], Parameter(consume_multiple=True)]
@@ -50,11 +50,9 @@ def evaluate(
     """
     grid = TrialGrid(sizes, positions, noise, runs, seed)
     if replay:
-        from leakflow.storage.plan import Request
-
         if grid.noise != TrialGrid.noise:
-            raise InputError("--noise: a replay has the archive's own; leave it out")
-        Request(first, last)  # which refuses days in the wrong order
+            raise InputError("--noise: a replay uses the archive's own noise; leave --noise out")
+        check_period(first, last)
         with checked_input(sites, out, dask=dask):
             from leakflow.flows.replay import replay as flow
 

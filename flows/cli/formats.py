@@ -22,7 +22,7 @@ def as_json(table: pl.DataFrame) -> str:
 
 
 def as_csv(table: pl.DataFrame) -> str:
-    """Return CSV in which text stays text."""
+    """Return CSV in which no text cell can be taken for a formula."""
     flat = _flat(table).with_columns(pl.col(pl.String).str.replace(_FORMULA_START, "'${1}"))
     return flat.write_csv(datetime_format="%Y-%m-%dT%H:%M:%S%.f%:z").rstrip("\n")
 

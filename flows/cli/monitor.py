@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from leakflow.flows.cli.common import RESULTS, Dask, Out, Sites, checked_input, run_flow
-from leakflow.schemas.errors import InputError, LeakflowError
+from leakflow.schemas.errors import InputError, LeakflowError, check_period
 
 
 def demo(
@@ -27,8 +27,7 @@ def demo(
     with early_start():
         from leakflow.flows.cli.simulation import make_demo_site
 
-        folder = "_demo-site" if example == "main" else f"_demo-{example}"
-        site_file, scenario = make_demo_site(Path(out) / folder, example)
+        site_file, scenario = make_demo_site(out, example)
         status = backfill([site_file], out=out)
     for leak in scenario.leaks:
         print(f"The simulated leak is on pipe {leak.pipe}, at {leak.position_m:,.0f} m.")
@@ -49,7 +48,9 @@ def nightly(sites: Sites, /, *, day: date | None = None, out: Out = RESULTS) -> 
 
     store, status = Store.at(out), 0
     with ExitStack() as stack:
-        # Nobody may be watching, so the flow meets the same trouble, alerts, and runs the rest.
+        # A scheduled run has nobody to read an error. So after a failed check the flow runs all the
+        # same: it meets the problem again, sends an alert, and diagnoses the other sites. Only a
+        # first try by hand, with one wrong site file and nowhere to send alerts, stops here.
         try:
             stack.enter_context(checked_input(sites, out))
         except (LeakflowError, OSError) as error:
@@ -90,9 +91,7 @@ def backfill(
     force
         Redo the days even if nothing changed.
     """
-    from leakflow.storage.plan import Request
-
-    Request(first, last)  # which refuses days in the wrong order
+    check_period(first, last)
     with checked_input(sites, out, dask=dask):
         from leakflow.flows import monitoring
 
@@ -122,7 +121,7 @@ def transient(tests: Tests, /, *, out: Out = RESULTS) -> int:
     from leakflow.storage.valve_tests import load_tests
 
     Store.at(out).check()
-    load_tests(tests)  # wrong files are refused before Prefect is even imported
+    load_tests(tests)  # refuses wrong files before the slow import of Prefect
     from leakflow.flows.transient import transient as flow
 
     return run_flow(lambda: flow(tests, out), out)

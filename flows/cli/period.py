@@ -9,10 +9,10 @@ from leakflow.flows.cli.formats import as_csv
 from leakflow.flows.runtime.outcome import printable
 from leakflow.flows.runtime.reporting import last_errors
 from leakflow.flows.runtime.workers import WORKERS
-from leakflow.schemas.errors import InputError, LeakflowError
+from leakflow.schemas.errors import InputError, LeakflowError, check_period
 from leakflow.schemas.site import Site
 from leakflow.storage.manifest import load_manifest
-from leakflow.storage.selection import check_period, site_name
+from leakflow.storage.selection import site_name
 from leakflow.storage.store import SiteStore, Store
 from leakflow.tasks.reporting.period_account import (
     ACCOUNT_TABLES,
@@ -30,7 +30,7 @@ _NUMBER_LIKE = r"^(\d[\d\s.,:/eE%-]*)$"
 
 
 def write_period_report(store: Store, first: date | None, last: date | None) -> int:
-    """Write the page and the CSV, and print their gist. Return 1 if a site's results are damaged.
+    """Write the page and the CSV, and print a summary. Return 1 if a site is damaged.
 
     An open end of the period is the first or last day on which any site has results.
     """
@@ -40,13 +40,14 @@ def write_period_report(store: Store, first: date | None, last: date | None) -> 
         sites = store.sites()
         loaded = dict(zip(map(site_name, sites), pool.map(_load, sites), strict=True))
     results = [one for one in loaded.values() if isinstance(one, SiteResults)]
-    problems = {name: one for name, one in loaded.items() if isinstance(one, Exception)}
-    failures = {name: one for name, one in loaded.items() if isinstance(one, str)}
-    if problems and not results:
-        raise LeakflowError("\n".join(map(str, problems.values())))
+    damaged = {name: one for name, one in loaded.items() if isinstance(one, Exception)}
+    never_succeeded = {name: one for name, one in loaded.items() if isinstance(one, str)}
+    if damaged and not results:
+        raise LeakflowError("\n".join(map(str, damaged.values())))
     first, last = _period(store, [day for one in results for day in result_days(one)], first, last)
     accounts = [site_account(one, first, last) for one in results]
-    accounts += [unread_account(name, str(why)) for name, why in (problems | failures).items()]
+    missing = damaged | never_succeeded
+    accounts += [unread_account(name, str(why)) for name, why in missing.items()]
     path = f"report/periods/{first}_{last}"
     store.write_file(f"{path}.html", period_page(accounts, first, last).encode())
     table = period_table(accounts, first, last)
@@ -55,11 +56,11 @@ def write_period_report(store: Store, first: date | None, last: date | None) -> 
     store.write_file(f"{path}.csv", f"{as_csv(table)}\n".encode("utf-8-sig"))
     for sentence in period_summary(accounts):
         print(sentence)
-    for name, why in (problems | failures).items():
+    for name, why in missing.items():
         print(printable(f"Warning: {name} is missing from the account. {why}"))
     print(f"The account is {store.root}/{path}.html")
     print(f"Its figures are in {store.root}/{path}.csv")
-    return int(bool(problems))
+    return int(bool(damaged))
 
 
 def _load(store: SiteStore) -> SiteResults | Exception | str | None:

@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 
 from leakflow.schemas.errors import InputError, suggest
+from leakflow.schemas.phrases import listed
 from leakflow.schemas.resolution import Resolution, Verdict
 from leakflow.storage.manifest import load_manifest, publish
 from leakflow.storage.resolutions import add_resolution, load_resolutions
@@ -52,7 +53,7 @@ def resolve(
             pipes = {name: drawn["length_m"] for name, drawn in manifest.settings["pipes"].items()}
             resolution = replace(
                 resolution,
-                pipe=_checked(pipe or leak["pipe"], position_m, pipes),
+                pipe=_checked_pipe(pipe or leak["pipe"], position_m, pipes),
                 position_m=position_m,
             )
         add_resolution(site, resolution)
@@ -60,10 +61,14 @@ def resolve(
     return resolution
 
 
-def _checked(pipe: str | None, position_m: float, lengths_m: dict[str, float]) -> str:
+def _checked_pipe(pipe: str | None, position_m: float, lengths_m: dict[str, float]) -> str:
+    """Return the pipe that the position is on, or raise InputError."""
+    if not lengths_m:
+        raise InputError("--position-m: the site has no pipes; describe the place in --note")
     if pipe is None and len(lengths_m) > 1:
         raise InputError(
-            f"--position-m: the leak has no pipe yet; add --pipe with one of {', '.join(lengths_m)}"
+            "--position-m: the leak has no pipe yet; "
+            f"add --pipe with one of {listed(lengths_m, most=30)}"
         )
     pipe = pipe or next(iter(lengths_m))
     if pipe not in lengths_m:

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from leakflow.flows.cli.common import RESULTS, Out
+from leakflow.flows.runtime.outcome import printable
 from leakflow.schemas.resolution import Verdict
 
 First = Annotated[date | None, Parameter(name="--from", help="The first day, as YYYY-MM-DD.")]
@@ -98,7 +99,6 @@ def resolve(
         Any text.
     """
     from leakflow.flows.cli import resolving
-    from leakflow.flows.runtime.outcome import printable
     from leakflow.flows.runtime.reporting import write_report
     from leakflow.storage.store import Store
 

@@ -11,6 +11,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from leakflow.flows.cli.common import RESULTS, Dask, Out, Sites
+from leakflow.flows.runtime.outcome import printable
 from leakflow.schemas.errors import InputError
 
 
@@ -31,9 +32,9 @@ def serve(
     cron
         When the nightly run starts, by each site's clocks.
     port
-        Of the Prefect server on loopback that is started if none is configured.
+        The port of the Prefect server that is started on loopback if none is configured.
     name
-        Of the deployments. By default it is made from --out.
+        The name of the deployments. By default it is made from --out.
     """
     if not 0 < port < 65_536:
         raise InputError(f"--port {port}: give a number from 1 to 65535")
@@ -44,12 +45,12 @@ def serve(
     from leakflow.storage.store import Store
 
     cluster.check_address(dask)
-    serving.last_slot(cron, "UTC", datetime.now(UTC))
+    serving.last_slot(cron, "UTC", datetime.now(UTC))  # refuses a wrong --cron
     out = cluster.absolute_store(out)
     name = name or serving.default_name(out)
     zones, problems = serving.sites_by_zone([path.absolute() for path in sites], Store.at(out))
     for line in "\n".join(problems).splitlines():
-        print(f"warning: {line}", file=sys.stderr)
+        print(f"warning: {printable(line)}", file=sys.stderr)
     # Windows stops a service with SIGBREAK.
     for stop in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGINT)):
         signal.signal(stop, signal.default_int_handler)
@@ -69,7 +70,6 @@ def test_alert(
 ) -> int:
     """Send a test message to every destination of alerts, and say which took it."""
     from leakflow.flows.runtime.destinations import DEFAULT_VARIABLE, destinations_of
-    from leakflow.flows.runtime.outcome import printable
     from leakflow.storage.site_files import load_sites
 
     status, loaded = 0, load_sites(sites, needs_archive=False)

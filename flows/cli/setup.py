@@ -5,6 +5,8 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from leakflow.flows.runtime.outcome import printable
+
 
 def init(
     archive: Annotated[
@@ -36,7 +38,6 @@ def init(
 ) -> int:
     """Write a site file to fill in, from an archive's columns or an EPANET model."""
     from leakflow.flows.cli.site_draft import archive_at, write_draft
-    from leakflow.flows.runtime.outcome import printable
 
     place = archive_at(archive, url_env, table, query)
     for line in write_draft(place, out, epanet, encoding, sensors, timezone, route):
@@ -47,7 +48,6 @@ def init(
 def check(site: Annotated[Path, Parameter(help="A site file.")], /) -> int:
     """Check a site file against its readings, and say which methods it allows."""
     from leakflow.flows.cli.site_check import check_site
-    from leakflow.flows.runtime.outcome import printable
 
     checkup = check_site(site)
     verdict = [f"Likely mistake: {problem}" for problem in checkup.problems]

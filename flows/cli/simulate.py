@@ -1,7 +1,9 @@
 """`simulate`."""
 
-import shlex
 from pathlib import Path
+
+from leakflow.flows.cli.common import shell_word
+from leakflow.flows.runtime.outcome import printable
 
 
 def simulate(
@@ -21,13 +23,12 @@ def simulate(
         Replaces the scenario's seed.
     """
     from leakflow.flows.cli.simulation import simulate_site
-    from leakflow.flows.runtime.outcome import printable
 
     site_file, simulated = simulate_site(site, out, scenario, seed)
     print(f"Simulated {simulated.duration_h:g} h in {simulated.mode} mode, seed {simulated.seed}.")
     for leak in simulated.leaks:
-        place = f" on pipe {printable(leak.pipe)}, at {leak.position_m:,.0f} m" * bool(leak.pipe)
+        place = f" on pipe {printable(leak.pipe)}, at {leak.position_m:,.0f} m" if leak.pipe else ""
         print(f"  A leak of {leak.rate_kg_s:g} kg/s{place}, from hour {leak.start_h:g}.")
     print(f"The truth is in {out / 'truth'}.")
-    print(f"`leakflow backfill {shlex.quote(str(site_file))}` diagnoses the archive.")
+    print(f"`leakflow backfill {shell_word(site_file)}` diagnoses the archive.")
     return 0

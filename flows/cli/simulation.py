@@ -1,14 +1,14 @@
 """Simulate a site into a folder: an archive, a site file that reads it, and the truth."""
 
+import re
 from importlib import resources
 from itertools import chain
 from pathlib import Path
 
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Scenario
-from leakflow.schemas.site import Site
+from leakflow.schemas.site import LONGEST_NAME, Site
 from leakflow.schemas.site_changes import without_changes
-from leakflow.storage.files import S3_SCHEME
 from leakflow.storage.simulated import ARCHIVE_PATH, SimulationFolder
 from leakflow.storage.store import Store
 from leakflow.storage.toml_files import load_toml
@@ -32,13 +32,16 @@ def simulate_site(
 ) -> tuple[Path, Scenario]:
     """Write the simulation, and return its site file and scenario.
 
-    The suffix keeps its results apart from the real site's in a store that they share.
+    `name_suffix` is added to the site's name, so that the simulation can share a store with the
+    real site.
     """
     if seed is not None and seed < 0:
         raise InputError(f"--seed {seed} is negative; give 0 or more")
+    if re.fullmatch(r"\w{2,}:", next(iter(out.parts), "")):  # such as s3://, but not C:/
+        raise InputError("--out: a simulation is written to a local folder; give one")
     real, folder = load_toml(site_file, Site), SimulationFolder(out)
     if gaps := real.metering_gaps():
-        raise _located(site_file, gaps)
+        raise _error_in(site_file, gaps)
     folder.check_apart(real, site_file)
     real = without_changes(real)
     scenario = load_toml(scenario_file, Scenario) if scenario_file else None
@@ -52,8 +55,8 @@ def simulate_site(
         days = simulate(site, scenario)
         first_day = next(days)  # an impossible scenario shows here, before anything is written
     except InputError as error:
-        raise _located(scenario_file or site_file, str(error).splitlines()) from None
-    name = site.name[: 80 - len(name_suffix)] + name_suffix
+        raise _error_in(scenario_file or site_file, str(error).splitlines()) from None
+    name = site.name[: LONGEST_NAME - len(name_suffix)] + name_suffix
     folder.claim(site.model_copy(update={"name": name}), scenario)
     for day in chain([first_day], days):
         folder.add_table(f"archive/{day.day}", day.readings)
@@ -63,15 +66,15 @@ def simulate_site(
     return folder.site_file, scenario
 
 
-def make_demo_site(folder: Path, example: str = "main") -> tuple[Path, Scenario]:
-    """Write an example site and its archive, and return the site file and the truth.
+def make_demo_site(out: str, example: str = "main") -> tuple[Path, Scenario]:
+    """Write an example site and its archive, and return its site file and scenario.
 
-    `folder` lies in the store. For a store on S3, a local folder stands in.
+    They go into the store `out`. If that is on S3, they go into the local folder leakflow-demo.
     """
-    out = folder.parent
-    if is_remote := out.parts[:1] == ("s3:",):  # a Path has lost one of the two slashes
-        folder = Path("leakflow-demo", folder.name)
-    Store.at(S3_SCHEME + "/".join(out.parts[1:]) if is_remote else str(out)).check()
+    store = Store.at(out)
+    store.check()
+    parent = store.root if isinstance(store.root, Path) else Path("leakflow-demo")
+    folder = parent / ("_demo-site" if example == "main" else f"_demo-{example}")
     examples = resources.files("leakflow.conf") / "examples"
     with (
         resources.as_file(examples / f"{_EXAMPLES[example]}.toml") as site_file,
@@ -80,5 +83,5 @@ def make_demo_site(folder: Path, example: str = "main") -> tuple[Path, Scenario]
         return simulate_site(site_file, folder, scenario_file, name_suffix="")
 
 
-def _located(path: Path, problems: list[str]) -> InputError:
+def _error_in(path: Path, problems: list[str]) -> InputError:
     return InputError("\n".join(f"{path}: {problem}" for problem in problems))

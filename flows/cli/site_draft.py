@@ -2,21 +2,27 @@
 
 import glob
 import os
+import re
 import tomllib
 from pathlib import Path
-from zoneinfo import available_timezones
+from typing import Any
 
 from pydantic import ValidationError
 
-from leakflow.schemas.archive import Archive
-from leakflow.schemas.errors import InputError, suggest
+from leakflow.flows.cli.common import shell_word
+from leakflow.schemas.archive import Archive, known_zone
+from leakflow.schemas.base import reasons_of
+from leakflow.schemas.errors import InputError
+from leakflow.schemas.phrases import counted
+from leakflow.schemas.site import LONGEST_NAME
+from leakflow.schemas.survey import Survey
 from leakflow.storage.epanet import read_epanet
 from leakflow.storage.files import S3_SCHEME
 from leakflow.storage.route_files import RouteFile
 from leakflow.storage.sensor_table import read_sensor_table
 from leakflow.storage.survey import survey_archive
 from leakflow.tasks.setup.complete_draft import complete_site, remaining_problems
-from leakflow.tasks.setup.draft import MARK, Survey, draft_site, lone_meter, open_questions
+from leakflow.tasks.setup.draft import MARK, draft_site, lone_meter, open_questions
 from leakflow.tasks.setup.epanet import carry_over
 from leakflow.tasks.setup.route_draft import draft_from_route
 
@@ -30,9 +36,9 @@ def archive_at(
         return None
     try:
         return Archive.model_validate({key: text for key, text in given.items() if text})
-    except ValidationError as error:  # its own text would repeat a URL
-        reasons = (problem["msg"].removeprefix("Value error, ") for problem in error.errors())
-        raise InputError("\n".join(reasons).replace("url_env", "--url-env")) from None
+    except ValidationError as error:
+        reasons = "\n".join(reasons_of(error))
+        raise InputError(re.sub(r"'?url_env'?", "--url-env", reasons)) from None
 
 
 def write_draft(
@@ -55,11 +61,12 @@ def write_draft(
         raise InputError(
             "give a file, folder or glob of readings, or --url-env, or --epanet with --sensors"
         )
-    if timezone and timezone not in (zones := available_timezones()):
-        raise InputError(
-            f"--timezone: '{timezone}' is not known; {suggest(timezone, sorted(zones))}"
-        )
-    survey = Survey({}, {}) if archive is None else _survey(archive, site_file.parent)
+    if timezone:
+        try:
+            known_zone(timezone)
+        except ValueError as error:
+            raise InputError(f"--timezone: {error}") from None
+    survey = Survey() if archive is None else _survey(archive, site_file.parent)
     listed = read_sensor_table(sensors, encoding) if sensors else []
     network = carry_over(read_epanet(epanet, encoding), listed) if epanet else None
     if route:
@@ -68,44 +75,51 @@ def write_draft(
             lines.route(), _relative(str(route), site_file.parent), lines.names
         )
     is_named = site_file.stem != "site"
-    name = (site_file.stem if is_named else site_file.resolve().parent.name or "site")[:80]
+    name = (site_file.stem if is_named else site_file.resolve().parent.name or "site")[
+        :LONGEST_NAME
+    ]
     notes = survey.notes + (network.notes if network else [])
     if network and listed:
         text, assumptions = complete_site(name, timezone, survey, network)
-        notes += assumptions + remaining_problems(tomllib.loads(text))
+        content = _parsed(text, site_file)
+        notes += assumptions + remaining_problems(content)
+        found = f"{counted(len(content['sensors']), 'sensor')} from {sensors}"
     else:
-        text = draft_site(name, survey, network)
+        text = draft_site(name, survey, network, timezone)
+        content = _parsed(text, site_file)
         if not network and lone_meter(survey):
             notes.append("With one flow meter, it is drafted as a district that needs no pipes.")
-        text = text.replace(f'\ntimezone = "{MARK}"', f'\ntimezone = "{timezone or MARK}"', 1)
-    content = tomllib.loads(text)
+        columns = counted(len(survey.units), "tag" if "tag" in survey.keys else "column")
+        found = f"{counted(len(content['sensors']), 'likely sensor')} of the archive's {columns}"
     site_file.parent.mkdir(parents=True, exist_ok=True)
     with site_file.open("x", encoding="utf-8") as file:
         file.write(text)
-    columns = f"{len(survey.units)} {'tags' if 'tag' in survey.keys else 'columns'}"
-    which = f"sensors from {sensors}" if listed else f"likely sensors of the archive's {columns}"
-    marked = len(list(open_questions(content)))
-    fill_in = f"Fill in or confirm the {marked} values marked {MARK}, then" if marked else "Next,"
+    next_step = "Next,"
+    if marked := len(list(open_questions(content))):
+        next_step = f"Fill in or confirm the {counted(marked, 'value')} marked {MARK}, then"
     return [
-        f"Wrote {site_file}, with {len(content['sensors'])} {which}.",
+        f"Wrote {site_file}, with {found}.",
         *(f"  {note}" for note in notes),
-        f"{fill_in} run: leakflow check {site_file}",
+        f"{next_step} run: leakflow check {shell_word(site_file)}",
     ]
+
+
+def _parsed(text: str, site_file: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:  # TOML cannot hold the bytes of such a name
+        raise InputError(
+            f"{site_file}: the name of a file or folder that it needs is not UTF-8; rename that"
+        ) from None
 
 
 def _survey(archive: Archive | str, folder: Path) -> Survey:
     """Look into the archive, for a site file in this folder."""
     place = Archive(path=archive) if isinstance(archive, str) else archive
-    contents = survey_archive(place)
-    keys: dict[str, object] = (
-        {"path": _relative(place.path, folder)} if place.path else {"url_env": place.url_env}
-    )
-    keys |= {
-        key: MARK + name if key in contents.guessed else name
-        for key, name in contents.columns.items()
-    }
-    keys |= dict.fromkeys(sorted(contents.unsettled), MARK)
-    return Survey(keys, contents.units, contents.first_day, contents.notes, contents.sources)
+    survey = survey_archive(place)
+    where = {"path": _relative(place.path, folder)} if place.path else {"url_env": place.url_env}
+    survey.keys = {**where, **survey.keys}
+    return survey
 
 
 def _relative(archive: str, folder: Path) -> str:

@@ -12,7 +12,7 @@ import polars as pl
 
 from leakflow.schemas.errors import ArchiveError
 from leakflow.schemas.site import Archive, in_utc
-from leakflow.schemas.units import is_unit
+from leakflow.schemas.units import elapsed_unit, is_unit
 from leakflow.storage.readers.clock import read_clock
 from leakflow.storage.readers.grid import MISSHAPEN, Grid
 from leakflow.storage.readers.header import (
@@ -30,9 +30,9 @@ from leakflow.storage.readers.quality import good_among
 from leakflow.storage.readers.table import Table, joined
 from leakflow.storage.readers.zones import zone_in_cell
 
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "min": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}
 _START_WORD = re.compile(r"(?i)start|begin|^date|^time$|^t0")
-_ELAPSED_BELOW = 20_000  # a first count that is neither an epoch nor a spreadsheet's day
+# A column that starts below this is elapsed time: it is too small for an epoch or a serial date.
+_ELAPSED_BELOW = 20_000
 
 
 def described(table: Table, header: Header, layout: Layout) -> Table:
@@ -61,10 +61,9 @@ def table_of(
     """Return a `described` table with its rows."""
     if not layout.clocks:
         return table
-    needed = {index for where in layout.at.values() for index in where} | {
-        *layout.qualities.values()
-    }
-    needed = needed.union(*(clock.columns for clock in layout.clocks))
+    needed = {*layout.qualities.values()}.union(
+        *layout.at.values(), *(clock.columns for clock in layout.clocks)
+    )
     frame = grid.load(sorted(needed)).with_row_index("row", grid.first_number)
     frame = frame.filter(pl.any_horizontal(pl.col(map(str, needed)).is_not_null()))
     if frame[str(layout.clocks[0].column)].dtype == pl.String:
@@ -91,6 +90,8 @@ def _on_clock(
     settings: Archive,
     zone: ZoneInfo | None,
 ) -> Table:
+    """Return the table of the columns whose times are in one clock."""
+
     def place(row: int) -> str:
         return f"{table.path}: {grid.row_word} {frame['row'][row]}"
 
@@ -99,7 +100,7 @@ def _on_clock(
     times, stated, unused = _written_times(frame, clock), {*table.stated}, [*table.unused]
     bad: dict[str, pl.Series] = {}
     for name in cells.keys() & {*table.numbers}:
-        if times.dtype == pl.String:  # the units' row of an export that was joined on
+        if times.dtype == pl.String:  # an appended export repeats its row of units
             loose = cells[name].filter(~times.str.contains(r"\d").fill_null(False)).drop_nulls()
             stated |= {
                 (name, u) for u in loose.str.strip_chars("()[]").unique().head(20) if is_unit(u)
@@ -117,7 +118,8 @@ def _on_clock(
             else:
                 bad[name] = ~quality.is_in(good).fill_null(True)
     offsets_s, label = None, clock_label(grid.header, clock)
-    if (elapsed := _elapsed(times, grid, label, settings, zone, table.path, place)) is not None:
+    heading = _clock_heading(grid.header, clock)
+    if (elapsed := _elapsed(times, grid, heading, settings, zone, table.path, place)) is not None:
         times = elapsed
     elif zone and clock.zone is not None:
         zone, offsets_s = _stated_in_cells(frame[str(clock.zone)], settings, zone, place)
@@ -141,7 +143,6 @@ def _on_clock(
 
 def clock_label(header: Header, clock: Clock) -> str:
     """Return all that the header says of a clock, and any line above it on the zone."""
-    names = [header.names[index] for index in clock.date_and_time or (clock.column,)]
     lines = (" ".join(filter(None, row)) for row in header.preamble)
     above = [
         line
@@ -149,7 +150,13 @@ def clock_label(header: Header, clock: Clock) -> str:
         if len(line) < 200
         and (ZONE_WORD.search(line) or re.search(r"(?i)times?\w* (are )?in ", line))
     ]
-    return " ".join([*names, *(header.units.get(name, "") for name in names), *above[:1]]).strip()
+    return " ".join([_clock_heading(header, clock), *above[:1]]).strip()
+
+
+def _clock_heading(header: Header, clock: Clock) -> str:
+    """Return the names of a clock's columns, and their units."""
+    names = [header.names[index] for index in clock.date_and_time or (clock.column,)]
+    return " ".join([*names, *(header.units.get(name, "") for name in names)])
 
 
 def _written_times(frame: pl.DataFrame, clock: Clock) -> pl.Series:
@@ -181,13 +188,17 @@ def _stated_in_cells(
 def _elapsed(
     times: pl.Series,
     grid: Grid,
-    label: str,
+    heading: str,
     settings: Archive,
     zone: ZoneInfo | None,
     path: Path,
     place: RowNamer,
 ) -> pl.Series | None:
-    """Return times that count from a start, or that only a step above the header gives."""
+    """Return the times of a column of elapsed time; None if the column is of another kind.
+
+    The start is `archive.start`, or stands above the header. LabVIEW may leave the column empty,
+    and give X0 and Delta_X above the header instead.
+    """
     above = {
         folded(row[0]): [*filter(None, row[1:])] for row in grid.header.preamble if any(row[1:])
     }
@@ -206,17 +217,16 @@ def _elapsed(
         else times.cast(pl.Float64, strict=False)
     )
     is_small = counts.count() and abs(counts.drop_nulls()[0]) < _ELAPSED_BELOW
-    if (
-        start := settings.start
-        or (_start_above(grid.header, settings, zone, path) if is_small else None)
-    ) is None:
+    start = settings.start
+    if start is None and is_small:
+        start = _start_above(grid.header, zone, path)
+    if start is None:
         return None
-    unit = next((word for word in re.split(r"[\W_]+", label.lower()) if word in _SECONDS), "")
-    since_us = (counts * _SECONDS.get(unit, 1.0) * 1e6).round().cast(pl.Int64, strict=False)
+    since_us = (counts * elapsed_unit(heading)[1] * 1e6).round().cast(pl.Int64, strict=False)
     return (since_us + round(in_utc(start, zone).timestamp() * 1e6)).cast(pl.Datetime("us", "UTC"))
 
 
-def _start_above(header: Header, settings: Archive, zone: ZoneInfo, path: Path) -> datetime | None:
+def _start_above(header: Header, zone: ZoneInfo, path: Path) -> datetime | None:
     """Return the start that the lines above the header give, in one line or in two."""
     lines = [
         " ".join(filter(None, row)) for row in header.preamble if row and _START_WORD.search(row[0])
@@ -236,7 +246,7 @@ def _start_above(header: Header, settings: Archive, zone: ZoneInfo, path: Path) 
 def _without_repeated_headers(
     path: Path, grid: Grid, frame: pl.DataFrame, needed: Sequence[int], time: int
 ) -> pl.DataFrame:
-    """Exports that were joined repeat their header, and must all have the same columns."""
+    """Drop the header rows of appended exports. Refuse one that has other columns."""
     names, repeats = [folded(name) for name in grid.header.names], []
     suspects = frame.filter(
         pl.col(str(time)).str.contains(r"^[-+]?\d[\d\W]").not_().fill_null(True)
@@ -258,7 +268,7 @@ def _without_repeated_headers(
 
 def _check_shape(frame: pl.DataFrame, at: dict[str, list[int]], place: RowNamer) -> None:
     misshapen = frame[MISSHAPEN]
-    if misshapen.sum() > max(len(frame) / 5, 1):  # the rest may fit only by chance
+    if misshapen.sum() > max(len(frame) / 5, 1):  # then even the other rows may be misaligned
         raise ArchiveError(
             f"{place(misshapen.arg_true()[0])}: this row and many others do not have the header's "
             "number of cells; name every column, and separate decimal commas with semicolons"

@@ -12,10 +12,12 @@ from leakflow.storage.readers.dates import read_written
 from leakflow.storage.readers.numbers import RowNamer
 from leakflow.storage.readers.problems import AmbiguousFile
 
-EARLIEST, LATEST = datetime(1971, 1, 1), datetime(2200, 1, 1)  # beyond: a clock that was not set
+# A time outside these limits comes from a clock that was never set.
+EARLIEST, LATEST = datetime(1971, 1, 1), datetime(2200, 1, 1)
 
 _US_PER_TICK = {"epoch-s": 1e6, "epoch-ms": 1e3, "epoch-us": 1.0, "epoch-ns": 1e-3}
 _DAYS_AT_1970 = {"serial": 25_569.0, "julian": 2_440_587.5}  # a spreadsheet's days, and SQLite's
+# The formats in which a time is a plain number.
 COUNTS = (*_US_PER_TICK, *_DAYS_AT_1970)
 _FORMATS = ("day-first", "month-first", "year-first", *COUNTS)
 _DAY_US = 86_400e6
@@ -50,10 +52,9 @@ def read_clock(
         row = clock["wall"].is_null().arg_true().filter(failed)[0]
         how = f" as '{time_format}'" if time_format else ""
         cause = f"{place(row)}: '{str(cells[row])[:40]}' cannot be read{how} as a date and time"
-        is_count = cells.cast(pl.Float64, strict=False).count()
-        raise AmbiguousFile(
-            cause, _CURE + "; or for elapsed seconds archive.start" * bool(is_count)
-        )
+        if cells.cast(pl.Float64, strict=False).count():
+            raise AmbiguousFile(cause, f"{_CURE}; or for elapsed seconds archive.start")
+        raise AmbiguousFile(cause, _CURE)
     return clock
 
 
@@ -108,7 +109,7 @@ def _by_pattern(cells: pl.Series, pattern: str, path: Path) -> pl.Series:
 
 
 def likely_unit(numbers: pl.Series) -> str | None:
-    """Return the one of COUNTS in which these numbers are times of our age, if there is one."""
+    """Return the one of COUNTS in which these numbers fall between 1990 and 2071, if any."""
     middle = float(numbers.to_frame().select(pl.all().median()).item())
     for unit, tick_us in _US_PER_TICK.items():
         if _LIKELY_US[0] < middle * tick_us < _LIKELY_US[1]:

@@ -23,7 +23,7 @@ SUFFIXES = (*_PLAIN, *_PACKED)
 HIDDEN = (".", "_", "~$")
 _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zX": lzma.open,
 }
 _ZIP = b"PK\x03\x04"
@@ -108,7 +108,7 @@ def _members(whole: Content, unread: list[str]) -> Iterator[Content]:
 
 
 def _within_limit(path: Path, file: IO[bytes], used: int) -> bytes:
-    """Stated sizes may lie, so the unpacking itself stops at the limit."""
+    """Unpack a file, and stop at the size limit. A packed file may state a false size."""
     parts, most = [], problems.MOST_TEXT_BYTES
     while part := file.read(1 << 24):
         if (used := used + len(part)) > most:

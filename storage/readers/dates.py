@@ -16,7 +16,8 @@ _MONTH_NAMES = (
     *("august", "september", "october", "november", "december"),
 )
 _MONTHS = {n[:size]: i for i, n in enumerate(_MONTH_NAMES, 1) for size in (3, 4, 9)}
-_ORDERS = {"day-first": "cba", "month-first": "cab", "year-first": "abc"}  # year, month, day
+# For each order, which of the date's three fields a, b and c are the year, month and day.
+_ORDERS = {"day-first": "cba", "month-first": "cab", "year-first": "abc"}
 _COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)[T _-]?(\d\d):?(\d\d):?(\d\d)"
 _YEAR_LAST = (
     r"^([A-Za-z ]+\d\d?) (\d\d?:\d\d:[\d.]+(?: [A-Za-z\d:+-]+)?) (\d{4})$"  # Java's, and C's
@@ -46,11 +47,11 @@ def read_written(
             return wall.to_frame("wall").with_columns(offset_s=pl.lit(None, pl.Int32))
     starts = range(0, max(len(cells), 1), _ROWS_AT_ONCE)
     parts = pl.concat(_split(cells.slice(start, _ROWS_AT_ONCE), zone) for start in starts)
-    open_rows = parts["is_open"].fill_null(False)
+    unordered = parts["needs_order"].fill_null(False)
     proved = None
     if order not in _ORDERS:
         order = proved = _settle_order(
-            parts.filter(open_rows), cells, open_rows.arg_true(), path, place
+            parts.filter(unordered), cells, unordered.arg_true(), path, place
         )
     wall_times = _wall(parts, order or "day-first")
     _refuse_half_converted(parts, wall_times, cells, place)
@@ -99,12 +100,15 @@ def _split(cells: pl.Series, zone: ZoneInfo) -> pl.DataFrame:
         of_day_us=pl.when(is_known).then(seconds * 1_000_000 + fraction.fill_null(0)),
         offset_s=offset_s.cast(pl.Int32),
         order=fixed_order,
-        is_open=fixed_order.is_null() & number("a").is_not_null() & number("b").is_not_null(),
+        needs_order=fixed_order.is_null() & number("a").is_not_null() & number("b").is_not_null(),
     )
 
 
 def zone_names(zone: ZoneInfo) -> dict[str, int]:
-    """Return the offsets of UTC's names and of the zone's own: elsewhere CST is another zone."""
+    """Return the offset [s] for each name of UTC, and for each of the zone's own abbreviations.
+
+    Other abbreviations are not read, because CST, for example, names several zones.
+    """
     seasons = [datetime(y, month, 15, tzinfo=zone) for y in (2030, 2025) for month in (1, 7)]
     own = {str(t.tzname()).upper(): (t.utcoffset() or timedelta()) for t in seasons}
     return {n: int(t.total_seconds()) for n, t in own.items()} | {"Z": 0, "UTC": 0, "GMT": 0}
@@ -133,7 +137,8 @@ def _settle_order(
     if parts.is_empty():
         return None
     has_short_years = bool((parts["c"] < 100).all())
-    walls = {order: _wall(parts, order) for order in list(_ORDERS)[: 2 + has_short_years]}
+    orders = [order for order in _ORDERS if has_short_years or order != "year-first"]
+    walls = {order: _wall(parts, order) for order in orders}
     only_day = walls["day-first"].is_not_null() & walls["month-first"].is_null()
     only_month = walls["month-first"].is_not_null() & walls["day-first"].is_null()
     most = max(wall.count() for wall in walls.values())
@@ -170,9 +175,12 @@ def _is_in_name(wall: pl.Series, path: Path) -> bool:
 def _refuse_half_converted(
     parts: pl.DataFrame, wall: pl.Series, cells: pl.Series, place: RowNamer
 ) -> None:
-    """A spreadsheet of another locale swaps days 1 to 12 with the month, and leaves the rest."""
+    """Refuse dates that a spreadsheet with another order of day and month has converted.
+
+    It swaps day and month for days 1 to 12, and leaves the later days as text.
+    """
     day = wall.dt.day()
-    left = parts["is_open"] & day.is_not_null()
+    left = parts["needs_order"] & day.is_not_null()
     converted = (parts["order"] == "year-first") & day.is_not_null()
     if not (left.any() and converted.any()):
         return

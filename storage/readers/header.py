@@ -8,6 +8,7 @@ from itertools import pairwise
 
 Rows = Sequence[Sequence[str]]
 
+SAMPLE_ROWS = 200  # of data, from which a column's kind is judged
 HEAD_ROWS = 1000  # room for a preamble that describes every tag
 BLANKS = " \t\r\n\xa0\u2009\u202f\u3000\u200b\ufeff"
 
@@ -54,12 +55,12 @@ def folded(name: str) -> str:
 
 
 def positions(names: Sequence[str], wanted: Sequence[str]) -> dict[str, list[int]]:
-    """Return the columns that bear each wanted name: exactly, or else when folded."""
+    """Return the columns with each wanted name: the exact matches, or else those when `folded`."""
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
     for index, name in enumerate(names):
         exact.setdefault(name, []).append(index)
-        if name not in wanted:  # a column with an owner is not another name's too
+        if name not in wanted:  # an exact match is not also another name's loose match
             loose.setdefault(folded(name), []).append(index)
     return {name: at for name in wanted if (at := exact.get(name) or loose.get(folded(name)))}
 
@@ -116,10 +117,15 @@ def _is_subheader(row: Sequence[str]) -> bool:
 
 
 def _with_subheader(names: Sequence[str], below: Sequence[str]) -> list[str]:
-    """Return a name for each column, where a tag stands over several. Its own goes to the mean."""
+    """Return a name for each column, where a tag stands above columns such as Min, Avg and Max.
+
+    The column of means gets the tag's own name. The others get names such as "FT1 Min".
+    """
     if any(is_number(cell) or is_moment(cell) for cell in below):
         return list(names)
-    names = [*names, *[""] * (len(below) - len(names)) * _is_subheader(below)]
+    names = list(names)
+    if _is_subheader(below):  # the last tag's columns may reach beyond the row of names
+        names += [""] * (len(below) - len(names))
     starts = [i for i, name in enumerate(names) if name and (not i or name != names[i - 1])]
     for first, stop in pairwise([*starts, len(names)]):
         tag, span = names[first], [i for i in range(first, min(stop, len(below))) if below[i]]
@@ -161,15 +167,17 @@ def _name_count(row: Sequence[str]) -> int:
 
 
 def mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
+    """Whether more than half of the cells pass the test."""
     return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
 
 def filled_cells(rows: Rows, index: int) -> list[str]:
+    """Return the cells of one column that are not empty."""
     return [row[index] for row in rows if 0 <= index < len(row) and row[index]]
 
 
 def date_and_time(rows: Rows, index: int) -> tuple[int, int] | None:
-    """Return the columns of the date and the time of day, if that column holds just one."""
+    """Return the columns of the date and the time of day, if `index` is one of such a pair."""
     for date, time in (
         (index, index + 1),
         (index - 1, index),

@@ -7,6 +7,7 @@ from pathlib import PurePosixPath
 
 from leakflow.schemas.site import Archive
 from leakflow.storage.readers.header import (
+    SAMPLE_ROWS,
     TIME_ALONE,
     TIME_WORD,
     Header,
@@ -33,18 +34,17 @@ _ASPECT_WORD = re.compile(
     rf"{TIME_WORD.pattern}|value[xy]?|{QUALITY_WORD.pattern[4:]}|ity|code|[\W_]"
 )
 _EPOCH = re.compile(r"[1-3]\d{9}(\d{3}){0,3}([.,]\d+)?")
-_SAMPLE_ROWS = 200
 
 
 @dataclass
 class Clock:
-    """A column of times, those that complete it, and the columns that it dates."""
+    """A column of times, the columns that complete those times, and the columns that they date."""
 
     column: int
     date_and_time: tuple[int, int] | None = None
-    half: int | None = None  # AM or PM
+    half: int | None = None  # a column of AM and PM
     zone: int | None = None
-    dated: dict[str, list[int]] = field(default_factory=dict)
+    dated: dict[str, list[int]] = field(default_factory=dict)  # as `Layout.at`
 
     @property
     def columns(self) -> set[int]:
@@ -54,12 +54,12 @@ class Clock:
 
 @dataclass
 class Layout:
-    """Columns go by position, and what was asked for by its own name."""
+    """The positions of a table's columns."""
 
-    at: dict[str, list[int]]
+    at: dict[str, list[int]]  # by the name that was asked for; a header may repeat a name
     clocks: list[Clock]  # none if the times were not found
-    qualities: dict[str, int]
-    unused: list[str]
+    qualities: dict[str, int]  # by the name of the readings that they are about
+    unused: list[str]  # describes each unused column that looks like times, zones or qualities
     rivals: list[str]  # columns of times between which the site file must choose
 
 
@@ -80,10 +80,11 @@ def time_columns(names: Sequence[str], sample: Rows) -> list[int]:
     """Return the columns that hold dates. Of a date and a time side by side, the date."""
     found = []
     for index, name in enumerate(names):
-        cells = filled_cells(sample[:_SAMPLE_ROWS], index)
+        cells = filled_cells(sample[:SAMPLE_ROWS], index)
         is_epoch = TIME_WORD.search(name) and mostly(_EPOCH.fullmatch, cells)
-        if is_epoch or (mostly(is_moment, cells) and not mostly(TIME_ALONE.fullmatch, cells)):
-            found += [index] * (not mostly(is_zone, cells))
+        has_dates = mostly(is_moment, cells) and not mostly(TIME_ALONE.fullmatch, cells)
+        if (is_epoch or has_dates) and not mostly(is_zone, cells):
+            found.append(index)
     return found
 
 
@@ -92,7 +93,7 @@ def ticks(sample: Rows, clock: int) -> bool:
     columns = date_and_time(sample, clock) or (clock,)
     cells = [
         tuple(row[i] for i in columns)
-        for row in sample[:_SAMPLE_ROWS]
+        for row in sample[:SAMPLE_ROWS]
         if len(row) > max(columns) and row[clock]
     ]
     return 2 * len({*cells}) > len(cells)
@@ -108,7 +109,7 @@ def layout_of(
     is_dated: bool,
 ) -> Layout:
     """Return where the columns are. `own_sensor` is the one that the file is named after."""
-    names, sample = header.names, sample[:_SAMPLE_ROWS]
+    names, sample = header.names, sample[:SAMPLE_ROWS]
     at = positions(names, [*filter(None, [settings.time]), *numbers, *texts])
     named_time = at.pop(settings.time, []) if settings.time else []
     if not is_dated:
@@ -151,6 +152,7 @@ def _kind(name: str, cells: Sequence[str], is_time: bool) -> str | None:
 
 
 def _value_column(header: Header, sample: Rows, times: set[int]) -> int | None:
+    """Return the column of readings in a file that holds a single sensor, if that is clear."""
     others = [
         i for i, name in enumerate(header.names) if i not in times and not QUALITY_WORD.search(name)
     ]
@@ -162,6 +164,7 @@ def _value_column(header: Header, sample: Rows, times: set[int]) -> int | None:
 
 
 def _stem(name: str) -> str:
+    """Return the tag within a name such as "FT1 Time", "FT1 Value" or "FT1 Quality"."""
     return _ASPECT_WORD.sub("", folded(name))
 
 
@@ -177,7 +180,7 @@ def _own_clocks(
         for i in range(len(names))
         if i not in times and any(map(is_reading, filled_cells(sample, i)))
     ]
-    # Times that stand together, as local and UTC do, are one clock told twice.
+    # Neighbouring time columns, such as local time and UTC, count as one clock.
     groups = [t for n, t in enumerate(times) if not n or any(times[n - 1] < v < t for v in values)]
     is_value_first = bool(values) and values[0] < times[0] and values[-1] < times[-1]
     is_interleaved = len(groups) > 1 and (is_value_first or any(v > groups[-1] for v in values))
@@ -231,6 +234,8 @@ def _qualities(names: Sequence[str], sensors: dict[str, int], settings: Archive)
     for name, index in sensors.items():
         own = by_stem.get(_stem(names[index]) or "\0")
         own = index + 1 if own is None and is_repeated and index + 1 in plain else own
-        if own is not None or for_all:
-            found[name] = own if own is not None else (for_all or [0])[0]
+        if own is not None:
+            found[name] = own
+        elif for_all:
+            found[name] = for_all[0]
     return found

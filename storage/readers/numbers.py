@@ -14,10 +14,11 @@ RowNamer = Callable[[int], str]  # names a row of data, with its file, for a mes
 _OTHER = {".": ",", ",": "."}
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.234 or 1,234
 _TEXT = pl.col("text")
-_STRAY_SHARE = 0.01  # of cells with the other mark: typing slips, which are dropped
+_STRAY_SHARE = 0.01  # fewer cells with the other decimal mark are typing slips, and are dropped
 
 
 def _spelled_with(mark: str) -> str:
+    """Return the pattern of a number with this decimal mark, and any thousands separators."""
     group = f"[{_OTHER[mark]} '\u2019\xa0\u2009\u202f]"
     whole = rf"\d+|[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}}"
     return rf"^[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?$"
@@ -44,7 +45,7 @@ def read_numbers(
     if separator in (",", None) and settings.decimal != "," and all(map(_is_plain, cells.values())):
         return {
             name: _with_reasons(
-                _listed(column, words), _TEXT.cast(pl.Float64, strict=False), settings
+                _with_missing_words(column, words), _TEXT.cast(pl.Float64, strict=False), settings
             )
             for name, column in cells.items()
         }
@@ -69,7 +70,7 @@ def read_numbers(
 def without_unit(cells: pl.Series) -> tuple[pl.Series, str | None]:
     """Return the cells without the unit that nearly every number carries, and that unit.
 
-    A number that carries another stays unreadable, as a dashboard may have scaled it.
+    A number with another unit stays unreadable: a dashboard may switch between kPa and MPa.
     """
     sample = cells.gather_every(max(1, len(cells) // 1000))
     sample = sample.filter(sample.str.contains(r"^[-+]?[.,]?\d"))
@@ -87,14 +88,14 @@ def _is_plain(cells: pl.Series) -> bool:
     return not others.str.contains(r"\d").any()
 
 
-def _listed(cells: pl.Series, words: Sequence[str]) -> pl.DataFrame:
+def _with_missing_words(cells: pl.Series, words: Sequence[str]) -> pl.DataFrame:
     is_listed = _TEXT.str.to_lowercase().is_in(words) if words else pl.lit(False)
     return cells.to_frame("text").with_columns(listed=is_listed)
 
 
 def _classify(cells: pl.Series, words: Sequence[str]) -> pl.DataFrame:
     """Return the text, and under each mark whether the cell can only be read with that one."""
-    text, frame = _TEXT, _listed(cells, words)
+    text, frame = _TEXT, _with_missing_words(cells, words)
     if cells.str.contains("^['(=]|\u2212|-$").any():
         plain = text.str.replace(r"^'|^=\"(.*)\"$", "$1").str.replace(r"^\((\d.*)\)$", "-$1")
         plain = plain.str.replace(r"^(\d.*)-$", "-$1")
@@ -115,6 +116,11 @@ def _decimal_mark(
     separator: str | None,
     place: RowNamer,
 ) -> str:
+    """Return a column's decimal mark, or raise ArchiveError if it is in doubt.
+
+    `counts` has, for each mark, the number of cells that can only be read with that mark.
+    `chosen` is `archive.decimal`.
+    """
     text = column["text"]
 
     def example(rows: pl.Series) -> str:
@@ -141,7 +147,8 @@ def _decimal_mark(
     elif chosen or not either.any():
         return chosen or "."
     else:
-        # Only 1.234 and whole numbers. 998 beside 1.002 would mean thousands; 1002 would not.
+        # The column has only whole numbers and cells like 1.002. If 998 occurs too, the mark may
+        # separate thousands. If 1002 occurs, it does not.
         mark = text.filter(either)[0][-4]
         is_usual = mark == ("," if separator == ";" else ".")
         is_single = not text.str.contains(_OTHER[mark], literal=True).any()

@@ -47,6 +47,7 @@ def parts_of(
     keys: Keys = (),
 ) -> Iterator[Part]:
     """Yield the file's tables. `name` is its name in the archive, if that is another."""
+    read: Callable[..., Table]
     for content in contents_of(path, name, unread):
         with reading(content.path, "a file"):
             form = content.form
@@ -55,9 +56,9 @@ def parts_of(
                 grid, rows = parquet_grid(content, wanted if settings.time else ())
                 grids, read = [grid], partial(open_parquet, content=content, rows=rows)
             elif form == WORKBOOK:
-                grids, read = workbook_grids(content, settings.sheet, wanted), partial(table_of)
+                grids, read = workbook_grids(content, settings.sheet, wanted), table_of
             else:
-                grids, read = [text_grid(content, settings.encoding, wanted)], partial(table_of)
+                grids, read = [text_grid(content, settings.encoding, wanted)], table_of
         for grid in grids:
             if dated := dated_by_keys(grid, keys):
                 yield Part(content, form, dated, partial(table_of, grid=dated))
@@ -87,7 +88,7 @@ def open_table(
     with _cache_lock:
         table, size = _cache.get(key, (None, 0))
     if table is None:
-        time = settings.time or "time" + " " * ("time" in numbers)
+        time = settings.time or ("time " if "time" in numbers else "time")  # not a sensor's name
         names = [key for key, _ in keys]
         given = {text: keys[at[0]][1] for text, at in positions(names, texts).items()}
         own = tuple(text for text in texts if text not in given)
@@ -103,7 +104,10 @@ def open_table(
 def _read(
     empty: Table, settings: Archive, zone: ZoneInfo | None, name: str | None, keys: Keys
 ) -> Table:
-    """Read every part that holds something wanted, and name the others."""
+    """Read every part that holds a wanted column, and list the other parts as unused.
+
+    If no part has one, the likeliest part is read, so that an error can suggest its columns.
+    """
     wanted, unused = [empty.time, *empty.numbers, *empty.texts], list[str]()
     read, idle = list[Table](), list[tuple[Table, Part, Layout]]()
     for part in parts_of(empty.path, settings, wanted, unused, name, keys):
@@ -150,7 +154,7 @@ def _read(
 
 
 def _refuse_rival_sheets(tables: Sequence[Table]) -> None:
-    """Sheets may share the sensors or the time between them, but not both."""
+    """Refuse two sheets that hold the same sensor for mostly the same time."""
     for one, other in combinations(
         [t for t in tables if t.sheet and len(t.numbers) > len(t.texts)], 2
     ):

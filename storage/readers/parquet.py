@@ -18,7 +18,7 @@ from leakflow.storage.readers.cells import clock_label, table_of
 from leakflow.storage.readers.clock import EARLIEST, LATEST
 from leakflow.storage.readers.content import Content
 from leakflow.storage.readers.grid import MISSHAPEN, Grid, tidy_text
-from leakflow.storage.readers.header import Header, Rows, positions, trimmed
+from leakflow.storage.readers.header import SAMPLE_ROWS, Header, Rows, positions, trimmed
 from leakflow.storage.readers.layout import Layout
 from leakflow.storage.readers.numbers import sentinels, without_unit
 from leakflow.storage.readers.parsing import labelled_zone, parse_columns
@@ -67,7 +67,9 @@ def sample_of(rows: pl.LazyFrame) -> Rows:
         else pl.nth(i).cast(pl.String)
         for i, kind in enumerate(schema.dtypes())
     )
-    cells = rows.head(200).with_columns(c.alias(n) for c, n in zip(shown, schema, strict=True))
+    cells = rows.head(SAMPLE_ROWS).with_columns(
+        c.alias(n) for c, n in zip(shown, schema, strict=True)
+    )
     return [list(map(trimmed, row)) for row in cells.collect().rows()]
 
 
@@ -115,9 +117,10 @@ def open_parquet(
     if not is_plain:
         return table_of(table, grid, layout, settings, zone)
     at = {time: clock.column}
-    for name, (at[name], *others) in layout.at.items():
-        if others:
+    for name, indices in layout.at.items():
+        if len(indices) > 1:
             raise ArchiveError(f"{path}: two columns are named '{name}'; rename one")
+        at[name] = indices[0]
     with content.open() as file:
         footer = pq.read_metadata(file)
     table = replace(table, row_count=footer.num_rows)
@@ -125,9 +128,8 @@ def open_parquet(
     written = [n for n in table.numbers if n in at and isinstance(kinds[at[n]], _TEXT)]
     is_in_memory = content.unpacked is not None or _needs_utc(footer.schema.to_arrow_schema())
     left = {name: column for name, column in columns.items() if name != time}
-    scan = Scan(
-        rows, left, sentinels(settings), 8 * footer.num_rows * len(schema) * bool(is_in_memory)
-    )
+    held_bytes = 8 * footer.num_rows * len(schema) if is_in_memory else 0
+    scan = Scan(rows, left, sentinels(settings), held_bytes)
     label = clock_label(grid.header, clock)
     if zone and not written and isinstance(kind, pl.Datetime):
         stated = zone if kind.time_zone else labelled_zone(path, label, settings, zone)
@@ -166,7 +168,7 @@ def _scan(content: Content) -> pl.LazyFrame:
 
 
 def _needs_utc(schema: pa.Schema) -> list[int]:
-    """Return the columns in zones that Polars lacks: offsets such as +05:30, and the newest."""
+    """Return the columns whose zone Polars does not know: an offset like +05:30, or a new zone."""
     zones = (getattr(kind, "tz", None) for kind in schema.types)
     return [
         i
@@ -184,7 +186,7 @@ def _is_unknown_zone(name: str) -> bool:
 
 
 def _is_int96(content: Content, name: str) -> bool:
-    """Spark and Hive write such times in UTC, and say so nowhere."""
+    """Whether a column has the type INT96. Spark and Hive store UTC in it, and state no zone."""
     with content.open() as file:
         return any(
             c.path == name and c.physical_type == "INT96" for c in pq.read_metadata(file).schema

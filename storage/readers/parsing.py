@@ -19,7 +19,7 @@ from leakflow.storage.timestamps import is_newest_first, local_to_utc
 
 
 def labelled_zone(path: Path, label: str, settings: Archive, zone: ZoneInfo) -> ZoneInfo | int:
-    """Return the zone, or the offset, of times that carry none. `archive.timezone` has the say."""
+    """Return the zone, or the offset, of times that carry none. `archive.timezone` comes first."""
     stated = None if settings.timezone else zone_in_label(label, zone)
     if isinstance(stated, str):
         own = '"UTC"' if stated == "UTC" else "that zone's name"
@@ -148,7 +148,7 @@ def _moments(
 def _refuse_dates_alone(
     wall: pl.Series, texts: Sequence[pl.Series], name: str, place: RowNamer
 ) -> None:
-    """Rows of several tags or stations may share a midnight, but a station's own may not."""
+    """Refuse a column whose times of day were lost: each sensor then has many rows at midnight."""
     if not (wall.dt.truncate("1d") == wall).all():
         return
     rows = pl.DataFrame({"wall": wall} | {str(i): text for i, text in enumerate(texts)})

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 import polars as pl
 
 from leakflow.storage.readers.grid import Grid
-from leakflow.storage.readers.header import TIME_ALONE, filled_cells, mostly, trimmed
+from leakflow.storage.readers.header import SAMPLE_ROWS, TIME_ALONE, filled_cells, mostly, trimmed
 from leakflow.storage.readers.layout import time_columns
 
 Keys = tuple[tuple[str, str | None], ...]  # partition columns, with their value in one file
@@ -78,7 +78,7 @@ def last_day_of(keys: Keys) -> date | None:
 
 def dated_by_keys(grid: Grid, keys: Keys) -> Grid | None:
     """Return the grid with the partition's date before its times, if it has only times of day."""
-    names, sample = grid.header.names, grid.sample[:200]
+    names, sample = grid.header.names, grid.sample[:SAMPLE_ROWS]
     if len(fields := _calendar(keys)) < 3 or time_columns(names, sample):
         return None
     clocks = [i for i in range(len(names)) if mostly(TIME_ALONE.fullmatch, filled_cells(sample, i))]
@@ -87,8 +87,8 @@ def dated_by_keys(grid: Grid, keys: Keys) -> Grid | None:
     [clock], day = clocks, f"{date(*fields)} "
 
     def load(columns: Sequence[int]) -> pl.DataFrame:
-        dated = [(day + pl.col(str(clock))).alias(str(clock))] * (clock in columns)
-        return grid.load(columns).with_columns(dated)
+        cells, name = grid.load(columns), str(clock)
+        return cells.with_columns((day + pl.col(name)).alias(name)) if clock in columns else cells
 
     rows = [[day + c if i == clock and c else c for i, c in enumerate(row)] for row in grid.sample]
     return replace(grid, sample=rows, load=load)

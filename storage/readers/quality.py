@@ -11,9 +11,9 @@ _TRUTH = {  # with the words that spreadsheets write in German, French and Spani
     **dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai", "verdadero"), 1),
     **dict.fromkeys(("false", "f", "no", "n", "falsch", "faux", "falso"), 0),
 }
-_CLASSIC_GOOD = range(192, 256)  # OPC DA's
+_OPC_DA_GOOD = range(192, 256)
 _WINCC_GOOD = range(128, 256)  # OPC DA leaves 128 to 191 unused; WinCC takes them from PROFIBUS PA
-_UNIFIED_NOT_GOOD = 1 << 30  # OPC UA's codes from here up are uncertain or bad
+_OPC_UA_NOT_GOOD = 1 << 30  # OPC UA's codes from here up are uncertain or bad
 
 # What a flag's name says of a reading for which the flag is set.
 _NAMES_BAD = re.compile(
@@ -76,9 +76,9 @@ def good_among(qualities: Sequence[str], settings: Archive, column: str) -> tupl
         return tuple(q for q, flag in flags.items() if bool(flag) == wanted) if is_plain else None
     if meaning is not None:
         good += [quality for quality, flag in flags.items() if bool(flag) == meaning]
-    if any(not 0 <= code < _UNIFIED_NOT_GOOD for code in codes.values()):
-        return (*good, *(q for q, code in codes.items() if 0 <= code < _UNIFIED_NOT_GOOD))
+    if any(not 0 <= code < _OPC_UA_NOT_GOOD for code in codes.values()):
+        return (*good, *(q for q, code in codes.items() if 0 <= code < _OPC_UA_NOT_GOOD))
     # Wonderware's own scale has 133 and no 128, and there 0 is good. So 133 alone settles nothing.
-    if any(code in _CLASSIC_GOOD or code == _WINCC_GOOD.start for code in codes.values()):
+    if any(code in _OPC_DA_GOOD or code == _WINCC_GOOD.start for code in codes.values()):
         good += [quality for quality, code in codes.items() if code in _WINCC_GOOD]
     return tuple(good) if good or all(map(_BAD_WORD.match, qualities)) else None

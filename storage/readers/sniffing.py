@@ -8,7 +8,14 @@ from leakflow.schemas.errors import ArchiveError
 from leakflow.schemas.site import Archive
 from leakflow.storage.readers.content import PARQUET
 from leakflow.storage.readers.grid import Grid
-from leakflow.storage.readers.header import TIME_WORD, filled_cells, is_moment, is_reading, mostly
+from leakflow.storage.readers.header import (
+    SAMPLE_ROWS,
+    TIME_WORD,
+    filled_cells,
+    is_moment,
+    is_reading,
+    mostly,
+)
 from leakflow.storage.readers.layout import VALUE_WORD, layout_of, ticks, time_columns
 from leakflow.storage.readers.opening import open_table, parts_of
 from leakflow.storage.readers.partitions import Keys, is_calendar_key
@@ -16,7 +23,6 @@ from leakflow.storage.readers.problems import AmbiguousFile, reading
 from leakflow.storage.readers.table import Table
 
 _UTC = ZoneInfo("UTC")
-_SAMPLE_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,9 @@ def sniff_columns(path: Path, settings: Archive | None = None, keys: Keys = ()) 
     for part in parts_of(path, settings or Archive(path=path.name), [], [], keys=keys):
         if any(part.grid.header.names):
             with reading(path, part.form):
-                found.append((part.grid.header.has_data, _sorted(part.grid, part.form != PARQUET)))
+                found.append(
+                    (part.grid.header.has_data, _columns_by_kind(part.grid, part.form != PARQUET))
+                )
             labels.append(part.grid.sheet or part.content.name.stem)
     if not found:
         raise ArchiveError(f"{path}: no header was found; export it with the columns' names")
@@ -50,8 +58,8 @@ def sniff_columns(path: Path, settings: Archive | None = None, keys: Keys = ()) 
     return replace(parts[0], numbers=numbers, texts=[*dict.fromkeys(texts + given)])
 
 
-def _sorted(grid: Grid, is_text: bool) -> Columns:
-    names, rows = grid.header.names, grid.sample[:_SAMPLE_ROWS]
+def _columns_by_kind(grid: Grid, is_text: bool) -> Columns:
+    names, rows = grid.header.names, grid.sample[:SAMPLE_ROWS]
     cells = {index: filled_cells(rows, index) for index, name in enumerate(names) if name}
     dated = time_columns(names, rows)
     moments = {*dated, *(index for index in cells if mostly(is_moment, cells[index]))}
@@ -61,7 +69,7 @@ def _sorted(grid: Grid, is_text: bool) -> Columns:
         for index in wordy:
             column = later[str(index)]
             cells[index] += (
-                column.filter(column.str.contains(r"^[-+]?[.,]?\d")).head(_SAMPLE_ROWS).to_list()
+                column.filter(column.str.contains(r"^[-+]?[.,]?\d")).head(SAMPLE_ROWS).to_list()
             )
     numbers = [
         index
@@ -88,9 +96,10 @@ def _has_digit(cell: str) -> bool:
 def sniff_table(
     path: Path, settings: Archive | None = None, zone: ZoneInfo = _UTC, keys: Keys = ()
 ) -> Table:
-    """Open a file whose columns are not known; `time`, `numbers` and `texts` sort them.
+    """Open a file whose columns are not known. The table's `time`, `numbers` and `texts` name them.
 
-    If its dates or numbers are ambiguous it has a `doubt`, no span, and at most its texts to read.
+    If the file's dates or numbers are ambiguous, the table has a `doubt` and no span. Then at most
+    its text columns can be read.
     """
     columns = sniff_columns(path, settings, keys)
     known = {"time": columns.time, "timezone": zone.key}

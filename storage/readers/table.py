@@ -28,14 +28,14 @@ class Scan:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """An open file. Columns go by the names that were asked for."""
+    """An open file. Its columns have the names that were asked for, not the file's spellings."""
 
     path: Path
     time: str
     numbers: tuple[str, ...]
     texts: tuple[str, ...]
     columns: tuple[str, ...]  # all that the file has, as it spells them
-    found: frozenset[str]
+    found: frozenset[str]  # those of `time`, `numbers` and `texts` that the file has
     units: dict[str, str] = field(default_factory=dict)
     sheet: str | None = None
     stated: frozenset[tuple[str, str]] = frozenset()  # each column with every unit given for it
@@ -47,7 +47,8 @@ class Table:
     row_count: int = 0
     limits: tuple[datetime, datetime] | None = None
     newest_first: bool = False
-    held: pl.DataFrame = field(default_factory=pl.DataFrame)  # in file order; no time: dropped
+    # The columns that are in memory, in file order. A dropped row has a null time.
+    held: pl.DataFrame = field(default_factory=pl.DataFrame)
     losses: pl.DataFrame = field(default_factory=pl.DataFrame)  # time, reason, count
     scan: Scan | None = None
 
@@ -152,7 +153,7 @@ def joined(parts: Sequence[Table]) -> Table:
 
 
 def named(name: str) -> pl.Expr:
-    """Unlike `pl.col`, takes a name such as '*' literally."""
+    """Return a column by its exact name. `pl.col` would take '*' or '^a$' for a pattern."""
     return pl.selectors.by_name(name).as_expr()
 
 

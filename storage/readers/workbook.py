@@ -43,7 +43,7 @@ def workbook_grids(content: Content, sheet: str | None, wanted: Sequence[str]) -
 
 
 def _check_size(content: Content) -> None:
-    """A sheet is loaded as a full rectangle, so one far-off cell could take all memory."""
+    """Refuse a huge sheet. It is loaded as a rectangle, so one distant cell can fill the memory."""
     path = content.path
     with content.open() as file, zipfile.ZipFile(file) as book:
         size = sum(part.file_size for part in book.infolist())
@@ -51,8 +51,9 @@ def _check_size(content: Content) -> None:
         for name in book.namelist():
             if (name.endswith(".bin") and "worksheets" in name) or name == "content.xml":
                 raise ArchiveError(f"{path}: not an xlsx workbook; save it as xlsx or CSV")
-            is_counted = any(map(_UNADDRESSED.search, _chunks(book, name)))
-            for width, height in (_counted if is_counted else _addressed)(_chunks(book, name)):
+            lacks_addresses = any(map(_UNADDRESSED.search, _chunks(book, name)))
+            sizes = _sizes_by_counting if lacks_addresses else _sizes_by_address
+            for width, height in sizes(_chunks(book, name)):
                 what = "cells from A1 to a sheet's last filled row and column"
                 check_limit(path, width * height, problems.MOST_SHEET_CELLS, what)
 
@@ -66,7 +67,7 @@ def _chunks(book: zipfile.ZipFile, name: str) -> Iterator[bytes]:
             yield whole + mark
 
 
-def _addressed(chunks: Iterator[bytes]) -> Iterator[tuple[int, int]]:
+def _sizes_by_address(chunks: Iterator[bytes]) -> Iterator[tuple[int, int]]:
     """Yield the width and height so far, of a sheet whose cells all give their addresses."""
     width = height = 0
     for cells in filter(None, map(_FILLED_CELL.findall, chunks)):
@@ -75,8 +76,8 @@ def _addressed(chunks: Iterator[bytes]) -> Iterator[tuple[int, int]]:
         yield width, height
 
 
-def _counted(chunks: Iterator[bytes]) -> Iterator[tuple[int, int]]:
-    """The same where a row or a cell without an address follows the one before."""
+def _sizes_by_counting(chunks: Iterator[bytes]) -> Iterator[tuple[int, int]]:
+    """Yield the width and height so far. A row or cell without an address follows the last."""
     width = height = row = column = 0
     for chunk in chunks:
         for tag, attributes in _ROW_OR_CELL.findall(chunk):

@@ -27,7 +27,10 @@ def _seconds(sign: str, hours: str, minutes: str | None) -> int:
 
 
 def zone_in_label(label: str, zone: ZoneInfo) -> ZoneInfo | int | str | None:
-    """Return the zone or the offset that a header states; its words, if they leave a doubt."""
+    """Return the zone or the offset [s] that a header states, or None if it states none.
+
+    If the header is ambiguous, return words that describe it, for an error message.
+    """
     if (region := _REGION.search(label)) and region[0] in _regions():
         return ZoneInfo(region[0])
     if offset := _IN_LABEL.search(label):

@@ -7,7 +7,7 @@ from leakflow.schemas.archive import Archive
 from leakflow.storage.files import S3_SCHEME
 from leakflow.storage.sources.databases import Database, engine_of_file
 from leakflow.storage.sources.delta import DeltaTables
-from leakflow.storage.sources.local import LocalFiles
+from leakflow.storage.sources.local import LocalArchive
 from leakflow.storage.sources.objects import S3Objects
 from leakflow.storage.sources.protocol import Listing, Source
 from leakflow.storage.sources.selection import Selection
@@ -27,4 +27,4 @@ def source_of(settings: Archive, folder: Path, zone: ZoneInfo, selection: Select
     if settings.is_database or engine_of_file(folder / settings.path):
         database = Database(None, folder / settings.path, settings.timeout_s)
         return SqlTable(database, settings, zone, selection)
-    return DeltaTables(LocalFiles(settings.path, selection, folder))
+    return DeltaTables(LocalArchive(settings.path, selection, folder))

@@ -42,7 +42,10 @@ def local_copy(name: str, stamp: str, write: Callable[[IO[bytes]], object]) -> P
 
 
 def _is_whole(path: Path, stamp: str) -> bool:
-    """An object's stamp starts with its size. Other copies are Parquet, which ends in a mark."""
+    """Whether a copy is complete.
+
+    An S3 object's stamp starts with its size. All other copies are Parquet, which ends in PAR1.
+    """
     if (size := stamp.partition("-")[0]).isdigit():
         return path.stat().st_size == int(size)
     with path.open("rb") as file:
@@ -56,7 +59,8 @@ def _make_room(new: Path) -> None:
     # Other processes make room too, and Windows keeps a copy that one of them is reading.
     for path in new.parent.iterdir():
         with suppress(FileNotFoundError, PermissionError):
-            copies += [(path, path.stat())] * (path != new)
+            if path != new:
+                copies.append((path, path.stat()))
     for path, status in sorted(copies, key=lambda copy: -copy[1].st_mtime):
         used_bytes += status.st_size
         if used_bytes > CACHE_BYTES:

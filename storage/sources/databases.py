@@ -56,15 +56,14 @@ def engine_of_file(path: Path) -> str | None:
         if path.is_file():
             with path.open("rb") as file:
                 start = file.read(16)
-            return (
-                SQLITE
-                if start == b"SQLite format 3\0"
-                else DUCKDB * (start[8:12] == b"DUCK") or None
-            )
+            if start == b"SQLite format 3\0":
+                return SQLITE
+            if start[8:12] == b"DUCK":
+                return DUCKDB
     return None
 
 
-def library(name: str) -> Any:
+def sql_library(name: str) -> Any:
     """Return a module of the extra `sql`. They are slow to import, and most sites need none."""
     try:
         return import_module(name)
@@ -130,7 +129,7 @@ class Database:
             raise Refused(
                 f"archive.url_env: {self.url_env} is not set; put the database's URL in it"
             )
-        sqlalchemy = library("sqlalchemy")
+        sqlalchemy = sql_library("sqlalchemy")
         with suppress(sqlalchemy.exc.ArgumentError, ValueError):
             return sqlalchemy.make_url(re.sub(r"^postgres://", "postgresql://", text))
         raise Refused(
@@ -150,7 +149,7 @@ class Database:
             if engine == DUCKDB:
                 # DuckDB would download an extension that a query needs.
                 offline = {"autoinstall_known_extensions": False}
-                connection = library(DUCKDB).connect(str(path), read_only=True, config=offline)
+                connection = sql_library(DUCKDB).connect(str(path), read_only=True, config=offline)
                 stack.enter_context(connection).execute("SET TimeZone = 'UTC'")
                 yield _DuckDbSession(connection)
                 return
@@ -160,7 +159,7 @@ class Database:
             yield _Session(connection)  # closing it rolls back; nothing is ever committed
 
     def _engine(self, url: Any, path: Path | None) -> Any:
-        sqlalchemy = library("sqlalchemy")
+        sqlalchemy = sql_library("sqlalchemy")
         options = {"poolclass": sqlalchemy.NullPool, "pool_logging_name": "archive"}
         for name in ("psycopg", "sqlalchemy.pool.impl.NullPool.archive"):  # they log the host
             logging.getLogger(name).disabled = True
@@ -223,7 +222,7 @@ class _Session:
         return pl.concat(frames or [empty], how="vertical_relaxed")
 
     def tables(self, schema: str | None) -> list[str]:
-        inspector = library("sqlalchemy").inspect(self.connection)
+        inspector = sql_library("sqlalchemy").inspect(self.connection)
         return [*inspector.get_table_names(schema), *inspector.get_view_names(schema)]
 
     def interrupt(self) -> None:
@@ -236,7 +235,7 @@ class _DuckDbSession(_Session):
     """DuckDB's own connection, which gives whole columns at once. It takes PostgreSQL's syntax."""
 
     def rows(self, statement: Any) -> pl.DataFrame:
-        dialect = library("sqlalchemy.dialects.postgresql.base").PGDialect(paramstyle="qmark")
+        dialect = sql_library("sqlalchemy.dialects.postgresql.base").PGDialect(paramstyle="qmark")
         compiled = statement.compile(dialect=dialect)
         values = [compiled.params[name] for name in compiled.positiontup]
         table = self.connection.sql(str(compiled), params=values).to_arrow_table()

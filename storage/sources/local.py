@@ -1,4 +1,4 @@
-"""An archive in local files. Each night lists them all, so the cost of one counts."""
+"""An archive in local files. Every run lists all of them, so the time for each matters."""
 
 # pathlib would take ten times as long as the functions of os.path.
 # ruff: noqa: PTH112, PTH116, PTH118, PTH207
@@ -18,7 +18,7 @@ from leakflow.storage.sources.protocol import Listing
 
 
 @dataclass(frozen=True)
-class LocalFiles(FileSource):
+class LocalArchive(FileSource):
     """Names are relative to `folder`, unless the pattern is absolute."""
 
     folder: Path

@@ -15,7 +15,7 @@ from leakflow.storage.readers.partitions import Keys
 
 @dataclass
 class Listing:
-    """The parts that may hold a site's readings. Of two readings at one time, the later counts."""
+    """The parts that may hold a site's readings. If two have a reading, the later part counts."""
 
     stamps: dict[str, str] = field(default_factory=dict)  # by name; it changes when the part does
     keys: dict[str, Keys] = field(default_factory=dict)  # of parts whose names do not show them

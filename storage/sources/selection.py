@@ -23,7 +23,7 @@ class Selection:
     columns: tuple[str, ...] = ()  # all that the site file names
     since: date | None = None  # no stage uses earlier readings
     forced: tuple[date, date] | None = None  # a database rereads these days, however old they are
-    sample: tuple[date, ...] | None = None  # a database lists only these days, and a few others
+    sample: tuple[date, ...] | None = None  # a database lists only these days and a few more
 
     @classmethod
     def of(cls, site: Site) -> Self:

@@ -93,7 +93,11 @@ class SqlTable:
     def _days(
         self, query: TableQuery, before: Mapping[date, str]
     ) -> Iterator[tuple[date, str | None]]:
-        """Yield each day's stamp. A gap between settled days costs one query, and may be filled."""
+        """Yield each day's stamp, or None for a day without rows.
+
+        A settled day keeps its old stamp. A gap between settled days is searched with one query,
+        because its rows may have been loaded since.
+        """
         day = max(self.selection.since or FIRST_DAY, FIRST_DAY)
         seen = sorted(old for old in before if old >= day)
         while seen and not query.has_rows(seen[0]):  # retention removes the oldest days
@@ -111,13 +115,13 @@ class SqlTable:
                 stamp = _copied(str(day), query.rows(day))
                 is_oldest = len(seen) > 1 and day == seen[0]
                 if stamp and is_oldest and _first_time(stamp) > _first_time(before[day]):
-                    stamp = before[day]  # retention took its start, and its blocks hold the whole
+                    stamp = before[day]  # its first rows expired, but its stored blocks have them
                 yield day, stamp
                 day, follows_rows = day + _DAY, bool(stamp)
 
     def _settled(self, seen: list[date]) -> list[date]:
         """Return the days that are not read again."""
-        # A row from a clock that is years ahead must not end the watch on the real days.
+        # Days in the future come from a wrong clock. They must not move the look-back window.
         newest = max((day for day in seen if day <= date.today()), default=FIRST_DAY)
         first, last = self.selection.forced or (LAST_DAY, FIRST_DAY)
         oldest_watched = newest - timedelta(days=self.settings.lookback_days)

@@ -22,7 +22,7 @@ from leakflow.storage.readers.layout import (
     time_columns,
 )
 from leakflow.storage.readers.parquet import flattened, sample_of
-from leakflow.storage.sources.databases import Database, Refused, library
+from leakflow.storage.sources.databases import Database, Refused, sql_library
 from leakflow.storage.sources.selection import Selection
 from leakflow.storage.sources.sql_times import StoredTimes, stored_times
 
@@ -35,7 +35,7 @@ _NAME_PART = re.compile(r'"((?:[^"]|"")+)"|\[([^\]]+)\]|`([^`]+)`|([^.]+)')
 
 @dataclass(frozen=True)
 class TableQuery:
-    """What a look at a table's first rows has settled."""
+    """How to select a site's rows, as worked out from a sample of the table."""
 
     database: Database
     table: Any  # for SQLAlchemy's FROM
@@ -43,7 +43,7 @@ class TableQuery:
     conditions: tuple[Any, ...]  # that the site's rows meet
     times: StoredTimes | None
     others: tuple[str, ...]  # columns and tags that are not read
-    is_survey: bool
+    is_survey: bool  # for `init`, which has no site file and reads every column
 
     @classmethod
     def of(
@@ -92,11 +92,11 @@ class TableQuery:
 
     def first_day(self, start: date = FIRST_DAY, end: date = LAST_DAY) -> date | None:
         """Return the first day in [start, end) on which the site has rows."""
-        return self._day_of(library("sqlalchemy").func.min(self._time), start, end)
+        return self._day_of(sql_library("sqlalchemy").func.min(self._time), start, end)
 
     def last_day(self) -> date | None:
         """Return the last day on which the site has rows."""
-        return self._day_of(library("sqlalchemy").func.max(self._time), FIRST_DAY, LAST_DAY)
+        return self._day_of(sql_library("sqlalchemy").func.max(self._time), FIRST_DAY, LAST_DAY)
 
     def stray_time(self) -> str | None:
         """Return a time that belongs to no day: one in another form, or from an unset clock."""
@@ -127,18 +127,18 @@ class TableQuery:
     def _select(
         self, columns: Any, conditions: Sequence[Any], limit: int | None = None
     ) -> pl.DataFrame:
-        statement = library("sqlalchemy").select(*columns).select_from(self.table)
+        statement = sql_library("sqlalchemy").select(*columns).select_from(self.table)
         return self.database.rows(statement.where(*self.conditions, *conditions).limit(limit))
 
 
 def _quoted(name: str) -> Any:
-    sqlalchemy = library("sqlalchemy")
+    sqlalchemy = sql_library("sqlalchemy")
     return sqlalchemy.column(sqlalchemy.quoted_name(name, quote=True))
 
 
 def _bound(value: object) -> Any:
     """Return a parameter without a type, so that the database takes it as the column's type."""
-    sqlalchemy = library("sqlalchemy")
+    sqlalchemy = sql_library("sqlalchemy")
     return sqlalchemy.bindparam(None, value, type_=sqlalchemy.types.NullType())
 
 
@@ -156,7 +156,7 @@ def _holds_one_of(seen: pl.Series, values: Sequence[str]) -> Any:
         listed = [spelling for v in values for spelling in (v, v.upper(), v.lower())]
         listed += [text for text in seen.cast(pl.String) if folded(text) in wanted]
     bound = [_bound(value) for value in dict.fromkeys(listed)]
-    return _quoted(seen.name).in_(bound) if bound else library("sqlalchemy").false()
+    return _quoted(seen.name).in_(bound) if bound else sql_library("sqlalchemy").false()
 
 
 def _is_read(name: str, selection: Selection) -> bool:
@@ -189,7 +189,7 @@ def _time_columns(
 
 
 def _table_and_sample(database: Database, settings: Archive) -> tuple[Any, pl.DataFrame]:
-    sqlalchemy = library("sqlalchemy")
+    sqlalchemy = sql_library("sqlalchemy")
 
     def with_sample(table: Any) -> tuple[Any, pl.DataFrame]:
         first_rows = sqlalchemy.select(sqlalchemy.text("*")).select_from(table).limit(_SAMPLE_ROWS)

@@ -6,13 +6,15 @@ from typing import Any
 from pydantic import ValidationError
 
 from leakflow.schemas.errors import suggest
+from leakflow.schemas.phrases import listed
 from leakflow.schemas.site import Site
+from leakflow.schemas.survey import Survey
 from leakflow.tasks.setup.district_mistakes import FEWEST_BASELINE_DAYS
-from leakflow.tasks.setup.draft import Survey, open_questions
+from leakflow.tasks.setup.draft import archive_lines, open_questions
 from leakflow.tasks.setup.epanet import CarriedNetwork
 from leakflow.tasks.setup.toml_lines import comment_lines, network_lines, toml_entry
 
-_MOST_TOLD = 12
+_MOST_LISTED = 12
 
 
 def complete_site(
@@ -26,13 +28,14 @@ def complete_site(
             "the night hours, and the meaning of times without an offset."
         )
     if survey.keys:
-        lines += [*comment_lines(survey.notes), "[archive]"]
-        lines += [*(toml_entry(key, value) for key, value in survey.keys.items()), ""]
+        lines += [*archive_lines(survey), ""]
         absent = [tag for tag in network.sensors if tag not in survey.units]
         notes += [
             f"'{tag}' was not seen in the archive; {suggest(tag, survey.units)}"
-            for tag in absent[:_MOST_TOLD]
+            for tag in absent[:_MOST_LISTED]
         ]
+        if rest := absent[_MOST_LISTED:]:
+            notes.append(f"These were not seen either: {listed(rest, _MOST_LISTED)}.")
     else:
         notes.append("There is no [archive]; add it to diagnose readings. Simulations need none.")
     if survey.first_day and any("demand_m3_s" in keys for keys in network.nodes.values()):
@@ -60,4 +63,4 @@ def remaining_problems(content: dict[str, Any]) -> list[str]:
             ": ".join(filter(None, [".".join(map(str, one["loc"])), one["msg"]]))
             for one in error.errors()
         ]
-    return [f"To do: {text.replace('Value error, ', '')}" for text in problems[:_MOST_TOLD]]
+    return [f"To do: {text.replace('Value error, ', '')}" for text in problems[:_MOST_LISTED]]

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.lifetimes import lifetimes, sensors_during
+from leakflow.schemas.phrases import listed
 from leakflow.schemas.site import Period
 from leakflow.schemas.units import FLOW_UNITS, HOUR_S, PRESSURE_UNITS, TOTAL_UNITS
 from leakflow.tasks.hydraulics.numerics import Floats
@@ -21,14 +22,17 @@ from leakflow.tasks.wording.site_units import flow_in_site_units
 
 # The least that shows the customers' pattern twice on each day of the week.
 FEWEST_BASELINE_DAYS = 14
-# Metered over billed. Bills are good to about 15%, and an old network may lose half of its water.
+# The metered inflow divided by the billed demand: the range that passes, and the narrower range
+# into which a suggested change of unit must bring it.
+# Bills are good to about 15%, and an old network may lose half of its water.
 # The nearest common mistake of unit, L/s for m3/h, is a factor of 3.6.
 _BILLED_RATIOS, _FITTING_RATIOS = (0.5, 2.5), (0.7, 1.7)
 _FLOWS_KG_S = (0.02, 3000.0)  # from a few houses to a city of a million people
 _PRESSURES_M = (5.0, 250.0)  # from too little for a tap, to the most that a street main is made for
-# All the pipes' friction may differ from the drawings by these shares.
+# The heads are compared after scaling all pipes' friction by the best of these relative changes.
 _FRICTION_CHANGES = np.linspace(-0.6, 1.5, 43)
-# What is then left: a logger's height, and a share of the head that is lost on the way to it.
+# A logger's head may then still be off by its unknown mounting height, plus a share of the head
+# that is lost on the way to it.
 _HEAD_SLACK_M, _LOSS_SLACK = 2.0, 0.3
 _FEWEST_RISES = 20  # a flow does not rise for this many hours on end, but a totaliser does
 _MOST_CURES, _MOST_LISTED = 3, 6
@@ -60,7 +64,7 @@ def baseline_readings(district: District, blocks: pl.DataFrame, period: Period) 
 
 
 def district_mistakes(district: District, readings: Readings, period: Period) -> list[str]:
-    """Return the mistakes that a baseline shows. A wrong flow would spoil the test of the heads."""
+    """Return the mistakes that a baseline shows. Heads are tested only if the flows are right."""
     site, start_s = district.site, period.start.timestamp()
     existing = sensors_during(site, lifetimes(site), period.start, period.end)
     is_needed = np.asarray(district.inward.any(axis=1) | district.tank_kg_pa.any(axis=1))
@@ -70,10 +74,12 @@ def district_mistakes(district: District, readings: Readings, period: Period) ->
         if np.isnan(readings.value[:, sensor]).all()
         and (name := district.timeline.name_at(sensor, district.sensors, start_s)) in existing
     }
-    mistakes = [
-        f"No readings of {_listed([*silent.values()])} in the sampled days of the baseline; "
-        "choose another baseline, or drop the sensor."
-    ] * bool(silent)
+    mistakes = []
+    if silent:
+        mistakes.append(
+            f"No readings of {_listed([*silent.values()])} in the sampled days of the baseline; "
+            "choose another baseline, or drop the sensor."
+        )
     if is_needed[[*silent]].any():
         return mistakes
     if of_flows := [*_totalisers(district, readings)] or [*_flows(district, readings)]:
@@ -114,13 +120,12 @@ def _flows(district: District, readings: Readings) -> Iterator[str]:
             )
         elif billed and not _BILLED_RATIOS[0] <= metered / billed <= _BILLED_RATIOS[1]:
             cures = _flow_cures(district, meters, means * inward, metered, billed)
+            fitting = f"The readings would fit {'; or '.join(cures)}. " if cures else ""
             yield (
                 f"The mean net inflow{where} is {flow_in_site_units(metered, site)}, but its "
                 f"customers' demand_m3_s adds up to {flow_in_site_units(billed, site)}. "
-                + f"The readings would fit {'; or '.join(cures)}. "
-                * bool(cures)
-                + f"Check the unit of {named}, that demand_m3_s is in m3/s, and that no inlet or "
-                "outlet lacks a meter."
+                f"{fitting}Check the unit of {named}, that demand_m3_s is in m3/s, and that no "
+                "inlet or outlet lacks a meter."
             )
         elif not billed and not _FLOWS_KG_S[0] <= metered <= _FLOWS_KG_S[1]:
             yield (
@@ -164,8 +169,8 @@ def _heads(model: DistrictNetwork, readings: Readings) -> Iterator[str]:
     is_floating = model.floating[:, :count].any(axis=0)
     is_odd = is_floating & ((pressure_m < _PRESSURES_M[0]) | (pressure_m > _PRESSURES_M[1]))
     if is_odd.any():
-        listed = _listed([f"{names[i]} ({pressure_m[i]:,.1f} m)" for i in np.flatnonzero(is_odd)])
-        yield f"The mean pressure of {listed} is unlikely in a street main. Check the unit."
+        odd = _listed([f"{names[i]} ({pressure_m[i]:,.1f} m)" for i in np.flatnonzero(is_odd)])
+        yield f"The mean pressure of {odd} is unlikely in a street main. Check the unit."
         off_m[is_odd] = np.nan
     for flags in model.floating[:, :count]:  # only the differences between these heads are known
         if (known := flags & np.isfinite(off_m)).any():
@@ -184,11 +189,9 @@ def _heads(model: DistrictNetwork, readings: Readings) -> Iterator[str]:
         advice = "Check the node, its elevation_m, and the unit."
         if are_most:
             advice = "Check the units, the elevations' datum, and each head_m and setting_m."
-        yield (
-            f"The mean head of {_listed(loggers)} is that far from the model's. "
-            + f'The readings would fit unit = "{unit}". ' * bool(unit)
-            + advice
-        )
+        if unit:
+            advice = f'The readings would fit unit = "{unit}". {advice}'
+        yield f"The mean head of {_listed(loggers)} is that far from the model's. {advice}"
 
 
 def _fitting_unit(
@@ -206,5 +209,4 @@ def _fitting_unit(
 
 
 def _listed(names: list[str]) -> str:
-    more = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
+    return listed(names, _MOST_LISTED)

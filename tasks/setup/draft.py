@@ -1,10 +1,10 @@
 """Write a commented site file. Blanks and guesses start with MARK, which no run accepts."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from datetime import date, timedelta
+from datetime import timedelta
 from typing import Any
 
+from leakflow.schemas.survey import Survey
 from leakflow.tasks.setup.district_mistakes import FEWEST_BASELINE_DAYS
 from leakflow.tasks.setup.epanet import CarriedNetwork
 from leakflow.tasks.setup.guessing import SensorGuess, guess_sensor
@@ -21,18 +21,9 @@ _ABOUT_A_DISTRICTS_BASELINE = (
 )
 
 
-@dataclass(frozen=True)
-class Survey:
-    """What a look at an archive found."""
-
-    keys: dict[str, Any]  # of [archive]
-    units: dict[str, str]  # by column or tag; empty where the file states none
-    first_day: date | None = None
-    notes: list[str] = field(default_factory=list)
-    sources: dict[str, dict[str, Any]] = field(default_factory=dict)  # by sensor
-
-
-def draft_site(name: str, survey: Survey, network: CarriedNetwork | None) -> str:
+def draft_site(
+    name: str, survey: Survey, network: CarriedNetwork | None, timezone: str | None = None
+) -> str:
     """Return the text of a site file."""
     day, inlet = survey.first_day, None if network else lone_meter(survey)
     days = FEWEST_BASELINE_DAYS if inlet else 1
@@ -42,11 +33,11 @@ def draft_site(name: str, survey: Survey, network: CarriedNetwork | None) -> str
         f'# "{MARK}text" is a guess: correct it, or delete the {MARK} to accept it.',
         "# Then run `leakflow check` on this file.",
         toml_entry("name", name),
-        toml_entry("timezone", MARK, 'of the site\'s clocks, such as "Europe/Oslo" or "UTC"'),
+        toml_entry(
+            "timezone", timezone or MARK, 'of the site\'s clocks, such as "Europe/Oslo" or "UTC"'
+        ),
         "",
-        *comment_lines(survey.notes),
-        "[archive]",
-        *(toml_entry(key, value) for key, value in survey.keys.items()),
+        *archive_lines(survey),
         "",
         *(_ABOUT_A_DISTRICTS_BASELINE if inlet else _ABOUT_A_BASELINE),
         "[baseline]",
@@ -56,6 +47,14 @@ def draft_site(name: str, survey: Survey, network: CarriedNetwork | None) -> str
         *(_district_layout(survey, inlet) if inlet else _layout(survey, network)),
     ]
     return "\n".join(lines) + "\n"
+
+
+def archive_lines(survey: Survey) -> list[str]:
+    """Return the [archive] table, with its guesses and blanks marked."""
+    keys = {k: MARK + value if k in survey.guessed else value for k, value in survey.keys.items()}
+    keys |= dict.fromkeys(sorted(survey.unsettled), MARK)
+    entries = (toml_entry(key, value) for key, value in keys.items())
+    return [*comment_lines(survey.notes), "[archive]", *entries]
 
 
 def lone_meter(survey: Survey) -> str | None:
@@ -94,7 +93,7 @@ def _layout(survey: Survey, network: CarriedNetwork | None) -> list[str]:
 
 
 def open_questions(table: dict[str, Any], within: str = "") -> Iterator[str]:
-    """Yield, with its key and cure, each value of a site file that is still marked."""
+    """Yield a message for each value in a site file that still starts with MARK."""
     for key, value in table.items():
         if isinstance(value, dict):
             yield from open_questions(value, f"{within}{key}.")
@@ -128,14 +127,14 @@ def _sensors(survey: Survey, inlet: str | None = None) -> list[str]:
     """Return the lines of [sensors]. A district without pipes has an `inlet`, and no nodes."""
     lines, others = [], []
     node = {} if inlet else {"node": MARK}
-    is_numbered = all(name.isdigit() for name in survey.units)  # then any may be a sensor
+    is_numbered = all(name.isdigit() for name in survey.units)  # then any tag may be a sensor
     for name, stated in survey.units.items():
         source = survey.sources.get(name, {})
         remark = f"the file says {stated}" if stated else ""
-        if (
-            guess := guess_sensor(name, stated)
-            or (SensorGuess("", "", False) if is_numbered or name == inlet else None)
-        ) is None:
+        guess = guess_sensor(name, stated)
+        if guess is None and (is_numbered or name == inlet):
+            guess = SensorGuess(measures="", unit="", is_unit_sure=False)
+        if guess is None:
             others.append(
                 "# " + toml_entry(name, {"measures": MARK, **node, "unit": MARK} | source)
             )
@@ -149,7 +148,7 @@ def _sensors(survey: Survey, inlet: str | None = None) -> list[str]:
         lines.append(toml_entry(name, keys | source, remark))
     if others:
         lines.append(
-            "# These look like no sensor that leakflow uses. Remove the # from any that is."
+            "# These do not look like sensors that leakflow uses. To use one, remove its #."
         )
     if len(others) > _MOST_OTHERS:
         others[_MOST_OTHERS:] = [f"# ... and {len(others) - _MOST_OTHERS:,} more."]

@@ -13,19 +13,22 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from leakflow.schemas.epanet import EpanetModel, ListedSensor, ModelLink, ModelPump, ModelValve
+from leakflow.schemas.phrases import listed
+from leakflow.schemas.routes import MEAN_DEGREE_M
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradient
 from leakflow.tasks.hydraulics.links import Pump
 from leakflow.tasks.setup.epanet_sensors import SensorPlacer
 
 Tables = dict[str, dict[str, Any]]
 
+# A site file has only Darcy-Weisbach roughness. Each pipe gets the roughness that gives the model's
+# head loss at this speed, which is typical of water mains.
 MATCHED_SPEED_M_S = 1.0
 _ROUGHEST = 0.099  # of the diameter; a site file allows a tenth
 _VALVE_ROUGHNESS_M = 1e-4
 _SHORTEST_VALVE_M = 0.1
-_CURVE_TOLERANCE = 0.05  # of its fall, as far as a site's pump_curve is trusted
-_DEGREE_M = 111_195.0
-_NAMED = 12
+_CURVE_TOLERANCE = 0.05  # of a pump curve's range of head; a site's pump_curve is trusted that far
+_MOST_LISTED = 12
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,8 @@ def carry_over(model: EpanetModel, listed_sensors: Sequence[ListedSensor] = ()) 
     pipes, unmatched = {}, []
     for name, link in model.links.items():
         pipes[name], is_matched = _pipe(model, link)
-        unmatched += [name] * (not is_matched)
+        if not is_matched:
+            unmatched.append(name)
     ends = [
         (keys["from"], keys["to"]) for table in (pipes, pumps, valves) for keys in table.values()
     ]
@@ -70,23 +74,23 @@ def carry_over(model: EpanetModel, listed_sensors: Sequence[ListedSensor] = ()) 
         if name in nodes:
             nodes[name]["pump_curve"] = curve
             nodes[name].pop("dead_end", None)
-    _place(model, nodes, pipes)
+    _add_coordinates(model, nodes, pipes)
     parts = _part_count(ends, list(nodes))
     kept = {name: model.nodes[name] for name in nodes}
     placer = SensorPlacer(model, nodes, pipes, pumps | valves)
     sensors = {sensor.name: placer.place(sensor) for sensor in listed_sensors}
 
-    def without(measures: tuple[str, ...], names: Iterable[str]) -> list[str]:
+    def lacking(measures: tuple[str, ...], names: Iterable[str]) -> list[str]:
         equipped = {keys["node"] for keys in sensors.values() if keys["measures"] in measures}
         return [name for name in names if name not in equipped]
 
     reservoirs = {name: node for name, node in kept.items() if node.kind == "reservoir"}
     remarks: dict[str, Iterable[str]] = {
-        "Sources need an inflow meter": without(
+        "Sources need an inflow meter": lacking(
             ("inflow", "outflow"),
             [*reservoirs, *(n for n, node in kept.items() if n in curves or node.demand_m3_s < 0)],
         ),
-        "Tanks need their level in [sensors]": without(
+        "Tanks need their level in [sensors]": lacking(
             ("level", "pressure"), (n for n, node in kept.items() if node.kind == "tank")
         ),
         "Demands are unmetered means, whose pattern is learnt; remove any that has a meter": (
@@ -103,7 +107,7 @@ def carry_over(model: EpanetModel, listed_sensors: Sequence[ListedSensor] = ()) 
         "Ends without a demand are taken as sealed (dead_end)": (
             name for name, node in nodes.items() if "dead_end" in node
         ),
-        "The head across these is unknown; a gauge on each side helps": (
+        "The head across these pumps and valves is unknown; a gauge on each side helps": (
             name for name, keys in (pumps | valves).items() if len(keys) == 2
         ),
         "Open and throttling valves are pipes with the same loss": (
@@ -115,7 +119,8 @@ def carry_over(model: EpanetModel, listed_sensors: Sequence[ListedSensor] = ()) 
         "No roughness gives the model's loss to 5% in these; they have the nearest": unmatched,
         "Emitters are left out": model.emitters,
     }
-    notes = [f"{text}: {listed}." for text, names in remarks.items() if (listed := _list(names))]
+    shown = {text: listed(names, _MOST_LISTED) for text, names in remarks.items()}
+    notes = [f"{text}: {names}." for text, names in shown.items() if names]
     if model.has_controls:
         notes.append("Controls and rules are left out; the readings show what the devices do.")
     if model.formula != "D-W" or any(link.minor_loss for link in model.links.values()):
@@ -133,12 +138,6 @@ def carry_over(model: EpanetModel, listed_sensors: Sequence[ListedSensor] = ()) 
     return CarriedNetwork(fluid, nodes, pipes, pumps, valves, notes, sensors)
 
 
-def _list(names: Iterable[str]) -> str:
-    names = list(names)
-    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return ", ".join(names[:_NAMED]) + more
-
-
 def _node(model: EpanetModel, name: str, degree: int) -> dict[str, Any]:
     node = model.nodes[name]
     keys: dict[str, Any] = {"elevation_m": node.elevation_m}
@@ -154,7 +153,7 @@ def _node(model: EpanetModel, name: str, degree: int) -> dict[str, Any]:
 
 
 def _pipe(model: EpanetModel, link: ModelLink) -> tuple[dict[str, Any], bool]:
-    """Return a pipe that loses what the link does at the matched speed, and whether it can."""
+    """Return a pipe with the link's head loss at MATCHED_SPEED_M_S, and whether the two agree."""
     diameter_m, length_m = link.diameter_m, link.length_m
     flow_m3_s = MATCHED_SPEED_M_S * math.pi * diameter_m**2 / 4
     minor_m = link.minor_loss * MATCHED_SPEED_M_S**2 / (2 * GRAVITY_M_S2)
@@ -221,15 +220,15 @@ def _parabola(
         true_m = heads[0] - (heads[0] - heads[1]) * (dense / flows[1]) ** power
     else:
         true_m = np.interp(dense, flows, heads)
-    if len(points) == 2:  # a site's two points would start level
+    if len(points) == 2:  # a site's curve through only two points would be flat at zero flow
         flows, heads = dense[::10], true_m[::10]
     curve = {"flow_m3_s": flows.tolist(), "head_m": heads.tolist()}
     misfit_m = np.abs(Pump.through(flows, heads).head_loss(dense)[0] + true_m).max()
     return curve if misfit_m <= _CURVE_TOLERANCE * np.ptp(heads) else None
 
 
-def _place(model: EpanetModel, nodes: Tables, pipes: Tables) -> None:
-    """Add coordinates: as degrees only if the pipes are about as long as that would make them."""
+def _add_coordinates(model: EpanetModel, nodes: Tables, pipes: Tables) -> None:
+    """Add the coordinates: as lon and lat if, read as degrees, they give the pipes' lengths."""
     at = {name: position for name in nodes if (position := model.nodes[name].position)}
     courses = {
         name: [at[link.start], *model.vertices.get(name, []), at[link.end]]
@@ -243,7 +242,7 @@ def _place(model: EpanetModel, nodes: Tables, pipes: Tables) -> None:
         )
         for name, course in courses.items()
     }
-    ratios = [degrees[name] * _DEGREE_M / model.links[name].length_m for name in courses]
+    ratios = [degrees[name] * MEAN_DEGREE_M / model.links[name].length_m for name in courses]
     points = [*at.values(), *(point for course in courses.values() for point in course)]
     on_globe = all(abs(x) <= 180 and abs(y) <= 90 for x, y in points)
     in_degrees = on_globe and bool(ratios) and 0.4 < np.median(ratios) < 1.5

@@ -5,6 +5,7 @@ from typing import Any, get_args
 
 from pydantic import ValidationError
 
+from leakflow.schemas.base import reasons_of
 from leakflow.schemas.epanet import EpanetModel, ListedSensor
 from leakflow.schemas.errors import InputError, suggest
 from leakflow.schemas.site import Sensor
@@ -16,7 +17,7 @@ _METER_PIPE_M = 1.0  # short enough to lose no head that a gauge could read
 
 @dataclass
 class SensorPlacer:
-    """Places sensors, and changes the tables where a sensor needs that."""
+    """Places sensors in the site file's tables. Its three lists record what to tell the user."""
 
     model: EpanetModel
     nodes: dict[str, dict[str, Any]]
@@ -43,8 +44,7 @@ class SensorPlacer:
         try:
             Sensor.model_validate(keys)
         except ValidationError as error:
-            reason = error.errors()[0]["msg"].removeprefix("Value error, ")
-            raise InputError(f"{sensor.row}: {reason}") from None
+            raise InputError(f"{sensor.row}: {reasons_of(error)[0]}") from None
         if keys["measures"] in ("inflow", "outflow"):
             self.nodes[keys["node"]].pop("dead_end", None)
         if keys["measures"] == "outflow" and self.nodes[keys["node"]].pop("demand_m3_s", None):
@@ -85,7 +85,8 @@ class SensorPlacer:
         for end, measures in ((link.start, "inflow"), (link.end, "outflow")):
             is_only_link = sum(end in (other.start, other.end) for other in links.values()) == 1
             if self.model.nodes[end].kind == "reservoir" and is_only_link:
-                self.towards_reservoirs += [sensor.name] * (measures == "outflow")
+                if measures == "outflow":
+                    self.towards_reservoirs.append(sensor.name)
                 return {"measures": measures, "node": end}
         pipe = name if name in self.pipes else self._pipe_after(name)
         ends = self.pipes[pipe]["from"], self.pipes[pipe]["to"]

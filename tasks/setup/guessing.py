@@ -15,7 +15,8 @@ from leakflow.schemas.units import (
     plain_unit,
 )
 
-# A head may count from the datum, and gallons may be imperial.
+# The user must confirm these units even if the file states them. A head may count from the datum,
+# gallons may be imperial, and the shortest names have other meanings.
 _DOUBTFUL = {*HEAD_M, "MGD", "gal", "t", "ML", "L"}
 _FLOW = re.compile(
     r"\b(f|f[iq]?t|fi|fq|fm|q|qin|qout)\b|flow|caudal|debit|durchfluss|vazao|portata"
@@ -25,8 +26,8 @@ _PROBES = {
     "temperature": re.compile(r"\b(t[it]?t|ti|te|tin|tout|temp)\b|temperat"),
     "density": re.compile(r"\b(di?t|rho|dens)\b|densi|dichte"),
 }
-_OF_THE_LOGGER = re.compile(r"(?i)^ptemp|panel|batt|internal|ambient|enclosure|cabinet")
-_EXTREME = re.compile(r"[ _](Min|Max|Std\w*|Quality|Status)$")
+_LOGGER_HEALTH = re.compile(r"(?i)^ptemp|panel|batt|internal|ambient|enclosure|cabinet")
+_NOT_THE_MEAN = re.compile(r"[ _](Min|Max|Std\w*|Quality|Status)$")
 _LEVEL = re.compile(r"\b(li?t|level|nivel|niveau)\b|fullstand")
 _IN = re.compile(r"\b(q?in|inlet|inflow|supply|source|upstream|entrada|entree|zulauf)\b")
 _OUT = re.compile(r"\b(q?out|outlet|outflow|delivery|offtake|downstream|salida|sortie|ablauf)\b")
@@ -42,7 +43,7 @@ class SensorGuess:
 
     @property
     def is_measure_sure(self) -> bool:
-        """Whether the unit settles it; no unit says which way a flow runs."""
+        """Whether the stated unit shows what it measures. No unit tells inflow from outflow."""
         return self.measures in ("pressure", *_PROBES) and self.is_unit_sure
 
 
@@ -66,12 +67,13 @@ def guess_sensor(name: str, stated_unit: str = "") -> SensorGuess | None:
     unit = next(filter(None, map((UNITS_BY_SPELLING | WITHOUT_DATUM).get, spellings)), "")
     words = " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", unaccented)).lower()
     is_sure = stated in UNITS_BY_SPELLING and unit not in _DOUBTFUL
-    if _OF_THE_LOGGER.search(name) or _EXTREME.search(name):
+    if _LOGGER_HEALTH.search(name) or _NOT_THE_MEAN.search(name):
         return None
     if not stated and unit in TOTAL_UNITS and len(unit) < 3 and unit != "m3":
-        unit = ""
+        unit = ""  # a name that ends in "t" or "L" rarely means tonnes or litres
     if not stated and unit in UNITS_BY_QUANTITY["temperature"] and len(parts[-1]) == 1:
-        unit *= bool(_PROBES["temperature"].search(words))  # a last letter may only count pumps
+        # A final C or F may be only a label, as in "Pump C".
+        unit = unit if _PROBES["temperature"].search(words) else ""
     for quantity, pattern in _PROBES.items():
         if unit in UNITS_BY_QUANTITY[quantity] or (not unit and pattern.search(words)):
             return SensorGuess(quantity, unit, is_sure)

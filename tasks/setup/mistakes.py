@@ -12,13 +12,15 @@ from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sensors import conversion
 from leakflow.tasks.setup.symptoms import Examiner
 
-_CASES = 48
+_CASES = 48  # blocks that are examined, spread over the baseline
 _MOST_MISTAKES = 4
 _MOST_CURES = 4
-_MOST_TO_SWAP = 20
-_AS_GOOD = 0.15  # of misfit: roughness as drawn is seldom nearer than this
-_TIED = 0.03
-_CURED = (9, 0)
+_MOST_TO_SWAP = 20  # with more sensors of one kind, their pairs are too many to try
+# These two are differences in `Examiner.misfit`, and are engineering judgement. The drawings'
+# roughness is seldom right to 15%, so a cure that fits worse than the best by less is also listed.
+_AS_GOOD = 0.15
+_TIED = 0.03  # cures this close stay in the order of `_changes`
+_CURED = (9, 0)  # a rank above that of every symptom
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,11 @@ class _Change:
 
 
 def find_mistakes(model: PipelineModel, readings: Floats) -> list[Mistake]:
-    """Examine leak-free blocks [block, sensor], in kg/s and gauge Pa, without gaps."""
+    """Return the mistakes that leak-free blocks [block, sensor] show.
+
+    The readings are in kg/s and gauge Pa, without gaps. After each mistake, its best cure is
+    applied to the readings, and the search goes on.
+    """
     picked = np.unique(np.linspace(0, len(readings) - 1, _CASES).astype(int))
     readings, examiner, mistakes = readings[picked], Examiner(model), list[Mistake]()
     changes = list(_changes(model))
@@ -57,7 +63,7 @@ def find_mistakes(model: PipelineModel, readings: Floats) -> list[Mistake]:
             if rank == furthest
         ]
         least = min(misfit for misfit, _ in scored)
-        scored.sort(key=lambda pair: (pair[0] - least) // _TIED)  # ties keep the commoner first
+        scored.sort(key=lambda pair: (pair[0] - least) // _TIED)
         best = scored[0][1]
         cures = [change.text for misfit, change in scored if misfit <= least + _AS_GOOD]
         mistakes.append(Mistake(symptom.text, tuple(cures[:_MOST_CURES]), symptom.advice))
@@ -68,6 +74,7 @@ def find_mistakes(model: PipelineModel, readings: Floats) -> list[Mistake]:
 
 
 def _changes(model: PipelineModel) -> Iterator[_Change]:
+    """Yield the simple edits of the site file: of directions, of places and of units."""
     site, names = model.site, model.sensors.name
     meters = model.real_meters.tolist()
     gauges = np.setdiff1d(model.gauges, model.boundary.level_gauges).tolist()

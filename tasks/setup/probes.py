@@ -15,7 +15,7 @@ _WARMS_BY_AT_MOST_K = 5.0
 
 
 def probe_problems(model: PipelineModel, readings: Floats) -> Iterator[str]:
-    """Yield a sentence on each, given a baseline's blocks [block, sensor] in K and kg/m3."""
+    """Yield each probe's likely mistake, from a baseline's [block, sensor] in K and kg/m3."""
     sensors, usual = model.sensors, {}
     for probe in model.probes.tolist():
         name, value = sensors.name[probe], float(np.nanmedian(readings[:, probe]))
@@ -31,14 +31,14 @@ def probe_problems(model: PipelineModel, readings: Floats) -> Iterator[str]:
             if low <= read * UNITS[other].scale + UNITS[other].offset <= high
         ]
         cure = f"It would fit {' or '.join(fitting)}." if fitting else "Check the probe."
-        yield f"{name} reads {read:,.4g} {unit}, which the fluid cannot be. {cure}"
+        yield f"{name} reads {read:,.4g} {unit}, which is impossible for this fluid. {cure}"
     kelvin = {p: value for p, value in usual.items() if sensors.quantity[p] == "temperature"}
     if inlet := [p for p in kelvin if sensors.node[p] == model.inlet]:
         for probe, value in kelvin.items():
             if value > max(kelvin[inlet[0]] + _WARMS_BY_AT_MOST_K, _WARMEST_GROUND_K):
                 yield (
                     f"{sensors.name[probe]} reads {value - kelvin[inlet[0]]:.0f} K warmer than "
-                    f"{sensors.name[inlet[0]]} at the inlet, and than any ground. "
+                    f"{sensors.name[inlet[0]]} at the inlet, and is warmer than any ground. "
                     "Check their units, and whether they are in each other's place."
                 )
 

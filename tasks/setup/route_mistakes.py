@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from leakflow.schemas.phrases import counted
 from leakflow.schemas.routes import Route, distances_along_m
 from leakflow.schemas.site import Pipe, Site
 
@@ -13,7 +14,7 @@ from leakflow.schemas.site import Pipe, Site
 _LENGTH_SHARE, _LENGTH_M = 0.03, 10.0
 # A node's coordinates may be those of its building, and not of the pipe's end.
 _END_SHARE, _END_M = 0.05, 100.0
-# The cover over a pipe, and the error of a terrain model, differ by less between two places.
+# The depth of a pipe, plus the error of a terrain model, changes by less than this along the pipe.
 _RISE_M = 10.0
 _MOST_LISTED = 10
 
@@ -30,7 +31,8 @@ def route_mistakes(site: Site) -> list[str]:
     for kind, found in by_kind.items():
         listed += found[:_MOST_LISTED]
         if len(found) > _MOST_LISTED:
-            listed.append(f"{len(found) - _MOST_LISTED:,} more routes disagree in their {kind}.")
+            rest = counted(len(found) - _MOST_LISTED, "more route")
+            listed.append(f"The same holds for the {kind} of {rest}.")
     return listed
 
 

@@ -1,6 +1,6 @@
 """Ways in which leak-free readings can contradict a site file.
 
-The limits are wide: they pass whatever calibration could put right.
+The limits are engineering judgement. They are wide, and pass whatever calibration could put right.
 """
 
 from collections.abc import Iterator
@@ -15,21 +15,22 @@ from leakflow.tasks.hydraulics.steady import solve_steady
 from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.model.pipeline import PipelineModel
 
-_HIGHEST_PA = 4e7
-_SLACK_PA = 5e3
-_UNMETERED_WITHIN = 0.4
-_UNUSUAL_COST = 0.3  # of misfit, for a line that is nearly unpressurised, or very fast
+_HIGHEST_PA = 4e7  # 400 bar, which is above any pipeline's rating
+_SLACK_PA = 5e3  # a line with less pressure counts as unpressurised
+_UNMETERED_WITHIN = 0.4  # the share by which unmetered customers may differ from their bills
+_UNUSUAL_COST = 0.3  # added to the misfit of a line that is nearly unpressurised, or very fast
 _SLOWEST_M_S = 0.02
-_LOSS_RATIOS = (0.5, 2.5)  # measured over drawn
+_LOSS_RATIOS = (0.5, 2.5)  # of the measured head loss to that of the pipes as drawn
+# A head may be off by this height, plus this share of the gauge's pressure.
 _HEAD_SLACK_M = 2.0
 _PRESSURE_SLACK = 0.01
-_OFFSET_ATMOSPHERES = 0.7
-_SCATTER_SHARE = 0.05
-_FEWEST_FOR_A_LINE = 12
+_OFFSET_ATMOSPHERES = 0.7  # taking absolute pressure for gauge gives an offset of 1 atmosphere
+_SCATTER_SHARE = 0.05  # of the head loss
+_FEWEST_FOR_A_LINE = 12  # cases, to fit the measured head loss against the drawn one
 
 
 class Symptom(NamedTuple):
-    """A contradiction. One of a lower rank makes those above it meaningless."""
+    """A contradiction. Symptoms of a higher rank mean nothing until the lower ones are cured."""
 
     rank: tuple[int, int]
     text: str
@@ -37,7 +38,7 @@ class Symptom(NamedTuple):
 
 
 class Examiner:
-    """Holds readings [case, sensor], in kg/s and gauge Pa, against the drawings."""
+    """Compares readings [case, sensor], in kg/s and gauge Pa, with the pipes as drawn."""
 
     def __init__(self, model: PipelineModel) -> None:
         self.model = model
@@ -125,7 +126,10 @@ class Examiner:
         if not model.can_locate or (len(model.device_losses) and not self._tree):
             return
         measured, drawn = self._drops_m(readings)
-        names, top = [model.sensors.name[head] for head in model.heads], self._top(readings)
+        names, top = (
+            [model.sensors.name[head] for head in model.heads],
+            self._most_upstream(readings),
+        )
         pressure_m = np.abs(self._heads_m(readings) - model.network.elevation_m[self._nodes])
         slack_m = _HEAD_SLACK_M + _PRESSURE_SLACK * np.median(pressure_m, axis=0)
         low, high = np.sort(np.multiply.outer(_LOSS_RATIOS, drawn), axis=0)
@@ -144,7 +148,7 @@ class Examiner:
         if not has_head or is_batched or model.pumps or not model.boundary.is_fully_metered:
             return
         for head, name in enumerate(names):
-            offset_m, scatter_m = _apart_from_flow_m(measured[:, head], drawn[:, head])
+            offset_m, scatter_m = _unexplained_loss_m(measured[:, head], drawn[:, head])
             if scatter_m > max(slack_m[head], _SCATTER_SHARE * np.abs(drawn[:, head]).mean()):
                 text = f"The loss from {names[top[head]]} to {name} wanders by {scatter_m:.1f} m"
                 yield Symptom((3, 0), f"{text}, whatever the flow.", advice)
@@ -153,8 +157,8 @@ class Examiner:
                 text = f"{abs(offset_m):.1f} m of the head between {names[top[head]]} and {name}"
                 yield Symptom((3, 0), f"{text} would remain without any flow.", advice)
 
-    def _top(self, readings: Floats) -> Ints:
-        """Return for each head the one furthest upstream that no device parts it from."""
+    def _most_upstream(self, readings: Floats) -> Ints:
+        """Return, for each head, the head furthest upstream with no pump or valve in between."""
         usual_m = np.median(self._solve(readings)[1], axis=0)
         in_zone_m = np.where(self._zones[:, None] == self._zones, usual_m, -np.inf)
         return np.asarray(in_zone_m.argmax(axis=1))
@@ -164,7 +168,7 @@ class Examiner:
         if not self.model.can_locate:
             return np.zeros((1, 1)), np.zeros((1, 1))
         measured, drawn = self._heads_m(readings), self._solve(readings)[1]
-        top = self._top(readings)
+        top = self._most_upstream(readings)
         return measured[:, top] - measured, drawn[:, top] - drawn
 
     def _heads_m(self, readings: Floats) -> Floats:
@@ -190,8 +194,11 @@ class Examiner:
         return self._solved[1:]
 
 
-def _apart_from_flow_m(measured_m: Floats, drawn_m: Floats) -> tuple[float, float]:
-    """Return the offset and the scatter of a fall that the flow leaves unexplained, where clear."""
+def _unexplained_loss_m(measured_m: Floats, drawn_m: Floats) -> tuple[float, float]:
+    """Return the offset and the scatter of the measured head loss about its line on the drawn one.
+
+    The offset is 0 unless it is beyond doubt.
+    """
     if len(drawn_m) < _FEWEST_FOR_A_LINE or drawn_m.std() <= 1e-6 * np.abs(drawn_m).mean():
         return 0.0, 0.0
     line, covariance = np.polyfit(drawn_m, measured_m, 1, cov=True)
@@ -199,7 +206,8 @@ def _apart_from_flow_m(measured_m: Floats, drawn_m: Floats) -> tuple[float, floa
     scatter_m = float(np.subtract(*np.quantile(left_m, [0.84, 0.16]))) / 2
     if line[0] < _LOSS_RATIOS[0]:  # the fall hardly follows the flow, as between fixed heads
         return 0.0, scatter_m
-    # The meters' noise flattens this line, which feigns an offset; so fit it the other way too.
+    # The meters' noise biases the slope towards zero, which gives a false offset. The reverse
+    # regression has the opposite bias, so the two bound the true offset.
     explained = 1 - left_m.var() / measured_m.var()
     steep_m = measured_m.mean() - line[0] / explained * drawn_m.mean()
     offset_m = float(np.median([0.0, line[1], steep_m]))  # the lesser, if they agree in sign

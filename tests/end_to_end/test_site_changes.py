@@ -1,5 +1,6 @@
 """Maintenance and new parts neither raise alarms nor hide leaks, and cost no history."""
 
+import tomllib
 from datetime import date
 
 import numpy as np
@@ -177,14 +178,16 @@ def test_a_check_meter_hides_no_leak():
 def test_the_summary_and_check_suggest_the_edit_and_it_works(is_long, tmp_path):
     site, frame = changes.renamed_tag(None)
     frame, before = frame.with_columns(OTHER=pl.col("P_IN")), line_table()
+    new = r"\\pi\NEW" if is_long else "NEW"  # PI's tags have backslashes, which TOML must escape
+    frame, site["sensors"]["F_OUT"]["column"] = frame.rename({"NEW": new}), ["F_OUT", new]
     if is_long:
         frame = frame.unpivot(index="time", variable_name="tag").drop_nulls()
         for one in (site, before):
             one["archive"] |= {"tag": "tag", "value": "value"}
     write(tmp_path, before, frame)
     for lines in (run(tmp_path).summary, check_site(tmp_path / "site.toml").problems):
-        [hint] = [line for line in lines if "'NEW'" in line]
-        assert 'column = ["F_OUT", "NEW"]' in hint
+        [hint] = [line for line in lines if f"'{new}'" in line]
+        assert tomllib.loads(hint.split("`")[1]) == {"column": ["F_OUT", new]}
         assert "since = 2026-01-04T12:0" in hint
     write(tmp_path, site)
     assert run(tmp_path).days_diagnosed == 3

@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import polars as pl
@@ -126,3 +127,19 @@ def test_a_wrong_word_is_refused_and_nothing_is_stored(site, capsys, arguments, 
     assert resolve(site, *arguments) == 2
     assert words in capsys.readouterr().err
     assert table(site, "leaks")["resolution"].null_count() == 2
+
+
+def test_a_position_is_refused_for_a_site_without_pipes(site, capsys):
+    manifest = site / "out/_sites/site=test/manifest.json"
+    stored = json.loads(manifest.read_bytes())
+    stored["settings"]["pipes"] = {}
+    manifest.write_text(json.dumps(stored))
+    assert resolve(site, FIRST, "--as", "confirmed", "--position-m", "10") == 2
+    assert "the site has no pipes; describe the place in --note" in capsys.readouterr().err
+
+
+def test_a_verdict_that_was_edited_wrongly_is_named(site, capsys):
+    entry = {"leak_id": FIRST, "detected_s": 0, "verdict": "fixed", "resolved_s": 0}
+    (site / "out/_sites/site=test/resolutions.json").write_text(json.dumps({"entries": [entry]}))
+    assert resolve(site, SECOND, "--as", "confirmed") == 1
+    assert "resolutions.json: damaged (Invalid enum value 'fixed'" in capsys.readouterr().err

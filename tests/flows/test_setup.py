@@ -189,3 +189,35 @@ def test_init_leaves_a_doubtful_date_to_the_user(capsys, tmp_path, monkeypatch):
 def test_a_long_archive_is_sampled_and_says_so(capsys, tmp_path):
     site = write_site(tmp_path, line_table(), interval_s=300, duration_h=12 * 24)
     assert "a sample: 5 of its 12 days" in run(capsys, "check", site)[1]
+
+
+def test_init_counts_in_english_and_prints_a_command_that_can_be_pasted(capsys, tmp_path):
+    rows = "".join(f"2026-03-14 10:0{minute}:00,5.25\n" for minute in range(9))
+    (tmp_path / "a.csv").write_text(f"time,Inlet flow (m3/h)\n{rows}")
+    site = tmp_path / "Elm Road.toml"
+    _, said = run(capsys, "init", tmp_path / "a.csv", "--out", site)
+    assert "with 1 likely sensor of the archive's 1 column." in said
+    assert re.search(r"leakflow check (.)(.*)\1$", said)[2] == str(site)
+
+
+def test_init_suggests_the_zone_of_a_city(capsys, tmp_path):
+    code, said = run(capsys, "init", tmp_path, "--timezone", "Oslo", "--out", tmp_path / "a.toml")
+    assert code == 2
+    assert "did you mean 'Europe/Oslo'" in said
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_init_refuses_a_folder_name_that_toml_cannot_hold(capsys, folders, tmp_path, monkeypatch):
+    (folder := tmp_path / "S\udcfcd").mkdir()
+    monkeypatch.chdir(folder)
+    code, said = run(capsys, "init", folders["line"] / "archive")
+    assert (code, "not UTF-8" in said) == (2, True)
+    assert not list(folder.iterdir())
+
+
+def test_an_error_passes_no_escape_sequence_to_the_terminal(capsys, tmp_path):
+    (tmp_path / "a.toml").write_text('"\\u001b[2Jname" = 1')
+    code, said = run(capsys, "check", tmp_path / "a.toml")
+    assert code == 2
+    assert "[2Jname: unknown key" in said
+    assert "\x1b" not in said

@@ -134,3 +134,11 @@ def test_the_demo_finds_the_leak_in_a_district(prefect_api, tmp_path):
     [leak] = pl.read_parquet(tmp_path / "leaks").to_dicts()
     assert leak["rate_kg_s"] == pytest.approx(1.4, rel=0.25)
     assert "Maple-8" in pl.read_parquet(tmp_path / "search_areas")["pipe"]
+
+
+def test_an_address_is_not_taken_for_a_local_folder(tmp_path, monkeypatch):
+    (tmp_path / "site.toml").write_text(toml_text(line_table()))
+    monkeypatch.chdir(tmp_path)
+    assert main(["simulate", "site.toml", "--out", "s3://bucket/simulated"]) == 2
+    assert main(["demo", "--out", "gs://bucket/demo"]) == 2
+    assert [path.name for path in tmp_path.iterdir()] == ["site.toml"]

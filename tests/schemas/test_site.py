@@ -34,3 +34,17 @@ def test_common_spellings_are_taken_and_a_city_suggests_its_zone():
     assert (sensors["F_IN"].unit, sensors["F_OUT"].unit) == ("L/s", "m3/h")
     with pytest.raises(ValueError, match="did you mean 'Europe/Madrid'"):
         Site.model_validate(table | {"timezone": "Madrid"})
+
+
+def test_a_databases_date_for_always_is_refused_and_does_not_overflow():
+    table = line_table(timezone="America/Chicago")
+    table["sensors"]["P_OUT"]["until"] = datetime(9999, 12, 31, 23, 59, 59)
+    with pytest.raises(ValueError, match="9999-12-31 is not a real date"):
+        Site.model_validate(table)
+
+
+def test_a_device_on_a_site_without_devices_gets_a_whole_message():
+    table = line_table()
+    table["sensors"]["RPM"] = {"measures": "speed", "device": "P", "node": "IN", "unit": "%"}
+    with pytest.raises(ValueError, match="no device 'P'; there is none to choose from"):
+        Site.model_validate(table)

@@ -28,8 +28,8 @@ WORKS = {"start": at(50), "end": at(52)}
         ("F_OUT", {"checks": "F_IN"}, "in series with 'F_IN'"),
         ("P_OUT", {"checks": "P_IN"}, "checks is for flow meters"),
         (None, {"end": at(49)}, "'end' of the works from 2026-01-03 02:00 must come after"),
-        (None, {"sensors": ["F_OT"]}, r"works\[0\].sensors: there is no sensor 'F_OT'.*F_OUT"),
-        (None, {"pipes": ["P9"]}, r"works\[0\].pipes: there is no pipe 'P9'"),
+        (None, {"sensors": ["F_OT"]}, r"works\[1\].sensors: there is no sensor 'F_OT'.*F_OUT"),
+        (None, {"pipes": ["P9"]}, r"works\[1\].pipes: there is no pipe 'P9'"),
         (None, {"start": at(3), "end": at(4), "pipes": ["P1"]}, "inside a baseline"),
     ],
 )

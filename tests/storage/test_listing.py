@@ -5,7 +5,7 @@ import random
 import pytest
 
 from leakflow.storage.sources import Selection
-from leakflow.storage.sources.local import LocalFiles
+from leakflow.storage.sources.local import LocalArchive
 
 FOLDERS = ["", "a", "a/b", "a/2026", "c d", ".git", "a/.cache"]
 NAMES = ["1.csv", "2.csv", "12.csv", "1.parquet", ".1.csv"]
@@ -25,4 +25,6 @@ def test_files_have_the_names_that_glob_gives(tmp_path, seed):
     for pattern in [*PATTERNS, *(f"{tmp_path}{os.sep}{pattern}" for pattern in PATTERNS)]:
         found = glob.glob(pattern, root_dir=tmp_path, recursive=True)  # noqa: PTH207
         expected = sorted({name for name in found if (tmp_path / name).is_file()})
-        assert [*LocalFiles(pattern, Selection(), tmp_path).listing({}).stamps] == expected, pattern
+        assert [*LocalArchive(pattern, Selection(), tmp_path).listing({}).stamps] == expected, (
+            pattern
+        )

@@ -1,5 +1,6 @@
 """One recording, saved in every form, reads the same; what is in doubt is refused."""
 
+import bz2
 import random
 import zipfile
 from datetime import UTC, datetime, timedelta
@@ -407,3 +408,24 @@ def test_a_trace_must_count_seconds(save):
         read_trace(save(["t,PT1", "ms,bar", "0,5.5", "1,5.25"]))
     assert read_trace(save(lines())).schema["time"].is_temporal()
     assert read_trace(save(lines()), "time", SENSORS).schema["time"].is_temporal()
+
+
+def test_bzip2_is_read_at_any_level(tmp_path):
+    (tmp_path / "a.csv.bz2").write_bytes(bz2.compress("\n".join(lines()).encode(), 1))
+    assert read(tmp_path / "a.csv.bz2") == ROWS
+
+
+@pytest.mark.parametrize(
+    ("above", "heading", "step_s"),
+    [([], "Elapsed (hr)", 3600), ([], "t (us)", 1e-6), (["Time zone: UTC+1 h"], "Elapsed", 1)],
+)
+def test_elapsed_time_is_in_the_unit_of_its_own_heading(save, above, heading, step_s):
+    path = save([*above, f"{heading},PT1", *(f"{n},5.5" for n in range(4))])
+    rows = read(path, time=heading, numbers=["PT1"], start=START)
+    assert [row[0] for row in rows] == [START + timedelta(seconds=n * step_s) for n in range(4)]
+
+
+def test_a_trace_whose_heading_says_milliseconds_is_not_read_as_seconds(save):
+    path = save(["Time (ms),PT1", *(f"{n},5.5" for n in range(4))])
+    with pytest.raises(TraceError, match="is in ms; export it in seconds"):
+        read_trace(path, "Time (ms)", ["PT1"])

@@ -3,7 +3,7 @@
 import pytest
 
 from leakflow.schemas.errors import InputError
-from leakflow.schemas.site import Archive
+from leakflow.schemas.site import Archive, Site
 from leakflow.storage.toml_files import load_toml
 
 
@@ -20,6 +20,7 @@ def test_encodings_and_line_ends(tmp_path, encoding, end):
     [
         (r'path = "C:\Users\data"', "write paths with /"),
         (r'path = "archive\new"', "write paths with /"),
+        (r'P1 = { from = "A", route = "maps\north.kml" }', "write paths with /"),
         ("path = \u201carchive\u201d", "curly"),
         ("hold_s = 1,5", "decimal point"),
     ],
@@ -35,3 +36,19 @@ def test_another_code_page_is_not_taken_for_a_western_one(tmp_path, encoding):
     (tmp_path / "a.toml").write_text('path = "архив"\ntime = "t"', encoding=encoding)
     with pytest.raises(InputError, match="save it as UTF-8"):
         load_toml(tmp_path / "a.toml", Archive)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        'archive = "postgresql://ann:hunter2@db/plant"',
+        'archive.path = ["postgresql://ann:hunter2@db/plant"]',
+        'archive.url_env = "postgresql://ann:hunter2@db/plant"',
+        'alerts.urls_env = "mailto://ann:hunter2@example.org"',
+    ],
+)
+def test_a_url_in_the_wrong_place_is_not_repeated(tmp_path, line):
+    (tmp_path / "a.toml").write_text(line)
+    with pytest.raises(InputError, match=line.split()[0]) as refusal:
+        load_toml(tmp_path / "a.toml", Site)
+    assert "hunter2" not in str(refusal.value)

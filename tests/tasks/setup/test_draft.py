@@ -5,7 +5,8 @@ import tomllib
 
 import pytest
 
-from leakflow.tasks.setup.draft import Survey, draft_site
+from leakflow.schemas.survey import Survey
+from leakflow.tasks.setup.draft import draft_site
 
 
 def sensors(units):

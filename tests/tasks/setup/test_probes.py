@@ -30,7 +30,7 @@ def test_probes_are_recognised(name, stated, measures, unit):
         ([303, 290, 800], None),
         (
             [303 + 273.15, 290, 800],
-            'T_IN reads 303 degC, which the fluid cannot be. It would fit unit = "K"',
+            'T_IN reads 303 degC, which is impossible for this fluid. It would fit unit = "K"',
         ),
         ([303, 290, 0.8], 'unit = "g/cm3"'),
         ([290, 320, 800], "T_OUT reads 30 K warmer than T_IN"),

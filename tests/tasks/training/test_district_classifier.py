@@ -186,7 +186,7 @@ def test_the_manuals_example_names_the_demos_leak(tmp_path, monkeypatch):
     page = (Path(__file__).parents[3] / "docs/classifier.md").read_text("utf-8")
     [example] = re.findall(r"## Using another classifier.*?```python\n(.*?)```", page, re.DOTALL)
     monkeypatch.chdir(tmp_path)
-    _, scenario = make_demo_site(Path("leakflow-demo/_demo-district"), "district")
+    _, scenario = make_demo_site("leakflow-demo", "district")
     exec(example, names := {})
     [note] = names["location"].estimates.filter(method="knn")["note"]
     [group] = names["classifier"].pipe_groups.filter(pipe=scenario.leaks[0].pipe)["group"]
