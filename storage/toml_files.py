@@ -19,6 +19,7 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 _MOST_BYTES = 10_000_000
 _PATH_KEYS = ("path", "site", "trace", "reference", "route", "file")
+_NUMBER = re.compile(r"[-+]?\d[\d.]{0,20}([eE][-+]?\d{1,3})?")
 _BACKSLASH_CURE = "between double quotes a backslash starts an escape; write paths with /"
 
 
@@ -105,6 +106,11 @@ def _explain(error: ErrorDetails, schema: dict[str, Any]) -> str:
     if error["type"] == "value_error":
         reason = str(error["ctx"]["error"])
         return f"{key}: {reason}" if key else reason
+    if error["type"] == "string_too_short":
+        return f"{key}: empty; fill it in"
+    is_quoted_number = isinstance(error["input"], str) and _NUMBER.fullmatch(error["input"])
+    if is_quoted_number and error["type"] in ("float_type", "int_type"):
+        return f'{key}: "{error["input"]}" is text; write the number without quotation marks'
     wanted = error["msg"].replace("Input should", "it should", 1)
     if error["type"] in ("model_type", "dict_type", "model_attributes_type"):
         wanted = "it should be a table of keys"

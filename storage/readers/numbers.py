@@ -14,6 +14,8 @@ RowNamer = Callable[[int], str]  # names a row of data, with its file, for a mes
 _OTHER = {".": ",", ",": "."}
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.234 or 1,234
 _TEXT = pl.col("text")
+# East Asian keyboards type these characters in a full-width form, at this distance in Unicode.
+_FULL_WIDTH = {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789+-.,"}
 _STRAY_SHARE = 0.01  # fewer cells with the other decimal mark are typing slips, and are dropped
 
 
@@ -96,6 +98,8 @@ def _with_missing_words(cells: pl.Series, words: Sequence[str]) -> pl.DataFrame:
 def _classify(cells: pl.Series, words: Sequence[str]) -> pl.DataFrame:
     """Return the text, and under each mark whether the cell can only be read with that one."""
     text, frame = _TEXT, _with_missing_words(cells, words)
+    if cells.str.contains("[\uff10-\uff19]").any():
+        frame = frame.with_columns(text.str.replace_many(_FULL_WIDTH))
     if cells.str.contains("^['(=]|\u2212|-$").any():
         plain = text.str.replace(r"^'|^=\"(.*)\"$", "$1").str.replace(r"^\((\d.*)\)$", "-$1")
         plain = plain.str.replace(r"^(\d.*)-$", "-$1")

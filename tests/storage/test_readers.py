@@ -429,3 +429,10 @@ def test_a_trace_whose_heading_says_milliseconds_is_not_read_as_seconds(save):
     path = save(["Time (ms),PT1", *(f"{n},5.5" for n in range(4))])
     with pytest.raises(TraceError, match="is in ms; export it in seconds"):
         read_trace(path, "Time (ms)", ["PT1"])
+
+
+def test_a_number_typed_in_full_width_digits_is_read(save):
+    text = lines()
+    text[1] = text[1].replace("1890.5", "\uff11\uff18\uff19\uff10\uff0e\uff15")
+    assert text != lines()
+    assert read(save(text)) == ROWS

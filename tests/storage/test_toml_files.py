@@ -52,3 +52,9 @@ def test_a_url_in_the_wrong_place_is_not_repeated(tmp_path, line):
     with pytest.raises(InputError, match=line.split()[0]) as refusal:
         load_toml(tmp_path / "a.toml", Site)
     assert "hunter2" not in str(refusal.value)
+
+
+def test_a_number_in_quotation_marks_and_an_empty_name_get_their_cures(tmp_path):
+    (tmp_path / "a.toml").write_text('path = ""\nhold_s = "600"')
+    with pytest.raises(InputError, match=r"path: empty; fill it in\n.*hold_s.*without quotation"):
+        load_toml(tmp_path / "a.toml", Archive)
