@@ -7,6 +7,9 @@ that the two meters drive. Each section's residual is the leak-free flow less it
 
 The residuals change sign where the leak would be if head loss were linear in the flow, and that
 gives the paper's section. The position published here also corrects for the curvature of the loss.
+
+An error of 0.01% in Q_nominal moves a leak of 1% by 1% of the length, and the calibration is not
+that exact. The residuals are therefore counted from their mean just before the leak opened.
 """
 
 import numpy as np
@@ -21,6 +24,7 @@ from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.inference.flow_pattern import flow_pattern_ratios
 from leakflow.tasks.localization.fitted_leak import FittedLeak
 from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion
+from leakflow.tasks.model.conventions import AVERAGED_BLOCKS, CLEAR_SD
 from leakflow.tasks.model.line import distance_along_m, model_flows_m3_s, route
 from leakflow.tasks.model.pipeline import Line, PipelineModel
 
@@ -39,15 +43,22 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
     line = route(model)
     stated = {model.sensors.node[sensor]: sensor for sensor in model.stated_heads}
     ends = [model.heads.tolist().index(stated[node]) for node in (line.inlet, line.outlet)]
-    rows = leak.steady_rows() & np.isfinite(problem.series.value[:, model.heads[ends]]).all(axis=1)
+    has_heads = np.isfinite(problem.series.value[:, model.heads[ends]]).all(axis=1)
+    rows = leak.steady_rows() & has_heads
     if not rows.any():
         return abstain("needs_steady_flow")
 
-    flows = model_flows_m3_s(model, line, problem.series.middle_s[rows], linear.values[rows])
-    nodes, heads_m = np.array([line.inlet, line.outlet]), leak.heads_m(rows)[:, ends]
-    leak_free = solve_steady(leak.network, nodes, heads_m).flow_m3_s
-    residuals = (line.direction[0] * leak_free[:, line.path[:1]] - flows).mean(axis=0)
-    crossing, lost_m3_s = zero_crossing(residuals), float((flows[:, -1] - flows[:, 0]).mean())
+    def modelled(own: Bools) -> tuple[Floats, Floats]:
+        """Return the flows [block, point] of some blocks, and their mean residuals."""
+        flows = model_flows_m3_s(model, line, problem.series.middle_s[own], linear.values[own])
+        nodes, heads_m = np.array([line.inlet, line.outlet]), leak.heads_m(own)[:, ends]
+        leak_free = solve_steady(leak.network, nodes, heads_m).flow_m3_s
+        return flows, (line.direction[0] * leak_free[:, line.path[:1]] - flows).mean(axis=0)
+
+    flows, residuals = modelled(rows)
+    if (before := _rows_before(leak, rows, has_heads)).sum() >= AVERAGED_BLOCKS:
+        residuals -= modelled(before)[1]
+    crossing, lost_m3_s = zero_crossing(residuals), float(residuals[0] - residuals[-1])
     _, others = leak.other_leaks()
     earlier_m3_s = linear.leak_kg_s[rows][:, others].mean(axis=0) / model.density_kg_m3
     if lost_m3_s <= earlier_m3_s.sum():
@@ -72,6 +83,18 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
     rate_kg_s = float(lost_m3_s - earlier_m3_s.sum()) * model.density_kg_m3
     details = {"residual_m3_s": tuple(residuals.tolist()), "section_position_m": (coarse_m,)}
     return MethodEstimate(place, rate_kg_s, (found,), details)
+
+
+def _rows_before(leak: FittedLeak, rows: Bools, has_heads: Bools) -> Bools:
+    """Flag the last steady, leak-free blocks before the onset, at most as many as `rows` flags."""
+    problem, onset_s = leak.fit.problem, leak.fit.events[leak.event].onset_s
+    scatter = np.where(np.isnan(problem.series.value), 0.0, problem.variance)
+    before = has_heads & (problem.series.end_s < onset_s)
+    before &= ~leak.fit.linearised.leak_kg_s.any(axis=1)
+    # As in `steady_rows`, a block whose error is several times the usual error holds a transient.
+    before &= (scatter <= CLEAR_SD**2 * np.quantile(scatter[rows], 0.75, axis=0)).all(axis=1)
+    before[np.flatnonzero(before)[: -rows.sum()]] = False
+    return before
 
 
 def _refine(leak: FittedLeak, line: Line, rows: Bools, nominal_m3_s: Floats) -> Place:

@@ -31,6 +31,11 @@ def test_beats_the_papers_errors(line, leaks):
     assert np.less(errors_percent(line, leaks, 0.0), [true[4] for true in leaks]).all()
 
 
+def test_noise_moves_a_small_leak_no_further_than_it_must():
+    # Noise of 0.028 L/s in 900 readings before and after gives 0.001 L/s: 0.6% of the last leak.
+    assert max(errors_percent(*TESTS[0], 0.001, seed=1)) < 3 * 0.6
+
+
 def test_leaks_in_turn_between_reservoirs_get_places_and_intervals():
     table = between_reservoirs(pressure=False)
     table["pipes"]["P2"] |= {"from": "OUT", "to": "J", "diameter_m": 0.35}
