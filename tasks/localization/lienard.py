@@ -43,7 +43,7 @@ def _locate(leak: FittedLeak) -> MethodEstimate:
     line = route(model)
     stated = {model.sensors.node[sensor]: sensor for sensor in model.stated_heads}
     ends = [model.heads.tolist().index(stated[node]) for node in (line.inlet, line.outlet)]
-    has_heads = np.isfinite(problem.series.value[:, model.heads[ends]]).all(axis=1)
+    has_heads = np.asarray(np.isfinite(problem.series.value[:, model.heads[ends]]).all(axis=1))
     rows = leak.steady_rows() & has_heads
     if not rows.any():
         return abstain("needs_steady_flow")
