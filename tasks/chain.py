@@ -14,7 +14,8 @@ from leakflow.tasks.baseline.stage import estimate_baseline as calibrate_site
 from leakflow.tasks.detection.stage import detect
 from leakflow.tasks.inference.voting import Estimator
 from leakflow.tasks.ingest.stage import ingest, tidied
-from leakflow.tasks.localization.stage import Lap, locate
+from leakflow.tasks.localization.rows import Lap
+from leakflow.tasks.localization.stage import locate
 from leakflow.tasks.publishing.stage import publish as publish_tables
 from leakflow.tasks.reporting.stage import report
 from leakflow.tasks.training.stage import simulate_training_set, train_knn

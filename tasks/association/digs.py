@@ -23,11 +23,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from leakflow.schemas.site import Site
-from leakflow.tasks.hydraulics.network import distances_m
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.posterior import Likelihood
 from leakflow.tasks.model.pipe_runs import PipeRun, pipes_in_series
-from leakflow.tasks.model.pipeline import PipelineModel
 
 # The grid of u: none, and from a thousandth of the length to all of it, in steps of 12%.
 _UNEVENNESS = np.r_[0.0, np.geomspace(0.001, 1, 61)]
@@ -113,16 +111,6 @@ def bridge_at(distance_m: float, digs: Sequence[Dig], length_m: float) -> tuple[
     shared = unevenness**2 * bridge[-1]
     weights = np.linalg.solve(of_misses(unevenness), shared[:-1])
     return float(weights @ misses_m), max(float(shared[-1] - weights @ shared[:-1]), 0.0)
-
-
-def apart_m(one: tuple[str, float], other: tuple[str, float], model: PipelineModel) -> float:
-    """Return the distance along the pipes between two positions, each a pipe and a distance."""
-    first, second, network = model.place_at(*one), model.place_at(*other), model.network
-    length_m = float(network.length_m[second.pipe])
-    if first.pipe == second.pipe:
-        return abs(first.fraction - second.fraction) * length_m
-    ends_m = distances_m(network, first)[[network.start[second.pipe], network.end[second.pipe]]]
-    return float((ends_m + length_m * np.array([second.fraction, 1 - second.fraction])).min())
 
 
 def _best(likelihood: Likelihood) -> tuple[str, float, float]:

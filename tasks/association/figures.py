@@ -59,10 +59,11 @@ def _opening(observations: Sequence[Observation]) -> Observation:
             max(min(one.seen_until_s, other.seen_until_s) - max(one.onset_s, other.onset_s), 0.0)
             for one in counted
         )
-        # Only the mass that it saw lost outside the better observations' time is new.
+        # Only the mass that was lost outside the better observations' time is added.
         new_share = max(1 - shared_s / lasts_s, 0.0) if lasts_s > 0 else 0.0
         counted.append(replace(other, lost_kg=new_share * other.lost_kg))
-        # An observation that begins as the best one ends has taken over, as when a meter pegs.
+        # An observation that begins as the best one ends has taken over from it. That happens when
+        # a meter reaches the end of its range.
         if other.onset_s > last.end_s - 2 * other.onset_sd_s and other.end_s > last.end_s:
             last = other
     return replace(

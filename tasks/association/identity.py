@@ -23,7 +23,7 @@ from leakflow.tasks.association.score import time_and_rate_score
 from leakflow.tasks.wording.notes import word_notes
 
 # An earlier run's row as a source. A leak may have grown severalfold since that run, and a
-# corrected file may have moved its onset by an hour or so.
+# corrected file may have moved its onset by an hour or so. Both figures are engineering judgement.
 _EARLIER_RUN = Source(rank=0, ln_rate_sd=1.0, finds_running_leaks=False)
 _REVISED_ONSET_SD_S = 3600.0
 
@@ -38,28 +38,17 @@ def assign_ids(
     rows = {row["leak_id"]: row for row in register.to_dicts()} if register is not None else {}
     pairs = []
     for leak_id, row in rows.items():
-        earlier = Observation(
-            leak_id,
-            _EARLIER_RUN,
-            frozenset(site.pipes),
-            row["onset"].timestamp(),
-            _REVISED_ONSET_SD_S,
-            row["detected_at"].timestamp(),
-            row["seen_until"].timestamp(),
-            is_running=False,
-            rate_kg_s=max(row["rate_kg_s"], math.ulp(1.0)),
-        )
         for number, leak in enumerate(leaks):
             if None not in (row["section"], leak.section) and row["section"] != leak.section:
                 continue
             # A verdict must not pass to a leak that merely ran at the same time.
             source = replace(leak.source, finds_running_leaks=leak_id not in judged)
-            ln_odds = time_and_rate_score(
-                earlier, replace(leak, source=source), may_recur=False
-            ).ln_odds
+            earlier, later = _as_observation(row, leak.pipes), replace(leak, source=source)
+            ln_odds = time_and_rate_score(earlier, later, may_recur=False).ln_odds
             has_moved = row["detected_at"] != instant(leak.detected_s)
             if ln_odds > 0 or not has_moved:
                 pairs.append((has_moved, -ln_odds, number, leak_id))
+    # An unchanged time of detection settles a match. The other pairs follow, the likeliest first.
     ids: dict[int, str] = {}
     for *_, number, leak_id in sorted(pairs):
         if number not in ids and leak_id not in ids.values():
@@ -78,6 +67,21 @@ def assign_ids(
             "rate_kg_s": leak.rate_kg_s,
         }
     return [ids[number] for number in range(len(leaks))], frame_of(LeakRegister, rows.values())
+
+
+def _as_observation(row: Mapping[str, Any], pipes: frozenset[str]) -> Observation:
+    """Return a row of the register as an observation that may lie on these pipes."""
+    return Observation(
+        row["leak_id"],
+        _EARLIER_RUN,
+        pipes,
+        row["onset"].timestamp(),
+        _REVISED_ONSET_SD_S,
+        row["detected_at"].timestamp(),
+        row["seen_until"].timestamp(),
+        is_running=False,
+        rate_kg_s=max(row["rate_kg_s"], math.ulp(1.0)),
+    )
 
 
 def with_rows(

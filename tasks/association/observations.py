@@ -20,12 +20,12 @@ class Source:
     ln_rate_sd: float  # the scatter of its rate about another reading of the same leak
     finds_running_leaks: bool  # if not, it sees a leak only as the leak opens
     sees_ends: bool = True  # if not, the operator's verdict ends its leaks
-    note: str | None = None  # the code that says it also saw a leak whose figures are another's
+    note: str | None = None  # the code of its note on a leak whose figures come from another source
     leaks_per_year: float = LEAK_OPENS  # of the kind of site that it watches
 
 
-# Each scatter is about twice the median rate error that the acceptance of that detector allows,
-# because a leak's flow also changes with the pressure between one reading and the next. A tap
+# Each scatter is engineering judgement. It is about twice the median error that is asked of the
+# detector's rate, because a leak's flow also changes with the pressure between two readings. A tap
 # that is opened by hand differs more from one time to the next, and is mostly seen at rest.
 SOURCES = {
     "balance": Source(0, 0.15, finds_running_leaks=True),

@@ -60,7 +60,7 @@ def position_of(
                 )
             )
     placement = place(pooled, site)
-    if site.is_district:  # its search area has many branches, and its meters place nothing
+    if site.is_district:  # the notes on rival branches and on meters are only for mains
         return Position(placement, "+".join(agreeing), (*notes,))
     notes += rival_notes(placement)
     # A wave, or a fall of the trapped pressure, shows that fluid left whatever the meters say.

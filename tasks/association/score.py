@@ -23,14 +23,14 @@ from leakflow.schemas.units import DAY_S, YEAR_S
 from leakflow.tasks.association.observations import Observation
 from leakflow.tasks.inference.posterior import Likelihood, same_place_ratio
 
-# A detector that was blind gets its next look within about a day: lines stop and start daily.
+# Judgement: a detector that was blind can see again within a day, since lines stop and start daily.
 _NEXT_LOOK_S = DAY_S
 # Judgement: a loss that stops by itself within hours is as often a tap as not, and a tap is used
 # again within a minute to a month. A loss that lasts for days stops because it was repaired, and
 # one repair in a hundred fails.
 _TAP_SHARE, _TAP_LASTS_S, _FAILED_REPAIR_SHARE = 0.5, 0.5 * DAY_S, 0.01
 _SHORTEST_GAP_S, _LONGEST_GAP_S = 60.0, 30 * DAY_S
-# Leaks of 0.25% to 10% of the flow are about equally common on a logarithmic scale.
+# Judgement: leaks of 0.25% to 10% of the flow are about equally common on a logarithmic scale.
 _LN_RATE_RANGE = math.log(10 / 0.25)
 # Judgement: how often a method is wrong about the place by far more than its interval, as when a
 # gauge's clock has slipped. Such an error moves all of that method's places alike, so two of its
@@ -90,9 +90,8 @@ def _ln_rate_ratio(earlier: Observation, later: Observation, later_may_be_less: 
         return 0.0
     if earlier.is_lower_bound or later_may_be_less:
         # By chance, an independent leak is on the allowed side half of the time.
-        return float(log_ndtr((ln_ratio if earlier.is_lower_bound else -ln_ratio) / sd)) + math.log(
-            2
-        )
+        above_bound_sd = (ln_ratio if earlier.is_lower_bound else -ln_ratio) / sd
+        return float(log_ndtr(above_bound_sd)) + math.log(2)
     return _ln_normal(ln_ratio, sd) + math.log(_LN_RATE_RANGE)
 
 

@@ -1,4 +1,4 @@
-"""The stage `associate`."""
+"""The stage `associate`: from each detector's observations to the published leaks."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,12 +22,13 @@ from leakflow.schemas.places import placed_leaks, placed_search_areas
 from leakflow.schemas.resolution import Resolution, match_verdicts, with_verdicts, without_found
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Association, Location
-from leakflow.tasks.association.digs import Dig, apart_m, dig_of, stretches_of
+from leakflow.tasks.association.digs import Dig, dig_of, stretches_of
 from leakflow.tasks.association.figures import by_merit, leak_figures
 from leakflow.tasks.association.grouping import Leak, group_observations
 from leakflow.tasks.association.identity import assign_ids, with_rows, withdrawn_rows
 from leakflow.tasks.association.observations import BY_HEAD_LOSS, Observation, observations_of
 from leakflow.tasks.association.position import Position, lies_in, position_of
+from leakflow.tasks.model.distances import distance_between_m
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sections import whole_model
 from leakflow.tasks.wording.notes import word_notes
@@ -113,7 +114,9 @@ def _with_misses(
 ) -> dy.DataFrame[Estimates]:
     """Return the estimates, each with its distance from where the leak was found."""
     misses_m = [
-        apart_m((pipe, position_m), found[leak_id], model)
+        distance_between_m(
+            model.network, model.place_at(pipe, position_m), model.place_at(*found[leak_id])
+        )
         if leak_id in found and pipe in model.run_of_pipe and position_m is not None
         else None
         for leak_id, pipe, position_m in estimates.select("leak_id", "pipe", "position_m").rows()
@@ -160,7 +163,10 @@ def _leak_row(
 
 
 def _chosen_estimates(estimates: pl.DataFrame, leaks: Mapping[str, Leak]) -> pl.DataFrame:
-    """Return which observation speaks for each leak and method: the best that gives a place."""
+    """Return, for each leak and method, the observation whose estimate is published.
+
+    That is the best observation for which the method gives a place, or else the best of all.
+    """
     by_observation: dict[str, list[tuple[str, bool]]] = {}
     for observation_id, method, pipe in estimates.select("leak_id", "method", "pipe").rows():
         by_observation.setdefault(observation_id, []).append((method, pipe is not None))

@@ -11,7 +11,7 @@ from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import ContentsScenario, Errors, Scenario
 from leakflow.schemas.site import Period, Site, in_utc
 from leakflow.schemas.site_changes import without_changes
-from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA, ZERO_CELSIUS_K
+from leakflow.schemas.units import HOUR_S, STANDARD_ATMOSPHERE_PA, ZERO_CELSIUS_K
 from leakflow.tasks.evaluation.duty import with_duty
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.problem import Calibration
@@ -19,15 +19,15 @@ from leakflow.tasks.model.contents.heat import heat_transfer_w_m2_k
 from leakflow.tasks.model.pipeline import PipelineModel, build_model
 from leakflow.tasks.model.sections import section_models
 from leakflow.tasks.model.site_network import distinct_devices
-from leakflow.tasks.simulation.operation import HOUR_S
 
 # Spans count in blocks, so that a trial costs the same on a test rig as on a trunk main.
-_ONSET_BLOCKS = (24, 60)  # after the baseline
-_LEAK_BLOCKS = 144
-_BASELINE_BLOCKS = (60, 288)
+# They are engineering judgement.
+_ONSET_BLOCKS = (24, 60)  # the earliest and the latest onset, after the baseline
+_LEAK_BLOCKS = 144  # twice the time in which a detectable leak is found
+_BASELINE_BLOCKS = (60, 288)  # the shortest and the longest simulated baseline
 _OUTAGE_BLOCKS = 6
-_USUAL_BLOCK_S = 300.0
-_MOST_READINGS_IN_BLOCK = 30
+_USUAL_BLOCK_S = 300.0  # for a site without readings
+_MOST_READINGS_IN_BLOCK = 30  # faster readings are simulated as fewer, with less noise
 _START = datetime(2026, 1, 1)
 DEFAULTS_NOTE = (
     "The site has no archive, so flows, pressures and noise are the simulator's defaults: "

@@ -24,7 +24,9 @@ _START = datetime(2026, 1, 5)
 # variance: 2 r (1 - r), with r = 3 / 24.
 _IN_DAILY_MEAN = 0.22
 _FEWEST_DAYS = 7  # from which the scatter about a pattern is estimated
-_MOST_SCATTER = 0.5
+# The largest scatter of the demand, and noise of a logger, that are simulated. Both are shares, and
+# engineering judgement. Larger ones come from a faulty baseline.
+_MOST_SCATTER, _MOST_LOGGER_NOISE = 0.5, 0.1
 
 
 def default_district_conditions(site: Site) -> Conditions:
@@ -54,7 +56,9 @@ def calibrated_district_conditions(
         customers=CustomersScenario(
             mean_kg_s=mean_kg_s if mean_kg_s > 0 else None, weather=weather
         ),
-        errors=Errors(pressure_noise=min(np.median(noise), 0.1)) if len(noise) else Errors(),
+        errors=Errors(pressure_noise=min(np.median(noise), _MOST_LOGGER_NOISE))
+        if len(noise)
+        else Errors(),
     )
     began = datetime.fromtimestamp(latest.start_s, site.zone)
     note = (
@@ -69,7 +73,7 @@ def _scatter(start_s: Floats, net_kg_s: Floats, timezone: str) -> tuple[float, f
     local = pl.col("start").cast(pl.Datetime("us", "UTC")).dt.convert_time_zone(timezone).dt
     pattern = local.time().alias("time"), (local.weekday() >= 6).alias("is_weekend")
     net, count = pl.col("net"), pl.len().over(pattern)
-    # The pattern is fitted to the same readings, which the root makes up for.
+    # The pattern is fitted to the same readings. The square root is Bessel's correction for that.
     share = (net / net.mean().over(pattern) - 1) * (count / (count - 1)).sqrt()
     days = (
         pl.DataFrame({"start": (start_s * 1e6).astype(np.int64), "net": net_kg_s})
@@ -89,7 +93,7 @@ def _scatter(start_s: Floats, net_kg_s: Floats, timezone: str) -> tuple[float, f
 
 def _conditions(site: Site, scenario: Scenario, is_calibrated: bool, note: str) -> Conditions:
     site, start = without_changes(site), in_utc(_START, site.zone)
-    # Probes do not bear on a district's leaks, and only the simulator of mains reads them.
+    # Thermometers and density meters say nothing of a district's leaks, so they are left out.
     sensors = {
         n: s for n, s in site.sensors.items() if s.quantity not in ("temperature", "density")
     }

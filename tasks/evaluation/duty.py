@@ -14,10 +14,10 @@ from leakflow.tasks.simulation.scheme import device_losses_m, tank_areas_m2
 
 # These values are engineering judgement.
 _DESIGN_SPEED_M_S = 1.0  # for which mains are commonly sized
-# Of the archive's flow. A pump that runs part of the day passes a few times the mean draw, so a
-# smaller share than this is a line at rest and not another way to run it.
+# A simulated flow below this share of the archive's flow counts as a line at rest. A pump that runs
+# for part of the day passes only a few times the mean draw, so that case stays above the share.
 _LEAST_SHARE = 0.1
-_MOST_LIFT_M = 2000.0
+_MOST_LIFT_M = 2000.0  # the upper end of the search for a pump's lift
 
 
 def with_duty(

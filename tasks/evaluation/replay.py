@@ -32,10 +32,12 @@ from leakflow.tasks.model.sections import section_models
 Row = dict[str, Any]
 BlocksOf = Callable[[Sequence[date]], pl.DataFrame]
 
-_LEAK_BLOCKS = 864
-_FEWEST_BLOCKS = 24
-_MOST_CHECKPOINTS = 60
-_LONGEST_LEG_DAYS = 31
+# The constants are engineering judgement.
+# An added leak runs for three days of 5-minute blocks. A short archive may allow only the fewest.
+_LEAK_BLOCKS, _FEWEST_BLOCKS = 864, 24
+# The archive is gone through in legs, each with a checkpoint from which the trials resume. More
+# checkpoints take more memory, and longer legs make each trial slower.
+_MOST_CHECKPOINTS, _LONGEST_LEG_DAYS = 60, 31
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ def as_recorded(
     resolutions: Sequence[Resolution] = (),
     first: date | None = None,
 ) -> Recording:
-    """Go over the days. Only those from `first` on are judged, and get leaks."""
+    """Diagnose the archive as it is. Only the days from `first` on are judged, and get leaks."""
     if baseline.calibrations.is_empty():
         raise InputError("sensors: a replay needs flow meters, and a baseline with flow")
     checkpoints, evidence, coverage, state = dict[int, pl.DataFrame | None](), [], [], None
@@ -162,7 +164,7 @@ def replay_run(recording: Recording, blocks_of: BlocksOf, grid: TrialGrid, run: 
 
 
 def _aged(calibration: Calibration, friction_change: float) -> Calibration:
-    """Return it with a later day's friction: the heads' answer to a leak is in proportion to it."""
+    """Return a calibration with a later day's friction, which sets how far a leak moves heads."""
     parameters = calibration.parameters
     value = parameters.value.copy()
     value[parameters.columns("friction")] += np.log1p(friction_change)
@@ -180,6 +182,7 @@ def _parts_on(recording: Recording, day: date, onset_s: float) -> list[Part]:
 
 
 def _trial(recording: Recording, blocks_of: BlocksOf, leak: AddedLeak) -> Row:
+    """Add one leak, diagnose from the last checkpoint before it, and return what was found."""
     site, baseline, onset = recording.site, recording.baseline, instant(leak.onset_s)
     end = instant(leak.onset_s + recording.leak_s)
     assert onset

@@ -20,10 +20,13 @@ from leakflow.tasks.model.forecast import with_forecast
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries, build_series
 
+# The constants are engineering judgement.
 _NEWTON_STEPS = 4
-_RELUCTANT = 1e-3  # how readily an outlet gives way, beside a source
-_LEAST_HEAD_M = 1.0
-_UNMET_SHARE = 0.02
+# The readings move by least squares, each within its own freedom. This small factor lets the gauges
+# move far more freely than the inlets, and the outlets far less.
+_STIFFNESS = 1e-3
+_LEAST_HEAD_M = 1.0  # under a lower pressure head, the leak is added as a constant flow
+_UNMET_SHARE = 0.02  # a leak cannot be added if the meters leave more than this share of it unfed
 
 Part = tuple[PipelineModel, Calibration]
 
@@ -99,9 +102,11 @@ def _steady_response(
     log: Sequence[Event],
     given: Mapping[int, Floats],
 ) -> tuple[Floats, Floats]:
-    """Return how the values must move for the equations to miss by what they did, and the flow.
+    """Return how the values move with the leak, and the leak's flow, by block.
 
-    The sources feed the leak, the first head and the tanks stay, and the other heads fall.
+    The values move so that the model's residuals stay as they were without the leak. The sources
+    feed the leak, the first head and the tanks' levels stay, and the other heads fall. `given`
+    holds the moves that another section has already fixed, by sensor.
     """
     parameters, level = calibration.parameters, calibration.profile.level
     places = [event.place for event in log if event.place]
@@ -123,17 +128,15 @@ def _steady_response(
         rate_kg_s = event.shapes(series.start_s, series.end_s)[:, 0] * event.changes[0].size
         if len(model.heads) and (head_m := np.median(before.pressure_m[:, nodes])) > _LEAST_HEAD_M:
             orifice[:, 0] = rate_kg_s / (model.density_kg_m3 * np.sqrt(head_m))
-        else:  # nothing says what pressure it would follow
-            drawn_kg_s, target = (
-                rate_kg_s,
-                target - before.by_draw[:, :, nodes] * rate_kg_s[:, None],
-            )
+        else:  # the pressure at the leak is unknown
+            drawn_kg_s = rate_kg_s
+            target = target - before.by_draw[:, :, nodes] * rate_kg_s[:, None]
     freedom, meters = np.zeros_like(moved), model.real_meters
-    readiness = np.where(model.sensors.inward[meters] > 0, 1.0, _RELUCTANT)
-    freedom[:, meters] = readiness * (np.abs(series.value) + _RELUCTANT * level)[:, meters] ** 2
+    readiness = np.where(model.sensors.inward[meters] > 0, 1.0, _STIFFNESS)
+    freedom[:, meters] = readiness * (np.abs(series.value) + _STIFFNESS * level)[:, meters] ** 2
     falling = np.setdiff1d(model.gauges, np.r_[model.heads[:1], model.boundary.level_gauges])
-    freedom[:, falling] = (level[falling] / _RELUCTANT) ** 2
-    freedom[:, model.device_losses] = (_RELUCTANT * level[model.device_losses]) ** 2
+    freedom[:, falling] = (level[falling] / _STIFFNESS) ** 2
+    freedom[:, model.device_losses] = (_STIFFNESS * level[model.device_losses]) ** 2
     for sensor, shift in given.items():
         moved[:, sensor], freedom[:, sensor] = shift, 0.0
     for _ in range(_NEWTON_STEPS):

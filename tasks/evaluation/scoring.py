@@ -1,4 +1,4 @@
-"""An estimate against the truth."""
+"""Compare an estimate with the true leak."""
 
 from typing import Any
 
@@ -9,21 +9,14 @@ from leakflow.schemas.scenario import Leak
 from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.network import Network, Place, distances_m
 from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.model.distances import distance_between_m
 from leakflow.tasks.model.pipeline import build_model
 
 
 def position_error_m(network: Network, inlet: int, true: Place, found: Place) -> float:
     """Return the distance along the pipes; positive if `found` lies farther from the inlet."""
-    from_true_m, length_m = distances_m(network, true), network.length_m[found.pipe]
-    routes_m = [
-        from_true_m[network.start[found.pipe]] + found.fraction * length_m,
-        from_true_m[network.end[found.pipe]] + (1 - found.fraction) * length_m,
-    ]
-    if found.pipe == true.pipe:
-        routes_m.append(abs(found.fraction - true.fraction) * length_m)
-    return float(
-        np.copysign(min(routes_m), distances_m(network, found)[inlet] - from_true_m[inlet])
-    )
+    farther_m = distances_m(network, found)[inlet] - distances_m(network, true)[inlet]
+    return float(np.copysign(distance_between_m(network, true, found), farther_m))
 
 
 def holds(search_area: pl.DataFrame, pipe: str, position_m: float) -> bool:

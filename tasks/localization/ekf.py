@@ -21,15 +21,24 @@ from leakflow.tasks.hydraulics.network import Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.hydraulics.tree import hang_from
 from leakflow.tasks.localization.fitted_leak import FittedLeak
-from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion, why_no_tree
-from leakflow.tasks.model.conventions import CLEAR_SD, POOR_FIT
+from leakflow.tasks.localization.locator import (
+    TRACK_POINTS,
+    MethodEstimate,
+    abstain,
+    second_opinion,
+    why_no_tree,
+)
+from leakflow.tasks.model.conventions import CLEAR_SD, EVEN_RANGE_SD, POOR_FIT
 from leakflow.tasks.model.pipeline import PipelineModel
 
+# The constants are engineering judgement.
 _FEWEST_BLOCKS = 6  # one more than EKF 2 has states
 _MOST_PIPES = 60  # EKF 1 has a dense covariance, so its cost grows as the cube of the pipes
 _BURN_IN = 0.2  # the share of the track in which the filter is still converging from mid-pipe
 _DISTANCE_WANDER = 0.05  # of the length, over the whole run: enough to forget a poor start
-TRACK_POINTS = 200  # the points of a method's track that are kept for plotting
+_ORIFICE_WANDER = 0.3  # of its first value, over the whole run
+# Every node's draw gets this share of the largest draw's variance, so that none is known exactly.
+_LEAST_DRAW_VARIANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,8 @@ class _Readings:
 
 @dataclass(frozen=True)
 class _Run:
+    """The filters' result for one pipe. The distance is by block."""
+
     distance_m: Floats
     leak_m3_s: float
     surprise: float
@@ -123,7 +134,7 @@ def _by_node(leak: FittedLeak, network: Network, rows: Bools, heads: Ints) -> _R
     draw_variance[:, : model.network.node_count] = (
         variance[:, model.flows] @ np.abs(model.draw_shares) / model.density_kg_m3**2
     )
-    draw_variance += 1e-3 * draw_variance.max(axis=1, keepdims=True)
+    draw_variance += _LEAST_DRAW_VARIANCE * draw_variance.max(axis=1, keepdims=True)
     time_s = problem.series.middle_s[rows]
     return _Readings(
         network=network,
@@ -169,8 +180,9 @@ def _observe(readings: _Readings, pipe: int) -> _Run | None:
         np.hstack([end_heads_m, flow]),
         np.hstack([heads.variance[:, ends], flow_variance]),
         np.array(first),
-        np.array([flow_sd[0], head_sd, flow_sd[1], conduit.length_m / 12**0.5, coefficient]),
-        np.array([_DISTANCE_WANDER * conduit.length_m, 0.3 * coefficient]) ** 2 / step_s.sum(),
+        np.array([flow_sd[0], head_sd, flow_sd[1], conduit.length_m / EVEN_RANGE_SD, coefficient]),
+        np.array([_DISTANCE_WANDER * conduit.length_m, _ORIFICE_WANDER * coefficient]) ** 2
+        / step_s.sum(),
     )
     settled = slice(int(_BURN_IN * len(step_s)), None)
     surprise = (head_surprise + 2 * track.surprise)[settled].mean() / readings.is_known.sum()

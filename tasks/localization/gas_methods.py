@@ -22,9 +22,13 @@ from leakflow.tasks.hydraulics.gas_estimators import EndFlows, alarm_threshold
 from leakflow.tasks.hydraulics.gas_models import MODELS, GasLine, GasModel, run_gas, stable_step_s
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.inference.search import FEWEST_BLOCKS_TO_PLACE
-from leakflow.tasks.localization.ekf import TRACK_POINTS
 from leakflow.tasks.localization.fitted_leak import FittedLeak
-from leakflow.tasks.localization.locator import MethodEstimate, abstain, second_opinion
+from leakflow.tasks.localization.locator import (
+    TRACK_POINTS,
+    MethodEstimate,
+    abstain,
+    second_opinion,
+)
 from leakflow.tasks.model.contents.line_pack import sound_speed_m_s
 from leakflow.tasks.model.conventions import SETTLED_AFTER
 from leakflow.tasks.model.events import Event
@@ -33,6 +37,7 @@ from leakflow.tasks.model.line import distance_along_m, place_along
 from leakflow.tasks.model.trajectory import trajectory
 
 _CELLS = 10  # as in the paper's experiments
+# The other constants are engineering judgement.
 # The indicator's memory, about ten blocks, and its lags. The paper's are for single readings.
 _FORGETTING, _MOST_LAG = 0.9, 6
 _STEADY_OVER_BLOCKS = 24  # the packing is averaged over these, to remove the gauges' noise

@@ -15,6 +15,8 @@ from leakflow.tasks.localization.fitted_leak import FittedLeak
 from leakflow.tasks.localization.imbalance import Imbalance
 from leakflow.tasks.model.pipeline import PipelineModel
 
+TRACK_POINTS = 200  # the points of a method's track that are kept for plotting
+
 
 @dataclass(frozen=True)
 class MethodEstimate:
@@ -79,7 +81,7 @@ def second_opinion(
             return None
         if reason := why_not(model := sighting.model):
             return MethodEstimate(why_unplaced=(reason,))
-        suspect = 0
+        suspect = 0  # the pipe that the latest method has named
         for one in sighting.earlier:
             suspect = (
                 one.place.pipe if one.place else model.run_of_pipe.get(one.pipe or "", suspect)

@@ -53,4 +53,4 @@ def head_profile(
     }
     # A head means something only where the density is constant.
     heads = {"head_m": head_m[0], "leak_free_head_m": head_m[1]}
-    return pl.DataFrame(columns | heads if model.fluid.pressure_exponent == 1 else columns)
+    return pl.DataFrame(columns | heads if model.fluid.has_head else columns)

@@ -1,54 +1,38 @@
-"""The stage `locate`."""
+"""The stage `locate`: hand each detector's observations to the methods that can place them."""
 
-import math
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterator
 from datetime import UTC, datetime
-from typing import Any
 
 import polars as pl
 
 from leakflow.schemas.errors import InputError, suggest
 from leakflow.schemas.frames import (
-    EstimateDetails,
-    Estimates,
-    HeadProfile,
-    Leaks,
-    conformed,
-    frame_of,
     instant,
     unpacked_rows,
 )
-from leakflow.schemas.notes import Note, encode_notes, note
+from leakflow.schemas.notes import Note, note
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import (
     Baseline,
     Classifier,
     Detection,
     Location,
-    Observations,
-    PlaceLikelihoods,
 )
-from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.inference.checkpoint import Checkpoint, problem_of, unpack_checkpoints
-from leakflow.tasks.inference.posterior import Candidate, Placement, place
 from leakflow.tasks.inference.pressure_state import Finding, Wave
 from leakflow.tasks.inference.problem import Calibration, calibrations_of
 from leakflow.tasks.inference.voting import Estimator, estimator_name
 from leakflow.tasks.localization.district import district_sightings
 from leakflow.tasks.localization.district_knn import DistrictVoter
 from leakflow.tasks.localization.imbalance import Imbalance, growth_kg_s_per_day, size_leaks
-from leakflow.tasks.localization.locator import MethodEstimate, Sighting
-from leakflow.tasks.localization.methods import LOCATORS, locators_for
+from leakflow.tasks.localization.locator import Sighting
+from leakflow.tasks.localization.methods import LOCATORS
 from leakflow.tasks.localization.profile import head_profile
+from leakflow.tasks.localization.rows import Lap, LocationRows, Row
 from leakflow.tasks.localization.wave import wave_alarm_notes
 from leakflow.tasks.model.district.layout import build_district
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sections import section_models, whole_model
-from leakflow.tasks.wording.notes import word_notes
-
-Lap = Callable[[str], None]
-Row = dict[str, Any]
 
 
 def locate(
@@ -71,17 +55,9 @@ def locate(
     if unknown := sorted({*(methods or ())} - {*known}):
         raise InputError(f"methods: '{unknown[0]}' is not one; {suggest(unknown[0], known)}")
     _check_estimator(estimator, classifier)
-    rows = _Rows(site, methods, lap)
+    rows = LocationRows(site, methods, lap)
     if site.is_district:
-        district = build_district(site)
-        voter = DistrictVoter(district, baseline, classifier, estimator)
-        for seen, loss, fit in district_sightings(district, detection):
-            estimates = [("fit", fit)]
-            lap("fit")
-            if methods is None or "knn" in methods:
-                estimates.append(("knn", voter.estimate(loss, fit)))
-                lap("knn")
-            rows.record(seen, estimates)
+        _add_district(rows, baseline, classifier, detection, estimator)
         return rows.location()
     models, whole = section_models(site), whole_model(site)
     alarms, profiles = detection.alarms.to_dicts(), list[pl.DataFrame]()
@@ -116,8 +92,27 @@ def locate(
     return rows.location(profiles)
 
 
+def _add_district(
+    rows: LocationRows,
+    baseline: Baseline,
+    classifier: Classifier | None,
+    detection: Detection,
+    estimator: Estimator | None,
+) -> None:
+    """Add a district's alarms, each with the estimates of `fit` and, if it is asked for, `knn`."""
+    district = build_district(rows.site)
+    voter = DistrictVoter(district, baseline, classifier, estimator)
+    for seen, loss, fit in district_sightings(district, detection):
+        estimates = [("fit", fit)]
+        rows.lap("fit")
+        if rows.is_asked("knn"):
+            estimates.append(("knn", voter.estimate(loss, fit)))
+            rows.lap("knn")
+        rows.record(seen, estimates)
+
+
 def _check_estimator(estimator: Estimator | None, classifier: Classifier | None) -> None:
-    """Refuse to let one model vote beside tables that give the accuracy of another."""
+    """Refuse an estimator other than the one whose accuracy the classifier's tables give."""
     given = None if estimator is None else estimator_name(estimator)
     for row in classifier.classifiers.to_dicts() if classifier else ():
         if (judged := row.get("estimator")) and judged != given:
@@ -186,114 +181,4 @@ def _finding_row(finding: Finding, seen_until_s: float, notes: tuple[Note, ...])
         "method": "wave" if finding.wave else "shut-in",
         "notes": notes,
         "why_unplaced": (),
-    }
-
-
-@dataclass
-class _Rows:
-    """Runs the locators on each sighting, and collects the rows of a `Location`."""
-
-    site: Site
-    methods: Collection[str] | None
-    lap: Lap
-    observations: list[Row] = field(default_factory=list)
-    leaks: list[Row] = field(default_factory=list)
-    estimates: list[Row] = field(default_factory=list)
-    details: list[Row] = field(default_factory=list)
-    likelihoods: list[Row] = field(default_factory=list)
-
-    def add(self, seen: Row, sighting: Sighting) -> tuple[Place | None, float]:
-        """Add one observation, given its detector's figures. Return its place and its rate."""
-        model, estimates = sighting.model, list[tuple[str, MethodEstimate]]()
-        # If the loss has since vanished in the noise, the rate that raised the alarm still stands.
-        rates_kg_s = (seen["rate_kg_s"], seen.get("imbalance_kg_s"))
-        if not (rate_kg_s := next((r for r in rates_kg_s if _is_possible(r, model)), None)):
-            return None, 0.0
-        seen = seen | {"rate_kg_s": rate_kg_s, "onset": min(seen["onset"], seen["detected_at"])}
-        for locator in locators_for(model):
-            is_asked = self.methods is None or locator.method in self.methods
-            if (locator.is_second_opinion and not is_asked) or not (
-                found := locator.locate(sighting)
-            ):
-                continue
-            self.lap(locator.method)
-            sighting = replace(sighting, earlier=(*sighting.earlier, found))
-            if found.place:
-                pipe, position_m = model.drawn_position(found.place)
-                found = replace(found, pipe=pipe, position_m=position_m)
-            estimates.append((locator.method, found))
-        if (
-            estimates
-            and (lead := estimates[0][1]).lost_kg is not None
-            and _is_possible(lead.rate_kg_s, model)
-        ):
-            seen |= {"rate_kg_s": lead.rate_kg_s, "lost_kg": lead.lost_kg}
-        best = self.record(seen, estimates)
-        return model.place_at(best.pipe, best.position_m) if best else None, seen["rate_kg_s"]
-
-    def record(
-        self, seen: Row, estimates: Sequence[tuple[str, MethodEstimate]]
-    ) -> Candidate | None:
-        """Add an observation's rows, and return its place. Its detector's own method is first."""
-        key = {"site": self.site.name, "leak_id": seen["leak_id"]}
-        placements = [
-            place(one.likelihood, self.site) if one.likelihood else None for _, one in estimates
-        ]
-        for (method, found), placement in zip(estimates, placements, strict=True):
-            self._add_estimate(key | {"method": method}, found, placement)
-        method, found = estimates[0] if estimates else (seen["method"], MethodEstimate())
-        placement = placements[0] if estimates else None
-        notes, why = (*found.notes, *seen["notes"]), (*found.why_unplaced, *seen["why_unplaced"])
-        seen = key | seen | ({"method": method} if placement else {})
-        self.observations.append(
-            seen | {"notes": encode_notes(notes), "why_unplaced": encode_notes(why)}
-        )
-        if seen["raises_alarm"]:
-            self.leaks.append(
-                seen | _position(placement) | {"note": word_notes(why + notes, self.site)}
-            )
-        if not (placement and (likelihood := found.likelihood)):
-            return None
-        columns = likelihood.pipes, likelihood.centre_m, likelihood.sd_m, likelihood.misfit
-        self.likelihoods += (
-            key | {"pipe": pipe, "centre_m": centre_m, "sd_m": sd_m, "misfit": misfit}
-            for pipe, centre_m, sd_m, misfit in zip(*columns, strict=True)
-        )
-        return placement.best
-
-    def location(self, profiles: Sequence[pl.DataFrame] = ()) -> Location:
-        """Return the rows as frames."""
-        return Location(
-            frame_of(Leaks, self.leaks),
-            frame_of(Estimates, self.estimates),
-            frame_of(EstimateDetails, self.details),
-            conformed(HeadProfile, *profiles),
-            frame_of(PlaceLikelihoods, self.likelihoods),
-            frame_of(Observations, self.observations),
-        )
-
-    def _add_estimate(self, key: Row, found: MethodEstimate, placement: Placement | None) -> None:
-        row = {"pipe": found.pipe, "position_m": found.position_m, "rate_kg_s": found.rate_kg_s}
-        words = word_notes(found.why_unplaced + found.notes, self.site)
-        self.estimates.append(key | row | _position(placement) | {"note": words})
-        self.details += (
-            key | {"series": name, "step": step, "value": value if math.isfinite(value) else None}
-            for name, values in found.details.items()
-            for step, value in enumerate(values)
-        )
-
-
-def _is_possible(rate_kg_s: float | None, model: PipelineModel) -> bool:
-    """Return whether a leak's rate is positive, and no more than the pipes could carry to it."""
-    return rate_kg_s is not None and 0 < rate_kg_s < model.most_flow_kg_s
-
-
-def _position(placement: Placement | None) -> Row:
-    if placement is None:
-        return {}
-    return {
-        "pipe": placement.best.pipe,
-        "position_m": placement.best.position_m,
-        "position_low_m": placement.best_part.from_m,
-        "position_high_m": placement.best_part.to_m,
     }

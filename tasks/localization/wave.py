@@ -24,7 +24,7 @@ def why_no_wave(site: Site, interval_s: float | None) -> Note | None:
     if len(travels_s) < 2:
         return note("needs_two_liquid_gauges")
     needed_s = needed_interval_s(travels_s[-2])
-    if interval_s is None or interval_s > 1.01 * needed_s:
+    if interval_s is None or interval_s > 1.01 * needed_s:  # a hundredth allows for jitter
         return note("needs_fast_gauges", interval_s=needed_s)
     return None
 

@@ -14,11 +14,12 @@ from leakflow.tasks.wording.results import describe_course, describe_fault, desc
 LEDGER = "alerts"  # its name among a site's documents
 LEAK, FAULT, NOT_ASSESSED = "leak", "sensor-fault", "not-assessed"
 _TITLES = {LEAK: "LEAK", FAULT: "sensor fault", NOT_ASSESSED: "NOT ASSESSED"}  # by urgency
+# The times and counts are engineering judgement.
 _REFINED_BY_S = 3600.0  # how far a brief fault may move and still be the same one
-_RECENT = timedelta(days=2)
-_STALE = timedelta(days=3)  # after which a notice of something that is over is not sent
-_SENT_SINGLY = 5
-_LISTED = 20
+_RECENT = timedelta(days=2)  # a leak or fault that ended longer ago than this is no news
+_STALE = timedelta(days=3)  # an unsent alert on something that is over is dropped after this time
+_SENT_SINGLY = 5  # more alerts than this, other than on leaks, are sent as one message
+_LISTED = 20  # the most alerts that such a message spells out
 # Characters in a message. Gateways for text messages commonly take 1,600, and a webhook does not
 # state its limit. This leaves room for the title, and is as much as is read on a phone.
 _LONGEST = 1000
@@ -118,7 +119,7 @@ def news_horizon_s(
 ) -> float:
     """Return the time before which a leak or fault that has ended is history.
 
-    A nightly run answers for all since the last run, or at first for its `latest` day.
+    A nightly run reports everything since the last run, and at least all of its `latest` day.
     """
     recent_s = (now - _RECENT).timestamp()
     if not is_nightly or latest is None:
@@ -141,21 +142,25 @@ def review(ledger: Ledger, found: Sequence[Alert], horizon_s: float, now: dateti
         ):
             new.append(len(alerts))
             alerts.append(replace(alert, raised_s=now.timestamp()))
-    standing, recent_s = {*known.values(), *new}, (now - _RECENT).timestamp()
+    standing = {*known.values(), *new}  # later readings have withdrawn the others
     due = [
         index
         for index, alert in enumerate(alerts)
-        if (index in standing or alert.kind == NOT_ASSESSED)  # else later readings withdrew it
-        and not alert.is_resolved
-        and (alert.kind == LEAK or alert.is_running or alert.raised_s >= (now - _STALE).timestamp())
-        # A run without destinations, as one by hand may be, must not use up the news.
-        and (
-            alert.is_owed
-            or (not alert.delivered and (alert.is_running or alert.raised_s >= recent_s))
-        )
+        if (index in standing or alert.kind == NOT_ASSESSED) and _is_due(alert, now)
     ]
     due.sort(key=lambda index: list(_TITLES).index(alerts[index].kind))
     return Review(replace(ledger, alerts=tuple(alerts)), tuple(new), tuple(due))
+
+
+def _is_due(alert: Alert, now: datetime) -> bool:
+    """Return whether an alert should be sent in this run."""
+    age_s = now.timestamp() - alert.raised_s
+    is_stale = alert.kind != LEAK and not alert.is_running and age_s > _STALE.total_seconds()
+    if alert.is_resolved or is_stale:
+        return False
+    # A run by hand may have no destinations. Its alerts are then still sent by the next run.
+    is_news = alert.is_running or age_s <= _RECENT.total_seconds()
+    return alert.is_owed or (is_news and not alert.delivered)
 
 
 def _match(found: Sequence[Alert], raised: Sequence[Alert]) -> dict[int, int]:
@@ -198,7 +203,8 @@ def messages(
 ) -> list[tuple[list[int], str, str]]:
     """Return the alerts that each message covers, its subject and its body.
 
-    Each leak has its own, and they come first. Many other alerts make one, as long as `fits`.
+    Each leak has a message of its own, and these come first. If there are many other alerts, they
+    share one message, which lists as many of them as `fits` allows.
     """
     singly = {
         key: ([key], _TITLES[alert.kind], _shortened(alert.text)) for key, alert in alerts.items()

@@ -71,7 +71,7 @@ class _Opening:
 def balances_table(
     site: Site, detection: Detection, association: Association
 ) -> dy.DataFrame[Balances]:
-    """Return a row for each section and day. False alarms and withdrawn leaks lose nothing."""
+    """Return a row for each section and day. False alarms and withdrawn leaks book no loss."""
     measured = detection.balances
     if measured.is_empty():
         return conformed(Balances)

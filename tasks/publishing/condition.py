@@ -9,7 +9,7 @@ from leakflow.schemas.frames import Friction, SensorFaults, conformed
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Detection
 
-_RECURS_WITHIN = timedelta(days=7)
+_RECURS_WITHIN = timedelta(days=7)  # engineering judgement: a technician's visit is planned by week
 _LASTING = ("shift", "drift", "clock")  # each spell of these has a size of its own
 
 

@@ -6,12 +6,13 @@ import polars as pl
 
 from leakflow.schemas.frames import History, conformed
 from leakflow.schemas.site import Site
+from leakflow.tasks.model.conventions import FOUND_WITHIN_BLOCKS
 from leakflow.tasks.model.sensors import build_sensors
 
-EVIDENCE_DAYS = 14
-_USUAL_DAYS, _MOST_DAYS = 7, 45
-_POINTS = 500
-_MEAN_BLOCKS = 72
+EVIDENCE_DAYS = 14  # the table `evidence` holds this many last days
+_USUAL_DAYS, _MOST_DAYS = 7, 45  # that are drawn: without an open leak, and at most
+_DAYS_BEFORE_ONSET = 2
+_POINTS = 500  # about how many steps are drawn
 
 
 def drawn_days(coverage: pl.DataFrame, alarms: pl.DataFrame) -> list[date]:
@@ -20,7 +21,8 @@ def drawn_days(coverage: pl.DataFrame, alarms: pl.DataFrame) -> list[date]:
     if not recorded:
         return []
     onsets = alarms.filter(pl.col("ended_at").is_null(), dismissed=False)["onset"].dt.date()
-    first = min([recorded[-1] - timedelta(_USUAL_DAYS - 1), *(d - timedelta(2) for d in onsets)])
+    before_onsets = (day - timedelta(_DAYS_BEFORE_ONSET) for day in onsets)
+    first = min([recorded[-1] - timedelta(_USUAL_DAYS - 1), *before_onsets])
     return [day for day in recorded if day >= max(first, recorded[-1] - timedelta(_MOST_DAYS))]
 
 
@@ -31,12 +33,14 @@ def history_table(site: Site, blocks: pl.DataFrame, evidence: pl.DataFrame) -> p
     block, sensors = timedelta(seconds=blocks["duration_s"][0]), build_sensors(site, {})
     every = block * max(1, (evidence["time"][-1] - evidence["time"][0]) // (block * _POINTS))
     assessed, step = pl.when("assessed"), pl.col("time").dt.truncate(every)
-    lost, least = assessed.then("imbalance_kg_s"), _MEAN_BLOCKS // 3
+    lost, least = assessed.then("imbalance_kg_s"), FOUND_WITHIN_BLOCKS // 3
     balance = evidence.lazy().select(
         step,
         imbalance=lost,
-        mean_imbalance=assessed.then(lost.rolling_mean(_MEAN_BLOCKS, min_samples=least)),
-        threshold=assessed.then("threshold_kg_s").rolling_median(_MEAN_BLOCKS, min_samples=least),
+        mean_imbalance=assessed.then(lost.rolling_mean(FOUND_WITHIN_BLOCKS, min_samples=least)),
+        threshold=assessed.then("threshold_kg_s").rolling_median(
+            FOUND_WITHIN_BLOCKS, min_samples=least
+        ),
         assessed=pl.col("assessed").cast(pl.Float64),
     )
     readings = blocks.lazy().select(

@@ -2,27 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date, datetime
-from typing import Any
+from datetime import date
 
-import numpy as np
 import polars as pl
 
-from leakflow.schemas.calendar import day_bounds_s, local_days
-from leakflow.schemas.frames import Baselines, Days, conformed, frame_of
-from leakflow.schemas.notes import Note, decode_notes, note
+from leakflow.schemas.calendar import local_days
+from leakflow.schemas.frames import Baselines, Days, frame_of
 from leakflow.schemas.site import Site
-from leakflow.schemas.site_changes import span_of
 from leakflow.schemas.stages import Association, Baseline, Classifier, Detection, Location
 from leakflow.tasks.publishing.balances import balances_table
 from leakflow.tasks.publishing.condition import friction, sensor_faults
+from leakflow.tasks.publishing.days import Spans, days_table
 from leakflow.tasks.publishing.history import EVIDENCE_DAYS, drawn_days, history_table
-from leakflow.tasks.wording.notes import word_notes
-
-_CLEAR_SHARE = 0.9  # of the day that must be both recorded and assessed
-
-Row = dict[str, Any]
-Spans = list[tuple[datetime, datetime | None]]
 
 
 def publish(
@@ -61,7 +52,7 @@ def publish(
         "sensor_faults": sensor_faults(detection.fault_spells),
         "fault_spells": detection.fault_spells,
         "friction": friction(site, in_force, detection),
-        "days": _days(detection, site, spans),
+        "days": days_table(detection, site, spans),
         "balances": balances_table(site, detection, association),
         "evidence": on_days(detection.evidence, latest_days),
         "history": history_table(site, on_days(blocks, drawn), on_days(detection.evidence, drawn)),
@@ -84,8 +75,8 @@ def _as_detection_used(baseline: Baseline, detection: Detection) -> Baseline:
         runs_on = (leaks["onset"] < start) & (leaks["ended_at"] > start).fill_null(True)
         row["is_set_aside"] = runs_on.any()
     dismissed = alarms.filter(pl.col("onset") < rows[0]["baseline_end"], dismissed=True)
-    for rate_kg_s in dismissed["imbalance_kg_s"].top_k(1):
-        rows[0]["largest_old_leak_kg_s"] += rate_kg_s
+    if len(dismissed) and rows[0]["largest_old_leak_kg_s"] is not None:  # a district has no limit
+        rows[0]["largest_old_leak_kg_s"] += dismissed["imbalance_kg_s"].max()
     return replace(baseline, baselines=frame_of(Baselines, rows))
 
 
@@ -113,100 +104,3 @@ def with_failed_days(
     failed = {"site": site, "status": "failed", "recorded_share": 0, "assessed_share": 0}
     fresh = {day: failed | {"day": day, "note": reason} for day in days}
     return frame_of(Days, (row for _, row in sorted((fresh | rows).items())))
-
-
-def _days(detection: Detection, site: Site, spans: dict[str, Spans]) -> pl.DataFrame:
-    coverage = detection.coverage
-    start_s, end_s = day_bounds_s(coverage["day"], site.zone)
-    edges_s = {
-        kind: np.reshape(
-            [(a.timestamp(), b.timestamp() if b else np.inf) for a, b in own], (-1, 2, 1)
-        )
-        for kind, own in spans.items()
-    }
-
-    def touches(kind: str) -> pl.Series:
-        return pl.Series(
-            np.asarray(
-                ((edges_s[kind][:, 0] < end_s) & (edges_s[kind][:, 1] > start_s)).any(axis=0)
-            )
-        )
-
-    begins_s, ends_s = edges_s["baseline"][:, 0], edges_s["baseline"][:, 1]
-    seen, is_before = (
-        pl.col("recorded_share") * pl.col("assessed_share"),
-        pl.Series(end_s <= begins_s[0]),
-    )
-    applies: dict[str, pl.Expr | pl.Series] = {
-        "failed": pl.col("error").is_not_null(),
-        "leak": touches("leak"),
-        "sensor_fault": (pl.col("recorded_share") > 0) & touches("fault"),
-        "not_assessed": seen < _CLEAR_SHARE,
-        "baseline": pl.Series(np.asarray(((begins_s <= start_s) & (end_s <= ends_s)).any(axis=0))),
-    }
-    status = pl.coalesce(
-        *(pl.when(holds).then(pl.lit(name)) for name, holds in applies.items()), pl.lit("clear")
-    )
-    days = coverage.with_columns(
-        site=pl.lit(site.name), status=status, seen=seen, is_before=is_before
-    ).with_columns(start_s=pl.Series(start_s), end_s=pl.Series(end_s))
-    noted = days.with_row_index().filter(
-        pl.any_horizontal(applies["failed"], applies["not_assessed"], "is_before", touches("works"))
-    )
-    notes = pl.Series("note", [None] * len(days), pl.String)
-    faults, first_s = detection.fault_spells.to_dicts(), begins_s[0].item()
-    texts = [
-        word_notes(_notes(day, faults, first_s) + _works_notes(day, site), site)
-        for day in noted.to_dicts()
-    ]
-    notes.scatter(noted["index"], pl.Series(texts, dtype=pl.String))
-    return conformed(Days, days.with_columns(notes))
-
-
-def _notes(day: Row, faults: Sequence[Row], watched_from_s: float) -> list[Note]:
-    notes = [note("unreadable", error=day["error"])] if day["error"] else []
-    if day["is_before"]:
-        notes.append(note("before_baseline"))
-    elif not day["recorded_share"]:
-        notes.append(note("no_readings"))
-    elif day["seen"] < _CLEAR_SHARE:
-        notes.append(note("partly_assessed", share=day["seen"]))
-        if day["unassessed_sections"]:
-            notes.append(note("sections_unassessed", sections=day["unassessed_sections"]))
-        notes += _causes(day, faults, watched_from_s)
-    return notes
-
-
-def _works_notes(day: Row, site: Site) -> list[Note]:
-    """Return the day's works, and what was lost in them."""
-    notes = [
-        note("works", start_at_s=start_s, end_at_s=end_s, what=f": {what}" if what else "")
-        for works in site.works
-        for start_s, end_s, what in [(*span_of(works), works.note.rstrip(". "))]
-        if start_s < day["end_s"] and end_s > day["start_s"]
-    ]
-    lost_kg = day["works_kg"] or 0.0
-    return notes + [note("lost_in_works", lost_kg=lost_kg)] * (lost_kg > 0)
-
-
-def _causes(day: Row, faults: Sequence[Row], watched_from_s: float) -> list[Note]:
-    """Return why a day with readings was not assessed in full."""
-    notes, causes = [], decode_notes(day["causes"] or "[]")
-    if (unrecorded := 1 - day["recorded_share"]) >= 0.01:  # less would be shown as 0%
-        notes.append(note("partly_recorded", share=unrecorded))
-    is_explained = watched_from_s > day["start_s"]
-    if is_explained:
-        notes.append(note("baseline_begins", start_at_s=watched_from_s))
-    for fault in faults if causes else ():
-        end_s = fault["end"].timestamp() if fault["end"] else np.inf
-        if fault["start"].timestamp() < day["end_s"] and end_s > day["start_s"]:
-            if sensors := tuple(fault["suspects"]):
-                kind = fault["kind"].replace("_", " ")
-                notes.append(note("during_sensor_fault", sensors=sensors, kind=kind))
-            else:
-                is_explained = True
-                is_drained = fault["kind"] == "not_full"
-                notes.append(note("during_not_full" if is_drained else "during_unexplained"))
-    # Blocks before the baseline, or in a fault of the whole line, have no balance, though the
-    # meters gave readings.
-    return notes + [c for c in causes if not (is_explained and c.code == "blind_unmetered")]

@@ -41,7 +41,7 @@ _MOST_FAULTS = 5
 
 
 def crew_sections(results: SiteResults) -> list[PageSection]:
-    """Return the sections that lead to the ground."""
+    """Return the sections that tell a crew what to do, and where."""
     leaks, maps = results.open_leaks, SiteMaps(results) if results.site.pipes else None
     # A district that is known only by its inflow may be drawn as a single pipe, which is no map.
     is_mapped = maps and (len(results.site.pipes) > 1 or chainage_of(results.site))

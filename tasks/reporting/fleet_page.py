@@ -15,13 +15,9 @@ import polars as pl
 
 from leakflow.schemas.units import DAY_S
 from leakflow.tasks.reporting.results import BY_URGENCY, SiteResults, Status
-from leakflow.tasks.reporting.site_measures import (
-    ENOUGH_ASSESSED,
-    DailyLosses,
-    fluid_name,
-    percent,
-)
+from leakflow.tasks.reporting.site_measures import DailyLosses, fluid_name, percent
 from leakflow.tasks.reporting.stage import render
+from leakflow.tasks.wording.results import ENOUGH_ASSESSED
 from leakflow.tasks.wording.site_units import amount_in_site_units, flow_in_site_units
 
 Line = Mapping[str, Any]

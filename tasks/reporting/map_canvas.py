@@ -12,12 +12,19 @@ import numpy as np
 
 from leakflow.tasks.reporting.canvas import INK, MUTED, svg_url
 from leakflow.tasks.reporting.map_layout import Points
-from leakflow.tasks.reporting.results import xml_text
+from leakflow.tasks.reporting.xml_text import xml_text
 
 _UNITS_PER_PX = 4  # paths are written in whole units, which is far shorter than in decimals
 _LETTER_WIDTH, _LINE_HEIGHT = 0.63, 1.2  # of the font's size
 _SIDES = (-1j, 1j, 1, -1, 1 - 1j, -1 - 1j, 1 + 1j, -1 + 1j)  # for a label, the best first
-_LONGEST_LABEL = 28
+_LONGEST_LABEL = 28  # letters
+_BOLD_PX, _PLAIN_PX = 12.5, 11  # the sizes of a label's first line, and of other text
+# The cost of covering a pixel with a label. A pipe's pixel costs as much as the pipe is wide.
+_MARKER_COST, _TEXT_COST = 10, 40
+_MOST_MEAN_COST = (
+    2  # a label is left out if even its best place costs more than this for each pixel
+)
+_LONGEST_BAR_PX = 110
 
 
 class MapCanvas:
@@ -93,7 +100,7 @@ class MapCanvas:
         if self.holds(point):
             at = self.pixels(point)
             self._add("path", d=path, transform=f"translate({at.real:.1f} {at.imag:.1f})", **style)
-            self._box(at - 1j * rise_px, complex(radius_px, radius_px))[:] = 10
+            self._box(at - 1j * rise_px, complex(radius_px, radius_px))[:] = _MARKER_COST
 
     def label(
         self, points: Iterable[complex], lines: Sequence[str], colour: str, gap_px: float = 8
@@ -103,7 +110,8 @@ class MapCanvas:
         An empty line is skipped. The label is left out if it could only cover other labels.
         """
         rows = [
-            (_shortened(line), 12.5 if number == 0 else 11) for number, line in enumerate(lines)
+            (_shortened(line), _BOLD_PX if number == 0 else _PLAIN_PX)
+            for number, line in enumerate(lines)
         ]
         rows = [row for row in rows if row[0]]
         half = (
@@ -128,32 +136,32 @@ class MapCanvas:
             if half.imag <= at.imag <= self.height - half.imag
         ]
         best = min(centres, key=lambda at: self._box(at, half).sum(), default=None)
-        if best is None or self._box(best, half).mean() > 2:
+        if best is None or self._box(best, half).mean() > _MOST_MEAN_COST:
             return
-        self._box(best, half)[:] = 40
+        self._box(best, half)[:] = _TEXT_COST
         top = best.imag - half.imag
         for text, size in rows:
             top += size * _LINE_HEIGHT
-            weight = "bold" if size > 11 else "normal"
-            own = MUTED if colour == INK and size == 11 else colour
+            weight = "bold" if size == _BOLD_PX else "normal"
+            own = MUTED if colour == INK and size == _PLAIN_PX else colour
             self._text(complex(best.real, top - 0.3 * size), text, size, own, font_weight=weight)
 
     def scale_bar(self, metres_per_unit: float) -> None:
         """Draw a bar of a round length, in the bottom left corner."""
-        most_m = 110 / self.px_per_unit * metres_per_unit
+        most_m = _LONGEST_BAR_PX / self.px_per_unit * metres_per_unit
         decade_m = 10 ** np.floor(np.log10(most_m))
         length_m = max(step * decade_m for step in (1, 2, 5) if step * decade_m <= most_m * 1.001)
-        length_px, y = 110 * length_m / most_m, self.height - 10
+        length_px, y = _LONGEST_BAR_PX * length_m / most_m, self.height - 10
         self._add("path", d=f"M12 {y - 4}v4h{length_px:.1f}v-4", fill="none", stroke=MUTED)
         text = f"{length_m / 1000:g} km" if length_m >= 1000 else f"{length_m:g} m"
-        self._text(at := complex(12 + length_px / 2, y - 5), text, 11, MUTED)
-        self._box(at, complex(length_px / 2 + 4, 11))[:] = 40
+        self._text(at := complex(12 + length_px / 2, y - 5), text, _PLAIN_PX, MUTED)
+        self._box(at, complex(length_px / 2 + 4, 11))[:] = _TEXT_COST
 
     def north_arrow(self) -> None:
         """Mark north, in the top left corner."""
         self._add("path", d="M18 9l5 14l-5 -3l-5 3z", fill=MUTED)
-        self._text(18 + 36j, "N", 11, MUTED)
-        self._box(18 + 22j, 9 + 16j)[:] = 40
+        self._text(18 + 36j, "N", _PLAIN_PX, MUTED)
+        self._box(18 + 22j, 9 + 16j)[:] = _TEXT_COST
 
     def url(self) -> str:
         """Return the map as a data URL."""

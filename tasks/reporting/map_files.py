@@ -11,8 +11,9 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from leakflow.schemas.places import chainage_of
 from leakflow.schemas.routes import course_of, has_course
 from leakflow.schemas.site import Site
-from leakflow.tasks.reporting.results import Row, SiteResults, xml_text
+from leakflow.tasks.reporting.results import Row, SiteResults
 from leakflow.tasks.reporting.stretches import SHADE_COLOURS, stretches_of
+from leakflow.tasks.reporting.xml_text import xml_text
 from leakflow.tasks.wording.results import describe_rate
 
 Feature = dict[str, Any]

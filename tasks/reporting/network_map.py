@@ -15,6 +15,10 @@ from leakflow.tasks.wording.search_area import metres
 
 _LABELLED_PIPES = 40  # with more in view, only the nodes that have sensors are drawn
 _NAMED_STRETCHES = 3
+_LARGEST_CLOSE_VIEW = (
+    0.7  # a search area that spans more of the network than this has no close view
+)
+_SAME_SCALE = 1.2  # the factor within which the middle half of the pipes must agree on a scale
 _STREET = "#8fb0cf"
 _PIN = "M0 0C-2 -7 -8 -11 -8 -17a8 8 0 1 1 16 0C8 -11 2 -7 0 0z"
 _PIN_EYE = "M-3 -17a3 3 0 1 0 6 0a3 3 0 1 0 -6 0"
@@ -57,9 +61,9 @@ class SiteMaps:
                 canvas.label([self._at(leak["pipe"], leak["position_m"])], lines, LEAK, 11)
             self._name_parts(canvas, names_sensors=width_px > 400 or not is_large)
             urls.append(canvas.url())
-        caption = "Filled nodes have sensors." + " A pin marks a leak's likeliest place." * bool(
-            leaks
-        )
+        caption = "Filled nodes have sensors."
+        if leaks:
+            caption += " A pin marks a leak's likeliest place."
         if site.devices or any(node.tank_area_m2 for node in site.nodes.values()):
             caption += " A triangle is a pump, a bow tie a valve, and a square a tank."
         if not is_large and any(node.demand_m3_s for node in site.nodes.values()):
@@ -78,7 +82,7 @@ class SiteMaps:
         best = self._at(leak["pipe"], leak["position_m"])
         area = np.concatenate([[best], *(self._line(s.pipe, s.from_m, s.to_m) for s in stretches)])
         whole = _extent(self._everything)
-        if _extent(area) > 0.7 * whole:
+        if _extent(area) > _LARGEST_CLOSE_VIEW * whole:
             return None
         reach = max(0.6 * _extent(area), 0.02 * whole) * np.array([1 + 0.6j, -1 - 0.6j])
         middle = complex(area.real.min() + area.real.max(), area.imag.min() + area.imag.max()) / 2
@@ -199,7 +203,7 @@ class SiteMaps:
         sampled = [*self._site.pipes.items()][:: 1 + len(self._site.pipes) // 200]
         drawn = [np.abs(np.diff(self._layout.pipes[n][1])).sum() / p.length_m for n, p in sampled]
         low, middle, high = np.percentile(drawn, [25, 50, 75])
-        return float(1 / middle) if high < 1.2 * low else None
+        return float(1 / middle) if high < _SAME_SCALE * low else None
 
 
 def _extent(points: Points) -> float:

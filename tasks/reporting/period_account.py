@@ -271,4 +271,5 @@ def _has_new_verdict(results: SiteResults, booked_kg: float) -> bool:
     predicted = {row["leak_id"] for row in results.rows("estimates") if row["position_m"]}
     compared = {row["leak_id"] for row in results.rows("estimates") if row["miss_m"] is not None}
     is_dismissed = any(leak["resolution"] == "false-alarm" for leak in leaks)
-    return bool(dug & predicted - compared) or (is_dismissed and booked_kg > real_kg + 1.0)
+    is_still_booked = is_dismissed and booked_kg > real_kg + 1.0  # a kilogram allows for rounding
+    return is_still_booked or bool((dug & predicted) - compared)

@@ -11,8 +11,9 @@ from typing import Any
 import polars as pl
 
 from leakflow.tasks.reporting.period_account import Account, Amounts, PeriodLeak, SiteAccount
-from leakflow.tasks.reporting.site_measures import ENOUGH_ASSESSED, percent
+from leakflow.tasks.reporting.site_measures import percent
 from leakflow.tasks.reporting.stage import render
+from leakflow.tasks.wording.results import ENOUGH_ASSESSED
 from leakflow.tasks.wording.site_units import three_figures
 
 _NAMED_SITES = 8  # in one sentence; the table of sites has them all

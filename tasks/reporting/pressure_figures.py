@@ -1,4 +1,4 @@
-"""A trapped pressure against its drift, and a leak's fronts."""
+"""Figures of pressures: a trapped pressure against its drift, a leak's fronts, a valve test."""
 
 import numpy as np
 import polars as pl
@@ -19,7 +19,8 @@ from leakflow.tasks.reporting.canvas import (
 from leakflow.tasks.reporting.results import Row, SiteResults
 from leakflow.tasks.wording.site_units import difference_unit
 
-_MOST_SPELLS = 4
+_MOST_SPELLS = _MOST_SENSORS = 4  # each takes a panel
+_SIGNAL_POINTS = 1200
 
 
 def shut_in_picture(results: SiteResults) -> Picture | None:
@@ -47,7 +48,7 @@ def shut_in_picture(results: SiteResults) -> Picture | None:
 
     caption = (
         f"The gauges' mean while shut in, in {site.timezone} time. The dashed line is the drift "
-        "that temperature gives; a gap below it is lost fluid, and one above it a top-up."
+        "that temperature gives. A pressure below it shows lost fluid, and one above it a top-up."
     )
     height_in = 0.6 + 2.2 * len(spells)
     return picture(caption, (9.5, height_in), draw, phone_in=height_in)
@@ -85,3 +86,25 @@ def fronts_picture(results: SiteResults, leak: Row) -> Picture | None:
         "The leak's fronts as they reached the gauges, and aligned by the times found for them."
     )
     return picture(caption, (9.5, 2.8), draw, phone_in=4.8)
+
+
+def signal_picture(signals: pl.DataFrame) -> Picture:
+    """Draw a valve test's measured and fitted leak signal."""
+    by_sensor = signals.partition_by("sensor")[:_MOST_SENSORS]
+
+    def draw(figure: Figure) -> None:
+        panels = figure.subplots(len(by_sensor), sharex=True, squeeze=False)[:, 0]
+        for axes, rows in zip(panels, by_sensor, strict=True):
+            rows = rows.gather_every(1 + len(rows) // _SIGNAL_POINTS)
+            axes.plot(rows["time_s"], rows["measured_m"], color="#a9c4de", lw=2.6, label="Measured")
+            axes.plot(rows["time_s"], rows["fitted_m"], color=INK, lw=1, label="Fitted")
+            axes.set_ylabel(f"{rows['sensor'][0]} [m]")
+        legend_above(panels[0])
+        panels[-1].set_xlabel("Time [s]")
+
+    return picture(
+        "The leak signal, which is the measured trace less the trace that a sound network gives.",
+        (9.5, 0.8 + 1.9 * len(by_sensor)),
+        draw,
+        phone_in=0.8 + 1.6 * len(by_sensor),
+    )

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.real_liquid import LiquidLaw
 from leakflow.tasks.model.sensors import fluid_of
+from leakflow.tasks.wording.results import ENOUGH_ASSESSED
 
-# The share of the time that must be assessed before "no leak" is said of it, as in `days`.
-ENOUGH_ASSESSED = 0.9
 _MOST_BARS = 62  # two months of days; a longer time is drawn with several days to a bar
 _BAR_WIDTH, _CHART_HEIGHT, _LEAST_HEIGHT = 10, 100, 6
 

@@ -6,26 +6,24 @@ import polars as pl
 
 from leakflow.tasks.reporting.contents_figure import contents_picture
 from leakflow.tasks.reporting.crew_sections import LEAKS_IN_FULL, crew_sections
-from leakflow.tasks.reporting.method_figures import (
-    methods_picture,
+from leakflow.tasks.reporting.method_figures import methods_picture
+from leakflow.tasks.reporting.pressure_figures import (
+    fronts_picture,
+    shut_in_picture,
     signal_picture,
 )
-from leakflow.tasks.reporting.pressure_figures import fronts_picture, shut_in_picture
 from leakflow.tasks.reporting.profile_figure import profile_picture
 from leakflow.tasks.reporting.results import Row, SiteResults
 from leakflow.tasks.reporting.sections import PageSection, number_cell, table_of
+from leakflow.tasks.reporting.site_measures import percent
 from leakflow.tasks.reporting.time_figures import (
     friction_picture,
     history_picture,
     night_flow_picture,
 )
-from leakflow.tasks.wording.results import (
-    describe_loss,
-    describe_rate,
-    flow_in_site_units,
-    local_time,
-)
+from leakflow.tasks.wording.results import describe_loss, describe_rate, local_time
 from leakflow.tasks.wording.search_area import distance_along
+from leakflow.tasks.wording.site_units import flow_in_site_units
 
 _MOST_ROWS = 14
 _FIRST_ROWS, _FIRST_NOTES = 7, 3  # the others are folded away
@@ -74,10 +72,8 @@ def _methods(results: SiteResults, leak: Row) -> PageSection:
 
 
 def _valve_tests(results: SiteResults) -> PageSection:
-    site, tests = (
-        results.site,
-        sorted(results.rows("valve_tests"), key=lambda test: test["taken_at"])[::-1],
-    )
+    site = results.site
+    tests = sorted(results.rows("valve_tests"), key=lambda test: test["taken_at"])[::-1]
     rows = [
         (
             local_time(test["taken_at"], site),
@@ -153,8 +149,8 @@ def _days(results: SiteResults) -> PageSection:
         (
             str(day["day"]),
             day["status"].replace("_", " "),
-            f"{day['recorded_share']:.0%}",
-            f"{day['assessed_share']:.0%}",
+            percent(day["recorded_share"]),
+            percent(day["assessed_share"]),
             day["smallest_detectable_kg_s"]
             and flow_in_site_units(day["smallest_detectable_kg_s"], results.site),
             left_out(day),

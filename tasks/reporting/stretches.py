@@ -11,7 +11,7 @@ from leakflow.tasks.wording.search_area import area_of
 # The darkest shade covers the stretches that hold the first of these shares of the probability.
 SHADE_SHARES = (0.5, 0.8, CONFIDENCE)
 SHADE_COLOURS = ("#b71c1c", "#f0642f", "#fbc15e")
-_CENTRED = 0.01  # of a stretch's length
+_CENTRED = 0.01  # a leak within this share of a stretch's length from its middle is centred
 
 
 @dataclass(frozen=True)

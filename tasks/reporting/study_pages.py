@@ -1,20 +1,27 @@
 """The pages on what simulation says of a site: its classifier, and its evaluation."""
 
-from leakflow.tasks.reporting.method_figures import (
+from leakflow.tasks.reporting.results import Row, SiteResults
+from leakflow.tasks.reporting.sections import PageSection, number_cell, table_of
+from leakflow.tasks.reporting.study_figures import (
     confusion_picture,
     detection_picture,
     replay_picture,
 )
-from leakflow.tasks.reporting.results import Row, SiteResults
-from leakflow.tasks.reporting.sections import PageSection, number_cell, table_of
 from leakflow.tasks.wording.evaluation import (
     duration,
     overall,
     summarise_evaluation,
     summarise_replay,
 )
-from leakflow.tasks.wording.results import flow_in_site_units, local_time
+from leakflow.tasks.wording.results import local_time
+from leakflow.tasks.wording.site_units import flow_in_site_units
 from leakflow.tasks.wording.training import summarise_training
+
+_RANKING_CAPTION = (
+    "Each criterion is scaled from 0 for the worst method to 1 for the best. GOL is a method's "
+    "lowest score, and AOI its mean score. DRA is its distance from a perfect score, so less is "
+    "better. A method is on the Pareto front if no other beats it without losing on some criterion."
+)
 
 
 def training_sections(results: SiteResults) -> list[PageSection]:
@@ -152,7 +159,9 @@ def _simulated_sections(results: SiteResults) -> list[PageSection]:
             [
                 table_of(headings, rows),
                 table_of(
-                    ["Criteria", "Method", "On the Pareto front", " GOL", " AOI", " DRA"], ranking
+                    ["Criteria", "Method", "On the Pareto front", " GOL", " AOI", " DRA"],
+                    ranking,
+                    _RANKING_CAPTION,
                 ),
             ],
         ),

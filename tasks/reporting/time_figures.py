@@ -24,10 +24,10 @@ from leakflow.tasks.reporting.canvas import (
     legend_above,
     picture,
 )
-from leakflow.tasks.reporting.results import SiteResults
+from leakflow.tasks.reporting.results import Row, SiteResults
 from leakflow.tasks.wording.site_units import SiteUnit, rate_unit
 
-_NAMED_SERIES = 8
+_NAMED_SERIES = 8  # more sensors of one kind are drawn as their mean and range
 _FEWEST_FRICTION_DAYS = 5
 _NIGHTS = 366  # a year shows the seasons
 
@@ -36,13 +36,15 @@ def history_picture(results: SiteResults) -> Picture | None:
     """Draw the readings and the imbalance, with onsets, faults and unassessed time marked."""
     if (history := results.tables.get("history")) is None or history.is_empty():
         return None
-    caption = (
-        f"Readings, and the flow lost by the calibrated balance, in {results.site.timezone} time. "
-        "The dashed line is about where its running mean raises an alarm. "
-        "Grey time was not assessed; amber marks a sensor fault, and a red line a leak's onset."
+    caption = f"Readings, in {results.site.timezone} time. "
+    if is_balanced := bool(history.filter(series="imbalance")["value"].count()):
+        caption += (
+            "The lowest chart is the flow that the calibrated balance shows as lost. An alarm is "
+            "raised at about the dashed line. "
+        )
+    caption += (
+        "Grey time was not assessed. Amber marks a sensor fault, and a red line a leak's onset."
     )
-    if not (is_balanced := bool(history.filter(series="imbalance")["value"].count())):
-        caption = f"Readings, in {results.site.timezone} time. " + caption[caption.index("Grey") :]
     first_units = {s.quantity: s.unit for s in [*results.site.sensors.values()][::-1]}
     units = {name: first_units[name] for name in UNITS_BY_QUANTITY if name in first_units}
     size_in = 9.5, (2.2 if is_balanced else 0.8) + 1.8 * len(units)
@@ -99,8 +101,8 @@ def _draw(
         for fault in results.rows("fault_spells") or results.rows("sensor_faults"):
             if (end := fault["end"] or last) > first:
                 axes.axvspan(clock(fault["start"]), clock(end), color=FAULT, alpha=0.13, lw=0)
-        for leak in results.rows("leaks"):
-            if leak["onset"] and leak["onset"] > first:
+        for leak in _real_leaks(results):
+            if leak["onset"] > first:
                 axes.axvline(clock(leak["onset"]), color=LEAK, lw=1.2)
     all_axes[-1].set_xlim(clock(first), clock(last))
     _space_dates(all_axes[-1])
@@ -152,8 +154,7 @@ def night_flow_picture(results: SiteResults) -> Picture | None:
             min(at.astimezone(site.zone).date(), last) if at else last
             for at in (k["onset"], k["ended_at"])
         ]
-        for k in results.rows("leaks")
-        if k["onset"] and k.get("resolution") != "false-alarm" and not k.get("is_withdrawn")
+        for k in _real_leaks(results)
     ]
 
     def draw(figure: Figure) -> None:
@@ -179,6 +180,17 @@ def night_flow_picture(results: SiteResults) -> Picture | None:
         "The shading is darker where several leaks ran."
     )
     return picture(caption, (9.5, 2.8), draw, phone_in=2.6) if sections else None
+
+
+def _real_leaks(results: SiteResults) -> list[Row]:
+    """Return the leaks that have an onset, and are neither false alarms nor withdrawn."""
+    return [
+        leak
+        for leak in results.rows("leaks")
+        if leak["onset"]
+        and leak.get("resolution") != "false-alarm"
+        and not leak.get("is_withdrawn")
+    ]
 
 
 def _space_dates(axes: Any) -> None:

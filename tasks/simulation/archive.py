@@ -11,7 +11,7 @@ from leakflow.schemas.calendar import day_bounds, days_touched
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Scenario, with_end_meters
 from leakflow.schemas.site import Site, in_utc
-from leakflow.schemas.units import TOTAL_UNITS
+from leakflow.schemas.units import HOUR_S, TOTAL_UNITS
 from leakflow.tasks.hydraulics.characteristics import Trace
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.pipeline import PipelineModel, build_model
@@ -27,7 +27,7 @@ from leakflow.tasks.simulation.operation import Operation, metered_pieces, plan_
 from leakflow.tasks.simulation.scheme import tank_areas_m2
 from leakflow.tasks.simulation.shut_in import drift_pa
 
-_ROWS_AT_ONCE = 100_000
+_ROWS_AT_ONCE = 100_000  # which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -87,12 +87,9 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
             values = dict(zip(sensors, ((readings - offset) / scale).T, strict=True))
             values = {name: column for name, column in values.items() if name in recorded}
             for name in totals.keys() & values.keys():
-                counted = (
-                    np.cumsum(np.nan_to_num(values[name], nan=np.nanmedian(values[name])))
-                    * step.total_seconds()
-                    / 3600
-                )
-                values[name], totals[name] = totals[name] + counted, totals[name] + counted[-1]
+                column = sensors.index(name)
+                true_per_h = (true[:, column] - offset[column]) / scale[column]
+                values[name], totals[name] = _counted(values[name], true_per_h, totals[name], step)
             stored.append(pl.DataFrame({clock: time, **values}, nan_to_null=True).filter(kept))
             flows.append(
                 pl.DataFrame(
@@ -101,6 +98,21 @@ def simulate(site: Site, scenario: Scenario) -> Iterator[SimulatedDay]:
             )
         if stored:
             yield SimulatedDay(day, pl.concat(stored), pl.concat(flows))
+
+
+def _counted(
+    read_per_h: Floats, true_per_h: Floats, total: float, step: timedelta
+) -> tuple[Floats, float]:
+    """Return a totaliser's readings, and its count after them. `total` is its count before them.
+
+    Missing rates count as the median rate. If all are missing, the totaliser counts the true flow
+    and gives no readings.
+    """
+    if np.isnan(read_per_h).all():
+        return read_per_h, total + true_per_h.sum() * step.total_seconds() / HOUR_S
+    per_h = np.nan_to_num(read_per_h, nan=np.nanmedian(read_per_h))
+    counts = total + np.cumsum(per_h) * step.total_seconds() / HOUR_S
+    return counts, counts[-1]
 
 
 def nominal_inflow_kg_s(site: Site, scenario: Scenario) -> float:
@@ -119,7 +131,7 @@ def nominal_inflow_kg_s(site: Site, scenario: Scenario) -> float:
 def _plan(
     model: PipelineModel, scenario: Scenario, rng: np.random.Generator
 ) -> tuple[Floats, Callable[[Floats], Floats]]:
-    """Return the true values at the start, and what gives them at the readings' times in turn."""
+    """Return a main's true values at the start, and a function that gives them at later times."""
     if not model.fluid.settles_quickly:
         gas = GasStates(model, scenario, rng)
         return gas.first, gas

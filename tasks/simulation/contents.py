@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from leakflow.schemas.scenario import ContentsScenario, Scenario
-from leakflow.schemas.units import ZERO_CELSIUS_K
+from leakflow.schemas.units import DAY_S, HOUR_S, ZERO_CELSIUS_K
 from leakflow.tasks.hydraulics.characteristics import Trace
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
 from leakflow.tasks.hydraulics.network import CutNetwork, node_offsets
@@ -21,10 +21,10 @@ from leakflow.tasks.hydraulics.transport import (
 )
 from leakflow.tasks.model.contents.liquid import drawn_liquid, heat_capacity_j_m3_k
 from leakflow.tasks.model.pipeline import PipelineModel
-from leakflow.tasks.simulation.operation import HOUR_S, Operation, leak_places
+from leakflow.tasks.simulation.operation import Operation, leak_places
 
-_DAY_S = 86_400.0
-_LEAD_IN_S = np.arange(-2 * _DAY_S, -300.0, 300.0)
+# The line has run for two days before the scenario starts, so that it holds a realistic mixture.
+_LEAD_IN_S = np.arange(-2 * DAY_S, -300.0, 300.0)
 
 
 class Stream:
@@ -53,7 +53,7 @@ class Stream:
             self._last_s = time_s[0] + _LEAD_IN_S[0]
             self(time_s[0] + _LEAD_IN_S, np.tile(flow_m3_s[0], (len(_LEAD_IN_S), 1)))
         entering = np.zeros((len(time_s), model.network.node_count, 4))
-        swing_k = contents.inlet_swing_k * np.sin(2 * np.pi * time_s / _DAY_S)
+        swing_k = contents.inlet_swing_k * np.sin(2 * np.pi * time_s / DAY_S)
         entering[:, :, TEMPERATURE] = (ZERO_CELSIUS_K + contents.inlet_c + swing_k)[:, None]
         batch = (time_s // (contents.batch_h * HOUR_S)).astype(int) % len(self._densities)
         entering[:, :, STANDARD_DENSITY] = self._densities[batch, None]
@@ -74,7 +74,7 @@ class Stream:
 
 
 class RealLiquid:
-    """Turns the true values of a line of the site file's liquid into those of the real one."""
+    """Corrects the true values for heat and batches. They come for the site file's plain liquid."""
 
     def __init__(self, model: PipelineModel, scenario: Scenario, operation: Operation) -> None:
         assert scenario.contents is not None

@@ -11,12 +11,12 @@ from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.model.sensors import fluid_of
 from leakflow.tasks.simulation.district_demand import DistrictDemand
 from leakflow.tasks.simulation.district_pipes import DistrictPipes, DistrictState
-from leakflow.tasks.simulation.operation import opening
+from leakflow.tasks.simulation.schedules import opening
 from leakflow.tasks.simulation.scheme import LEVEL_M
 from leakflow.tasks.simulation.seasons import friction_history
 
-_VALUES_AT_ONCE = 500_000
-_LEVEL_TOLERANCE_M = 1e-3
+_VALUES_AT_ONCE = 500_000  # which bounds the memory
+_LEVEL_TOLERANCE_M = 1e-3  # a guessed level that is this near to the solved one is right
 _LEVEL_STEP_S = 900.0  # the longest step in which tanks are followed
 _UNDRAWN_PRESSURE_M = 40.0  # at a gauge of a site without pipes
 _CONTROL = LevelControl(node="any", tank="any")  # its defaults switch every pump that fills a tank
@@ -105,7 +105,7 @@ class DistrictStates:
 
 
 class InletStates:
-    """The same for a district without pipes. Its inlets share what is drawn and lost."""
+    """`DistrictStates` for a district without pipes. Its inlets share what is drawn and lost."""
 
     def __init__(self, site: Site, scenario: Scenario) -> None:
         self._site, self._leaks, self._demand = site, scenario.leaks, DistrictDemand(site, scenario)

@@ -19,8 +19,9 @@ from leakflow.tasks.hydraulics.network import Network, Place, cut_at, parts_of
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.model.sensors import fluid_of
 from leakflow.tasks.model.site_network import build_network, distinct_devices
-from leakflow.tasks.simulation.operation import draw_friction_scale, solve_fed
+from leakflow.tasks.simulation.operation import draw_friction_scale
 from leakflow.tasks.simulation.scheme import LEVEL_M, LIFT_M
+from leakflow.tasks.simulation.solving import solve_fed
 
 _ACTIVE, _OPEN, _CLOSED = range(3)
 _MOST_VALVE_CHANGES = 12

@@ -7,7 +7,7 @@ import numpy as np
 
 from leakflow.schemas.errors import InputError
 from leakflow.schemas.scenario import Scenario
-from leakflow.schemas.units import STANDARD_ATMOSPHERE_PA
+from leakflow.schemas.units import HOUR_S, STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.hydraulics.network import cut_into_cells
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.hydraulics.real_gas import GasFlow, flow_gas
@@ -15,24 +15,19 @@ from leakflow.tasks.hydraulics.transport import TEMPERATURE
 from leakflow.tasks.model.contents.line_pack import GAS_J_KG_K, natural_gas
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.simulation.contents import Stream
-from leakflow.tasks.simulation.operation import (
-    HOUR_S,
-    draw_friction_scale,
-    draw_schedules,
-    leak_places,
-    metered_pieces,
-    opening,
-    settings_at,
-)
+from leakflow.tasks.simulation.nominal import SIDE_INLET_SHARE
+from leakflow.tasks.simulation.operation import draw_friction_scale, leak_places, metered_pieces
+from leakflow.tasks.simulation.schedules import draw_schedules, opening, settings_at
 
 _CELLS = 32
-_CONDITIONS_EVERY_S = 15.0
-_CHECKED_EVERY_S = 900.0
+_CONDITIONS_EVERY_S = 15.0  # the longest time between two values of the boundary conditions
+_CHECKED_EVERY_S = 900.0  # in the first check that the flows can be delivered
 _ROWS_AT_ONCE = 10_000
 _PA_PER_BAR = 1e5
+# These fill in what a scenario leaves open. They are engineering judgement for a trunk line.
 _INLET_BARA = 70.0
 _USUAL_K = 285.0
-_OUTLET_SHARE = 0.8  # of the pressure at which the line would stand still
+_OUTLET_SHARE = 0.8  # the lowest pressure, as a share of the pressure at rest
 _FASTEST_M_S = 8.0
 
 
@@ -151,7 +146,8 @@ class GasStates:
         demand_kg_s = np.zeros(self._cells.node_count)
         for node, sign in zip(model.sensors.node[model.meters], model.boundary.inward, strict=True):
             area_m2 = pipes.area_m2[(pipes.start == node) | (pipes.end == node)].min()
-            demand_kg_s[node] = (node not in self._held) * area_m2 * (1.0 if sign < 0 else -0.3)
+            share = 1.0 if sign < 0 else -SIDE_INLET_SHARE
+            demand_kg_s[node] = (node not in self._held) * area_m2 * share
         if demand_kg_s.any():
             still = self._steady(0 * demand_kg_s).pressure_pa[0] ** 2
             for _ in range(5):

@@ -6,25 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from leakflow.schemas.errors import InputError
+from leakflow.schemas.units import HOUR_S
 from leakflow.tasks.hydraulics.characteristics import Trace, Transient, longest_step_s
 from leakflow.tasks.hydraulics.network import Network
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.hydraulics.steady import SteadyState
-from leakflow.tasks.simulation.operation import (
-    HOUR_S,
-    Operation,
-    boost_shares,
-    solve_fed,
-    solve_regulated,
-)
+from leakflow.tasks.simulation.nominal import boost_shares
+from leakflow.tasks.simulation.operation import Operation
 from leakflow.tasks.simulation.scheme import LEVEL_M, tank_areas_m2
+from leakflow.tasks.simulation.solving import solve_fed, solve_regulated
 
-_CONDITIONS_EVERY_S = 1.0
-_VALUES_AT_ONCE = 500_000
-_LEAST_REACHES = 20
-_LEVELS_EVERY_S = 600.0
-_BOOST_PER_FALL = 4.0
-_ADDED_TRAVEL_SHARE = 0.02
+# The constants are engineering judgement.
+_CONDITIONS_EVERY_S = 1.0  # the longest time between two values of a transient's conditions
+_VALUES_AT_ONCE = 500_000  # which bounds the memory
+_LEAST_REACHES = 20  # the fewest time steps in which a wave runs through all the pipes
+_LEVELS_EVERY_S = 600.0  # the tanks' levels are extrapolated for this long at most
+_BOOST_PER_FALL = 4.0  # the metres that the pumps add for each metre by which the tanks have fallen
+_ADDED_TRAVEL_SHARE = 0.02  # by which short pipes may lengthen a wave's travel time
 
 
 class SteadyStates:
@@ -135,7 +133,7 @@ def steady_states(operation: Operation, time_s: Floats) -> Trace:
 
 
 class DynamicStates:
-    """The same with pressure waves. It must be asked for each reading's time once, in order."""
+    """Heads and flows with pressure waves. Ask for each reading's time once, in order."""
 
     def __init__(self, operation: Operation) -> None:
         network, interval_s = operation.cut.network, operation.scenario.interval_s

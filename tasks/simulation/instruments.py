@@ -1,4 +1,10 @@
-"""Sensors that err as real ones do."""
+"""Sensors with the errors of real ones.
+
+    reading = true value * gain + zero + drift + noise
+
+The gain and the zero are drawn once for each sensor, and the drift is a Gauss-Markov process. The
+scenario's faults, spikes, missing readings and outages are applied after that.
+"""
 
 from collections.abc import Mapping
 
@@ -7,12 +13,12 @@ from scipy.signal import lfilter
 
 from leakflow.schemas.scenario import Scenario
 from leakflow.schemas.site import Sensor
+from leakflow.schemas.units import HOUR_S
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, for_kernel
 from leakflow.tasks.simulation.loggers import compress
-from leakflow.tasks.simulation.operation import HOUR_S
 
-_SPIKE_SIZE = (0.3, 0.7)
-_PROBE_NOISE = 0.2  # of its gain error
+_SPIKE_SIZE = (0.3, 0.7)  # the range of a spike's size, as a share of the reading
+_PROBE_NOISE = 0.2  # the noise of a thermometer or density meter, as a share of its gain error
 
 
 class Instruments:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from leakflow.schemas.scenario import Scenario
+from leakflow.schemas.units import HOUR_S
 from leakflow.tasks.hydraulics.numerics import Floats, compiled
-from leakflow.tasks.simulation.operation import HOUR_S
 
 
 class LoggerClocks:

@@ -6,14 +6,16 @@ import numpy as np
 from scipy.signal import lfilter
 
 from leakflow.schemas.scenario import Scenario
+from leakflow.schemas.units import HOUR_S
 from leakflow.tasks.hydraulics.network import parts_of
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.site_network import distinct_devices
 
-LEVEL_M = 3.0
-LIFT_M, _VALVE_LOSS_M = 30.0, 10.0
-_SCATTER_LASTS_H = 3.0
+# The constants are engineering judgement.
+LEVEL_M = 3.0  # of every tank, at the start
+LIFT_M, _VALVE_LOSS_M = 30.0, 10.0  # of a pump, and of a valve, that has no curve
+_SCATTER_LASTS_H = 3.0  # the memory of the customers' scatter about their pattern
 # A village's draw by the hour of the day.
 PATTERN_HOURS = (0, 4, 7, 10, 15, 19, 22, 24)
 PATTERN = (0.45, 0.3, 1.6, 1.15, 1.0, 1.55, 0.9, 0.45)
@@ -42,8 +44,8 @@ class Customers:
         return cls(node, billed[node], np.exp(scatter), start.hour + start.minute / 60)
 
     def draws_m3_s(self, time_s: Floats) -> Floats:
-        """Return [time, node]."""
-        hours = time_s / 3600
+        """Return the customers' draws [time, node]."""
+        hours = time_s / HOUR_S
         pattern = np.interp((self.first_hour + hours) % 24, PATTERN_HOURS, PATTERN)
         pattern /= np.trapezoid(PATTERN, PATTERN_HOURS) / 24
         scatter = [np.interp(hours, np.arange(len(own)), own) for own in self.scatter.T]

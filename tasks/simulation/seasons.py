@@ -6,11 +6,13 @@ import numpy as np
 from scipy.signal import lfilter
 
 from leakflow.schemas.scenario import Scenario
+from leakflow.schemas.units import HOUR_S, YEAR_S
 from leakflow.tasks.hydraulics.numerics import Floats
 
-_YEAR_H = 365.25 * 24
-_COLDEST_DAY = 32
-_WEATHER_LASTS_H = 7 * 24.0
+_YEAR_H = YEAR_S / HOUR_S
+# These two are engineering judgement for a buried main in the northern hemisphere.
+_COLDEST_DAY = 32  # of the year
+_WEATHER_LASTS_H = 7 * 24.0  # the memory of the weather's effect on the friction
 
 
 def friction_history(scenario: Scenario) -> tuple[Floats, Floats]:

@@ -5,12 +5,13 @@ import numpy as np
 from leakflow.schemas.scenario import Isolation, Move, Scenario
 from leakflow.tasks.hydraulics.numerics import Floats
 
-_VALVE_S = 120.0
-_COOLS_IN_H = 10.0
+# The constants are engineering judgement.
+_VALVE_S = 120.0  # the time in which an outlet shuts or opens
+_COOLS_IN_H = 10.0  # the time constant with which a trapped liquid takes the ground's temperature
 
 
 def with_spells_scripted(scenario: Scenario, held: list[str], outlets: list[str]) -> Scenario:
-    """Return it with the outlets shutting, and the held heads shut off once they have."""
+    """Return the scenario with moves for each spell: the outlets shut first, then the sources."""
     moves, isolations, valve_h = [*scenario.moves], [*scenario.isolations], _VALVE_S / 3600
     for spell in scenario.shut_ins:
         turns = [(spell.start_h, 0.0), *([(spell.end_h, 1.0)] if spell.end_h else [])]

@@ -10,10 +10,11 @@ from leakflow.schemas.site import Archive, Period, Site, in_utc
 from leakflow.tasks.simulation.archive import nominal_inflow_kg_s
 
 _BASELINE_H, DISTRICT_BASELINE_H = 24.0, 21 * 24.0
-_DISTRICT_LEAK = 0.1, DISTRICT_BASELINE_H + 38.4  # its share of the inflow, and its first hour
 _LEAST_BASELINE_READINGS = 50
-_DEFAULT_LEAK_SHARE, _SHARE_AT_REST = 0.03, 0.0001
-_SPOILS_BASELINE = ("gain", "offset", "reversed")
+_SPOILS_BASELINE = ("gain", "offset", "reversed")  # the faults that a baseline would learn
+# The default leak's share of the inflow: on a main, on a main without meters, and in a district.
+_DEFAULT_LEAK_SHARE, _SHARE_AT_REST, _SHARE_IN_DISTRICT = 0.03, 0.0001, 0.1
+_ONSET_H = 38.4  # from the start of a main's scenario, or from the end of a district's baseline
 _TIME = pl.Datetime("us", "UTC")
 
 
@@ -26,7 +27,9 @@ def default_scenario(site: Site) -> Scenario:
     lengths_m = {name: pipe.length_m for name, pipe in site.pipes.items()} or {"": 0.0}
     name = max(lengths_m, key=lengths_m.__getitem__)
     calm = Scenario(start=datetime(2026, 1, 1)).suited_to(site)
-    share, start_h = _DISTRICT_LEAK if calm.runs_as_district(site) else (_DEFAULT_LEAK_SHARE, 38.4)
+    share, start_h = _DEFAULT_LEAK_SHARE, _ONSET_H
+    if calm.runs_as_district(site):
+        share, start_h = _SHARE_IN_DISTRICT, DISTRICT_BASELINE_H + _ONSET_H
     rate_kg_s = float(f"{share * nominal_inflow_kg_s(site, calm):.2g}")
     if not rate_kg_s > 0:
         raise InputError("heads_m: nothing flows; give a --scenario with heads that differ")

@@ -6,8 +6,8 @@ A leak of q kg/s at the share f of a pipe's length changes the loggers' residual
 
 where s is a node's signature (see `model/district/network.py`). The signatures come from several
 models whose friction, demand and loggers are each wrong in another way. A model costs one
-factorisation and one adjoint solve for each logger in each period of the
-day, so the work is proportional to the number of pipes.
+factorisation and one adjoint solve for each logger in each period of the day, so the work is
+proportional to the number of pipes.
 """
 
 from collections.abc import Iterator
@@ -36,10 +36,11 @@ _FEWEST_LEAKS, _FEWEST_LEAKS_ON_A_PIPE = 12_000, 8
 # Engineering judgement, as in calibration: an error of 5% in a bore is 25% in its friction, and a
 # node's demand may differ from its bills by a third. The season moves the whole demand.
 _LN_FRICTION_SD, _LN_SHARE_SD, _LN_DEMAND_SD, _GAIN_SD = 0.25, 0.3, 0.15, 0.02
+# The remaining constants are engineering judgement too.
 _NOISE_DAYS = 14  # the end of the baseline, from which the noise is learnt
 _SHRINKAGE = 0.1  # of the noise's covariance towards its diagonal, because it rests on few days
 _LEAST_SD = 1e-3  # [m or kg/s], a tenth of a usual logger's resolution
-_UNKNOWN_HEAD_SD_M = 1.0
+_UNKNOWN_HEAD_SD_M = 1.0  # how far a source of unknown head may move all its loggers together
 # A group holds the pipes on which a leak of this share of the supply looks like one on the group's
 # central pipe, to within this many standard deviations of the errors.
 _GROUPED_SHARE, _GROUP_RADIUS_SD = 0.1, 3.0
@@ -67,7 +68,7 @@ def simulate_district_leaks(
         centres = pipes[group_pipes(middles, noise / (_GROUPED_SHARE * supply_kg_s) ** 2)]
         each = max(_FEWEST_LEAKS_ON_A_PIPE, -(-_FEWEST_LEAKS // len(model.pipe_sections)))
         pipe, turn = np.repeat(pipes, each), np.tile(np.arange(each), len(pipes))
-        is_held_out = turn % 4 == 3
+        is_held_out = turn % 4 == 3  # every fourth leak on each pipe
         drawn, share, noise_scale = np.zeros((3, len(pipe)))
         for rows, models, shares in (
             (~is_held_out, range(_TRAINING_MODELS), _TRAINING_SHARES),

@@ -8,6 +8,7 @@ import numpy as np
 from leakflow.tasks.hydraulics.network import Network, Place
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.inference.problem import Calibration
+from leakflow.tasks.model.conventions import AVERAGED_BLOCKS
 from leakflow.tasks.model.end_flows import (
     LEARNT_LEAK_SHARES,
     OperatingPoints,
@@ -36,9 +37,10 @@ class Grid:
 # The two share no position and no size: a size seen in training would favour Euclidean distance.
 TRAINING = Grid(tuple((step + 0.5) / 12 for step in range(12)), LEARNT_LEAK_SHARES)
 HELD_OUT = Grid(tuple((step + 0.5) / 8 for step in range(8)), (0.007, 0.014, 0.03, 0.07))
-NOISE_SCALES = (0.0, 0.5, 1.0)
-_AVERAGED_BLOCKS = 12
-_LEAST_PRESSURE_M = 0.05
+NOISE_SCALES = (0.0, 0.5, 1.0)  # multiples of the site's own noise
+_LEAST_PRESSURE_M = 0.05  # no leak is simulated where the pressure head is lower
+# The operating points of a network, and of one with many classes of pipe. They bound the work.
+_POINTS, _POINTS_IF_LARGE, _LARGE_FROM_CLASSES = 5, 2, 31
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,8 @@ def operating_points(model: PipelineModel, calibration: Calibration, series: Raw
     values = values[is_flowing(model, values, calibration.profile.throughput_kg_s)]
     if not len(values):
         return values
-    count = min(5 if len(pipe_classes(model)) <= 30 else 2, len(values))
+    is_large = len(pipe_classes(model)) >= _LARGE_FROM_CLASSES
+    count = min(_POINTS_IF_LARGE if is_large else _POINTS, len(values))
     bands = np.array_split(values[np.argsort(throughput_kg_s(model, values))], count)
     return np.array([band.mean(axis=0) for band in bands])
 
@@ -155,7 +158,7 @@ def build_scenarios(
 
 def _sensor_sd(calibration: Calibration) -> Floats:
     """Return each sensor's error in the mean of a few blocks: drift, and what is left of noise."""
-    readings = _AVERAGED_BLOCKS * np.maximum(calibration.profile.count, 1)
+    readings = AVERAGED_BLOCKS * np.maximum(calibration.profile.count, 1)
     noise = calibration.noise
     sd: Floats = np.hypot(noise.drift_sd, noise.white_sd / np.sqrt(readings))
     return sd

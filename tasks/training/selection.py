@@ -9,7 +9,7 @@ from leakflow.tasks.inference.voting import directions
 from leakflow.tasks.training.scenarios import Scenarios
 
 NEIGHBOUR_COUNTS = (5, 9, 15, 25, 41)  # fewer would make probabilities all or nothing
-# Each as a Minkowski power, once `_embedded` has mapped the residuals.
+# Each metric is a Minkowski distance of this power, once `_embedded` has mapped the residuals.
 _POWERS = {
     "cosine": 2.0,
     "euclidean": 2.0,
@@ -21,7 +21,7 @@ _POWERS = {
 METRICS = tuple(_POWERS)
 _FOLDS = 4
 _FEWEST_QUERIES, _MOST_QUERIES = 100, 800
-_WORK = 1e8  # queries x stored numbers; a large network is judged on fewer queries
+_WORK = 1e8  # the queries times the stored numbers; a large network is judged on fewer queries
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,10 @@ def _nearest_pipes(metric: str, training: Scenarios, asked: Scenarios, count: in
 
 
 def _embedded(metric: str, known: Floats, queries: Floats) -> list[Floats]:
-    """Map residuals to where a tree can search: cosine ranks as Euclid does on the unit sphere."""
+    """Map the residuals so that the metric becomes a Minkowski distance, which a tree can search.
+
+    On the unit sphere, the Euclidean distance ranks the neighbours as the cosine distance does.
+    """
     if metric == "cosine":
         return [directions(known), directions(queries)]
     if metric == "mahalanobis":

@@ -49,7 +49,8 @@ _DISTRICT_METRICS = ("cosine", "euclidean")
 # A district is judged on a sample of its held-out leaks, so the work stays linear in its pipes.
 _DISTRICT_QUERIES, _MOST_JUDGED = 800, 3000
 # A district's k is half of a mean group's leaks, within these limits. Cross-validation prefers 5 to
-# 15, but such a vote is too sure: on 29 simulated leaks its groups held 21, and at k = 81, 27.
+# 15, but such a vote is too sure of itself. The groups that it named held 21 of 29 simulated leaks,
+# whereas those of k = 81 held 27.
 _DISTRICT_K = (25, 101)
 
 Tables = dict[str, pl.DataFrame]

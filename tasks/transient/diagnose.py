@@ -23,9 +23,12 @@ from leakflow.tasks.transient.search import (
 )
 from leakflow.tasks.transient.signatures import Signatures, leak_signatures
 
-_EQUALLY_GOOD = 9.0  # chi-square
+# These three are engineering judgement.
+_EQUALLY_GOOD = 9.0  # a place within this chi-square of the best one, three sigma, is a rival
 _SHARPEST_STEPS = 0.1  # however clean the trace, a front is timed no better than this
-_POOR_FIT = 0.01  # RMS residual, as a share of the surge
+_POOR_FIT = 0.01  # a fit is poor if its RMS residual exceeds this share of the surge
+# The standard deviations that hold 95% of a normal error: on both sides, and on one side.
+_INTERVAL_SD, _FOUND_SD = 1.96, 1.645
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,10 @@ def _describe_leaks(
     for index, (place, _) in enumerate(fit.orifices):
         length_m = float(network.length_m[place.pipe])
         sharpest_m = _SHARPEST_STEPS * model.step_s * network.wave_speed_m_s[place.pipe]
-        at_m, reach_m = place.fraction * length_m, 1.96 * float(np.hypot(sd_m[index], sharpest_m))
+        at_m, reach_m = (
+            place.fraction * length_m,
+            _INTERVAL_SD * float(np.hypot(sd_m[index], sharpest_m)),
+        )
         low_m, high_m = max(at_m - reach_m, 0.0), min(at_m + reach_m, length_m)
         rivals = _rivals(model, fit, signatures, index)
         leaks.append(EchoLeak(place, low_m, high_m, rates_m3_s[index], rivals))
@@ -99,7 +105,7 @@ def _describe_leaks(
 def _detectable_m3_s(model: ValveTestModel, fit: TraceFit, signatures: Signatures) -> Floats:
     """Return, by place, the leak that would be reported 19 times in 20."""
     strength = np.maximum(np.linalg.norm(signatures.without(fit.nuisance).columns, axis=0), 1e-30)
-    sizes = (np.sqrt(WORTH_A_LEAK) + 1.645) * np.sqrt(fit.variance) / strength
+    sizes = (np.sqrt(WORTH_A_LEAK) + _FOUND_SD) * np.sqrt(fit.variance) / strength
     rates_m3_s = np.maximum(sizes * signatures.root_pressure, LEAST_SHARE * model.stopped_m3_s)
     return np.where(signatures.root_pressure > 0, rates_m3_s, np.inf)
 

@@ -1,4 +1,13 @@
-"""Fit the nonlinear model to a trace: the closure, the wave speeds, and any leaks."""
+"""Fit the nonlinear model to a trace: the closure, the wave speeds, and any leaks.
+
+Least squares minimises the smoothed residual
+
+    trace - model(tuning, orifices) - sensors' offsets - share * unsteady friction.
+
+The tuning has normal priors (`ValveTestModel.prior_sd`). The offsets and the share enter linearly,
+and are projected out. With a reference, the model only supplies the change since the reference.
+See docs/valve-test-method.md. The constants are engineering judgement.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,16 +23,19 @@ from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.transient.model import BLUR_STEPS, Orifice, ValveTestModel
 
 _COMMON_UNKNOWNS = 5  # the closure, friction and overall wave speed may change after a reference
-_MODEL_ERROR = 3e-4  # of the surge: the least misfit that is believed
+_MODEL_ERROR = 3e-4  # the standard error is never taken as less than this share of the surge
 # The lengths of the blocks over which the misfit is averaged, to see errors that outlast a sample.
-# They are engineering judgement.
 _CORRELATED_SAMPLES = (8, 32)
-_DIFFERENCE_STEP = 0.05  # of a unit; units are about a step's worth of time
-_PRIOR_REACH = 6.0  # standard deviations
-_SLIGHT_DAMPING = 0.1  # of the laminar law; less is left out of the derivatives
+# The step of the derivatives, in scaled unknowns. One unit moves a front by about one time step.
+_DIFFERENCE_STEP = 0.05
+_PRIOR_REACH = 6.0  # the tuning stays within this many standard deviations of its prior
+_SLIGHT_DAMPING = 0.1  # a smaller share of the unsteady friction is left out of the derivatives
 # The solver rounds a front a little in each pipe. Finer steps keep that from looking like a leak.
 _SURGE_SUBSTEPS = 4
 _ECHO_SUBSTEPS = 2
+# Calibration starts with a blur of the trace's length over the first number, and divides the blur
+# by the second in each round.
+_FIRST_BLUR_PARTS, _BLUR_DIVISOR = 30, 2.5
 
 
 @dataclass(frozen=True)
@@ -53,7 +65,7 @@ class TraceFit:
 
     @property
     def variance(self) -> float:
-        """See `slow_variance`."""
+        """The variance by which a change of the misfit is divided to give a chi-square."""
         return max(slow_variance(self.residual_m), self.least_variance)
 
 
@@ -72,10 +84,10 @@ def calibrate_model(model: ValveTestModel, trace_m: Floats) -> ValveTestModel:
 
     It is fitted blurred first, since fronts that miss each other give no gradient.
     """
-    target, tuning, blur = Target(model, trace_m), None, model.step_count / 30
+    target, tuning, blur = Target(model, trace_m), None, model.step_count / _FIRST_BLUR_PARTS
     while blur > 1.5 * BLUR_STEPS:
         tuning = fit_trace(target, tuning, (), blur, evaluations=4).tuning
-        blur /= 2.5
+        blur /= _BLUR_DIVISOR
     return model.tuned(fit_trace(target, tuning, ()).tuning)
 
 
@@ -117,7 +129,7 @@ def without(basis: Floats, series: Floats) -> Floats:
 
 
 def _closed(orifices: Sequence[Orifice]) -> list[Orifice]:
-    """Return orifices that pass nothing: the solver then errs as it does with the open ones."""
+    """Return the orifices shut. They still cut their pipes, so the solver errs alike."""
     return [Orifice(orifice.place, 0.0) for orifice in orifices]
 
 
@@ -158,6 +170,7 @@ class _Problem:
         prior_sd, surge_m = model.prior_sd[: self.free], float(np.ptp(target.trace_m))
         self.least_variance = (_MODEL_ERROR * surge_m) ** 2
 
+        # The units of the closure's start, duration and flow, of the friction, and of the speeds.
         tuning_unit = np.full(len(model.prior_sd), 4 / model.step_count)
         tuning_unit[:4] = model.step_s, min(model.step_s / model.closing_time_s, 0.5), 0.01, 0.1
         reach = (network.wave_speed_m_s * model.step_s / network.length_m)[self.pipes]
@@ -203,12 +216,9 @@ class _Problem:
         return np.append(self.point(scaled).residual_m, self.prior @ scaled)
 
     def jacobian(self, scaled: Floats) -> Floats:
-        """Return the residuals' slopes, by differences on the plain step."""
-        model, (tuning, orifices), point = (
-            self.target.model,
-            self.unpack(scaled),
-            self.point(scaled),
-        )
+        """Return the residuals' derivatives, by finite differences and without substeps."""
+        model, point = self.target.model, self.point(scaled)
+        tuning, orifices = self.unpack(scaled)
         tuned = model.tuned(tuning)
         here_m = tuned.heads_m(orifices)
         sound_m = tuned.heads_m(_closed(orifices)) if orifices else here_m

@@ -1,4 +1,13 @@
-"""Kim's search of one pipe: identify it, then its single-path and its dual-path section."""
+"""Kim's search of one pipe: identify it, then its single-path and its dual-path section.
+
+A small leak adds a signal in proportion to its size, so for leaks at the places x_i
+
+    signal(t) = sum of size_i * signature(x_i, t),        size_i >= 0.
+
+The sizes follow from non-negative least squares, and only the places need a search. In the
+single-path section, an echo's time gives one place. In the dual-path section, it gives two (Kim
+2020). docs/valve-test-method.md lists the departures from the paper.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,10 +22,12 @@ from leakflow.tasks.transient.model import BLUR_STEPS, Orifice, ValveTestModel
 from leakflow.tasks.transient.paths import single_path_section
 from leakflow.tasks.transient.signatures import Signatures
 
+# The constants are engineering judgement.
 _MOST_DUAL_PATH_LEAKS = 4
-_MOST_CORRECTIONS = 4
-_LEAST_FRONT = 1e-3  # of what a leak must be worth, most of which comes long after its front
-_FRONT_OVER_NOISE = 20.0  # chi-square
+_MOST_CORRECTIONS = 4  # the leaks that may be added after both sections have been searched
+# A front alone must gain this share of what a whole leak must. Most of a leak's gain comes later.
+_LEAST_FRONT = 1e-3
+_FRONT_OVER_NOISE = 20.0  # it must also gain this chi-square, by the noise before the first echo
 
 
 def fit_sizes(columns: Floats, signal_m: Floats) -> tuple[Floats, Floats]:
@@ -48,18 +59,20 @@ class _Match:
     def until(self, samples: int, nuisance: Floats) -> "_Match":
         """Return the match of the first samples alone.
 
-        Taking the nuisance from the whole signal smears later echoes over them, so it goes again.
+        Removing the nuisance from the whole signal has spread later echoes over these samples. The
+        nuisance is therefore removed from them again.
         """
         basis = orth(np.column_stack([np.ones(len(nuisance)), nuisance])[:samples], rcond=1e-3)
         columns, signal_m = self.columns[:samples], self.signal_m[:samples]
         return _Match(self.grid, without(basis, columns), without(basis, signal_m))
 
     def reduced(self) -> "_Match":
-        """Return the same match, but for a constant misfit, in as many rows as places."""
+        """Return a smaller match, with one row for each place. Its misfits differ by a constant."""
         basis, columns = np.linalg.qr(self.columns)
         return replace(self, columns=columns, signal_m=basis.T @ self.signal_m)
 
     def sizes(self, fractions: Floats) -> tuple[Floats, Floats]:
+        """Return the best sizes of leaks at these places, and the signal that they leave."""
         places = np.arange(len(self.grid))
         distance = np.abs(places[:, None] - np.interp(fractions, self.grid, places))
         return fit_sizes(self.columns @ np.maximum(1 - distance, 0), self.signal_m)
@@ -68,6 +81,7 @@ class _Match:
         return float(np.sum(self.sizes(fractions)[1] ** 2))
 
     def with_best_of(self, candidates: Floats, fractions: Floats) -> Floats:
+        """Return the leaks with the one candidate added that fits best."""
         return min((np.append(fractions, other) for other in candidates), key=self.misfit)
 
     def refitted(self, fractions: Floats) -> Floats:
@@ -79,12 +93,12 @@ class _Match:
         )
         return np.asarray(found.x)
 
-    def pruned(self, fractions: Floats, worth: float) -> Floats:
+    def pruned(self, fractions: Floats, least_gain: float) -> Floats:
         """Return the leaks without those that the others, refitted, can stand in for."""
         while len(fractions):
             fewer = (self.refitted(np.delete(fractions, i)) for i in range(len(fractions)))
             best = min(fewer, key=self.misfit)
-            if self.misfit(best) - self.misfit(fractions) > worth:
+            if self.misfit(best) - self.misfit(fractions) > least_gain:
                 break
             fractions = best
         return fractions
@@ -95,25 +109,27 @@ def search_pipe(
     signatures: Signatures,
     signal_m: Floats,
     pipe: int,
-    worth: float,
+    least_gain: float,
     seed: int,
 ) -> list[Orifice]:
-    """Return the pipe's leaks. Each must lower the sum of squares by `worth`."""
+    """Return the pipe's leaks. Each must lower the sum of squares by `least_gain`."""
     own = signatures[np.flatnonzero(signatures.pipe == pipe)]
     match = _Match(own.fraction, own.columns, signal_m)
     whole = match.reduced()
     low, high = single_path_section(model, pipe)
     echo_s = np.where((own.fraction >= low) & (own.fraction <= high), own.echo_s, np.inf)
-    fractions = _single_path(model, match, echo_s, own.removed, _LEAST_FRONT * worth)
+    fractions = _single_path(model, match, echo_s, own.removed, _LEAST_FRONT * least_gain)
     if high - low < 1 - 1e-9:
-        fractions = _dual_path(whole, fractions, (0.0, low) if low else (high, 1.0), worth, seed)
-    fractions = _calibrate_together(whole, fractions, worth)
+        fractions = _dual_path(
+            whole, fractions, (0.0, low) if low else (high, 1.0), least_gain, seed
+        )
+    fractions = _calibrate_together(whole, fractions, least_gain)
     places = [Place(pipe, fraction) for fraction in fractions.tolist()]
     return list(map(Orifice, places, whole.sizes(fractions)[0].tolist()))
 
 
 def _single_path(
-    model: ValveTestModel, match: _Match, echo_s: Floats, nuisance: Floats, worth: float
+    model: ValveTestModel, match: _Match, echo_s: Floats, nuisance: Floats, least_gain: float
 ) -> Floats:
     """Follow the echoes in time. Each front adds a leak, and those before it are refitted."""
     front_s = model.closing_time_s + 4 * BLUR_STEPS * model.step_s
@@ -125,23 +141,23 @@ def _single_path(
         steps = int((model.closes_at_s + time_s) / model.laplace.step_s) + 1
         return match.until(steps * len(model.sensor_node), nuisance)
 
-    worth = max(worth, _FRONT_OVER_NOISE * slow_variance(heard_by(echo_s.min()).signal_m))
+    least_gain = max(least_gain, _FRONT_OVER_NOISE * slow_variance(heard_by(echo_s.min()).signal_m))
     for now_s in np.sort(echo_s[np.isfinite(echo_s)]):
         if now_s < passed_s:
             continue
         heard = heard_by(now_s + front_s)
-        if (before := heard.misfit(found)) <= worth:
+        if (before := heard.misfit(found)) <= least_gain:
             continue
         near = np.flatnonzero(np.abs(echo_s - now_s) <= front_s)
         trial = heard.with_best_of(match.grid[near], found)
         front_at_s = echo_s[np.searchsorted(match.grid, trial[-1])]
-        if front_at_s <= now_s and before - heard.misfit(trial) > worth:  # heard in full
+        if front_at_s <= now_s and before - heard.misfit(trial) > least_gain:  # heard in full
             found, passed_s = heard.refitted(trial), front_at_s + front_s
     return found
 
 
 def _dual_path(
-    match: _Match, known: Floats, section: tuple[float, float], worth: float, seed: int
+    match: _Match, known: Floats, section: tuple[float, float], least_gain: float, seed: int
 ) -> Floats:
     """Suppose one leak more at a time, placed by differential evolution on the whole signal."""
     best = known
@@ -154,18 +170,18 @@ def _dual_path(
             polish=False,
         )
         trial = match.refitted(np.append(known, found.x))
-        if match.misfit(best) - match.misfit(trial) < worth:
+        if match.misfit(best) - match.misfit(trial) < least_gain:
             break
         best = trial
     return best
 
 
-def _calibrate_together(match: _Match, fractions: Floats, worth: float) -> Floats:
-    """Refit all leaks on the whole signal, add any that both stages missed, and drop the idle."""
+def _calibrate_together(match: _Match, fractions: Floats, least_gain: float) -> Floats:
+    """Refit all leaks on the whole signal, add any that were missed, and drop needless ones."""
     fractions = match.refitted(fractions)
     for _ in range(_MOST_CORRECTIONS):
         trial = match.refitted(match.with_best_of(match.grid, fractions))
-        if match.misfit(fractions) - match.misfit(trial) < worth:
+        if match.misfit(fractions) - match.misfit(trial) < least_gain:
             break
         fractions = trial
-    return match.pruned(fractions, worth)
+    return match.pruned(fractions, least_gain)

@@ -13,8 +13,13 @@ from leakflow.tasks.hydraulics.network import Network, Place, cut_at
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.hydraulics.steady import SteadyState, solve_steady
 
+# The constants are engineering judgement.
 BLUR_STEPS = 3.0  # traces are compared after this much Gaussian smoothing
-_STRIDE = 2
+_STRIDE = 2  # a smoothed trace keeps one step in this many
+# The prior errors of what the files state, as natural logarithms: of the closure's duration, the
+# stopped flow, the friction, all the wave speeds together, and each pipe's own wave speed.
+_LN_CLOSING_SD, _LN_FLOW_SD, _LN_FRICTION_SD = 0.5, 0.2, 0.3
+_LN_SPEED_SD, _LN_PIPE_SPEED_SD = 0.04, 0.015
 
 
 class Orifice(NamedTuple):
@@ -59,9 +64,10 @@ class ValveTestModel:
 
     @property
     def prior_sd(self) -> Floats:
-        """Of the closure's start, duration and flow; of friction; of all wave speeds, and each."""
+        """The prior standard deviations of the unknowns, in the order that `tuned` takes."""
         start_sd_s = self.closing_time_s + 5 * self.step_s
-        return np.array([start_sd_s, 0.5, 0.2, 0.3, 0.04, *[0.015] * self.network.pipe_count])
+        common = [start_sd_s, _LN_CLOSING_SD, _LN_FLOW_SD, _LN_FRICTION_SD, _LN_SPEED_SD]
+        return np.array([*common, *[_LN_PIPE_SPEED_SD] * self.network.pipe_count])
 
     @property
     def stopped_m3_s(self) -> float:
@@ -81,7 +87,7 @@ class ValveTestModel:
         return Laplace(_STRIDE * self.step_s, len(self.smooth(np.zeros(self.step_count))))
 
     def smooth(self, series: Floats, steps: float = BLUR_STEPS) -> Floats:
-        """Return a trace blurred and thinned, without the end that the blur cannot see past."""
+        """Return a trace blurred and thinned, less its end, where the blur lacks readings."""
         blurred: Floats = gaussian_filter1d(series, steps, axis=0, mode="nearest")
         return blurred[: -int(2 * steps) : _STRIDE]
 

@@ -30,7 +30,8 @@ def echo_times_s(model: ValveTestModel, pipe: Ints, fraction: Floats) -> Floats:
 def single_path_section(model: ValveTestModel, pipe: int) -> tuple[float, float]:
     """Return the fractions between which an echo's time says where it came from.
 
-    Beyond, a front that came round by the pipe's far end echoes at the same times: the dual path.
+    The rest of the pipe is the dual-path section. A front also reaches it by way of the pipe's far
+    end, so two of its places echo at the same time.
     """
     network, time_s = model.network, travel_times_s(model, model.valve_node)
     lead = (time_s[network.end[pipe]] - time_s[network.start[pipe]]) * network.wave_speed_m_s[pipe]

@@ -12,7 +12,10 @@ from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.sensors import conversion, fluid_of
 
+# The constants are engineering judgement.
 _FEWEST_READINGS = 20
+_GAP_INTERVALS = 1.75  # a span of this many usual intervals holds a missing reading, not jitter
+STEADY_READINGS = 5  # the first readings of a trace, which give the head before the closure
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Readings:
     def interval_s(self) -> float:
         """The usual time between readings, unmoved by gaps and jitter."""
         spans_s = np.diff(self.time_s)
-        return float(spans_s[spans_s < 1.75 * np.median(spans_s)].mean())
+        return float(spans_s[spans_s < _GAP_INTERVALS * np.median(spans_s)].mean())
 
     def of(self, sensor: int) -> tuple[Floats, Floats]:
         """Return the times and heads that one sensor gave."""
@@ -37,7 +40,7 @@ class Readings:
     def rise_m(self, sensor: int) -> Floats:
         """Return a sensor's heads above its first ones, without lone spikes."""
         head_m = median_filter(self.of(sensor)[1], 3, mode="mirror")
-        rise_m: Floats = head_m - np.median(head_m[:5])
+        rise_m: Floats = head_m - np.median(head_m[:STEADY_READINGS])
         return rise_m
 
     def passes_s(self, sensor: int, level_m: float) -> float | None:

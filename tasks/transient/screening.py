@@ -17,20 +17,26 @@ from leakflow.tasks.model.sensors import fluid_of
 from leakflow.tasks.model.site_network import build_network
 from leakflow.tasks.transient.model import ValveTestModel
 from leakflow.tasks.transient.paths import echo_times_s, travel_times_s
-from leakflow.tasks.transient.readings import Readings, live_sensors, tidy
+from leakflow.tasks.transient.readings import STEADY_READINGS, Readings, live_sensors, tidy
 from leakflow.tasks.wording.notes import word_notes
 
-_REACHES = 1200  # more cost time, and place a leak no better than drawings allow
-_FEWEST_REACHES = 60
-_MOST_STEPS = 4000
+# The constants are engineering judgement.
+# The time steps in which a wave runs through all the pipes. More would cost time, and would place a
+# leak no better than the drawings allow.
+_REACHES, _FEWEST_REACHES = 1200, 60
+_MOST_STEPS = 4000  # of a trace, which bounds the work
 _MOST_ROUND_TRIPS = 10  # later swings tell more of friction than of leaks
-_LEAD_STEPS = 100
-_READINGS_PER_ROUND_TRIP = 30
+_LEAD_STEPS = 100  # that are kept from before the closure
+_READINGS_PER_ROUND_TRIP = 30  # a trace with fewer is refused
 _ECHO_STEPS = 12  # of an echo that must be on the trace, for it to outlast the smoothing
 _BRIDGED_STEPS = 4.5  # the longest gap that is interpolated
 _FRONT_SHARE = 0.3  # of the first front's height, at which it is timed
+_FRONT_OVER_NOISE = 8  # the closure must raise the head by this many usual steps between readings
 _BOILING_ABS_PA = 10e3  # water's vapour pressure at 45 °C; dissolved air comes out here too
-_LEAST_SEEN_SHARE = 0.05
+_LEAST_SEEN_SHARE = 0.05  # a test is refused if the echoes of less of the length come back in time
+# A note warns if the head before the closure is further from the model's than this many metres,
+# plus this share of the pressure head.
+_HEAD_WITHIN_M, _HEAD_WITHIN_SHARE = 2, 0.15
 
 
 @dataclass(frozen=True)
@@ -178,7 +184,7 @@ def _closures_s(model: ValveTestModel, records: Sequence[Readings], valve: Valve
         rise_m = record.rise_m(sensor)
         noise_m = float(np.median(np.abs(np.diff(record.of(sensor)[1]))))
         at_s = record.passes_s(sensor, _FRONT_SHARE * front_m)
-        if at_s is None or rise_m.max() < 8 * noise_m:
+        if at_s is None or rise_m.max() < _FRONT_OVER_NOISE * noise_m:
             raise TraceError(
                 f"{record.name}: shows no closure: the head rises by {rise_m.max():.2g} m amid "
                 f"noise of {noise_m:.2g} m, where {front_m:.3g} m is due, so no part can be used; "
@@ -192,7 +198,7 @@ def _closures_s(model: ValveTestModel, records: Sequence[Readings], valve: Valve
             )
         found_s.append(at_s - delay_s)
 
-    # Timing a front is less exact than a clock that agrees with it.
+    # A stated time that agrees with the front is more exact than the front's own timing.
     stated_s = valve.closes_at_s
     first_s = stated_s if abs(found_s[0] - stated_s) < 0.5 * closing_s + step_s else found_s[0]
     lags_s = [at_s - found_s[0] for at_s in found_s]
@@ -228,8 +234,9 @@ def _doubts(
     if short := [n for n, s in zip(site.pipes, crossing_s, strict=True) if s < 2 * interval_s]:
         yield note("trace_too_slow_for_pipes", pipes=tuple(short))
     due_m = model.steady().head_m[0, model.sensor_node]
-    off_m = np.abs(np.median(trace_m[:5], axis=0) - due_m)
-    if np.any(off_m > 2 + 0.15 * np.abs(due_m - network.elevation_m[model.sensor_node])):
+    off_m = np.abs(np.median(trace_m[:STEADY_READINGS], axis=0) - due_m)
+    pressure_m = np.abs(due_m - network.elevation_m[model.sensor_node])
+    if np.any(off_m > _HEAD_WITHIN_M + _HEAD_WITHIN_SHARE * pressure_m):
         yield note("head_before_closure_differs", difference_m=off_m.max())
     valve = list(site.nodes)[model.valve_node]
     metered = {sensor.node for sensor in site.sensors.values() if sensor.is_end_meter} - {valve}

@@ -18,13 +18,15 @@ from leakflow.tasks.transient.signatures import Signatures
 
 # Schwarz's criterion is 16 for two unknowns and a few thousand samples; the rest is for searching.
 WORTH_A_LEAK = 30.0
-_WORTH_A_TRIAL = (
-    WORTH_A_LEAK / 3
-)  # lower, since the nonlinear fit checks what the linear model proposes
-LEAST_SHARE = 0.003  # of the flow that the valve stops
+# The remaining constants are engineering judgement.
+_WORTH_A_TRIAL = WORTH_A_LEAK / 3  # for a proposal, which the nonlinear fit then checks
+LEAST_SHARE = 0.003  # the smallest leak that is reported, as a share of the flow that is stopped
+_HINT_SHARE = 0.1  # the search goes on while some place shows this share of a leak's gain and size
 _MOST_LEAKS = 12
-_ROUNDS = 6
-_SAME_LEAK_PLACES = 3
+_ROUNDS = 6  # in each, the explanation may be replaced by a better one
+_SAME_LEAK_PLACES = 3  # places of a sparse fit that are this near to each other are one leak
+_SAME_FRACTION = 0.02  # leaks within this share of a pipe's length are at the same place
+_ONE_PIPE_VARIANCE = 3  # one pipe is searched if it leaves under this multiple of what all leave
 
 
 def find_orifices(target: Target, signatures: Signatures, sound: TraceFit, seed: int) -> TraceFit:
@@ -47,7 +49,9 @@ def _proposals(
     """Yield sets of leaks that may explain the trace better, while anything is left to explain."""
     least = _least_m3_s(target) / np.maximum(signatures.root_pressure, 1e-9)
     added, gain = best_addition(fit, signatures)
-    if (gain := gain * (added > 0.1 * least)).max() < WORTH_A_LEAK * fit.variance / 10:
+    if (
+        gain := gain * (added > _HINT_SHARE * least)
+    ).max() < _HINT_SHARE * WORTH_A_LEAK * fit.variance:
         return
     seen = signatures.without(fit.nuisance)
     signal_m = fit.residual_m + sum(seen.at(place) * size for place, size in fit.orifices)
@@ -55,7 +59,7 @@ def _proposals(
     variance = max(slow_variance(anywhere_m), fit.least_variance)
     if not fit.orifices:
         pipe, left_m = identify_pipe(seen, signal_m)
-        if slow_variance(left_m) < 3 * variance:  # one pipe explains nearly all of the signal
+        if slow_variance(left_m) < _ONE_PIPE_VARIANCE * variance:
             yield search_pipe(target.model, seen, signal_m, pipe, _WORTH_A_TRIAL * variance, seed)
     large = [orifice for orifice in _gather(seen, sizes) if orifice.orifice_m2_5_s > least.min()]
     if not _is_same(sparse := _simplify(large, seen, signal_m, variance), fit.orifices):
@@ -73,7 +77,7 @@ def _least_m3_s(target: Target) -> float:
 
 def _is_same(orifices: Sequence[Orifice], others: Sequence[Orifice]) -> bool:
     return len(orifices) == len(others) and all(
-        a.place.pipe == b.place.pipe and abs(a.place.fraction - b.place.fraction) < 0.02
+        a.place.pipe == b.place.pipe and abs(a.place.fraction - b.place.fraction) < _SAME_FRACTION
         for a, b in zip(sorted(orifices), sorted(others), strict=True)
     )
 
@@ -99,6 +103,7 @@ def best_addition(
 
 
 def _is_better(trial: TraceFit, best: TraceFit) -> bool:
+    """Return whether a trial lowers chi-square by more than its further leaks cost."""
     more = len(trial.orifices) - len(best.orifices)
     fall = (best.misfit - trial.misfit) / min(trial.variance, best.variance)
     return fall > WORTH_A_LEAK * more + 1
@@ -142,11 +147,12 @@ def orifice_covariance(by_orifice: Floats) -> Floats:
 
 
 def _loss_without(by_orifice: Floats, sizes: Floats) -> Floats:
+    """Return, for each leak, how much the misfit would rise without it, by the linear model."""
     return sizes**2 / orifice_covariance(by_orifice)[:, -1]
 
 
 def _refine(target: Target, start: TraceFit, orifices: Sequence[Orifice]) -> TraceFit:
-    """Calibrate all leaks at once, dropping one by one those that are not worth their keep."""
+    """Calibrate all leaks at once, dropping one by one those that gain too little."""
     model, least_m3_s = target.model, _least_m3_s(target)
     while True:
         fit = fit_trace(target, start.tuning, orifices)
@@ -158,7 +164,5 @@ def _refine(target: Target, start: TraceFit, orifices: Sequence[Orifice]) -> Tra
         if worth.min() > WORTH_A_LEAK:
             return fit
         dropped = {int(worth.argmin()), *np.flatnonzero(worth == 0).tolist()}
-        start, orifices = (
-            fit,
-            [orifice for index, orifice in enumerate(fit.orifices) if index not in dropped],
-        )
+        orifices = [orifice for index, orifice in enumerate(fit.orifices) if index not in dropped]
+        start = fit

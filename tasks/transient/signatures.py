@@ -1,4 +1,11 @@
-"""What a small leak at each place would add to the trace."""
+"""What a small leak at each place would add to the trace.
+
+The surge raises the pressure head at a place from h0 to h(t), so a unit orifice there draws
+
+    q(t) = sqrt(h(t)) - sqrt(h0)
+
+more. That flow reaches each sensor as a wave, through the network's impedance (Kim 2020).
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,7 +20,7 @@ from leakflow.tasks.transient.paths import echo_times_s
 
 @dataclass(frozen=True)
 class Signatures:
-    """Places closer than the trace resolves, and their signals, which add to first order."""
+    """Places that are closer together than the trace resolves, and the signal of a leak at each."""
 
     pipe: Ints
     fraction: Floats

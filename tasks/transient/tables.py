@@ -16,7 +16,9 @@ from leakflow.tasks.transient.diagnose import ValveDiagnosis
 from leakflow.tasks.transient.screening import Screened, is_heard
 from leakflow.tasks.wording.notes import word_notes
 
-_CLEAR_SHARE = 0.95  # of the length; no test sees the last metres before a reservoir
+# A test is clear only if this share of the length was assessed. Engineering judgement: no test sees
+# the last metres before a reservoir.
+_CLEAR_SHARE = 0.95
 
 
 def valve_test_tables(

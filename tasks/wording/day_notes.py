@@ -1,6 +1,17 @@
-"""The sentences of the notes on why a day was not assessed in full, by code."""
+"""The sentences of the notes on days, by code."""
 
 SENTENCES: dict[str, str] = {
+    # What happened on the day.
+    "works": "Works from {start_at_s} to {end_at_s}{what}.",
+    "lost_in_works": "{lost_kg} is booked as lost in works.",
+    "blind_works": "Time in works is not assessed.",
+    "blind_new_meter": "A meter was calibrated in its first hours.",
+    "unreadable": "{error}",
+    "before_baseline": "Before the baseline.",
+    "no_readings": "No readings.",
+    "partly_assessed": "A leak would have been noticed during only {share:.1%} of the day.",
+    "sections_unassessed": "Sections not assessed in full: {sections}.",
+    # Why some of it was not assessed.
     "partly_recorded": "The archive has no readings for {share:.0%} of the day.",
     "baseline_begins": "The baseline begins only at {start_at_s}.",
     "during_sensor_fault": "There was a sensor fault ({kind}) of {sensors}.",

@@ -6,7 +6,8 @@ from typing import Any
 import polars as pl
 
 from leakflow.schemas.site import Site
-from leakflow.tasks.wording.results import flow_in_site_units, local_time
+from leakflow.tasks.wording.results import local_time
+from leakflow.tasks.wording.site_units import flow_in_site_units
 
 # These four shape only the advice, and are engineering judgement.
 _RELIABLE = 0.95  # a size is found reliably at this detection rate

@@ -12,10 +12,10 @@ SENTENCES: dict[str, str] = {
     "unplaced_bound": "No position: the readings give only a lower bound on the loss.",
     "unplaced_no_pressure": "No position: by the readings the pipe is not under pressure. Check "
     "the elevations, and whether the pressure units are gauge or absolute.",
-    "unplaced_gauges_out": "No position: that takes {gauges}, which gave no usable readings while "
-    "the leak ran.",
-    "unplaced_no_gauges": "No position: that takes a pressure sensor at {nodes}, or else a head_m "
-    "or pump_curve there in the site file.",
+    "unplaced_gauges_out": "No position: placing the leak needs {gauges}, which gave no usable "
+    "readings while the leak ran.",
+    "unplaced_no_gauges": "No position: placing the leak needs a pressure sensor at {nodes}, or "
+    "else a head_m or pump_curve there in the site file.",
     "unplaced_brief": "No position: the leak ran too briefly, or while the line was at rest.",
     "unplaced_at_rest": "No position: at rest the pressure falls alike everywhere.",
     "unplaced_old": "No position: without readings from before the leak, the gauges cannot tell "

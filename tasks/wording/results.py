@@ -9,10 +9,14 @@ import polars as pl
 from leakflow.schemas.routes import has_course
 from leakflow.schemas.site import Site
 from leakflow.tasks.wording.search_area import describe_place
-from leakflow.tasks.wording.site_units import amount_in_site_units
-from leakflow.tasks.wording.site_units import flow_in_site_units as flow_in_site_units
+from leakflow.tasks.wording.site_units import amount_in_site_units, flow_in_site_units
 
-_LISTED = 5
+# "No leak" is said of a time only if this share of it was both recorded and assessed. The share is
+# a definition, which lets a day lose about two hours.
+ENOUGH_ASSESSED = 0.9
+_LISTED = 5  # a summary lists this many past leaks, and as many faults
+# Friction this far above the baseline's is reported. Engineering judgement: one kelvin changes a
+# water main's friction by about 0.2%, so the seasons explain less.
 _FOULED_SHARE = 0.05
 
 

@@ -18,7 +18,7 @@ from scipy.interpolate import BSpline
 
 from leakflow.schemas.units import HOUR_S
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.model.conventions import OUTLIER_SD
+from leakflow.tasks.model.conventions import OUTLIER_SD, POOR_FIT
 
 # The values in this file are engineering judgement, unless a derivation is given.
 # A bend is added if it is this many standard errors from zero. A year has 5e5 blocks of a minute,
@@ -174,9 +174,9 @@ class _StepwiseSearch:
     def _variance_scale(self, misfit: float) -> float:
         """Return the factor by which a poor fit raises the noise variance.
 
-        The factor is 2 at most, because the misfit may come from bends that are not yet found.
+        The factor is limited, because the misfit may come from bends that are not yet found.
         """
-        return min(max(1.0, misfit / self.count), 2.0)
+        return min(max(1.0, misfit / self.count), POOR_FIT)
 
     def _best_addition(self, chosen: list[int]) -> list[int]:
         """Return the best new bend, or the best pair of opposite bends; none if it is too weak.

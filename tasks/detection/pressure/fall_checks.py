@@ -9,6 +9,7 @@ import numpy as np
 from leakflow.tasks.detection.pressure.zone_pressure import FEWEST_BLOCKS, ZonePressure
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.pressure_state import Fall
+from leakflow.tasks.model.conventions import CLEAR_SD
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 
@@ -80,4 +81,4 @@ def _metered_kg(
     zero_kg_s = np.median(outflow_kg_s[: first + 1]) if first else 0.0
     during_kg_s = outflow_kg_s[first : last + 1] - zero_kg_s
     sd_kg_s = np.std(outflow_kg_s[: first + 1]) * np.sqrt(1 / len(during_kg_s) + 1 / (first + 1))
-    return float((during_kg_s.mean() - 3 * sd_kg_s) * len(during_kg_s) * window.block_s)
+    return float((during_kg_s.mean() - CLEAR_SD * sd_kg_s) * len(during_kg_s) * window.block_s)

@@ -32,6 +32,8 @@ _LEAST_STEPS = 3
 # A leak has closed once its rate is below this share of its previous rate. The bends that open and
 # close a leak never cancel exactly.
 _CLOSED_BELOW = 0.35
+# A jump that is fitted imperfectly may leave this share of its steepest slope behind.
+_LEFT_BY_JUMP = 0.1
 
 
 class _Segment(NamedTuple):
@@ -108,8 +110,8 @@ def _openings(
         root_pa, jump_pa = window.mean_root_pa(start_s, end_s), _total_fall_pa(jump)
         # A slope within this limit counts as no flow.
         limit_pa_s = max(LEAST_PA_S, OUTLIER_SD * sd_pa_s, _CLOSED_BELOW * hole_size * root_pa)
-        if jump and not current:  # a jump that is fitted imperfectly leaves a small slope behind
-            limit_pa_s = max(limit_pa_s, 0.1 * max(abs(part.fall_pa_s) for part in jump))
+        if jump and not current:
+            limit_pa_s = max(limit_pa_s, _LEFT_BY_JUMP * max(abs(part.fall_pa_s) for part in jump))
         is_leaking = is_sustained and fall_pa_s > limit_pa_s
         if not current and (jump_pa > least_pa or is_leaking):
             openings.append(current := _Opening([]))

@@ -6,11 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from leakflow.tasks.detection.pressure.bends import ALARM_SD
+from leakflow.tasks.detection.pressure.shut_in import is_outside_baselines
 from leakflow.tasks.detection.pressure.watch import PressureWatch
 from leakflow.tasks.inference.posterior import same_place_ratio
 from leakflow.tasks.inference.pressure_state import Fall, Finding, Wave
 from leakflow.tasks.inference.run_likelihood import drawn_likelihood
 from leakflow.tasks.model.conventions import FEWEST_BLOCKS
+
+# A rising wave closes a leak if it stops more than this share of the leak's flow. It is then nearer
+# to a closing than to no change.
+_CLOSING_SHARE = 0.5
 
 
 def findings_of(watch: PressureWatch) -> list[Finding]:
@@ -54,9 +59,7 @@ def _of_falls(watch: PressureWatch) -> Iterator[Finding]:
 
 
 def _is_alarm(wave: Wave, watch: PressureWatch) -> bool:
-    starts_s, ends_s = watch.baselines_s.T
-    is_watched = starts_s[0] < wave.onset_s
-    is_watched &= not ((starts_s <= wave.onset_s) & (wave.onset_s < ends_s)).any()
+    is_watched = is_outside_baselines(wave.onset_s, watch.baselines_s)
     is_high = max(-front.height_pa / front.height_sd_pa for front in wave.fronts) > ALARM_SD
     is_doubtful = wave.is_at_rest or wave.is_recurrent or not wave.is_clear_of_sources
     return bool(is_watched and is_high and not is_doubtful)
@@ -71,7 +74,7 @@ def _of_wave(wave: Wave, watch: PressureWatch) -> Finding:
             later.onset_s
             for later in watch.memory.waves
             if later.onset_s > wave.onset_s
-            and later.rate_kg_s < -0.5 * wave.rate_kg_s
+            and later.rate_kg_s < -_CLOSING_SHARE * wave.rate_kg_s
             and same_place_ratio(place, drawn_likelihood(later.fits, model)) > 1
         ),
         default=None,

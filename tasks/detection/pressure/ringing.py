@@ -23,6 +23,8 @@ _PERIOD_TRAVELS = (0.5, 8.0)
 # Multiples of the period correlate almost as well as the period itself. So the first peak that
 # reaches this share of the highest peak is taken.
 _PEAK_SHARE = 0.9
+# Ringing that makes up less than this share of the steps' variance is too weak to time.
+_LEAST_RINGING_SHARE = 0.5
 _STEPS_PER_BLOCK = 16  # in which the autocorrelation is interpolated
 
 
@@ -43,7 +45,7 @@ def ringing_period_s(time_s: Floats, pressure_pa: Floats, block_s: float, travel
     covariance = np.fft.irfft(power, size * _STEPS_PER_BLOCK)
     lag_s = np.arange(len(covariance)) * block_s / _STEPS_PER_BLOCK
     is_peak = (covariance > np.roll(covariance, 1)) & (covariance >= np.roll(covariance, -1))
-    is_peak &= covariance > 0.5 * covariance[0]
+    is_peak &= covariance > _LEAST_RINGING_SHARE * covariance[0]
     # Blocks cannot show a period of less than two blocks, and a period must repeat a few times.
     is_peak &= lag_s >= max(2 * block_s, _PERIOD_TRAVELS[0] * travel_s)
     is_peak &= lag_s <= min(np.ptp(time_s) / 4, _PERIOD_TRAVELS[1] * travel_s)

@@ -58,12 +58,22 @@ _PA_PER_K = 1e6
 # The ground is assumed to warm or cool a line by 0.15 K an hour at most. An oil may have been
 # pumped warm, and is assumed to cool by 1 K an hour at most.
 _WEATHER_PA_S, _COOLING_PA_S = 0.15 * _PA_PER_K / 3600, _PA_PER_K / 3600
+# A leak counts as detectable only from this multiple of the fixed lower limits on a fall.
+_OVER_LIMITS = 1.5
+# The roughness is not learnt from a window in which a leak ran for more than this share of it.
+_LONG_LEAK_SHARE = 0.25
 _WATER_FROM_KG_M3 = 990.0  # water's density at 45 degC; a lighter liquid is taken for an oil
 
 
 def new_drift(zone: Zone) -> Drift:
     """Return the memory of a zone that has not yet been shut in."""
     return Drift(zone.number, np.zeros(len(ROUGHNESS)))
+
+
+def is_outside_baselines(time_s: float, baselines_s: Floats) -> bool:
+    """Whether a time follows the first baseline, and lies in no baseline [baseline, edge]."""
+    starts_s, ends_s = baselines_s.T
+    return bool(time_s >= starts_s[0] and not ((starts_s <= time_s) & (time_s < ends_s)).any())
 
 
 @dataclass
@@ -144,7 +154,7 @@ class ZoneWatch:
             bends = self._fit(window, series[window.rows], least_pa_s, is_start, new_s)
             # A bend of this size is found 95 times in 100, and is clear of the lower limits.
             found_pa_s = (ALARM_SD + ndtri(CONFIDENCE)) * bends.further_sd_pa_s
-            found_pa_s = np.maximum(found_pa_s, 1.5 * np.maximum(least_pa_s, LEAST_PA_S))
+            found_pa_s = np.maximum(found_pa_s, _OVER_LIMITS * np.maximum(least_pa_s, LEAST_PA_S))
             is_assessed = is_watched & (~is_low | has_moved(window, bends))
             detectable_kg_s[window.rows[is_assessed]] = (
                 found_pa_s[is_assessed] * self.zone.kg_per_pa
@@ -202,7 +212,7 @@ class ZoneWatch:
             if fall.onset_s < time_s[0]:  # the running leak, which has been checked before
                 found.append(fall)
             elif (
-                not self._in_baseline(fall.onset_s)
+                is_outside_baselines(fall.onset_s, self.baselines_s)
                 and fall.rate_kg_s > least_pa_s[first] * self.zone.kg_per_pa
                 and is_leak(fall, window, series, self.model)
             ):
@@ -217,7 +227,9 @@ class ZoneWatch:
 
         # A long leak slows as the pressure falls. The trend follows that curve, so such a window
         # says nothing of the roughness that the weather causes.
-        if not any(fall.seen_s - fall.onset_s > 0.25 * np.ptp(time_s) for fall in found):
+        if not any(
+            fall.seen_s - fall.onset_s > _LONG_LEAK_SHARE * np.ptp(time_s) for fall in found
+        ):
             is_leak_free_start = is_start and not initial_pa_s and not found
             slopes = (*self.drift.slopes_pa_s, *([slope_pa_s] if is_leak_free_start else []))
             pooled = (1 - 1 / _KEPT_WINDOWS) * self.drift.deviance + deviance - deviance.min()
@@ -260,7 +272,8 @@ class ZoneWatch:
                 return excess_pa_s
         thermal_pa_s = self._fastest_thermal_pa_s(window, series)
         is_beyond = slope_pa_s > thermal_pa_s or (is_start and -slope_pa_s > thermal_pa_s)
-        return excess_pa_s if is_beyond and not self._in_baseline(window.time_s[0]) else 0.0
+        is_watched = is_outside_baselines(window.time_s[0], self.baselines_s)
+        return excess_pa_s if is_beyond and is_watched else 0.0
 
     def _fastest_thermal_pa_s(self, window: ZonePressure, series: RawSeries) -> float:
         """Return the steepest initial slope that temperature could explain."""
@@ -276,11 +289,6 @@ class ZoneWatch:
             return fastest_pa_s + 2 * _PA_PER_K * float(np.abs(warming_k_s).max())
         is_unknown_oil = not slopes and self.model.density_kg_m3 < _WATER_FROM_KG_M3
         return _COOLING_PA_S if is_unknown_oil else fastest_pa_s
-
-    def _in_baseline(self, time_s: float) -> bool:
-        """Whether a time lies in a baseline, or before the first baseline."""
-        starts_s, ends_s = self.baselines_s.T
-        return bool(time_s < starts_s[0] or ((starts_s <= time_s) & (time_s < ends_s)).any())
 
 
 def _leak_free_pa(

@@ -24,6 +24,7 @@ SLOWNESS_RANGE = (0.7, 1.5)
 _SAME_TRAVEL = 0.015
 # Transits kept in each direction. Their mean has a fifth of the error of one, and stays recent.
 _KEPT_TRANSITS = 24
+_FEWEST_VOTES = 2  # one falling pair alone could be a leak's
 
 _Direction = tuple[int, int]  # from one gauge to another
 _Pair = tuple[Front, Front]
@@ -96,4 +97,4 @@ def _usual_travel_s(
     support = (np.abs(delays_s[:, None] - delays_s) < _SAME_TRAVEL * delays_s) @ votes
     usual_s = float(delays_s[np.lexsort((delays_s, support))[-1]])
     agrees_with_reverse = reverse_s and abs(usual_s / np.median(reverse_s) - 1) < _SAME_TRAVEL
-    return usual_s if support.max() >= 2 or agrees_with_reverse else None
+    return usual_s if support.max() >= _FEWEST_VOTES or agrees_with_reverse else None

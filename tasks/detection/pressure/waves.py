@@ -45,6 +45,10 @@ _WHOLE_SHARE = 0.7
 _HEIGHT_RATIO = 3.0
 # The first stray fronts at a gauge do not stop alarms. So few say little of how often strays come.
 _FORGIVEN_STRAYS = 2
+# A front of this many times another's height is much higher. Closer heights are alike.
+_MUCH_HIGHER = 2.0
+# The wave speed is uneven along the way, which gives a travel time this relative error.
+_UNEVEN_SPEED = 0.005
 
 
 def sort_fronts(
@@ -155,7 +159,7 @@ class _Sorter:
         travel_s = paths.between_s(fronts[0].gauge, fronts[1].gauge)
         blind_m = max(_BLIND_SHARE * travel_s * speed_m_s, OUTLIER_SD * best.sd_m)
         # While a much higher front is echoing, every junction is a source of waves too.
-        is_echoing = self._arrivals.follows_higher(fronts[0], 2.0)
+        is_echoing = self._arrivals.follows_higher(fronts[0], _MUCH_HIGHER)
         is_source = paths.is_source | (paths.reflects & is_echoing)
         to_source_m = distances_m(network, place)[:-1][is_source].min(initial=np.inf)
         is_seen_enough = len(fronts) >= min(gauges_needed(paths), len(paths.node_s))
@@ -179,7 +183,7 @@ class _Sorter:
 
         A junction reflects part of a passing front, and so does a leak that is already open.
         """
-        speed_sd_s = 0.005 * self._arrivals.crossing_s  # the wave speed is uneven along the way
+        speed_sd_s = _UNEVEN_SPEED * self._arrivals.crossing_s
         for earlier in self._arrivals.still_echoing(first):
             travel_s = self._timing.slowness * self._paths.place_s(earlier.gauge, place)
             late_s = onset_s - earlier.time_s - travel_s
@@ -199,9 +203,9 @@ class _Sorter:
         return np.asarray(np.abs([front.height_pa for front in fronts]) / shares)
 
     def _strays_like(self, front: Front) -> int:
-        """Count the stray fronts at this front's gauge that fell at least half as far."""
+        """Count the stray fronts at this front's gauge that fell about as far as it, or further."""
         return sum(
-            stray.gauge == front.gauge and stray.height_pa < -0.5 * abs(front.height_pa)
+            stray.gauge == front.gauge and stray.height_pa < -abs(front.height_pa) / _MUCH_HIGHER
             for stray in self.strays
         )
 

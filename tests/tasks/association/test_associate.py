@@ -10,6 +10,7 @@ from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Location, Observations, PlaceLikelihoods
 from leakflow.tasks.chain import associate
+from support.district_rig import inlet_table
 from support.sites import at, line_table
 
 SITE = Site.model_validate(line_table())
@@ -46,7 +47,7 @@ def wave(onset_h, rate_kg_s, at_m):
     )
 
 
-def associated(*observations, resolutions=(), register=None):
+def associated(*observations, resolutions=(), register=None, site=SITE):
     rows = [row | {"leak_id": f"seen-{n}"} for n, row in enumerate(observations)]
     places = [
         {
@@ -62,7 +63,7 @@ def associated(*observations, resolutions=(), register=None):
     ]
     empty = (schema.create_empty() for schema in (Leaks, Estimates, EstimateDetails, HeadProfile))
     location = Location(*empty, frame_of(PlaceLikelihoods, places), frame_of(Observations, rows))
-    return associate(SITE, location, resolutions, register)
+    return associate(site, location, resolutions, register)
 
 
 def leaks(*observations, **options):
@@ -174,6 +175,14 @@ def test_a_leak_keeps_its_id_when_its_detection_moves_and_no_id_is_used_twice():
     assert later.leaks["leak_id"].to_list() == ["test-20260102-3", "test-20260102-2"]
     again = leaks(seen("balance", 30.1, 31, 9, 8000), register=later.register)
     assert [leak["leak_id"] for leak in again] == ["test-20260102-1"]
+
+
+def test_a_leak_keeps_its_id_in_a_district_without_pipes():
+    site, where = Site.model_validate(inlet_table()), {"pipes": ["inlet"], "method": "balance"}
+    first = associated(seen("district", 30, None, 2, detected_h=96, **where), site=site)
+    later = seen("district", 30, None, 2, detected_h=120, **where)
+    [found] = leaks(later, site=site, register=first.register)
+    assert found["leak_id"] == first.leaks["leak_id"].item()
 
 
 def verdict(kind, resolved_h, **more):

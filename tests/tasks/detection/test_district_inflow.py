@@ -207,3 +207,14 @@ def test_a_loss_that_outlasts_works_on_a_pipe_is_a_leak():
     readings = frame_at(hours, Q=demand_l_s(hours) + 2.0 * between(hours, 492))
     [leak] = chain.diagnose(Site.model_validate(table), readings)["leaks"].to_dicts()
     assert leak["rate_kg_s"] == pytest.approx(2.0, rel=0.15)
+
+
+def test_an_alarm_from_the_baselines_last_hours_can_be_dismissed():
+    hours = clock_h(20, 1.0)
+    flow_l_s = demand_l_s(hours) + 2.0 * between(hours, 14 * 24 - 6)
+    [first] = diagnosed(hours, flow_l_s)["leaks"].to_dicts()
+    assert hours_of(first["onset"]) < 14 * 24
+    verdict = Resolution(
+        first["leak_id"], first["detected_at"].timestamp(), "false-alarm", at(20 * 24).timestamp()
+    )
+    assert statuses(diagnosed(hours, flow_l_s, [verdict]))[-1] == "clear"

@@ -106,5 +106,5 @@ def test_a_pumped_line_without_its_curve_gets_a_rate_and_no_position():
     tables = diagnose(line_table(), ["lienard"], leaks=[leak()], faults=[dead], duration_h=48)
     (found,) = tables["leaks"]
     assert (found["position_m"], found["rate_kg_s"]) == (None, pytest.approx(2, rel=0.1))
-    assert "that takes P_OUT" in found["note"]
+    assert "placing the leak needs P_OUT" in found["note"]
     assert "head_m or a pump_curve at IN and OUT" in estimate(tables, "lienard")["note"]

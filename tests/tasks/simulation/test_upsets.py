@@ -185,3 +185,15 @@ def test_a_scenario_that_does_not_fit_the_site_is_told_why(scenario, problem):
 def test_a_fault_needs_its_size(kind):
     with pytest.raises(ValidationError, match=f"'{kind}' needs"):
         Scenario.model_validate({"faults": [{"sensor": "F_IN", "kind": kind, "start_h": 1}]})
+
+
+def test_a_totaliser_counts_on_through_a_whole_day_without_readings():
+    table = line_table()
+    table["sensors"]["F_IN"]["unit"] = "m3"
+    silent = {"sensor": "F_IN", "kind": "missing", "start_h": 24, "end_h": 48}
+    whole, gapped = (
+        readings(table, duration_h=72, interval_s=900, faults=faults)["F_IN"]
+        for faults in ([], [silent])
+    )
+    assert gapped.null_count() == 96
+    assert gapped[-1] == pytest.approx(whole[-1], rel=0.01)
