@@ -5,10 +5,35 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from statistics import median
 
+import numpy as np
 from timing import report
-from workloads import Cost, bare_scan, chain_table, measure_command, write_archive
+from workloads import bare_scan, chain_table, measure, measure_command, write_archive
+
+# Each part of the run, and the moment at which it ends. The last ends with the command.
+_PARTS = {
+    "Start-up: imports, Prefect's server, listing the files": "ingest began",
+    "Reading, condensing and storing the blocks": "ingest ended",
+    "Calibration": "detect began",
+    "Detection, with training and checkpoints beside it": "detect ended",
+    "Locating, and storing the tables": "publish ended",
+    "The report, and shutting down": None,
+}
+
+
+def backfill(site_file, out):
+    """Return the command's cost, and for each part its time by the clock and processor time."""
+    command, started = Path(__file__).with_name("timed_command.py"), time.time()
+    cost = measure(command, "backfill", site_file, "--out", out, PREFECT_API_URL="")
+    ends = [cost.answer.get(m, (started + cost.wall_s, cost.processor_s)) for m in _PARTS.values()]
+    return cost, np.diff([(started, 0.0), *ends], axis=0)
+
+
+def scan_s(folder):
+    """Return the bare scan's time by the clock, and its processor time."""
+    wall_s, processor_s = time.perf_counter(), time.process_time()
+    bare_scan(folder, "1m")
+    return time.perf_counter() - wall_s, time.process_time() - processor_s
 
 
 def main():
@@ -19,28 +44,22 @@ def main():
         folder = Path(name)
         site_file = write_archive(folder, chain_table(), days, 1)
         measure_command("backfill", site_file, "--to", "2026-01-03", "--out", folder / "warm")
-        costs, floors = [], []
-        for turn in range(3):  # in turns, as a shared machine's speed changes by the minute
-            out = folder / f"out{turn}"
-            costs.append(measure_command("backfill", site_file, "--out", out, PREFECT_API_URL=""))
-            processor_s, wall_s = time.process_time(), time.perf_counter()
-            bare_scan(folder, "1m")
-            floors.append((time.process_time() - processor_s, time.perf_counter() - wall_s))
-    processor_s, wall_s = map(median, zip(*floors, strict=True))
-    cost = Cost(
-        median(one.processor_s for one in costs),
-        median(one.wall_s for one in costs),
-        max(one.peak_gib for one in costs),
-        costs[-1].output,
-    )
-    print(cost.output)
-    print(f"Median processor time: {cost.processor_s:.1f} s; the bare scan's {processor_s:.1f} s")
-    print(f"Median wall time: {cost.wall_s:.1f} s; the bare scan's {wall_s:.1f} s")
+        # In turns, because a shared machine's speed changes by the minute.
+        turns = [(*backfill(site_file, folder / f"out{n}"), scan_s(folder)) for n in range(3)]
+    costs, parts_s, scans_s = zip(*turns, strict=True)
+    whole_s = np.median([(cost.wall_s, cost.processor_s) for cost in costs], axis=0)
+    floor_s = np.median(scans_s, axis=0)
+    rows = [*zip(_PARTS, np.median(parts_s, axis=0), strict=True)]
+    print(*costs[-1].output.splitlines()[:-1], sep="\n")
+    print(f"{'Median seconds':55} {'Clock':>6} {'Processor':>10}")
+    for label, (wall_s, processor_s) in [*rows, ("The command", whole_s), ("The scan", floor_s)]:
+        print(f"{label:55} {wall_s:6.1f} {processor_s:10.1f}")
+    by_clock, by_processor = whole_s / floor_s
     return all(
         [
-            report("Processor time over the scan's", cost.processor_s / processor_s, at_most=12),
-            report("Wall time over the scan's", cost.wall_s / wall_s, at_most=12),
-            report("Peak GiB, with the Prefect server", cost.peak_gib, at_most=1.5),
+            report("Processor time over the scan's", by_processor, at_most=12),
+            report("Wall time over the scan's", by_clock, at_most=12),
+            report("Peak GiB of all its processes", max(c.peak_gib for c in costs), at_most=1.5),
         ]
     )
 

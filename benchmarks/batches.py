@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import polars as pl
-from timing import best_seconds, report
+from timing import median_seconds, report
 
 from leakflow.schemas.site import Site
 from leakflow.tasks import chain
@@ -15,17 +15,17 @@ from support.sites import FUELS, START, at, oil_table, readings
 DAYS = 20
 
 
-def day_s(table):
-    """Return the processor time of ingest and detection, once the site is calibrated."""
+def diagnosis_of(table):
+    """Calibrate a site, and return a function that ingests its days and detects."""
     site, frame = Site.model_validate(table), readings(table, duration_h=24 * DAYS, interval_s=10)
     early = frame.filter(pl.col("time") < at(48))
     baseline = chain.estimate_baseline(site, chain.ingest(site, early))
-    return best_seconds(lambda: chain.detect(site, chain.ingest(site, frame), baseline)) / DAYS
+    return lambda: chain.detect(site, chain.ingest(site, frame), baseline)
 
 
 if __name__ == "__main__":
     batched, plain = (oil_table(p, baseline={"start": START, "end": at(48)}) for p in (FUELS, ()))
     plain["sensors"] = {name: s for name, s in plain["sensors"].items() if name[0] in "FP"}
-    plain_s, batched_s = day_s(plain), day_s(batched)
+    plain_s, batched_s = (s / DAYS for s in median_seconds(*map(diagnosis_of, (plain, batched))))
     print(f"A day takes {plain_s:.3f} s plain, and {batched_s:.3f} s batched.")
     sys.exit(not report("Batched over plain", batched_s / plain_s, at_most=2))

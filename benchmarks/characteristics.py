@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import rthym_moc
-from timing import best_seconds, report
+from timing import median_seconds, report
 
 from leakflow.tasks.hydraulics.characteristics import Transient
 from leakflow.tasks.hydraulics.network import Network
@@ -69,7 +69,7 @@ def main():
         rise, peer_rise = (run(*grid)[: 9 * pipes * reaches] - HEAD_M for run in (ours, theirs))
         gap = np.abs(rise - peer_rise).mean() / rise.max()
         holds &= report(f"{label}, mean difference over the surge", gap, at_most=0.03)
-        our_s, peer_s = (best_seconds(partial(run, *grid), 5) for run in (ours, theirs))
+        our_s, peer_s = median_seconds(partial(ours, *grid), partial(theirs, *grid))
         holds &= report(f"{label}, speed over rthym-moc's", peer_s / our_s, at_least=1)
     return int(not holds)
 

@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from timing import best_seconds, report
+from timing import median_seconds, report
 
 from leakflow.tasks.hydraulics.leak_observer import track_leak
 
@@ -11,7 +11,9 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.observers import filterpy_track, rig_run
 
 long, short = rig_run(9.0, 0.01, 500_000), rig_run(9.0, 0.01, 3000)
-ours = 500_000 / best_seconds(lambda: track_leak(*long))
-peer = 3000 / best_seconds(lambda: filterpy_track(*short, newton_steps=1))
+ours_s, peer_s = median_seconds(
+    lambda: track_leak(*long), lambda: filterpy_track(*short, newton_steps=1)
+)
+ours, peer = 500_000 / ours_s, 3000 / peer_s
 print(f"ours {ours:,.0f} steps/s, filterpy {peer:,.0f} steps/s")
 sys.exit(not report("EKF against filterpy", ours / peer, at_least=200))

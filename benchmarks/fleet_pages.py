@@ -11,7 +11,7 @@ import tempfile
 from datetime import date
 from pathlib import Path
 
-from timing import best_seconds
+from timing import median_seconds
 
 from leakflow.flows.cli.period import write_period_report
 from leakflow.flows.runtime.reporting import write_report
@@ -41,14 +41,16 @@ def build_fleet(folder: Path) -> Store:
 
 def main(folder: Path) -> None:
     store = build_fleet(folder)
-    peer_s = best_seconds(lambda: [len(load_manifest(site).tables) for site in store.sites()], 1)
+    [peer_s] = median_seconds(
+        lambda: [len(load_manifest(s).tables) for s in store.sites()], repeats=3
+    )
     print(f"Reading the manifests: {peer_s:.2f} s")
     december = date(2026, 12, 1), date(2026, 12, 31)
     for label, work, page in (
         ("Fleet page", lambda: write_report(store), "index.html"),
         ("A month's account", lambda: write_period_report(store, *december), "periods/*.html"),
     ):
-        seconds = best_seconds(work, 1)
+        [seconds] = median_seconds(work, repeats=3)
         size_kb = next(folder.glob(f"out/report/{page}")).stat().st_size / 1e3
         print(f"{label}: {seconds:.2f} s, {seconds / peer_s:.1f} times the peer; {size_kb:.0f} kB")
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from timing import best_seconds, report
+from timing import median_seconds, report
 
 from leakflow.schemas.site import Site
 from leakflow.tasks import chain
@@ -24,8 +24,10 @@ if __name__ == "__main__":
     unscanned = Site.model_validate(table | {"sensors": together})
     blocks = chain.ingest(site, frame)
     baseline = chain.estimate_baseline(site, blocks)
-    condense_s = best_seconds(lambda: chain.ingest(unscanned, frame))
-    scan_s = best_seconds(lambda: chain.detect(site, chain.ingest(site, frame), baseline))
+    condense_s, scan_s = median_seconds(
+        lambda: chain.ingest(unscanned, frame),
+        lambda: chain.detect(site, chain.ingest(site, frame), baseline),
+    )
     fronts = blocks.select(pl.col("fronts").list.len().sum()).item()
     print(f"Two gauges at 20 Hz, {fronts} fronts: condensed in {condense_s:.3f} s.")
     sys.exit(not report("Scanning and sorting over condensing", scan_s / condense_s - 1, at_most=2))

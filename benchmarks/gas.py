@@ -8,7 +8,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from timing import best_seconds, report
+from timing import median_seconds, report
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from leakflow.tasks.hydraulics.gas_models import MODELS
@@ -27,7 +27,7 @@ def atm_step_s(cells):
         np.full(STEPS, paper.INLET_PA),
         np.full(STEPS, paper.OUTLET_PA),
     )
-    return best_seconds(lambda: paper.paper_run(*ends, cells=cells), repeats=5) / STEPS
+    return median_seconds(lambda: paper.paper_run(*ends, cells=cells))[0] / STEPS
 
 
 def dense_step_s(cells):
@@ -43,7 +43,7 @@ def dense_step_s(cells):
         ]
     )
     known = np.ones(len(matrix))
-    return best_seconds(lambda: [np.linalg.solve(matrix, known) for _ in range(100)]) / 100
+    return median_seconds(lambda: [np.linalg.solve(matrix, known) for _ in range(100)])[0] / 100
 
 
 def one_setting(setting):

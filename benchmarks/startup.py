@@ -3,6 +3,7 @@
 import sys
 import tempfile
 from pathlib import Path
+from statistics import median
 
 from timing import report
 from workloads import measure, measure_command
@@ -15,7 +16,7 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         caches = {"NUMBA_CACHE_DIR": str(folder / "numba"), "PREFECT_HOME": str(folder / "prefect")}
-        floor_s = min(measure("-c", _IMPORTS, **caches).wall_s for _ in range(3))
+        floor_s = median(measure("-c", _IMPORTS, **caches).wall_s for _ in range(3))
         print(f"Imports alone: {floor_s:.1f} s by the clock")
         for label, most in (("First use", 4), ("Second use", 2)):
             cost = measure_command("demo", "--out", folder / label, PREFECT_API_URL="", **caches)

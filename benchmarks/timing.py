@@ -4,17 +4,6 @@ import time
 from statistics import median
 
 
-def best_seconds(work, repeats=3):
-    """Return the least processor time of some runs, after one that compiles and warms caches."""
-    work()
-    times = []
-    for _ in range(repeats):
-        started = time.process_time()
-        work()
-        times.append(time.process_time() - started)
-    return min(times)
-
-
 def median_seconds(*works, repeats=5):
     """Return each work's median processor time. They take turns, so a busy spell slows them all."""
     times = [[] for _ in works]

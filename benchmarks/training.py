@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import wntr
-from timing import best_seconds, report
+from timing import median_seconds, report
 from wntr.epanet.toolkit import ENepanet
 from wntr.epanet.util import EN
 
@@ -79,7 +79,7 @@ def district_seconds(side):
     def train():
         return chain.train_knn(site, baseline, chain.simulate_training_set(site, blocks, baseline))
 
-    return len(site.pipes), best_seconds(train, repeats=1)
+    return len(site.pipes), median_seconds(train, repeats=3)[0]
 
 
 def districts():
@@ -99,9 +99,9 @@ def main():
 
     with tempfile.TemporaryDirectory() as folder:
         solvers = [open_epanet(network, points, place, folder) for place in places]
-        theirs_s = best_seconds(lambda: [solve() for solve in solvers], repeats=5)
+        ours_s, theirs_s = median_seconds(ours, lambda: [solve() for solve in solvers])
         theirs_l_s = np.concatenate([solve() for solve in solvers])
-    found, ours_s = ours(), best_seconds(ours, repeats=5)
+    found = ours()
     found = found[np.lexsort((found.leak_share, found.operating_point, found.fraction, found.pipe))]
     nominal_l_s = 1e3 * respond(network, points).inflow_m3_s[found.operating_point]
     np.testing.assert_allclose(found.residual_kg_s + nominal_l_s, theirs_l_s, rtol=0.02)

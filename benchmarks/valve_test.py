@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from timing import best_seconds, report
+from timing import median_seconds, report
 
 from leakflow.tasks.transient.diagnose import diagnose_test
 
@@ -51,8 +51,9 @@ for noise_m, (his_m, his_percent) in PAPER.items():
         holds.append(report("worst, ours over his", abs(ours).max() / abs(his).max(), at_most=1))
     holds.append(report("processor seconds for the case", seconds, at_most=60))
 
-impedance_s = best_seconds(lambda: model.linear_heads_m("steady"))
-characteristics_s = best_seconds(model.heads_m)
+impedance_s, characteristics_s = median_seconds(
+    lambda: model.linear_heads_m("steady"), model.heads_m
+)
 print(f"impedance {1e3 * impedance_s:.1f} ms, characteristics {1e3 * characteristics_s:.1f} ms")
 print(f"one solve, impedance over characteristics: {impedance_s / characteristics_s:.2f}")
 sys.exit(not all(holds))

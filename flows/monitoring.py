@@ -33,7 +33,7 @@ def diagnosis(
         blocks = allow_failure(run.submit(stages.ingest, plan))
         baseline = run.submit(stages.estimate_baseline, blocks)
         training_set = run.submit(stages.simulate_training_set, blocks, baseline)
-        classifier = run.submit(stages.train_knn, plan, baseline, training_set)
+        classifier = run.submit(stages.train_knn, plan, baseline, training_set, run.has_spare_core)
         detection = run.submit(stages.detect, blocks, baseline)
         location = run.submit(stages.locate, baseline, classifier, detection)
         association = run.submit(stages.associate, detection, location)

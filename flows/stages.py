@@ -4,6 +4,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import replace
 from datetime import date
 from functools import partial
@@ -17,7 +18,7 @@ from leakflow.flows.runtime.outcome import SiteOutcome
 from leakflow.flows.runtime.reading import store_blocks
 from leakflow.flows.runtime.reporting import write_report
 from leakflow.flows.runtime.run import PartlyFailed, stage
-from leakflow.flows.runtime.workers import WORKERS, elsewhere
+from leakflow.flows.runtime.workers import WORKERS, elsewhere, worker_processes
 from leakflow.schemas.errors import ArchiveError, BaselineError
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.stages import Association, Baseline, Classifier, Detection, Location
@@ -39,6 +40,8 @@ from leakflow.tasks.publishing.stage import with_failed_days
 from leakflow.tasks.wording.notes import word_notes
 from leakflow.tasks.wording.results import summarise, summarise_dropped
 
+# Detection of this many days takes as long as a new process needs to start and train: about 4 s.
+_DAYS_TO_TRAIN_APART = 200
 _days_in_memory = threading.Semaphore(WORKERS)  # of all sites together
 
 
@@ -102,14 +105,21 @@ def simulate_training_set(blocks: StoredBlocks, baseline: StoredFrames[Baseline]
 
 @stage
 def train_knn(
-    plan: SitePlan, baseline: StoredFrames[Baseline], training_set: pl.DataFrame
+    plan: SitePlan,
+    baseline: StoredFrames[Baseline],
+    training_set: pl.DataFrame,
+    has_spare_core: bool = False,
 ) -> StoredFrames[Classifier]:
-    """Train the classifier, unless the stored one is current."""
-    return recall(plan, Classifier, *baseline.stored.inputs) or remember(
-        plan,
-        elsewhere(chain.train_knn)(plan.site, baseline.frames, training_set),
-        *baseline.stored.inputs,
-    )
+    """Train the classifier, unless the stored one is current.
+
+    Beside a long detection, this gets a process of its own. A thread would hold detection up.
+    """
+    if current := recall(plan, Classifier, *baseline.stored.inputs):
+        return current
+    is_apart = has_spare_core and len(plan.days) >= _DAYS_TO_TRAIN_APART
+    with worker_processes(1) if is_apart else nullcontext():
+        classifier = elsewhere(chain.train_knn)(plan.site, baseline.frames, training_set)
+    return remember(plan, classifier, *baseline.stored.inputs)
 
 
 @stage

@@ -3,14 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Literal
 
 import dataframely as dy
 import polars as pl
 
 from leakflow.schemas.frames import ResolvedLeaks, columns_of, conformed
+from leakflow.schemas.verdict import Verdict
 
-Verdict = Literal["confirmed", "repaired", "false-alarm"]
 # Corrected readings rarely move a detection by more than this, and two leaks of one section are
 # rarely detected closer together.
 VERDICT_REACH_S = 3 * 3600.0

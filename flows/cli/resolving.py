@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from leakflow.schemas.errors import InputError, suggest
 from leakflow.schemas.phrases import listed
-from leakflow.schemas.resolution import Resolution, Verdict
+from leakflow.schemas.resolution import Resolution
+from leakflow.schemas.verdict import Verdict
 from leakflow.storage.manifest import load_manifest, publish
 from leakflow.storage.resolutions import add_resolution, load_resolutions
 from leakflow.storage.store import Store

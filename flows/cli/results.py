@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from leakflow.flows.cli.common import RESULTS, Out
 from leakflow.flows.runtime.outcome import printable
-from leakflow.schemas.resolution import Verdict
+from leakflow.schemas.verdict import Verdict
 
 First = Annotated[date | None, Parameter(name="--from", help="The first day, as YYYY-MM-DD.")]
 Last = Annotated[date | None, Parameter(name="--to", help="The last day, which is included.")]

@@ -102,6 +102,8 @@ class Run:
         self.store, self._current = Store.at(out), Path()
         self._running, self._outcomes = dict[Path, _Running](), dict[Path, SiteOutcome]()
         self._processes: ExitStack | None = None
+        # One site's detection goes over its days in order, and so keeps only one core busy.
+        self.has_spare_core = WORKERS > 1 and len(sites) == 1 and not dask
 
     def locked_sites(self) -> Iterator[tuple[Path, Site, SiteStore]]:
         """Yield each site for `submit`, a few at a time, and wait for all their tasks."""

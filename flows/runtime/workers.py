@@ -26,12 +26,12 @@ _pool = ContextVar[Executor | None]("pool", default=None)
 
 
 @contextmanager
-def worker_processes() -> Iterator[None]:
+def worker_processes(count: int = WORKERS) -> Iterator[None]:
     """Give `elsewhere` its processes, in this context and in the tasks that it submits."""
     from loky import ProcessPoolExecutor  # which, unlike Python's, never reruns the user's script
 
     threads = dict.fromkeys(("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    pool = ProcessPoolExecutor(WORKERS, initializer=_prepare, initargs=(os.getpid(),), env=threads)
+    pool = ProcessPoolExecutor(count, initializer=_prepare, initargs=(os.getpid(),), env=threads)
     token = _pool.set(pool)
     try:
         yield

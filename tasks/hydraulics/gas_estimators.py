@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy  # which loads the slow `scipy.signal` only when it is used
 
 from leakflow.tasks.hydraulics.numerics import Floats
 
@@ -49,7 +49,9 @@ def friction_from_pressures(
 def low_pass(values: Floats, forgetting: float, start: Floats | float = 0.0) -> Floats:
     """Return w[k] = forgetting w[k - 1] + (1 - forgetting) values[k], from w[-1] = `start`."""
     memory = forgetting * np.broadcast_to(start, (*values.shape[:-1], 1))
-    filtered: Floats = lfilter([1 - forgetting], [1, -forgetting], values, zi=memory)[0]
+    filtered: Floats = scipy.signal.lfilter([1 - forgetting], [1, -forgetting], values, zi=memory)[
+        0
+    ]
     return filtered
 
 
@@ -97,7 +99,7 @@ class EndFlows:
     def indicator(self, forgetting: float = FORGETTING, most_lag: int = MOST_LAG) -> Floats:
         """Return the residuals' summed cross-correlation (eq. 14-15). A leak makes it negative."""
         at_inlet, at_outlet = self.residuals
-        earlier = lfilter(np.append(0.0, np.ones(most_lag)), [1.0], at_inlet)
+        earlier = scipy.signal.lfilter(np.append(0.0, np.ones(most_lag)), [1.0], at_inlet)
         return low_pass(earlier * at_outlet, forgetting)
 
     def tracks(self, forgetting: float = FORGETTING) -> tuple[Floats, Floats]:

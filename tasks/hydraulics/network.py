@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -75,7 +75,7 @@ class Network:
         """The head that each pipe needs per unit rate of change of its flow."""
         return self.length_m / (GRAVITY_M_S2 * self.area_m2)
 
-    @property
+    @cached_property
     def relief_m(self) -> float:
         """The height from the lowest point of the pipes to the highest."""
         bends_m = [self.elevation_at_m(place) for place in self.bends()]

@@ -21,6 +21,7 @@ class InlineRun(Run):
 
     def __init__(self, sites, out, *_):
         super().__init__(sites, out)
+        self.has_spare_core = False
 
     def submit(self, task, *arguments, label=""):
         def resolved(value):

@@ -14,7 +14,7 @@ compared by their deviance, which is -2 log(marginal likelihood), plus a cost fo
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy  # which loads the slow `scipy.interpolate` only when it is used
 
 from leakflow.schemas.units import HOUR_S
 from leakflow.tasks.hydraulics.numerics import Floats
@@ -81,7 +81,8 @@ class _Trend:
         self._time_s, self._pressure_pa, self._noise_pa = time_s, pressure_pa, noise_pa
         hours, pieces = (time_s - time_s[0]) / HOUR_S, max(len(time_s) // _BLOCKS_PER_KNOT, 1)
         step_h = hours[-1] * (1 + 1e-9) / pieces
-        self._basis = BSpline.design_matrix(hours, step_h * np.arange(-3, pieces + 4), 3).toarray()
+        knots_h = step_h * np.arange(-3, pieces + 4)
+        self._basis = scipy.interpolate.BSpline.design_matrix(hours, knots_h, 3).toarray()
         penalty = np.diff(np.eye(pieces + 3), 3, axis=0) / (roughness * step_h**2.5)
         # The initial curvature has the prior of one hour at the greatest roughness. Without it, a
         # steep parabola with a few upward bends can imitate a series of draw-offs.

@@ -10,8 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
-from scipy.stats import chi2
+from scipy.special import chdtri, log_ndtr, logsumexp
 
 from leakflow.schemas.units import DAY_S
 from leakflow.tasks.hydraulics.numerics import Floats
@@ -114,5 +113,5 @@ def _fit(
         misfit=middle - curvature * (0.5 - centre) ** 2,
         strength=math.sqrt(max(float(vector @ evidence.information @ vector), 0.0)),
         change=change[: residuals.pressure_channels].reshape(PERIODS, -1),
-        is_poor=bool(unexplained > _POOR_FIT_MULTIPLE * chi2.isf(_POOR_FIT_CHANCE, len(vector))),
+        is_poor=bool(unexplained > _POOR_FIT_MULTIPLE * chdtri(len(vector), _POOR_FIT_CHANCE)),
     )

@@ -10,8 +10,8 @@ and the steady model's pressure at the same flows. The temperature T comes from 
 """
 
 import numpy as np
+import scipy  # which loads the slow `scipy.signal` only when it is used
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
-from scipy.signal import lfilter
 
 from leakflow.schemas.units import DAY_S, STANDARD_ATMOSPHERE_PA
 from leakflow.tasks.hydraulics.fluids import Gas
@@ -237,7 +237,9 @@ def _unrest_kg_s(stored_kg_s: Floats, series: BlockSeries, contents: ContentsMod
     """Return the summed size of the nodes' packing, or its recent size if that was larger."""
     size_kg_s = np.abs(uniform_filter1d(stored_kg_s, _UNREST_BLOCKS, 0, mode="nearest")).sum(axis=1)
     kept = np.exp(-float(series.duration_s[0]) / (_ERROR_MEMORIES * contents.memory_s))
-    lately, _ = lfilter([1 - kept], [1, -kept], size_kg_s**2, zi=kept * size_kg_s[:1] ** 2)
+    lately, _ = scipy.signal.lfilter(
+        [1 - kept], [1, -kept], size_kg_s**2, zi=kept * size_kg_s[:1] ** 2
+    )
     return np.asarray(np.sqrt(np.maximum(size_kg_s**2, lately)))
 
 
