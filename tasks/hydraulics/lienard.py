@@ -13,18 +13,20 @@ _SMOOTHEST = 2.25e-6  # the power law's range begins here
 
 
 @compiled
-def power_law_friction(reynolds: float, relative_roughness: float) -> tuple[float, float]:
-    """Return the paper's explicit friction factor (eq. 5), and d f / d ln Re.
+def power_law_terms(relative_roughness: float) -> tuple[float, float, float]:
+    """Return a, b and c of the paper's explicit friction factor, f = a + b Re^c (eq. 5).
 
     It strays from Colebrook by up to 21%, and only damps the model: no position depends on it.
 
-    >>> round(power_law_friction(1e5, 1e-4)[0], 6)
+    >>> a, b, c = power_law_terms(1e-4)
+    >>> round(a + b * 1e5**c, 6)
     0.018153
     """
-    power = -1.3624 * math.pow(relative_roughness, 0.1124)
-    viscous = 42.6463 * math.pow(relative_roughness, 0.3273) * math.pow(reynolds, power)
-    rough = 0.4133 * relative_roughness + 0.1110 * math.pow(relative_roughness, 0.2598)
-    return rough + viscous, power * viscous
+    return (
+        0.4133 * relative_roughness + 0.1110 * math.pow(relative_roughness, 0.2598),
+        42.6463 * math.pow(relative_roughness, 0.3273),
+        -1.3624 * math.pow(relative_roughness, 0.1124),
+    )
 
 
 def section_flows(
@@ -75,14 +77,17 @@ def _integrate(
     points = len(diameter)
     flows, flow, momentum = np.empty((len(step_s), points)), np.empty(points), np.empty(points)
     carry, solution = np.zeros(points), np.empty(points)
+    rough, scale, power = np.empty(points), np.empty(points), np.empty(points)
     for i in range(points):
+        rough[i], scale[i], power[i] = power_law_terms(relative_roughness[i])
         flow[i] = inflow[0] + (outflow[0] - inflow[0]) * i / (points - 1)
     for t in range(len(step_s)):
         dt, solution[0] = step_s[t], inflow[t]
         for i in range(1, points - 1):  # the Thomas algorithm's forward sweep
             area = 0.25 * math.pi * diameter[i] ** 2
             reynolds = max(abs(flow[i]) * diameter[i] / (area * viscosity), _LOWEST_REYNOLDS)
-            factor, by_reynolds = power_law_friction(reynolds, relative_roughness[i])
+            viscous = scale[i] * math.pow(reynolds, power[i])
+            factor, by_reynolds = rough[i] + viscous, power[i] * viscous
             per_flow = abs(flow[i]) / (2 * diameter[i] * area)
             friction = factor * per_flow * flow[i]  # F in eq. 14
             if t == 0:

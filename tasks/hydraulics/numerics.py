@@ -1,4 +1,4 @@
-"""Array types, and the one way that kernels are compiled."""
+"""Array types, small numerical helpers, and the one way that kernels are compiled."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -12,6 +12,10 @@ from leakflow.tasks.hydraulics.kernel_cache import key_by_content
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+
+SD_PER_MAD = (
+    1.4826  # a normal distribution's standard deviation, over its median absolute deviation
+)
 
 _Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
 _cached: list[Any] = []

@@ -26,8 +26,9 @@ from leakflow.tasks.model.wave_paths import (
 )
 
 _IMPOSSIBLE = 1e15  # loggers write values such as 3.4e38 for "no reading"
-# In a district, a few high readings that are this far apart are a burst or a customer's draw.
-_LONGEST_DISTRICT_SPIKE_S = 300.0
+# A district's sensor is screened for spikes only if it reads more often than this. The filter would
+# otherwise remove a quarter of an hour, which may be a burst or a customer's draw.
+_DISTRICT_DESPIKED_BELOW_INTERVAL_S = 300.0
 _SAMPLED_STEPS, _SAMPLED_LEVELS = 20_000, 500
 _STATISTICS = (
     *("count", "mean", "spread", "first", "last", "moves", "spikes"),
@@ -44,16 +45,13 @@ def condense(
     """
     parts: dict[str, tuple[dict[str, Any], pl.DataFrame | None]] = {}
     room_us, room = np.empty(0, np.int64), np.empty(0)  # reused, as allocating is slow
-    longest_spike_s = _LONGEST_DISTRICT_SPIKE_S if site.is_district else math.inf
     for frame in readings:
         times_us = frame.to_series(0).to_physical().to_numpy()
         if len(room) < len(frame):
             room_us, room = np.empty(len(frame), np.int64), np.empty(len(frame))
         for column in frame.get_columns()[1:]:
             count = _gather(times_us, column, room_us, room)
-            screened = _screen(
-                times_us, column, room_us[:count], room[:count], site, block_s, longest_spike_s
-            )
+            screened = _screen(times_us, column, room_us[:count], room[:count], site, block_s)
             own = _blocks(*screened, column.name, site, block_s)
             parts[column.name] = own, _scanned(own["time"], column.name, *screened, site)
     if not parts:
@@ -79,7 +77,7 @@ def condense(
 def _gather(all_us: Ints, column: pl.Series, times_us: Ints, values: Floats) -> int:
     """Fill the two arrays with the column's possible readings, and return their number."""
     row = count = 0
-    for chunk in column.cast(pl.Float64).get_chunks():
+    for chunk in (column if column.dtype == pl.Float64 else column.cast(pl.Float64)).get_chunks():
         part_us, part = all_us[row : row + len(chunk)], chunk.to_numpy()
         # Polars gives either kind of array, and each would have the kernel compiled afresh.
         part_us.flags.writeable = part.flags.writeable = False
@@ -98,13 +96,7 @@ def _copy_possible(from_us: Ints, readings: Floats, times_us: Ints, values: Floa
 
 
 def _screen(
-    all_us: Ints,
-    column: pl.Series,
-    times_us: Ints,
-    values: Floats,
-    site: Site,
-    block_s: float,
-    longest_spike_s: float,
+    all_us: Ints, column: pl.Series, times_us: Ints, values: Floats, site: Site, block_s: float
 ) -> tuple[Ints, Floats, Bools]:
     """Return one sensor's readings, evenly spaced if they were stored on change, and its spikes."""
     if site.sensors[column.name].unit in TOTAL_UNITS:
@@ -114,8 +106,8 @@ def _screen(
         at_us, gains = hourly_gains(times_us, values, at_us, 1e6 * reading_interval_s(at_us))
         return at_us, gains, np.zeros(len(gains), np.bool_)
     interval_s = reading_interval_s(times_us)
-    is_brief = interval_s < longest_spike_s
-    spike = find_spikes(values, interval_s) if is_brief else np.zeros(len(values), np.bool_)
+    is_despiked = not site.is_district or interval_s < _DISTRICT_DESPIKED_BELOW_INTERVAL_S
+    spike = find_spikes(values, interval_s) if is_despiked else np.zeros(len(values), np.bool_)
     if site.archive is None or not site.archive.tag or not len(values):
         return times_us, values, spike
     stored = column.is_not_null().to_numpy()

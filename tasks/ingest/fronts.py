@@ -1,7 +1,13 @@
 """Find and time the steep fronts in a fast gauge's readings.
 
-A front is a ramp between two straight lines, so the slow packing that follows a pump's step is
-none. One pass over coarse means finds the candidates, and only those are fitted at full rate.
+A front is a ramp between two straight lines. The slow packing that follows a pump's step is
+therefore not a front. With m1 to m4 the means of four successive windows, the step in their middle
+is
+
+    step = 1.5 (m3 - m2) - 0.5 (m4 - m1),
+
+which is zero on any straight line. One pass finds the peaks of this step. Only those candidates are
+fitted at full rate, by least squares, as a line with two opposite bends.
 """
 
 import math
@@ -12,16 +18,21 @@ import polars as pl
 
 from leakflow.schemas.frames import columns_of
 from leakflow.schemas.stages import Blocks
-from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints, compiled
+from leakflow.tasks.hydraulics.numerics import SD_PER_MAD, Bools, Floats, Ints, compiled
 
-FRONT_SD = 5.0  # a front is this many times its own error
-_CANDIDATE_SD = 4.0
-_CELLS = 4  # in a window
-_LONGEST_WINDOW_S, _WINDOWS_IN_TRAVEL, _FEWEST_READINGS = 3.0, 5, 5
-_MOST_FRONTS = 3000  # of one gauge in a day
-_TRACE_POINTS = 48
+# These values are engineering judgement.
+# A front's height must be this many standard errors. A day has some 100,000 windows, and normal
+# noise passes five standard errors once in 1.7 million.
+_FRONT_SD = 5.0
+_CANDIDATE_SD = 4.0  # lower, because the coarse pass sees only a part of a slow front's height
+_CELLS = 4  # in a window; the coarse pass moves by one cell, so it meets a front near its middle
+# The four windows about a front must be shorter than the wave's travel to the next gauge, or they
+# may hold an echo. A window needs a few readings, and a sudden leak opens within seconds.
+_WINDOWS_IN_TRAVEL, _FEWEST_READINGS, _LONGEST_WINDOW_S = 5, 5, 3.0
+_MOST_FRONTS = 3000  # of one gauge in a day, about two a minute; this bounds a night's work
+_TRACE_POINTS = 48  # of the stored shape of a front, which is a dozen in each window
 _FIGURES = ("time_s", "time_sd_s", "height", "height_sd", "level", "span_s")
-_SAMPLED = 20_000
+_SAMPLED = 20_000  # this many steps give the noise to about 1%
 
 
 def scan_fronts(
@@ -36,20 +47,21 @@ def scan_fronts(
     steps = _detrended_steps(values, spike, cell)
     sample = np.abs(steps[:: max(1, len(steps) // _SAMPLED)])
     moves = np.abs(np.diff(values[:_SAMPLED]))
-    # Rounding makes steps of its own, and noise that a still reading does not show.
+    # If most readings repeat, rounding hides the noise. Half a rounding step then stands in for it.
     rounding = moves[moves > 0].min(initial=np.inf) * (np.mean(moves == 0) > 0.7)
     if len(steps) < 8 * _CELLS or not np.isfinite(rounding):
         return np.empty((0, len(_FIGURES))), np.empty((0, _TRACE_POINTS)), math.nan
-    step_sd = max(1.4826 * float(np.median(sample)), 0.5 * rounding, 1e-9 * abs(values[0]))
+    step_sd = max(SD_PER_MAD * float(np.median(sample)), 0.5 * rounding, 1e-9 * abs(values[0]))
     peaks = _peaks(steps, _CANDIDATE_SD * step_sd)
     peaks = np.sort(peaks[np.argsort(-np.abs(steps[peaks]))[:_MOST_FRONTS]])
+    # By the formula above, a step's variance is five times that of one window's mean.
     noise = step_sd * math.sqrt(_CELLS * cell / 5)
     figures, traces = _fit_fronts(times_us, values, spike, peaks * cell, _CELLS * cell, noise)
     with np.errstate(invalid="ignore"):
-        kept = np.flatnonzero(np.abs(figures[:, 2]) > FRONT_SD * figures[:, 3])
+        kept = np.flatnonzero(np.abs(figures[:, 2]) > _FRONT_SD * figures[:, 3])
     # Two candidates may lead to one front.
     kept = kept[np.diff(figures[kept, 0], prepend=-np.inf) > 0.25 * figures[kept, 5]]
-    return figures[kept], traces[kept], FRONT_SD * step_sd
+    return figures[kept], traces[kept], _FRONT_SD * step_sd
 
 
 def with_fronts(
@@ -149,7 +161,7 @@ def _fit_fronts(
                 n += 1
         t, y = room[0, :n], room[1, :n]
         if n < 3 * window or widest > (t[-1] - t[0]) / 8:
-            continue
+            continue  # too many readings are missing
         span, mean_t, mean_y, tt, ty, yy = t[-1] - t[0], mean_t / n, mean_y / n, 0.0, 0.0, 0.0
         for i in range(n):
             t[i], y[i] = t[i] - mean_t, y[i] - mean_y
@@ -160,6 +172,7 @@ def _fit_fronts(
             yy += left * left
             for k, term in enumerate((1.0, t[i], t[i] * t[i], left, t[i] * left)):
                 tails[i, k] = tails[i + 1, k] + term
+        # A coarse grid of the ramp's middle and width, and then a pattern search from its best.
         interval, best, middle, rise = span / n, -1.0, 0.0, 0.0
         for place in range(-6, 7):
             for share in (0.0, 0.04, 0.1, 0.2, 0.33, 0.5):
@@ -187,11 +200,13 @@ def _fit_fronts(
             move *= 0.5 if best == before else 1.0
         _, early, late, variance = _two_bends(t, tails, middle - 0.5 * rise, middle + 0.5 * rise)
         if early * late >= 0 or max(abs(early), abs(late)) > 2 * min(abs(early), abs(late)):
-            continue  # a bend, and no step
+            continue  # the two bends do not cancel, so this is a change of slope
         if rise > 0.45 * span:
             continue  # too slow to be timed in this window
         height, scatter = 0.5 * (early - late) * rise, max(math.sqrt(abs(yy - best) / n), noise)
         share = scatter / abs(height)
+        # The time's error, in readings: a floor, the noise over the ramp's slope, and a term that
+        # matters only for a weak front.
         readings_sd = math.sqrt(0.01 + 2 * share**2 * rise / interval + (3 * share**2) ** 2)
         figures[number, 0] = times_us[centre] / 1e6 + mean_t + middle
         figures[number, 1] = math.hypot(readings_sd * interval, 0.01 * rise)

@@ -4,10 +4,11 @@ import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
-SAMPLES_PER_BLOCK = 30
+# These values are engineering judgement.
+_SAMPLES_PER_BLOCK = 30  # of a held value; a step is then timed to 3% of a block
 _ON_TIME = 0.9  # the share of even steps from which a tag counts as scanned on a clock
-_SILENCE_PER_USUAL_GAP = 10
-_SHORTEST_OUTAGE_S = 300.0
+# The historian counts as down if no tag is stored for this many usual gaps, and for this long.
+_SILENCE_PER_USUAL_GAP, _SHORTEST_OUTAGE_S = 10, 300.0
 
 
 def is_periodic(times_us: Ints) -> bool:
@@ -24,7 +25,7 @@ def live_times_us(all_times_us: Ints, block_s: float, hold_s: float | None) -> I
 
     Without `hold_s`, a long silence of every tag at once is taken for an outage.
     """
-    step_us = max(round(block_s * 1e6 / SAMPLES_PER_BLOCK), 1)
+    step_us = max(round(block_s * 1e6 / _SAMPLES_PER_BLOCK), 1)
     gaps_us = np.diff(all_times_us)
     usual_us = float(np.quantile(gaps_us, 0.9)) if len(gaps_us) else 0.0
     longest_us = (

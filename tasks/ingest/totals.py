@@ -5,9 +5,10 @@ import numpy as np
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 
 _HOUR_US = 3.6e9
-_IMPLAUSIBLE = 10.0  # times the flow that is seldom passed
-_OUTAGE_INTERVALS = 3.5
-_COARSE_SHARE = 0.1  # of the steps that gain nothing, between some that do
+# These values are engineering judgement.
+_IMPLAUSIBLE = 10.0  # a count has jumped if it gives this multiple of the flow's 80th percentile
+_OUTAGE_INTERVALS = 3.5  # two missing readings are bridged, and three are an outage
+_COARSE_SHARE = 0.1  # pulses are coarse if more than this share of them is followed by a wait
 
 
 def hourly_gains(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from leakflow.tasks.hydraulics.lienard import SECTIONS, power_law_friction, section_flows
+from leakflow.tasks.hydraulics.lienard import SECTIONS, power_law_terms, section_flows
 from support.networks import network_of
 
 LINE = network_of([(0, 1, 170, 0.1016)], [0, 0], 1.83e-5, 1284, 8e-7)
@@ -21,9 +21,8 @@ def test_follows_an_explicit_solution_of_the_papers_equations():
         return 0.028 + 0.001 * np.sin(8 * t) ** 2
 
     def friction(flows):
-        factors = [
-            power_law_friction(q * 0.1016 / (area * 8e-7), 1.83e-5 / 0.1016)[0] for q in flows
-        ]
+        a, b, c = power_law_terms(1.83e-5 / 0.1016)
+        factors = a + b * (flows * 0.1016 / (area * 8e-7)) ** c
         return factors * flows**2 / (2 * 0.1016 * area)
 
     def rates(t, x):
