@@ -20,7 +20,7 @@ from leakflow.flows.runtime.server_process import (
     launched,
     temporary_server,
 )
-from leakflow.flows.runtime.warm_up import warm_up
+from leakflow.flows.runtime.warm_up import share_first_compilation, warm_up
 from leakflow.schemas.errors import LeakflowError
 
 _START_TIMEOUT_S = 120
@@ -42,7 +42,8 @@ def prefect_server() -> Iterator[str]:
         return
 
     with temporary_server() as server, ExitStack() as run:
-        if not _answers(server, warm_up(run)):
+        share_first_compilation(run)
+        if not _answers(server, warm_up()):
             last_words = server.log.read_text(errors="replace").strip().rpartition("\n")[2]
             raise PrefectUnusable(
                 f"the temporary Prefect server did not start ({last_words or 'no answer'}); "

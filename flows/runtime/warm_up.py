@@ -1,7 +1,7 @@
 """What a run will need, imported and compiled while it can only wait for its server.
 
 Numba compiles a kernel when it is first called, whatever the numbers, and one at a time in a
-process. So on first use a second process compiles the last that a run needs, into the same cache.
+process. So on first use a second process compiles the kernels that a run needs last.
 """
 
 import os
@@ -16,27 +16,28 @@ import numpy as np
 from leakflow.flows.runtime.workers import WORKERS, collect_garbage_seldom
 
 
-def warm_up(run: ExitStack) -> Iterator[None]:
-    """Take one short step at a time, so that the caller can stop as soon as the wait is over.
-
-    The second process ends with `run` at the latest.
-    """
+def share_first_compilation(run: ExitStack) -> None:
+    """On first use, start the second process. It ends with `run` at the latest."""
     from leakflow.tasks.hydraulics.numerics import has_added_to_cache
-    from leakflow.tasks.inference.changes import AlarmRules
-    from leakflow.tasks.inference.residuals import ResidualSeries
-    from leakflow.tasks.inference.scan import step_ratios
     from leakflow.tasks.ingest.spikes import find_spikes
-    from leakflow.tasks.model.error_states import Memory
-    from leakflow.tasks.model.events import progress
 
-    times_s, ones, column = np.arange(9.0), np.ones(9), np.ones((9, 1))
-    find_spikes(times_s, 1.0)
+    find_spikes(np.arange(9.0), 1.0)  # if this kernel is not in the cache, neither are the others
     if WORKERS > 1 and has_added_to_cache():
         quiet, command = subprocess.DEVNULL, [sys.executable, "-P", "-m", __name__]
         second = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
         run.enter_context(second)
         run.callback(second.kill)
-    yield
+
+
+def warm_up() -> Iterator[None]:
+    """Take one short step at a time, so that the caller can stop as soon as the wait is over."""
+    from leakflow.tasks.inference.changes import AlarmRules
+    from leakflow.tasks.inference.residuals import ResidualSeries
+    from leakflow.tasks.inference.scan import step_ratios
+    from leakflow.tasks.model.error_states import Memory
+    from leakflow.tasks.model.events import progress
+
+    times_s, ones, column = np.arange(9.0), np.ones(9), np.ones((9, 1))
     for module in (
         "leakflow.tasks.reporting.site_page",
         "sklearn.neighbors",

@@ -190,6 +190,16 @@ def _edge_mean(values: Floats, spike: Bools, index: int, direction: int, wanted:
 
 
 @compiled
+def _first_from(times_us: Ints, low: int, at_us: int) -> int:
+    """Search the times from `low` on as `np.searchsorted` does, which takes a second to compile."""
+    high = len(times_us)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if times_us[middle] < at_us else (low, middle)
+    return low
+
+
+@compiled
 def _summarise(
     times_us: Ints, values: Floats, spike: Bools, block_us: int, interval_us: int, resolution: float
 ) -> tuple[Ints, Floats]:
@@ -201,7 +211,7 @@ def _summarise(
     held_us, step_us = 0, 0.0
     while i < size:
         start_us[block] = times_us[i] // block_us * block_us
-        first, i = i, i + int(np.searchsorted(times_us[i:], start_us[block] + block_us))
+        first, i = i, _first_from(times_us, i, start_us[block] + block_us)
         count = filled = moves = bends = zeros = 0
         origin = total = squares = peak = 0.0
         least = math.inf

@@ -15,7 +15,8 @@ def test_a_run_needs_no_other_version_of_them(monkeypatch):
     chain.diagnose(Site.model_validate(table), readings(table, leaks=[leak()]))
     versions = {kernel: len(kernel.signatures) for kernel in numerics._cached}
     with ExitStack() as run:
-        list(warm_up.warm_up(run))
+        warm_up.share_first_compilation(run)
+    list(warm_up.warm_up())
     warm_up._compile_observers()
     assert min(versions[head_observer._run], versions[leak_observer._run]) > 0
     assert all(len(kernel.signatures) == count for kernel, count in versions.items() if count)
