@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -164,6 +165,18 @@ def _start_from_empty_database(folder: Path) -> None:
                 kept.unlink()
 
 
+def _make_first_request(port: int) -> None:
+    """Have the server build its routes now. That takes half a second, on the first request."""
+    from http.client import HTTPConnection
+
+    while True:
+        with closing(HTTPConnection(LOOPBACK, port)) as own, suppress(ConnectionRefusedError):
+            own.request("GET", "/api/admin/version")
+            own.getresponse()
+            return
+        time.sleep(0.02)
+
+
 def _serve_while_parent_lives(port: int, temporary_folder: str) -> None:
     """Be the server. Its input closes when the parent ends, even if killed."""
 
@@ -186,6 +199,7 @@ def _serve_while_parent_lives(port: int, temporary_folder: str) -> None:
     gc.enable()
     # Not earlier: on Windows, a pending read of the input blocks the loading of libraries.
     threading.Thread(target=follow_parent, daemon=True).start()
+    threading.Thread(target=_make_first_request, args=(port,), daemon=True).start()
     uvicorn.run(app, host=LOOPBACK, port=port, log_level="warning", timeout_graceful_shutdown=5)
 
 
