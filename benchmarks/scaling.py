@@ -24,7 +24,7 @@ from leakflow.flows.runtime.workers import collect_garbage_seldom
 from support.runs import run, table  # isort: skip (workloads puts the tests on the path)
 
 _RATE_HZ = 0.1
-_NIGHTS = 5  # of which the median counts
+_TURNS = 5  # of which the median counts
 _FLAT = 1.25  # what counts as the same, given the noise of a measurement
 
 
@@ -65,9 +65,13 @@ class Bench:
     def sites(self, _):
         one = self.site("1 site", leak_h=36)
         ten = [shutil.copytree(one, self.root / f"10 sites {n}") for n in range(10)]
-        yield report(
-            "Ten times the sites, time", self.cost(*ten)[0] / self.cost(one)[0], at_most=10
-        )
+        turns = []
+        for _ in range(_TURNS):
+            turns.append((self.cost(one)[0], self.cost(*ten)[0]))
+            for folder in (one, *ten):
+                shutil.rmtree(folder / "out")
+        one_s, ten_s = map(median, zip(*turns, strict=True))
+        yield report("Ten times the sites, time", ten_s / one_s, at_most=10)
 
     def pipes(self, options):
         counts = (options.pipes, 10 * options.pipes)
@@ -84,7 +88,7 @@ class Bench:
 
         def late_over_early(night_s):
             seconds = {folder: [] for folder in last_days}
-            for folder in [*seconds] * _NIGHTS:  # in turns, so that a busy spell slows both
+            for folder in [*seconds] * _TURNS:  # in turns, so that a busy spell slows both
                 shutil.rmtree(folder / "out")
                 shutil.copytree(folder / "before", folder / "out")
                 os.sync()  # or the night's first write would flush the whole copy
