@@ -502,8 +502,14 @@ def conformed(schema: type[_Schema], *frames: pl.DataFrame) -> dy.DataFrame[_Sch
     columns = columns_of(schema)
     if frames and all(frame.schema == columns for frame in frames):
         return cast(dy.DataFrame[_Schema], pl.concat(frames))
-    whole = pl.concat([_no_rows(schema), *frames], how="diagonal_relaxed")
-    typed = (whole[name].cast(kind) for name, kind in columns.items())  # faster than a query
+    empty = _no_rows(schema)
+    whole = frames[0] if len(frames) == 1 else pl.concat([empty, *frames], how="diagonal_relaxed")
+    # Column by column is faster than a query.
+    given = whole.to_dict()
+    found = (given[name] if name in given else empty[name].clear(len(whole)) for name in columns)
+    typed = (
+        one if one.dtype == columns[one.name] else one.cast(columns[one.name]) for one in found
+    )
     return cast(dy.DataFrame[_Schema], pl.DataFrame([*typed]))
 
 

@@ -206,7 +206,9 @@ class SiteArchive:
             if settings.tag:
                 asked = {name: held[name] for name in sensors if name in held}
                 return readings_of(table, settings, asked, file.good_quality, start, end)
-            frame = columns_of_sensors(table, [*sensors], held, start, end).collect()
+            frame = table.collected(
+                lambda own: columns_of_sensors(own, [*sensors], held, start, end), start, end
+            )
             if looks_cut(frame.to_series(0)):
                 # All the sensors decide, so that the times do not depend on which are asked for.
                 sample = columns_of_sensors(table, [*held], held, start, end).head(SAMPLED_ROWS)

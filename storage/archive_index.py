@@ -4,7 +4,6 @@ import errno
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, date, datetime
 from itertools import chain
 from pathlib import Path
@@ -75,29 +74,20 @@ def index_files(
     site: Site, source: Source, listing: Listing, known: Mapping[str, ArchiveFile]
 ) -> tuple[ArchiveFile, ...]:
     """Describe each listed file. One that `known` describes is opened only if it has changed."""
+    files = []
     settings = site.model_dump_json(include={"archive", "timezone", "sensors"})
-
-    def described(name: str) -> ArchiveFile:
-        key, stamp = (source.place(name), name, settings), listing.stamps[name]
-        digest, keys = fingerprint(name, stamp), listing.keys.get(name, ())
+    for name, stamp in listing.stamps.items():
+        file = known.get(name)
+        if file and (file.stamp, file.revision, file.error) == (stamp, _REVISION, None):
+            files.append(file)
+            continue
+        key, keys = (source.place(name), name, settings), listing.keys.get(name, ())
+        digest = fingerprint(name, stamp)
         fresh = ArchiveFile(name, stamp, revision=_REVISION, digest=digest, keys=keys)
         if not (file := _seen.get(key)) or file.stamp != stamp or file.error:
             _seen[key] = _inspect(site, source, fresh, known.get(name))
-        return _with_digest(_seen[key], known.get(name))
-
-    changed = [
-        name
-        for name, stamp in listing.stamps.items()
-        if not (file := known.get(name))
-        or (file.stamp, file.revision, file.error) != (stamp, _REVISION, None)
-    ]
-    # Half of a look at a Parquet file is a wait for Polars, so two looks can overlap. Other forms
-    # are parsed whole, and would need twice the memory.
-    with ThreadPoolExecutor(2) as pool:
-        is_parquet = all(name.endswith(".parquet") for name in changed)
-        found = pool.map(described, changed) if is_parquet else map(described, changed)
-        files = {**known, **dict(zip(changed, found, strict=True))}
-    return tuple(map(files.__getitem__, listing.stamps))
+        files.append(_with_digest(_seen[key], known.get(name)))
+    return tuple(files)
 
 
 def _with_digest(file: ArchiveFile, before: ArchiveFile | None) -> ArchiveFile:

@@ -17,5 +17,6 @@ def store_blocks(
     dropped = Counter[str]()
     blocks = condense(archive.read_day(files, day, dropped), archive.site, block_s, day)
     dropped["spike"] += int(blocks["spikes"].sum())
-    blocks = blocks if blocks["least_front"].count() else blocks.drop("least_front", "fronts")
+    if not blocks["least_front"].count():
+        blocks = blocks[[name for name in blocks.columns if name not in ("least_front", "fronts")]]
     return store.put_frame(blocks), dict(+dropped)

@@ -24,7 +24,7 @@ from leakflow.storage.readers.numbers import sentinels, without_unit
 from leakflow.storage.readers.parsing import labelled_zone, parse_columns
 from leakflow.storage.readers.problems import reading
 from leakflow.storage.readers.table import UNREADABLE_TIME, Scan, Table
-from leakflow.storage.timestamps import is_newest_first, steady_offset
+from leakflow.storage.timestamps import steady_offset
 
 _UTC = ZoneInfo("UTC")
 _TEXT = (pl.String, pl.Categorical, pl.Enum, pl.Binary)
@@ -245,7 +245,7 @@ def _left_in_file(
     return replace(
         table,
         limits=((first - offset).replace(tzinfo=UTC), (last - offset).replace(tzinfo=UTC)),
-        newest_first=is_newest_first(scan.rows.select(clock).head(5000).collect().to_series()),
+        newest_first=None,
         losses=pl.DataFrame(
             {"time": [None], "reason": UNREADABLE_TIME, "count": nulls},
             schema_overrides={"time": pl.Datetime("us", "UTC")},

@@ -1,17 +1,20 @@
 """An open file of any form, as times and readings."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
+from functools import cached_property
 from pathlib import Path
 
 import polars as pl
 
 from leakflow.storage.readers.numbers import is_sentinel
 from leakflow.storage.readers.problems import reading
+from leakflow.storage.timestamps import is_newest_first
 
 UNREADABLE_TIME = "unreadable time"
+_ORDER_ROWS = 5000  # the first rows of a Parquet file, which show the order of its times
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Table:
     keys: dict[str, str | None] = field(default_factory=dict)  # texts that its partition gives
     row_count: int = 0
     limits: tuple[datetime, datetime] | None = None
-    newest_first: bool = False
+    newest_first: bool | None = False  # None: the times are in the file, and have not been read
     # The columns that are in memory, in file order. A dropped row has a null time.
     held: pl.DataFrame = field(default_factory=pl.DataFrame)
     losses: pl.DataFrame = field(default_factory=pl.DataFrame)  # time, reason, count
@@ -77,7 +80,26 @@ class Table:
                 value = value.cast(pl.Float64)
             columns.append(value.alias(name))
         rows = self._window(names, start, end).select(named(self.time), *columns)
-        return rows.reverse() if self.newest_first else rows
+        return rows.reverse() if self._is_reversed else rows
+
+    def collected(
+        self, query: Callable[["Table"], pl.LazyFrame], start: datetime, end: datetime
+    ) -> pl.DataFrame:
+        """Collect a query of the `rows` in [start, end) whose first column is the time.
+
+        If those are all the file's rows, they show their own order, which saves reading it apart.
+        """
+        if self.newest_first is not None or not self._lies_within(start, end):
+            return query(self).collect()
+        frame = query(replace(self, newest_first=False)).collect()
+        return frame.reverse() if is_newest_first(frame.to_series(0)[:_ORDER_ROWS]) else frame
+
+    @cached_property
+    def _is_reversed(self) -> bool:
+        if self.newest_first is None and self.scan and self.scan.clock:
+            times = self.scan.rows.select(self.scan.clock[0]).head(_ORDER_ROWS)
+            return is_newest_first(times.collect().to_series())
+        return bool(self.newest_first)
 
     def dropped(self, start: datetime | None = None, end: datetime | None = None) -> dict[str, int]:
         """Count the rows and readings left out, by reason. Those with no time are in no range."""
