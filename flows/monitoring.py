@@ -7,7 +7,7 @@ from prefect import allow_failure, flow
 from prefect.runtime import flow_run
 
 from leakflow.flows import stages
-from leakflow.flows.runtime.alerts import AlertScope, with_heartbeat
+from leakflow.flows.runtime.alerts import AlertScope
 from leakflow.flows.runtime.outcome import RunFailed, SiteOutcome
 from leakflow.flows.runtime.run import Run, announced, threads
 from leakflow.flows.runtime.workers import WORKERS
@@ -51,7 +51,7 @@ def nightly(site_files: list[Path], out: str, day: date | None = None) -> list[S
     """
     due = datetime.fromtimestamp(flow_run.scheduled_start_time.timestamp(), UTC)
     scope = AlertScope(is_nightly=True, day=day, due=due)
-    return with_heartbeat(diagnosis(site_files, out, Request(), scope))
+    return diagnosis(site_files, out, Request(), scope)
 
 
 @flow(name="backfill", persist_result=False)

@@ -200,20 +200,21 @@ def publish(
     manifest.publish(plan.store, replace(listed, assessed=detection.by_day))
     summary = summarise(tables, plan.site) + summarise_dropped(tables["dropped"], blocks.fresh)
     lately = sum((Counter(blocks.by_day[day].dropped) for day in blocks.fresh), Counter[str]())
-    summary += [f"Warning: {text}" for text in plan.archive.warnings(lately, blocks.fresh)]
+    warnings = [f"Warning: {text}" for text in plan.archive.warnings(lately, blocks.fresh)]
     # An archive that stores only changes holds a silent sensor's last value, which looks frozen.
     is_silent = pl.col("end").is_null() & pl.col("kind").is_in(["missing", "frozen"])
     hints = likely_successors(
         plan, tables["fault_spells"].filter(is_silent)["suspects"].list.first()
     )
-    summary += [f"Warning: {word_notes([hint], plan.site)}" for hint in hints]
-    summary += plan.archive.unused()
+    warnings += [f"Warning: {word_notes([hint], plan.site)}" for hint in hints]
+    warnings += plan.archive.unused()
     if not plan.archive.site.baseline:
-        summary.append(
+        warnings.append(
             "Warning: the site file has no [baseline], so the first day stands in; "
             "an older leak shows only if it exceeds the meters' accuracy."
         )
-    return SiteOutcome(plan.site.name, detection.days_changed, tuple(summary), blocks.errors)
+    outcome = SiteOutcome(plan.site.name, detection.days_changed, tuple(summary), blocks.errors)
+    return outcome.with_warnings(warnings)
 
 
 @stage
@@ -221,10 +222,6 @@ def report(
     store: Store, errors: Mapping[str, Sequence[str]], outcomes: Sequence[SiteOutcome] = ()
 ) -> None:
     """Redraw the pages of the sites whose tables or warnings changed, and the fleet's."""
-    write_report(store, errors, warnings={one.site: _warnings(one) for one in outcomes})
-
-
-def _warnings(outcome: SiteOutcome) -> list[str]:
-    """Return what a summary warns of, and the errors that did not stop the site."""
-    warned = [line for line in outcome.summary if line.startswith(("Warning:", "Not used:"))]
-    return [*outcome.errors, *warned] if outcome.summary else []
+    # An error that did not stop its site is shown as a warning.
+    warnings = {one.site: one.errors + one.warnings for one in outcomes if one.summary}
+    write_report(store, errors, warnings=warnings)

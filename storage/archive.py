@@ -12,6 +12,7 @@ import polars as pl
 from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.cut_times import SAMPLED_ROWS, looks_cut, restored_times
 from leakflow.schemas.errors import ArchiveError
+from leakflow.schemas.phrases import counted
 from leakflow.schemas.site import Site
 from leakflow.schemas.units import contradicts
 from leakflow.storage.archive_index import (
@@ -126,9 +127,8 @@ class SiteArchive:
                 notes[whole] = notes.get(whole, -1) + 1
         files, parts = [n for n in notes if n not in first.values()], [*first.values()]
         shown = [*files[:_LISTED], *parts[: 2 * _LISTED]]
-        lines = [
-            f"Not used: {n}{f' (and in {notes[n]:,} more files)' * bool(notes[n])}." for n in shown
-        ]
+        also = {n: f" (and in {counted(notes[n], 'more file')})" for n in shown if notes[n]}
+        lines = [f"Not used: {n}{also.get(n, '')}." for n in shown]
         lines += [f"Not used: {len(notes) - len(shown):,} more."] * (len(notes) > len(shown))
         return [*lines, *self.notes]
 
@@ -140,8 +140,9 @@ class SiteArchive:
                 if contradicts(unit, self.site.sensors[name].unit):
                     wrong.setdefault((name, unit), []).append(file.path)
         lines = [
-            f"{paths[0]}{f' and {len(paths) - 1:,} more files' * (len(paths) > 1)}: "
-            f"{name} is stated to be in {unit}, "
+            paths[0]
+            + (f" and {counted(len(paths) - 1, 'more file')}" if paths[1:] else "")
+            + f": {name} is stated to be in {unit}, "
             f"and is read in the site file's {self.site.sensors[name].unit}; "
             "correct its unit, or export it again in one unit."
             for (name, unit), paths in wrong.items()

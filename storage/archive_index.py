@@ -164,7 +164,7 @@ def check_columns(
     keys += [("archive.value", name) for name in settings.values]
     keys += [(f"sensors.{name}.where", key) for name, s in site.sensors.items() for key in s.where]
     faults = [
-        f"{key}: the archive has no column '{name}'; {suggest(name, others or found)}"
+        f"{key}: the archive has no column '{name}'; {suggest(name, others or sorted(found))}"
         for key, name in keys
         if name and name not in found
     ]
@@ -174,7 +174,7 @@ def check_columns(
             cure = (
                 "check its column, file and where"
                 if sensor.file or sensor.where
-                else suggest(own, others or found)
+                else suggest(own, others or sorted(found))
             )
             faults.append(f"sensors.{name}: the archive has no {kind} '{own}'; " + cure)
     faults = [str(file.error) for file in files if file.is_ambiguous][:3] or faults * bool(

@@ -194,6 +194,8 @@ class StoredDetection:
                 lineages[day] += fingerprint(from_s, setting)
         for found in self.resolutions:
             verdict = fingerprint(found.detected_s, found.verdict, found.pipe, found.position_m)
+            if plan.site.is_district and found.verdict == "repaired":
+                verdict += fingerprint(found.resolved_s)  # it decides on a later baseline
             since = datetime.fromtimestamp(found.detected_s - VERDICT_REACH_S, plan.site.zone)
             for day in plan.days[bisect_left(plan.days, since.date()) :][:1]:
                 lineages[day] += verdict

@@ -29,6 +29,7 @@ _SCRATCH = "_scratch"
 _LOSS_NOTE = "loss-noted"  # among a site's files, from a failed read until the next commit
 
 _tokens: dict[tuple[int, Path | str, str], str] = {}  # of held locks, by thread, store and site
+_REMAKE = "restore it, or delete it and run a backfill"  # for a file that a run can make again
 
 
 def _files_at(root: Path | str, scratch: str) -> Files:
@@ -192,20 +193,18 @@ class SiteStore:
                 f"instead, delete {self.partition} from each table's folder"
             )
 
-    def read_document(self, name: str) -> dict[str, Any]:
+    def read_document(self, name: str, cure: str = _REMAKE) -> dict[str, Any]:
         """Return one of the JSON files beside the manifest; empty if there is none."""
         content = self.document(name)
-        return {} if content is None else _parse(content, self.damaged(name))
+        return {} if content is None else _parse(content, self.damaged(name, cure))
 
     def document(self, name: str) -> bytes | None:
         """Return such a file unparsed."""
         return self._files.read(f"{self._key}/{name}.json")
 
-    def damaged(self, name: str) -> StoreError:
+    def damaged(self, name: str, cure: str = _REMAKE) -> StoreError:
         """Return the error for such a file that cannot be parsed."""
-        return StoreError(
-            f"{self.folder}/{name}.json: damaged; restore it, or delete it and run a backfill"
-        )
+        return StoreError(f"{self.folder}/{name}.json: damaged; {cure}")
 
     def write_document(self, name: str, document: Mapping[str, Any]) -> None:
         """Replace one of those files. The caller holds the site's lock."""

@@ -15,6 +15,7 @@ from leakflow.flows.runtime.destinations import call_heartbeat, destinations_of
 from leakflow.flows.runtime.outcome import SiteOutcome
 from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.errors import StoreError
+from leakflow.schemas.phrases import counted
 from leakflow.schemas.site import Site
 from leakflow.storage.digests import fingerprint
 from leakflow.storage.site_files import load_each
@@ -133,10 +134,7 @@ def with_heartbeat(outcomes: list[SiteOutcome]) -> list[SiteOutcome]:
 
 
 def _warned(outcome: SiteOutcome, warnings: Sequence[str]) -> SiteOutcome:
-    lines = tuple(f"Warning: {warning}." for warning in warnings)
-    if outcome.summary:
-        return replace(outcome, summary=outcome.summary + lines)
-    return replace(outcome, errors=outcome.errors + lines)
+    return outcome.with_warnings([f"Warning: {warning}." for warning in warnings])
 
 
 def path_digest(site_file: Path) -> str:
@@ -192,7 +190,7 @@ def _deliver(
                 failures += len(covered)
         if failures:
             warnings.append(
-                f"{failures} alert{'s' * (failures != 1)} did not reach {destination.label}; "
+                f"{counted(failures, 'alert')} did not reach {destination.label}; "
                 "the next run tries again"
             )
     for index in due if destinations or owed else ():

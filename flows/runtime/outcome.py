@@ -3,9 +3,10 @@
 import re
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from leakflow.schemas.errors import LeakflowError
+from leakflow.schemas.phrases import counted
 
 _MARKUP = re.compile(r"[\\`*_\[\]<>#|~&$@]|^[-+=]|(?<=\d)[.)](?= |$)|:(?=//)|(?<=www)\.")
 
@@ -22,6 +23,13 @@ class SiteOutcome:
     trials: int = 0  # simulated by the evaluation flow
     tests: int = 0  # valve tests that were new or had changed
     alerts_owed: int = 0  # that did not reach a destination
+    warnings: tuple[str, ...] = ()  # the lines of the summary that are passed on to the report
+
+    def with_warnings(self, lines: Sequence[str]) -> "SiteOutcome":
+        """Return the outcome with more warnings. A site that failed has them among its errors."""
+        if not self.summary:
+            return replace(self, errors=(*self.errors, *lines))
+        return replace(self, summary=(*self.summary, *lines), warnings=(*self.warnings, *lines))
 
 
 class RunFailed(LeakflowError):
@@ -42,11 +50,11 @@ def headline(outcome: SiteOutcome) -> str:
     if not outcome.summary:
         return "FAILED, not assessed"
     if outcome.tests:
-        return f"{outcome.tests} valve test{'s' * (outcome.tests != 1)} diagnosed"
+        return f"{counted(outcome.tests, 'valve test')} diagnosed"
     if outcome.trials:
-        return f"{outcome.trials} simulated trials"
-    if count := outcome.days_diagnosed:
-        return f"{count} day{'s' * (count != 1)} diagnosed"
+        return counted(outcome.trials, "simulated trial")
+    if outcome.days_diagnosed:
+        return f"{counted(outcome.days_diagnosed, 'day')} diagnosed"
     return "trained" if outcome.trained else "up to date"
 
 
@@ -57,7 +65,7 @@ def print_outcomes(outcomes: Sequence[SiteOutcome]) -> None:
         for line in outcome.summary:
             print(f"  {printable(line)}")
         for error in outcome.errors:
-            print(f"error: {printable(outcome.site)}: {error}", file=sys.stderr)
+            print(f"error: {printable(outcome.site)}: {printable(error)}", file=sys.stderr)
     sys.stdout.flush()
 
 

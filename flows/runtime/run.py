@@ -24,6 +24,7 @@ from leakflow.flows.runtime.alerts import (
     path_digest,
     raise_alerts,
     tell_that_nothing_ran,
+    with_heartbeat,
 )
 from leakflow.flows.runtime.cluster import absolute_store, on_cluster
 from leakflow.flows.runtime.environment import print_any_text
@@ -177,7 +178,10 @@ class Run:
     def finish(
         self, report: Callable[[Store, Mapping[str, Sequence[str]], Sequence[SiteOutcome]], None]
     ) -> list[SiteOutcome]:
-        """Write the report, and return the outcomes; raise RunFailed if any has errors."""
+        """Write the report, and return the outcomes; raise RunFailed if any has errors.
+
+        A night without errors ends with the heartbeat, which therefore vouches for the report too.
+        """
         outcomes = [*(self._outcomes[path] for path in self.sites), *self._refusals()]
         watched = outcomes if self.scope and self.scope.covers_days else []
         try:
@@ -189,7 +193,12 @@ class Run:
             self._end_processes()
         if any(outcome.errors for outcome in outcomes):
             raise RunFailed(outcomes)
-        return outcomes
+        if not (self.scope and self.scope.is_nightly):
+            return outcomes
+        if (warned := with_heartbeat(outcomes)) != outcomes:
+            with suppress(LeakflowError, OSError):  # the summary has the warning all the same
+                report(self.store, {outcome.site: () for outcome in warned}, warned)
+        return warned
 
     def _wait(self, until_fewer_than: int) -> None:
         while len(self._running) >= until_fewer_than:

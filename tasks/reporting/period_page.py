@@ -10,6 +10,7 @@ from typing import Any
 
 import polars as pl
 
+from leakflow.schemas.phrases import counted
 from leakflow.tasks.reporting.period_account import Account, Amounts, PeriodLeak, SiteAccount
 from leakflow.tasks.reporting.site_measures import percent
 from leakflow.tasks.reporting.stage import render
@@ -111,7 +112,10 @@ def period_page(sites: Sequence[SiteAccount], first: date, last: date) -> str:
 
 
 def _headline(total: Account, sites: Sequence[SiteAccount]) -> str:
-    amounts, subject = total.amounts, f"{total.fluid.capitalize()}, at {_sites(len(sites))}"
+    amounts, subject = (
+        total.amounts,
+        f"{total.fluid.capitalize()}, at {counted(len(sites), 'site')}",
+    )
     if amounts.leaks is None:
         return f"{subject}: the loss is unknown."
     lost = f"{_amount(amounts.leaks, amounts)} {total.unit} lost to leaks"
@@ -139,7 +143,8 @@ def _concerns(sites: Sequence[SiteAccount]) -> Iterator[tuple[str, str]]:
     if doubtful := [site for site in read if site.amounts.is_unexplained]:
         doubtful.sort(key=lambda site: -abs(site.amounts.unaccounted or 0) * site.unit_kg)
         yield (
-            f"At {_sites(len(doubtful))}, the balance is off by more than the meters allow. "
+            f"At {counted(len(doubtful), 'site')}, "
+            "the balance is off by more than the meters allow. "
             "Check the meters, and look for an old leak.",
             _listed(
                 [
@@ -151,17 +156,14 @@ def _concerns(sites: Sequence[SiteAccount]) -> Iterator[tuple[str, str]]:
     if blind := [site for site in read if site.assessed_share < ENOUGH_ASSESSED]:
         blind.sort(key=lambda site: site.assessed_share)
         yield (
-            f"At {_sites(len(blind))}, under {ENOUGH_ASSESSED:.0%} of the time was assessed, "
+            f"At {counted(len(blind), 'site')}, "
+            f"under {ENOUGH_ASSESSED:.0%} of the time was assessed, "
             "so a loss may be missing from this account.",
             _listed([f"{site.name} ({percent(site.assessed_share)})" for site in blind]),
         )
     for site in sites:
         if site.is_unread:
             yield f"{site.name} is missing from this account.", " ".join(site.notes)
-
-
-def _sites(count: int) -> str:
-    return f"{count} site{'s' * (count != 1)}"
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import polars as pl
 
+from leakflow.schemas.phrases import counted
 from leakflow.schemas.site import Site
 from leakflow.tasks.wording.results import local_time
 from leakflow.tasks.wording.site_units import flow_in_site_units
@@ -61,8 +62,8 @@ def summarise_replay(
     count, spells = setup["false_alarms"], setup["fault_spells"]
     start, end = local_time(setup["start"], site), local_time(setup["end"], site)
     lines = [
-        f"As recorded, from {start} to {end}: {count} false alarm{'s' * (count != 1)} and {spells} "
-        f"spell{'s' * (spells != 1)} of sensor faults in {duration(3600 * setup['watched_h'])}, "
+        f"As recorded, from {start} to {end}: {counted(count, 'false alarm')} and "
+        f"{counted(spells, 'spell')} of sensor faults in {duration(3600 * setup['watched_h'])}, "
         f"of which {setup['assessed_share']:.0%} was assessed."
     ]
     if len(alarms):
@@ -86,7 +87,7 @@ def summarise_replay(
             parts.append(f"half within {half}, 9 in 10 within {most}")
             parts.append(f"the 95% interval held {row['coverage']:.0%} of {row['placed']}")
         if row["extra_alarms"]:
-            parts.append(f"{row['extra_alarms']} further alarms")
+            parts.append(counted(row["extra_alarms"], "further alarm"))
         lines.append("; ".join(parts) + ".")
     if len(reasons := tables["replay_trials"]["note"].drop_nulls()):
         lines.append(f"Warning: {len(reasons)} of the leaks could not be added ({reasons[0]}).")

@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from leakflow.schemas.phrases import counted
 from leakflow.schemas.routes import has_course
 from leakflow.schemas.site import Site
 from leakflow.tasks.wording.search_area import describe_place
@@ -205,7 +206,7 @@ def summarise_valve_test(tables: Mapping[str, pl.DataFrame], site: Site) -> list
         for leak in tables["leaks"].iter_rows(named=True)
     ]
     verdict = {
-        "leak": f"{count} leak{'s' * (count != 1)}",
+        "leak": counted(count, "leak"),
         "clear": "no leak",
         "not_assessed": "NOT ASSESSED in full, though no leak showed",
     }[test["status"]]

@@ -12,7 +12,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from leakflow.flows.cli import main
-from leakflow.flows.runtime.outcome import SiteOutcome, as_markdown
+from leakflow.flows.runtime.outcome import SiteOutcome, as_markdown, print_outcomes
 from leakflow.flows.runtime.server import _answers
 from leakflow.flows.runtime.server_process import launched
 from leakflow.storage.store import Store
@@ -169,7 +169,9 @@ def test_the_heartbeat_follows_only_a_good_night(
     assert night("heartbeat") == (0, ["heartbeat"])
     printed = capsys.readouterr().out
     assert "the call to LEAKFLOW_HEARTBEAT_URL failed (status 500)" in printed
-    assert SECRET not in printed + caplog.text
+    page = (tmp_path / "out/report/sites/test.html").read_text("utf-8")
+    assert "the call to LEAKFLOW_HEARTBEAT_URL failed" in page
+    assert SECRET not in printed + caplog.text + page
     site.write_text("name = ")
     assert night() == (2, ["all"])
 
@@ -293,3 +295,8 @@ def test_a_released_store_keeps_its_verdicts_and_repeats_no_alert(
         Path("out/_sites/site=test/alerts.json").unlink()  # only that record held the alert back
         assert main(nightly) == 0
         assert ("all", "test: LEAK") in receiver.take()
+
+
+def test_printed_outcomes_count_in_english_and_hold_no_terminal_codes(capsys):
+    print_outcomes([SiteOutcome("a", summary=("ok",), errors=("bad\x1b[2J.csv",), trials=1)])
+    assert capsys.readouterr() == ("a: 1 simulated trial\n  ok\n", "error: a: bad [2J.csv\n")

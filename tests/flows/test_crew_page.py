@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-from dataclasses import replace
 from datetime import timedelta
 from xml.etree import ElementTree
 
@@ -118,10 +117,11 @@ def test_the_summarys_warnings_are_on_the_page_until_a_run_has_none(main, tmp_pa
     assert unused in Page(page_of(folder)).text
     (folder / "archive/rain.parquet").unlink()
     outcome = run(folder)
-    warned = replace(outcome, summary=(*outcome.summary, "Warning: no alert was sent."))
+    warned = outcome.with_warnings(["Warning: no alert was sent.", "A line without a prefix."])
     stages.report.fn(store, {"main": ()}, [warned])
     assert unused not in Page(page_of(folder)).text
     assert "<li>no alert was sent.</li>" in page_of(folder)
+    assert "<li>A line without a prefix.</li>" in page_of(folder)
 
 
 def test_a_new_course_moves_the_leak_and_only_new_elevations_diagnose_again(main, tmp_path):

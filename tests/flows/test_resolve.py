@@ -143,3 +143,11 @@ def test_a_verdict_that_was_edited_wrongly_is_named(site, capsys):
     (site / "out/_sites/site=test/resolutions.json").write_text(json.dumps({"entries": [entry]}))
     assert resolve(site, SECOND, "--as", "confirmed") == 1
     assert "resolutions.json: damaged (Invalid enum value 'fixed'" in capsys.readouterr().err
+
+
+def test_nobody_is_told_to_delete_damaged_verdicts(site, capsys):
+    (site / "out/_sites/site=test/resolutions.json").write_text('{"entries": [')
+    assert resolve(site, SECOND, "--as", "confirmed") == 1
+    said = capsys.readouterr().err
+    assert "resolutions.json: damaged; restore it from a backup" in said
+    assert "delete it" not in said

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import xlsxwriter
+from msgspec import structs
 
 from leakflow.flows.cli import main
 from leakflow.flows.cli.site_draft import write_draft
@@ -467,3 +468,18 @@ def test_a_file_beyond_the_limits_is_refused_by_name(tmp_path, monkeypatch, name
     (file,) = opened(tmp_path, {name: data}).files
     assert name in file.error
     assert limit in file.error
+
+
+def test_one_more_file_is_counted_in_the_singular(tmp_path):
+    header = "When,Q7,Serviced,P7\n,m3/s,,barg"
+    data = csv(header, lambda t, q, p: f"{clock(t)},{q},2025-03-17,{p}")
+    archive = opened(tmp_path, {"a.csv": data, "b.csv": data})
+    assert archive.unused()[0].endswith("(and in 1 more file).")
+    assert archive.warnings({}, [])[0].startswith("x/a.csv and 1 more file: ")
+
+
+def test_the_columns_to_choose_from_are_listed_in_order(tmp_path):
+    archive = opened(tmp_path, {"a.csv": plain()})
+    files = [structs.replace(archive.files[0], found=tuple("fedcba"), others=())]
+    with pytest.raises(InputError, match="use one of: a, b, c, d, e, f"):
+        check_columns(archive.site, files, tmp_path / "site.toml")

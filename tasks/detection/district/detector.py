@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from leakflow.schemas.calendar import day_bounds, wall_times
+from leakflow.schemas.resolution import Resolution, match_verdicts
 from leakflow.schemas.units import DAY_S
 from leakflow.tasks.detection.district import loggers
 from leakflow.tasks.detection.district.bursts import follow_bursts
@@ -54,6 +55,7 @@ class DistrictDetector:
     district: District
     calibrations: Sequence[DistrictCalibration]
     state: DistrictState
+    resolutions: Sequence[Resolution] = ()
 
     def __post_init__(self) -> None:
         self._take_up(max(self.state.baseline, 0))
@@ -95,15 +97,34 @@ class DistrictDetector:
     def _renew(self, start_s: float, end_s: float) -> None:
         """Take up a later baseline unless a leak runs into it, and note declared changes."""
         state = replace(self.state, baseline=max(self.state.baseline, 0))
-        is_leaking = any(loss.is_open and loss.alarmed_s for loss in state.losses)
         for index, one in enumerate(self.calibrations):
-            if index > state.baseline and start_s <= one.start_s < end_s and not is_leaking:
+            is_due = index > state.baseline and start_s <= one.start_s < end_s
+            if is_due and not self._leak_runs_into(one.start_s):
                 self._take_up(index)
                 losses = (replace(loss, end_s=min(loss.end_s, start_s)) for loss in state.losses)
                 days = (replace(day, states=None, outputs=None) for day in state.days)
                 state = replace(state, baseline=index, losses=(*losses,), days=(*days,), noise=None)
         shifts = (*state.shifts, *self._declared_shifts(start_s, end_s))
         self.state = replace(state, shifts=shifts, now_s=end_s)
+
+    def _leak_runs_into(self, baseline_start_s: float) -> bool:
+        """Return whether a reported loss is open, and no verdict rules it out of a new baseline.
+
+        A repair counts only if it was recorded by the baseline's start. A later one may have been
+        made during or after the baseline, which would then learn the leak as demand.
+        """
+        reported = [loss for loss in self.state.losses if loss.alarmed_s]
+        verdicts = match_verdicts(
+            [one for one in self.resolutions if one.detected_s <= self.state.now_s + 0.01],
+            [(self.district.sections[one.section].name, one.alarmed_s or 0.0) for one in reported],
+        )
+        ruled_out = {
+            index
+            for index, one in verdicts.items()
+            if one.verdict == "false-alarm"
+            or (one.verdict == "repaired" and one.resolved_s <= baseline_start_s)
+        }
+        return any(loss.is_open and index not in ruled_out for index, loss in enumerate(reported))
 
     def _declared_shifts(self, start_s: float, end_s: float) -> list[Shift]:
         """Return a day's declared changes. Each frees one logger's residual, or else all."""

@@ -66,7 +66,7 @@ def detect_district(
     """Return a district's `Detection`. The arguments are those of the stage `detect`."""
     district, calibrations = build_district(site), district_calibrations(baseline)
     state = DistrictState() if resume is None else unpacked_rows(DistrictState, resume)[0]
-    detector = DistrictDetector(district, calibrations, state)
+    detector = DistrictDetector(district, calibrations, state, resolutions)
     by_day = {day: part for (day,), part in blocks.group_by(local_days(blocks["time"], site.zone))}
     if days is None:
         days = default_days(

@@ -6,10 +6,13 @@ import pytest
 
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
+from leakflow.storage.resolutions import add_resolution
+from leakflow.storage.store import Store
 from leakflow.tasks import chain
 from support.diagnosis import hours as hours_of
 from support.district_rig import MEAN_L_S, between, clock_h, demand_l_s, frame_at, inlet_table
-from support.sites import at
+from support.runs import run, table
+from support.sites import at, toml_text
 from support.street_grid import streets_table
 
 
@@ -201,11 +204,11 @@ def test_a_new_meter_raises_no_alarm_and_its_first_two_days_are_not_clear():
 
 
 def test_a_loss_that_outlasts_works_on_a_pipe_is_a_leak():
-    hours, table = clock_h(28, 1.0), streets_table()
+    hours, site = clock_h(28, 1.0), streets_table()
     works = [{"start": at(490), "end": at(494), "note": "Relining", "pipes": ["feed"]}]
-    table |= {"sensors": {"Q": table["sensors"]["Q"]}, "works": works}
+    site |= {"sensors": {"Q": site["sensors"]["Q"]}, "works": works}
     readings = frame_at(hours, Q=demand_l_s(hours) + 2.0 * between(hours, 492))
-    [leak] = chain.diagnose(Site.model_validate(table), readings)["leaks"].to_dicts()
+    [leak] = chain.diagnose(Site.model_validate(site), readings)["leaks"].to_dicts()
     assert leak["rate_kg_s"] == pytest.approx(2.0, rel=0.15)
 
 
@@ -218,3 +221,28 @@ def test_an_alarm_from_the_baselines_last_hours_can_be_dismissed():
         first["leak_id"], first["detected_at"].timestamp(), "false-alarm", at(20 * 24).timestamp()
     )
     assert statuses(diagnosed(hours, flow_l_s, [verdict]))[-1] == "clear"
+
+
+def test_verdicts_decide_whether_stored_days_take_up_a_later_baseline(tmp_path):
+    """The flow rises for good on day 18, and the second baseline begins on day 26."""
+    hours = clock_h(46, 1.0)
+    readings = frame_at(hours, Q=demand_l_s(hours) + 2.0 * between(hours, 18 * 24))
+    readings.write_parquet(tmp_path / "archive/all.parquet", mkdir=True)
+    periods = [{"start": at(24 * day), "end": at(24 * (day + 14))} for day in (0, 26)]
+    (tmp_path / "site.toml").write_text(toml_text(inlet_table(baseline=periods)))
+    run(tmp_path)
+    [leak] = table(tmp_path, "leaks").to_dicts()
+    for verdict, day, is_set_aside in [
+        ("repaired", 25, False),
+        ("repaired", 45, True),  # the leak may have run through the baseline
+        ("false-alarm", 45, False),
+        ("confirmed", 25, True),
+    ]:
+        times_s = leak["detected_at"].timestamp(), at(24 * day).timestamp()
+        resolution = Resolution(leak["leak_id"], times_s[0], verdict, times_s[1])
+        add_resolution(Store(tmp_path / "out").site("inlet"), resolution)
+        run(tmp_path)
+        assert table(tmp_path, "baselines")["is_set_aside"].to_list() == [False, is_set_aside]
+        ended_at = None if is_set_aside else at(26 * 24)
+        assert table(tmp_path, "leaks")["ended_at"].to_list() == [ended_at]
+        assert table(tmp_path, "days")["status"][-1] == ("leak" if is_set_aside else "clear")
