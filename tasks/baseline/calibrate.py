@@ -5,12 +5,7 @@
    Audit the balance (`inference.audit`). If the site declares no baseline, a loss that the meters'
    accuracy does not explain is a leak, and is part of the model from here on.
 3. Learn the meters' noise from the mass balance (`noise`).
-4. Fit the parameters x by generalised least squares with normal priors, which minimises
-
-       r(x)' inverse(S) r(x) + sum of (x / prior sd)^2
-
-   for the residuals r of the steady equations and their covariance S. Between fits, learn the
-   heads' noise, and widen any prior that the data contradict.
+4. Fit the friction and the sensors' errors, and learn the heads' noise (`parameter_fit`).
 5. If the pipes' contents are modelled, calibrate them (`contents`) and repeat from step 3.
 """
 
@@ -26,11 +21,10 @@ from leakflow.tasks.baseline.contents import refined_contents
 from leakflow.tasks.baseline.forecast import learn_forecast
 from leakflow.tasks.baseline.noise import (
     assumed_noise,
-    learn_head_noise,
     learn_meter_noise,
 )
+from leakflow.tasks.baseline.parameter_fit import fit_parameters
 from leakflow.tasks.baseline.profile import describe_sensors
-from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.audit import (
     Audit,
     audit_balance,
@@ -40,15 +34,13 @@ from leakflow.tasks.inference.audit import (
 )
 from leakflow.tasks.inference.balance import imbalance_kg_s
 from leakflow.tasks.inference.baseline_step import GROUPS, find_step
-from leakflow.tasks.inference.fitting import Fit, fit_events
 from leakflow.tasks.inference.flow_pattern import learn_flow_pattern
-from leakflow.tasks.inference.problem import Calibration, build_problem
-from leakflow.tasks.inference.search import best_fit, sees_head_loss
+from leakflow.tasks.inference.problem import Calibration
 from leakflow.tasks.model.contents.compensation import compensate, followable, physics_of
 from leakflow.tasks.model.contents.passage import Passage
 from leakflow.tasks.model.events import Change, Event
 from leakflow.tasks.model.forecast import with_forecast
-from leakflow.tasks.model.noise import Profile, posterior_weights
+from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.parameters import prior_parameters
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.priors import MISSED_LEAK_COST
@@ -67,8 +59,7 @@ _STRETCH_BLOCKS = 288  # a day of them
 _LARGEST_DISAGREEMENT = 0.15
 # Old mains can lose a third of their supply. The commonest wrong units feign more than this.
 _LARGEST_OLD_LEAK = 0.5
-_SURPRISE_SD = 2.5  # a sound prior is missed by this many standard deviations once in 80 times
-_SCATTER_LN_SD = 1.0  # the pipes may differ by e times more, or less, than the site file says
+_CONTENTS_ROUNDS = 2  # how often the contents are refined before the final fit
 _SETTLED_MEMORIES = 3  # a disturbance has then decayed to 5%
 
 
@@ -138,7 +129,8 @@ def calibrate(raw: RawSeries, model: PipelineModel, period: Period, block_s: flo
         calibration, series = _calibrated(read, model, period, block_s, leaking, leak)
         probability = leak_probability(audit, series, model, leaking, calibration.noise)
         audit = replace(audit, leak_probability=probability)
-        # Only time at rest under pressure can clear the pipes, and only at the usual odds.
+        # The loss is put down to a meter only if the line has stood at rest under pressure, and
+        # if a leak is so unlikely that even its higher cost does not make it the safer choice.
         is_held = model.is_resting(series.value) & np.isfinite(series.packing_kg_s)
         if is_held.sum() < _FEWEST_BLOCKS or probability > 1 / MISSED_LEAK_COST:
             return replace(calibration, audit=audit)
@@ -154,7 +146,8 @@ def _before_any_step(
     raw = raw.during(period.start.timestamp(), period.end.timestamp())
     if not (step := find_step(raw, model)):
         return period
-    end_s = step[0] - float(raw.duration_s.sum()) / GROUPS - block_s  # it is dated to a group
+    # The step is dated only to within one group of blocks, so the baseline ends a group earlier.
+    end_s = step[0] - float(raw.duration_s.sum()) / GROUPS - block_s
     if len(raw.during(-np.inf, end_s).metered(model)) < _FEWEST_BLOCKS:
         return period
     return FirstDay(start=period.start, end=datetime.fromtimestamp(end_s, UTC))
@@ -180,10 +173,11 @@ def _calibrated(
         start_s, end_s, block_s, 0, profile, noise, priors, covariance, forecast=forecast
     )
     calibration = replace(calibration, old_leak=old_leak)
-    for is_refined in (True, True, False) if contents else (False,):
+    for will_refine in [*[True] * (_CONTENTS_ROUNDS if contents else 0), False]:
         series = read
         if contents:
-            trusted = replace(contents, packing_error=0.0) if is_refined else contents
+            # The packing's error is an outcome of the refinement, so it does not weigh on that fit.
+            trusted = replace(contents, packing_error=0.0) if will_refine else contents
             series = compensate(Passage(read, model, profile, trusted, calibration.events))[0]
             _require_blocks(series, model, period)
         series = series.metered(model)
@@ -191,10 +185,10 @@ def _calibrated(
         noise = learn_meter_noise(series, model, profile)
         parameters = priors.at(calibration.parameters.value)
         calibration = replace(calibration, block_count=len(series), noise=noise)
-        calibration = _fitted(
-            replace(calibration, parameters=parameters), series, model, is_refined
+        calibration = fit_parameters(
+            replace(calibration, parameters=parameters), series, model, is_rough=will_refine
         )
-        if contents and is_refined:
+        if contents and will_refine:
             line = replace(trusted, line=calibration.parameters)
             passage = Passage(read, model, profile, line, calibration.events)
             contents = refined_contents(followable(passage), calibration)
@@ -202,67 +196,6 @@ def _calibrated(
         contents = physics.with_reference(contents, read, calibration.parameters)
     flow_pattern = learn_flow_pattern(series, model)
     return replace(calibration, flow_pattern=flow_pattern, contents=contents), series
-
-
-def _fitted(
-    calibration: Calibration, series: BlockSeries, model: PipelineModel, is_rough: bool
-) -> Calibration:
-    """Return the calibration with friction, the sensors' errors and the heads' noise learnt.
-
-    A rough calibration stops after the heads' noise, because the contents will still change.
-    """
-    apart = abs(np.mean(imbalance_kg_s(series, model))) / calibration.profile.throughput_kg_s
-    for round_number in range(2 if is_rough else 7):
-        problem = build_problem(model, calibration, series)
-        if calibration.old_leak and round_number in (0, 2) and sees_head_loss(problem, -np.inf):
-            fit = best_fit(problem, calibration.events, 0)  # before and after the heads' noise
-            calibration = replace(calibration, old_leak=fit.events[0])
-        else:
-            fit = fit_events(problem, calibration.events)
-        # Widen each prior until the estimate is no longer a surprise.
-        widened = np.maximum(fit.parameters.prior_sd, np.abs(fit.parameters.value) / _SURPRISE_SD)
-        # A meter's gain is widened only as far as the meters disagree. Otherwise the fit could
-        # shrink every flow, and so every residual, to nothing.
-        gains = fit.parameters.columns("gain").start + model.meters
-        widened[gains] = np.maximum(widened[gains].clip(max=apart), fit.parameters.prior_sd[gains])
-        if not model.boundary.is_fully_measured:  # wider priors would absorb the forecast's error
-            widened = fit.parameters.prior_sd
-        is_settled = bool((widened < 1.05 * fit.parameters.prior_sd).all())
-        if round_number == 2 and model.can_locate and model.boundary.is_fully_measured:
-            widened, is_settled = _with_pipe_scatter_learnt(fit), False
-        parameters = replace(fit.parameters, prior_sd=widened)
-        calibration = replace(calibration, parameters=parameters, covariance=_covariance(fit))
-        if round_number == 1 and model.can_locate:
-            calibration = replace(calibration, noise=learn_head_noise(fit))
-        elif round_number > 1 and is_settled:
-            break
-    return calibration
-
-
-def _covariance(fit: Fit) -> Floats:
-    """Return the covariance of the baseline's parameters, without those of an old leak."""
-    count = len(fit.parameters.value)
-    return fit.covariance[:count, :count]
-
-
-def _with_pipe_scatter_learnt(fit: Fit) -> Floats:
-    """Return the priors, with the differences between pipes scaled to what the data show.
-
-    The scale is the posterior mean of its logarithm, by marginal likelihood on a grid. Branches
-    show how alike the pipes are. Pipes in series do not, and so they keep their prior.
-    """
-    sd = fit.parameters.prior_sd
-    is_own = np.isin(fit.parameters.group, ["pipe_friction", "pipe_roughness"]).astype(float)
-    information = np.linalg.inv(_covariance(fit) / np.outer(sd, sd))
-    score = information @ (fit.parameters.value / sd)
-    ln_scales = np.linspace(-2.5, 2.5, 21)
-    deviance = (ln_scales / _SCATTER_LN_SD) ** 2
-    for index, ln_scale in enumerate(ln_scales):
-        trial = information + np.diag(np.expm1(-2 * ln_scale * is_own))
-        deviance[index] += np.linalg.slogdet(trial)[1] + 2 * ln_scale * is_own.sum()
-        deviance[index] -= score @ np.linalg.solve(trial, score)
-    scaled: Floats = sd * np.exp(posterior_weights(deviance) @ ln_scales * is_own)
-    return scaled
 
 
 def _sample(series: BlockSeries) -> BlockSeries:

@@ -40,11 +40,14 @@ _SURE_FLOW_SHARE = 0.02  # blocks with a larger model error, as a share of the f
 # Later swings differ from the baseline's, so the packing's error is this many times the fit's own.
 _OUT_OF_SAMPLE = 3.0
 _LARGEST_PACKING_ERROR = 0.15  # about the prior error of the capacity: twice the sound speed's
+_CAUCHY_SD = 3  # a temperature residual of this many standard deviations has half the weight
+_FRICTION_RATIOS = (0.5, 2.0)  # one round rescales the friction by no more than this
+_JITTER_QUANTILE = 0.7  # of the balance's steps; the larger steps are the line's own operations
 
-# The iteration. Sizes of steps are in prior standard deviations.
+# The iteration, also by judgement. Sizes of steps are in prior standard deviations.
 _ITERATIONS = 4
 _PROBE_SD, _LARGEST_STEP_SD, _SETTLED_SD = 0.05, 1.5, 0.25
-_FARTHEST_SD = 4.0
+_FARTHEST_SD = 4.0  # no parameter goes further than this from the site file's value
 _PROBE_SCALE = 0.01  # the finite difference of `friction_scale`
 _MATTERS = 1e-6  # a parameter with less information has no effect, and is not probed again
 
@@ -71,6 +74,7 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
     weighed = compensated(passage, base)
 
     def means(effects: Effects) -> tuple[BlockSeries, Floats]:
+        """Return the groups' compensated means, and their standardised temperature residuals."""
         series = replace(
             weighed,
             value=passage.series.value + effects.correction,
@@ -78,8 +82,8 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
         )[keep]
         surprise = np.where(np.isnan(base.surprise_k), 0.0, np.nan_to_num(effects.surprise_k))[keep]
         summed = np.add.reduceat(surprise, np.flatnonzero(np.diff(group, prepend=-np.inf)))
-        in_sd = summed.ravel() / (AVERAGED_BLOCKS * physics.thermometer_sd_k)
-        return physics.averaged(series, group), in_sd
+        standardised = summed.ravel() / (AVERAGED_BLOCKS * physics.thermometer_sd_k)
+        return physics.averaged(series, group), standardised
 
     matters = np.ones(len(sd), bool)
     for _ in range(_ITERATIONS):
@@ -110,12 +114,14 @@ def refined_contents(passage: Passage, calibration: Calibration) -> ContentsMode
         regressors = np.stack(columns, axis=2)
         instruments = _instruments(regressors) if base.unrest_kg_s.any() else regressors
         by_line = linear.by_parameter[:, :, free]
+        # The weighted products of the columns [residual, contents, line, instruments], in order.
         gram, _ = linear.gram(fit.problem, residual, regressors, by_line, instruments)
         # What the gradient gains when the instruments take the place of the derivatives.
         unbiasing = (gram[-len(sd) :, 0] - gram[1 : len(sd) + 1, 0]) / fit.misfit_scale
         gram = gram[: -len(sd), : -len(sd)] / fit.misfit_scale
+        # Add the thermometers' residuals, which depend on the contents alone.
         sensed = np.column_stack([surprise, *by_surprise])
-        sensed /= np.sqrt(1 + (surprise / 3) ** 2)[:, None]
+        sensed /= np.sqrt(1 + (surprise / _CAUCHY_SD) ** 2)[:, None]
         gram[: len(sd) + 1, : len(sd) + 1] += sensed.T @ sensed
         matters = gram.diagonal()[1 : len(sd) + 1] > _MATTERS
         information = gram[1:, 1:] + np.eye(len(offset))
@@ -177,7 +183,7 @@ def _with_mean_friction_kept(passage: Passage) -> tuple[ContentsModel, Effects]:
     contents, effects = passage.contents, follow(passage)
     if not np.isfinite(effects.friction_ratio):
         return contents, effects
-    scale = contents.friction_scale * float(np.clip(effects.friction_ratio, 0.5, 2.0))
+    scale = contents.friction_scale * float(np.clip(effects.friction_ratio, *_FRICTION_RATIOS))
     contents = replace(contents, friction_scale=scale)
     return contents, follow(replace(passage, contents=contents))
 
@@ -190,5 +196,5 @@ def _is_jittery(passage: Passage, effects: Effects) -> bool:
         lost_kg_s = imbalance_kg_s(
             compensated(trial, effects).metered(passage.model), passage.model
         )
-        scatter.append(np.quantile(np.abs(np.diff(lost_kg_s)), 0.7))
+        scatter.append(np.quantile(np.abs(np.diff(lost_kg_s)), _JITTER_QUANTILE))
     return bool(scatter[0] < scatter[1])

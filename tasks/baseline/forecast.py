@@ -22,7 +22,7 @@ from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
 _MEAN_OVER_S = 1800.0  # short beside the pattern's fastest harmonic, which has a period of 3 h
-_PASSES = 3
+_PASSES = 3  # of the reweighting; engineering judgement
 _FIRST_SCATTER = 0.1  # of the billed mean; it only starts the iteration
 # The standard deviation is 1.5 times the median absolute residual. It is doubled by judgement,
 # because the errors of neighbouring means are correlated.

@@ -17,6 +17,9 @@ from leakflow.tasks.model.series import RawSeries
 # The least pressure that is expected at a new gauge. Engineering judgement: mains are run at 20 m
 # or more. The value only scales the gauge's errors, which grow with a higher reading.
 _LEAST_HEAD_M = 20.0
+# A parallel meter run is on standby if it is idle for more than this share of the baseline.
+# Engineering judgement: a run that is used only briefly has too few blocks to be calibrated.
+_STANDBY_SHARE = 0.8
 
 
 def with_new_sensors(profile: Profile, series: RawSeries, model: PipelineModel) -> Profile:
@@ -27,7 +30,8 @@ def with_new_sensors(profile: Profile, series: RawSeries, model: PipelineModel) 
     is_idle = np.abs(np.nan_to_num(series.value)) < SHUT_SHARE * profile.throughput_kg_s
     meters = model.real_meters.tolist()
     is_new = np.array(is_absent)
-    is_new[meters] |= (is_idle.mean(axis=0) > 0.8)[meters] & model.parallel_runs[meters].any(axis=1)
+    is_standby = (is_idle.mean(axis=0) > _STANDBY_SHARE) & model.parallel_runs.any(axis=1)
+    is_new[meters] |= is_standby[meters]
     columns = {f.name: getattr(profile, f.name) for f in fields(Profile)}
     columns = {name: own.copy() for name, own in columns.items() if isinstance(own, np.ndarray)}
     new, checks = list[int](), model.sensors.measuring("check_flow").tolist()

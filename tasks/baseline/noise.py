@@ -37,12 +37,16 @@ _CAUTIOUS_QUANTILE = 0.85  # about one standard deviation above the median
 # These limits are engineering judgement too.
 _RANGE_OF_FLOWS = 0.08  # flows that vary by a smaller share say nothing of the meters' curves
 _LEAST_METER_ERROR = 0.05  # of the prior of the meters' curves
+_LEAST_WHITE_FACTOR = 0.05  # of the assumed noise; it keeps readings without noise usable
+_CLIPPED_MEDIANS = 5  # a difference is clipped at this many medians: 3.4 standard deviations
 _LEAST_FORECAST_SHARE = 0.5  # of a forecast's assumed errors, however calm the baseline was
 
 # The grids, as factors on the assumed values.
 _DRIFT_FACTORS = np.geomspace(0.25, 256, 21)
 _MEMORY_FACTORS = (0.33, 1.0, 3.0, 9.0, 27.0)
 _METER_ERRORS = np.geomspace(0.2, 1, 8)
+_METER_WHITES = np.array([0.6, 0.8, 0.92, 1.0, 1.1])  # on a first estimate, which drift inflates
+_HEAD_WHITES, _FINER_WHITES = np.geomspace(0.25, 16, 13), np.geomspace(0.5, 1.5, 7)
 # To bound the cost, the heads' noise in a large network is learnt from fewer blocks.
 _MOST_DERIVATIVES, _FEWEST_BLOCKS = 500_000, 200
 
@@ -67,6 +71,7 @@ def assumed_noise(model: PipelineModel, profile: Profile) -> Noise:
 
 
 def _scaled(noise: Noise, sensors: Ints, white: float, drift: float) -> Noise:
+    """Return the noise with these sensors' white noise and drift multiplied by two factors."""
     white_sd, drift_sd = noise.white_sd.copy(), noise.drift_sd.copy()
     white_sd[sensors] *= white
     drift_sd[sensors] *= drift
@@ -83,7 +88,7 @@ def _drift_factor(deviance: Floats, share: float = 0.5, least: float = 1.0) -> f
 def _difference_sd(values: Floats, lag: int) -> float:
     """Return the white noise's standard deviation from differences, with large ones clipped."""
     steps = np.abs(values[lag:] - values[:-lag])
-    return float(np.sqrt(np.mean(np.minimum(steps, 5 * np.median(steps)) ** 2) / 2))
+    return float(np.sqrt(np.mean(np.minimum(steps, _CLIPPED_MEDIANS * np.median(steps)) ** 2) / 2))
 
 
 def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profile) -> Noise:
@@ -96,46 +101,67 @@ def learn_meter_noise(series: BlockSeries, model: PipelineModel, profile: Profil
         residuals = balance_residuals(series, model, profile, noise)
         constants = essential_columns(errors, residuals.variance)
         residual, _, _ = residuals.with_states(constants).innovations(np.empty((len(series), 0)))
-        noise = _scaled(noise, meters, max(_difference_sd(residual, tied), 0.05), 1.0)
+        white = max(_difference_sd(residual, tied), _LEAST_WHITE_FACTOR)
+        noise = _scaled(noise, meters, white, 1.0)
     if tied > 1:
         series = series.merged(np.arange(len(series)) // tied)
         series = replace(series, spread=0 * series.spread)
         errors = meter_errors(series, model, profile, noise)
         constants = essential_columns(errors, residuals.variance[::tied] / tied)
 
+    noise = _with_drift_learnt(noise, series, model, profile, constants)
+    noise = _put_down_to_forecast(noise, model, profile)
+    return _with_curves_learnt(noise, series, model, profile)
+
+
+def _with_drift_learnt(
+    noise: Noise, series: BlockSeries, model: PipelineModel, profile: Profile, constants: Floats
+) -> Noise:
+    """Return the noise with the meters' w, d and tau from their joint posterior on a grid.
+
+    `constants` [block, unknown] are the meters' fixed errors, which must not pass for drift.
+    """
+    meters, is_merged = model.meters, model.fluid.priors.correlated_blocks > 1
+    # The data can show a memory from two blocks up to half of the baseline.
     block_s = float(series.duration_s.min())
     span_s = max(float(series.duration_s.sum()), 16 * block_s)
     times_s = np.geomspace(2 * block_s, span_s / 2, 7)
-    whites = np.array([0.6, 0.8, 0.92, 1.0, 1.1])
-    deviance = np.empty((len(whites), len(times_s), len(_DRIFT_FACTORS)))
-    for i, white in enumerate(whites):
+    deviance = np.empty((len(_METER_WHITES), len(times_s), len(_DRIFT_FACTORS)))
+    for i, white in enumerate(_METER_WHITES):
         residuals = balance_residuals(series, model, profile, _scaled(noise, meters, white, 1.0))
         residuals = residuals.with_states(constants)
         for j, k in np.ndindex(deviance.shape[1:]):
-            loading, memory = (
-                residuals.loading.copy(),
-                (Memory(float(times_s[j])), *residuals.memory[1:]),
-            )
+            # The first error state is the drift.
+            memory = (Memory(float(times_s[j])), *residuals.memory[1:])
+            loading = residuals.loading.copy()
             loading[:, 0] *= _DRIFT_FACTORS[k]
             deviance[i, j, k] = replace(residuals, loading=loading, memory=memory).deviance()
+    # A short baseline, as on a test rig, is expected to hold about one swing of the drift.
     expected_s = min(_DRIFT_TIME_S, span_s / 6)
     deviance += (np.log(times_s / expected_s)[:, None] / _PRIOR_LN_SD) ** 2
     weights = posterior_weights(deviance + (np.log(_DRIFT_FACTORS) / _PRIOR_LN_SD) ** 2)
     ln_time = weights.sum(axis=(0, 2)) @ np.log(times_s)
     nearest = deviance[:, np.argmin(np.abs(np.log(times_s) - ln_time))]
-    white = float(weights.sum(axis=(1, 2)) @ whites)
-    by_drift = nearest[np.argmin(np.abs(whites - white))]
+    white = float(weights.sum(axis=(1, 2)) @ _METER_WHITES)
+    by_drift = nearest[np.argmin(np.abs(_METER_WHITES - white))]
     drift = _drift_factor(by_drift)
-    noise = replace(
-        _scaled(noise, meters, white if tied == 1 else max(white, 1.0), drift),
+    return replace(
+        _scaled(noise, meters, max(white, 1.0) if is_merged else white, drift),
         drift_time_s=float(np.exp(ln_time)),
         head_drift_time_s=float(np.exp(ln_time)),
         caution=_drift_factor(by_drift, _CAUTIOUS_QUANTILE) / drift,
     )
-    noise = _put_down_to_forecast(noise, model, profile)
-    if ((profile.high - profile.low) / profile.level)[meters].max() < _RANGE_OF_FLOWS:
+
+
+def _with_curves_learnt(
+    noise: Noise, series: BlockSeries, model: PipelineModel, profile: Profile
+) -> Noise:
+    """Return the noise with a narrower prior for the meters' curves, if the balance supports it.
+
+    Meters that agree over the baseline's flows are unlikely to differ much at other flows.
+    """
+    if ((profile.high - profile.low) / profile.level)[model.meters].max() < _RANGE_OF_FLOWS:
         return noise
-    # Meters that agree over the baseline's flows are unlikely to differ much at other flows.
     residuals = balance_residuals(series, model, profile, noise)
     trials = (
         meter_errors(series, model, profile, replace(noise, meter_error=e)) for e in _METER_ERRORS
@@ -191,8 +217,7 @@ def learn_head_noise(fit: Fit) -> Noise:
     groups = [
         group for group in (model.boundary.shifts, model.stated_heads, model.gauges) if len(group)
     ]
-    factors, whites = np.ones((len(groups), 2)), np.geomspace(0.25, 16, 13)
-
+    factors = np.ones((len(groups), 2))  # by group: on its white noise, and on its drift
     time_s = calibration.noise.head_drift_time_s
 
     def noise_with(group: int, white: float, drift: float) -> Noise:
@@ -201,22 +226,22 @@ def learn_head_noise(fit: Fit) -> Noise:
             noise = _scaled(noise, sensors, *((white, drift) if other == group else factors[other]))
         return noise
 
-    # With unmeasured flows, the assumed drift hides some of the white noise, so the white noise may
-    # only rise. The assumed drift of the shifts is large on purpose, so that drift may also fall.
-    for attempt, group in np.ndindex(2, len(groups)):
+    # With unmeasured flows, the assumed drift hides part of the white noise, so that may only rise.
+    least_white = 0.0 if model.boundary.is_fully_measured else 1.0
+    # Each group is fitted twice in turn, with the others held: on a wide grid, then on a finer one.
+    for sweep, group in np.ndindex(2, len(groups)):
         white, drift = factors[group].tolist()
-        trials = white * np.geomspace(0.5, 1.5, 7) if attempt else whites
+        trials = white * _FINER_WHITES if sweep else _HEAD_WHITES
         misfit = np.array([deviance(noise_with(group, trial, drift)) for trial in trials])
         weights = posterior_weights(misfit + (np.log(trials) / (0.5 * _PRIOR_LN_SD)) ** 2)
-        white = max(
-            float(np.exp(weights @ np.log(trials))), float(not model.boundary.is_fully_measured)
-        )
+        white = max(float(np.exp(weights @ np.log(trials))), least_white)
+        # The assumed drift of the shifts is large on purpose, so that drift may also fall.
         drift = _drift_factor(
             np.array([deviance(noise_with(group, white, d)) for d in _DRIFT_FACTORS]),
             least=0.0 if groups[group] is model.boundary.shifts else 1.0,
         )
         factors[group] = white, drift
-        if (attempt, group) == (0, len(groups) - 1):
+        if (sweep, group) == (0, len(groups) - 1):
             # A gauge's error may last longer than a meter's, as when a historian compresses it.
             trials = [(t, d) for t in _MEMORY_FACTORS for d in (0.5, 1.0, 2.0) if d * drift >= 1]
             misfit = np.array(

@@ -48,7 +48,7 @@ def causes_by_block(
     drive, usual = balance.noisy.drive.clip(1e-3, 1), curves.step_variance
     variance = (threshold_kg_s * drive / alarm_rules(model, calibration).threshold) ** 2
     unfamiliar = curves.variance(balance.meter_errors)
-    factors = [
+    factors = [  # in the order of the first four causes, each as a multiple of the usual noise
         np.full(len(drive), 1.0),
         unfamiliar / usual,
         np.nan_to_num(variance - unfamiliar) / usual - 1,

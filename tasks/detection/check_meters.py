@@ -15,7 +15,8 @@ from leakflow.tasks.inference.problem import Problem
 from leakflow.tasks.model.conventions import CLEAR_SD, FEWEST_BLOCKS
 from leakflow.tasks.model.events import Change, Event, EventLog, progress, with_event
 
-# The blocks before the onset that give the usual difference: a day of 5-minute blocks.
+# The blocks before the onset that give the usual difference. Engineering judgement: a day of
+# 5-minute blocks covers the daily range of flows.
 _BEFORE_BLOCKS = 288
 
 
@@ -31,6 +32,7 @@ def explain_by_check_meter(problem: Problem, log: EventLog, change: Change) -> E
             continue
         for index, event in enumerate(log):
             if event.suspects == (meter,) and not (event.end or event.is_reference):
+                # A change that undoes most of this meter's open shift is the end of that shift.
                 before_kg_s = event.size_at(change.onset_s)
                 if abs(before_kg_s + change.size) < 0.5 * abs(before_kg_s):
                     return with_event(log, index, replace(event, end=change))

@@ -15,6 +15,7 @@ from leakflow.tasks.model.pipeline import PipelineModel
 
 # The number of cells in the published profile. It affects only the resolution of the table.
 _STRETCHES = 48
+_MOSTLY_GUESSED = 0.5  # a value is published only while it is more measured than guessed
 
 
 def latest_contents(
@@ -30,10 +31,8 @@ def latest_contents(
     breaks = {Place(int(even.parent[i]), round(even.begins[i], 9)) for i in even.piece_after}
     for index, run in enumerate(model.runs):
         breaks |= {Place(index, round(at_m / run.length_m, 9)) for at_m in run.edges_m[1:-1]}
-    cells, products = (
-        cut_at(model.network, sorted(breaks)),
-        getattr(model.site.fluid, "products", ()),
-    )
+    cells = cut_at(model.network, sorted(breaks))
+    products = getattr(model.site.fluid, "products", ())
     held = held_in(model.network, cells, latest.parcels)
     for cell in np.lexsort((cells.begins, cells.parent)).tolist():
         pipe, (kelvin, density, unknown_k, unknown_density) = int(cells.parent[cell]), held[cell]
@@ -46,9 +45,9 @@ def latest_contents(
             "from_m": max(round(middle_m - half_m, 3), 0.0),
             "to_m": round(middle_m + half_m, 3),
         }
-        if "temperature" in seen and unknown_k < 0.5:
+        if "temperature" in seen and unknown_k < _MOSTLY_GUESSED:
             row["temperature_c"] = kelvin - ZERO_CELSIUS_K
-        if "density" in seen and unknown_density < 0.5:
+        if "density" in seen and unknown_density < _MOSTLY_GUESSED:
             apart = {one.name: abs(one.density_kg_m3 - density) for one in products}
             row |= {
                 "density_kg_m3": density,

@@ -20,6 +20,7 @@ from leakflow.tasks.detection.causes import blame_meter
 from leakflow.tasks.inference.fitting import FitError
 from leakflow.tasks.inference.problem import Calibration, Problem
 from leakflow.tasks.inference.search import sees_head_loss
+from leakflow.tasks.model.conventions import FEWEST_BLOCKS
 from leakflow.tasks.model.events import EventLog, balance_events, changes_of, with_event
 from leakflow.tasks.model.pipeline import PipelineModel
 
@@ -36,6 +37,7 @@ def leak_runs_on(log: EventLog, old: Calibration, new: Calibration, model: Pipel
     # A change in the customers' draw looks the same as a repair, so the balance cannot show one.
     if not (old.audit and new.audit and model.boundary.is_fully_measured):
         return True
+    # The loss that the new baseline would show if the open leaks had ended.
     sound_kg_s = old.audit.highest_kg_s * new.audit.supplied_kg_s / old.audit.supplied_kg_s
     for event in balance_events(log, model):
         if event.is_leak and event.is_old:  # the old baseline's loss includes it
@@ -56,7 +58,8 @@ def with_recalibrated_meters(
     The usual reason for a new baseline is that a meter was replaced or recalibrated then.
     """
     calibration, meters = problem.calibration, tuple(problem.model.meters.tolist())
-    within_s = calibration.profile.settling_s + 3 * calibration.block_s  # as `settled_after`
+    # A change is dated only to within the time that the flow takes to settle, and a few blocks.
+    within_s = calibration.profile.settling_s + FEWEST_BLOCKS * calibration.block_s
     for index, event in enumerate(log):
         is_with_baseline = any(abs(event.onset_s - start_s) < within_s for start_s in starts_s)
         if event.is_leak and is_with_baseline and not event.is_pinned:

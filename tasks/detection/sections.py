@@ -15,7 +15,8 @@ from leakflow.tasks.model.events import Change, Event, balance_events, with_even
 FaultRow = dict[str, Any]
 
 # A loss and a gain match if their sizes agree within this share and their onsets within this many
-# blocks. Engineering judgement: each section estimates both from its own noisy balance.
+# blocks. Engineering judgement: each section estimates both from its own noisy balance. Two
+# standard errors of each size, and the time in which the changes grew, are allowed as well.
 _SAME_SIZE_WITHIN = 0.3
 _SAME_ONSET_BLOCKS = 24
 # Two sections report the same fault if its starts agree within this time. Engineering judgement.
@@ -31,13 +32,13 @@ def blame_shared_meters(detectors: Sequence[Detector]) -> None:
         for loss in balance_events(losing.state.log, losing.model):
             for gain in balance_events(gaining.state.log, gaining.model):
                 is_judged = loss.is_pinned or loss.is_dismissed
-                if not is_judged and _cancel(loss.changes[0], gain.changes[0], losing):
+                if not is_judged and _cancel_each_other(loss.changes[0], gain.changes[0], losing):
                     _blame(losing, loss, shared)
                     _blame(gaining, gain, shared)
                     break
 
 
-def _cancel(loss: Change, gain: Change, detector: Detector) -> bool:
+def _cancel_each_other(loss: Change, gain: Change, detector: Detector) -> bool:
     """Return whether a loss and a gain agree in onset and in size."""
     slack_s = _SAME_ONSET_BLOCKS * detector.calibration.block_s + max(loss.growth_s, gain.growth_s)
     slack_kg_s = _SAME_SIZE_WITHIN * loss.size + 2 * (loss.size_sd + gain.size_sd)

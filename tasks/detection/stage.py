@@ -18,7 +18,6 @@ from leakflow.schemas.frames import (
     conformed,
     frame_of,
 )
-from leakflow.schemas.notes import encode_notes
 from leakflow.schemas.packing import pack
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.site import Site
@@ -34,8 +33,9 @@ from leakflow.schemas.stages import (
 )
 from leakflow.tasks.detection.alarms import list_alarms
 from leakflow.tasks.detection.balances import loss_changes, measured_balance, unmeasured_balance
-from leakflow.tasks.detection.blind_blocks import CAUSE, Cause, cause_notes
+from leakflow.tasks.detection.blind_blocks import CAUSE, Cause
 from leakflow.tasks.detection.contents import latest_contents
+from leakflow.tasks.detection.coverage import day_coverage, microseconds, site_figures
 from leakflow.tasks.detection.days import default_days
 from leakflow.tasks.detection.detector import Detector
 from leakflow.tasks.detection.district.stage import detect_district
@@ -45,21 +45,12 @@ from leakflow.tasks.detection.pressure.findings import findings_of
 from leakflow.tasks.detection.pressure.watch import PressureWatch
 from leakflow.tasks.detection.sections import blame_shared_meters, joined_spells
 from leakflow.tasks.detection.works import lost_in_works_kg
-from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.inference.checkpoint import Checkpoint, pack_checkpoints, unpack_checkpoints
 from leakflow.tasks.inference.pressure_state import WHOLE_SITE, ShutInPeriod
 from leakflow.tasks.inference.problem import calibrations_of
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sections import section_models, whole_model
 from leakflow.tasks.model.series import RawSeries, build_series
-
-# All of these are engineering judgement.
-# A day's change of friction is published only if its standard error is below this share.
-_FRICTION_SHOWN_WITHIN = 0.01
-# A section is named as unassessed if less than this share of the day's blocks was assessed.
-_ASSESSED_SHARE = 0.9
-# A typical velocity in a liquid main. It gives the usual flow of a site without flow meters.
-_USUAL_M_S = 1.0
 
 
 def detect(
@@ -79,6 +70,7 @@ def detect(
     """
     if site.is_district:
         return detect_district(site, blocks, baseline, resolutions, days, resume)
+    # There is one checkpoint for each section, and a last one for the pressure watch.
     models, whole = section_models(site), whole_model(site)
     states = [Checkpoint(section=section) for section in (*range(len(models)), WHOLE_SITE)]
     if resume is not None:
@@ -102,7 +94,7 @@ def detect(
         blocks_today = by_day.get(day, blocks[:0])
         start, end = day_bounds(day, site.zone)
         for one in detectors:
-            _renew(one, models[one.state.section], end.timestamp())
+            _reveal_renewals(one, models[one.state.section], end.timestamp())
         series = build_series(blocks_today, whole)
         parts = [
             (one, series if is_undivided else build_series(blocks_today, one.model))
@@ -110,7 +102,7 @@ def detect(
         ]
         in_works_kg, works_kg = [lost_in_works_kg(*part) for part in parts], math.nan
         if parts and whole.timeline.in_works(series.start_s, series.end_s).any():
-            # A repair in the works lowers the imbalance, which is no negative loss.
+            # A repair in the works lowers the imbalance, but that is not booked as a gain.
             works_kg = np.maximum(sum(in_works_kg), 0.0)
         sections = [_advance(*part) for part in parts]
         blame_shared_meters(detectors)
@@ -122,32 +114,13 @@ def detect(
             measured.get(n) or unmeasured_balance(site, day, model)
             for n, model in enumerate(models)
         )
-        figures = sections[0] if len(sections) == 1 else _joined(sections) if sections else None
-        figures = _with_pressure(
-            figures,
-            series,
-            watch.advance(*_outside_works(series, blocks_today, whole)),
-            detectors,
-            whole,
-        )
+        by_pressure_kg_s = watch.advance(*_outside_works(series, blocks_today, whole))
+        figures = site_figures(sections, series, by_pressure_kg_s, detectors, whole)
         evidence.append(figures)
-        recorded_s = len(figures) * block_s
-        lacking = [
-            one.model.section
-            for one, own in zip(detectors, sections, strict=True)
-            if one.model.section and own["assessed"].sum() < _ASSESSED_SHARE * len(figures)
-        ]
+        names = [one.model.section for one in detectors]
         coverage.append(
-            {
-                "day": day,
-                "recorded_share": min(1.0, round(recorded_s / (end - start).total_seconds(), 6)),
-                "assessed_share": figures["assessed"].mean() or 0.0,
-                "smallest_detectable_kg_s": figures["detectable_kg_s"].median(),
-                "friction_change": _friction_change(pl.concat(sections)) if sections else None,
-                "works_kg": None if math.isnan(works_kg) else works_kg,
-                "unassessed_sections": "; ".join(lacking) or None,
-                "causes": encode_notes(why) if (why := cause_notes(figures, sections)) else None,
-            }
+            {"day": day, "works_kg": None if math.isnan(works_kg) else works_kg}
+            | day_coverage(figures, sections, names, block_s, (end - start).total_seconds())
         )
     when, name = pl.col("time").cast(pl.Datetime("us", "UTC")), pl.lit(site.name)
     watched = [(one.state, one.model) for one in detectors] or [(watch.state, whole)]
@@ -174,7 +147,7 @@ def detect(
     )
 
 
-def _renew(detector: Detector, model: PipelineModel, day_end_s: float) -> None:
+def _reveal_renewals(detector: Detector, model: PipelineModel, day_end_s: float) -> None:
     """Give a detector the renewals up to a day's end, so that no day depends on later ones."""
     timeline, state = model.timeline.until(day_end_s), detector.state
     if timeline != detector.model.timeline:
@@ -193,7 +166,7 @@ def _outside_works(
         is_left_out |= series.overlaps(renewal.start_s, renewal.start_s + 1e-3)
     blocks = model.timeline.spliced(blocks, model.sensors)
     if is_left_out.any():
-        left_out_us = _microseconds(series.start_s[is_left_out]).tolist()
+        left_out_us = microseconds(series.start_s[is_left_out]).tolist()
         blocks = blocks.filter(~pl.col("time").to_physical().is_in(left_out_us))
         series = series.without(np.outer(is_left_out, np.ones(len(model.sensors), bool)), model)
     return series, blocks
@@ -205,75 +178,15 @@ def _advance(detector: Detector, series: RawSeries) -> pl.DataFrame:
     figures[CAUSE][detector.model.timeline.in_works(series.start_s, series.end_s)] = (
         Cause.BLIND_WORKS
     )
-    columns = {"time": _microseconds(series.start_s), "assessed": is_assessed}
+    columns = {"time": microseconds(series.start_s), "assessed": is_assessed}
     return pl.DataFrame(columns | figures, nan_to_null=True)
-
-
-def _microseconds(time_s: Floats) -> Ints:
-    return np.round(time_s * 1e6).astype(np.int64)
-
-
-def _with_pressure(
-    balance: pl.DataFrame | None,
-    series: RawSeries,
-    detectable_kg_s: Floats,
-    detectors: Sequence[Detector],
-    model: PipelineModel,
-) -> pl.DataFrame:
-    """Return the blocks' figures, using the pressure tests' detectable leak where it is smaller."""
-    if balance is not None and np.isnan(detectable_kg_s).all():
-        return balance
-    usual_kg_s = _USUAL_M_S * model.density_kg_m3 * model.network.area_m2.max()
-    usual_kg_s = max((d.calibration.profile.throughput_kg_s for d in detectors), default=usual_kg_s)
-    columns = {"time": _microseconds(series.start_s), "own": detectable_kg_s}
-    figures = pl.DataFrame(columns, nan_to_null=True)
-    own, limit_kg_s = pl.col("own"), model.site.detection.assessed_leak_share * usual_kg_s
-    is_assessed = (own <= limit_kg_s).fill_null(False)
-    if balance is None:
-        return figures.select("time", detectable_kg_s=own, assessed=is_assessed)
-    return balance.join(figures, "time", "left", maintain_order="left").with_columns(
-        pl.min_horizontal("detectable_kg_s", own), pl.col("assessed") | is_assessed
-    )
 
 
 def _shut_in(number: int, spell: ShutInPeriod, site: Site) -> pl.DataFrame:
     columns = {"pressure_pa": spell.pressure_pa, "expected_pa": spell.expected_pa}
     return pl.DataFrame(columns).with_columns(
-        time=pl.Series(_microseconds(spell.time_s)).cast(pl.Datetime("us", "UTC")),
+        time=pl.Series(microseconds(spell.time_s)).cast(pl.Datetime("us", "UTC")),
         site=pl.lit(site.name),
         spell=number,
         zone=pl.lit(spell.name, pl.String),
-    )
-
-
-def _joined(sections: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    """Combine the sections' figures. A block is assessed only if every section assessed it."""
-
-    def in_all(name: str) -> Any:
-        return pl.when(pl.col(name).count() == len(sections))
-
-    by_block = (
-        pl.concat(sections)
-        .group_by("time")
-        .agg(
-            pl.col("assessed").sum() == len(sections),
-            in_all("imbalance_kg_s").then(pl.col("imbalance_kg_s").sum()),
-            *(
-                in_all(name).then(pl.col(name).max())
-                for name in ("detectable_kg_s", "threshold_kg_s")
-            ),
-        )
-    )
-    return by_block.sort("time")
-
-
-def _friction_change(figures: pl.DataFrame) -> float | None:
-    """Return the day's relative change of friction from the baseline, or None if too uncertain."""
-    weight = np.nan_to_num(figures["friction_weight"].to_numpy())
-    if weight.sum() < _FRICTION_SHOWN_WITHIN**-2:
-        return None
-    return float(
-        np.expm1(
-            np.average(np.nan_to_num(figures["ln_friction"].to_numpy()), weights=weight).clip(-5, 5)
-        )
     )

@@ -16,6 +16,10 @@ from leakflow.tasks.inference.new_meters import CALIBRATION_BLOCKS
 from leakflow.tasks.model.forecast import with_forecast
 from leakflow.tasks.model.series import RawSeries, runs
 
+# The known blocks stand for all the works, unless more than this share is unknown. Engineering
+# judgement.
+_MOST_UNKNOWN = 0.5
+
 
 def lost_in_works_kg(detector: Detector, day: RawSeries) -> float:
     """Return what a section loses in works on the day that its detector is about to take in.
@@ -36,7 +40,7 @@ def lost_in_works_kg(detector: Detector, day: RawSeries) -> float:
     for rows in runs(today):
         before = imbalance[is_usual & (series.end_s <= day.start_s[rows[0]])][-CALIBRATION_BLOCKS:]
         during = imbalance[rows - len(day)]
-        if not len(before) or np.isnan(during).mean() > 0.5:
+        if not len(before) or np.isnan(during).mean() > _MOST_UNKNOWN:
             return np.nan
         lost_kg += (np.nanmean(during) - np.median(before)) * day.duration_s[rows].sum()
     return float(lost_kg)

@@ -118,7 +118,7 @@ class Transient:
 
 
 def _build_grid(network: Network, step_s: float, fixed_node: Ints, flow_m3_s: Floats) -> _Grid:
-    steps = np.maximum(network.length_m / network.wave_speed_m_s / step_s, 1.0)
+    steps = np.maximum(network.travel_s / step_s, 1.0)
     reaches = np.floor(steps + 1e-9).astype(np.int64)
     impedance = network.wave_speed_m_s / (GRAVITY_M_S2 * network.area_m2)
     # Entries are even in the root of the flow. One lies on the starting flow, which makes the

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from leakflow.tasks.hydraulics.elevation import ElevationProfile
@@ -64,6 +64,11 @@ class Network:
     @property
     def rise_m(self) -> Floats:
         return self.elevation_m[self.end] - self.elevation_m[self.start]
+
+    @property
+    def travel_s(self) -> Floats:
+        """The time that a pressure wave takes along each pipe."""
+        return self.length_m / self.wave_speed_m_s
 
     @property
     def storage_m2(self) -> Floats:
@@ -226,12 +231,16 @@ def shortest_paths(network: Network, cost: Floats, source: int) -> Floats:
 def _least_costs(
     nodes: int, ends: tuple[tuple[int, ...], ...], cost: tuple[float, ...], source: int
 ) -> Floats:
+    least: Floats = dijkstra(cost_graph(nodes, np.array(ends), np.array(cost)), False, source)
+    return least
+
+
+def cost_graph(nodes: int, ends: Ints, cost: Floats) -> csr_array:
+    """Return the costs of pipes with these ends [end, pipe] as a graph, for SciPy's `dijkstra`."""
     # A sparse matrix would add the costs of parallel pipes, so only the cheapest is entered.
     order = np.argsort(cost)
-    pairs, first = np.unique(np.array(ends)[:, order], return_index=True, axis=1)
-    costs = coo_array((np.array(cost)[order][first], tuple(pairs)), (nodes, nodes))
-    least: Floats = dijkstra(costs.tocsr(), False, source)
-    return least
+    pairs, first = np.unique(ends[:, order], return_index=True, axis=1)
+    return coo_array((cost[order][first], tuple(pairs)), (nodes, nodes)).tocsr()
 
 
 def distances_m(network: Network, place: Place) -> Floats:

@@ -36,6 +36,7 @@ from leakflow.tasks.model.series import BlockSeries
 
 # Engineering judgement: an eighth of a day averages out the noise, and still shows a daily cycle.
 _PARTS = 8
+_SUREST = 0.99  # neither model is exact, so a note claims no higher probability than this
 
 
 @dataclass(frozen=True)
@@ -120,8 +121,7 @@ def old_leak_notes(audit: Audit) -> list[Note]:
     notes = [audit_note(audit, "older_than_archive")]
     if (probability := audit.leak_probability) is not None:
         code = "old_leak_likelier" if probability >= 0.5 else "meter_likelier"
-        # Neither model is exact, so the note never claims certainty.
-        notes.append(note(code, probability=min(max(probability, 1 - probability), 0.99)))
+        notes.append(note(code, probability=min(max(probability, 1 - probability), _SUREST)))
     return notes
 
 

@@ -20,6 +20,7 @@ from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.model.conventions import CLEAR_SD
 from leakflow.tasks.model.events import progress
 from leakflow.tasks.model.noise import SHUT_SHARE
+from leakflow.tasks.model.parameters import ZERO_PER_ACCURACY
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 from leakflow.tasks.model.timeline import NEW_SENSOR_SD
@@ -58,8 +59,8 @@ def new_meters(
         share = np.hypot(NEW_SENSOR_SD, added_kg_s / level)
         # The second unknown lets the error be constant instead of proportional to the flow.
         errors = np.column_stack([share * flow, NEW_SENSOR_SD * (flow - profile.centre[meter])])
-        if meter in profile.new_sensors:
-            errors[:, 1] = 0.5 * model.sensors.accuracy[meter] * level
+        if meter in profile.new_sensors:  # it has no usual flow yet, so this unknown is its zero
+            errors[:, 1] = ZERO_PER_ACCURACY * model.sensors.accuracy[meter] * level
         found.append(NewMeter(errors * in_use[:, None], int(np.append(in_use > 0, True).argmax())))
     return found
 

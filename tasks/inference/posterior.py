@@ -15,19 +15,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.special import log_ndtr, logsumexp
 
 from leakflow.schemas.site import Site
+from leakflow.tasks.hydraulics.network import cost_graph
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.model.conventions import CONFIDENCE
 from leakflow.tasks.model.pipe_runs import pipes_in_series
 from leakflow.tasks.model.site_network import build_network
 
-# A crew with correlators covers about this distance around its starting point in a few hours.
+# Engineering judgement: a crew with correlators covers about this distance around its starting
+# point in a few hours.
 _WALK_M = 250.0
-_MOST_CENTRES = 200
+_MOST_CENTRES = 200  # distances are measured from only this many pipes, to bound the cost
+_NEGLIGIBLE = 1e-7  # a pipe with less than this share of the highest density is left out
+_FLAT_LENGTHS = 10  # a normal curve this many pipe lengths wide is flat along the pipe, to 0.5%
 _BISECTIONS = 60  # enough to reach the precision of a float
 
 
@@ -126,7 +129,8 @@ class Placement:
 def place(likelihood: Likelihood, site: Site) -> Placement:
     """Return the search area, and the best place on each branch.
 
-    A branch is all the pipe between two junctions, pumps, valves or ends.
+    A branch is all the pipe between two junctions, pumps, valves or ends. In a district, the first
+    candidate is instead the best pipe from which to begin a search on foot (see `_centre`).
     """
     likelihood = likelihood.levelled()
     ln_by_pipe, best_m = likelihood.ln_by_pipe(), likelihood.best_m
@@ -166,16 +170,15 @@ def _centre(likelihood: Likelihood, shares: Floats, site: Site) -> int:
 
 
 def _apart_m(pipes: Sequence[str], site: Site, limit_m: float) -> Floats:
-    """Return [pipe, each of the site's pipes]: how far apart their middles are along the pipes.
+    """Return the distances [given pipe, site's pipe] between the middles, along the network.
 
     A distance well beyond the limit is infinite.
     """
     network, index = build_network(site), {name: i for i, name in enumerate(site.pipes)}
-    ends, own = np.array([network.start, network.end])[:, : len(index)], [index[p] for p in pipes]
-    graph = coo_array((network.length_m, (network.start, network.end)), (network.node_count,) * 2)
-    to_nodes_m = np.minimum(
-        *(dijkstra(graph.tocsr(), False, at, limit=limit_m) for at in ends[:, own])
-    )
+    link_ends, own = np.array([network.start, network.end]), [index[pipe] for pipe in pipes]
+    graph = cost_graph(network.node_count, link_ends, network.length_m)
+    ends = link_ends[:, : len(index)]  # the pumps and valves follow the pipes
+    to_nodes_m = np.minimum(*(dijkstra(graph, False, at, limit=limit_m) for at in ends[:, own]))
     half_m = network.length_m[: len(index)] / 2
     apart_m: Floats = to_nodes_m[:, ends].min(axis=1) + half_m + half_m[own, None]
     apart_m[np.arange(len(own)), own] = 0.0
@@ -198,11 +201,10 @@ def blurred(likelihood: Likelihood, site: Site, sd_m: float) -> Likelihood:
     own = [column[pipe] for pipe in likelihood.pipes]
     density[own] += shares / likelihood.length_m
     centre_m[own] = likelihood.best_m
-    kept = np.flatnonzero(density > 1e-7 * density.max())
+    kept = np.flatnonzero(density > _NEGLIGIBLE * density.max())
     misfit = -2 * np.log(density[kept] / density.max())
-    return Likelihood(
-        tuple(names[i] for i in kept), length_m[kept], centre_m[kept], 10 * length_m[kept], misfit
-    )
+    pipes, flat_m = tuple(names[i] for i in kept), _FLAT_LENGTHS * length_m[kept]
+    return Likelihood(pipes, length_m[kept], centre_m[kept], flat_m, misfit)
 
 
 def area_share(likelihood: Likelihood) -> float:
@@ -231,7 +233,7 @@ def _highest_density_region(likelihood: Likelihood, ln_total: float) -> tuple[Fl
 
 
 def product(likelihoods: Sequence[Likelihood], widening: float = 1.0) -> Likelihood | None:
-    """Return the likelihood that all are of one place; None if they have no pipe in common.
+    """Return the joint likelihood of one place; None if they have no pipe in common.
 
     The product of normal curves is a normal curve. `widening` multiplies its variance.
     """

@@ -1,4 +1,4 @@
-"""What training and `knn` share: a classifier's inputs, and its probabilities.
+"""Prepare a leak classifier's inputs, and read its probabilities, for both training and `knn`.
 
 A district's loggers move together when the demand shifts, so their raw residuals point the same way
 for most leaks. The residuals for each kg/s of leak, x, are therefore whitened as z = W^(-1/2) x,

@@ -54,10 +54,8 @@ def measured_losses_m(model: PipelineModel, values: Floats) -> Floats:
 
 def speeds(model: PipelineModel, values: Floats) -> Floats:
     """Return [block, device]: the speed or opening as a share of its full value, or NaN."""
-    names, found = (
-        [*distinct_devices(model.site)],
-        np.full((len(values), len(model.device_losses)), np.nan),
-    )
+    names = [*distinct_devices(model.site)]
+    found = np.full((len(values), len(model.device_losses)), np.nan)
     for sensor in model.sensors.measuring("speed"):
         if (device := model.site.sensors[model.sensors.name[sensor]].device) in names:
             found[:, names.index(device)] = values[:, sensor]

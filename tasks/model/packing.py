@@ -35,11 +35,19 @@ def packing_kg_s(first_kg: Floats, last_kg: Floats, touches_next: Bools, block_s
 
     Blocks that touch share one estimate of their edge, so the noise cancels in a sum over blocks.
     """
+    first_kg, last_kg, _ = shared_edges(first_kg, last_kg, touches_next)
+    return (last_kg - first_kg) / block_s
+
+
+def shared_edges(
+    first_kg: Floats, last_kg: Floats, touches_next: Bools
+) -> tuple[Floats, Floats, Bools]:
+    """Return the masses with their mean at each edge where blocks touch, and flag those edges."""
     first_kg, last_kg = first_kg.copy(), last_kg.copy()
     between_kg = 0.5 * (last_kg[:-1] + first_kg[1:])
     is_shared = touches_next & np.isfinite(between_kg)
     first_kg[1:][is_shared] = last_kg[:-1][is_shared] = between_kg[is_shared]
-    return (last_kg - first_kg) / block_s
+    return first_kg, last_kg, is_shared
 
 
 def packing_noise_kg_s(measured_kg_s: Floats) -> Floats:

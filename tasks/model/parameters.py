@@ -45,6 +45,8 @@ _LIKELY_AGEING = 0.2 * AGEING_SHARE
 # differences between pipes. All pipes then share one friction.
 _MOST_PIPES_WITH_FORECAST = 30
 
+# No calibrated roughness exceeds this share of the bore. The Moody chart itself ends at 0.05.
+ROUGHEST_SHARE = 0.2
 _WILDEST_LN = 20.0  # only keeps the exponentials finite
 
 
@@ -84,7 +86,7 @@ class Parameters:
             drawn,
             friction_scale=drawn.friction_scale * scale,
             device_curves=drawn.device_curves * [1, self.droop, self.droop],
-            roughness_m=np.minimum(drawn.roughness_m * rough, 0.2 * drawn.diameter_m),
+            roughness_m=np.minimum(drawn.roughness_m * rough, ROUGHEST_SHARE * drawn.diameter_m),
         )
 
     def correct(self, readings: Floats) -> Floats:

@@ -11,6 +11,10 @@ from leakflow.tasks.hydraulics.network import Network
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.model.sensors import fluid_of
 
+# For `storage_shares_m2`, as shares of the pipes' conductances. Any very small and very large
+# values would do: a pump or valve passes on almost no change, and a known head does not yield.
+_DEVICE_CONDUCTANCE, _PIN_CONDUCTANCE = 1e-3, 1e6
+
 
 def distinct_devices(site: Site) -> dict[str, Pump | None]:
     """Return the pumps and valves by name, each with its curve if that is known.
@@ -70,12 +74,11 @@ def storage_shares_m2(network: Network, head_node: Ints) -> Floats:
         return np.zeros(0)
     size, ends = network.node_count, (network.start, network.end)
     conductance = network.diameter_m**5 / network.length_m
-    # A pump or valve passes on almost none of the change.
-    conductance[network.devices] = 1e-3 * conductance.min()
+    conductance[network.devices] = _DEVICE_CONDUCTANCE * conductance.min()
     links = coo_array((conductance / conductance.max(), ends), (size, size))
     matrix = laplacian((links + links.T).toarray())
     pins = np.zeros((size, len(head_node)))
-    pins[head_node, np.arange(len(head_node))] = 1e6
+    pins[head_node, np.arange(len(head_node))] = _PIN_CONDUCTANCE
     shape = np.linalg.solve(matrix + np.diag(pins.sum(axis=1)), pins)
     shares: Floats = 0.5 * network.storage_m2 @ (shape[network.start] + shape[network.end])
     return shares

@@ -1,4 +1,4 @@
-"""Smooth courses through block means, for models that need a value at every instant."""
+"""Interpolate between block means, for models that need a value at every instant."""
 
 import numpy as np
 

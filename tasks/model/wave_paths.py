@@ -20,7 +20,7 @@ import numpy as np
 
 from leakflow.schemas.site import Site
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2
-from leakflow.tasks.hydraulics.network import Network, Place, shortest_paths
+from leakflow.tasks.hydraulics.network import Place, shortest_paths
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sensors import fluid_of
@@ -34,6 +34,7 @@ SLOWEST_INTERVAL_S = 1.0
 _READINGS_IN_TRAVEL = 25
 # A node that reflects less than this share of a front is treated as plain pipe.
 _LEAST_REFLECTION = 0.02
+_BESIDE_S = 0.01  # a node within this travel time, about 10 m of pipe, is at the same station
 _SPEEDS_M_S = np.geomspace(0.01, 10, 61)  # the grid on which a head loss is turned into a flow
 
 
@@ -49,14 +50,10 @@ def travel_to_next_gauge_s(site: Site, sensor: str) -> float | None:
     if own.measures != "pressure" or not fluid_of(site).is_stiff:
         return None
     nodes, network = list(site.nodes), build_network(site)
-    travel_s = shortest_paths(network, _travel_s(network), nodes.index(own.node))
+    travel_s = shortest_paths(network, network.travel_s, nodes.index(own.node))
     beside = {n for d in site.devices.values() for n in (d.from_node, d.to_node)}
-    beside = {n for n in beside if travel_s[nodes.index(n)] < 0.01}  # no pipe lies between
+    beside = {n for n in beside if travel_s[nodes.index(n)] < _BESIDE_S}
     return min((float(travel_s[nodes.index(node)]) for node in others - beside), default=None)
-
-
-def _travel_s(network: Network) -> Floats:
-    return network.length_m / network.wave_speed_m_s
 
 
 @dataclass(frozen=True)
@@ -68,7 +65,7 @@ class Paths:
     @cached_property
     def pipe_s(self) -> Floats:
         """By pipe: the time from one end to the other."""
-        return _travel_s(self.model.network)
+        return self.model.network.travel_s
 
     @cached_property
     def node_s(self) -> dict[int, Floats]:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
 from leakflow.schemas.notes import Note, note
 from leakflow.schemas.site import Period
@@ -37,6 +37,7 @@ _GAUGE_ERROR_M, _GAUGE_ERROR_SHARE, _DENSITY_ERROR = 2.0, 0.01, 0.05
 # Meters show a real flow if they agree within this share for this many blocks on end. Errors of
 # their zeros are unlikely to agree so well.
 _AGREE_WITHIN, _AGREE_BLOCKS = 0.1, 5
+_AGREE_ABOVE = 0.3  # of `slowest_kg_s`; below that, two zero errors might agree by chance
 # A large draw-off tilts the heads while it runs, and a gauge may miss a few readings. A break in
 # the level heads that is shorter than this, plus a wave's round trip, is no pumping run.
 _LONGEST_BREAK_S = 200.0
@@ -96,7 +97,7 @@ def why_never_shut_in(model: PipelineModel) -> Note | None:
 def is_whole_site(zones: list[Zone], model: PipelineModel) -> bool:
     """Whether every pipe lies in one of the zones."""
     stored_kg_pa = model.network.storage_m2[: len(model.site.pipes)].sum() / GRAVITY_M_S2
-    return bool(sum(zone.kg_per_pa for zone in zones) > 0.999 * stored_kg_pa)
+    return bool(sum(zone.kg_per_pa for zone in zones) > 0.999 * stored_kg_pa)  # to rounding
 
 
 def is_shut_in(
@@ -158,7 +159,7 @@ def _meters(model: PipelineModel) -> Ints:
 def _travel_s(model: PipelineModel, node: int) -> Floats:
     """Return a wave's drawn travel time from a node to every node."""
     network = model.network
-    return shortest_paths(network, network.length_m / network.wave_speed_m_s, node)
+    return shortest_paths(network, network.travel_s, node)
 
 
 def _is_resting(series: BlockSeries, model: PipelineModel, part: int, is_calibrated: bool) -> Bools:
@@ -180,8 +181,8 @@ def _is_resting(series: BlockSeries, model: PipelineModel, part: int, is_calibra
     inflow_kg_s = series.value[:, own] * model.sensors.inward[own]
     through_kg_s = 0.5 * np.abs(inflow_kg_s).sum(axis=1)
     agree = np.abs(inflow_kg_s.sum(axis=1)) < _AGREE_WITHIN * through_kg_s
-    agree &= through_kg_s > 0.3 * slowest_kg_s
-    is_flowing = uniform_filter1d(agree * 1.0, _AGREE_BLOCKS, mode="nearest") > 0.9
+    agree &= through_kg_s > _AGREE_ABOVE * slowest_kg_s
+    is_flowing = minimum_filter1d(agree, _AGREE_BLOCKS, mode="nearest")
     return np.asarray((is_site_still | is_still | (is_level & is_slow)) & ~is_flowing)
 
 

@@ -171,7 +171,7 @@ class DynamicStates:
 
 def _count_steps(network: Network, span_s: float) -> int:
     """Return enough steps that pipes shorter than one add little to the network's travel time."""
-    travel_s = network.length_m / network.wave_speed_m_s
+    travel_s = network.travel_s
     total_s = travel_s.sum()
     steps = math.floor(span_s / min(total_s / _LEAST_REACHES, longest_step_s(network))) + 1
     while np.maximum(span_s / steps - travel_s, 0).sum() > _ADDED_TRAVEL_SHARE * total_s:

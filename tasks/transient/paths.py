@@ -10,13 +10,13 @@ from leakflow.tasks.transient.model import ValveTestModel
 def travel_times_s(model: ValveTestModel, source: int) -> Floats:
     """Return the time that a front needs from a node to each node."""
     network = model.network
-    return shortest_paths(network, network.length_m / network.wave_speed_m_s, source)
+    return shortest_paths(network, network.travel_s, source)
 
 
 def echo_times_s(model: ValveTestModel, pipe: Ints, fraction: Floats) -> Floats:
     """Return when the first echo from each place reaches a sensor, after the closure begins."""
     network = model.network
-    crossing_s = (network.length_m / network.wave_speed_m_s)[pipe]
+    crossing_s = network.travel_s[pipe]
 
     def from_node(node: int) -> Floats:
         time_s = travel_times_s(model, node)

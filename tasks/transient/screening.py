@@ -153,7 +153,7 @@ def _with_step(model: ValveTestModel, slowest: Readings, round_trip_s: float) ->
             f"farthest echo is back in {round_trip_s:.3g} s, so no part can be used; record at "
             f"least every {longest_s:.2g} s, and give the time in seconds"
         )
-    crossing_s = float((network.length_m / network.wave_speed_m_s).sum())
+    crossing_s = float(network.travel_s.sum())
     stable_s = 0.5 * longest_step_s(network)  # calibration may raise the friction
     enough_s = max(crossing_s / _REACHES, 2 * (model.closing_time_s + round_trip_s) / _MOST_STEPS)
     coarsest_s = min(max(crossing_s / _FEWEST_REACHES, interval_s / 2), stable_s)
@@ -230,7 +230,7 @@ def _doubts(
 ) -> Iterator[Note]:
     """Yield what the test cannot resolve, or what suggests that the files describe it wrongly."""
     network = model.network
-    crossing_s = network.length_m / network.wave_speed_m_s
+    crossing_s = network.travel_s
     if short := [n for n, s in zip(site.pipes, crossing_s, strict=True) if s < 2 * interval_s]:
         yield note("trace_too_slow_for_pipes", pipes=tuple(short))
     due_m = model.steady().head_m[0, model.sensor_node]

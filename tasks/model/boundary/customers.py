@@ -8,8 +8,8 @@ The weekend terms have the same form, and count only on Saturday and Sunday. The
 the faster harmonics narrower priors. The true flow departs from the forecast by Gauss-Markov
 processes that are proportional to the flow. A leak differs from these because it runs all night.
 
-The customers are also grouped into districts. Each district has a row in the sensor table, which
-always reads zero: its error is the flow that has moved to that district from the others.
+The customers are also grouped by where they live. Each group has a row in the sensor table, which
+always reads zero: its error is the flow that has moved to that group from the others.
 """
 
 from collections.abc import Iterator
@@ -52,9 +52,9 @@ _DEPARTURES = {
 }
 # The scatter of one block, and the drift over hours. A baseline learns both from these values.
 _SCATTER, _DRIFT = 0.03, 0.01
-# A district's share varies far more than the total does: over hours, and over a year.
-_DISTRICT_DRIFT, _DISTRICT_WANDER = 0.2, 0.7
-_MOST_DISTRICTS = 6  # each district adds states to every fit
+# A group's share varies far more than the total does: over hours, and over a year.
+_GROUP_DRIFT, _GROUP_WANDER = 0.2, 0.7
+_MOST_GROUPS = 6  # each group adds states to every fit
 _ONSET_HIDDEN_S = 5400.0  # an onset is clear once the lost mass is the customers' draw in this time
 
 
@@ -62,8 +62,8 @@ _ONSET_HIDDEN_S = 5400.0  # an onset is clear once the lost mass is the customer
 class Customers(BoundaryFlow):
     """All the unmetered customers of a site. Their `node` is that of the largest."""
 
-    districts: tuple[int, ...]  # rows of the sensor table; none if all draw at one node
-    billed_kg_s: Floats  # [district, node]: the mean draws
+    groups: tuple[int, ...]  # rows of the sensor table; none if all draw at one node
+    billed_kg_s: Floats  # [group, node]: the mean draws
     zone: ZoneInfo
 
     is_metered = False
@@ -75,8 +75,8 @@ class Customers(BoundaryFlow):
             return
         largest = max(site.nodes, key=lambda name: site.nodes[name].demand_m3_s)
         yield SensorRow("unmetered demand", "flow", "demand", largest, -1.0, _BILLED_SD)
-        for district in range(min(drawing, _MOST_DISTRICTS) if drawing > 1 else 0):
-            yield SensorRow(f"demand in district {district + 1}", "shift", "mass_flow", largest)
+        for group in range(min(drawing, _MOST_GROUPS) if drawing > 1 else 0):
+            yield SensorRow(f"demand in group {group + 1}", "shift", "mass_flow", largest)
 
     @classmethod
     def find(
@@ -84,10 +84,10 @@ class Customers(BoundaryFlow):
     ) -> Iterator[Self]:
         if "demand" not in sensors.dimension:
             return
-        sensor, districts = sensors.dimension.index("demand"), sensors.measuring("shift").tolist()
+        sensor, groups = sensors.dimension.index("demand"), sensors.measuring("shift").tolist()
         billed_kg_s = density_kg_m3 * np.array([node.demand_m3_s for node in site.nodes.values()])
-        by_district = billed_kg_s * _district_members(network, billed_kg_s, max(len(districts), 1))
-        yield cls(sensor, int(sensors.node[sensor]), -1.0, (*districts,), by_district, site.zone)
+        by_group = billed_kg_s * _group_members(network, billed_kg_s, max(len(groups), 1))
+        yield cls(sensor, int(sensors.node[sensor]), -1.0, (*groups,), by_group, site.zone)
 
     @classmethod
     def open_nodes(cls, site: Site) -> Bools:
@@ -95,7 +95,7 @@ class Customers(BoundaryFlow):
 
     @property
     def shifts(self) -> tuple[int, ...]:
-        return self.districts
+        return self.groups
 
     @property
     def mean_kg_s(self) -> float:
@@ -105,25 +105,25 @@ class Customers(BoundaryFlow):
     def draw_shares(self, node_count: int) -> dict[int, Floats]:
         whole = self.billed_kg_s.sum(axis=0) / self.mean_kg_s
         moved = self.billed_kg_s / self.billed_kg_s.sum(axis=1, keepdims=True) - whole
-        return {self.sensor: whole, **dict(zip(self.districts, moved, strict=False))}
+        return {self.sensor: whole, **dict(zip(self.groups, moved, strict=False))}
 
     def fill(self, blocks: BlockValues) -> None:
-        blocks.value[:, self.sensor], blocks.value[:, [*self.districts]] = self.mean_kg_s, 0.0
-        blocks.count[:, [self.sensor, *self.districts]] = 1.0
+        blocks.value[:, self.sensor], blocks.value[:, [*self.groups]] = self.mean_kg_s, 0.0
+        blocks.count[:, [self.sensor, *self.groups]] = 1.0
 
     def describe(self, scales: SensorScales, value: Floats, block_s: float) -> None:
-        scales.level[[*self.districts]] = self.billed_kg_s.sum(axis=1)
-        rows = [self.sensor, *self.districts]
+        scales.level[[*self.groups]] = self.billed_kg_s.sum(axis=1)
+        rows = [self.sensor, *self.groups]
         scales.spread[rows] = _SCATTER * scales.level[rows]
 
     def adjust_priors(self, priors: SensorPriors, scales: SensorScales) -> None:
-        districts = [*self.districts]
-        priors.gain[districts] = CERTAIN_SD  # they read zero, so a gain has no effect
-        priors.zero[districts] = _BILLED_SD * scales.level[districts]
-        priors.ageing[districts] = _DISTRICT_WANDER * scales.level[districts]
+        groups = [*self.groups]
+        priors.gain[groups] = CERTAIN_SD  # they read zero, so a gain has no effect
+        priors.zero[groups] = _BILLED_SD * scales.level[groups]
+        priors.ageing[groups] = _GROUP_WANDER * scales.level[groups]
 
     def drift_shares(self) -> dict[int, float]:
-        return {self.sensor: _DRIFT, **dict.fromkeys(self.districts, _DISTRICT_DRIFT)}
+        return {self.sensor: _DRIFT, **dict.fromkeys(self.groups, _GROUP_DRIFT)}
 
     def flow_errors(self, flow_kg_s: Floats) -> Iterator[ErrorStates]:
         night_kg_s = np.quantile(flow_kg_s, _NIGHT_QUANTILE) if len(flow_kg_s) else 0.0
@@ -160,8 +160,8 @@ class Customers(BoundaryFlow):
         return np.asarray((time_s + offset_s[hour]) / DAY_S)
 
 
-def _district_members(network: Network, billed_kg_s: Floats, count: int) -> Bools:
-    """Flag the nodes [district, node] that are nearest to each district's centre.
+def _group_members(network: Network, billed_kg_s: Floats, count: int) -> Bools:
+    """Flag the nodes [group, node] that are nearest to each group's centre.
 
     Each new centre is the node whose draw, times its distance from the other centres, is largest.
     """

@@ -31,7 +31,7 @@ from leakflow.tasks.model.boundary.flow import (
     SensorScales,
 )
 from leakflow.tasks.model.error_states import Memory
-from leakflow.tasks.model.packing import MEDIAN_PER_SD
+from leakflow.tasks.model.packing import MEDIAN_PER_SD, shared_edges
 from leakflow.tasks.model.sensors import SensorRow, Sensors
 
 # These three values are engineering judgement.
@@ -54,7 +54,7 @@ class Tank(BoundaryFlow):
 
     is_metered = False
     is_storage = True
-    resolving_blocks = 9
+    resolving_blocks = 9  # engineering judgement: a mean of nine has a ninth of the edges' error
 
     @classmethod
     def sensor_rows(cls, site: Site) -> Iterator[SensorRow]:
@@ -86,10 +86,9 @@ class Tank(BoundaryFlow):
         # Each is the mean of an eighth of the readings, so extrapolate it to the block's edge.
         averaged = np.maximum(1, count // 8)
         beyond_kg = (last_kg - first_kg) * 0.5 * averaged / np.maximum(count - averaged, 1)
-        first_kg, last_kg = first_kg - beyond_kg, last_kg + beyond_kg
-        between_kg = 0.5 * (last_kg[:-1] + first_kg[1:])
-        is_shared = blocks.touches_next & np.isfinite(between_kg)
-        first_kg[1:][is_shared] = last_kg[:-1][is_shared] = between_kg[is_shared]
+        first_kg, last_kg, is_shared = shared_edges(
+            first_kg - beyond_kg, last_kg + beyond_kg, blocks.touches_next
+        )
         shares_both = np.append(False, is_shared) & np.append(is_shared, False)
         taken_kg = np.where(shares_both | (count > 1), last_kg - first_kg, np.nan)
         # Where readings are missing, in this block or beside it, an edge's time is uncertain.

@@ -47,7 +47,7 @@ class GasContents(ContentsPhysics):
         # R C / pi^2, for the resistance R and the capacity C of the whole line.
         stores_kg_pa = float(network.volume_m3 @ network.wave_speed_m_s**-2)
         resists_pa_s_kg = 2 * float(np.ptp(usual_pa)) / profile.throughput_kg_s
-        travel_s = float((network.length_m / network.wave_speed_m_s).sum())
+        travel_s = float(network.travel_s.sum())
         return replace(
             uncalibrated(model, profile, gas_priors(model, series.duration_s.sum())),
             memory_s=max(stores_kg_pa * resists_pa_s_kg / np.pi**2, 2 * travel_s),

@@ -48,6 +48,7 @@ PROBE_SD_K = 0.2  # about the accuracy of a platinum thermometer
 # Gaps, and the flush before a fresh start, are crossed in steps of one block. Longer steps would
 # leave another profile of temperature, whose settling looks like packing. This bounds the cost.
 _GAP_STEPS = 2000
+_MOST_GUESSED = 0.1  # a thermometer is not compared with fluid that is more of a guess than this
 _FIRST_TRANSITS = 2.0  # a fresh start first flushes the pipes this many times
 
 
@@ -170,7 +171,7 @@ def follow_heat(
     cells, nodes_passed = 0.5 * (earlier + carried.cells[rows]), carried.nodes[rows]
     above_k = cells[:, :, TEMPERATURE] - carried.ground_k[rows, None]
     surprise_k = sensed_k[rows] - nodes_passed[:, :, TEMPERATURE]
-    surprise_k[nodes_passed[:, :, UNKNOWN_TEMPERATURE] > 0.1] = np.nan
+    surprise_k[nodes_passed[:, :, UNKNOWN_TEMPERATURE] > _MOST_GUESSED] = np.nan
     return Heat(cells, nodes_passed, cooling_per_s[cut.parent], above_k, surprise_k, carried.state)
 
 

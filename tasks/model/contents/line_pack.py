@@ -47,6 +47,12 @@ _ERROR_MEMORIES = 2.0  # the model's error outlasts a swing by this many memorie
 THERMOMETER_SD_K = 1.5
 # A shorter baseline cannot tell a daily cycle from a single swing, so the cycle is held at zero.
 _REPEATS_AFTER_S = 1.5 * DAY_S
+# A pulse in the modelled packing is false if it exceeds both a multiple of the median pulse (5.4
+# standard deviations of normal noise) and a multiple of the pulse that the meters show. The model's
+# error is then a multiple of the pulse.
+_FALSE_MEDIANS, _FALSE_METERED, _FALSE_ERROR = 8, 4, 3
+_MOST_HEATING = 0.5  # a bound on `GasLaw.heating`, at 2.5 prior standard deviations
+_LOWEST_PA = 0.5 * STANDARD_ATMOSPHERE_PA  # absolute; it keeps the modelled density positive
 
 
 def gas_priors(model: PipelineModel, baseline_s: float) -> Priors:
@@ -83,7 +89,7 @@ def gas_law(model: PipelineModel, contents: ContentsModel) -> GasLaw:
     law = natural_gas(model, contents.usual_pa, contents.usual_k, realness)
     return law._replace(
         gas_constant_j_kg_k=law.gas_constant_j_kg_k * np.exp(2 * contents["sound_speed"]),
-        heating=min(contents["heating"], 0.5),
+        heating=min(contents["heating"], _MOST_HEATING),
         heating_lasts_s=3600.0 * np.exp(contents["heating_time"]),
     )
 
@@ -105,12 +111,8 @@ def driving_gauges(series: BlockSeries, model: PipelineModel) -> tuple[Ints, Boo
 
 def follow_gas(passage: Passage) -> Effects:
     """Follow the line pack through blocks in which the driving gauges all read."""
-    series, model, contents, values = (
-        passage.series,
-        passage.model,
-        passage.contents,
-        passage.values,
-    )
+    series, model = passage.series, passage.model
+    contents, values = passage.contents, passage.values
     law, cells, fluid = gas_law(model, contents), passage.true_cells, model.fluid
     usual_kg_m3 = law.density_kg_m3(contents.usual_pa, contents.usual_k)
     own, metered_m3_s = slice(model.network.node_count), model.draws_m3_s(values)
@@ -120,11 +122,12 @@ def follow_gas(passage: Passage) -> Effects:
     draws_kg_s = leaks_kg_s.copy()
     draws_kg_s[:, own] += model.density_kg_m3 * metered_m3_s
     rough_m3_s = passage.steady(metered_m3_s)[0] * model.density_kg_m3 / usual_kg_m3
-    none = np.ones((len(series), model.network.node_count))
-    heat = follow_heat(passage, rough_m3_s, none, GAS_J_KG_K * usual_kg_m3, THERMOMETER_SD_K)
+    unused = np.ones((len(series), model.network.node_count))  # a gas has no batches to follow
+    heat = follow_heat(passage, rough_m3_s, unused, GAS_J_KG_K * usual_kg_m3, THERMOMETER_SD_K)
     volume_m3 = cells.at_nodes(cells.volume_m3)
     kelvin = cells.node_means(heat.cells[:, :, TEMPERATURE])
 
+    # Run the transient model, with the pressures at the driving gauges held to their readings.
     gauges, _ = driving_gauges(series, model)
     held, size = model.sensors.node[gauges], cells.node_count
     held_pa = fluid.gauge_pa(values[:, gauges]) + STANDARD_ATMOSPHERE_PA
@@ -142,7 +145,7 @@ def follow_gas(passage: Passage) -> Effects:
             law,
             time_s,
             held,
-            course[:, 2 * size :].clip(0.5 * STANDARD_ATMOSPHERE_PA),
+            course[:, 2 * size :].clip(_LOWEST_PA),
             course[:, :size],
             course[:, size : 2 * size],
             None if restarts[rows[0]] else state,
@@ -165,13 +168,15 @@ def follow_gas(passage: Passage) -> Effects:
     correction, error = np.zeros((2, *values.shape))
     correction[:, model.gauges] = offsets_pa - offsets_pa.mean(axis=1, keepdims=True)
 
+    # The model's errors: from restarts, gaps and false pulses, which decay; from temperatures that
+    # were guessed; and from the part of the packing that the model misses.
     flow = passage.profile.throughput_kg_s
     upset = np.where(
         restarts,
         _RESTART_ERROR + np.abs(unmetered_kg_s) / flow,
         _GAP_ERROR * np.minimum(gap_s / contents.memory_s, 1.0),
     )
-    upset = np.maximum(upset, _unechoed(packing_kg_s / flow, unmetered_kg_s / flow))
+    upset = np.maximum(upset, _false_pulses(packing_kg_s / flow, unmetered_kg_s / flow))
     error_share, left = np.empty(len(series)), before.error_share if before else 0.0
     for row, decay in enumerate(np.exp(-series.duration_s / contents.memory_s).tolist()):
         error_share[row] = left = max(left * decay, upset[row])
@@ -243,11 +248,11 @@ def _unrest_kg_s(stored_kg_s: Floats, series: BlockSeries, contents: ContentsMod
     return np.asarray(np.sqrt(np.maximum(size_kg_s**2, lately)))
 
 
-def _unechoed(modelled: Floats, metered: Floats) -> Floats:
+def _false_pulses(modelled: Floats, metered: Floats) -> Floats:
     """Return the error of pulses in the modelled packing that no meter shows.
 
     A gauge that jumps causes such a pulse. All values are shares of the flow.
     """
-    pulse, echo = np.abs(bend(modelled)), maximum_filter1d(np.abs(bend(metered)), 3)
-    least = 8 * float(np.median(pulse))
-    return np.where(pulse > np.maximum(least, 4 * echo), 3 * pulse, 0.0)
+    pulse, shown = np.abs(bend(modelled)), maximum_filter1d(np.abs(bend(metered)), 3)
+    least = _FALSE_MEDIANS * float(np.median(pulse))
+    return np.where(pulse > np.maximum(least, _FALSE_METERED * shown), _FALSE_ERROR * pulse, 0.0)

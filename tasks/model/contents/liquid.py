@@ -38,6 +38,7 @@ from leakflow.tasks.model.contents.heat import (
 )
 from leakflow.tasks.model.contents.passage import ContentsModel, ContentsState, Effects, Passage
 from leakflow.tasks.model.noise import Profile
+from leakflow.tasks.model.parameters import ROUGHEST_SHARE
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.sensors import fluid_of
 
@@ -52,6 +53,10 @@ _LEAST_DENSITY_SPAN = 0.02  # even one product varies from batch to batch
 _INTERFACE_BLOCKS = 7  # the blocks within which an unseen interface may pass a mass meter
 _MISSED_SHARE = 0.025  # the model's error in the head loss, in spans
 _UNSEEN_SPANS = 0.4  # between an even mixture of products (0.29) and just the two extremes (0.5)
+_PROBED_INTERFACE = 0.2  # the share of an interface's error that remains beside a densitometer
+# Bounds that keep a bad block from upsetting the model: on the factor that matches the outflows to
+# the inflows, and on a leak's true pressure divided by the steady model's.
+_OUTFLOW_SCALES, _PRESSURE_SHARES = (0.7, 1.4), (0.25, 4)
 
 
 def drawn_liquid(site: Site) -> LiquidLaw:
@@ -99,18 +104,16 @@ def liquid_law(site: Site, contents: ContentsModel) -> LiquidLaw:
 def follow_liquid(passage: Passage) -> Effects:
     """Follow the temperature and the batches through the blocks."""
     model, values, cells = passage.model, passage.values, passage.true_cells
-    law, meters, density = (
-        liquid_law(model.site, passage.contents),
-        model.meters,
-        model.density_kg_m3,
-    )
+    law = liquid_law(model.site, passage.contents)
+    meters, density = model.meters, model.density_kg_m3
     roughness_m = np.exp(passage.contents["roughness"]) * cells.roughness_m
-    cells = replace(cells, roughness_m=np.minimum(roughness_m, 0.2 * cells.diameter_m))
+    cells = replace(cells, roughness_m=np.minimum(roughness_m, ROUGHEST_SHARE * cells.diameter_m))
     inlet_k, entering = inlet_temperatures_k(passage), _entering_densities(passage, law)
     flow_m3_s = passage.steady(_carrying_draws_m3_s(passage, law, inlet_k, entering))[0]
     heat = follow_heat(passage, flow_m3_s, entering, heat_capacity_j_m3_k(law))
     kelvin, standard = heat.cells[:, :, TEMPERATURE], heat.cells[:, :, STANDARD_DENSITY]
 
+    # Correct the meters to volumes at line conditions. A probe's reading overrules the model.
     passed = heat.nodes[:, :, TEMPERATURE].copy(), heat.nodes[:, :, STANDARD_DENSITY].copy()
     for quantity, modelled, read in zip(
         ("temperature", "density"), passed, (inlet_k, entering), strict=True
@@ -123,10 +126,10 @@ def follow_liquid(passage: Passage) -> Effects:
     share = passage.profile.level[meters] / passage.profile.level[meters].sum()
     shrinkage_kg_s = density * law.shrinkage_m3_s(cells, kelvin, standard, heat.cooling_k_s)
     correction[:, meters] -= np.outer(shrinkage_kg_s, share * model.boundary.inward)
-    line_density, draws_m3_s = (
-        standard / law.swelling(kelvin, standard),
-        model.draws_m3_s(values + correction),
-    )
+
+    # Correct the heads for the true friction and weight.
+    line_density = standard / law.swelling(kelvin, standard)
+    draws_m3_s = model.draws_m3_s(values + correction)
     flow_m3_s = passage.steady(draws_m3_s)[0]
     steady_pa = model.pa_per_m * passage.cells.head_losses(flow_m3_s)[0]
     weight_pa = GRAVITY_M_S2 * (line_density - density) * cells.rise_m
@@ -149,6 +152,7 @@ def follow_liquid(passage: Passage) -> Effects:
         density_share = np.average(faster * leaking_kg_m3 / density, axis=1, weights=weights)
     correction[:, model.heads] = -offsets_pa[:, model.sensors.node[model.heads]]
 
+    # Estimate the errors of these corrections.
     known = law.standard_density_kg_m3
     missed_pa = _MISSED_SHARE * np.ptp(known) / known.mean() * passage.profile.head_loss_pa
     unknown_pa = _unknown_pa(passage, law, heat, friction_pa)
@@ -182,7 +186,7 @@ def _carrying_draws_m3_s(
         return draws
     due = -draws.clip(max=0).sum(axis=1) - passage.leak_m3_s.sum(axis=1)
     scale = due / np.maximum(draws.clip(0).sum(axis=1), 1e-12)
-    return np.where(draws > 0, draws * scale.clip(0.7, 1.4)[:, None], draws)
+    return np.where(draws > 0, draws * scale.clip(*_OUTFLOW_SCALES)[:, None], draws)
 
 
 def _offsets_pa(passage: Passage, falls_pa: Floats) -> Floats:
@@ -199,7 +203,7 @@ def _pressure_shares(passage: Passage, draws_m3_s: Floats, offsets_pa: Floats) -
     level_m = model.heads_m(passage.values) - head_m[:, model.sensors.node[model.heads]]
     leak_m = head_m[:, model.network.node_count :] + level_m.mean(axis=1, keepdims=True)
     steady_pa = model.pa_per_m * np.maximum(leak_m - passage.cells.elevation_m @ at_leaks, 1.0)
-    return np.asarray((1 + offsets_pa @ at_leaks / steady_pa).clip(0.25, 4))
+    return np.asarray((1 + offsets_pa @ at_leaks / steady_pa).clip(*_PRESSURE_SHARES))
 
 
 def _entering_densities(passage: Passage, law: LiquidLaw) -> Floats:
@@ -207,7 +211,7 @@ def _entering_densities(passage: Passage, law: LiquidLaw) -> Floats:
     inlet_k = inlet_temperatures_k(passage)
     standard = np.full(inlet_k.shape, passage.model.density_kg_m3)
     nodes, probes = probed(passage, "density")
-    for _ in range(3):
+    for _ in range(3):  # the swelling depends weakly on the standard density that is sought
         swelling = law.swelling(inlet_k[:, nodes], standard[:, nodes])
         standard[:, nodes] = passage.values[:, probes] * swelling
     return standard
@@ -227,7 +231,7 @@ def _interface_error(passage: Passage, heat: Heat, to_volume: Floats) -> Floats:
     sensors = passage.model.sensors
     span = maximum_filter1d(to_volume, _INTERFACE_BLOCKS, axis=0)
     span -= minimum_filter1d(to_volume, _INTERFACE_BLOCKS, axis=0)
-    span[:, np.isin(sensors.node, probed(passage, "density")[0])] *= 0.2
+    span[:, np.isin(sensors.node, probed(passage, "density")[0])] *= _PROBED_INTERFACE
     unknown = heat.nodes[:, sensors.node, UNKNOWN_DENSITY] * _density_span(passage.model)
     return np.where(np.array(sensors.dimension) == "mass_flow", span + unknown, 0.0)
 

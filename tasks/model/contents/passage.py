@@ -124,6 +124,5 @@ class Passage:
             device_loss_m=model.device_losses_m(self.values),
         )
         lost_m3_s = leak_m3_s @ cells.shares_beyond(self.places)
-        return np.nan_to_num(state.flow_m3_s)[:, cells.parent] - lost_m3_s, np.nan_to_num(
-            state.head_m
-        )
+        flow_m3_s = np.nan_to_num(state.flow_m3_s)[:, cells.parent] - lost_m3_s
+        return flow_m3_s, np.nan_to_num(state.head_m)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from leakflow.schemas.site import Site
-from leakflow.tasks.inference.posterior import Likelihood, place, product, same_place_ratio
+from leakflow.tasks.inference.posterior import Likelihood, blurred, place, product, same_place_ratio
 from leakflow.tasks.inference.pressure_state import PipeFit
 from leakflow.tasks.inference.run_likelihood import drawn_likelihood, joined_at_nodes
 from leakflow.tasks.model.pipeline import build_model
@@ -86,3 +86,16 @@ def test_the_odds_of_one_place_are_the_length_times_the_density_of_the_differenc
     density = np.exp(-0.5 * 500**2 / 5e4) / np.sqrt(2 * np.pi * 5e4)
     ratio = same_place_ratio(on_first_pipe(2000, 100), on_first_pipe(2500, 200))
     assert ratio == pytest.approx(6000 * density)
+
+
+def test_a_twin_pipe_does_not_lengthen_the_way_to_the_pipes_beyond_it():
+    table, ends = line_table(), {"P1": ("IN", "A"), "P2": ("A", "B"), "twin": ("A", "B")}
+    ends["P3"] = "B", "OUT"
+    table["nodes"] = {node: {"elevation_m": 0.0} for node in ("IN", "A", "B", "OUT")}
+    drawn = table["pipes"]["P1"] | {"length_m": 100}
+    table["pipes"] = {name: drawn | {"from": a, "to": b} for name, (a, b) in ends.items()}
+    on_p1 = Likelihood.of_rows([("P1", 100, 50, 10, 0)])
+    spread = blurred(on_p1, Site.model_validate(table), sd_m=100)
+    misfit = dict(zip(spread.pipes, spread.misfit, strict=True))
+    # The middles of P2 and P3 are one and two standard deviations from that of P1.
+    assert misfit["P3"] - misfit["P2"] == pytest.approx(2**2 - 1**2)
