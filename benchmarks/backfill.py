@@ -13,9 +13,9 @@ from workloads import bare_scan, chain_table, measure, measure_command, write_ar
 # Each part of the run, and the moment at which it ends. The last ends with the command.
 _PARTS = {
     "Start-up: imports, Prefect's server, listing the files": "ingest began",
-    "Reading, condensing and storing the blocks": "ingest ended",
+    "Reading the first two months": "estimate_baseline began",
     "Calibration": "detect began",
-    "Detection, with training and checkpoints beside it": "detect ended",
+    "Detection; beside it, the other reading and training": "detect ended",
     "Locating, and storing the tables": "publish ended",
     "The report, and shutting down": None,
 }

@@ -12,7 +12,7 @@ import psutil
 
 from leakflow.flows import cli
 
-_STAGES = ("ingest", "detect", "publish")
+_STAGES = ("ingest", "estimate_baseline", "detect", "publish")
 _moments = {}
 
 
@@ -25,7 +25,8 @@ def _note(name):
 def _timed(function, name):
     @wraps(function)
     def timed(*arguments):
-        _note(f"{name} began")
+        if f"{name} began" not in _moments:  # a long backfill runs a stage in several parts
+            _note(f"{name} began")
         result = function(*arguments)
         _note(f"{name} ended")
         return result

@@ -30,11 +30,15 @@ def diagnosis(
     sites, refused = load_each(site_files) if scope.is_nightly else (load_sites(site_files), {})
     run = Run(sites, out, scope, dask, refused)
     for plan in run.plans(request):
-        blocks = allow_failure(run.submit(stages.ingest, plan))
+        first_part, *later_parts = run.parts(plan)
+        blocks = allow_failure(run.submit(stages.ingest, plan, first_part))
         baseline = run.submit(stages.estimate_baseline, blocks)
-        training_set = run.submit(stages.simulate_training_set, blocks, baseline)
-        classifier = run.submit(stages.train_knn, plan, baseline, training_set, run.has_spare_core)
         detection = run.submit(stages.detect, blocks, baseline)
+        for part in later_parts:  # only a long backfill has any
+            blocks = allow_failure(run.submit(stages.ingest, plan, part, blocks, baseline))
+            detection = run.submit(stages.detect, blocks, baseline, detection)
+        training_set = run.submit(stages.simulate_training_set, blocks, baseline)
+        classifier = run.submit(stages.train_knn, plan, baseline, training_set)
         location = run.submit(stages.locate, baseline, classifier, detection)
         association = run.submit(stages.associate, detection, location)
         run.submit(stages.publish, baseline, classifier, detection, location, association)

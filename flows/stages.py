@@ -4,10 +4,8 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 from dataclasses import replace
 from datetime import date
-from functools import partial
 from typing import Any
 
 import polars as pl
@@ -18,7 +16,7 @@ from leakflow.flows.runtime.outcome import SiteOutcome
 from leakflow.flows.runtime.reading import store_blocks
 from leakflow.flows.runtime.reporting import write_report
 from leakflow.flows.runtime.run import PartlyFailed, stage
-from leakflow.flows.runtime.workers import WORKERS, elsewhere, worker_processes
+from leakflow.flows.runtime.workers import WORKERS, aside, elsewhere, import_aside
 from leakflow.schemas.errors import ArchiveError, BaselineError
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.stages import Association, Baseline, Classifier, Detection, Location
@@ -40,20 +38,35 @@ from leakflow.tasks.publishing.stage import with_failed_days
 from leakflow.tasks.wording.notes import word_notes
 from leakflow.tasks.wording.results import summarise, summarise_dropped
 
-# Detection of this many days takes as long as a new process needs to start and train: about 4 s.
-_DAYS_TO_TRAIN_APART = 200
 _days_in_memory = threading.Semaphore(WORKERS)  # of all sites together
+_is_detecting = threading.Event()
 
 
 @stage
-def ingest(plan: SitePlan) -> StoredBlocks:
-    """Read the days that are new or changed. One that cannot be read keeps any blocks it had."""
-    progress.expect("Reading days", len(days := plan.days_to_ingest))
+def ingest(
+    plan: SitePlan,
+    last_day: date = date.max,
+    earlier: StoredBlocks | None = None,
+    _baseline: StoredFrames[Baseline] | None = None,
+) -> StoredBlocks:
+    """Read the days that are new or changed. One that cannot be read keeps any blocks it had.
+
+    A later part of a run (see `Run.parts`) adds to the `earlier` blocks. It is given the baseline
+    only to wait for it: a baseline that fails is published, which removes unlisted files.
+    """
+    progress.expect("Reading days", 0 if earlier else len(plan.days_to_ingest))
+    fresh, needed = earlier.fresh if earlier else {}, {*plan.baseline_days}
+    days = [d for d in plan.days_to_ingest if (d <= last_day or d in needed) and d not in fresh]
+    as_usual, beside_detection = elsewhere(store_blocks), aside(store_blocks)
+
+    def read(day: date) -> manifest.CondensedDay:
+        return _ingest_day(plan, beside_detection if _is_detecting.is_set() else as_usual, day)
+
     with ThreadPoolExecutor(WORKERS) as pool:
-        done = pool.map(partial(_ingest_day, plan, elsewhere(store_blocks)), days)
-        blocks = StoredBlocks(plan, dict(zip(days, done, strict=True)))
-    if blocks.errors:
-        raise PartlyFailed(blocks.errors, blocks)
+        done = dict(zip(days, pool.map(read, days), strict=True))
+    blocks = StoredBlocks(plan, fresh | done, last_day)
+    if errors := [error for error in blocks.errors if not earlier or error not in earlier.errors]:
+        raise PartlyFailed(errors, blocks)
     return blocks
 
 
@@ -105,26 +118,21 @@ def simulate_training_set(blocks: StoredBlocks, baseline: StoredFrames[Baseline]
 
 @stage
 def train_knn(
-    plan: SitePlan,
-    baseline: StoredFrames[Baseline],
-    training_set: pl.DataFrame,
-    has_spare_core: bool = False,
+    plan: SitePlan, baseline: StoredFrames[Baseline], training_set: pl.DataFrame
 ) -> StoredFrames[Classifier]:
-    """Train the classifier, unless the stored one is current.
-
-    Beside a long detection, this gets a process of its own. A thread would hold detection up.
-    """
+    """Train the classifier, unless the stored one is current."""
     if current := recall(plan, Classifier, *baseline.stored.inputs):
         return current
-    is_apart = has_spare_core and len(plan.days) >= _DAYS_TO_TRAIN_APART
-    with worker_processes(1) if is_apart else nullcontext():
-        classifier = elsewhere(chain.train_knn)(plan.site, baseline.frames, training_set)
+    classifier = aside(chain.train_knn)(plan.site, baseline.frames, training_set)
+    import_aside("leakflow.tasks.reporting.site_page")
     return remember(plan, classifier, *baseline.stored.inputs)
 
 
 @stage
-def detect(blocks: StoredBlocks, baseline: StoredFrames[Baseline]) -> StoredDetection:
-    """Go over the days from the first that changed."""
+def detect(
+    blocks: StoredBlocks, baseline: StoredFrames[Baseline], earlier: StoredDetection | None = None
+) -> StoredDetection:
+    """Go over the days from the first that changed, or on from an `earlier` part of this run."""
 
     def over(
         frame: pl.DataFrame, found: Sequence[Resolution], days: Sequence[date], state: pl.DataFrame
@@ -136,9 +144,13 @@ def detect(blocks: StoredBlocks, baseline: StoredFrames[Baseline]) -> StoredDete
         progress.advance("Diagnosing days", len(days))
         return detection
 
-    detection = StoredDetection(blocks)
-    progress.expect("Diagnosing days", detection.days_left)
-    detection.complete(over)
+    detection = earlier or StoredDetection(blocks)
+    progress.expect("Diagnosing days", 0 if earlier else detection.days_left)
+    _is_detecting.set()
+    try:
+        detection.advance(blocks, over)
+    finally:
+        _is_detecting.clear()
     return detection
 
 
@@ -198,7 +210,7 @@ def publish(
     register = plan.store.put_frame(association.register)
     listed = replace(listed, register=register, balances=plan.store.put_frame(whole.balances))
     manifest.publish(plan.store, replace(listed, assessed=detection.by_day))
-    summary = summarise(tables, plan.site) + summarise_dropped(tables["dropped"], blocks.fresh)
+    summary = summarise(tables, plan.site) + summarise_dropped(tables["dropped"], [*blocks.fresh])
     lately = sum((Counter(blocks.by_day[day].dropped) for day in blocks.fresh), Counter[str]())
     warnings = [f"Warning: {text}" for text in plan.archive.warnings(lately, blocks.fresh)]
     # An archive that stores only changes holds a silent sensor's last value, which looks frozen.

@@ -4,9 +4,9 @@ Stored files are named by their content, and count for nothing until a manifest 
 These are not dataclasses, which Prefect would search for futures whenever a task is given one.
 """
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from datetime import date, datetime
 from itertools import pairwise
@@ -68,10 +68,15 @@ def remember(plan: SitePlan, frames: Frames, *inputs: str) -> StoredFrames[Frame
 
 
 class StoredBlocks:
-    """Every day's blocks, once those in `fresh` have been ingested."""
+    """Every day's blocks, once those in `fresh` have been ingested.
 
-    def __init__(self, plan: SitePlan, fresh: Mapping[date, CondensedDay]) -> None:
-        self.plan, self.fresh = plan, [*fresh]
+    The days after `last_day` are still to be read, by a later part of the run.
+    """
+
+    def __init__(
+        self, plan: SitePlan, fresh: Mapping[date, CondensedDay], last_day: date = date.max
+    ) -> None:
+        self.plan, self.fresh, self.last_day = plan, dict(sorted(fresh.items())), last_day
         self.by_day = dict(sorted({**plan.before.condensed, **fresh}.items()))
         self.unread = {day: done.error for day, done in self.by_day.items() if done.error}
         # A file that has left the archive takes its error with it.
@@ -157,32 +162,53 @@ class StoredDetection:
         self.days_changed = len(self.lineages) - len(unchanged)
         while unchanged and not store.has(unchanged[-1].state or ""):
             unchanged.pop()
-        self._checkpoint = unchanged[-1].state if unchanged else None
+        self._state = store.get_frame(unchanged[-1].state or "") if unchanged else None
         self.days_left = len(self.lineages) - len(unchanged)
         self.by_day = dict(zip(self.lineages, unchanged, strict=False))
         last_kept = next(reversed(self.by_day), date.min)
         self._balances = [part.filter(part["day"] <= last_kept) for part in self._balances]
+        self._kept = {*plan.days[-_LATEST_CHECKPOINTS:], *(d for d in plan.days if d.day == 1)}
+        for day, done in self.by_day.items():
+            if done.state and day not in self._kept:
+                self.by_day[day] = structs.replace(done, state=None)
+        self._storing: Future[None] | None = None
 
-    def complete(self, detect: Callable[..., Detection]) -> None:
-        """Run `detect(blocks, resolutions, days, snapshots)` from checkpoint to checkpoint."""
-        days, resumed = [*self.lineages], len(self.by_day)
-        kept = {*days[-_LATEST_CHECKPOINTS:], *(day for day in days if day.day == 1)}
-        for day in [day for day, done in self.by_day.items() if done.state and day not in kept]:
-            self.by_day[day] = structs.replace(self.by_day[day], state=None)
-        state = self.blocks.plan.store.get_frame(self._checkpoint) if self._checkpoint else None
-        ends = [number + 1 for number in range(resumed, len(days)) if days[number] in kept]
-        batches = [days[a:b] for a, b in pairwise([resumed, *(ends or [resumed])])]
+    def advance(self, blocks: StoredBlocks, detect: Callable[..., Detection]) -> None:
+        """Go on to the blocks' last day, from checkpoint to checkpoint.
+
+        `detect` is called with a batch's blocks, the resolutions, its days, and the snapshots.
+        """
+        if blocks is not self.blocks:
+            self.blocks = blocks
+            self.lineages = self._lineages()
+        days = [*self.lineages]
+        readable = range(len(days) - self.days_left, bisect_right(days, blocks.last_day))
+        ends = [number + 1 for number in readable if days[number] in self._kept]
+        batches = [days[a:b] for a, b in pairwise([readable.start, *(ends or [readable.start])])]
         # While one batch is judged, the one before is stored and the one after is read.
-        with ThreadPoolExecutor(1) as aside:
-            coming, storing = aside.submit(self.blocks.of, batches[0]), None
+        aside = ThreadPoolExecutor(1)
+        try:
+            coming = aside.submit(blocks.of, batches[0])
             for batch, following in zip(batches, [*batches[1:], []], strict=True):
-                blocks, coming = coming.result(), aside.submit(self.blocks.of, following)
-                self.last = detect(blocks, self.resolutions, batch, state)
-                if storing:
-                    storing.result()
-                state, storing = self.last.snapshots, aside.submit(self._keep, self.last)
-            if storing:
-                storing.result()
+                frame, coming = coming.result(), aside.submit(blocks.of, following)
+                self.last = detect(frame, self.resolutions, batch, self._state)
+                self._wait_for_storing()
+                self._state, self._storing = (
+                    self.last.snapshots,
+                    aside.submit(self._keep, self.last),
+                )
+                self.days_left -= len(batch)
+        except BaseException:
+            aside.shutdown()
+            raise
+        aside.shutdown(wait=False)
+        if blocks.last_day == date.max:  # otherwise the next part begins meanwhile
+            self._wait_for_storing()
+
+    def _wait_for_storing(self) -> None:
+        storing, self._storing = self._storing, None
+        if storing:
+            storing.result()
 
     def _lineages(self) -> dict[date, str]:
         """Return what each day rests on, besides the days before it."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
-from datetime import UTC
+from datetime import UTC, date
 from functools import wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -30,13 +30,16 @@ from leakflow.flows.runtime.cluster import absolute_store, on_cluster
 from leakflow.flows.runtime.environment import print_any_text
 from leakflow.flows.runtime.outcome import RunFailed, SiteOutcome, as_markdown, print_outcomes
 from leakflow.flows.runtime.prefect_internals import for_dask
-from leakflow.flows.runtime.workers import WORKERS, worker_processes
+from leakflow.flows.runtime.workers import WORKERS, import_aside, spare_process, worker_processes
 from leakflow.schemas.errors import LeakflowError
 from leakflow.schemas.site import Site
 from leakflow.storage.plan import Request, SitePlan, plan_run
 from leakflow.storage.store import SiteStore, Store
 
 _WORTH_PROCESSES = 16  # site-days, or their like, that pay for starting them
+# A spare process needs about 4 s to start and to train, as detection does for this many days. It
+# saves little unless reading takes some seconds too, which needs about this many rows.
+_DAYS_WORTH_PARTS, _ROWS_WORTH_PARTS = 200, 10_000_000
 _SITES_ON_CLUSTER = 32  # at once; each holds a lock and its manifest
 _BAR = "Sites"
 
@@ -103,8 +106,6 @@ class Run:
         self.store, self._current = Store.at(out), Path()
         self._running, self._outcomes = dict[Path, _Running](), dict[Path, SiteOutcome]()
         self._processes: ExitStack | None = None
-        # One site's detection goes over its days in order, and so keeps only one core busy.
-        self.has_spare_core = WORKERS > 1 and len(sites) == 1 and not dask
 
     def locked_sites(self) -> Iterator[tuple[Path, Site, SiteStore]]:
         """Yield each site for `submit`, a few at a time, and wait for all their tasks."""
@@ -157,6 +158,24 @@ class Run:
         if site_days >= _WORTH_PROCESSES and WORKERS > 1 and not (self.dask or self._processes):
             self._processes = ExitStack()
             self._processes.enter_context(worker_processes())
+
+    def parts(self, plan: SitePlan) -> list[date]:
+        """Return the last day of each part in which a site is to be read and detected.
+
+        Detection goes over the days in order, and so keeps only one core busy. In the first, long
+        backfill of a lone site, a spare process reads each part while the one before is detected.
+        """
+        if WORKERS == 1 or self.dask or len(self.sites) > 1 or plan.before.assessed:
+            return [date.max]
+        files = {file.path: file for day in plan.days_to_ingest for file in plan.files[day]}
+        rows = sum(file.row_count for file in files.values())
+        if len(plan.days) < _DAYS_WORTH_PARTS or rows < _ROWS_WORTH_PARTS:
+            return [date.max]
+        self._processes = ExitStack()
+        self._processes.enter_context(spare_process())
+        import_aside("leakflow.flows.runtime.reading")
+        # Detection makes a checkpoint on the first day of each month in any case.
+        return [*[day for day in plan.days if day.day == 1][2::2], date.max]
 
     def _end_processes(self) -> None:
         if self._processes:

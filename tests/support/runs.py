@@ -1,6 +1,7 @@
 """Run the real flow's body on a site's folder, without Prefect's engine, alerts or the report."""
 
 from concurrent.futures import Future
+from datetime import date
 from types import FunctionType
 
 from leakflow.flows.monitoring import diagnosis
@@ -21,7 +22,9 @@ class InlineRun(Run):
 
     def __init__(self, sites, out, *_):
         super().__init__(sites, out)
-        self.has_spare_core = False
+
+    def parts(self, plan):
+        return [date.max]
 
     def submit(self, task, *arguments, label=""):
         def resolved(value):
