@@ -8,6 +8,8 @@ from scipy.optimize import linear_sum_assignment
 TOLERANCE = timedelta(hours=12)  # on a leak's onset and end
 _FAULT_TOLERANCE = timedelta(hours=6)
 _RATE_FACTOR = 3  # a row whose rate is further from the truth than this is not that leak
+_OUTAGES = ("frozen", "zero", "missing", "interpolated")
+_INLET_CLOCK = "clock", "clock", "F_IN"
 _LARGEST_SUPPLY = 3  # times the mean flow, which no pump in these lives delivers
 
 
@@ -54,18 +56,37 @@ def _mismatch(life, leak, row):
     """Return how unlike a published row is to a true leak; infinite if it cannot be that leak."""
     onset, true_onset = row["onset"] or row["detected_at"], life.at(leak.start_h)
     ratio = row["rate_kg_s"] / leak.rate_kg_s
-    is_in_time = true_onset - TOLERANCE <= onset <= life.at(leak.end_h or life.scenario.duration_h)
+    last = life.at(leak.end_h or life.scenario.duration_h)
+    is_in_time = _unseen(life, leak.start_h)[0] - TOLERANCE <= onset <= last
     if not (is_in_time and 1 / _RATE_FACTOR <= ratio <= _RATE_FACTOR):
         return np.inf
     return abs(onset - true_onset) / TOLERANCE + abs(np.log(ratio))
 
 
+def _unseen(life, at_h):
+    """Return the outage of the mass balance around a moment. No reading can date a change in it."""
+    sensors, first_h, last_h = life.site.sensors, at_h, at_h
+    outages_h = [
+        (fault.start_h, fault.end_h or life.scenario.duration_h)
+        for fault in life.scenario.faults
+        if fault.kind in _OUTAGES and sensors[fault.sensor].measures != "pressure"
+    ]
+    for start_h, end_h in outages_h * len(outages_h):  # outages may overlap in any order
+        if start_h <= last_h and first_h <= end_h:
+            first_h, last_h = min(first_h, start_h), max(last_h, end_h)
+    return life.at(first_h), life.at(last_h)
+
+
 def _score_found_leak(life, leak, row, tables):
     """Return how well a row gives a leak's times and, if the row has one, its place."""
     end, true_end = row["ended_at"], life.at(leak.end_h)
+    end_right = end == true_end
+    if end and true_end:
+        earliest, latest = _unseen(life, leak.end_h)
+        end_right = earliest - TOLERANCE <= end <= latest + TOLERANCE
     score = {
         "delay_min": (row["detected_at"] - life.at(leak.start_h)) / timedelta(minutes=1),
-        "end_right": abs(end - true_end) <= TOLERANCE if end and true_end else end == true_end,
+        "end_right": end_right,
     }
     if row["pipe"] is None:
         return score
@@ -86,12 +107,16 @@ def false_faults(life, tables):
     """Return the rows of `sensor_faults` that blame only sensors that were sound at the time.
 
     An `unexplained` fault blames no sensor. Compression is no fault, so it excuses no blame.
+    A `clock` row gives an offset from the inlet's clock, so it is also true if that clock slipped.
     """
     last = life.at(life.scenario.duration_h)
 
     def is_true(row):
         return any(
-            fault.sensor in row["suspects"]
+            (
+                fault.sensor in row["suspects"]
+                or (fault.kind, row["kind"], fault.sensor) == _INLET_CLOCK
+            )
             and fault.kind != "compressed"
             and row["start"] < (life.at(fault.end_h) or last) + _FAULT_TOLERANCE
             and life.at(fault.start_h) - _FAULT_TOLERANCE < (row["end"] or last)
