@@ -18,7 +18,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.model import priors
-from leakflow.tasks.model.conventions import FEWEST_BLOCKS
+from leakflow.tasks.model.conventions import CLEAR_SD, FEWEST_BLOCKS
 from leakflow.tasks.model.noise import Profile, mistimed_blocks
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
@@ -34,6 +34,9 @@ _STEP_TOLERANCE = 0.3
 # An offset must remove this share of the mismatch. Otherwise the cause is something else, such as
 # a surge. Engineering judgement.
 _LEAST_EXPLAINED = 0.6
+# A mean mismatch is clearly smaller than another below this share of it. Engineering judgement:
+# over a day of blocks, chance moves such a mean by about a tenth.
+_CLEARLY_SMALLER = 0.8
 # A difference within this many standard deviations of the noise is no mismatch. Noise alone exceeds
 # it in one block of 22. Beyond it, a mismatch costs its chi-square less that of this limit.
 _ALLOWED_SD = 2.0
@@ -43,6 +46,9 @@ _QUIET_BLOCK_COST = 0.3
 # The least noise, as a share of the throughput. Rounded or compressed readings may show no noise at
 # all. Engineering judgement: this is the repeatability of a good flow meter.
 _LEAST_NOISE_SHARE = 1e-3
+# The most noise of the meters, likewise. A wrong clock can disturb so many blocks that it would
+# otherwise be taken for noise. Engineering judgement: a poor flow meter repeats far better.
+_MOST_NOISE_SHARE = 0.03
 # Three quarters of a normal variable's values lie within this many standard deviations.
 _THREE_QUARTERS_SD = 1.15
 # A tank's area is known to within this share. Engineering judgement.
@@ -64,6 +70,7 @@ class _Slip(NamedTuple):
     agreed_s: float
     slipped_s: float
     offset_s: float
+    left_kg_s: float  # the mean mismatch that remains
 
 
 def find_clock_offsets(
@@ -93,19 +100,32 @@ def find_clock_offsets(
     # Each logger may slip once in these blocks, and one more pass finds a clock that was put right.
     for _ in range(len(loggers) + 1):
         aligned = realigned(series, model, found)
-        slips = (
+        slips = [
             s
             for n in loggers
             for s in _slip(series, aligned, model, profile, noise_kg_s, n, since_s)
-        )
-        if (best := max(slips, default=None)) is None:
+        ]
+        if not slips:
             break
-        _, node, agreed_s, since_s, offset_s = best
+        _, node, agreed_s, since_s, offset_s, _ = _likeliest(slips, model)
         own = recorded[model.sensors.node[recorded] == node].tolist()
         found = [replace(i, end_s=min(i.end_s, agreed_s)) if i.sensor in own else i for i in found]
         found += [FaultInterval(s, "clock_unknown", agreed_s, since_s) for s in own]
         found += [FaultInterval(s, "clock", since_s, last_s, offset_s) for s in own if offset_s]
     return found
+
+
+def _likeliest(slips: Sequence[_Slip], model: PipelineModel) -> _Slip:
+    """Return the slip that gains most, unless the inlet's leaves a clearly smaller mismatch.
+
+    Moving the inlet or the main outlet removes the same large mismatches. Only the smaller flows of
+    the other loggers show which of the two has slipped. A tank's noise hides that difference.
+    """
+    best = max(slips)
+    if model.boundary.has_storage:
+        return best
+    better = (s for s in slips if s.left_kg_s < _CLEARLY_SMALLER * best.left_kg_s)
+    return next((s for s in better if s.node == model.inlet), best)
 
 
 @dataclass(frozen=True)
@@ -153,11 +173,14 @@ def _noise_kg_s(series: RawSeries, model: PipelineModel, profile: Profile) -> di
     imbalance[model.is_resting(series.value)] = np.nan
     rounding_kg_s = np.linalg.norm(profile.rounding[model.meters])
     least_kg_s = rounding_kg_s + _LEAST_NOISE_SHARE * profile.throughput_kg_s
+    resolved_s = width * float(series.duration_s[0])
+    most_kg_s = _MOST_NOISE_SHARE * profile.throughput_kg_s
+    most_kg_s += model.boundary.hidden_kg_s(profile, resolved_s, sigmas=CLEAR_SD)
     for span in {max(span, width) for span in _SPANS}:
         steps = np.abs(imbalance[span:] - imbalance[:-span])
         thirds = np.array_split(steps[np.isfinite(steps)], 3)
         calmest = min((_upper_quartile(part) for part in thirds if len(part)), default=0)
-        noise_kg_s[span] = float(max(calmest / _THREE_QUARTERS_SD, least_kg_s))
+        noise_kg_s[span] = float(max(min(calmest / _THREE_QUARTERS_SD, most_kg_s), least_kg_s))
     return noise_kg_s
 
 
@@ -226,7 +249,11 @@ def _slip(
     ]
     trials = moved(offsets_s)
     left = comparison.cost(trials, _calmed(offsets_s / block_s)) * is_open
-    gain = _gains(series, present, left, np.isnan(trials - others), np.abs(offsets_s) / block_s)
+    # A mismatch is out of sight wherever a comparison needs a reading that the offset has lost.
+    reach = comparison.averaged_blocks // 2 + max(_SPANS)
+    is_lost = maximum_filter1d(np.isnan(trials) & np.isfinite(now - others), 2 * reach + 1)
+    is_unknown = np.isnan(trials - others) | is_lost
+    gain = _gains(series, present, left, is_unknown, np.abs(offsets_s) / block_s)
     # A clock that is off is put right far more often than it slips to one given other offset.
     right = np.abs(offsets_s).argmin()
     gain[right] += least_gain - priors.cost_at(priors.EVENT_ENDS_EACH, block_s)
@@ -240,14 +267,15 @@ def _slip(
     reach_s = abs(offset_s) + max(_SPANS) * block_s
     agreed_s = max(float(series.start_s[plateau[0]]) - reach_s, since_s)
     slipped_s = float(series.end_s[plateau[-1]]) + abs(offset_s)
-    if offset_s:
-        finer_s = offset_s + block_s * _FINER
-        # Averaging keeps the mass that a mistimed step displaces, and removes its exact shape.
-        width = max(comparison.averaged_blocks, 2 * FEWEST_BLOCKS - 1)
-        errors = _averaged(moved(finer_s) - comparison.others, width)
-        errors = np.abs(errors[:, width:] - errors[:, :-width])[:, max(plateau[-1] - width, 0) :]
-        offset_s = float(finer_s[errors[:, np.isfinite(errors).all(axis=0)].sum(axis=1).argmin()])
-    yield _Slip(float(gain[best, row]) - least_gain, node, agreed_s, slipped_s, offset_s)
+    finer_s = offset_s + block_s * _FINER * bool(offset_s)
+    # Averaging keeps the mass that a mistimed step displaces, and removes its exact shape.
+    width = max(comparison.averaged_blocks, 2 * FEWEST_BLOCKS - 1)
+    errors = _averaged(moved(finer_s) - comparison.others, width)
+    errors = np.abs(errors[:, width:] - errors[:, :-width])[:, max(plateau[-1] - width, 0) :]
+    errors = errors[:, np.isfinite(errors).all(axis=0)]
+    left_kg_s = errors.mean(axis=1) if errors.size else np.full(len(finer_s), np.inf)
+    finest, gained = left_kg_s.argmin(), float(gain[best, row]) - least_gain
+    yield _Slip(gained, node, agreed_s, slipped_s, float(finer_s[finest]), left_kg_s[finest])
 
 
 def _calmed(offsets: Floats) -> Floats:

@@ -136,6 +136,8 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     in_time = np.array([[0, 1, 0]] * 3)
     is_owed = binary_propagation(may_go_on & (owed > least), in_time, may_go_on)
     is_owed &= ~(np.isnan(value) @ model.parallel_runs)[:, meters]
+    # While a tank's level is missing, the tank may supply what a stopped pump does not.
+    is_owed &= ~np.isnan(value[:, model.boundary.derived]).any(axis=1, keepdims=True)
     # A parallel run that was shut while the balance held is on standby, and has not dropped out.
     for column in np.flatnonzero(is_parallel[meters]):
         for rows in runs(silent[:, meters[column]] | np.isnan(value[:, meters[column]])):

@@ -12,7 +12,7 @@ from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 from leakflow.tasks.screening.bounds import find_bounds, hidden_flow_kg_s
 from leakflow.tasks.screening.clocks import find_clock_offsets
-from leakflow.tasks.screening.dead import find_dead
+from leakflow.tasks.screening.dead import SHORTEST_MISSING_BLOCKS, find_dead
 from leakflow.tasks.screening.filling import find_not_full
 from leakflow.tasks.screening.intervals import FaultInterval, merge_intervals
 from leakflow.tasks.screening.probes import find_implausible
@@ -33,17 +33,20 @@ def find_fault_intervals(
     series: RawSeries, model: PipelineModel, profile: Profile, known: Sequence[FaultInterval] = ()
 ) -> tuple[FaultInterval, ...]:
     """Return the `known` intervals that began before these blocks, and those found in them."""
-    settled = [i for i in known if i.start_s < series.start_s[0] and i.kind != "unexplained"]
+    first_s = series.start_s[0]
+    settled = [i for i in known if i.start_s < first_s and i.kind != "unexplained"]
     settled += [i for i in known if i.kind == "heads_unexplained" and i not in settled]
     # A "clock_unknown" interval is the period in which a clock changed. Once that period starts
     # before these blocks, the offset that follows it can no longer be estimated again, so keep it.
     edges_s = {i.end_s for i in settled if i.kind == "clock_unknown"}
     settled += [i for i in known if i.kind == "clock" and i.start_s in edges_s and i not in settled]
     lasting = [i for i in settled if "clock" in i.kind]
-    turned = [i for i in known if i.kind == "reversed"]
-    clocks = find_clock_offsets(
-        _with_signs_restored(series, turned), model, profile, lasting, known
-    )
+    # A meter that was reversed may still be so in the new blocks, or may have been put right.
+    turned = [
+        replace(i, end_s=np.inf) for i in known if i.kind == "reversed" and i.end_s >= first_s
+    ]
+    forward = np.where(_flagged(series, turned), np.abs(series.value), series.value)
+    clocks = find_clock_offsets(replace(series, value=forward), model, profile, lasting, known)
     if {i.start_s for i in clocks} != {i.start_s for i in lasting}:
         # A dead or censored meter also misses the other meters' steps, which looks like a clock
         # offset. Repeat the search without those readings.
@@ -110,7 +113,9 @@ def _is_explained(
     """Return whether a gap is only the result of correcting the sensor's clock."""
     rows = series.overlaps(missing.start_s, missing.end_s)
     offset_s = max((abs(i.value) for i in clocks if i.sensor == missing.sensor), default=0.0)
-    is_brief = series.duration_s[rows].sum() <= offset_s + 2 * series.duration_s[0]
+    # The correction lengthens any gap by the offset and a block, or makes one that long.
+    left_s = series.duration_s[rows].sum() - offset_s
+    is_brief = left_s <= SHORTEST_MISSING_BLOCKS * series.duration_s[0]
     return bool(is_brief and late[rows, missing.sensor].all())
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.model.conventions import CLEAR_SD
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries, runs
@@ -42,9 +43,9 @@ def find_wrong_signs(
     net_kg_s, found = lasting_net_inflow_kg_s(series, model), list[FaultInterval]()
     for meter in model.real_meters.tolist():
         owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
-        found += _unsigned(series, profile, meter, owed_kg_s)
+        found += _unsigned(series, model, profile, meter, owed_kg_s)
         found += _reversed(series, profile, meter, owed_kg_s, known)
-        yield from _wrapped(series, model, profile, meter, owed_kg_s)
+        yield from _wrapped(series, model, profile, meter, owed_kg_s, known)
     for one in found:
         rivals = (o for o in found if o.start_s < one.end_s and one.start_s < o.end_s)
         if any(rival.kind != one.kind for rival in rivals):
@@ -65,12 +66,14 @@ def _head_loss_share(
 
 
 def _unsigned(
-    series: RawSeries, profile: Profile, meter: int, owed_kg_s: Floats
+    series: RawSeries, model: PipelineModel, profile: Profile, meter: int, owed_kg_s: Floats
 ) -> Iterator[FaultInterval]:
     value, least = series.value[:, meter], _CLEAR_SHARE * profile.level[meter]
     if profile.negative_share[meter] > 0.01 or (value < -least).mean() > 0.01:
         return
     within = _KNOWN_MIRRORED_WITHIN if profile.low[meter] < -least else _MIRRORED_WITHIN
+    # The noise of a tank's level can imply a backward flow through a small meter.
+    least += model.boundary.hidden_kg_s(profile, series.duration_s[0], sigmas=CLEAR_SD)
     read = np.flatnonzero(np.isfinite(owed_kg_s))
     for rows in (read[run] for run in runs(owed_kg_s[read] < -least, _MIRRORED_BLOCKS)):
         if np.quantile(np.abs(value[rows] / owed_kg_s[rows] + 1), 0.75) < within:
@@ -113,13 +116,19 @@ def _reversed(
 
 
 def _wrapped(
-    series: RawSeries, model: PipelineModel, profile: Profile, meter: int, owed_kg_s: Floats
+    series: RawSeries,
+    model: PipelineModel,
+    profile: Profile,
+    meter: int,
+    owed_kg_s: Floats,
+    known: Sequence[FaultInterval],
 ) -> Iterator[FaultInterval]:
     """Yield the periods in which the meter's register wraps round.
 
     A break beside the inlet also gives a high reading while the other flows stop or reverse. A
     register is blamed only if it jumps between zero and its top, which no real flow does, or if the
-    heads show that the flow which it reads is not in the pipes.
+    heads show that the flow which it reads is not in the pipes. A register that wrapped at an
+    earlier stop in these blocks needs no such evidence.
     """
     level, top = profile.level[meter], series.peak[:, meter]
     if profile.negative_share[meter] > 0.01:
@@ -138,5 +147,10 @@ def _wrapped(
         is_erratic &= len(rows) >= _MIRRORED_BLOCKS
         is_absent = abs(_head_loss_share(series, model, profile, rows) - expected) < _CLEAR_SHARE
         is_pressurised = not model.is_slack(series.value[rows], profile.centre).any(axis=1).all()
-        if is_erratic or (is_absent and is_pressurised):
+        has_wrapped = any(
+            (i.sensor, i.kind) == (meter, "wrapped")
+            and series.start_s[0] <= i.end_s <= series.start_s[rows[0]]
+            for i in known
+        )
+        if has_wrapped or is_erratic or (is_absent and is_pressurised):
             yield interval_of(series, rows, meter, "wrapped")

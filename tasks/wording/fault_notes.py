@@ -1,7 +1,10 @@
 """The sentences of the notes on sensor faults, by code. "It" is the sensor."""
 
 _CORRECTED = " Later readings are corrected for it."
-_MOVED = " the other meters'. Its readings are moved to match."
+_MOVED = (
+    " the other meters'. Its readings are moved to match. Check the inlet's clock too, because the "
+    "readings show only the difference."
+)
 
 SENTENCES: dict[str, str] = {
     # A screen's code is the kind of its fault.
