@@ -12,7 +12,7 @@ from leakflow.schemas.errors import InputError
 
 # Raise this when a packed type gains, loses or redefines a field. A store then makes its packed
 # frames again from the blocks, and the stages refuse frames that another release packed.
-PACKING_VERSION = 4
+PACKING_VERSION = 5
 
 _Value = TypeVar("_Value")
 

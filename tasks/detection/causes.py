@@ -43,8 +43,6 @@ _UNSEEN_PRESSURE_SHARE = 0.25
 # A change of under this share of an open event is a small part of that event. Engineering
 # judgement: at one half, what is left of the event is as near to nothing as to the whole.
 _SMALL_PART = 0.5
-# Two sizes agree if they are within this many standard deviations, as 95% of equal sizes are.
-_AGREE_SD = 2.0
 
 
 class _Rival(NamedTuple):
@@ -107,10 +105,13 @@ def _cheapest(
 
 
 def blame_meter(
-    problem: Problem, log: EventLog, change: Change, meters: Sequence[int]
+    problem: Problem, log: EventLog, change: Change, meters: Sequence[int], like: Fit | None = None
 ) -> tuple[Fit, EventLog]:
     """Return the best fit of a meter's shift, and the log that names all that fit about as well."""
-    fits = {m: fit_events(problem, (*log, Event((change,), suspects=(m,)))) for m in meters}
+    fits: dict[int, Fit] = {}
+    for meter in meters:
+        fits[meter] = fit_events(problem, (*log, Event((change,), suspects=(meter,))), like=like)
+        like = like or fits[meter]
     ranked = sorted(fits, key=lambda meter: fits[meter].misfit)
     best = fits[ranked[0]]
     limit = best.misfit + CLEAR_SD**2 * best.misfit_scale
@@ -125,39 +126,49 @@ def _best_by_heads(
     rivals: Sequence[_Rival],
     guess: Place | None,
 ) -> EventLog:
-    fitted, meters = list[tuple[Fit, EventLog, float]](), problem.model.meters.tolist()
+    fitted, meters = list[tuple[Fit, EventLog, float]](), _may_gain(problem, change)
     if change.size > 0:
         leak = best_fit(problem, (*log, Event((change,), place=guess)), len(log))
-        place, length_m = place_of(leak, len(log)), problem.model.network.length_m
-        # The fit gives the place a wide normal prior. The true prior is even over all the pipes.
-        even = math.sqrt(2 * math.pi) * FRACTION_SD * length_m[place.pipe] / length_m.sum()
-        fitted.append((leak, leak.events, priors.LEAK_OPENS * even))
+        place = place_of(leak, len(log))
+        fitted.append((leak, leak.events, priors.LEAK_OPENS * _even_place_odds(leak, len(log))))
         # A meter and a gauge that fail in the same moment are far less likely than a burst.
         shifts = (event for event in log if is_head_shift(event, problem.model))
         within_s = FEWEST_BLOCKS * problem.calibration.block_s
         has_gauge_shifted = any(abs(shift.onset_s - change.onset_s) < within_s for shift in shifts)
         meters = [] if has_gauge_shifted else _meters_near(problem, place)
+        if change.meter is not None and change.meter not in meters:
+            meters.append(change.meter)
     elif any(rival.cancels for rival in rivals):
         # A meter's shift that equals an open leak is a thousand times rarer than a repair.
         # Uneven fouling misleads the hydraulic fit more often than that.
         meters = []
+    # The other fits start from the first one, so a likely explanation goes first.
+    for rival in sorted(rivals, key=lambda rival: rival.size_cost):
+        fit = fit_events(problem, rival.log, like=fitted[0][0] if fitted else None)
+        odds = _even_place_odds(fit, len(log)) if len(rival.log) > len(log) else 1.0
+        fitted.append((fit, fit.events, rival.rate * odds))
     if meters:
-        fitted.append((*blame_meter(problem, log, change, meters), priors.METER_SHIFTS_EACH))
-    for rival in rivals:
-        fit = fit_events(problem, rival.log)
-        fitted.append((fit, fit.events, rival.rate))
+        blamed = blame_meter(problem, log, change, meters, fitted[0][0] if fitted else None)
+        fitted.append((*blamed, priors.METER_SHIFTS_EACH))
     scale = min(fit.misfit_scale for fit, _, _ in fitted)
 
     def cost(fit: Fit, explained: EventLog, rate: float) -> float:
         cause = next(event for event in explained if change in event.all_changes)
         if change.size > 0 and not cause.is_leak:
             # A fit that leaves the heads unexplained is no evidence against a leak.
-            if fit.misfit_scale > _USELESS_FIT:
+            if fit.misfit_scale > _USELESS_FIT and not cause.end:
                 return math.inf
             rate /= priors.MISSED_LEAK_COST
         return fit.misfit / scale + fit.complexity + priors.cost_of(rate)
 
     return min(fitted, key=lambda rival: cost(*rival))[1]
+
+
+def _even_place_odds(fit: Fit, leak: int) -> float:
+    """Return the factor that turns the fit's wide normal prior of a place into an even one."""
+    length_m = fit.problem.model.network.length_m
+    share = length_m[place_of(fit, leak).pipe] / length_m.sum()
+    return float(math.sqrt(2 * math.pi) * FRACTION_SD * share)
 
 
 def _free_size_cost(change: Change, sd_kg_s: float = 0.0) -> float:
@@ -174,31 +185,93 @@ def _continuations(
         if event.end or event.is_reference or event not in balance_events(log, problem.model):
             continue
         before_kg_s = sum(flow_kg_s[earlier.detected_s] for earlier in event.changes)
-        after_kg_s, free = before_kg_s + added_kg_s, _free_size_cost(change)
-        sd_kg_s = math.hypot(_FLOW_SD * before_kg_s, change.size_sd) or 1.0
         resized = with_event(log, index, replace(event, changes=(*event.changes, change)))
         if before_kg_s * added_kg_s > 0:
-            share = added_kg_s / before_kg_s
-            follows = is_blind and share < _UNSEEN_PRESSURE_SHARE
-            # A step is not growth just because noise or a gap hides how sudden it was.
-            is_slow = any(c.growth_s for c in (*event.changes, change))
-            grows = not change.is_abrupt and (is_slow or share < _SMALL_PART)
-            if (follows or grows) and not event.is_dismissed:
-                yield _Rival(resized, priors.EVENT_GROWS_EACH, free)
+            if rate := _growth_rate(event, change, added_kg_s / before_kg_s, is_blind):
+                yield _Rival(resized, rate, _free_size_cost(change))
             continue
-        is_left = abs(after_kg_s) > CLEAR_SD * sd_kg_s
-        if not is_left or abs(after_kg_s) < _SMALL_PART * abs(before_kg_s):
+        left_kg_s, sd_kg_s = _left_kg_s(event.changes, change, flow_kg_s)
+        is_left = abs(left_kg_s) > CLEAR_SD * sd_kg_s
+        if not is_left or abs(left_kg_s) < _SMALL_PART * abs(before_kg_s):
             ended = with_event(log, index, replace(event, end=change))
-            cost = (after_kg_s / sd_kg_s) ** 2 + free - _free_size_cost(change, sd_kg_s)
-            cancels = abs(after_kg_s) < _AGREE_SD * sd_kg_s
-            yield _Rival(ended, priors.EVENT_ENDS_EACH, cost, cancels)
-        if is_left and after_kg_s * before_kg_s > 0:
-            yield _Rival(resized, priors.EVENT_STEPS_EACH, free)
+            rate = priors.ending_rate(change.onset_s - event.onset_s)
+            yield _ending(ended, rate, change, left_kg_s, sd_kg_s)
+        if is_left and left_kg_s * before_kg_s > 0:
+            yield _Rival(resized, priors.EVENT_STEPS_EACH, _free_size_cost(change))
+        yield from _splits(log, index, change, flow_kg_s)
+
+
+def _growth_rate(event: Event, change: Change, share: float, is_blind: bool) -> float:
+    """Return the prior rate at which an open event grows by this share; 0 if it cannot."""
+    if event.is_dismissed:
+        return 0.0
+    if is_blind and share < _UNSEEN_PRESSURE_SHARE:
+        return priors.EVENT_GROWS_EACH
+    if change.is_abrupt:
+        return 0.0
+    if any(one.growth_s for one in (*event.changes, change)):
+        return priors.EVENT_GROWS_EACH
+    # A step is not growth just because noise or a gap hides how sudden it was.
+    return priors.EVENT_STEPS_EACH if share < _SMALL_PART else 0.0
+
+
+def _left_kg_s(
+    changes: Sequence[Change], end: Change, flow_kg_s: Mapping[float, float]
+) -> tuple[float, float]:
+    """Return the flow that some changes leave after a change that may end them, and its error."""
+    before_kg_s = sum(flow_kg_s[change.detected_s] for change in changes)
+    sd_kg_s = math.hypot(_FLOW_SD * before_kg_s, end.size_sd)
+    return before_kg_s + flow_kg_s[end.detected_s], sd_kg_s or 1.0
+
+
+def _ending(log: EventLog, rate: float, end: Change, left_kg_s: float, sd_kg_s: float) -> _Rival:
+    """Return the rival in which an event ends, and so must leave no flow."""
+    cost = (left_kg_s / sd_kg_s) ** 2 + _free_size_cost(end) - _free_size_cost(end, sd_kg_s)
+    return _Rival(log, rate, cost, cancels=abs(left_kg_s) < CLEAR_SD * sd_kg_s)
+
+
+def _splits(
+    log: EventLog, index: int, end: Change, flow_kg_s: Mapping[float, float]
+) -> Iterator[_Rival]:
+    """Yield each way in which a leak that seemed to grow was two leaks, of which one now ends.
+
+    Two leaks that lie close together look like one, until a repair removes what one step added.
+    """
+    leak = log[index]
+    if not leak.is_leak or leak.is_old or leak.is_pinned:
+        return
+    for own in leak.changes:
+        others = tuple(change for change in leak.changes if change is not own)
+        left_kg_s, sd_kg_s = _left_kg_s([own], end, flow_kg_s)
+        if others and min(own.size, others[0].size) > 0 and abs(left_kg_s) < CLEAR_SD * sd_kg_s:
+            first, second = sorted(
+                [replace(leak, changes=(own,), end=end), replace(leak, changes=others)],
+                key=lambda event: event.onset_s,
+            )
+            # The second step is now an opening, so it trades its prior for that of a leak.
+            is_slow = any(change.growth_s for change in leak.changes)
+            opens = priors.LEAK_OPENS / (
+                priors.EVENT_GROWS_EACH if is_slow else priors.EVENT_STEPS_EACH
+            )
+            split = (*with_event(log, index, first), second)
+            yield _ending(split, opens * priors.EVENT_ENDS_EACH, end, left_kg_s, sd_kg_s)
+
+
+def _may_gain(problem: Problem, change: Change) -> list[int]:
+    """Return the flows whose error could lower the balance by as much as a change does.
+
+    A tank cannot supply fluid for ever, and customers cannot draw less than nothing.
+    """
+    boundary, level = problem.model.boundary, problem.calibration.profile.level
+    drawn = boundary.unmeasured[level[boundary.unmeasured] > -change.size]
+    return [int(flow) for flow in np.union1d(boundary.metered, drawn)]
 
 
 def _meters_near(problem: Problem, place: Place) -> list[int]:
     """Return the meters whose error would look like a leak at this place."""
-    model = problem.model
+    model, profile = problem.model, problem.calibration.profile
     distance_m = distances_m(model.network, place)[model.sensors.node[model.meters]]
     is_near = distance_m < _NEAR_AN_END * model.network.length_m.sum()
-    return list(np.intersect1d(model.meters[is_near], model.real_meters).tolist())
+    # A meter's error fits no leak well, so the fitted place may be far from the meter.
+    is_main = profile.level[model.meters] > 0.5 * profile.throughput_kg_s
+    return list(np.intersect1d(model.meters[is_near | is_main], model.real_meters).tolist())

@@ -170,7 +170,7 @@ class Detector:
                 figures.unassessed_after(-np.inf)
                 return
             update = update_log(state.log, problem, since_s, recent_s, self.resolutions)
-            log, until_s, fit, unstable_until_s, wild_heads_s = update
+            log, until_s, fit, unstable_until_s, wild_heads_s, open_from_s = update
             later = self.calibrations[state.baseline + 1 :]
             set_aside_s = [one.start_s for one in later if one.start_s < state.now_s]
             log = with_recalibrated_meters(log, problem, set_aside_s)
@@ -192,7 +192,7 @@ class Detector:
             ln_friction -= usual_ln_friction(fit.problem, ln_friction, weight)
             figures.fill_friction(fit.problem.series, ln_friction, weight)
         is_explained = until_s == np.inf and bool(fit) == model.can_locate
-        if is_explained and is_settled(log, model, recent_s):
+        if is_explained and is_settled(log, open_from_s):
             curves = with_flows_seen(curves, balance, since_s)
             self.state = replace(state, lookout=post_lookout(problem, log, curves, fit))
 

@@ -26,6 +26,7 @@ from leakflow.tasks.inference.alarm_rules import Balance, alarm_rules
 from leakflow.tasks.inference.changes import AlarmRules, measure
 from leakflow.tasks.inference.fitting import Fit, FitError, fit_events
 from leakflow.tasks.inference.problem import Problem
+from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.inference.scan import track_changes
 from leakflow.tasks.inference.veto import PlainBalance
 from leakflow.tasks.model.conventions import AVERAGED_BLOCKS, POOR_FIT, SETTLED_AFTER
@@ -45,6 +46,9 @@ from leakflow.tasks.model.pipeline import PipelineModel
 _RECENT_CHANGES = (8, 16)
 # Each change of the heads costs several fits, so the search stops at this many recent ones.
 _MOST_HEAD_CHANGES = 6
+# A cause is final only after this many usable blocks: a day of 5-minute blocks. The day's swing of
+# the flow is what tells a meter's gain from a leak.
+_JUDGED_BLOCKS = 288
 
 
 class LogUpdate(NamedTuple):
@@ -55,6 +59,7 @@ class LogUpdate(NamedTuple):
     fit: Fit | None = None
     unstable_until_s: float | None = None  # set if no cause explains the time from `explained_s`
     wild_heads_s: float | None = None  # from this time, the heads change too often to be believed
+    open_from_s: float = -np.inf  # the causes of the changes detected after this may still change
 
 
 def update_log(
@@ -73,8 +78,8 @@ def update_log(
     rules = alarm_rules(model, calibration)
     metered = Balance.of(problem.series, model, calibration)
     residuals = metered.watched()
-    known = changes_of(balance_events(log, model))
-    changes, explained_s = known, np.inf
+    changes = changes_of(_as_gain_error(event, model) for event in balance_events(log, model))
+    explained_s = np.inf
     running = (event.size_at(since_s) for event in log if event.is_leak and not event.end)
     rules = replace(rules, open_leaks=tuple(size for size in running if size > 0))
     for most in _RECENT_CHANGES:
@@ -88,15 +93,12 @@ def update_log(
             return LogUpdate(before_moment(log, start_s), start_s, unstable_until_s=first_s)
         if explained_s == np.inf:
             break
-    if _is_growing(changes, recent_s):
-        open_from_s = min(recent_s, changes[-1].detected_s - 1e-6)
-    else:
-        open_from_s = recent_s
+    open_from_s = _open_from_s(changes, residuals, since_s, recent_s, rules)
     added_kg_s = measure(residuals, changes, rules)[1]
     balance = PlainBalance.of(problem, metered, dict(zip(changes, added_kg_s, strict=True)))
     bounded = tuple(event for event in log if event.is_bounded)
     bounded = bounded_losses(bounded, problem, balance, recent_s)
-    problem = problem.outside(bounded).settled_after(changes)
+    problem = problem.outside(bounded).settled_after(changes).with_uneven_fouling()
 
     def classify(log: EventLog) -> EventLog:
         return _reclassify(log, problem, balance, changes, open_from_s, resolutions)
@@ -122,7 +124,16 @@ def update_log(
     wild_s = (
         max(min(c.onset_s for c in found), recent_s) if len(found) >= _MOST_HEAD_CHANGES else None
     )
-    return LogUpdate((*log, *bounded), explained_s, fit, wild_heads_s=wild_s)
+    return LogUpdate(
+        (*log, *bounded), explained_s, fit, wild_heads_s=wild_s, open_from_s=open_from_s
+    )
+
+
+def _as_gain_error(event: Event, model: PipelineModel) -> Event:
+    """Return the event with its changes following a meter's flow, if only that meter is blamed."""
+    if len(event.suspects) != 1 or (meter := event.suspects[0]) not in model.real_meters:
+        return event
+    return _keep([event], lambda change: replace(change, meter=meter))[0]
 
 
 def without_head_changes(log: EventLog, model: PipelineModel, since_s: float) -> EventLog:
@@ -136,17 +147,32 @@ def before_moment(log: EventLog, moment_s: float) -> EventLog:
     return _keep(log, lambda change: change if change.detected_s <= moment_s else None)
 
 
-def _is_growing(changes: Sequence[Change], recent_s: float) -> bool:
-    """Return whether the latest change was still growing at `recent_s`."""
-    return any(c.onset_s + SETTLED_AFTER * c.growth_s > recent_s for c in changes[-1:])
+def _open_from_s(
+    changes: Sequence[Change],
+    residuals: ResidualSeries,
+    since_s: float,
+    recent_s: float,
+    rules: AlarmRules,
+) -> float:
+    """Return the moment after which a detected change has its cause judged again.
+
+    That is `recent_s`, unless the latest change still grows, or too few usable blocks followed it.
+    """
+    for last in changes[-1:]:
+        followed = (residuals.start_s >= last.onset_s) & (residuals.end_s <= since_s)
+        followed_s = (residuals.end_s - residuals.start_s)[followed].sum()
+        is_growing = last.onset_s + SETTLED_AFTER * last.growth_s > recent_s
+        if is_growing or (followed_s < _JUDGED_BLOCKS * rules.block_s and not last.is_old):
+            return min(recent_s, last.detected_s - 1e-6)
+    return recent_s
 
 
-def is_settled(log: EventLog, model: PipelineModel, recent_s: float) -> bool:
+def is_settled(log: EventLog, open_from_s: float) -> bool:
     """Return whether all events are final, so that `update_log` would revise none of them."""
-    return not (
-        any(event.is_bounded for event in log)
-        or any(change.detected_s > recent_s for change in changes_of(log))
-        or _is_growing(changes_of(balance_events(log, model)), recent_s)
+    return not any(
+        event.is_bounded or change.detected_s > open_from_s
+        for event in log
+        for change in event.all_changes
     )
 
 
@@ -279,7 +305,7 @@ def _reconsidered(fit: Fit, recent: Sequence[Change]) -> Fit:
     for change in reversed(recent):
         for index, event in enumerate(fit.events):
             if event.changes[0].detected_s == change.detected_s:
-                log = explain_head_event(fit.problem, fit, event, index)
+                log = explain_head_event(fit.problem, fit, event, index, may_withdraw=True)
                 if event not in log:
                     fit = fit_events(fit.problem, log)
                 break

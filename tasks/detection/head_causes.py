@@ -32,11 +32,12 @@ class _Rival(NamedTuple):
 
 
 def explain_head_event(
-    problem: Problem, fit: Fit, seen: Event, judged: int | None = None
+    problem: Problem, fit: Fit, seen: Event, judged: int | None = None, may_withdraw: bool = False
 ) -> EventLog:
     """Return the fit's events, with the cause that best explains the changes of `seen`.
 
-    If those changes are already in the fit, `judged` is the index of their event.
+    If those changes are already in the fit, `judged` is the index of their event. With
+    `may_withdraw`, that event is dropped if the readings are likelier without any of the rivals.
     """
     model, log, change = problem.model, fit.events, seen.changes[0]
     rivals = [*map(_Rival, _new_events(model, seen)), *_continuations(model, log, seen, judged)]
@@ -63,7 +64,12 @@ def explain_head_event(
         )
         scores.append((misfit, complexity + priors.cost_of(rate)))
     misfits, others = np.array(scores).T
-    costs = misfits / max(1.0, misfits.min() / at_prior.size) + others
+    scale = max(1.0, misfits.min() / at_prior.size)
+    costs = misfits / scale + others
+    if judged is not None and may_withdraw:
+        misfit, complexity, _ = _regress(gram, np.setdiff1d(range(known), columns[judged]))
+        if misfit / scale + complexity < costs.min():
+            return (*log[:judged], *log[judged + 1 :])
     ranked = [rivals[i] for i in np.argsort(costs) if costs[i] <= costs.min() + CLEAR_SD**2]
     event, replaces = ranked[0]
     if replaces is None and event.suspects:
@@ -108,7 +114,7 @@ def _rate(model: PipelineModel, rival: _Rival, change: Change, size: float) -> f
     """Return a rival's prior rate per year. Only the sign of its fitted `size` matters."""
     event = rival.event
     if rival.replaces is not None and event.end:
-        return priors.EVENT_ENDS_EACH
+        return priors.ending_rate(change.onset_s - event.onset_s)
     if rival.replaces is not None and not (change.is_abrupt or event.changes[0].is_abrupt):
         return priors.EVENT_GROWS_EACH
     if event.suspects:

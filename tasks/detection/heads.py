@@ -21,7 +21,7 @@ from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.inference.scan import first_alarm
 from leakflow.tasks.model.error_states import Memory
 from leakflow.tasks.model.events import Change
-from leakflow.tasks.model.noise import AGEING, outlier_variance
+from leakflow.tasks.model.noise import AGEING, compression_sd, outlier_variance
 from leakflow.tasks.model.parameters import UNEVEN_FOULING
 
 # Each head may wander by this share of its level (or of the head loss, if larger), with this
@@ -86,7 +86,8 @@ def head_residuals(
     ones = np.ones(len(series))
     by_pipe = np.linalg.norm(weights @ linear.equations.by_friction, axis=2)
     fouling_pa = UNEVEN_FOULING * by_pipe
-    variance = 1 / information + tolerated_pa**2
+    # A compressed reading's error jumps where a new line starts, so it is partly white noise.
+    variance = 1 / information + tolerated_pa**2 + compression_sd(model, profile)[model.heads] ** 2
     for head in range(len(model.heads)):
         variance[:, head] += outlier_variance(residual[:, head], variance[:, head], STRIDE + 1)
     sudden_pa = _SUDDEN_DRAW * problem.calibration.noise.drift_sd[model.heads]

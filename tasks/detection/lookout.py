@@ -76,7 +76,7 @@ def pass_if_quiet(
         tests.append(after)
     added_kg_s = {
         c.detected_s: c.size
-        * balance.noisy.drive
+        * balance.noisy.drive_of(c)
         * progress(series.start_s, series.end_s, c.onset_s, c.growth_s)
         for c in changes_of(balance_events(log, model))
     }

@@ -146,9 +146,11 @@ def balance_residuals(
     scale = reading_scale(series, profile)[:, meters]
     drift = noise.caution * np.linalg.norm(scale * noise.drift_sd[meters], axis=1)
     ageing = AGEING_SHARE * np.linalg.norm(scale * profile.level[meters], axis=1)
-    flows = (
-        _familiar_flows(series, model, profile, noise) - profile.centre[meters]
-    ) / profile.level[meters]
+    flows_kg_s = _familiar_flows(series, model, profile, noise)
+    flows = (flows_kg_s - profile.centre[meters]) / profile.level[meters]
+    meter_flows = np.zeros_like(series.value)
+    meter_flows[:, meters] = np.abs(flows_kg_s) / profile.level[meters]
+    meter_flows[:, model.boundary.unmetered] = 0.0
     # With a tank, flows start and stop while the pressure stays, so a leak follows only the gauges.
     if model.boundary.has_storage and roots.size:
         flows = flows[:, :0]
@@ -177,4 +179,5 @@ def balance_residuals(
         modulation=0.5 * np.hstack([roots - 1, flows]),
         wander=np.where(np.isnan(series.packing_kg_s), _WANDER_WITHOUT, _WANDER_WITH_PRESSURE)
         + 0.5 * np.abs(series.density_share - 1),
+        meter_flows=meter_flows,
     )

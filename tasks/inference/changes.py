@@ -17,6 +17,7 @@ import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.residuals import ResidualSeries
+from leakflow.tasks.model import priors
 from leakflow.tasks.model.events import Change, progress, progresses
 
 # All of these are engineering judgement.
@@ -56,13 +57,14 @@ def _unknowns(residuals: ResidualSeries, change: Change, others: Sequence[Change
     largest = np.abs(residuals.residual).max(initial=0.0)
     shape, scale = _shape(residuals, change), min(abs(change.size) + change.size_sd, 2 * largest)
     size_sd = 0.0 if change.is_old else 3.0  # an old leak is already taken out of the residuals
-    columns = [size_sd * shape * residuals.drive, shape[:, None] * residuals.modulation]
+    drive = residuals.drive_of(change)
+    columns = [size_sd * shape * drive, shape[:, None] * residuals.modulation_of(change)]
     if change.growth_s > 0:
         columns.append(_shape(residuals, replace(change, growth_s=change.growth_s * 1.1)) - shape)
         for later in others:  # a repair also stops the growth
             if later.onset_s > change.onset_s and later.size * change.size < 0:
                 reached = -np.expm1((change.onset_s - later.onset_s) / change.growth_s)
-                columns.append(np.maximum(shape - reached, 0.0) * residuals.drive)
+                columns.append(np.maximum(shape - reached, 0.0) * drive)
     return scale * np.column_stack(columns)
 
 
@@ -124,12 +126,38 @@ def measure(
     return sized, values
 
 
+def with_best_drive(
+    residuals: ResidualSeries, change: Change, others: Sequence[Change], rules: AlarmRules
+) -> Change:
+    """Return the change as following one meter's flow, if that fits clearly better than a leak's.
+
+    Where a pump starts and stops, the error of its meter's gain comes and goes with it. Each start
+    would otherwise be a new leak.
+    """
+    if residuals.meter_flows is None or change.is_old:
+        return change
+    meters = np.flatnonzero(residuals.meter_flows.any(axis=0)).tolist()
+    trials = [replace(change, meter=meter) for meter in (None, *meters)]
+    blocks = [_unknowns(residuals, trial, others) for trial in trials]
+    rest = explained(_unsettled(residuals, [change], rules), others, rules)
+    residual, columns, _ = rest.innovations(np.hstack(blocks))
+    costs = []
+    for trial, own in zip(
+        trials, np.split(columns, np.cumsum([b.shape[1] for b in blocks[:-1]]), axis=1), strict=True
+    ):
+        information, score = own.T @ own + np.eye(own.shape[1]), residual @ own
+        rate = priors.LEAK_OPENS if trial.meter is None else priors.METER_SHIFTS_EACH
+        explains = score @ np.linalg.solve(information, score)
+        costs.append(np.linalg.slogdet(information)[1] - explains + priors.cost_of(rate))
+    return trials[int(np.argmin(costs))]
+
+
 def retime(
     residuals: ResidualSeries, change: Change, others: Sequence[Change], rules: AlarmRules
 ) -> Change:
     """Return the change with the onset and growth time that fit best, given the others."""
     rest = explained(residuals, others, rules)
-    follows = _shape(residuals, change)[:, None] * residuals.modulation * change.size
+    follows = _shape(residuals, change)[:, None] * residuals.modulation_of(change) * change.size
     rest = rest.with_unknowns(follows, residuals.variance)
     latest_s = min(change.detected_s, residuals.end_s[-1]) - rules.block_s
     earliest_s = max(
@@ -150,7 +178,7 @@ def retime(
             ]
         )
         shapes = progresses(residuals.start_s, residuals.end_s, trials)
-        residual, columns, _ = rest.innovations(shapes * residuals.drive[:, None])
+        residual, columns, _ = rest.innovations(shapes * residuals.drive_of(change)[:, None])
         information, score = np.maximum((columns**2).sum(axis=0), 1e-300), residual @ columns
         gain = np.where(score * change.size > 0, score**2 / information, 0.0)
         best = int(gain.argmax())

@@ -10,6 +10,9 @@ standard deviations. With r the residuals and J = dr/dz, both whitened (see `whi
 
 The equations are linearised at the reconciled readings, averaged over each steady stretch.
 Otherwise the readings' noise would enter J, and would be mistaken for information.
+
+That linearisation keeps moving a little from step to step, which can shift a misfit by tens. Fits
+that are to be compared therefore start where the first of them ended, and take few steps.
 """
 
 from collections.abc import Sequence
@@ -31,6 +34,8 @@ from leakflow.tasks.model.timeline import NEW_SENSOR_SD
 # The iteration ends when a step would lower the misfit by less than this. One standard error in a
 # parameter changes the misfit by 1.
 _ENOUGH = 0.05
+# A fit that only ranks an explanation needs less: the priors are no better than this.
+_ENOUGH_TO_COMPARE = 1.0
 # With unmetered customers, the linearisation moves at every step, so the tolerance is wider.
 _ENOUGH_AMONG_CUSTOMERS = 2.0
 # The limit on Gauss-Newton steps, which bounds the cost of a fit that does not converge.
@@ -93,6 +98,7 @@ class Fit:
     prior_offset: Floats  # the linearisation point less the prior mean, in prior sds
     complexity: float  # ln det(J'J + I), which with the misfit gives -2 ln(marginal likelihood)
     terms: tuple[tuple[Event, Ints], ...]  # the events and the declared steps, with their columns
+    reconciled: Floats  # the readings [block, sensor], adjusted so that they meet the equations
 
     @property
     def misfit_scale(self) -> float:
@@ -138,24 +144,34 @@ class Fit:
         return sum(earlier.is_leak for earlier in self.events[:event])
 
 
-def fit_events(problem: Problem, events: Sequence[Event], iterations: int = MOST_STEPS) -> Fit:
-    """Fit by Gauss-Newton from the baseline's calibration, keeping each leak on its pipe."""
+def fit_events(
+    problem: Problem,
+    events: Sequence[Event],
+    iterations: int = MOST_STEPS,
+    like: Fit | None = None,
+) -> Fit:
+    """Fit by Gauss-Newton, keeping each leak on its pipe.
+
+    The fit starts from the baseline's calibration, or from `like`, a fit of the same problem.
+    """
     if not len(problem.series):
         raise FitError("no block has a steady state")
     unknowns = _Unknowns(problem, events)
-    estimate = unknowns.first_guess()
-    enough = _ENOUGH
+    estimate, reconciled, enough = unknowns.first_guess(like), problem.readings, _ENOUGH
+    if like:
+        reconciled, enough = like.reconciled, _ENOUGH_TO_COMPARE
+        iterations = min(iterations, MOST_STEPS // 2)
     if not problem.model.boundary.is_fully_measured:
         enough, iterations = _ENOUGH_AMONG_CUSTOMERS, min(iterations, MOST_STEPS // 2)
     shifts = problem.model.boundary.shifts
-    reconciled, step, damping = problem.readings, np.zeros(len(estimate)), 0.0
+    step, damping = np.zeros(len(estimate)), 0.0
     for iteration in range(iterations):
         linear = unknowns.at(estimate, problem.smoothed(reconciled))
         gram, _ = linear.gram(problem, linear.residual, linear.by_parameter)
         if not np.isfinite(gram).all():
             # Where the flows are partly a guess, the iteration can diverge.
             if iteration and not problem.model.boundary.is_fully_measured:
-                return fit_events(problem, events, (iteration + 1) // 2)
+                return fit_events(problem, events, (iteration + 1) // 2, like)
             raise FitError("the equations have no finite value")
         offset = (estimate - unknowns.prior_mean) / unknowns.prior_sd
         information, gradient = gram[1:, 1:] + np.eye(len(offset)), gram[1:, 0] + offset
@@ -195,6 +211,7 @@ def fit_events(problem: Problem, events: Sequence[Event], iterations: int = MOST
         prior_offset=offset,
         terms=tuple(zip(unknowns.terms, unknowns.term_columns, strict=True)),
         complexity=float(np.linalg.slogdet(information)[1]),
+        reconciled=reconciled,
     )
 
 
@@ -231,6 +248,12 @@ def _declared_steps(problem: Problem) -> list[tuple[Event, list[float]]]:
             zero_sd = np.hypot(NEW_SENSOR_SD * calibration.profile.level[sensor], added_kg_s)
             steps.append((Event(changes, suspects=(sensor,)), [zero_sd, NEW_SENSOR_SD]))
     return steps
+
+
+def _identity(event: Event) -> tuple[object, ...]:
+    """Return what makes two events of different logs the same term of a fit."""
+    detected_s = (change.detected_s for change in event.changes)
+    return (*detected_s, event.suspects[:1], event.is_friction, event.pipe)
 
 
 class _Unknowns:
@@ -301,9 +324,15 @@ class _Unknowns:
             self.is_roughness[calibrated.columns(group)] = 1.0
         self.fractions = np.array([self.columns[leak][0] for leak in self.leaks], np.int64)
 
-    def first_guess(self) -> Floats:
+    def first_guess(self, like: Fit | None) -> Floats:
+        """Return the calibration, or what another fit found for the unknowns that it shares."""
         estimate, calibrated = self.prior_mean.copy(), self.problem.calibration.parameters.value
-        estimate[: len(calibrated)] = calibrated
+        estimate[: len(calibrated)] = like.estimate[: len(calibrated)] if like else calibrated
+        if like:
+            found = {_identity(event): like.estimate[columns] for event, columns in like.terms}
+            for event, columns in zip(self.terms, self.term_columns, strict=True):
+                if len(own := found.get(_identity(event), ())) == len(columns):
+                    estimate[columns] = own
         estimate[self.fractions] = [self._place(leak).fraction for leak in self.leaks]
         return estimate
 

@@ -26,16 +26,18 @@ from leakflow.tasks.model.events import Change, Event
 from leakflow.tasks.model.forecast import Forecast
 from leakflow.tasks.model.noise import (
     AGEING,
+    COMPRESSION,
     MODEL_ERROR_LASTS_S,
     Noise,
     Profile,
+    compression_sd,
     edge_variance,
     outlier_variance,
     reading_scale,
     unmetered_errors,
     white_variance,
 )
-from leakflow.tasks.model.parameters import Parameters
+from leakflow.tasks.model.parameters import UNEVEN_FOULING, Parameters
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries
 
@@ -112,6 +114,11 @@ class Problem:
             keep &= ~self.series.overlaps(event.onset_s - margin_s, event.end_s + margin_s)
         return self.rows(keep)
 
+    def with_uneven_fouling(self) -> "Problem":
+        """Return the problem in which each pipe may foul at a steady rate of its own."""
+        follows_weather = self.model.fluid.priors.friction_follows_weather
+        return replace(self, fouling_sd=UNEVEN_FOULING * follows_weather)
+
     def onset_within_s(self, change: Change) -> float:
         """Return how long the errors of the unmetered flows can hide a change of flow."""
         hidden_kg = self.model.boundary.hidden_kg(self.calibration.profile)
@@ -187,6 +194,8 @@ class Problem:
             scaled * noise.drift_sd,
         )
 
+        compressed = compression_sd(model, calibration.profile)
+
         def where_present(error: Floats) -> Floats:
             sensors = error.any(axis=0) | keeps_states
             return by_reading[:, :, sensors] * error[:, None, sensors]
@@ -202,6 +211,7 @@ class Problem:
             (Memory(DAY_S), where_present(self.series.doubt)),
             (Memory(MODEL_ERROR_LASTS_S), where_present(self.series.model_error)),
             (Memory(), where_present(slack)),
+            (COMPRESSION, (by_reading * compressed)[:, :, compressed > 0]),
             *(
                 (memory, by_reading[:, :, sensor, None] * loading[:, None, None])
                 for sensor, states, loadings in unmetered_errors(

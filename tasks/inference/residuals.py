@@ -2,7 +2,8 @@
 
     residual[t] = loading[t] @ states[t] + white noise of variance[t]
 
-A change of size s adds s * drive[t] after its onset. `whitening` defines how the states evolve.
+A change of size s adds s * drive[t] after its onset. If the change is an error of a meter's gain,
+that meter's flow takes the place of the drive. `whitening` defines how the states evolve.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ import numpy as np
 from leakflow.tasks.hydraulics.numerics import Floats
 from leakflow.tasks.inference.whitening import FilterState, whiten_on
 from leakflow.tasks.model.error_states import Memory
+from leakflow.tasks.model.events import Change
 
 # An unknown is dropped if the data give less than this share of its prior's information.
 # Engineering judgement: such an unknown has almost no effect on a test, and each one costs time.
@@ -33,9 +35,23 @@ class ResidualSeries:
     modulation: Floats  # [block, k]: possible departures from `drive`, at one prior sd
     wander: Floats  # the share of its size by which a change drifts on its own
     keeps_states: bool = False  # keep every state, so that a filter can continue on later blocks
+    meter_flows: Floats | None = None  # [block, sensor]: as shares of the usual; 0 if not a meter
 
     def __len__(self) -> int:
         return len(self.start_s)
+
+    def drive_of(self, change: Change) -> Floats:
+        """Return what a change of unit size adds to each block, once it has fully grown."""
+        if change.meter is None or self.meter_flows is None:
+            return self.drive
+        return self.meter_flows[:, change.meter]
+
+    def modulation_of(self, change: Change) -> Floats:
+        """Return [block, k]: the possible departures of a change from its drive."""
+        if change.meter is None:
+            return self.modulation
+        # A meter may have changed its zero instead of its gain. That lies two prior sds away.
+        return np.column_stack([self.modulation, 0.5 * (self.drive - self.drive_of(change))])
 
     def first(self, count: int) -> "ResidualSeries":
         """Return the first `count` blocks."""

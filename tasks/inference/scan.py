@@ -20,11 +20,11 @@ from itertools import pairwise
 import numpy as np
 
 from leakflow.tasks.hydraulics.numerics import Floats, Ints, compiled, for_kernel
-from leakflow.tasks.inference.changes import AlarmRules, explained, measure, retime
+from leakflow.tasks.inference.changes import AlarmRules, explained, measure, retime, with_best_drive
 from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.inference.whitening import FilterState
 from leakflow.tasks.model import priors
-from leakflow.tasks.model.conventions import CLEAR_SD, FEWEST_BLOCKS
+from leakflow.tasks.model.conventions import AVERAGED_BLOCKS, CLEAR_SD, FEWEST_BLOCKS
 from leakflow.tasks.model.events import Change, progress
 
 # All of these are engineering judgement.
@@ -35,6 +35,11 @@ _OLDER_ONSETS = 40
 _KEPT_ONSETS = 3
 # A limit on the changes in the model, which bounds the cost of a night.
 _MOST_CHANGES = 24
+# Spikes and mistimed steps disturb a block or two far more often than normal noise does. A pulse
+# that brief must gain this many times its prior cost, which takes about three times the size.
+_SPIKE_DOUBT = 10.0
+# A block with this multiple of its variance has no weight to speak of.
+_IGNORED_VARIANCE = 1e4
 
 
 @dataclass(frozen=True)
@@ -176,8 +181,14 @@ def track_changes(
     def retimed(part: ResidualSeries, changes: Sequence[Change]) -> list[Change]:
         changes = list(changes)
         for index, change in enumerate(changes):
-            if change.growth_s > 0 or change.detected_s > fixed_before_s:
-                changes[index] = retime(part, change, changes[:index] + changes[index + 1 :], rules)
+            others, is_recent = (
+                changes[:index] + changes[index + 1 :],
+                change.detected_s > fixed_before_s,
+            )
+            if is_recent:
+                change = with_best_drive(part, change, others, rules)
+            if is_recent or change.growth_s > 0:
+                changes[index] = retime(part, change, others, rules)
         return measure(part, changes, rules)[0]
 
     changes, explained_s = list(known), np.inf
@@ -203,17 +214,32 @@ def track_changes(
             added = retime(part, alarm, changes, rules)
             changes, since_s = retimed(part, [*changes, added]), alarm.detected_s
     changes = retimed(residuals, changes)
-    # The limit is below the alarm threshold, so that a marginal change does not come and go.
-    while doubtful := [
-        change
-        for change in changes
-        if change.detected_s > fixed_before_s and abs(change.size) < CLEAR_SD * change.size_sd
-    ]:
-        changes.remove(min(doubtful, key=lambda change: abs(change.size) / change.size_sd))
-        changes = retimed(residuals, changes)
+    while doubtful := _doubtful(residuals, changes, fixed_before_s, rules):
+        changes = retimed(residuals, [change for change in changes if change is not doubtful])
     while pulse := _chance_pulse(residuals, changes, fixed_before_s, rules):
         changes = retimed(residuals, [change for change in changes if change not in pulse])
     return changes, explained_s
+
+
+def _doubtful(
+    residuals: ResidualSeries, changes: Sequence[Change], fixed_before_s: float, rules: AlarmRules
+) -> Change | None:
+    """Return the recent change that the readings support least, if it is no longer clear.
+
+    The limit is below the alarm threshold, so that a marginal change does not come and go. Once
+    later blocks exist, the first blocks of a change do not count, because they may be a spike.
+    """
+    recent = [index for index, change in enumerate(changes) if change.detected_s > fixed_before_s]
+    if not recent:
+        return None
+    variance = residuals.variance.copy()
+    for index in recent:
+        first = int(np.searchsorted(residuals.end_s, changes[index].onset_s, side="right"))
+        if len(residuals) - first > AVERAGED_BLOCKS:
+            variance[first : first + FEWEST_BLOCKS] *= _IGNORED_VARIANCE
+    sized = measure(replace(residuals, variance=variance), changes, rules)[0]
+    ratio, index = min((abs(sized[i].size) / sized[i].size_sd, i) for i in recent)
+    return changes[index] if ratio < CLEAR_SD else None
 
 
 def _chance_pulse(
@@ -233,6 +259,8 @@ def _chance_pulse(
             rest = explained(residuals, [c for c in changes if c not in pulse], rules)
             shapes = [progress(rest.start_s, rest.end_s, c.onset_s, c.growth_s) for c in pulse]
             residual, columns, _ = rest.innovations(np.transpose(shapes * rest.drive))
-            if residual @ columns @ np.linalg.lstsq(columns, residual)[0] < cost:
+            is_spike = pulse[1].onset_s - pulse[0].onset_s < FEWEST_BLOCKS * rules.block_s
+            gain = residual @ columns @ np.linalg.lstsq(columns, residual)[0]
+            if gain < cost * (_SPIKE_DOUBT if is_spike else 1.0):
                 return pulse
     return None

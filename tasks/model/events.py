@@ -32,6 +32,7 @@ class Change:
     is_abrupt: bool = True  # whether the data rule out slow growth
     unsettled_s: float = 0.0  # for this long after the onset, the shape of the change is unknown
     is_old: bool = False  # it began before the archive, so the baseline's audit gives its size
+    meter: int | None = None  # the change is in proportion to this meter's flow, as a gain error is
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,11 @@ _PACKING_ERROR = 0.3  # in a fast change, the pressures at the ends misjudge the
 # accuracy, which may read that much with no flow, taken at four standard deviations.
 SHUT_SHARE = 0.01
 
+# The error of a compressed pressure, as a share of the reading. On four simulated mains whose
+# historians had tolerances of 0.5% to 0.9%, it was 0.1% to 0.4%, and lasted up to about a day.
+_COMPRESSION_SHARE = 0.002
+COMPRESSION = Memory(time_s=12 * 3600.0)
+
 _OUTLIER_WINDOW = 5  # the shortest median that ignores two bad blocks in a row
 
 
@@ -80,6 +85,16 @@ class Noise:
 def mistimed_blocks(model: PipelineModel, profile: Profile) -> float:
     """Return the most by which the meters mistime a step of flow: half their readings' spacing."""
     return float(0.5 / profile.count[model.real_meters].min(initial=np.inf).clip(1))
+
+
+def compression_sd(model: PipelineModel, profile: Profile) -> Floats:
+    """Return, by sensor, the slow error of a pressure that the historian draws as straight lines.
+
+    The lines are smooth and cut the daily peaks, so the baseline learns too little drift for them.
+    """
+    is_drawn = (profile.bend_share == 0) & (profile.move_share > 0)
+    is_gauge = np.isin(np.arange(len(is_drawn)), model.gauges)
+    return np.where(is_drawn & is_gauge, _COMPRESSION_SHARE * profile.level, 0.0)
 
 
 def reading_scale(series: BlockSeries, profile: Profile) -> Floats:

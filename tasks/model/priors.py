@@ -59,6 +59,19 @@ DISTRICT_NETWORK_CHANGES = 2.0
 # therefore blamed on a meter only at these odds.
 MISSED_LEAK_COST = 100.0
 
+_BRIEFEST_S, _MONTH_S = 900.0, YEAR_S / 12
+
+
+def ending_rate(age_s: float) -> float:
+    """Return the rate at which an event ends, once it has lasted this long.
+
+    Brief upsets are as common as lasting faults, so durations are taken to be even on a logarithmic
+    scale, from minutes to a month. A young event is then far likelier to end than an old one.
+    """
+    return max(
+        EVENT_ENDS_EACH, YEAR_S / (max(age_s, _BRIEFEST_S) * math.log(_MONTH_S / _BRIEFEST_S))
+    )
+
 
 def cost_of(rate_per_year: float) -> float:
     """Return a cause's share of the cost, when all the rival causes start at the same time."""

@@ -1,11 +1,14 @@
 """One wrong or unknown thing stays one fault, and the site is assessed again when it has passed."""
 
+from dataclasses import replace
+from datetime import timedelta
 from functools import cache
 
 import numpy as np
 import polars as pl
 import pytest
 
+from leakflow.schemas.scenario import Scenario
 from leakflow.schemas.site import Site
 from leakflow.tasks import chain
 from leakflow.tasks.inference.checkpoint import unpack_checkpoints
@@ -165,3 +168,58 @@ def test_a_crowded_life_has_no_impossible_row(seed):
     tables = chain.diagnose(life.site, life.readings(), methods=())
     assert len(tables["leaks"]) > 0
     assert impossible_rows(life, tables) == []
+
+
+def diagnosed(life, **changes):
+    """Return the tables of a life whose scenario has been changed."""
+    scenario = Scenario.model_validate(life.scenario.model_dump() | changes)
+    return chain.diagnose(life.site, replace(life, scenario=scenario).readings(), methods=())
+
+
+def test_the_gain_of_a_switched_pumps_meter_is_one_shift_and_a_later_leak_is_sized():
+    life = random_life(5, 9, kind="tank", conditions=[], interval_s=120)
+    gain = {"sensor": "F_IN", "kind": "gain", "size": 0.04, "start_h": 50}
+    rate_kg_s = 0.05 * life.flow_kg_s
+    tables = diagnosed(life, faults=[gain], leaks=[leak("P2", 1000, rate_kg_s, 150)])
+    assert faults_of(tables) == [("shift", ["F_IN"])]
+    [found] = tables["leaks"].to_dicts()
+    assert abs(found["onset"] - life.at(150)) < timedelta(hours=3)
+    assert found["rate_kg_s"] == pytest.approx(rate_kg_s, rel=0.25)
+
+
+def test_two_leaks_side_by_side_are_told_apart_when_the_first_is_repaired():
+    leaks = [leak("P1", 3500, 2.0, 30, end_h=130), leak("P1", 3550, 0.4, 70)]
+    tables = run(duration_h=168, leaks=leaks)
+    assert [hours(found["onset"]) for found in tables["leaks"]] == pytest.approx([30, 70], abs=2)
+    assert hours(tables["leaks"][0]["ended_at"]) == pytest.approx(130, abs=1)
+    assert tables["leaks"][1]["ended_at"] is None
+    assert tables["leaks"][1]["rate_kg_s"] == pytest.approx(0.4, rel=0.25)
+
+
+def test_a_stopped_pump_is_no_dropout_while_the_tanks_level_is_missing():
+    life = random_life(1, 6, conditions=[], interval_s=120)
+    gap = {"sensor": "L_OUT", "kind": "missing", "start_h": 50, "end_h": 100}
+    tables = diagnosed(life, faults=[gap])
+    assert faults_of(tables) == [("missing", ["L_OUT"])]
+
+
+def test_a_clock_that_slips_while_its_logger_is_off_is_found_beside_a_tank():
+    life = random_life(1, 8, conditions=[], interval_s=120)
+    logger = ["F_OUT", "L_OUT"]
+    slip = {"kind": "clock", "start_h": 60, "ahead_s": -3600}
+    gap = {"kind": "missing", "start_h": 40, "end_h": 96}
+    tables = diagnosed(life, faults=[f | {"sensor": s} for f in (slip, gap) for s in logger])
+    assert ("clock", logger) in faults_of(tables)
+    assert tables["leaks"].is_empty()
+
+
+def test_a_meter_that_is_reversed_does_not_hide_a_clock_that_slips():
+    slips = [
+        {"sensor": sensor, "kind": "clock", "start_h": 42, "ahead_s": 3600}
+        for sensor in ("F_OUT", "P_OUT")
+    ]
+    turned = {"sensor": "F_IN", "kind": "reversed", "start_h": 40}
+    tables = run(duration_h=144, operations={"daily_swing": 0.15}, faults=[*slips, turned])
+    assert {"clock", "reversed"} <= {fault["kind"] for fault in tables["sensor_faults"]}
+    assert tables["days"][-1]["assessed_share"] > 0.8
+    assert tables["leaks"] == []

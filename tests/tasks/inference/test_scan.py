@@ -68,3 +68,34 @@ def test_growth_is_one_change_and_not_a_staircase(seed):
     signal = -30 * np.expm1(-np.maximum(TIMES - 250, 0) / 80)
     (change,), _ = track_changes(residuals_with(signal, seed), [], 200, 0, AlarmRules(1, 0, 200, 5))
     assert (change.onset_s, change.growth_s) == pytest.approx((250, 80), abs=12)
+
+
+def white_residuals(signal, **more):
+    """Return 600 blocks of five minutes, with unit variance and an unknown offset."""
+    ones, none, start_s = np.ones(600), np.empty((600, 0)), 300 * TIMES
+    return ResidualSeries(
+        start_s,
+        start_s + 300,
+        signal,
+        ones,
+        ones[:, None],
+        (Memory(),),
+        ones,
+        none,
+        0 * ones,
+        **more,
+    )
+
+
+def test_a_spike_of_two_blocks_is_no_change():
+    spike = 8.0 * ((TIMES >= 400) & (TIMES < 402))
+    rules = AlarmRules(300, 0, 60_000, 5)
+    assert track_changes(white_residuals(spike), [], 60_000, 0, rules)[0] == []
+
+
+def test_an_error_that_comes_and_goes_with_a_meters_flow_is_one_change():
+    is_pumping = (TIMES // 40 % 2 == 0).astype(float)
+    flows = np.column_stack([np.ones(600), is_pumping])
+    residuals = white_residuals(6.0 * is_pumping * (TIMES >= 330), meter_flows=flows)
+    [change] = track_changes(residuals, [], 60_000, 0, AlarmRules(300, 0, 60_000, 5))[0]
+    assert (change.meter, change.onset_s) == (1, pytest.approx(330 * 300, abs=300))
