@@ -66,8 +66,7 @@ def condense(
         is_kept &= (columns["time"] >= start_us) & (columns["time"] < end_us)
     columns["duration_s"] = np.full(len(is_kept), block_s)
     sensors = pl.Series("sensor", names).gather(np.repeat(np.arange(len(names)), counts))
-    # From a dictionary of arrays, Polars would start threads for these few rows.
-    blocks = pl.DataFrame([sensors, *(pl.Series(key, values) for key, values in columns.items())])
+    blocks = pl.DataFrame(columns).insert_column(1, sensors)
     if scans := [scan for _, scan in parts.values() if scan is not None]:
         found = pl.concat(scans, how="diagonal_relaxed")
         blocks = blocks.join(found, ["sensor", "time"], "left", maintain_order="left")
