@@ -2,7 +2,7 @@
 
 Detection measures how a loss changed each logger's residual in each period of the day. The k
 simulated leaks at the smallest angle to that change vote for their groups of pipes. The angle is
-taken after the whitening of `inference/voting.py`.
+taken after the whitening of `inference/district/features.py`.
 """
 
 from dataclasses import dataclass, field
@@ -16,16 +16,14 @@ from leakflow.schemas.frames import instant
 from leakflow.schemas.notes import note
 from leakflow.schemas.stages import Baseline, Classifier
 from leakflow.tasks.hydraulics.numerics import Floats
-from leakflow.tasks.inference.district.state import Loss, district_calibrations
-from leakflow.tasks.inference.voting import (
-    Estimator,
-    class_shares,
+from leakflow.tasks.inference.district.features import (
     feature_names,
-    fitted_copy,
     group_numbers,
     unit_residuals,
     whitening_within,
 )
+from leakflow.tasks.inference.district.state import Loss, district_calibrations
+from leakflow.tasks.inference.voting import Estimator, class_shares, fitted_copy
 from leakflow.tasks.localization.knn import (
     SMALLER_THAN_LEARNT,
     named_classes,

@@ -22,8 +22,9 @@ from leakflow.schemas.calendar import day_bounds
 from leakflow.schemas.frames import instant
 from leakflow.schemas.units import DAY_S
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
+from leakflow.tasks.inference.district.features import feature_names, whitening_of
 from leakflow.tasks.inference.district.state import PERIOD_EDGES, PERIODS, DistrictCalibration
-from leakflow.tasks.inference.voting import directions, feature_names, whitening_of
+from leakflow.tasks.inference.voting import directions
 from leakflow.tasks.model.district.network import DistrictNetwork
 from leakflow.tasks.model.missing_values import known_mean
 from leakflow.tasks.training.scenarios import NOISE_SCALES

@@ -16,17 +16,14 @@ from leakflow.schemas.site import Site
 from leakflow.schemas.stages import Baseline, Classifier
 from leakflow.tasks.hydraulics.network import Place
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
-from leakflow.tasks.inference.district.state import district_calibrations
-from leakflow.tasks.inference.problem import calibrations_of
-from leakflow.tasks.inference.voting import (
-    Estimator,
-    directions,
-    estimator_name,
-    fitted_copy,
+from leakflow.tasks.inference.district.features import (
     group_numbers,
     unit_residuals,
     whitening_within,
 )
+from leakflow.tasks.inference.district.state import district_calibrations
+from leakflow.tasks.inference.problem import calibrations_of
+from leakflow.tasks.inference.voting import Estimator, directions, estimator_name, fitted_copy
 from leakflow.tasks.model.classifier_inputs import (
     labelled_residuals,
     why_no_classifier,
