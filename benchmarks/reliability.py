@@ -29,6 +29,7 @@ from support.sites import gas_table, leak
 _LEAK_SCORES = {
     "kind": pl.String,
     "share": pl.Float64,
+    "detectable": pl.Boolean,
     "once": pl.Boolean,
     "end_right": pl.Boolean,
     "delay_min": pl.Float64,
@@ -75,6 +76,10 @@ def run(life):
     row["cost_s"] = time.process_time() - started
     scores, false_leaks = score_leaks(life, tables)
     days = tables["days"]
+    # A leak is detectable if it is as large as the site's own published limit on a usual day.
+    least_kg_s = days["smallest_detectable_kg_s"].median() or np.inf
+    for score, true in zip(scores, life.scenario.leaks, strict=True):
+        score["detectable"] = bool(true.rate_kg_s >= least_kg_s)
     return row | {
         "failed": 0,
         "false_leaks": len(false_leaks),
@@ -178,10 +183,12 @@ def main():
     with ProcessPoolExecutor(options.workers, get_context("spawn"), warm_up) as pool:
         if mains:
             sites, leaks = run_all(pool, mains)
-            holds += report_leaks("Liquid", leaks, "share", "kind") if len(leaks) else []
+            holds += (
+                report_leaks("Liquid", leaks, "share", "detectable", "kind") if len(leaks) else []
+            )
             holds += report_sites(sites)
         if gas_lines:
-            holds += report_leaks("Gas", run_all(pool, gas_lines)[1], "share")
+            holds += report_leaks("Gas", run_all(pool, gas_lines)[1], "share", "detectable")
     return all(holds)
 
 
