@@ -54,7 +54,7 @@ def test_the_report_draws_the_readings_before_any_run(old):
     assert main(["report", "--out", str(old / "out")]) == 0
     page = (old / "out/report/sites/test.html").read_text("utf-8")
     assert "LEAK of " in page
-    assert "the flow lost by the calibrated balance" in page
+    assert "the flow that the calibrated balance shows as lost" in page
 
 
 def test_a_periods_account_says_that_the_balances_are_still_to_come(old):
