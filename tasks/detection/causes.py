@@ -29,6 +29,9 @@ from leakflow.tasks.model.noise import mistimed_blocks
 # A meter's error looks like a leak at the meter. A small meter is tried only if the leak fits
 # within this share of the pipes' length from it, which saves fits.
 _NEAR_AN_END = 0.15
+# The hydraulic fit is misled about once in this many times, as by a faulty gauge. It is not asked
+# if the sizes show at better odds that a change ends an event. Engineering judgement.
+_FIT_MISLED_ODDS = 1000.0
 # A fit says nothing of the cause if its residuals are typically as large as a clear outlier.
 _USELESS_FIT = CLEAR_SD**2
 
@@ -73,14 +76,17 @@ def _cheapest(
     guess: Place | None,
 ) -> EventLog:
     rivals = list(continuations(problem, log, change, flow_kg_s))
-    if sees_head_loss(problem, change.onset_s):
+    meters = tuple(problem.model.meters.tolist())
+    new = Event((change,), suspects=() if change.size > 0 else meters)
+    rate = priors.LEAK_OPENS if new.is_leak else priors.METER_SHIFTS_EACH * len(meters)
+    by_size = [*rivals, Rival((*log, new), rate, free_size_cost(change))]
+    costs = np.array([rival.size_cost + priors.cost_of(rival.rate) for rival in by_size])
+    is_certain = (costs < costs.min() + 2 * math.log(_FIT_MISLED_ODDS)).sum() == 1
+    best = by_size[int(costs.argmin())]
+    if not (is_certain and best.cancels) and sees_head_loss(problem, change.onset_s):
         with suppress(FitError):
             return _best_by_heads(problem, log, change, rivals, guess)
-    meters = tuple(problem.model.meters.tolist())
-    fresh = Event((change,), suspects=() if change.size > 0 else meters)
-    rate = priors.LEAK_OPENS if fresh.is_leak else priors.METER_SHIFTS_EACH * len(meters)
-    rivals.append(Rival((*log, fresh), rate, free_size_cost(change)))
-    return min(rivals, key=lambda rival: rival.size_cost + priors.cost_of(rival.rate)).log
+    return best.log
 
 
 def blame_meter(

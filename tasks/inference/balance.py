@@ -44,6 +44,9 @@ _SLOPE_SD = 0.07
 _BEND_SD = 0.01
 # The knots' distances from the usual flow, on both sides, as shares of the meter's usual level.
 _KNOTS = (0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5, 2.5)
+# An imbalance starts to count as gross at this share of the throughput, and does so fully at twice
+# the share. The meters of a laboratory bench disagreed by up to half as much.
+_GROSS_SHARE = 0.12
 # Changes of flow below this share of the usual level are ignored; see `_with_backlash`.
 _BACKLASH = 0.0075
 # The share by which a leak's flow drifts, with and without gauges to show the pressure behind it.
@@ -66,6 +69,23 @@ def closed_flows(series: BlockSeries, model: PipelineModel, noise: Noise) -> Flo
     return closed
 
 
+def _without_gross_error(
+    closed: Floats, series: BlockSeries, model: PipelineModel, profile: Profile
+) -> Floats:
+    """Return the closed flows, with a gross imbalance taken from the one meter that has moved most.
+
+    Shared among the meters, such an imbalance would move all their flows. The meters' error curves
+    could then absorb that imbalance as an effect of the new flows.
+    """
+    flows, inward = series.value[:, model.meters], model.boundary.inward
+    net_kg_s = flows @ inward
+    share = np.clip(np.abs(net_kg_s) / (_GROSS_SHARE * profile.throughput_kg_s) - 1, 0, 1)
+    moved = (flows - profile.centre[model.meters]) * inward * np.sign(net_kg_s)[:, None]
+    is_blamed = np.arange(len(inward)) == moved.argmax(axis=1)[:, None]
+    corrected = flows - is_blamed * inward * net_kg_s[:, None]
+    return np.asarray(closed + share[:, None] * (corrected - closed))
+
+
 def _familiar_flows(
     series: BlockSeries, model: PipelineModel, profile: Profile, noise: Noise
 ) -> Floats:
@@ -74,6 +94,8 @@ def _familiar_flows(
     A standby run's flow is counted with the run that was on duty. See `new_meters` for its errors.
     """
     flows, meters = closed_flows(series, model, noise), model.meters.tolist()
+    if model.boundary.is_fully_metered:
+        flows = _without_gross_error(flows, series, model, profile)
     for new in (meter for meter in profile.new_sensors if meter in meters):
         runs = np.setdiff1d(np.flatnonzero(model.parallel_runs[new]), profile.new_sensors)
         if len(runs):

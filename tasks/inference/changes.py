@@ -157,7 +157,11 @@ def retime(
 ) -> Change:
     """Return the change with the onset and growth time that fit best, given the others."""
     rest = explained(residuals, others, rules)
-    follows = _shape(residuals, change)[:, None] * residuals.modulation_of(change) * change.size
+    # A large change moves the flows and pressures itself. Departures are therefore counted from
+    # their mean after the onset, or they would absorb the change that is to be timed.
+    shape, departures = _shape(residuals, change), residuals.modulation_of(change)
+    departures = departures - shape @ departures / max(float(shape.sum()), 1e-9)
+    follows = shape[:, None] * departures * change.size
     rest = rest.with_unknowns(follows, residuals.variance)
     latest_s = min(change.detected_s, residuals.end_s[-1]) - rules.block_s
     earliest_s = max(

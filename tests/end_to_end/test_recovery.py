@@ -223,3 +223,11 @@ def test_a_meter_that_is_reversed_does_not_hide_a_clock_that_slips():
     assert {"clock", "reversed"} <= {fault["kind"] for fault in tables["sensor_faults"]}
     assert tables["days"][-1]["assessed_share"] > 0.8
     assert tables["leaks"] == []
+
+
+def test_a_meter_that_reads_double_for_a_day_is_one_fault_with_an_end():
+    site, frame = sound()
+    tables = chain.diagnose(site, changed(frame, 40, 70, F_OUT=2 * pl.col("F_OUT")), methods=())
+    [fault] = tables["sensor_faults"].to_dicts()
+    assert [hours(fault["start"]), hours(fault["end"])] == pytest.approx([40, 70], abs=1)
+    assert tables["leaks"].is_empty()
