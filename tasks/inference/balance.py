@@ -80,6 +80,8 @@ def _without_gross_error(
     flows, inward = series.value[:, model.meters], model.boundary.inward
     net_kg_s = flows @ inward
     share = np.clip(np.abs(net_kg_s) / (_GROSS_SHARE * profile.throughput_kg_s) - 1, 0, 1)
+    if not share.any():
+        return closed
     moved = (flows - profile.centre[model.meters]) * inward * np.sign(net_kg_s)[:, None]
     is_blamed = np.arange(len(inward)) == moved.argmax(axis=1)[:, None]
     corrected = flows - is_blamed * inward * net_kg_s[:, None]

@@ -76,9 +76,11 @@ def _fitted(leak: Imbalance) -> MethodEstimate | None:
     rate_kg_s, lost_kg = rate_and_loss(event, problem.series, flow_kg_s)
     if not leak.balance.allows(rate_kg_s, leak.rate_kg_s, _PLACED_WITHIN) or not rate_kg_s > 0:
         return None
-    if _has_no_contrast(event) or not leak.balance.allows(rate_kg_s, leak.rate_kg_s, RATE_WITHIN):
-        rate_kg_s, lost_kg = leak.rate_kg_s, leak.lost_kg
+    # The orifice law needs the pressure at the leak, which a line that is not full does not give.
     is_slack = _is_slack(fit, running)
+    agrees = leak.balance.allows(rate_kg_s, leak.rate_kg_s, RATE_WITHIN)
+    if _has_no_contrast(event) or is_slack or not agrees:
+        rate_kg_s, lost_kg = leak.rate_kg_s, leak.lost_kg
     notes = _fallback_notes(problem, running)
     notes += [note("district_only")] * _is_district(problem.model)
     notes += [note("slack_line")] * is_slack + [note("poor_fit")] * (fit.misfit_scale > POOR_FIT)
