@@ -237,17 +237,9 @@ def _doubtful(
         first = int(np.searchsorted(residuals.end_s, changes[index].onset_s, side="right"))
         if len(residuals) - first > AVERAGED_BLOCKS:
             variance[first : first + FEWEST_BLOCKS] *= _IGNORED_VARIANCE
-    calm = replace(residuals, variance=variance)
-    sized = measure(calm, changes, rules)[0]
-    for ratio, index in sorted((abs(sized[i].size) / sized[i].size_sd, i) for i in recent):
-        if ratio >= CLEAR_SD:
-            break
-        # A change that comes and goes with the flows may have a small mean, and yet explain much.
-        others = [*changes[:index], *changes[index + 1 :]]
-        kept, dropped = (explained(calm, own, rules).deviance() for own in (changes, others))
-        if dropped - kept < rules.threshold**2:
-            return changes[index]
-    return None
+    sized = measure(replace(residuals, variance=variance), changes, rules)[0]
+    ratio, index = min((abs(sized[i].size) / sized[i].size_sd, i) for i in recent)
+    return changes[index] if ratio < CLEAR_SD else None
 
 
 def _chance_pulse(
