@@ -82,8 +82,9 @@ def update_log(
     explained_s = np.inf
     running = (event.size_at(since_s) for event in log if event.is_leak and not event.end)
     rules = replace(rules, open_leaks=tuple(size for size in running if size > 0))
+    fixed_s = _judged_until_s(changes, residuals, since_s, recent_s, rules)
     for most in _RECENT_CHANGES:
-        changes, explained_s = track_changes(residuals, changes, since_s, recent_s, rules, most)
+        changes, explained_s = track_changes(residuals, changes, since_s, fixed_s, rules, most)
         last_s = max((change.detected_s for change in changes), default=since_s)
         until_s = min(max(explained_s, last_s), last_s + AVERAGED_BLOCKS * rules.block_s)
         seen = residuals.first(int(np.searchsorted(residuals.end_s, until_s)) + 1)
@@ -93,7 +94,9 @@ def update_log(
             return LogUpdate(before_moment(log, start_s), start_s, unstable_until_s=first_s)
         if explained_s == np.inf:
             break
-    open_from_s = _open_from_s(changes, residuals, since_s, recent_s, rules)
+    open_from_s = _judged_until_s(changes, residuals, since_s, recent_s, rules)
+    if any(c.onset_s + SETTLED_AFTER * c.growth_s > recent_s for c in changes[-1:]):
+        open_from_s = min(open_from_s, changes[-1].detected_s - 1e-6)  # it is still growing
     added_kg_s = measure(residuals, changes, rules)[1]
     balance = PlainBalance.of(problem, metered, dict(zip(changes, added_kg_s, strict=True)))
     bounded = tuple(event for event in log if event.is_bounded)
@@ -147,22 +150,21 @@ def before_moment(log: EventLog, moment_s: float) -> EventLog:
     return _keep(log, lambda change: change if change.detected_s <= moment_s else None)
 
 
-def _open_from_s(
+def _judged_until_s(
     changes: Sequence[Change],
     residuals: ResidualSeries,
     since_s: float,
     recent_s: float,
     rules: AlarmRules,
 ) -> float:
-    """Return the moment after which a detected change has its cause judged again.
+    """Return the moment after which a detected change is judged again.
 
-    That is `recent_s`, unless the latest change still grows, or too few usable blocks followed it.
+    That is `recent_s`, unless too few usable blocks have followed the latest change.
     """
     for last in changes[-1:]:
         followed = (residuals.start_s >= last.onset_s) & (residuals.end_s <= since_s)
         followed_s = (residuals.end_s - residuals.start_s)[followed].sum()
-        is_growing = last.onset_s + SETTLED_AFTER * last.growth_s > recent_s
-        if is_growing or (followed_s < _JUDGED_BLOCKS * rules.block_s and not last.is_old):
+        if followed_s < _JUDGED_BLOCKS * rules.block_s and not last.is_old:
             return min(recent_s, last.detected_s - 1e-6)
     return recent_s
 

@@ -262,11 +262,11 @@ def _slip(
     if gain[best, row] < least_gain or remaining > (1 - _LEAST_EXPLAINED) * present[row:].sum():
         return
     # The clock may have changed at any block at which the gain is within the noise of the best.
-    plateau = np.flatnonzero(is_open & (gain[best] >= gain[best, row] - _ALLOWED_SD**2))
+    plateau = np.flatnonzero(is_open & (gain[best] >= gain[best, row] - CLEAR_SD**2))
     offset_s = float(offsets_s[best])
     reach_s = abs(offset_s) + max(_SPANS) * block_s
     agreed_s = max(float(series.start_s[plateau[0]]) - reach_s, since_s)
-    slipped_s = float(series.end_s[plateau[-1]]) + abs(offset_s)
+    slipped_s = float(series.end_s[plateau[-1]]) + reach_s
     finer_s = offset_s + block_s * _FINER * bool(offset_s)
     # Averaging keeps the mass that a mistimed step displaces, and removes its exact shape.
     width = max(comparison.averaged_blocks, 2 * FEWEST_BLOCKS - 1)
