@@ -194,7 +194,9 @@ class Problem:
             scaled * noise.drift_sd,
         )
 
+        # In the baseline's own blocks, the drift that was learnt there covers the compression.
         compressed = compression_sd(model, calibration.profile)
+        is_later = self.series.middle_s > calibration.end_s
 
         def where_present(error: Floats) -> Floats:
             sensors = error.any(axis=0) | keeps_states
@@ -211,7 +213,10 @@ class Problem:
             (Memory(DAY_S), where_present(self.series.doubt)),
             (Memory(MODEL_ERROR_LASTS_S), where_present(self.series.model_error)),
             (Memory(), where_present(slack)),
-            (COMPRESSION, (by_reading * compressed)[:, :, compressed > 0]),
+            (
+                COMPRESSION,
+                (by_reading * compressed * is_later[:, None, None])[:, :, compressed > 0],
+            ),
             *(
                 (memory, by_reading[:, :, sensor, None] * loading[:, None, None])
                 for sensor, states, loadings in unmetered_errors(
