@@ -16,7 +16,14 @@ from leakflow.flows.runtime.outcome import SiteOutcome
 from leakflow.flows.runtime.reading import store_blocks
 from leakflow.flows.runtime.reporting import write_report
 from leakflow.flows.runtime.run import PartlyFailed, stage
-from leakflow.flows.runtime.workers import WORKERS, aside, elsewhere, import_aside
+from leakflow.flows.runtime.workers import (
+    WORKERS,
+    aside,
+    detecting,
+    elsewhere,
+    import_aside,
+    is_detecting,
+)
 from leakflow.schemas.errors import ArchiveError, BaselineError
 from leakflow.schemas.resolution import Resolution
 from leakflow.schemas.stages import Association, Baseline, Classifier, Detection, Location
@@ -39,7 +46,6 @@ from leakflow.tasks.wording.notes import word_notes
 from leakflow.tasks.wording.results import summarise, summarise_dropped
 
 _days_in_memory = threading.Semaphore(WORKERS)  # of all sites together
-_is_detecting = threading.Event()
 
 
 @stage
@@ -60,7 +66,7 @@ def ingest(
     as_usual, beside_detection = elsewhere(store_blocks), aside(store_blocks)
 
     def read(day: date) -> manifest.CondensedDay:
-        return _ingest_day(plan, beside_detection if _is_detecting.is_set() else as_usual, day)
+        return _ingest_day(plan, beside_detection if is_detecting() else as_usual, day)
 
     with ThreadPoolExecutor(WORKERS) as pool:
         done = dict(zip(days, pool.map(read, days), strict=True))
@@ -146,11 +152,8 @@ def detect(
 
     detection = earlier or StoredDetection(blocks)
     progress.expect("Diagnosing days", 0 if earlier else detection.days_left)
-    _is_detecting.set()
-    try:
+    with detecting():
         detection.advance(blocks, over)
-    finally:
-        _is_detecting.clear()
     return detection
 
 

@@ -26,6 +26,7 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _pool = ContextVar[Executor | None]("pool", default=None)
 _spare = ContextVar[Executor | None]("spare", default=None)
+_detecting = threading.Event()  # a stage cannot hold this, because a cluster pickles the stages
 
 
 def worker_processes() -> AbstractContextManager[None]:
@@ -46,6 +47,21 @@ def elsewhere(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
 def aside(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Do as `elsewhere`, or use the run's spare process, so that detection is not held up."""
     return _run_by(_pool.get() or _spare.get(), function)
+
+
+@contextmanager
+def detecting() -> Iterator[None]:
+    """Mark the time in which detection needs a core to itself."""
+    _detecting.set()
+    try:
+        yield
+    finally:
+        _detecting.clear()
+
+
+def is_detecting() -> bool:
+    """Return whether a stage is within `detecting`."""
+    return _detecting.is_set()
 
 
 def import_aside(module: str) -> None:
