@@ -15,7 +15,7 @@ from leakflow.tasks.detection.continuations import Rival, continuations, free_si
 from leakflow.tasks.hydraulics.network import Place, distances_m
 from leakflow.tasks.inference.fitting import FRACTION_SD, Fit, FitError, fit_events
 from leakflow.tasks.inference.problem import Problem
-from leakflow.tasks.inference.search import best_fit, place_of, sees_head_loss
+from leakflow.tasks.inference.search import best_fit, carries_the_loss, place_of, sees_head_loss
 from leakflow.tasks.model import priors
 from leakflow.tasks.model.conventions import CLEAR_SD, FEWEST_BLOCKS
 from leakflow.tasks.model.events import (
@@ -116,7 +116,7 @@ def _best_by_heads(
     if change.size > 0:
         start = best_fit(problem, (*log, Event((change,), place=guess)), len(log))
         rivals.append(Rival(start.events, priors.LEAK_OPENS, 0.0))
-        meters = _meters_to_try(problem, log, change, place_of(start, len(log)))
+        meters = _meters_to_try(start, log, change)
     else:
         start = fit_events(problem, rivals[0].log) if rivals else None
         if any(rival.cancels for rival in rivals):
@@ -162,8 +162,9 @@ def _may_gain(problem: Problem, change: Change) -> list[int]:
     return [*(np.union1d(boundary.metered, drawn).tolist() or boundary.sensors.tolist())]
 
 
-def _meters_to_try(problem: Problem, log: EventLog, change: Change, place: Place) -> list[int]:
-    """Return the meters whose error could have been fitted as a leak at this place."""
+def _meters_to_try(leak: Fit, log: EventLog, change: Change) -> list[int]:
+    """Return the meters whose error could have been fitted as this leak, which follows the log."""
+    problem, place = leak.problem, place_of(leak, len(log))
     model, profile = problem.model, problem.calibration.profile
     followed = [] if change.meter is None else [change.meter]
     # A meter and a gauge that fail in the same moment are far less likely than a burst.
@@ -175,5 +176,7 @@ def _meters_to_try(problem: Problem, log: EventLog, change: Change, place: Place
     is_near = distance_m < _NEAR_AN_END * model.network.length_m.sum()
     # A large meter's error fits no leak well, so the fitted place may be far from that meter.
     is_main = profile.level[model.meters] > 0.5 * profile.throughput_kg_s
+    # A leak that the fit cannot feed, as under suction, shows only that the drawings are wrong.
+    is_main &= carries_the_loss(leak, len(log))
     likely = np.intersect1d(model.meters[is_near | is_main], model.real_meters)
     return sorted({*likely.tolist(), *followed})

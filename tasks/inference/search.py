@@ -60,7 +60,7 @@ def fit_pipes(problem: Problem, events: Sequence[Event], leak: int) -> list[Fit]
     screened, best = None, first
 
     def ranked() -> list[Fit]:
-        carrying = [fit for fit in fits.values() if _carries_the_loss(fit, leak)]
+        carrying = [fit for fit in fits.values() if carries_the_loss(fit, leak)]
         return sorted(carrying or fits.values(), key=lambda fit: fit.misfit)
 
     while len(fits) < min(_MOST_FITS, len(problem.model.runs)) and not events[leak].is_pinned:
@@ -80,7 +80,7 @@ def fit_pipes(problem: Problem, events: Sequence[Event], leak: int) -> list[Fit]
     return ranked()
 
 
-def _carries_the_loss(fit: Fit, leak: int) -> bool:
+def carries_the_loss(fit: Fit, leak: int) -> bool:
     """Whether a fit's leak passes about the flow that the balance showed when it was detected.
 
     Among unmetered customers, a fit can shrink a leak to nothing and put the loss down to them.

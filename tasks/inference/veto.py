@@ -55,8 +55,14 @@ class PlainBalance:
         )
 
     def unexplained_kg_s(self) -> Floats:
-        """Return the imbalance less the changes that had been detected by each block."""
-        known = (added * (self.series.end_s > at_s) for at_s, added in self.added_kg_s.items())
+        """Return the imbalance less the changes that had been detected by each block.
+
+        A badly fitted change may have the wrong sign in some blocks. It counts as zero there.
+        """
+        known = (
+            added * (self.series.end_s > at_s) * (added * added.sum() > 0)
+            for at_s, added in self.added_kg_s.items()
+        )
         return self.imbalance_kg_s - sum(known)
 
     def claimed_kg_s(self, event: Event) -> Floats:
