@@ -29,6 +29,9 @@ from leakflow.tasks.model.noise import mistimed_blocks
 # A meter's error looks like a leak at the meter. A small meter is tried only if the leak fits
 # within this share of the pipes' length from it, which saves fits.
 _NEAR_AN_END = 0.15
+# A meter that carries more than this share of the throughput is tried wherever the leak fits.
+# Engineering judgement: that selects the inlet's meter and the main outlet's.
+_MAIN_METER_SHARE = 0.5
 # The hydraulic fit is misled about once in this many times, as by a faulty gauge. It is not asked
 # if the sizes show at better odds that a change ends an event. Engineering judgement.
 _FIT_MISLED_ODDS = 1000.0
@@ -111,7 +114,7 @@ def _best_by_heads(
     guess: Place | None,
 ) -> EventLog:
     """Return the explanation whose joint fit, with its prior, costs least."""
-    rivals, meters = sorted(rivals, key=lambda rival: rival.size_cost), _may_gain(problem, change)
+    rivals = sorted(rivals, key=lambda rival: rival.size_cost)
     start: Fit | None
     if change.size > 0:
         start = best_fit(problem, (*log, Event((change,), place=guess)), len(log))
@@ -119,10 +122,10 @@ def _best_by_heads(
         meters = _meters_to_try(start, log, change)
     else:
         start = fit_events(problem, rivals[0].log) if rivals else None
-        if any(rival.cancels for rival in rivals):
-            # A meter's shift that equals an open leak is a thousand times rarer than a repair.
-            # The hydraulic fit is misled more often than that.
-            meters = []
+        # A meter's shift that equals an open leak is a thousand times rarer than a repair.
+        # The hydraulic fit is misled more often than that.
+        is_repair = any(rival.cancels for rival in rivals)
+        meters = [] if is_repair else _flows_to_try(problem, change)
     fitted = list[tuple[Fit, EventLog, float]]()
     for rival in rivals:
         fit = fit_events(problem, rival.log, like=start)
@@ -151,7 +154,7 @@ def _even_place_odds(fit: Fit, leak: int) -> float:
     return float(math.sqrt(2 * math.pi) * FRACTION_SD * share)
 
 
-def _may_gain(problem: Problem, change: Change) -> list[int]:
+def _flows_to_try(problem: Problem, change: Change) -> list[int]:
     """Return the flows whose error could lower the balance by as much as a change does.
 
     A tank cannot supply fluid for ever, and customers cannot draw less than nothing. They are
@@ -163,7 +166,7 @@ def _may_gain(problem: Problem, change: Change) -> list[int]:
 
 
 def _meters_to_try(leak: Fit, log: EventLog, change: Change) -> list[int]:
-    """Return the meters whose error could have been fitted as this leak, which follows the log."""
+    """Return the meters whose error could have been fitted as the new leak, the last event."""
     problem, place = leak.problem, place_of(leak, len(log))
     model, profile = problem.model, problem.calibration.profile
     followed = [] if change.meter is None else [change.meter]
@@ -175,8 +178,8 @@ def _meters_to_try(leak: Fit, log: EventLog, change: Change) -> list[int]:
     distance_m = distances_m(model.network, place)[model.sensors.node[model.meters]]
     is_near = distance_m < _NEAR_AN_END * model.network.length_m.sum()
     # A large meter's error fits no leak well, so the fitted place may be far from that meter.
-    is_main = profile.level[model.meters] > 0.5 * profile.throughput_kg_s
-    # A leak that the fit cannot feed, as under suction, shows only that the drawings are wrong.
+    is_main = profile.level[model.meters] > _MAIN_METER_SHARE * profile.throughput_kg_s
+    # If the model has no pressure at the leak, the leak's poor fit is no evidence for a meter.
     is_main &= carries_the_loss(leak, len(log))
     likely = np.intersect1d(model.meters[is_near | is_main], model.real_meters)
     return sorted({*likely.tolist(), *followed})

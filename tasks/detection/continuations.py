@@ -112,10 +112,9 @@ def _splits(
                 [replace(leak, changes=(own,), end=end), replace(leak, changes=others)],
                 key=lambda event: event.onset_s,
             )
-            # The second step is now an opening, so it trades its prior for that of a leak.
+            # The later step now opens a leak, so a leak's prior rate replaces that of growth.
             is_slow = any(change.growth_s for change in leak.changes)
-            opens = priors.LEAK_OPENS / (
-                priors.EVENT_GROWS_EACH if is_slow else priors.EVENT_STEPS_EACH
-            )
+            grows = priors.EVENT_GROWS_EACH if is_slow else priors.EVENT_STEPS_EACH
+            opens = priors.LEAK_OPENS / grows
             split = (*with_event(log, index, first), second)
             yield _ending(split, opens * priors.EVENT_ENDS_EACH, end, left_kg_s, sd_kg_s)

@@ -45,7 +45,7 @@ _BEND_SD = 0.01
 # The knots' distances from the usual flow, on both sides, as shares of the meter's usual level.
 _KNOTS = (0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5, 2.5)
 # An imbalance starts to count as gross at this share of the throughput, and does so fully at twice
-# the share. The meters of a laboratory bench disagreed by up to half as much.
+# the share. Sound meters on a laboratory bench disagreed by up to 6%.
 _GROSS_SHARE = 0.12
 # Changes of flow below this share of the usual level are ignored; see `_with_backlash`.
 _BACKLASH = 0.0075

@@ -34,7 +34,7 @@ from leakflow.tasks.model.timeline import NEW_SENSOR_SD
 # The iteration ends when a step would lower the misfit by less than this. One standard error in a
 # parameter changes the misfit by 1.
 _ENOUGH = 0.05
-# A fit that only ranks an explanation needs less: the priors are no better than this.
+# A fit that only ranks explanations may stop sooner, because their prior costs are uncertain by 2.
 _ENOUGH_TO_COMPARE = 1.0
 # With unmetered customers, the linearisation moves at every step, so the tolerance is wider.
 _ENOUGH_AMONG_CUSTOMERS = 2.0

@@ -37,6 +37,7 @@ _KEPT_ONSETS = 3
 _MOST_CHANGES = 24
 # Spikes and mistimed steps disturb a block or two far more often than normal noise does. A pulse
 # that brief must gain this many times its prior cost, which takes about three times the size.
+# The factor was chosen to remove such pulses at two simulated mains, and no other value was tried.
 _SPIKE_DOUBT = 10.0
 # A block with this multiple of its variance has no weight to speak of.
 _IGNORED_VARIANCE = 1e4
@@ -181,10 +182,8 @@ def track_changes(
     def retimed(part: ResidualSeries, changes: Sequence[Change]) -> list[Change]:
         changes = list(changes)
         for index, change in enumerate(changes):
-            others, is_recent = (
-                changes[:index] + changes[index + 1 :],
-                change.detected_s > fixed_before_s,
-            )
+            others = changes[:index] + changes[index + 1 :]
+            is_recent = change.detected_s > fixed_before_s
             if is_recent:
                 change = with_best_drive(part, change, others, rules)
             if is_recent or change.growth_s > 0:

@@ -59,6 +59,8 @@ DISTRICT_NETWORK_CHANGES = 2.0
 # therefore blamed on a meter only at these odds.
 MISSED_LEAK_COST = 100.0
 
+# The range of an event's duration: the three 5-minute blocks that an alarm needs, up to the month
+# of `EVENT_ENDS_EACH`.
 _BRIEFEST_S, _MONTH_S = 900.0, YEAR_S / 12
 
 

@@ -46,8 +46,8 @@ _QUIET_BLOCK_COST = 0.3
 # The least noise, as a share of the throughput. Rounded or compressed readings may show no noise at
 # all. Engineering judgement: this is the repeatability of a good flow meter.
 _LEAST_NOISE_SHARE = 1e-3
-# The most noise of the meters, likewise. A wrong clock can disturb so many blocks that it would
-# otherwise be taken for noise. Engineering judgement: a poor flow meter repeats far better.
+# The largest noise that is believed, as a share of the throughput. A wrong clock can disturb so
+# many blocks that it looks like noise. Engineering judgement: even a poor meter has far less noise.
 _MOST_NOISE_SHARE = 0.03
 # Three quarters of a normal variable's values lie within this many standard deviations.
 _THREE_QUARTERS_SD = 1.15
