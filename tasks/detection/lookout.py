@@ -52,7 +52,8 @@ def post_lookout(problem: Problem, log: EventLog, curves: MeterCurves, fit: Fit 
         watched += head_residuals(fit.problem, fit.linearised, fit.prior_offset, keeps_states=True)
         usual = usual_ln_friction(fit.problem, *friction_by_block(fit.problem, fit.linearised))
     until_s = float(problem.series.end_s[-1]) + _LASTS_BLOCKS * calibration.block_s
-    tests = tuple(start_test(residuals, rules) for residuals in watched)
+    later = rules.after(changes_of(balance_events(log, model)))
+    tests = start_test(watched[0], later), *(start_test(heads, rules) for heads in watched[1:])
     return Lookout(until_s, curves, tests, fit.prior_offset if fit else None, usual)
 
 

@@ -172,6 +172,8 @@ def balance_residuals(
     ageing = AGEING_SHARE * np.linalg.norm(scale * profile.level[meters], axis=1)
     flows_kg_s = _familiar_flows(series, model, profile, noise)
     flows = (flows_kg_s - profile.centre[meters]) / profile.level[meters]
+    # A change is told from the customers' own changes by the fact that it does not follow them.
+    flows = flows[:, ~np.isin(meters, model.boundary.unmeasured)]
     meter_flows = np.zeros_like(series.value)
     meter_flows[:, meters] = np.abs(flows_kg_s) / profile.level[meters]
     meter_flows[:, model.boundary.unmetered] = 0.0

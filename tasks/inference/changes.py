@@ -10,7 +10,7 @@ A change's onset and growth time are the maximum-likelihood values, found by a g
 maximise the gain in chi-square, (x'y)^2 / x'x, where x is the whitened trial shape.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,6 +44,11 @@ class AlarmRules:
     threshold: float  # in standard deviations
     stride: int = 2  # blocks between the onsets tried
     open_leaks: tuple[float, ...] = ()  # their sizes: a fall by one of these needs less evidence
+
+    def after(self, known: Iterable[Change]) -> "AlarmRules":
+        """Return the rules for a change that is detected after these, and so must start later."""
+        onsets_s = (change.onset_s + self.block_s for change in known)
+        return replace(self, earliest_s=max([self.earliest_s, *onsets_s]))
 
 
 def _shape(residuals: ResidualSeries, change: Change) -> Floats:
@@ -164,12 +169,7 @@ def retime(
     follows = shape[:, None] * departures * change.size
     rest = rest.with_unknowns(follows, residuals.variance)
     latest_s = min(change.detected_s, residuals.end_s[-1]) - rules.block_s
-    earliest_s = max(
-        [
-            rules.earliest_s,
-            *(c.onset_s + rules.block_s for c in others if c.detected_s < change.detected_s),
-        ]
-    )
+    earliest_s = rules.after(c for c in others if c.detected_s < change.detected_s).earliest_s
     last_s = residuals.end_s[-1]
     earliest_s, longest_s = min(earliest_s, latest_s), 4 * (last_s - earliest_s)
 

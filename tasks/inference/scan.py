@@ -145,6 +145,7 @@ def first_alarm(
     residuals: ResidualSeries, known: Sequence[Change], since_s: float, rules: AlarmRules
 ) -> Change | None:
     """Return the first unknown change that passes the threshold after `since_s`."""
+    rules = rules.after(known)
     if not len(residuals) or residuals.end_s[-1] <= max(since_s, rules.earliest_s):
         return None
     ratio, onset_s, size = step_ratios(explained(residuals, known, rules), since_s, rules)
