@@ -32,7 +32,7 @@ from leakflow.tasks.inference.alarm_rules import (
 )
 from leakflow.tasks.inference.checkpoint import Checkpoint, Lookout, problem_of, usable
 from leakflow.tasks.inference.fitting import FitError
-from leakflow.tasks.inference.problem import Calibration, build_problem
+from leakflow.tasks.inference.problem import Calibration, plain_problem
 from leakflow.tasks.model.conventions import CONTEXT_BLOCKS
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries, RawSeries
@@ -149,7 +149,7 @@ class Detector:
     def _set_gauges_aside(self, start_s: float) -> None:
         """Leave out the pressures from `start_s` until now. The next night tries them again."""
         model, state = self.model, self.state
-        gauges = np.setdiff1d(model.gauges, model.boundary.level_gauges).tolist()
+        gauges = model.pipe_gauges.tolist()
         added = (FaultInterval(g, "heads_unexplained", start_s, state.now_s) for g in gauges)
         log = without_head_changes(state.log, model, start_s)
         self.state = replace(state, intervals=merge_intervals([*state.intervals, *added]), log=log)
@@ -205,7 +205,7 @@ class Detector:
         if has_new_flows(balance, lookout.curves, model, calibration):
             return False
         with suppress(FitError):
-            problem = build_problem(model, calibration, series)
+            problem = plain_problem(model, calibration, series)
             if quiet := pass_if_quiet(lookout, problem, balance, self.state.log, since_s):
                 curves = with_flows_seen(lookout.curves, balance, since_s)
                 self.state = replace(self.state, lookout=replace(quiet.lookout, curves=curves))

@@ -81,10 +81,10 @@ def head_residuals(
     by_parameter = weights @ linear.by_parameter
     drift = problem.drift(linear.by_reading, linear.by_friction, keeps_states)
     drift = [(memory, loading) for memory, loading in drift if memory.renewed_at < 0]
-    lasting = [np.linalg.norm(weights @ loading, axis=2) for _, loading in drift]
+    lasting = [_size(weights, loading) for _, loading in drift]
     tolerated_pa = _TOLERATED_SHARE * np.maximum(profile.level[model.heads], profile.head_loss_pa)
     ones = np.ones(len(series))
-    by_pipe = np.linalg.norm(weights @ linear.equations.by_friction, axis=2)
+    by_pipe = _size(weights, linear.equations.by_friction)
     fouling_pa = UNEVEN_FOULING * by_pipe
     # A compressed reading's error jumps where a new line starts, so it is partly white noise.
     variance = 1 / information + tolerated_pa**2 + compression_sd(model, profile)[model.heads] ** 2
@@ -121,3 +121,11 @@ def head_residuals(
         )
         for head in range(len(model.heads) if len(model.heads) > 2 else 1)
     ]
+
+
+def _size(weights: Floats, loading: Floats) -> Floats:
+    """Return the standard error [block, head] that states with this loading give each estimate."""
+    if not loading.any():
+        return np.zeros(weights.shape[:2])
+    effect = weights @ loading
+    return np.asarray(np.sqrt(np.einsum("bhs,bhs->bh", effect, effect)))

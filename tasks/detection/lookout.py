@@ -60,14 +60,20 @@ def post_lookout(problem: Problem, log: EventLog, curves: MeterCurves, fit: Fit 
 def pass_if_quiet(
     lookout: Lookout, problem: Problem, balance: Balance, log: EventLog, since_s: float
 ) -> QuietDay | None:
-    """Continue the tests over the blocks after `since_s`. Return None at any sign of a change."""
+    """Continue the tests over the blocks after `since_s`. Return None at any sign of a change.
+
+    `problem` is a `plain_problem`. Its outliers are found here, where the model is evaluated.
+    """
     model, calibration, series = problem.model, problem.calibration, problem.series
     rules, tests = alarm_rules(model, calibration), []
-    if len(series) < len(balance.series) or series.end_s[-1] > lookout.until_s:
+    if series.end_s[-1] > lookout.until_s:
         return None
     watched, linear = [(_unexplained(balance, problem, log), rules)], None
     if lookout.prior_offset is not None:
         linear = linearised_at(problem, log, lookout.prior_offset)
+        if not linear.equations.converged.all():
+            return None
+        problem = problem.with_outliers(linear.residual, linear.by_reading)
         heads = head_residuals(problem, linear, lookout.prior_offset, keeps_states=True)
         watched += [(residuals, replace(rules, stride=STRIDE)) for residuals in heads]
     for test, (residuals, own_rules) in zip(lookout.tests, watched, strict=True):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
+import scipy  # which loads the slow `scipy.integrate` only when it is used
 
 from leakflow.tasks.hydraulics import gas_kernels
 from leakflow.tasks.hydraulics.friction import GRAVITY_M_S2, head_gradients
@@ -73,7 +73,7 @@ def run_gas(
     if model == "amss":
         flows, reduced = gas_kernels.steady(grid, inlet, outlet, leak, shares, by_demand)
         ends = np.array([flows[:, 0] + at_inlet, flows[:, -1] - at_outlet])
-        masses = cumulative_trapezoid(ends, time_s, initial=0)
+        masses = scipy.integrate.cumulative_trapezoid(ends, time_s, initial=0)
         state = _at_rest(flows[-1], reduced[-1], ends[0, -1], ends[1, -1])
         return GasRun(ends[0], ends[1], masses[0], masses[1], reduced / reduction, state)
     if state is None:

@@ -49,5 +49,5 @@ def quick_median(values: Floats) -> float:
 
 def for_kernel(values: Any) -> Floats:
     """Return a writable, contiguous float array: any other layout is compiled afresh."""
-    array: Floats = np.require(values, dtype=np.float64, requirements=["C", "W"])
-    return array
+    array: Floats = np.asarray(values, np.float64, "C")
+    return array if array.flags.writeable else array.copy()

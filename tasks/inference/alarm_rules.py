@@ -126,19 +126,20 @@ class MeterCurves:
     def variance(self, meter_errors: Floats) -> Floats:
         """Return the variance of the calibration in each block, relative to the usual flows."""
         unfamiliar = meter_errors - self.usual
-        return np.asarray(((unfamiliar @ self.covariance) * unfamiliar).sum(axis=1))
+        return np.asarray(np.einsum("bk,bk->b", unfamiliar @ self.covariance, unfamiliar))
 
 
 def has_new_flows(
     balance: Balance, curves: MeterCurves, model: PipelineModel, calibration: Calibration
 ) -> bool:
     """Return whether flows not seen before keep a tenth of the blocks from being assessed."""
-    variance = np.quantile(curves.as_seen().variance(balance.meter_errors), 0.9)
+    variance = curves.as_seen().variance(balance.meter_errors)
     limit_kg_s = model.site.detection.assessed_leak_share * calibration.profile.throughput_kg_s
     sd_kg_s = (
         limit_kg_s * threshold_share(model, calibration) / alarm_rules(model, calibration).threshold
     )
-    return bool(variance > max(sd_kg_s**2 - curves.step_variance, 3 * curves.step_variance))
+    is_unknown = variance > max(sd_kg_s**2 - curves.step_variance, 3 * curves.step_variance)
+    return bool(is_unknown.mean() > 0.1)
 
 
 def with_flows_seen(curves: MeterCurves, balance: Balance, since_s: float) -> MeterCurves:

@@ -131,18 +131,19 @@ def meter_errors(
     flows = _with_backlash(
         for_kernel(_familiar_flows(series, model, profile, noise)), _BACKLASH * level
     )
-    offset, usual = (
-        flows - profile.centre[model.meters],
-        np.full(len(series), profile.throughput_kg_s),
-    )
-    bends = [np.maximum(side * offset - knot * level, 0.0) for knot in _KNOTS for side in (1, -1)]
-    running = np.column_stack([_OFFSET_SD * usual, _SLOPE_SD * offset, _BEND_SD * np.hstack(bends)])
+    # The terms are built as [unknown, block], because NumPy is quickest along the last axis.
+    flows, level = np.ascontiguousarray(flows.T), level[:, None]
+    offset = flows - profile.centre[model.meters, None]
+    usual = np.full((1, len(series)), profile.throughput_kg_s)
+    beyond = np.array([offset, -offset]) - np.multiply.outer(_KNOTS, level)[:, None]
+    bends = np.maximum(beyond, 0.0).reshape(2 * len(_KNOTS) * len(level), -1)
+    running = np.vstack([_OFFSET_SD * usual, _SLOPE_SD * offset, _BEND_SD * bends])
     # Meters that disagree while the line runs still read about zero when it is at rest.
-    resting = np.column_stack([_ZERO_SD * usual, _SLOPE_SD * flows])
+    resting = np.vstack([_ZERO_SD * usual, _SLOPE_SD * flows])
     packing = 2 * model.fluid.priors.packing_sd * series.clear_packing_kg_s
-    runs = np.clip(np.abs(flows / level).max(axis=1, keepdims=True) / _RESTING_BELOW - 1, 0, 1)
-    errors = [packing[:, None], runs * noise.meter_error * running, (1 - runs) * resting]
-    return np.hstack([*errors, model.boundary.pattern_terms(series.middle_s)])
+    runs = np.clip(np.abs(flows / level).max(axis=0) / _RESTING_BELOW - 1, 0, 1)
+    errors = [packing, runs * noise.meter_error * running, (1 - runs) * resting]
+    return np.vstack([*errors, model.boundary.pattern_terms(series.middle_s).T]).T
 
 
 def pressure_roots(series: BlockSeries, model: PipelineModel, profile: Profile) -> Floats:
@@ -150,8 +151,8 @@ def pressure_roots(series: BlockSeries, model: PipelineModel, profile: Profile) 
 
     A leak is an orifice, so its flow is proportional to the square root of the pressure.
     """
-    gauges = np.setdiff1d(model.gauges, model.boundary.level_gauges)
-    gauges = gauges[~np.isin(gauges, profile.new_sensors)]  # their usual pressure is only a guess
+    # The usual pressure of a new gauge is only a guess.
+    gauges = [gauge for gauge in model.pipe_gauges.tolist() if gauge not in profile.new_sensors]
     roots: Floats = np.sqrt(np.maximum(series.filled(profile.centre) / profile.level, 0.0))
     return roots[:, gauges]
 
@@ -173,7 +174,7 @@ def balance_residuals(
     flows_kg_s = _familiar_flows(series, model, profile, noise)
     flows = (flows_kg_s - profile.centre[meters]) / profile.level[meters]
     # A change is told from the customers' own changes by the fact that it does not follow them.
-    flows = flows[:, ~np.isin(meters, model.boundary.unmeasured)]
+    flows = flows[:, [flow.is_measured for flow in model.boundary]]
     meter_flows = np.zeros_like(series.value)
     meter_flows[:, meters] = np.abs(flows_kg_s) / profile.level[meters]
     meter_flows[:, model.boundary.unmetered] = 0.0

@@ -100,6 +100,8 @@ class Problem:
 
     def rows(self, keep: Bools) -> "Problem":
         """Return the problem on some of its blocks."""
+        if keep.all():
+            return self
         return replace(
             self,
             series=self.series[keep],
@@ -113,6 +115,19 @@ class Problem:
         for event in events:
             keep &= ~self.series.overlaps(event.onset_s - margin_s, event.end_s + margin_s)
         return self.rows(keep)
+
+    def with_outliers(self, residual: Floats, by_reading: Floats) -> "Problem":
+        """Return the problem with larger variances in the blocks whose residuals stand out."""
+        model, profile, noise = self.model, self.calibration.profile, self.calibration.noise
+        of_readings = self.variance + edge_variance(self.series, profile) + noise.drift_sd**2
+        usual = np.einsum("brs,bs->rb", by_reading**2, of_readings)
+        extra = np.array([outlier_variance(*row) for row in zip(residual.T, usual, strict=True)])
+        if not extra.any():
+            return self
+        variance = self.variance.copy()
+        variance[:, model.meters] += extra[0, :, None]
+        variance[:, model.heads] += extra[Equations.head_rows].max(axis=0, initial=0.0)[:, None]
+        return replace(self, variance=variance)
 
     def with_uneven_fouling(self) -> "Problem":
         """Return the problem in which each pipe may foul at a steady rate of its own."""
@@ -199,7 +214,7 @@ class Problem:
         is_later = self.series.middle_s > calibration.end_s
 
         def where_present(error: Floats) -> Floats:
-            sensors = error.any(axis=0) | keeps_states
+            sensors = slice(None) if keeps_states else error.any(axis=0)
             return by_reading[:, :, sensors] * error[:, None, sensors]
 
         return [
@@ -285,28 +300,23 @@ def build_problem(
 ) -> Problem:
     """Build the problem for a fully metered series. Pass its leak-free `equations` if known.
 
-    Missing readings and outlying blocks get larger variances. Blocks for which the hydraulic solver
-    did not converge are dropped.
+    Outlying blocks get larger variances. Blocks for which the hydraulic solver did not converge are
+    dropped.
     """
+    equations = equations or leak_free_equations(model, calibration, series)
+    problem = plain_problem(model, calibration, series)
+    return problem.with_outliers(equations.residual, equations.by_value).rows(equations.converged)
+
+
+def plain_problem(model: PipelineModel, calibration: Calibration, series: BlockSeries) -> Problem:
+    """Build the problem without looking for outliers. Missing readings get large variances."""
     profile = calibration.profile
     variance = white_variance(series, model, profile, calibration.noise)
     highest_pa = profile.level[model.heads].max(initial=profile.head_loss_pa)
-    missing = np.isnan(series.value)
-    hole_sd = np.where(missing[:, model.heads].all(axis=1), _ALL_MISSING_SD, _MISSING_SD)
-    variance = np.where(missing, (hole_sd[:, None] * highest_pa) ** 2, variance)
+    if (missing := np.isnan(series.value)).any():
+        hole_sd = np.where(missing[:, model.heads].all(axis=1), _ALL_MISSING_SD, _MISSING_SD)
+        variance = np.where(missing, (hole_sd[:, None] * highest_pa) ** 2, variance)
     variance[:, model.device_losses] = variance[:, model.device_losses].clip(
         max=(_MISSING_SD * highest_pa) ** 2
     )
-    problem = Problem(model, calibration, series, series.filled(profile.centre), variance)
-
-    equations = equations or leak_free_equations(model, calibration, series)
-    usual = (
-        equations.by_value**2
-        * (variance + edge_variance(series, profile) + calibration.noise.drift_sd**2)[:, None]
-    ).sum(axis=2)
-    extra = np.column_stack(
-        [outlier_variance(*row) for row in zip(equations.residual.T, usual.T, strict=True)]
-    )
-    variance[:, model.meters] += extra[:, :1]
-    variance[:, model.heads] += extra[:, equations.head_rows].max(axis=1, initial=0.0)[:, None]
-    return problem.rows(equations.converged)
+    return Problem(model, calibration, series, series.filled(profile.centre), variance)

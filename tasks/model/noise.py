@@ -93,8 +93,7 @@ def compression_sd(model: PipelineModel, profile: Profile) -> Floats:
     The lines are smooth and cut the daily peaks, so the baseline learns too little drift for them.
     """
     is_drawn = (profile.bend_share == 0) & (profile.move_share > 0)
-    is_gauge = np.isin(np.arange(len(is_drawn)), model.gauges)
-    return np.where(is_drawn & is_gauge, _COMPRESSION_SHARE * profile.level, 0.0)
+    return np.where(is_drawn & model.is_gauge, _COMPRESSION_SHARE * profile.level, 0.0)
 
 
 def reading_scale(series: BlockSeries, profile: Profile) -> Floats:

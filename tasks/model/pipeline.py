@@ -106,6 +106,16 @@ class PipelineModel:
         return gauges[np.argsort(~np.isin(gauges, self.boundary.level_gauges), kind="stable")]
 
     @cached_property
+    def is_gauge(self) -> Bools:
+        """By sensor: whether it is one of the `gauges`."""
+        return np.isin(np.arange(len(self.sensors)), self.gauges)
+
+    @cached_property
+    def pipe_gauges(self) -> Ints:
+        """The `gauges` that do not give a tank's level."""
+        return np.setdiff1d(self.gauges, self.boundary.level_gauges)
+
+    @cached_property
     def device_losses(self) -> Ints:
         """By device: the row of the sensor table that holds its head loss beyond its curve."""
         return self.sensors.measuring("device_loss")
@@ -216,12 +226,12 @@ class PipelineModel:
         """
         return float(np.hypot(self.network.relief_m / 2, _UNDRAWN_RISE_M))
 
-    @property
+    @cached_property
     def slowest_kg_s(self) -> float:
         """The flow below which the site is at rest."""
         return _SLOWEST_M_S * self.density_kg_m3 * float(self.network.area_m2.min())
 
-    @property
+    @cached_property
     def most_flow_kg_s(self) -> float:
         """The flow that the widest pipe could not carry, even into a full-bore break."""
         fastest_m_s = _IMPOSSIBLE_SPEED * self.fluid.priors.fastest_m_s
@@ -251,8 +261,7 @@ class PipelineModel:
     def is_slack(self, readings: Floats, usual: Floats) -> Bools:
         """Flag the gauges [case, sensor] that show no pressure, though they usually show some."""
         gauge_m, usual_m = (self.fluid.gauge_pa(v) / self.pa_per_m for v in (readings, usual))
-        is_gauge = np.isin(np.arange(len(usual)), self.gauges)
-        return is_gauge & (usual_m > _PRESSURISED_M) & (gauge_m < _SLACK_SHARE * usual_m)
+        return self.is_gauge & (usual_m > _PRESSURISED_M) & (gauge_m < _SLACK_SHARE * usual_m)
 
     def head_loss_share(self, readings: Floats, usual: Floats) -> Floats:
         """Return each case's head loss as a share of the usual, or NaN if the heads do not show it.

@@ -38,7 +38,11 @@ class BlockSeries:
         return len(self.start_s)
 
     def __getitem__(self, rows: slice | Bools | Ints) -> Self:
-        return type(self)(*(values[rows] for values in vars(self).values()))
+        if isinstance(rows, slice):
+            return type(self)(*(values[rows] for values in vars(self).values()))
+        # `take` is several times quicker than indexing with an array.
+        taken = np.arange(len(self))[rows]
+        return type(self)(*(values.take(taken, axis=0) for values in vars(self).values()))
 
     def __add__(self, later: Self) -> Self:
         return type(self)(
@@ -68,6 +72,8 @@ class BlockSeries:
 
     def without(self, bad: Bools, model: PipelineModel) -> Self:
         """Return the series with the flagged readings [block, sensor] set to unknown."""
+        if not bad.any():
+            return self
         bad = bad | bad[:, model.sensors.source]
         return replace(
             self,
@@ -77,7 +83,8 @@ class BlockSeries:
 
     def metered(self, model: PipelineModel) -> Self:
         """Return the blocks in which every flow is known."""
-        return self[np.flatnonzero(np.isfinite(self.value[:, model.meters]).all(axis=1))]
+        is_known = np.isfinite(self.value[:, model.meters])
+        return self if is_known.all() else self[is_known.all(axis=1)]
 
     def merged(self, group: Floats | Ints) -> "BlockSeries":
         """Return one block for each unbroken run of blocks that have the same `group`."""

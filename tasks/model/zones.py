@@ -110,7 +110,7 @@ def is_shut_in(
     """
     network, part_of_node, node = model.network, model.part_of_node, model.sensors.node
     heads_m, head_part = model.heads_m(series.value), part_of_node[node[model.heads]]
-    is_gauge = np.isin(model.heads, model.gauges)
+    is_gauge = model.is_gauge[model.heads]
     is_resting = {
         part: _is_resting(series, model, part, is_calibrated)
         for part in np.unique(part_of_node).tolist()
@@ -167,8 +167,17 @@ def _is_resting(series: BlockSeries, model: PipelineModel, part: int, is_calibra
     is_inside, meters = model.part_of_node[model.sensors.node] == part, _meters(model)
     own = meters[is_inside[meters]]
     flow_kg_s, slowest_kg_s = np.abs(series.value[:, own]), model.slowest_kg_s
-    is_level, is_known = _has_level_heads(series, model, model.gauges[is_inside[model.gauges]])
 
+    # Meters that agree with each other show a real flow, even a very slow one.
+    inflow_kg_s = series.value[:, own] * model.sensors.inward[own]
+    through_kg_s = 0.5 * np.abs(inflow_kg_s).sum(axis=1)
+    agree = np.abs(inflow_kg_s.sum(axis=1)) < _AGREE_WITHIN * through_kg_s
+    agree &= through_kg_s > _AGREE_ABOVE * slowest_kg_s
+    is_flowing = np.asarray(minimum_filter1d(agree, _AGREE_BLOCKS, mode="nearest"))
+    if is_flowing.all():
+        return ~is_flowing
+
+    is_level, is_known = _has_level_heads(series, model, model.gauges[is_inside[model.gauges]])
     is_site_still = (np.abs(series.value[:, meters]) <= slowest_kg_s).all(axis=1)
     is_site_still &= bool(len(meters)) and model.boundary.is_fully_measured
     is_still = (flow_kg_s <= slowest_kg_s).all(axis=1) & bool(len(own))
@@ -176,13 +185,6 @@ def _is_resting(series: BlockSeries, model: PipelineModel, part: int, is_calibra
     is_still &= is_level | ~is_known | (len(own) > 1)
     zero_kg_s = _METER_ZERO_M_S * model.density_kg_m3 * model.network.area_m2.min()
     is_slow = ~(flow_kg_s > (slowest_kg_s if is_calibrated else zero_kg_s)).any(axis=1)
-
-    # Meters that agree with each other show a real flow, even a very slow one.
-    inflow_kg_s = series.value[:, own] * model.sensors.inward[own]
-    through_kg_s = 0.5 * np.abs(inflow_kg_s).sum(axis=1)
-    agree = np.abs(inflow_kg_s.sum(axis=1)) < _AGREE_WITHIN * through_kg_s
-    agree &= through_kg_s > _AGREE_ABOVE * slowest_kg_s
-    is_flowing = minimum_filter1d(agree, _AGREE_BLOCKS, mode="nearest")
     return np.asarray((is_site_still | is_still | (is_level & is_slow)) & ~is_flowing)
 
 

@@ -40,6 +40,8 @@ def find_bounds(
         if top := _range(series, model, profile, sensor, seen):
             at_range = np.abs(series.peak[:, sensor]) >= top * (1 - 1e-6)
             yield from (interval_of(series, r, sensor, "at_range", top) for r in runs(at_range))
+    if not series.zeros.any():
+        return
     net_kg_s = lasting_net_inflow_kg_s(series, model)
     is_shut = _is_shut(series, model, profile)
     for meter in model.real_meters.tolist():
@@ -66,6 +68,8 @@ def _range(
         return None
     peak, count = np.abs(series.peak[:, sensor]), series.count[:, sensor]
     is_still = series.moves[:, sensor] <= 0.25 * count
+    if not (is_still.any() or seen):
+        return None
     # A historian that stores only changes repeats values at every level. Such a sensor must stay at
     # its highest reading for as long as a frozen sensor would.
     share = min(profile.bend_share[sensor], profile.move_share[sensor])
@@ -100,6 +104,8 @@ def cut_off_at_most(series: RawSeries, model: PipelineModel, profile: Profile, m
 def hidden_flow_kg_s(series: RawSeries, model: PipelineModel, profile: Profile) -> Floats:
     """Return the flow [block, sensor] that may pass a meter which reads exactly zero."""
     hidden = np.zeros_like(series.value)
+    if not series.zeros.any():
+        return hidden
     for meter in model.meters[series.zeros[:, model.meters].any(axis=0)].tolist():
         cut_off = cut_off_at_most(series, model, profile, meter)
         if np.isnan(model.sensors.cut_off[meter]):

@@ -120,6 +120,8 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     silent = np.abs(value) < _NEAR_ZERO * profile.level
     silent[:, gauges] = value[:, gauges] < _NEAR_ZERO * profile.level[gauges]
     silent[:, gauges] &= profile.low[gauges] > 0.2 * profile.level[gauges]
+    if not silent.any():
+        return silent
     silent[:, gauges] &= _is_flowing(series, model, profile)[:, None]
     net_kg_s = lasting_net_inflow_kg_s(replace(series, value=np.nan_to_num(value)), model)
     owed = -np.outer(net_kg_s, model.boundary.inward)

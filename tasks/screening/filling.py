@@ -34,6 +34,8 @@ def find_not_full(
     is_fed = (flows * model.boundary.inward).clip(0).sum(axis=1) > least_kg_s
     is_slack = np.asarray(model.is_slack(series.value, profile.centre).any(axis=1))
     is_full = is_fed & ~is_slack & (np.abs(net_kg_s) < least_kg_s)
+    if is_full.all():
+        return
     # An inlet meter that has failed also shows no inflow, but the pressure then stays up.
     is_unpressurised = is_slack.copy()
     if not model.boundary.has_storage:  # a tank keeps the line full while the pump is off

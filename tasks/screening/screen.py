@@ -188,6 +188,8 @@ def _unseen_spread(series: RawSeries) -> Floats:
     A block whose mean lies between its neighbours' may contain a step. The estimate is the
     geometric mean of the two differences.
     """
+    if series.count.min(initial=np.inf) >= _SHOWS_SPREAD:
+        return np.zeros_like(series.value)
     steps = np.diff(series.value, axis=0, prepend=np.nan, append=np.nan)
     # At the first or last reading only one difference is known, so it is used for both sides.
     before, after = (

@@ -131,9 +131,9 @@ def _wrapped(
     earlier stop in these blocks needs no such evidence.
     """
     level, top = profile.level[meter], series.peak[:, meter]
-    if profile.negative_share[meter] > 0.01:
-        return
     is_high = top > 1.5 * max(profile.high[meter], level)
+    if profile.negative_share[meter] > 0.01 or not is_high.any():
+        return
     is_stopped = owed_kg_s < _CLEAR_SHARE * level
     # The implied flow is blurred where the flow stops and starts, and most of all beside a tank.
     blurred = 2 * model.boundary.resolving_blocks + 1

@@ -77,7 +77,7 @@ def _changes(model: PipelineModel) -> Iterator[_Change]:
     """Yield the simple edits of the site file: of directions, of places and of units."""
     site, names = model.site, model.sensors.name
     meters = model.real_meters.tolist()
-    gauges = np.setdiff1d(model.gauges, model.boundary.level_gauges).tolist()
+    gauges = model.pipe_gauges.tolist()
     sensors = {i: site.sensors[names[i]] for i in meters + gauges}
     yield _Change("inflow and outflow exchanged, at every meter", reversed=tuple(meters))
     for meter in meters:
