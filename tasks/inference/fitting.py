@@ -11,8 +11,9 @@ standard deviations. With r the residuals and J = dr/dz, both whitened (see `whi
 The equations are linearised at the reconciled readings, averaged over each steady stretch.
 Otherwise the readings' noise would enter J, and would be mistaken for information.
 
-That linearisation keeps moving a little from step to step, which can shift a misfit by tens. Fits
-that are to be compared therefore start where the first of them ended, and take few steps.
+That linearisation sets the weights, and keeps moving a little from step to step, which can shift a
+misfit by tens. Fits that are to be compared therefore start where the first of them ended, and keep
+its weights in the blocks before their events differ.
 """
 
 from collections.abc import Sequence
@@ -166,7 +167,7 @@ def fit_events(
     shifts = problem.model.boundary.shifts
     step, damping = np.zeros(len(estimate)), 0.0
     for iteration in range(iterations):
-        linear = unknowns.at(estimate, problem.smoothed(reconciled))
+        linear = unknowns.at(estimate, problem.smoothed(reconciled), like)
         gram, _ = linear.gram(problem, linear.residual, linear.by_parameter)
         if not np.isfinite(gram).all():
             # Where the flows are partly a guess, the iteration can diverge.
@@ -364,7 +365,19 @@ class _Unknowns:
             step[stopped] /= self.prior_sd[stopped]
             free[stopped] = False
 
-    def at(self, estimate: Floats, reconciled: Floats) -> Linearised:
+    def _weighted_like(self, equations: Equations, like: Fit) -> Equations:
+        """Return the equations with another fit's derivatives, until the two fits' events differ."""
+        ours, theirs = (
+            {(e.onset_s, e.suspects[:1], c.onset_s) for e in log for c in e.all_changes}
+            for log in (self.events, like.events)
+        )
+        differ_s = min((onset_s for *_, onset_s in ours ^ theirs), default=np.inf)
+        shared, held = self.problem.series.end_s <= differ_s, like.linearised.equations
+        equations.by_value[shared] = held.by_value[shared]
+        equations.by_friction[shared] = held.by_friction[shared]
+        return equations
+
+    def at(self, estimate: Floats, reconciled: Floats, like: Fit | None = None) -> Linearised:
         """Linearise the equations at an estimate and at the reconciled readings."""
         problem, model = self.problem, self.problem.model
         parameters = problem.calibration.parameters.at(estimate)
@@ -404,6 +417,8 @@ class _Unknowns:
             orifice,
             np.exp(ln_friction.clip(-3, 3)),
         )
+        if like:
+            equations = self._weighted_like(equations, like)
         nodes = model.network.node_count
         per_orifice = model.density_kg_m3 * np.sqrt(np.maximum(equations.pressure_m[:, nodes:], 0))
 

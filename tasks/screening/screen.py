@@ -22,6 +22,8 @@ from leakflow.tasks.screening.signs import find_wrong_signs
 _BOUNDS = ("at_range", "under_cut_off")
 _MIRRORED = ("unsigned", "reversed")
 _DEAD = ("frozen", "interpolated", "dropout", "impossible", "implausible", "wrapped", "not_full")
+# These faults stand once they are found, even after the evidence for them has left the blocks.
+_FINAL = ("frozen", "interpolated", "wrapped")
 # The standard error of a censored flow, as a multiple of the throughput. Engineering judgement: any
 # value will do that is so large that averaging many such blocks still gives no usable measurement.
 _BOUND_DOUBT = 30.0
@@ -65,9 +67,15 @@ def find_fault_intervals(
         for interval in dead
         if interval.kind != "missing" or not _is_explained(interval, series, late, clocks)
     ]
-    return merge_intervals(
-        [*(i for i in settled if "clock" not in i.kind), *clocks, *bounds, *dead]
-    )
+    found = [*bounds, *dead]
+    found += [i for i in known if i.kind in _FINAL and not any(_replaces(new, i) for new in found)]
+    return merge_intervals([*(i for i in settled if "clock" not in i.kind), *clocks, *found])
+
+
+def _replaces(new: FaultInterval, old: FaultInterval) -> bool:
+    """Return whether a new interval gives some of the same readings another kind of fault."""
+    is_other_kind = new.sensor == old.sensor and new.kind != old.kind
+    return is_other_kind and new.start_s < old.end_s and old.start_s < new.end_s
 
 
 def _bounds_and_dead(
