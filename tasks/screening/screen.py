@@ -42,6 +42,10 @@ def find_fault_intervals(
     # before these blocks, the offset that follows it can no longer be estimated again, so keep it.
     edges_s = {i.end_s for i in settled if i.kind == "clock_unknown"}
     settled += [i for i in known if i.kind == "clock" and i.start_s in edges_s and i not in settled]
+    # The search looks for one change at a time, and may miss a slip that has since been put right.
+    clock_faults = sorted((i for i in known if "clock" in i.kind), key=lambda i: i.end_s)
+    latest = {i.sensor: i.kind for i in clock_faults}
+    settled += [i for i in clock_faults if latest[i.sensor] == "clock_unknown" and i not in settled]
     lasting = [i for i in settled if "clock" in i.kind]
     # A meter that was reversed may still be so in the new blocks, or may have been put right.
     turned = [
