@@ -7,16 +7,23 @@ each rise would be published as a leak. So two explanations of a run of changes 
     one unknown fault      -2 ln(likelihood) with extra noise, plus the cost of its start and end
 
 The second applies only if no fluid was lost overall, so that it does not hide a burst, or if the
-scan can follow no more changes. The episode's blocks are not assessed. If the balance has moved
-when the episode ends, the scan finds that as one change.
+scan can follow no more changes.
+
+A wrong clock is one such fault, until screening has measured its offset. That can take days if the
+flow changes only slowly. The imbalance is then in proportion to the flow's rate of change, so that
+shape is tried too, even against a single change.
+
+The episode's blocks are not assessed. If the balance has moved when the episode ends, the scan
+finds that as one change.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
-from leakflow.tasks.hydraulics.numerics import Floats
+from leakflow.tasks.hydraulics.numerics import Bools, Floats
 from leakflow.tasks.inference.changes import AlarmRules, explained, measure
 from leakflow.tasks.inference.residuals import ResidualSeries
 from leakflow.tasks.inference.scan import first_alarm
@@ -34,6 +41,9 @@ STABLE_BLOCKS = 144
 _LOSS_RATIO = 2.0**2
 # The correlation time of the fault's slow part: an hour of 5-minute blocks. Engineering judgement.
 _SWING_BLOCKS = 12
+# A flow's rate of change is smoothed with this standard deviation. It spreads a step over about an
+# hour of 5-minute blocks, which is the commonest error of a clock.
+_TREND_BLOCKS = 4
 # The share of a stretch's residuals that is left out at each end of their range. Of `STABLE_BLOCKS`
 # it is just under `FEWEST_BLOCKS`, so blocks too few to be a change do not widen the range.
 _TRIMMED_SHARE = 0.02
@@ -52,30 +62,46 @@ def episode_start_s(
     case, so an episode may include losses, as long as the first recent change is kept.
     """
     first_recent = sum(change.detected_s <= recent_s for change in changes)
-    if len(changes) - first_recent < FEWEST_CHANGES:
+    if first_recent == len(changes):
         return None
     change_cost = priors.cost_at(priors.BALANCE_CHANGES, rules.block_s)
     as_changes = explained(residuals, changes, rules).deviance()
     added = measure(residuals, changes, rules)[1]
-    for first in range(first_recent, len(changes) - FEWEST_CHANGES + 1):
+    for first in range(first_recent, len(changes)):
         start_s = max(min(change.onset_s for change in changes[first:]), recent_s)
         during = residuals.end_s > start_s
         swing = np.sum(added[first:], axis=0)[during]
-        size = float(np.sqrt(np.mean(swing**2))) if len(swing) else 0.0
+        if not (size := float(np.sqrt(np.mean(swing**2))) if len(swing) else 0.0):
+            continue
         # The readings decide whether fluid was lost, because the changes may fit them badly.
         left = residuals.residual - sum(added[:first], np.zeros(len(residuals)))
         left = left[during] - _usual(left[~during])
         is_loss = (left.clip(0) ** 2).sum() > _LOSS_RATIO * (left.clip(max=0) ** 2).sum()
-        if not size or (is_loss and not (is_full and first > first_recent)):
-            continue
-        slow = explained(residuals, changes[:first], rules).with_states(
-            size * during[:, None].astype(float), _SWING_BLOCKS * rules.block_s
-        )
-        fast = replace(slow, variance=slow.variance + size**2 * during)
-        as_fault = min(slow.deviance(), fast.deviance()) + 2 * change_cost
+        earlier = explained(residuals, changes[:first], rules)
+        slips = priors.CLOCK_SLIPS_EACH / (priors.MISSED_LEAK_COST if is_loss else 1.0)
+        slipped = earlier.with_states(size * _flow_trends(residuals, during))
+        as_fault = slipped.deviance() + priors.cost_at(slips, rules.block_s)
+        may_hide = not is_loss or (is_full and first > first_recent)
+        if may_hide and len(changes) - first >= FEWEST_CHANGES:
+            slow = earlier.with_states(size * during[:, None], _SWING_BLOCKS * rules.block_s)
+            fast = replace(slow, variance=slow.variance + size**2 * during)
+            as_fault = min(as_fault, min(slow.deviance(), fast.deviance()) + 2 * change_cost)
         if as_fault < as_changes + (len(changes) - first) * change_cost:
             return start_s
     return None
+
+
+def _flow_trends(residuals: ResidualSeries, during: Bools) -> Floats:
+    """Return [block, meter]: each flow's smoothed rate of change in the blocks `during`.
+
+    Each column has a root mean square of one in those blocks, and is zero in the others.
+    """
+    if residuals.meter_flows is None:
+        return np.empty((len(residuals), 0))
+    trends = np.gradient(residuals.meter_flows, residuals.start_s, axis=0)
+    trends = gaussian_filter1d(trends, _TREND_BLOCKS, axis=0) * during[:, None]
+    size = np.sqrt(np.mean(trends[during] ** 2, axis=0))
+    return np.asarray(trends[:, size > 0] / size[size > 0])
 
 
 def _usual(before: Floats) -> float:
