@@ -32,8 +32,8 @@ _NEAR_AN_END = 0.15
 # A meter that carries more than this share of the throughput is tried wherever the leak fits.
 # Engineering judgement: that selects the inlet's meter and the main outlet's.
 _MAIN_METER_SHARE = 0.5
-# The hydraulic fit is misled about once in this many times, as by a faulty gauge. It is not asked
-# if the sizes show at better odds that a change ends an event. Engineering judgement.
+# The hydraulic fit is misled about once in this many times, as by a faulty gauge. If the sizes show
+# that a change ends an event, the fit is offered no rival at longer odds. Engineering judgement.
 _FIT_MISLED_ODDS = 1000.0
 # A fit says nothing of the cause if its residuals are typically as large as a clear outlier.
 _USELESS_FIT = CLEAR_SD**2
@@ -80,15 +80,15 @@ def _cheapest(
 ) -> EventLog:
     rivals = list(continuations(problem, log, change, flow_kg_s))
     meters = tuple(problem.model.meters.tolist())
-    new = Event((change,), suspects=() if change.size > 0 else meters)
-    rate = priors.LEAK_OPENS if new.is_leak else priors.METER_SHIFTS_EACH * len(meters)
-    by_size = [*rivals, Rival((*log, new), rate, free_size_cost(change))]
-    costs = np.array([rival.size_cost + priors.cost_of(rival.rate) for rival in by_size])
-    is_certain = (costs < costs.min() + 2 * math.log(_FIT_MISLED_ODDS)).sum() == 1
-    best = by_size[int(costs.argmin())]
-    if not (is_certain and best.cancels) and sees_head_loss(problem, change.onset_s):
+    event = Event((change,), suspects=() if change.size > 0 else meters)
+    rate = priors.LEAK_OPENS if event.is_leak else priors.METER_SHIFTS_EACH * len(meters)
+    new = Rival((*log, event), rate, free_size_cost(change))
+    best = min([*rivals, new], key=lambda rival: rival.cost)
+    limit = best.cost + 2 * math.log(_FIT_MISLED_ODDS) if best.cancels else math.inf
+    rivals, may_be_new = [rival for rival in rivals if rival.cost < limit], new.cost < limit
+    if (may_be_new or len(rivals) > 1) and sees_head_loss(problem, change.onset_s):
         with suppress(FitError):
-            return _best_by_heads(problem, log, change, rivals, guess)
+            return _best_by_heads(problem, log, change, rivals, may_be_new, guess)
     return best.log
 
 
@@ -111,21 +111,19 @@ def _best_by_heads(
     log: EventLog,
     change: Change,
     rivals: Sequence[Rival],
+    may_be_new: bool,
     guess: Place | None,
 ) -> EventLog:
     """Return the explanation whose joint fit, with its prior, costs least."""
     rivals = sorted(rivals, key=lambda rival: rival.size_cost)
     start: Fit | None
-    if change.size > 0:
+    if change.size > 0 and may_be_new:
         start = best_fit(problem, (*log, Event((change,), place=guess)), len(log))
         rivals.append(Rival(start.events, priors.LEAK_OPENS, 0.0))
         meters = _meters_to_try(start, log, change)
     else:
         start = fit_events(problem, rivals[0].log) if rivals else None
-        # A meter's shift that equals an open leak is a thousand times rarer than a repair.
-        # The hydraulic fit is misled more often than that.
-        is_repair = any(rival.cancels for rival in rivals)
-        meters = [] if is_repair else _flows_to_try(problem, change)
+        meters = _flows_to_try(problem, change) if may_be_new else []
     fitted = list[tuple[Fit, EventLog, float]]()
     for rival in rivals:
         fit = fit_events(problem, rival.log, like=start)

@@ -34,6 +34,11 @@ class Rival(NamedTuple):
     size_cost: float
     cancels: bool = False  # it ends an event, and the two sizes agree
 
+    @property
+    def cost(self) -> float:
+        """The cost when only the sizes and the prior rate are known."""
+        return self.size_cost + priors.cost_of(self.rate)
+
 
 def free_size_cost(change: Change, sd_kg_s: float = 0.0) -> float:
     """Return the cost of an explanation that allows any size up to about twice the one seen."""

@@ -40,7 +40,10 @@ def explain_head_event(
     `may_withdraw`, that event is dropped if the readings are likelier without any of the rivals.
     """
     model, log, change = problem.model, fit.events, seen.changes[0]
-    rivals = [*map(_Rival, _new_events(model, seen)), *_continuations(model, log, seen, judged)]
+    # A second event with the cause and onset of a known one would explain nothing more.
+    taken = {_cause(e) for i, e in enumerate(log) if e.onset_s == change.onset_s and i != judged}
+    rivals = [_Rival(event) for event in _new_events(model, seen) if _cause(event) not in taken]
+    rivals += _continuations(model, log, seen, judged)
     events = (*log, *(rival.event for rival in rivals))
     linear, columns = (
         linearised_at(problem, events, fit.prior_offset),
@@ -85,6 +88,10 @@ def _regress(gram: Floats, columns: Ints) -> tuple[float, float, Floats]:
     estimate = -np.linalg.solve(information, gram[0, 1 + columns])
     misfit = gram[0, 0] + gram[0, 1 + columns] @ estimate
     return float(misfit), float(np.linalg.slogdet(information)[1]), estimate
+
+
+def _cause(event: Event) -> tuple[object, ...]:
+    return event.suspects[:1], event.is_friction, event.pipe
 
 
 def _new_events(model: PipelineModel, seen: Event) -> Iterator[Event]:
