@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import binary_propagation, median_filter
+from scipy.ndimage import binary_propagation, median_filter, minimum_filter1d
 
 from leakflow.schemas.units import TOTAL_UNITS
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
@@ -31,6 +31,8 @@ _RISES = 10
 _NEAR_ZERO = 0.02
 # A reading is unusual if it is outside the baseline's range by this share of the usual level.
 _USUAL_RANGE_MARGIN = 0.3
+# A real zero disturbs the other sensors well within this time: two hours of 5-minute blocks.
+_CLEAR_DROPOUT_BLOCKS = 24
 # A gauge with an offset may read somewhat below vacuum. No pipeline runs at 1000 bar.
 _POSSIBLE_PA = (-2e5, 1e8)
 # Pipes burst at about three times their working pressure. A baseline at low pressure may not show
@@ -153,7 +155,11 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     silent[:, np.r_[model.boundary.unmetered, model.boundary.level_gauges]] = False
     # If a gauge and a meter fall to zero together and the gauge still moves, the zeros are real.
     together = (silent & (series.spread > 0))[:, gauges].any(axis=1) & silent[:, meters].any(axis=1)
-    return silent & ~np.asarray((unusual & ~silent).any(axis=1) | together)[:, None]
+    is_alone = silent & ~np.asarray((unusual & ~silent).any(axis=1) | together)[:, None]
+    # A meter that has clearly dropped out stays so while its zero lasts, whatever the others read.
+    is_clear = minimum_filter1d(is_alone, _CLEAR_DROPOUT_BLOCKS, axis=0, mode="constant")
+    is_alone[:, meters] |= binary_propagation(is_clear, in_time, silent)[:, meters]
+    return np.asarray(is_alone)
 
 
 def why_totaliser(series: RawSeries, model: PipelineModel) -> str | None:
