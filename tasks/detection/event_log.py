@@ -201,7 +201,8 @@ def _reclassify(
 ) -> EventLog:
     """Keep the causes of changes detected by `open_from_s`, and classify the later changes.
 
-    A new leak that the calibrated balance does not confirm becomes a shift of the meters.
+    A new leak that the calibrated balance does not confirm becomes a shift of the meters. So does
+    any leak that turns out to be a gain, once faulty readings have been left out.
     """
     model, end_s = problem.model, balance.series.end_s
     settled = {c.detected_s: c for c in changes if c.detected_s <= open_from_s}
@@ -232,9 +233,8 @@ def _reclassify(
     return tuple(
         replace(event, suspects=(*model.meters.tolist(),), place=None)
         if event.is_leak
-        and (first_s := event.changes[0].detected_s) > open_from_s
-        and first_s not in verdicts
-        and not balance.bears_out(event)
+        and (first := event.changes[0]).detected_s not in verdicts
+        and (first.size <= 0 or (first.detected_s > open_from_s and not balance.bears_out(event)))
         else event
         for event in log
     )

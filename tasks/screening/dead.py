@@ -147,19 +147,30 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
         for rows in runs(silent[:, meters[column]] | np.isnan(value[:, meters[column]])):
             is_owed[rows, column] &= is_owed[rows[:FEWEST_BLOCKS], column].any()
     silent[:, meters] &= is_owed & (np.abs(usual[meters]) > 0.2 * profile.level[meters])
-    margin = _USUAL_RANGE_MARGIN * profile.level
-    unusual = (value < profile.low - margin) | (value > profile.high + margin)
-    others = np.setdiff1d(np.arange(value.shape[1]), np.r_[meters, model.heads])
-    silent[:, others] = unusual[:, others] = False
-    unusual[:, is_parallel] = False  # the duty may pass between the runs
+    silent[:, np.setdiff1d(np.arange(value.shape[1]), np.r_[meters, model.heads])] = False
     silent[:, np.r_[model.boundary.unmetered, model.boundary.level_gauges]] = False
     # If a gauge and a meter fall to zero together and the gauge still moves, the zeros are real.
     together = (silent & (series.spread > 0))[:, gauges].any(axis=1) & silent[:, meters].any(axis=1)
-    is_alone = silent & ~np.asarray((unusual & ~silent).any(axis=1) | together)[:, None]
-    # A meter that has clearly dropped out stays so while its zero lasts, whatever the others read.
+    is_disturbed = (is_unusual(series, model, profile) & ~silent).any(axis=1)
+    is_alone = silent & ~np.asarray(is_disturbed | together)[:, None]
+    # A sensor that has clearly dropped out stays so while its zero lasts, whatever the others read.
     is_clear = minimum_filter1d(is_alone, _CLEAR_DROPOUT_BLOCKS, axis=0, mode="constant")
-    is_alone[:, meters] |= binary_propagation(is_clear, in_time, silent)[:, meters]
-    return np.asarray(is_alone)
+    lasts = is_alone | is_dead_zero(series, profile)
+    return np.asarray(is_alone | binary_propagation(is_clear, in_time, lasts))
+
+
+def is_dead_zero(series: BlockSeries, profile: Profile) -> Bools:
+    """Flag the blocks [block, sensor] that read about zero, with none of a live sensor's noise."""
+    return (np.abs(series.value) < _NEAR_ZERO * profile.level) & (series.spread == 0)
+
+
+def is_unusual(series: BlockSeries, model: PipelineModel, profile: Profile) -> Bools:
+    """Flag the flows and heads [block, sensor] that are well outside the baseline's range."""
+    margin = _USUAL_RANGE_MARGIN * profile.level
+    flags = (series.value < profile.low - margin) | (series.value > profile.high + margin)
+    is_counted = np.isin(np.arange(len(margin)), np.r_[model.meters, model.heads])
+    # The duty may pass between parallel runs.
+    return np.asarray(flags & is_counted & ~model.parallel_runs.any(axis=1))
 
 
 def why_totaliser(series: RawSeries, model: PipelineModel) -> str | None:

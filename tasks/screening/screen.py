@@ -12,7 +12,7 @@ from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 from leakflow.tasks.screening.bounds import find_bounds, hidden_flow_kg_s
 from leakflow.tasks.screening.clocks import find_clock_offsets
-from leakflow.tasks.screening.dead import SHORTEST_MISSING_BLOCKS, find_dead
+from leakflow.tasks.screening.dead import SHORTEST_MISSING_BLOCKS, find_dead, is_dead_zero
 from leakflow.tasks.screening.filling import find_not_full
 from leakflow.tasks.screening.intervals import FaultInterval, merge_intervals
 from leakflow.tasks.screening.probes import find_implausible
@@ -89,12 +89,21 @@ def _bounds_and_dead(
     known: Sequence[FaultInterval],
     clocks: list[FaultInterval],
 ) -> tuple[list[FaultInterval], list[FaultInterval]]:
-    signs = list(find_wrong_signs(series, model, profile, known))
+    # The heads decide which way the fluid flows, so a gauge that reads a dead zero must not count.
+    live = series.without(is_dead_zero(series, profile) & model.is_gauge, model)
+    signs = list(find_wrong_signs(live, model, profile, known))
     series = _with_signs_restored(series, signs)
     bounds = signs + list(find_not_full(series, model, profile, known))
     bounds += find_bounds(
         series.without(_flagged(series, bounds, but=_MIRRORED), model), model, profile, known
     )
+    # A frozen reading becomes the highest one when the days before it leave the blocks.
+    frozen = [i for i in known if i.kind == "frozen"]
+    bounds = [
+        new
+        for new in bounds
+        if new.kind != "at_range" or not any(_replaces(new, old) for old in frozen)
+    ]
     explained = _flagged(series, bounds + clocks, but=("clock", "reversed"))
     dead = list(find_dead(series, model, profile, explained))
     # While one logger's clock is unknown, the balance cannot show that another meter is wrong.
@@ -159,11 +168,11 @@ def screened(
     def of(*kinds: str, margin_s: float = 0.0) -> Bools:
         return _flagged(series, [i for i in intervals if i.kind in kinds], margin_s=margin_s)
 
-    # The blocks next to a dead stretch may be partly dead, so the margin removes them too.
-    bad = of(*_DEAD, *_MIRRORED, margin_s=1e-3)
     mirrored, bound, is_meter = of(*_MIRRORED), of(*_BOUNDS), model.sensors.inward != 0
+    # The blocks next to a faulty stretch may be partly faulty, so the margin removes them too.
     bad = (
-        (bad & ~mirrored)
+        of(*_DEAD, margin_s=1e-3)
+        | (of(*_MIRRORED, margin_s=1e-3) & ~mirrored)
         | of("missing", "clock_unknown", "unexplained", "heads_unexplained")
         | (bound & ~is_meter)
         | (profile.count == 0)

@@ -22,7 +22,7 @@ from leakflow.tasks.model.conventions import CLEAR_SD
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries, runs
-from leakflow.tasks.screening.dead import lasting_net_inflow_kg_s
+from leakflow.tasks.screening.dead import is_unusual, lasting_net_inflow_kg_s
 from leakflow.tasks.screening.intervals import FaultInterval, interval_of
 
 # All of these are engineering judgement.
@@ -44,14 +44,16 @@ def find_wrong_signs(
     for meter in model.real_meters.tolist():
         owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
         found += _unsigned(series, model, profile, meter, owed_kg_s)
-        found += _reversed(series, profile, meter, owed_kg_s, known)
+        found += _reversed(series, model, profile, meter, owed_kg_s, known)
         yield from _wrapped(series, model, profile, meter, owed_kg_s, known)
     for one in found:
         rivals = (o for o in found if o.start_s < one.end_s and one.start_s < o.end_s)
         if any(rival.kind != one.kind for rival in rivals):
             rows = np.flatnonzero(series.overlaps(one.start_s, one.end_s))
             # Without heads, the share is NaN, and a flow that really reversed is the likelier.
-            is_forward = _head_loss_share(series, model, profile, rows) > 0
+            is_forward = _head_loss_share(series, model, profile, rows) > 0 or any(
+                i.kind == "reversed" and i.start_s <= one.start_s < i.end_s for i in known
+            )
             if is_forward != (one.kind == "reversed"):
                 continue
         yield one
@@ -82,6 +84,7 @@ def _unsigned(
 
 def _reversed(
     series: RawSeries,
+    model: PipelineModel,
     profile: Profile,
     meter: int,
     owed_kg_s: Floats,
@@ -96,23 +99,50 @@ def _reversed(
     is_backward[moving] = value[moving] < 0
     # A spike of the other sign does not end the period either.
     is_backward[moving[1:-1]] |= is_backward[moving[:-2]] & is_backward[moving[2:]]
-    for rows in (moving[run] for run in runs(is_backward[moving], _MIRRORED_BLOCKS)):
-        first = rows[np.isfinite(owed_kg_s[rows])][: 2 * _MIRRORED_BLOCKS]
-        before = (owed_kg_s - value)[: rows[0]]
-        before = before[np.isfinite(before)][-2 * _MIRRORED_BLOCKS :]
-        # A leak that was already running is still there when the meter has been turned round.
-        leaking_kg_s = np.median(before) if len(before) else 0.0
+    for run in runs(is_backward[moving], _MIRRORED_BLOCKS):
+        rows, moved_s = (
+            moving[run],
+            series.end_s[moving[run[0] - 1]] if run[0] else series.start_s[0],
+        )
         was_reversed = any(
             (i.sensor, i.kind) == (meter, "reversed")
-            and i.start_s <= series.start_s[rows[0]] <= i.end_s
+            and i.end_s >= moved_s
+            and i.start_s <= series.start_s[rows[0]]
             for i in known
         )
-        missed = np.abs((owed_kg_s[first] - leaking_kg_s) / value[first] + 1)
-        # An offtake's implied flow carries the errors of the larger meters.
-        within = _MIRRORED_WITHIN * max(1, profile.throughput_kg_s / profile.level[meter])
-        if was_reversed or (len(first) and np.median(missed) < min(within, _KNOWN_MIRRORED_WITHIN)):
+        if was_reversed or _mirrors_the_others(series, model, profile, meter, owed_kg_s, rows):
             last = len(series) - 1 if rows[-1] == moving[-1] else rows[-1]
             yield interval_of(series, np.array([rows[0], last]), meter, "reversed")
+
+
+def _mirrors_the_others(
+    series: RawSeries,
+    model: PipelineModel,
+    profile: Profile,
+    meter: int,
+    owed_kg_s: Floats,
+    rows: Ints,
+) -> bool:
+    """Return whether a meter's backward readings begin as the negative of its implied flow.
+
+    Fluid that really flows back feeds a burst, and that disturbs the other sensors. While they read
+    as usual, a rough match is therefore enough.
+    """
+    value, first = (
+        series.value[:, meter],
+        rows[np.isfinite(owed_kg_s[rows])][: 2 * _MIRRORED_BLOCKS],
+    )
+    if not len(first):
+        return False
+    before = (owed_kg_s - value)[: rows[0]]
+    before = before[np.isfinite(before)][-2 * _MIRRORED_BLOCKS :]
+    # A leak that was already running is still there when the meter has been turned round.
+    leaking_kg_s = np.median(before) if len(before) else 0.0
+    missed = abs(np.median((owed_kg_s[first] - leaking_kg_s) / value[first]) + 1)
+    # An offtake's implied flow carries the errors of the larger meters.
+    within = _MIRRORED_WITHIN * max(1, profile.throughput_kg_s / profile.level[meter])
+    is_disturbed = np.delete(is_unusual(series[first], model, profile), meter, axis=1).any()
+    return bool(missed < min(within if is_disturbed else np.inf, _KNOWN_MIRRORED_WITHIN))
 
 
 def _wrapped(
