@@ -140,9 +140,8 @@ class _Comparison:
 
     def excess(self, own: Floats, calmed: Floats | float = 1.0) -> Iterator[tuple[int, Floats]]:
         """Yield each span, and the squared mismatch [trial, block] as a multiple of the allowed."""
-        own, others = (_averaged(flow, self.averaged_blocks) for flow in (own, self.others))
         for span, noise_kg_s in self.noise_kg_s.items():
-            ours, theirs = own[:, span:] - own[:, :-span], others[span:] - others[:-span]
+            ours, theirs = (_change(f, span, self.averaged_blocks) for f in (own, self.others))
             moved = self.tolerance * np.maximum(np.abs(ours), np.abs(theirs))
             allowed = (_ALLOWED_SD * calmed * noise_kg_s) ** 2 + moved**2
             yield span, np.nan_to_num((ours - theirs) ** 2 / allowed)
@@ -158,6 +157,12 @@ class _Comparison:
         return total / len(self.noise_kg_s)
 
 
+def _change(flow: Floats, span: int, least_averaged: int) -> Floats:
+    """Return a flow's change over a span. Means over half the span let a small change show."""
+    mean = _averaged(flow, max(least_averaged, span // 2))
+    return mean[..., span:] - mean[..., :-span]
+
+
 def _averaged(flow: Floats, blocks: int) -> Floats:
     """Return a flow's moving mean. A tank's flow is too noisy to compare block by block."""
     if blocks == 1:
@@ -169,7 +174,7 @@ def _averaged(flow: Floats, blocks: int) -> Floats:
 def _noise_kg_s(series: RawSeries, model: PipelineModel, profile: Profile) -> dict[int, float]:
     """Return the noise of the imbalance's changes by span, in the calmest third of the blocks."""
     width, noise_kg_s = model.boundary.resolving_blocks, {}
-    imbalance = _averaged(model.boundary.net_inflow_kg_s(series.value), width)
+    imbalance = model.boundary.net_inflow_kg_s(series.value)
     imbalance[model.is_resting(series.value)] = np.nan
     rounding_kg_s = np.linalg.norm(profile.rounding[model.meters])
     least_kg_s = rounding_kg_s + _LEAST_NOISE_SHARE * profile.throughput_kg_s
@@ -177,7 +182,7 @@ def _noise_kg_s(series: RawSeries, model: PipelineModel, profile: Profile) -> di
     most_kg_s = _MOST_NOISE_SHARE * profile.throughput_kg_s
     most_kg_s += model.boundary.hidden_kg_s(profile, resolved_s, sigmas=CLEAR_SD)
     for span in {max(span, width) for span in _SPANS}:
-        steps = np.abs(imbalance[span:] - imbalance[:-span])
+        steps = np.abs(_change(imbalance, span, width))
         thirds = np.array_split(steps[np.isfinite(steps)], 3)
         calmest = min((_upper_quartile(part) for part in thirds if len(part)), default=0)
         noise_kg_s[span] = float(max(min(calmest / _THREE_QUARTERS_SD, most_kg_s), least_kg_s))
@@ -250,16 +255,23 @@ def _slip(
     trials = moved(offsets_s)
     left = comparison.cost(trials, _calmed(offsets_s / block_s)) * is_open
     # A mismatch is out of sight wherever a comparison needs a reading that the offset has lost.
-    reach = comparison.averaged_blocks // 2 + max(_SPANS)
+    reach = max(comparison.averaged_blocks, max(_SPANS) // 2) // 2 + max(_SPANS)
     is_lost = maximum_filter1d(np.isnan(trials) & np.isfinite(now - others), 2 * reach + 1)
     is_unknown = np.isnan(trials - others) | is_lost
     gain = _gains(series, present, left, is_unknown, np.abs(offsets_s) / block_s)
     # A clock that is off is put right far more often than it slips to one given other offset.
     right = np.abs(offsets_s).argmin()
-    gain[right] += least_gain - priors.cost_at(priors.EVENT_ENDS_EACH, block_s)
+    return_cost = priors.cost_at(priors.EVENT_ENDS_EACH, block_s)
+    gain[right] += least_gain - return_cost
+    # A slip may already have been put right. The next pass finds when.
+    if_ended = -np.minimum.accumulate(gain[:, ::-1], axis=1)[:, ::-1] - return_cost
+    if_ended[right] = 0.0
+    lasting, gain = gain, gain + if_ended.clip(0)
     best, row = np.unravel_index(np.where(is_open, gain, 0).argmax(), gain.shape)
-    remaining = left[best, row:][present[row:] > 0].sum()
-    if gain[best, row] < least_gain or remaining > (1 - _LEAST_EXPLAINED) * present[row:].sum():
+    stop = row + lasting[best, row:].argmin() if if_ended[best, row] > 0 else len(series)
+    remaining, before = left[best, row:stop], present[row:stop]
+    is_explained = remaining[before > 0].sum() <= (1 - _LEAST_EXPLAINED) * before.sum()
+    if gain[best, row] < least_gain or not is_explained:
         return
     # The clock may have changed at any block at which the gain is within the noise of the best.
     plateau = np.flatnonzero(is_open & (gain[best] >= gain[best, row] - CLEAR_SD**2))
@@ -271,7 +283,7 @@ def _slip(
     # Averaging keeps the mass that a mistimed step displaces, and removes its exact shape.
     width = max(comparison.averaged_blocks, 2 * FEWEST_BLOCKS - 1)
     errors = _averaged(moved(finer_s) - comparison.others, width)
-    errors = np.abs(errors[:, width:] - errors[:, :-width])[:, max(plateau[-1] - width, 0) :]
+    errors = np.abs(errors[:, width:] - errors[:, :-width])[:, max(plateau[-1] - width, 0) : stop]
     errors = errors[:, np.isfinite(errors).all(axis=0)]
     left_kg_s = errors.mean(axis=1) if errors.size else np.full(len(finer_s), np.inf)
     finest, gained = left_kg_s.argmin(), float(gain[best, row]) - least_gain

@@ -44,50 +44,53 @@ def find_dead(
     series: RawSeries, model: PipelineModel, profile: Profile, explained: Bools
 ) -> Iterator[FaultInterval]:
     """Yield the intervals of dead readings, except those that are `explained` [block, sensor]."""
-    silent, flowing = _is_silent(series, model, profile), _is_flowing(series, model, profile)
     impossible = is_impossible(series, model)
     highest_pa = profile.level[model.gauges].max(initial=0.0)
     rated_pa = highest_pa + max(3 * highest_pa, _LEAST_RATING_PA)
     impossible[:, model.gauges] |= series.value[:, model.gauges] > rated_pa
     absent = model.timeline.is_absent(series.start_s, series.end_s, len(model.sensors))
-    for sensor in model.instruments.tolist():
-        value = series.value[:, sensor]
-        known = np.flatnonzero(np.isfinite(value))
-        # A pump's speed may be constant or zero for any length of time.
-        if model.sensors.quantity[sensor] == "speed":
-            continue
-        is_open = ~(explained | impossible | absent)[known, sensor]
+    is_open, is_flowing = ~(explained | impossible | absent), _is_flowing(series, model, profile)
+    # A pump's speed may be constant or zero for any length of time.
+    sensors = [s for s in model.instruments.tolist() if model.sensors.quantity[s] != "speed"]
+    is_stuck = np.zeros_like(is_open)
+    for sensor in sensors:
         # In a line at rest, a healthy sensor may give constant readings.
-        is_live = is_open & flowing[known]
-        # A closed meter or an empty pipe may read a constant zero. A level of zero is useless.
-        if sensor not in model.boundary.level_gauges:
-            is_live &= np.abs(value[known]) > _NEAR_ZERO * profile.level[sensor]
-
-        def lasting(
-            flags: Bools, share: Floats, sensor: int = sensor, known: Ints = known
-        ) -> list[Ints]:
-            found = (known[run] for run in runs(flags, FEWEST_BLOCKS))
-            return [
-                r for r in found if series.count[r, sensor].sum() * share[sensor] > MISSED_MOVES
-            ]
-
-        frozen = lasting(is_live & (series.moves[known, sensor] == 0), profile.move_share)
-        straight = lasting(
-            is_live & (series.bends[known, sensor] == 0),
-            np.minimum(profile.bend_share, profile.move_share),
-        )
-        briefest = model.fluid.priors.unfed_blocks
+        for kind, rows in _stuck(series, model, profile, sensor, is_open[:, sensor] & is_flowing):
+            is_stuck[rows, sensor] = True
+            yield interval_of(series, rows, sensor, kind)
+    # A stuck reading says nothing of what the other sensors should read.
+    is_dropout = is_open & _is_silent(series.without(is_stuck, model), model, profile)
+    for sensor in sensors:
+        is_known = np.isfinite(series.value[:, sensor])
+        known, briefest = np.flatnonzero(is_known), model.fluid.priors.unfed_blocks
         found = {
-            "missing": runs(np.isnan(value) & ~absent[:, sensor], SHORTEST_MISSING_BLOCKS),
+            "missing": runs(~(is_known | absent[:, sensor]), SHORTEST_MISSING_BLOCKS),
             "impossible": runs(impossible[:, sensor]),
-            "dropout": (known[run] for run in runs(is_open & silent[known, sensor], briefest)),
-            "frozen": frozen,
-            "interpolated": (
-                rows for rows in straight if not any(np.isin(rows, f).mean() > 0.5 for f in frozen)
-            ),
+            "dropout": (known[run] for run in runs(is_dropout[known, sensor], briefest)),
         }
         for kind, stretches in found.items():
             yield from (interval_of(series, rows, sensor, kind) for rows in stretches)
+
+
+def _stuck(
+    series: RawSeries, model: PipelineModel, profile: Profile, sensor: int, is_live: Bools
+) -> Iterator[tuple[str, Ints]]:
+    """Yield the kind and the blocks of each frozen or interpolated stretch among the live ones."""
+    known = np.flatnonzero(np.isfinite(series.value[:, sensor]))
+    # A closed meter or an empty pipe may read a constant zero. A level of zero is useless.
+    if sensor not in model.boundary.level_gauges:
+        is_live = is_live & (np.abs(series.value[:, sensor]) > _NEAR_ZERO * profile.level[sensor])
+
+    def lasting(changes: Floats, share: float) -> list[Ints]:
+        is_still = is_live & (changes[:, sensor] == 0)
+        found = (known[run] for run in runs(is_still[known], FEWEST_BLOCKS))
+        return [r for r in found if series.count[r, sensor].sum() * share > MISSED_MOVES]
+
+    frozen = lasting(series.moves, profile.move_share[sensor])
+    yield from (("frozen", rows) for rows in frozen)
+    for rows in lasting(series.bends, min(profile.bend_share[sensor], profile.move_share[sensor])):
+        if not any(np.isin(rows, own).mean() > 0.5 for own in frozen):
+            yield "interpolated", rows
 
 
 def is_impossible(series: RawSeries, model: PipelineModel) -> Bools:

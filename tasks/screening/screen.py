@@ -17,7 +17,7 @@ from leakflow.tasks.screening.filling import find_not_full
 from leakflow.tasks.screening.intervals import FaultInterval, merge_intervals
 from leakflow.tasks.screening.probes import find_implausible
 from leakflow.tasks.screening.realignment import realigned
-from leakflow.tasks.screening.signs import find_wrong_signs
+from leakflow.tasks.screening.signs import find_wrapped, find_wrong_signs
 
 _BOUNDS = ("at_range", "under_cut_off")
 _MIRRORED = ("unsigned", "reversed")
@@ -42,10 +42,6 @@ def find_fault_intervals(
     # before these blocks, the offset that follows it can no longer be estimated again, so keep it.
     edges_s = {i.end_s for i in settled if i.kind == "clock_unknown"}
     settled += [i for i in known if i.kind == "clock" and i.start_s in edges_s and i not in settled]
-    # The search looks for one change at a time, and may miss a slip that has since been put right.
-    clock_faults = sorted((i for i in known if "clock" in i.kind), key=lambda i: i.end_s)
-    latest = {i.sensor: i.kind for i in clock_faults}
-    settled += [i for i in clock_faults if latest[i.sensor] == "clock_unknown" and i not in settled]
     lasting = [i for i in settled if "clock" in i.kind]
     # A meter that was reversed may still be so in the new blocks, or may have been put right.
     turned = [
@@ -92,6 +88,7 @@ def _bounds_and_dead(
     # The heads decide which way the fluid flows, so a gauge that reads a dead zero must not count.
     live = series.without(is_dead_zero(series, profile) & model.is_gauge, model)
     signs = list(find_wrong_signs(live, model, profile, known))
+    signs += find_wrapped(_with_signs_restored(live, signs), model, profile, known)
     series = _with_signs_restored(series, signs)
     bounds = signs + list(find_not_full(series, model, profile, known))
     bounds += find_bounds(

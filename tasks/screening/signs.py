@@ -39,13 +39,12 @@ _MIRRORED_BLOCKS = 6
 def find_wrong_signs(
     series: RawSeries, model: PipelineModel, profile: Profile, known: Sequence[FaultInterval]
 ) -> Iterator[FaultInterval]:
-    """Yield the intervals of unsigned, reversed and wrapped readings."""
+    """Yield the intervals of unsigned and reversed readings."""
     net_kg_s, found = lasting_net_inflow_kg_s(series, model), list[FaultInterval]()
     for meter in model.real_meters.tolist():
         owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
         found += _unsigned(series, model, profile, meter, owed_kg_s)
         found += _reversed(series, model, profile, meter, owed_kg_s, known)
-        yield from _wrapped(series, model, profile, meter, owed_kg_s, known)
     for one in found:
         rivals = (o for o in found if o.start_s < one.end_s and one.start_s < o.end_s)
         if any(rival.kind != one.kind for rival in rivals):
@@ -57,6 +56,16 @@ def find_wrong_signs(
             if is_forward != (one.kind == "reversed"):
                 continue
         yield one
+
+
+def find_wrapped(
+    series: RawSeries, model: PipelineModel, profile: Profile, known: Sequence[FaultInterval]
+) -> Iterator[FaultInterval]:
+    """Yield the intervals of wrapped readings. The series must have its signs restored."""
+    net_kg_s = lasting_net_inflow_kg_s(series, model)
+    for meter in model.real_meters.tolist():
+        owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
+        yield from _wrapped(series, model, profile, meter, owed_kg_s, known)
 
 
 def _head_loss_share(
