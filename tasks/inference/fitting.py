@@ -366,7 +366,7 @@ class _Unknowns:
             free[stopped] = False
 
     def _weighted_like(self, equations: Equations, like: Fit) -> Equations:
-        """Return the equations with another fit's derivatives, until the two fits' events differ."""
+        """Return the equations with another fit's derivatives, until the fits' events differ."""
         ours, theirs = (
             {(e.onset_s, e.suspects[:1], c.onset_s) for e in log for c in e.all_changes}
             for log in (self.events, like.events)

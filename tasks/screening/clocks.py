@@ -258,17 +258,17 @@ def _slip(
     reach = max(comparison.averaged_blocks, max(_SPANS) // 2) // 2 + max(_SPANS)
     is_lost = maximum_filter1d(np.isnan(trials) & np.isfinite(now - others), 2 * reach + 1)
     is_unknown = np.isnan(trials - others) | is_lost
-    gain = _gains(series, present, left, is_unknown, np.abs(offsets_s) / block_s)
+    gain, forgone = _gains(series, present, left, is_unknown, np.abs(offsets_s) / block_s)
     # A clock that is off is put right far more often than it slips to one given other offset.
     right = np.abs(offsets_s).argmin()
     return_cost = priors.cost_at(priors.EVENT_ENDS_EACH, block_s)
     gain[right] += least_gain - return_cost
     # A slip may already have been put right. The next pass finds when.
-    if_ended = -np.minimum.accumulate(gain[:, ::-1], axis=1)[:, ::-1] - return_cost
+    if_ended = -np.minimum.accumulate(forgone[:, ::-1], axis=1)[:, ::-1] - return_cost
     if_ended[right] = 0.0
-    lasting, gain = gain, gain + if_ended.clip(0)
+    gain += if_ended.clip(0)
     best, row = np.unravel_index(np.where(is_open, gain, 0).argmax(), gain.shape)
-    stop = row + lasting[best, row:].argmin() if if_ended[best, row] > 0 else len(series)
+    stop = row + forgone[best, row:].argmin() if if_ended[best, row] > 0 else len(series)
     remaining, before = left[best, row:stop], present[row:stop]
     is_explained = remaining[before > 0].sum() <= (1 - _LEAST_EXPLAINED) * before.sum()
     if gain[best, row] < least_gain or not is_explained:
@@ -301,16 +301,19 @@ def _calmed(offsets: Floats) -> Floats:
 
 def _gains(
     series: RawSeries, present: Floats, left: Floats, is_unknown: Bools, offsets: Floats
-) -> Floats:
+) -> tuple[Floats, Floats]:
     """Return the cost [trial, block] that each offset removes if it starts at each block.
 
+    The second result is the part of that gain which the offset forgoes if it ends at each block.
     An offset gets no credit for a mismatch that it may have moved out of sight: into a gap, beyond
-    the last block, or to before the offset's start.
+    the last block, or outside the time in which the offset applies.
     """
     is_edge = np.append(np.abs(series.start_s[1:] - series.end_s[:-1]) > 1e-3, True)
-    gain = -np.cumsum(left[:, ::-1], axis=1)[:, ::-1]
+    gain, rows = -np.cumsum(left[:, ::-1], axis=1)[:, ::-1], np.arange(len(present))
+    forgone = gain.copy()
     for trial, blocks in enumerate(np.ceil(offsets).astype(int).tolist()):
         is_hidden = maximum_filter1d(is_unknown[trial] | is_edge, 2 * blocks + 1)
         removed = np.cumsum((present * ~is_hidden)[::-1])[::-1]
         gain[trial, : len(present) - blocks] += removed[blocks:]
-    return gain
+        forgone[trial] += removed[(rows - blocks - max(_SPANS)).clip(0)]
+    return gain, forgone
