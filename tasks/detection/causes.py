@@ -135,9 +135,10 @@ def _best_by_heads(
 
     def cost(fit: Fit, explained: EventLog, rate: float) -> float:
         cause = next(event for event in explained if change in event.all_changes)
-        if change.size > 0 and not cause.is_leak:
+        # A rise that ends a meter's shift leaves the meters in balance, and so hides no loss.
+        if change.size > 0 and not (cause.is_leak or cause.end):
             # A fit that leaves the heads unexplained is no evidence against a leak.
-            if fit.misfit_scale > _USELESS_FIT and not cause.end:
+            if fit.misfit_scale > _USELESS_FIT:
                 return math.inf
             rate /= priors.MISSED_LEAK_COST
         return fit.misfit / scale + fit.complexity + priors.cost_of(rate)
