@@ -88,6 +88,12 @@ def _gather(all_us: Ints, column: pl.Series, times_us: Ints, values: Floats) -> 
 @compiled
 def _copy_possible(from_us: Ints, readings: Floats, times_us: Ints, values: Floats) -> int:
     count = 0
+    for i in range(len(readings)):  # usually all are possible, and this loop is much the quicker
+        times_us[i], values[i] = from_us[i], readings[i]
+        count += abs(readings[i]) < _IMPOSSIBLE
+    if count == len(readings):
+        return count
+    count = 0
     for i in range(len(readings)):
         times_us[count], values[count] = from_us[i], readings[i]
         count += abs(readings[i]) < _IMPOSSIBLE
