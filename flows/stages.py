@@ -21,7 +21,6 @@ from leakflow.flows.runtime.workers import (
     aside,
     detecting,
     elsewhere,
-    import_aside,
     is_detecting,
 )
 from leakflow.schemas.errors import ArchiveError, BaselineError
@@ -130,7 +129,6 @@ def train_knn(
     if current := recall(plan, Classifier, *baseline.stored.inputs):
         return current
     classifier = aside(chain.train_knn)(plan.site, baseline.frames, training_set)
-    import_aside("leakflow.tasks.reporting.site_page")
     return remember(plan, classifier, *baseline.stored.inputs)
 
 

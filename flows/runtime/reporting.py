@@ -11,7 +11,7 @@ import polars as pl
 
 from leakflow import __version__
 from leakflow.flows.runtime import progress
-from leakflow.flows.runtime.workers import WORKERS, aside
+from leakflow.flows.runtime.workers import WORKERS, elsewhere
 from leakflow.schemas.errors import StoreError
 from leakflow.schemas.frames import Evidence, conformed
 from leakflow.schemas.site import Site
@@ -65,7 +65,7 @@ def write_report(
         site.write_document(_DOCUMENT, site.read_document(_DOCUMENT) | told)
     sites = store.sites(or_in_table="days")
     with ThreadPoolExecutor(WORKERS) as pool:
-        lines = pool.map(partial(_entry, store, force, aside(report)), sites)
+        lines = pool.map(partial(_entry, store, force, elsewhere(report)), sites)
         entries = [
             line | {"undelivered": _undelivered(site)}
             for site, line in zip(sites, lines, strict=True)

@@ -38,11 +38,7 @@ def warm_up() -> Iterator[None]:
     from leakflow.tasks.model.events import progress
 
     times_s, ones, column = np.arange(9.0), np.ones(9), np.ones((9, 1))
-    for module in (
-        "leakflow.tasks.reporting.site_page",
-        "sklearn.neighbors",
-        "sklearn.model_selection",
-    ):
+    for module in ("leakflow.tasks.reporting.site_page", "sklearn.neighbors"):
         import_module(module)
         yield
     progress(times_s, times_s + 1, 0.0, 1.0)

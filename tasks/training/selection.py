@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # which loads `scipy.spatial` only when it is used
 
 from leakflow.tasks.hydraulics.numerics import Floats, Ints
 from leakflow.tasks.inference.voting import directions
@@ -43,14 +44,13 @@ def try_metric(
     counts: tuple[int, ...] = NEIGHBOUR_COUNTS,
 ) -> MetricScore:
     """Cross-validate k with each position wholly in one fold; all metrics get the same queries."""
-    from sklearn.model_selection import GroupKFold
-
     rng = np.random.default_rng(seed)
     queries = int(np.clip(_WORK / training.residual_kg_s.size, fewest_queries, _MOST_QUERIES))
     positions = np.unique(training.pipe + training.fraction, return_inverse=True)[1]
-    folds = GroupKFold(_FOLDS, shuffle=True, random_state=seed)
+    folds = rng.permutation(positions.max() + 1)[positions] % _FOLDS
     right = []
-    for kept, left_out in folds.split(training.pipe, groups=positions):
+    for fold in range(_FOLDS):
+        kept, left_out = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
         asked = training[rng.permutation(left_out)[: queries // _FOLDS]]
         nearest = _nearest_pipes(metric, training[kept], asked, max(counts))
         right.append([_majority(nearest[:, :k]) == asked.pipe for k in counts])
@@ -69,11 +69,11 @@ def predict(metric: str, neighbours: int, training: Scenarios, asked: Scenarios)
 
 
 def _nearest_pipes(metric: str, training: Scenarios, asked: Scenarios, count: int) -> Ints:
-    from sklearn.neighbors import NearestNeighbors
-
     known, queries = _embedded(metric, training.residual_kg_s, asked.residual_kg_s)
-    search = NearestNeighbors(n_neighbors=min(count, len(known)), p=_POWERS[metric]).fit(known)
-    pipes: Ints = training.pipe[search.kneighbors(queries, return_distance=False)]
+    ranks = range(1, min(count, len(known)) + 1)
+    # SciPy's tree spares a run the import of scikit-learn, which takes longer than the training.
+    _, nearest = scipy.spatial.KDTree(known).query(queries, [*ranks], p=_POWERS[metric])
+    pipes: Ints = training.pipe[nearest]
     return pipes
 
 
