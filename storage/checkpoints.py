@@ -37,7 +37,7 @@ from leakflow.storage.resolutions import load_resolutions
 
 # Raise this when stored frames no longer mean what the code expects. They are then made again,
 # from the stored blocks.
-_ANALYSIS_REVISION = 12
+_ANALYSIS_REVISION = 13
 _LATEST_CHECKPOINTS = 3
 
 Frames = TypeVar("Frames")

@@ -91,7 +91,7 @@ def detect(
     is_undivided = [model.site for model in models] == [whole.site]
     evidence, coverage, balances = [], [], list[dict[str, Any]]()
     for day in days:
-        blocks_today = by_day[day] if day in by_day else blocks[:0]
+        blocks_today = by_day.get(day, blocks[:0])
         start, end = day_bounds(day, site.zone)
         for one in detectors:
             _reveal_renewals(one, models[one.state.section], end.timestamp())
