@@ -83,7 +83,8 @@ def episode_start_s(
         as_fault = slipped.deviance() + priors.cost_at(slips, rules.block_s)
         may_hide = not is_loss or (is_full and first > first_recent)
         if may_hide and len(changes) - first >= FEWEST_CHANGES:
-            slow = earlier.with_states(size * during[:, None], _SWING_BLOCKS * rules.block_s)
+            loading = np.where(during, size, 0.0)[:, None]
+            slow = earlier.with_states(loading, _SWING_BLOCKS * rules.block_s)
             fast = replace(slow, variance=slow.variance + size**2 * during)
             as_fault = min(as_fault, min(slow.deviance(), fast.deviance()) + 2 * change_cost)
         if as_fault < as_changes + (len(changes) - first) * change_cost:

@@ -84,7 +84,7 @@ class BlockSeries:
     def metered(self, model: PipelineModel) -> Self:
         """Return the blocks in which every flow is known."""
         is_known = np.isfinite(self.value[:, model.meters])
-        return self if is_known.all() else self[is_known.all(axis=1)]
+        return self if is_known.all() else self[np.asarray(is_known.all(axis=1))]
 
     def merged(self, group: Floats | Ints) -> "BlockSeries":
         """Return one block for each unbroken run of blocks that have the same `group`."""

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import binary_propagation, median_filter, minimum_filter1d
+from scipy.ndimage import binary_propagation, maximum_filter1d, median_filter, minimum_filter1d
 
 from leakflow.schemas.units import TOTAL_UNITS
 from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
@@ -19,6 +19,9 @@ from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import BlockSeries, RawSeries, runs
 from leakflow.tasks.screening.intervals import FaultInterval, interval_of
+
+# The neighbours of a flag [block, sensor]: the same sensor in the blocks before and after.
+IN_TIME = np.array([[0, 1, 0]] * 3)
 
 # All of these are engineering judgement.
 # The shortest gap that is reported as a fault.
@@ -58,7 +61,8 @@ def find_dead(
         for kind, rows in _stuck(series, model, profile, sensor, is_open[:, sensor] & is_flowing):
             is_stuck[rows, sensor] = True
             yield interval_of(series, rows, sensor, kind)
-    # A stuck reading says nothing of what the other sensors should read.
+    # Stuck readings, and the blocks at their edges, do not show what other sensors should read.
+    is_stuck = maximum_filter1d(is_stuck, 1 + 2 * model.boundary.resolving_blocks, axis=0)
     is_dropout = is_open & _is_silent(series.without(is_stuck, model), model, profile)
     for sensor in sensors:
         is_known = np.isfinite(series.value[:, sensor])
@@ -140,8 +144,7 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     owed *= np.sign(usual[meters])
     # A dropout that has been seen goes on through hours of lower demand, while the zero lasts.
     may_go_on = silent[:, meters] & (owed > 0.25 * np.abs(usual[meters]))
-    in_time = np.array([[0, 1, 0]] * 3)
-    is_owed = binary_propagation(may_go_on & (owed > least), in_time, may_go_on)
+    is_owed = binary_propagation(may_go_on & (owed > least), IN_TIME, may_go_on)
     is_owed &= ~(np.isnan(value) @ model.parallel_runs)[:, meters]
     # While a tank's level is missing, the tank may supply what a stopped pump does not.
     is_owed &= ~np.isnan(value[:, model.boundary.derived]).any(axis=1, keepdims=True)
@@ -159,12 +162,12 @@ def _is_silent(series: BlockSeries, model: PipelineModel, profile: Profile) -> B
     # A sensor that has clearly dropped out stays so while its zero lasts, whatever the others read.
     is_clear = minimum_filter1d(is_alone, _CLEAR_DROPOUT_BLOCKS, axis=0, mode="constant")
     lasts = is_alone | is_dead_zero(series, profile)
-    return np.asarray(is_alone | binary_propagation(is_clear, in_time, lasts))
+    return np.asarray(is_alone | binary_propagation(is_clear, IN_TIME, lasts))
 
 
 def is_dead_zero(series: BlockSeries, profile: Profile) -> Bools:
     """Flag the blocks [block, sensor] that read about zero, with none of a live sensor's noise."""
-    return (np.abs(series.value) < _NEAR_ZERO * profile.level) & (series.spread == 0)
+    return np.asarray((np.abs(series.value) < _NEAR_ZERO * profile.level) & (series.spread == 0))
 
 
 def is_unusual(series: BlockSeries, model: PipelineModel, profile: Profile) -> Bools:

@@ -17,7 +17,7 @@ from leakflow.tasks.screening.filling import find_not_full
 from leakflow.tasks.screening.intervals import FaultInterval, merge_intervals
 from leakflow.tasks.screening.probes import find_implausible
 from leakflow.tasks.screening.realignment import realigned
-from leakflow.tasks.screening.signs import find_wrapped, find_wrong_signs
+from leakflow.tasks.screening.signs import find_wrapped, find_wrong_signs, with_slow_neighbours
 
 _BOUNDS = ("at_range", "under_cut_off")
 _MIRRORED = ("unsigned", "reversed")
@@ -169,7 +169,7 @@ def screened(
     # The blocks next to a faulty stretch may be partly faulty, so the margin removes them too.
     bad = (
         of(*_DEAD, margin_s=1e-3)
-        | (of(*_MIRRORED, margin_s=1e-3) & ~mirrored)
+        | (with_slow_neighbours(of(*_MIRRORED, margin_s=1e-3), series, profile) & ~mirrored)
         | of("missing", "clock_unknown", "unexplained", "heads_unexplained")
         | (bound & ~is_meter)
         | (profile.count == 0)

@@ -15,14 +15,14 @@ they fall in the direction of the flow. The tests are this project's own.
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import binary_propagation, maximum_filter1d
 
-from leakflow.tasks.hydraulics.numerics import Floats, Ints
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.model.conventions import CLEAR_SD
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries, runs
-from leakflow.tasks.screening.dead import is_unusual, lasting_net_inflow_kg_s
+from leakflow.tasks.screening.dead import IN_TIME, is_unusual, lasting_net_inflow_kg_s
 from leakflow.tasks.screening.intervals import FaultInterval, interval_of
 
 # All of these are engineering judgement.
@@ -66,6 +66,17 @@ def find_wrapped(
     for meter in model.real_meters.tolist():
         owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
         yield from _wrapped(series, model, profile, meter, owed_kg_s, known)
+
+
+def with_slow_neighbours(flags: Bools, series: RawSeries, profile: Profile) -> Bools:
+    """Extend flags [block, sensor] over the adjoining blocks whose flow has no clear direction.
+
+    A meter may have been turned round at any time in such blocks.
+    """
+    if not flags.any():
+        return flags
+    is_slow = np.abs(series.value) <= _CLEAR_SHARE * profile.level
+    return np.asarray(binary_propagation(flags, IN_TIME, flags | is_slow))
 
 
 def _head_loss_share(
