@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from leakflow.tasks.hydraulics.numerics import Bools, Floats
+from leakflow.tasks.hydraulics.numerics import Bools, Floats, Ints
 from leakflow.tasks.model import priors
-from leakflow.tasks.model.conventions import CLEAR_SD, FEWEST_BLOCKS
+from leakflow.tasks.model.conventions import CLEAR_SD
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
@@ -26,6 +26,7 @@ from leakflow.tasks.screening.comparisons import (
     averaged,
     compare_flow,
     compare_pressure,
+    compare_swing,
     flow_noise_kg_s,
 )
 from leakflow.tasks.screening.intervals import FaultInterval
@@ -41,7 +42,7 @@ _LEAST_EXPLAINED = 0.6
 _CLEARLY_SMALLER = 0.8
 # Noise alone costs 0.12 in each block, which is the mean of max(z^2 - 4, 0) for a normal z. No
 # offset is tried unless a run of blocks costs more than this for each. The limit only saves time.
-_QUIET_BLOCK_COST = 0.3
+_QUIET_BLOCK_COST = 0.15
 # The search needs this many blocks, so that each third of them holds the longest span and more.
 _FEWEST_SEARCHED = 4 * max(SPANS)
 # The best offset is refined by these fractions of a block. The smallest come first, and win a tie.
@@ -85,13 +86,19 @@ def find_clock_offsets(
     recorded = np.union1d(model.instruments, model.boundary.derived)
     since_s = max([first_s, *(i.start_s for i in found)])
     noise_kg_s = flow_noise_kg_s(realigned(series, model, known), model, profile)
+    block_s = float(series.duration_s[0])
+    slip_cost = priors.cost_at(priors.CLOCK_SLIPS_EACH / len(_OFFSETS), block_s)
+    # The inlet's clock is the reference, unless the readings clearly show that it has slipped.
+    inlet_cost = priors.cost_at(priors.BALANCE_CHANGES, block_s)
     # Each logger may slip once in these blocks, and one more pass finds a clock that was put right.
     for _ in range(len(loggers) + 1):
         aligned, slips = realigned(series, model, found), list[_Slip]()
         for node in loggers:
-            compared = [compare_flow(series, aligned, model, profile, node, noise_kg_s)]
-            compared += filter(None, [compare_pressure(series, aligned, model, profile, node)])
-            slips += _slip(series, model, profile, compared, node, since_s)
+            flow = compare_flow(series, aligned, model, profile, node, noise_kg_s)
+            pressure = compare_pressure(series, aligned, model, profile, node)
+            compared = [*filter(None, (flow, compare_swing(flow, model), pressure))]
+            least_gain = slip_cost + inlet_cost * (node == model.inlet)
+            slips += _slip(series, profile, compared, node, since_s, least_gain)
         if not slips:
             break
         _, node, agreed_s, since_s, offset_s, _ = _likeliest(slips, model)
@@ -131,23 +138,30 @@ class _Trials(NamedTuple):
     forgone: Floats  # [offset, block]: the part of that gain which is lost if it ends at the block
 
 
+class _Choice(NamedTuple):
+    """The offset that gains most, and the blocks to which it applies."""
+
+    gain: float  # less the prior cost
+    offsets_s: Floats  # that offset, followed by those that gain about as much
+    firsts: Ints  # the blocks at which it may have started, to within the noise
+    stop: int
+    clearest: int  # the comparison that gains most
+
+
 def _slip(
     series: RawSeries,
-    model: PipelineModel,
     profile: Profile,
     compared: Sequence[Comparison],
     node: int,
     since_s: float,
+    least_gain: float,
 ) -> Iterator[_Slip]:
-    """Yield the best change of one logger's clock after `since_s`, if it is worth its prior.
+    """Yield the best change of one logger's clock after `since_s`, if it gains `least_gain`.
 
     The first of the comparisons is that of the flow.
     """
     block_s, is_open = float(series.duration_s[0]), series.start_s >= since_s
     present = [one.cost(one.aligned).min(axis=0) * is_open for one in compared]
-    least_gain = priors.cost_at(priors.CLOCK_SLIPS_EACH / len(_OFFSETS), block_s)
-    # The inlet's clock is the reference, unless the readings clearly show that it has slipped.
-    least_gain += priors.cost_at(priors.BALANCE_CHANGES, block_s) * (node == model.inlet)
     # Look for a costly run of blocks. A step's two mismatches may be the longest offset apart.
     surplus = np.cumsum(np.append(0.0, np.sum(present, axis=0) - _QUIET_BLOCK_COST))
     between = _QUIET_BLOCK_COST * 2 * _OFFSETS.max()
@@ -159,6 +173,26 @@ def _slip(
         (offsets_s == 0) | (np.abs(offsets_s) > RINGING_CROSSINGS * profile.travel_s)
     ]
     trials = [_try(series, *one, offsets_s, is_open) for one in zip(compared, present, strict=True)]
+    if not (choice := _choose(trials, offsets_s, is_open, least_gain, block_s)):
+        return
+    flow, clearest, offset_s = compared[0], compared[choice.clearest], float(choice.offsets_s[0])
+    reach_s = abs(offset_s) + max(clearest.noise) * block_s
+    agreed_s = max(float(series.start_s[choice.firsts[0]]) - reach_s, since_s)
+    slipped_s = float(series.end_s[choice.firsts[-1]]) + reach_s
+    if offset_s:
+        finer_s = np.add.outer(choice.offsets_s, block_s * _FINER).ravel()
+        offset_s = _finest_s(series, clearest, finer_s, choice.firsts[-1], choice.stop)
+    imbalance_kg_s = _moved(series, flow, np.array([offset_s]))[0] - flow.implied
+    imbalance_kg_s[: choice.firsts[-1]] = imbalance_kg_s[choice.stop :] = np.nan
+    # A sound gauge seems late beside one that is early, but moving its logger upsets the balance.
+    if clearest is flow or _is_steady([imbalance_kg_s, flow.aligned[0] - flow.implied])[0]:
+        yield _Slip(choice.gain, node, agreed_s, slipped_s, offset_s, imbalance_kg_s)
+
+
+def _choose(
+    trials: Sequence[_Trials], offsets_s: Floats, is_open: Bools, least_gain: float, block_s: float
+) -> _Choice | None:
+    """Return the best offset, if it gains enough and removes most of the mismatch."""
     gain, forgone = np.sum([(one.gain, one.forgone) for one in trials], axis=0)
     # A clock that is off is put right far more often than it slips to one given other offset.
     right, return_cost = np.abs(offsets_s).argmin(), priors.cost_at(priors.EVENT_ENDS_EACH, block_s)
@@ -166,29 +200,18 @@ def _slip(
     # A slip may already have been put right. The next pass finds when.
     if_ended = -np.minimum.accumulate(forgone[:, ::-1], axis=1)[:, ::-1] - return_cost
     if_ended[right] = 0.0
-    gain += if_ended.clip(0)
-    best, row = np.unravel_index(np.where(is_open, gain, 0).argmax(), gain.shape)
-    stop = row + forgone[best, row:].argmin() if if_ended[best, row] > 0 else len(series)
+    gain = np.where(is_open, gain + if_ended.clip(0) - least_gain, -np.inf)
+    best, row = np.unravel_index(gain.argmax(), gain.shape)
+    stop = row + forgone[best, row:].argmin() if if_ended[best, row] > 0 else len(is_open)
     costs = [(one.present[row:stop], one.left[best, row:stop]) for one in trials]
     clearest = int(np.argmax([(before - left).sum() for before, left in costs]))
     before, left = costs[clearest]
-    is_explained = left[before > 0].sum() <= (1 - _LEAST_EXPLAINED) * before.sum()
-    if gain[best, row] < least_gain or not is_explained:
-        return
-    # The clock may have changed at any block at which the gain is within the noise of the best.
-    plateau = np.flatnonzero(is_open & (gain[best] >= gain[best, row] - CLEAR_SD**2))
-    offset_s = float(offsets_s[best])
-    reach_s = abs(offset_s) + max(SPANS) * block_s
-    agreed_s = max(float(series.start_s[plateau[0]]) - reach_s, since_s)
-    slipped_s = float(series.end_s[plateau[-1]]) + reach_s
-    finer_s = offset_s + block_s * _FINER * bool(offset_s)
-    finest_s = _finest_s(series, compared[clearest], finer_s, plateau[-1], stop)
-    flow, gained = compared[0], float(gain[best, row]) - least_gain
-    imbalance_kg_s = _moved(series, flow, np.array([finest_s]))[0] - flow.implied
-    imbalance_kg_s[: plateau[-1]] = imbalance_kg_s[stop:] = np.nan
-    # A sound gauge seems late beside one that is early, but moving its logger upsets the balance.
-    if not clearest or _is_steady([imbalance_kg_s, flow.aligned[0] - flow.implied])[0]:
-        yield _Slip(gained, node, agreed_s, slipped_s, finest_s, imbalance_kg_s)
+    if gain[best, row] < 0 or left[before > 0].sum() > (1 - _LEAST_EXPLAINED) * before.sum():
+        return None
+    # The costs ignore small mismatches, so under a slow swing many offsets gain about as much.
+    is_close = gain >= gain[best, row] - CLEAR_SD**2
+    close_s = offsets_s[np.r_[best, np.flatnonzero(is_close.any(axis=1))]]
+    return _Choice(gain[best, row], close_s, np.flatnonzero(is_close[best]), int(stop), clearest)
 
 
 def _moved(series: RawSeries, compared: Comparison, offsets_s: Floats) -> Floats:
@@ -207,7 +230,8 @@ def _try(
     moved, offsets = _moved(series, compared, offsets_s), offsets_s / series.duration_s[0]
     left = compared.cost(moved, _calmed(offsets)) * is_open
     # A mismatch is out of sight wherever a comparison needs a reading that the offset has lost.
-    reach = max(compared.averaged_blocks, max(SPANS) // 2) // 2 + max(SPANS)
+    span = max(compared.noise)
+    reach = max(compared.averaged_blocks, span // 2) // 2 + span
     was_known = np.isfinite(compared.aligned[0] - compared.implied)
     is_unknown = maximum_filter1d(np.isnan(moved) & was_known, 2 * reach + 1)
     is_unknown |= np.isnan(moved - compared.implied)
@@ -218,7 +242,7 @@ def _try(
         is_hidden = maximum_filter1d(is_unknown[trial], 2 * blocks + 1)
         removed = np.cumsum((present * ~is_hidden)[::-1])[::-1]
         gain[trial, : len(present) - blocks] += removed[blocks:]
-        forgone[trial] += removed[(rows - blocks - max(SPANS)).clip(0)]
+        forgone[trial] += removed[(rows - blocks - span).clip(0)]
     return _Trials(present, left, gain, forgone)
 
 
@@ -227,7 +251,7 @@ def _finest_s(
 ) -> float:
     """Return the offset under which the changes between two blocks differ least."""
     # Averaging keeps the mass that a mistimed step displaces, and removes its exact shape.
-    width = max(compared.averaged_blocks, 2 * FEWEST_BLOCKS - 1)
+    width = max(compared.averaged_blocks, max(compared.noise) // 2)
     errors = averaged(_moved(series, compared, offsets_s) - compared.implied, width)
     errors = np.abs(errors[:, width:] - errors[:, :-width])[:, max(first - width, 0) : stop]
     errors = errors[:, np.isfinite(errors).all(axis=0)]

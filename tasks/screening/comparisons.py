@@ -8,7 +8,7 @@ A change that differs by more than the noise is a mismatch. The cost of one mism
 that a leak's opening cannot look like more than one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
@@ -20,13 +20,16 @@ from leakflow.tasks.model.noise import Profile, compression_sd, mistimed_blocks
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries
 
-# Changes are compared over these numbers of blocks, so that both steps and slow swings count.
+# Changes are compared over these numbers of blocks, so that both steps and ramps count.
 SPANS = (1, 3, 12)
 # A surge rings for two round trips of a wave, which are four crossings of the line. Engineering
 # judgement: friction has damped most of the surge by then.
 RINGING_CROSSINGS = 4
 # Sound sensors may differ by this share of a change while it happens. Engineering judgement.
 _STEP_TOLERANCE = 0.3
+# Over this many blocks their lags no longer matter, and sound meters differ only by their gains.
+# Engineering judgement: three hours of 5-minute blocks, and a few times a meter's accuracy.
+_SWING_SPAN, _SWING_TOLERANCE = 36, 0.05
 # A difference within this many standard deviations of the noise is no mismatch. Noise alone exceeds
 # it in one block of 22. Beyond it, a mismatch costs its chi-square less that of this limit.
 _ALLOWED_SD = 2.0
@@ -100,6 +103,17 @@ def compare_flow(
     versions = np.array([now, now - np.nan_to_num(aligned.packing_kg_s)])
     step_cost = _step_cost(series, profile)
     return Comparison(own, versions, others, noise_kg_s, step_cost, tolerance, width)
+
+
+def compare_swing(flow: Comparison, model: PipelineModel) -> Comparison | None:
+    """Return a comparison of flows over hours, which shows an offset where the flow has no steps.
+
+    There is none beside a tank or customers, whose unknown daily pattern could pass for an offset.
+    """
+    if not model.boundary.is_fully_metered:
+        return None
+    # A wrong clock would inflate the noise of long spans, so that of the shortest is used.
+    return replace(flow, noise={_SWING_SPAN: flow.noise[min(SPANS)]}, tolerance=_SWING_TOLERANCE)
 
 
 def compare_pressure(

@@ -117,12 +117,12 @@ def test_a_boosters_gauges_show_that_the_inlets_clock_has_slipped():
     assert diagnosed(life) == ([], {("clock", "F_IN", "P_IN")})
 
 
-@pytest.mark.parametrize("start_h", [68, 74])
-def test_a_wrong_clock_under_a_slow_swing_is_no_leak(start_h):
-    calm = {"moves": [], "operations": {"daily_swing": 0.03, "steps_per_day": 0}}
-    leaks, faults = diagnosed(life_with(4, 4, "plain", faults=slips("OUT", start_h), **calm))
-    assert leaks == []
-    assert faults == {("unexplained",)}
+@pytest.mark.parametrize(
+    ("swing", "named"), [(0.07, ("unexplained",)), (0.15, ("clock", "F_OUT", "P_OUT"))]
+)
+def test_a_wrong_clock_is_no_leak_where_the_flow_has_no_steps(swing, named):
+    calm = {"moves": [], "operations": {"daily_swing": swing, "steps_per_day": 0}}
+    assert diagnosed(life_with(4, 6, "plain", faults=slips("OUT", 68), **calm)) == ([], {named})
 
 
 def test_a_small_leak_beside_a_village_is_kept_once_it_is_found():
