@@ -22,10 +22,12 @@ from leakflow.tasks import chain
 from leakflow.tasks.simulation.archive import nominal_inflow_kg_s
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from support.life_scores import false_faults, impossible_rows, score_leaks
+from support.life_scores import false_faults, impossible_rows, names_a_changed_meter, score_leaks
 from support.lives import CHANCES, KINDS, LEAK_SHARES, Life, random_life
 from support.sites import gas_table, leak
 
+# `naming_the_meter` counts the false leaks whose note points to the meter that caused them.
+_COUNTS = "false_leaks", "naming_the_meter", "false_faults", "unexplained", "impossible"
 _LEAK_SCORES = {
     "kind": pl.String,
     "share": pl.Float64,
@@ -83,6 +85,7 @@ def run(life):
     return row | {
         "failed": 0,
         "false_leaks": len(false_leaks),
+        "naming_the_meter": sum(names_a_changed_meter(life, row) for row in false_leaks),
         "false_faults": len(false_faults(life, tables)),
         "unexplained": len(tables["sensor_faults"].filter(kind="unexplained")),
         "impossible": len(impossible_rows(life, tables)),
@@ -96,7 +99,7 @@ def run_all(pool, lives):
     for life, (row, scores) in zip(lives, pool.map(run, lives), strict=True):
         sites.append(row)
         leaks += scores
-        counts = ("failed", "false_leaks", "false_faults", "impossible")
+        counts = ("failed", "false_leaks", "naming_the_meter", "false_faults", "impossible")
         wrong = [f"{name} {row[name]}" for name in counts if row.get(name)]
         for name in ("once", "end_right", "inside"):
             wrong += [f"not {name} ({s.get('share')})" for s in scores if s.get(name) is False]
@@ -106,7 +109,7 @@ def run_all(pool, lives):
             f"[{' '.join(life.conditions)}]",
             flush=True,
         )
-    numbers = "false_leaks", "false_faults", "unexplained", "impossible", "cost_s"
+    numbers = *_COUNTS, "cost_s"
     sites = pl.DataFrame(
         [dict.fromkeys(numbers, 0) | row for row in sites], infer_schema_length=None
     )
@@ -115,7 +118,7 @@ def run_all(pool, lives):
 
 def report_sites(sites):
     """Print the sites by kind, and return whether each figure holds its target."""
-    counts = pl.col("years", "false_leaks", "false_faults", "unexplained", "impossible").sum()
+    counts = pl.col("years", *_COUNTS).sum()
     by_kind = sites.group_by("kind").agg(
         pl.len(), counts, pl.col("assessed").mean(), pl.col("cost_s").median()
     )

@@ -9,7 +9,6 @@ import pytest
 from leakflow.schemas.scenario import Scenario
 from leakflow.tasks import chain
 from support.lives import random_life
-from support.sites import leak
 
 STEADY = {"outages_per_day": 0.0}
 

@@ -52,6 +52,16 @@ def score_leaks(life, tables):
     return scores, [rows[row] for row in spare]
 
 
+def names_a_changed_meter(life, row):
+    """Return whether a leak's note names a meter whose gain had changed when it was detected."""
+    return any(
+        fault.kind == "gain"
+        and fault.sensor in (row["note"] or "")
+        and life.at(fault.start_h) <= row["detected_at"]
+        for fault in life.scenario.faults
+    )
+
+
 def _mismatch(life, leak, row):
     """Return how unlike a published row is to a true leak; infinite if it cannot be that leak."""
     onset, true_onset = row["onset"] or row["detected_at"], life.at(leak.start_h)
