@@ -78,9 +78,7 @@ def episode_start_s(
         left = left[during] - _usual(left[~during])
         is_loss = (left.clip(0) ** 2).sum() > _LOSS_RATIO * (left.clip(max=0) ** 2).sum()
         earlier = explained(residuals, changes[:first], rules)
-        slips = priors.CLOCK_SLIPS_EACH / (priors.MISSED_LEAK_COST if is_loss else 1.0)
-        slipped = earlier.with_states(size * _flow_trends(residuals, during))
-        as_fault = slipped.deviance() + priors.cost_at(slips, rules.block_s)
+        as_fault = _cost_as_slip(earlier, start_s, size, is_loss, rules)
         may_hide = not is_loss or (is_full and first > first_recent)
         if may_hide and len(changes) - first >= FEWEST_CHANGES:
             loading = np.where(during, size, 0.0)[:, None]
@@ -90,6 +88,18 @@ def episode_start_s(
         if as_fault < as_changes + (len(changes) - first) * change_cost:
             return start_s
     return None
+
+
+def _cost_as_slip(
+    residuals: ResidualSeries, start_s: float, size: float, is_loss: bool, rules: AlarmRules
+) -> float:
+    """Return the cost of a wrong clock as the cause of an imbalance of about this size."""
+    slipped = residuals.with_states(size * _flow_trends(residuals, residuals.end_s > start_s))
+    # A leak's opening moves the flows too, so a clock must explain all of a loss.
+    if is_loss and first_alarm(slipped, (), start_s, rules):
+        return np.inf
+    rate = priors.CLOCK_SLIPS_EACH / (priors.MISSED_LEAK_COST if is_loss else 1.0)
+    return slipped.deviance() + priors.cost_at(rate, rules.block_s)
 
 
 def _flow_trends(residuals: ResidualSeries, during: Bools) -> Floats:
