@@ -9,7 +9,7 @@ each rise would be published as a leak. So two explanations of a run of changes 
 The second applies only if no fluid was lost overall, so that it does not hide a burst, or if the
 scan can follow no more changes.
 
-A wrong clock is one such fault, until screening has measured its offset. That can take days if the
+A wrong clock is one such fault, until screening has measured its offset. Screening may fail if the
 flow changes only slowly. The imbalance is then in proportion to the flow's rate of change, so that
 shape is tried too, even against a single change.
 

@@ -234,7 +234,7 @@ def _reclassify(
         replace(event, suspects=(*model.meters.tolist(),), place=None)
         if event.is_leak
         and (first := event.changes[0]).detected_s not in verdicts
-        and (first.size <= 0 or (first.detected_s > open_from_s and not balance.bears_out(event)))
+        and (first.size < 0 or (first.detected_s > open_from_s and not balance.bears_out(event)))
         else event
         for event in log
     )

@@ -173,7 +173,7 @@ def balance_residuals(
     ageing = AGEING_SHARE * np.linalg.norm(scale * profile.level[meters], axis=1)
     flows_kg_s = _familiar_flows(series, model, profile, noise)
     flows = (flows_kg_s - profile.centre[meters]) / profile.level[meters]
-    # A change is told from the customers' own changes by the fact that it does not follow them.
+    # A leak does not follow the customers' daily pattern, and that is what sets it apart from them.
     flows = flows[:, [flow.is_measured for flow in model.boundary]]
     meter_flows = np.zeros_like(series.value)
     meter_flows[:, meters] = np.abs(flows_kg_s) / profile.level[meters]

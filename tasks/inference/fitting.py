@@ -365,8 +365,8 @@ class _Unknowns:
             step[stopped] /= self.prior_sd[stopped]
             free[stopped] = False
 
-    def _weighted_like(self, equations: Equations, like: Fit) -> Equations:
-        """Return the equations with another fit's derivatives, until the fits' events differ."""
+    def _keep_weights(self, equations: Equations, like: Fit) -> None:
+        """Give the equations another fit's derivatives, until the two fits' events differ."""
         ours, theirs = (
             {(e.onset_s, e.suspects[:1], c.onset_s) for e in log for c in e.all_changes}
             for log in (self.events, like.events)
@@ -375,7 +375,6 @@ class _Unknowns:
         shared, held = self.problem.series.end_s <= differ_s, like.linearised.equations
         equations.by_value[shared] = held.by_value[shared]
         equations.by_friction[shared] = held.by_friction[shared]
-        return equations
 
     def at(self, estimate: Floats, reconciled: Floats, like: Fit | None = None) -> Linearised:
         """Linearise the equations at an estimate and at the reconciled readings."""
@@ -418,7 +417,7 @@ class _Unknowns:
             np.exp(ln_friction.clip(-3, 3)),
         )
         if like:
-            equations = self._weighted_like(equations, like)
+            self._keep_weights(equations, like)
         nodes = model.network.node_count
         per_orifice = model.density_kg_m3 * np.sqrt(np.maximum(equations.pressure_m[:, nodes:], 0))
 
