@@ -21,6 +21,8 @@ _POWERS = {
 }
 METRICS = tuple(_POWERS)
 _FOLDS = 4
+# With more inputs, a tree is slower than comparing all pairs. The limit is scikit-learn's.
+_MOST_TREE_INPUTS = 15
 _FEWEST_QUERIES, _MOST_QUERIES = 100, 800
 _WORK = 1e8  # the queries times the stored numbers; a large network is judged on fewer queries
 
@@ -70,9 +72,14 @@ def predict(metric: str, neighbours: int, training: Scenarios, asked: Scenarios)
 
 def _nearest_pipes(metric: str, training: Scenarios, asked: Scenarios, count: int) -> Ints:
     known, queries = _embedded(metric, training.residual_kg_s, asked.residual_kg_s)
-    ranks = range(1, min(count, len(known)) + 1)
-    # SciPy's tree spares a run the import of scikit-learn, which takes longer than the training.
-    _, nearest = scipy.spatial.KDTree(known).query(queries, [*ranks], p=_POWERS[metric])
+    count, power = min(count, len(known)), _POWERS[metric]
+    if known.shape[1] <= _MOST_TREE_INPUTS:
+        # SciPy's tree spares a run the import of scikit-learn, which takes longer than training.
+        _, nearest = scipy.spatial.KDTree(known).query(queries, [*range(1, count + 1)], p=power)
+    else:
+        from sklearn.neighbors import NearestNeighbors
+
+        _, nearest = NearestNeighbors(n_neighbors=count, p=power).fit(known).kneighbors(queries)
     pipes: Ints = training.pipe[nearest]
     return pipes
 
