@@ -18,7 +18,7 @@ from leakflow.tasks.model.conventions import AVERAGED_BLOCKS, CLEAR_SD
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries, runs
-from leakflow.tasks.screening.dead import MISSED_MOVES, lasting_net_inflow_kg_s
+from leakflow.tasks.screening.dead import MISSED_MOVES, implied_flows
 from leakflow.tasks.screening.intervals import FaultInterval, interval_of
 
 # All of these are engineering judgement.
@@ -42,11 +42,8 @@ def find_bounds(
             yield from (interval_of(series, r, sensor, "at_range", top) for r in runs(at_range))
     if not series.zeros.any():
         return
-    net_kg_s = lasting_net_inflow_kg_s(series, model)
     is_shut = _is_shut(series, model, profile)
-    for meter in model.real_meters.tolist():
-        # The implied flow: what this meter should read, according to the other meters.
-        owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
+    for meter, owed_kg_s in implied_flows(series, model):
         owed_kg_s[is_shut[:, meter]] = 0.0
         yield from _under_cut_off(series, model, profile, meter, owed_kg_s)
 

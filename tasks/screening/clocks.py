@@ -121,7 +121,7 @@ def _likeliest(slips: Sequence[_Slip], model: PipelineModel) -> _Slip:
 
 
 def _is_steady(imbalances_kg_s: Sequence[Floats]) -> Bools:
-    """Flag the imbalances that swing not clearly more than the steadiest, where all are known."""
+    """Flag the imbalances that are about as steady as the steadiest, in their shared blocks."""
     known_kg_s = np.array(imbalances_kg_s)[:, np.isfinite(imbalances_kg_s).all(axis=0)]
     if known_kg_s.shape[1] <= max(SPANS):
         return np.ones(len(known_kg_s), bool)

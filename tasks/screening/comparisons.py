@@ -5,7 +5,7 @@ rise and fall with the other pressures, which shows a wrong clock even where the
 Changes over a few spans of time are compared, because a steady leak does not affect those.
 
 A change that differs by more than the noise is a mismatch. The cost of one mismatch is capped, so
-that a leak's opening cannot look like more than one.
+that a leak's opening counts about once in each comparison, however large the leak is.
 """
 
 from dataclasses import dataclass, replace
@@ -27,8 +27,8 @@ SPANS = (1, 3, 12)
 RINGING_CROSSINGS = 4
 # Sound sensors may differ by this share of a change while it happens. Engineering judgement.
 _STEP_TOLERANCE = 0.3
-# Over this many blocks their lags no longer matter, and sound meters differ only by their gains.
-# Engineering judgement: three hours of 5-minute blocks, and a few times a meter's accuracy.
+# The span over which slow swings are compared, and the share of a swing by which sound meters may
+# differ. Engineering judgement: three hours of 5-minute blocks, and a few times a meter's accuracy.
 _SWING_SPAN, _SWING_TOLERANCE = 36, 0.05
 # A difference within this many standard deviations of the noise is no mismatch. Noise alone exceeds
 # it in one block of 22. Beyond it, a mismatch costs its chi-square less that of this limit.

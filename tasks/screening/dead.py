@@ -114,6 +114,13 @@ def lasting_net_inflow_kg_s(series: BlockSeries, model: PipelineModel) -> Floats
     return np.where(np.isnan(net_kg_s), np.nan, median_filter(np.nan_to_num(net_kg_s), blocks))
 
 
+def implied_flows(series: BlockSeries, model: PipelineModel) -> Iterator[tuple[int, Floats]]:
+    """Yield each flow meter, and the readings [kg/s] with which it would close the mass balance."""
+    net_kg_s = lasting_net_inflow_kg_s(series, model)
+    for meter in model.real_meters.tolist():
+        yield meter, series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
+
+
 def _is_flowing(series: BlockSeries, model: PipelineModel, profile: Profile) -> Bools:
     flow_kg_s: Floats = np.nansum(np.abs(series.value[:, model.meters]), axis=1)
     return flow_kg_s > 0.1 * profile.throughput_kg_s

@@ -94,7 +94,8 @@ def _bounds_and_dead(
     bounds += find_bounds(
         series.without(_flagged(series, bounds, but=_MIRRORED), model), model, profile, known
     )
-    # A frozen reading becomes the highest one when the days before it leave the blocks.
+    # Once the earlier days have left these blocks, a frozen reading is the highest one. It must
+    # not then be taken for the sensor's range.
     frozen = [i for i in known if i.kind == "frozen"]
     bounds = [
         new

@@ -22,7 +22,7 @@ from leakflow.tasks.model.conventions import CLEAR_SD
 from leakflow.tasks.model.noise import Profile
 from leakflow.tasks.model.pipeline import PipelineModel
 from leakflow.tasks.model.series import RawSeries, runs
-from leakflow.tasks.screening.dead import IN_TIME, is_unusual, lasting_net_inflow_kg_s
+from leakflow.tasks.screening.dead import IN_TIME, implied_flows, is_unusual
 from leakflow.tasks.screening.intervals import FaultInterval, interval_of
 
 # All of these are engineering judgement.
@@ -40,16 +40,16 @@ def find_wrong_signs(
     series: RawSeries, model: PipelineModel, profile: Profile, known: Sequence[FaultInterval]
 ) -> Iterator[FaultInterval]:
     """Yield the intervals of unsigned and reversed readings."""
-    net_kg_s, found = lasting_net_inflow_kg_s(series, model), list[FaultInterval]()
-    for meter in model.real_meters.tolist():
-        owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
+    found = list[FaultInterval]()
+    for meter, owed_kg_s in implied_flows(series, model):
         found += _unsigned(series, model, profile, meter, owed_kg_s)
         found += _reversed(series, model, profile, meter, owed_kg_s, known)
     for one in found:
         rivals = (o for o in found if o.start_s < one.end_s and one.start_s < o.end_s)
         if any(rival.kind != one.kind for rival in rivals):
             rows = np.flatnonzero(series.overlaps(one.start_s, one.end_s))
-            # Without heads, the share is NaN, and a flow that really reversed is the likelier.
+            # Without heads, the share is NaN, and a flow that really reversed is the likelier,
+            # unless a meter is already known to be reversed.
             is_forward = _head_loss_share(series, model, profile, rows) > 0 or any(
                 i.kind == "reversed" and i.start_s <= one.start_s < i.end_s for i in known
             )
@@ -62,9 +62,7 @@ def find_wrapped(
     series: RawSeries, model: PipelineModel, profile: Profile, known: Sequence[FaultInterval]
 ) -> Iterator[FaultInterval]:
     """Yield the intervals of wrapped readings. The series must have its signs restored."""
-    net_kg_s = lasting_net_inflow_kg_s(series, model)
-    for meter in model.real_meters.tolist():
-        owed_kg_s = series.value[:, meter] - model.sensors.inward[meter] * net_kg_s
+    for meter, owed_kg_s in implied_flows(series, model):
         yield from _wrapped(series, model, profile, meter, owed_kg_s, known)
 
 
@@ -120,10 +118,9 @@ def _reversed(
     # A spike of the other sign does not end the period either.
     is_backward[moving[1:-1]] |= is_backward[moving[:-2]] & is_backward[moving[2:]]
     for run in runs(is_backward[moving], _MIRRORED_BLOCKS):
-        rows, moved_s = (
-            moving[run],
-            series.end_s[moving[run[0] - 1]] if run[0] else series.start_s[0],
-        )
+        rows = moving[run]
+        # A known fault goes on if it lasted until the flow last had a clear direction.
+        moved_s = series.end_s[moving[run[0] - 1]] if run[0] else series.start_s[0]
         was_reversed = any(
             (i.sensor, i.kind) == (meter, "reversed")
             and i.end_s >= moved_s
@@ -148,10 +145,8 @@ def _mirrors_the_others(
     Fluid that really flows back feeds a burst, and that disturbs the other sensors. While they read
     as usual, a rough match is therefore enough.
     """
-    value, first = (
-        series.value[:, meter],
-        rows[np.isfinite(owed_kg_s[rows])][: 2 * _MIRRORED_BLOCKS],
-    )
+    value = series.value[:, meter]
+    first = rows[np.isfinite(owed_kg_s[rows])][: 2 * _MIRRORED_BLOCKS]
     if not len(first):
         return False
     before = (owed_kg_s - value)[: rows[0]]
